@@ -1,0 +1,40 @@
+"""Genome-wide gene-based rare-variant association.
+
+The names here are the public API. The subpackages are internal, and may change.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from skatter.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from skatter.api import import_genotypes, open_genotypes, plot, read_results, run_meta, run_scan
+    from skatter.matrix import associate, fit_null
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "RunError",
+    "associate",
+    "fit_null",
+    "import_genotypes",
+    "open_genotypes",
+    "plot",
+    "read_results",
+    "run_meta",
+    "run_scan",
+]
+_HOMES = {"associate": "matrix", "fit_null": "matrix"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `skatter --help` and workers start quickly."""
+    if name not in __all__:
+        raise AttributeError(f"module 'skatter' has no attribute {name!r}")
+    from importlib import import_module
+
+    return getattr(import_module(f"skatter.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

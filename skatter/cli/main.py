@@ -1,0 +1,72 @@
+"""The `skatter` command: its subcommands, its messages and its exit codes."""
+
+import gc
+import logging
+import os
+import signal
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from skatter import __version__
+from skatter.cli import analyse, planning
+from skatter.errors import InputError, RunError
+
+RESUME = "Finished work is kept; run the same command again to resume."
+BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command("demo")(planning.demo)
+app.command("import")(analyse.import_)
+for command in (analyse.scan, analyse.status, analyse.meta, analyse.report, planning.simulate, planning.power):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"skatter {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """Genome-wide gene-based rare-variant association."""
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def _interrupt(*_: Any) -> None:
+    """A second signal ends the process at once, which is safe too."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: os._exit(130))
+    os.write(2, f"Interrupted. {RESUME}\n".encode())
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
+    gc.set_threshold(100_000)  # the imports make many objects and no garbage
+    logger = logging.getLogger("skatter")
+    logger.handlers, logger.propagate = [_Messages()], False
+    logger.setLevel(logging.DEBUG if os.environ.get("SKATTER_DEBUG") else logging.INFO)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    try:
+        app(prog_name="skatter")
+    except InputError as error:
+        logger.error(str(error))
+        sys.exit(2)
+    except RunError as error:
+        logger.error(f"{error}. {RESUME}")
+        sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        gc.freeze()  # spares the interpreter a last, slow collection

@@ -1,0 +1,3 @@
+def demo(): pass
+def simulate(): pass
+def power(): pass

@@ -1,0 +1,1 @@
+"""Dask: starting or joining a cluster, and seeing tasks through its faults."""

@@ -1,0 +1,50 @@
+"""A cluster on this machine, listening on loopback only."""
+
+import logging
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.machinery import ModuleSpec
+from typing import Any
+
+LOOPBACK = "127.0.0.1"
+
+
+@contextmanager
+def _without_main_script() -> Iterator[None]:
+    """Spawned workers would run the user's script again, unless it guards `__main__`. They need none of it."""
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
+
+
+@contextmanager
+def local_cluster(processes: int) -> Iterator[Any]:
+    """With no processes, the one worker is a thread here, which saves importing everything twice."""
+    from distributed import LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    with (
+        _without_main_script(),
+        tempfile.TemporaryDirectory(prefix="skatter-", ignore_cleanup_errors=True) as scratch,
+        LocalCluster(
+            n_workers=0 if processes else 1,
+            threads_per_worker=1,
+            processes=processes > 0,
+            host=LOOPBACK,
+            protocol="tcp://",
+            dashboard_address=f"{LOOPBACK}:0",  # the default binds every interface, whatever `host` says
+            worker_dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=MEMORY_LIMIT // processes if processes else None,
+            local_directory=scratch,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        if processes:
+            cluster.scale(processes)  # returns at once, so workers start while the inputs are read
+        yield cluster

@@ -1,0 +1,34 @@
+"""What surrounds every task on a worker."""
+
+import socket
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+from skatter.errors import RunError
+
+MUST_MATCH = ("skatter", "distributed", "numpy", "scipy", "numba", "pyarrow")
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {name: import_module(name).__version__ for name in MUST_MATCH}
+
+
+@cache
+def _use_one_blas_thread() -> None:
+    """Threads would compete with the other workers, and change the last digits of results."""
+    import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
+
+
+def run_task(expected: dict[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
+    """Checked in each task, since a worker may join at any time."""
+    if differing := [name for name, version in versions().items() if version != expected[name]]:
+        listed = ", ".join(f"{name} {versions()[name]} (the client has {expected[name]})" for name in differing)
+        raise RunError(f"version mismatch: a worker on {socket.gethostname()} has {listed}. Use one environment for both")
+    _use_one_blas_thread()
+    return function(*arguments)

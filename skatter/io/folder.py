@@ -1,0 +1,180 @@
+"""A folder on disk or in an object store, in which a file appears whole or not at all."""
+
+import hashlib
+import os
+import re
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Any
+
+from skatter.errors import InputError, RunError
+
+Location = str | os.PathLike[str]
+PARTIAL = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
+EXTRAS = {"s3": "s3", "gs": "gcs", "gcs": "gcs"}
+HASH_WHOLE_UP_TO = 1 << 28
+
+
+def is_url(location: Location) -> bool:
+    return "://" in str(location) and not str(location).startswith("file://")
+
+
+class Folder:
+    def __init__(self, location: Location) -> None:
+        self.remote = is_url(location)
+        self.shown = str(location).rstrip("/") or "/"
+        if self.remote and re.search(r"://[^/]*@|\?", self.shown):
+            raise InputError("an address must not hold credentials or a query; give them in the environment")
+        local = os.path.abspath(os.path.expanduser(self.shown.removeprefix("file://")))
+        self.location = self.shown if self.remote else local
+
+    def __str__(self) -> str:
+        return self.shown
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Folder, (self.location,)  # credentials stay in each process's environment
+
+    def __truediv__(self, name: str) -> "Folder":
+        child = Folder(self.path(name))
+        child.shown = f"{self.shown}/{name}"
+        return child
+
+    @cached_property
+    def _fs(self) -> Any:
+        import fsspec
+
+        scheme = self.location.partition("://")[0]
+        try:
+            return fsspec.filesystem(scheme, use_listings_cache=False)
+        except (ImportError, ValueError) as error:
+            remedy = f"install skatter's '{EXTRAS[scheme]}' extra" if scheme in EXTRAS else str(error)
+            raise InputError(f"{self}: cannot open {scheme}:// addresses; {remedy}") from None
+
+    @contextmanager
+    def _reaching(self, action: str, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (FileNotFoundError, InputError):
+            raise
+        except (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError) as error:
+            raise InputError(f"cannot {action} {self}/{name}: {error.strerror or error}") from None
+        except Exception as error:
+            if not (self.remote or isinstance(error, OSError)):
+                raise
+            raise RunError(f"cannot {action} {self}/{name}: {getattr(error, 'strerror', 0) or error}") from None
+
+    def path(self, name: str) -> str:
+        return f"{self.location}/{name}"
+
+    def exists(self, name: str) -> bool:
+        with self._reaching("read", name):
+            return bool(self._fs.exists(self.path(name))) if self.remote else os.path.exists(self.path(name))
+
+    def names(self, inside: str = "") -> list[str]:
+        with suppress(FileNotFoundError), self._reaching("list", inside):
+            if not self.remote:
+                return sorted(os.listdir(self.path(inside)))
+            listed = self._fs.ls(self.path(inside), detail=False)
+            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in listed)
+        return []
+
+    def read(self, name: str) -> bytes:
+        with self._reaching("read", name):
+            return self._fs.cat_file(self.path(name)) if self.remote else Path(self.path(name)).read_bytes()
+
+    def open(self, name: str) -> IO[bytes]:
+        with self._reaching("read", name):
+            return self._fs.open(self.path(name), "rb") if self.remote else open(self.path(name), "rb")
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[IO[bytes]]:
+        """An object store publishes an upload only when it is complete, so only disks need a rename."""
+        with self._reaching("write", name):
+            if self.remote:
+                with tempfile.NamedTemporaryFile() as staged:
+                    yield staged.file
+                    staged.flush()
+                    try:
+                        self._fs.put_file(staged.name, self.path(name))
+                    except FileNotFoundError:
+                        raise InputError(f"cannot write {self}/{name}: there is no such bucket") from None
+                return
+            target = Path(self.path(name))
+            target.parent.mkdir(parents=True, exist_ok=True)
+            partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+            try:
+                with open(partial, "wb") as file:
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                os.replace(partial, target)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def write(self, name: str, data: Any) -> None:
+        with self.writing(name) as file:
+            file.write(data)
+
+    def touch(self, name: str) -> None:
+        """An empty marker, which need not survive a power cut."""
+        if self.remote:
+            return self.write(name, b"")
+        with self._reaching("write", name):
+            os.makedirs(os.path.dirname(self.path(name)), exist_ok=True)
+            Path(self.path(name)).touch()
+
+    def remove(self, name: str) -> None:
+        with suppress(FileNotFoundError), self._reaching("remove", name):
+            self._fs.rm_file(self.path(name)) if self.remote else os.remove(self.path(name))
+
+    def remove_matching(self, inside: str, pattern: str) -> None:
+        """Remove the files whose names match, half-written ones, and the folder if that empties it."""
+        for name in self.names(inside):
+            if re.fullmatch(pattern, name) or PARTIAL.fullmatch(name):
+                self.remove(f"{inside}/{name}".lstrip("/"))
+        if inside and not self.remote:
+            with suppress(OSError):
+                os.rmdir(self.path(inside))
+
+    def remove_tree(self, inside: str) -> None:
+        import shutil
+
+        with suppress(FileNotFoundError), self._reaching("remove", inside):
+            self._fs.rm(self.path(inside), recursive=True) if self.remote else shutil.rmtree(self.path(inside))
+
+
+@contextmanager
+def opened(location: Location) -> Iterator[IO[bytes]]:
+    """One of the user's input files."""
+    try:
+        if is_url(location):
+            parent, _, name = Folder(location).location.rpartition("/")
+            file = Folder(parent).open(name)
+        else:
+            file = open(os.path.expanduser(location), "rb")  # noqa: SIM115
+    except FileNotFoundError:
+        raise InputError(f"{location}: there is no such file") from None
+    except OSError as error:
+        raise InputError(f"{location}: {error.strerror}") from None
+    with file:
+        yield file
+
+
+def fingerprint(location: Location, *, sample_large: bool = False) -> str:
+    """A hash of the content. With `sample_large`, a large file's is of its size, date and 64 samples."""
+    digest = hashlib.sha256()
+    with opened(location) as file:
+        if not file.seekable():
+            raise InputError(f"{location} is a pipe, which cannot be read again on resuming; save it as a file")
+        size = file.seek(0, os.SEEK_END)
+        whole = not sample_large or size <= HASH_WHOLE_UP_TO
+        if not whole:
+            digest.update(f"{size} {int(os.fstat(file.fileno()).st_mtime)}".encode())
+        for start in range(0, size, 1 << 20 if whole else size // 64):
+            file.seek(start)
+            digest.update(file.read(1 << 20))
+    return digest.hexdigest()[:16]

@@ -1,0 +1,117 @@
+"""One live writer to a folder. A killed writer's lock is no obstacle."""
+
+import errno
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from skatter.errors import InputError, RunError
+from skatter.io.folder import Folder
+
+LOCK, LEASE = ".lock", ".lease"
+BEAT_SECONDS, STALE_BEATS = 2.0, 10
+
+
+def _busy(folder: Folder) -> InputError:
+    return InputError(f"{folder} is in use by another skatter run; wait for it, stop it, or choose another --out")
+
+
+@contextmanager
+def locked(folder: Folder) -> Iterator[None]:
+    """The kernel's lock where the file system has one, else a lease that a thread keeps renewing."""
+    if not folder.remote:
+        import fcntl
+
+        folder.touch(LOCK)
+        with open(folder.path(LOCK), "w") as file:
+            for patience in (0.2, 0):  # `is_locked` holds the lock for an instant
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except OSError as error:
+                    if error.errno not in (errno.EAGAIN, errno.EACCES):
+                        break
+                    if not patience:
+                        raise _busy(folder) from None
+                    time.sleep(patience)
+                else:
+                    yield
+                    return
+    with _leased(folder):
+        yield
+
+
+def is_locked(folder: Folder) -> bool:
+    if not folder.remote and folder.exists(LOCK):
+        import fcntl
+
+        with open(folder.path(LOCK)) as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    return True
+    lease = _read_lease(folder)
+    return bool(lease) and not _known_dead(lease) and time.time() - lease["time"] < BEAT_SECONDS * STALE_BEATS
+
+
+def _read_lease(folder: Folder) -> dict[str, Any]:
+    try:
+        return json.loads(folder.read(LEASE))
+    except (FileNotFoundError, ValueError):
+        return {}
+
+
+def _machine() -> str:
+    """Containers may share a host name but not their process numbers."""
+    namespace = os.readlink("/proc/self/ns/pid") if os.path.exists("/proc/self/ns/pid") else ""
+    return f"{socket.gethostname()} {namespace}"
+
+
+def _known_dead(lease: dict[str, Any]) -> bool:
+    import psutil
+
+    try:
+        return lease["machine"] == _machine() and psutil.Process(lease["pid"]).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@contextmanager
+def _leased(folder: Folder) -> Iterator[None]:
+    held = _read_lease(folder)
+    if held and not _known_dead(held):
+        for _ in range(STALE_BEATS):  # watch for a heartbeat, since clocks may disagree
+            time.sleep(BEAT_SECONDS)
+            if not (now := _read_lease(folder)):
+                break
+            if now != held:
+                raise _busy(folder)
+    mine, stop = {"machine": _machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}, threading.Event()
+
+    def renew() -> None:
+        folder.write(LEASE, json.dumps({**mine, "time": time.time()}).encode())
+
+    def keep_renewing() -> None:
+        while not stop.wait(BEAT_SECONDS):
+            with suppress(RunError):  # the run's own writes will report an outage
+                renew()
+
+    renew()
+    time.sleep(BEAT_SECONDS / 4)  # of two runs that start together, the later write wins
+    if _read_lease(folder).get("token") != mine["token"]:
+        raise _busy(folder)
+    thread = threading.Thread(target=keep_renewing, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+        with suppress(RunError):
+            folder.remove(LEASE)

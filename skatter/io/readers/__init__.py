@@ -1,0 +1,1 @@
+"""Genotype readers. Each is one class, listed in `registry`."""

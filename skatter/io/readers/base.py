@@ -1,0 +1,115 @@
+"""What every genotype reader gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.samples import Samples
+
+MAX_SAMPLES = 50_000_000
+# A partition is a task, and what an interrupted import may have to repeat.
+PARTITION_BYTES = 32 << 20
+MAX_PARTITIONS = 256
+# A few JSON values that tell `records` which part of the file to read.
+Partition = Sequence[Any]
+# The samples that are not homozygous for the reference, ascending, and their dosages; negative is missing.
+Entries = tuple[Array, Array]
+
+
+class Record(NamedTuple):
+    """One site. `read` gives the entries of each ALT allele, and is valid until the next record."""
+
+    chrom: str
+    position: int
+    id: str
+    alleles: Sequence[str]
+    passed: bool
+    read: Callable[[], list[Entries]]
+
+    def variants(self) -> Iterator[tuple[str, int, str, str, str, bool]]:
+        """The site split by ALT allele. Merged records list one ID for each."""
+        alternatives, ids = self.alleles[1:] or ["."], [self.id]
+        if len(alternatives) > 1:
+            ids = self.id.split(";")
+            ids = ids if len(ids) == len(alternatives) else [self.id] * len(alternatives)
+        for name, allele in zip(ids, alternatives):
+            yield self.chrom, self.position, name, self.alleles[0], allele, self.passed
+
+
+class Reader(ABC):
+    """Holds only names, so that it travels in a task. `hard_calls` ignores or rounds dosages."""
+
+    def __init__(self, path: str, hard_calls: bool = False) -> None:
+        self.path, self.hard_calls = path, hard_calls
+
+    @abstractmethod
+    def files(self) -> list[str]:
+        """Every file whose content matters."""
+
+    @abstractmethod
+    def samples(self) -> Samples: ...
+
+    @abstractmethod
+    def partitions(self, n_samples: int) -> list[Partition]:
+        """Also checks what can be checked cheaply, such as truncation."""
+
+    @abstractmethod
+    def records(self, partition: Partition, n_samples: int) -> Iterator[Record]: ...
+
+
+def partition_count(n_bytes: int) -> int:
+    return min(MAX_PARTITIONS, n_bytes // PARTITION_BYTES + 1)
+
+
+def entries_of(dosages: Array) -> Entries:
+    samples = np.flatnonzero(dosages != 0)
+    return samples, dosages[samples]
+
+
+def checked_dosages(dosages: Array, hard_calls: bool, place: str) -> Array:
+    """NaN becomes -1. Values within float32 rounding of a whole number become that number."""
+    if len(bad := np.flatnonzero((dosages < -1e-3) | (dosages > 2 + 1e-2))):
+        raise InputError(f"{place}: a dosage of {dosages[bad[0]]:g} is outside 0 to 2")
+    dosages = np.clip(dosages, 0, 2)
+    whole = np.rint(dosages)
+    return np.nan_to_num(whole if hard_calls else np.where(np.abs(dosages - whole) < 1e-6, whole, dosages), nan=-1)
+
+
+def _allele_counts(calls: Array, allele: int, place: str) -> Array:
+    """Copies of an allele in samples x ploidy calls (-1 missing, -2 absent). A haploid call counts twice."""
+    if calls.shape[1] > 2 and (calls[:, 2:] != -2).any():
+        raise InputError(f"{place}: a call has more than two alleles; only haploid and diploid calls are read")
+    first = calls[:, 0]
+    second = np.where(calls[:, 1] == -2, first, calls[:, 1]) if calls.shape[1] > 1 else first
+    return np.where((first < 0) | (second < 0), -1, (first == allele).astype(np.int8) + (second == allele))
+
+
+def allele_dosages(
+    calls: Array | None, dosages: Array | None, n_alleles: int, hard_calls: bool, place: str
+) -> Iterator[Array]:
+    """Each ALT allele's dosages, from samples x ploidy calls, samples x ALT dosages, or both."""
+    for allele in range(1, max(n_alleles, 2)):
+        counts = None if calls is None else _allele_counts(calls, allele, place)
+        if dosages is None or dosages.shape[1] < n_alleles - 1:
+            if counts is None:
+                raise InputError(f"{place}: the record needs GT, or a DS of type Float for each ALT allele")
+            yield counts
+            continue
+        values = dosages[:, allele - 1]
+        if calls is not None:
+            haploid = (calls[:, 0] >= 0) & (calls[:, -1] == -2 if calls.shape[1] > 1 else True)
+            # Most tools write a haploid dosage from 0 to 1, but some have doubled it already.
+            values = np.where(haploid & ~(values[haploid] > 1.01).any(), 2 * values, values)
+        values = checked_dosages(values, hard_calls, place)
+        yield values if counts is None else np.where(values < 0, counts, values)  # PLINK omits a DS that equals GT
+
+
+def unlike_reference(calls: Array) -> Array:
+    """Calls, along the last axis, other than 0 and 0/0."""
+    if calls.shape[-1] == 2:
+        return (calls[..., 0] | calls[..., 1]) != 0
+    return (calls != 0).any(axis=-1)

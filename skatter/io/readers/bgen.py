@@ -1,0 +1,131 @@
+"""BGEN, with an optional Oxford .sample file."""
+
+import itertools
+import os
+import struct
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.folder import opened
+from skatter.io.readers.base import (
+    MAX_SAMPLES,
+    Entries,
+    Partition,
+    Reader,
+    Record,
+    checked_dosages,
+    entries_of,
+    partition_count,
+)
+from skatter.io.samples import Samples
+from skatter.io.text import TEXT, WHITE_SPACE, Lines
+
+SMALLEST_VARIANT_BYTES = 20
+HAS_SAMPLE_IDS = 1 << 31
+
+
+class BgenReader(Reader):
+    """A partition is [first variant, count]."""
+
+    def files(self) -> list[str]:
+        sample_file = os.path.splitext(self.path)[0] + ".sample"
+        return [self.path, sample_file] if os.path.exists(sample_file) else [self.path]
+
+    def _header(self) -> tuple[int, int, bool]:
+        """Variant and sample counts, checked before the library allocates by them; and whether IDs follow."""
+        with opened(self.path) as file:
+            start, size = file.read(20), file.seek(0, os.SEEK_END)
+            if len(start) < 20 or start[16:] not in (b"bgen", bytes(4)):
+                raise InputError(f"{self.path}: this is not a BGEN file, or it is truncated")
+            offset, length, n_variants, n_samples = struct.unpack("<4I", start[:16])
+            fits = 20 <= length <= offset and offset + SMALLEST_VARIANT_BYTES * n_variants <= size - 4
+            file.seek(length)
+            named = fits and bool(struct.unpack("<I", file.read(4))[0] & HAS_SAMPLE_IDS)
+        if not fits or not 0 < n_samples <= MAX_SAMPLES or (named and 2 * n_samples > offset):
+            raise InputError(
+                f"{self.path}: the header claims {n_variants:,} variants and {n_samples:,} samples, which its "
+                f"{size:,} bytes cannot hold (or past the limit of {MAX_SAMPLES:,} samples). It is truncated or damaged"
+            )
+        return n_variants, n_samples, named
+
+    def _open(self) -> Any:
+        import bgen
+
+        try:
+            return bgen.BgenReader(self.path, delay_parsing=True)
+        except (ValueError, RuntimeError, OSError, IndexError, MemoryError) as error:
+            raise InputError(f"{self.path}: the header is truncated or damaged ({error})") from None
+
+    def samples(self) -> Samples:
+        _, n_samples, named = self._header()
+        if len(self.files()) == 1:
+            if not named:
+                raise InputError(f"{self.path} holds no sample IDs; put its .sample file beside it, under the same name")
+            with self._open() as bgen:
+                return Samples(self.path, pa.array(bgen.samples, TEXT))
+        path = self.files()[1]
+        lines = Lines.read(path)
+        names, fields = lines.text[0].as_py().lower().split(), lines[2:].split(WHITE_SPACE, quotes=False)
+        fields.require(len(names), " ".join(names))
+        if len(fields) != n_samples:
+            raise InputError(f"{path} lists {len(fields):,} samples, but {self.path} has {n_samples:,}")
+        male = None
+        if "sex" in names:
+            male = pc.equal(fields.column(names.index("sex")), "1").to_numpy(zero_copy_only=False)
+        paired = names[1:2] == ["id_2"]
+        return Samples(path, fields.column(int(paired)), fields.column(0) if paired else None, male)
+
+    def partitions(self, n_samples: int) -> list[Partition]:
+        n_variants = self._header()[0]
+        step = -(-n_variants // partition_count(4 * os.path.getsize(self.path))) or 1
+        return [[first, min(step, n_variants - first)] for first in range(0, n_variants, step)]
+
+    def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
+        (first, count), size = partition, os.path.getsize(self.path)
+        with self._open() as bgen:
+            variants = iter(bgen)
+            for index in range(first + count):
+                place = f"{self.path}, variant {index + 1:,}"
+                try:
+                    variant = next(variants)
+                    if variant.next_variant_offset > size:
+                        raise ValueError("it ends inside this variant")
+                    name = variant.rsid if variant.rsid not in ("", ".") else variant.varid or "."
+                    record = Record(variant.chrom, variant.pos, name, variant.alleles, True, partial(self._read, variant, place))
+                except (StopIteration, ValueError, RuntimeError, IndexError, MemoryError) as error:
+                    raise InputError(f"{place}: the file is truncated or damaged ({error})") from None
+                if index >= first:
+                    yield record
+
+    def _read(self, variant: Any, place: str) -> list[Entries]:
+        try:
+            columns = [variant.alt_dosage] if len(variant.alleles) == 2 else _dosages_by_allele(variant)
+            ploidy = variant.ploidy
+        except (ValueError, RuntimeError, IndexError, MemoryError) as error:
+            raise InputError(f"{place}: the file is damaged, or a call is not haploid or diploid ({error})") from None
+        found = []
+        for dosages in columns:
+            samples, values = entries_of(dosages)
+            found.append((samples, checked_dosages(values * np.where(ploidy[samples] == 1, 2, 1), self.hard_calls, place)))
+        return found
+
+
+def _dosages_by_allele(variant: Any) -> list[Array]:
+    """For a multi-allelic site. Unphased genotypes are listed in colexicographic order."""
+    probabilities, ploidy, n_alleles = variant.probabilities, variant.ploidy, len(variant.alleles)
+    dosages = np.full((len(ploidy), n_alleles), np.nan)
+    for copies in np.unique(ploidy[ploidy > 0]).tolist():
+        if variant.is_phased:
+            counts = np.tile(np.eye(n_alleles), (copies, 1))
+        else:
+            genotypes = sorted(itertools.combinations_with_replacement(range(n_alleles), copies), key=lambda g: g[::-1])
+            counts = np.array([np.bincount(genotype, minlength=n_alleles) for genotype in genotypes], float)
+        dosages[ploidy == copies] = probabilities[ploidy == copies, : len(counts)] @ counts
+    return list(dosages.T[1:])

@@ -1,0 +1,144 @@
+"""VCF Zarr stores and sgkit-style xarray datasets."""
+
+import math
+import os
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from skatter.arrays import Array, offsets_of
+from skatter.errors import InputError
+from skatter.io.readers.base import (
+    Entries,
+    Partition,
+    Reader,
+    Record,
+    allele_dosages,
+    partition_count,
+    unlike_reference,
+)
+from skatter.io.samples import Samples
+from skatter.io.text import TEXT
+
+DOSAGES = ("call_dosage", "call_DS")
+BLOCK_VARIANTS, BLOCK_SAMPLES = 1000, 10_000
+
+
+def _text(values: Any) -> list[str]:
+    return [value.decode() if isinstance(value, bytes) else str(value) for value in np.asarray(values).tolist()]
+
+
+class DatasetReader(Reader):
+    """Reads the store at `path`, or else `dataset`. A partition is [first variant, stop]."""
+
+    def __init__(self, path: str, hard_calls: bool = False, dataset: Any = None) -> None:
+        super().__init__(path, hard_calls)
+        self.dataset = dataset
+
+    def _open(self) -> Any:
+        dataset = self.dataset
+        if dataset is None:
+            import xarray
+
+            try:  # masking would turn the zeros of a format-2 store into NaN
+                dataset = xarray.open_zarr(self.path, consolidated=False, mask_and_scale=False, chunks=None)
+            except (OSError, ValueError, KeyError) as error:
+                raise InputError(f"{self.path}: this is not a skatter store or a VCF Zarr store ({error})") from None
+        for names in (["sample_id"], ["variant_contig"], ["variant_position"], ["variant_allele"], ["call_genotype", *DOSAGES]):
+            if not any(name in dataset.variables for name in names):
+                raise InputError(f"{self.path} has no {names[0]} array")
+        return dataset
+
+    def files(self) -> list[str]:
+        return sorted(os.path.join(folder, name) for folder, _, names in os.walk(self.path) for name in names)
+
+    def samples(self) -> Samples:
+        dataset = self._open()
+        family = pa.array(_text(dataset["sample_family_id"]), TEXT) if "sample_family_id" in dataset else None
+        male = dataset["sample_male"].values if "sample_male" in dataset else None
+        return Samples(self.path, pa.array(_text(dataset["sample_id"]), TEXT), family, male)
+
+    def _block_shape(self, dataset: Any) -> tuple[int, int]:
+        calls = next(dataset[name] for name in ("call_genotype", *DOSAGES) if name in dataset)
+        return tuple(calls.encoding.get("chunks", (BLOCK_VARIANTS, BLOCK_SAMPLES))[:2])
+
+    def partitions(self, n_samples: int) -> list[Partition]:
+        dataset = self._open()
+        if self.dataset is None:
+            self._check_chunks()
+        total, block = dataset.sizes["variants"], self._block_shape(dataset)[0]
+        step = block * max(1, math.ceil(total / block / partition_count(total * n_samples // 16)))
+        return [[first, min(first + step, total)] for first in range(0, total, step)]
+
+    def _check_chunks(self) -> None:
+        """Zarr reads a lost chunk as its fill value. With no fill value declared, none may be absent."""
+        import zarr
+
+        group = zarr.open_group(self.path, mode="r")
+        for name in ("call_genotype", *DOSAGES):
+            array: Any = group.get(name)
+            if array is not None and array.metadata.fill_value is None and array.nchunks_initialized < array.nchunks:
+                raise InputError(f"{self.path}: {name} has lost {array.nchunks - array.nchunks_initialized} of its chunks")
+
+    def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
+        dataset = self._open()
+        step, width = self._block_shape(dataset)
+        contigs = _text(dataset["contig_id"] if "contig_id" in dataset else dataset.attrs.get("contigs", []))
+        for first in range(partition[0], partition[1], step):
+            block = dataset.isel(variants=slice(first, min(first + step, partition[1])))
+            size = block.sizes["variants"]
+            ids = _text(block["variant_id"]) if "variant_id" in block else ["."] * size
+            passed = block["variant_pass"].values if "variant_pass" in block else np.ones(size, bool)
+            if "variant_filter" in block:
+                failing = np.array(_text(dataset["filter_id"])) != "PASS"
+                passed = ~block["variant_filter"].values[:, failing].astype(bool).any(axis=1)
+            calls = _Block(block, width, self.hard_calls, self.path)
+            sites = zip(block["variant_contig"].values.tolist(), block["variant_position"].values.tolist(), block["variant_allele"].values)
+            for k, (contig, position, padded) in enumerate(sites):
+                alleles = [allele for allele in _text(padded) if allele] or ["."]
+                chrom = contigs[contig] if contigs and isinstance(contig, int) else str(contig)
+                yield Record(chrom, position, ids[k] or ".", alleles, bool(passed[k]), partial(calls.read, k, len(alleles), f"{self.path}, {chrom}:{position}"))
+
+
+class _Block:
+    """The calls of some variants, made sparse one stretch of samples at a time."""
+
+    def __init__(self, block: Any, width: int, hard_calls: bool, name: str) -> None:
+        self.block, self.width, self.hard_calls, self.name = block, width, hard_calls, name
+        self.sparse: tuple[Array, Array, dict[str, Array]] | None = None
+
+    def _load(self) -> tuple[Array, Array, dict[str, Array]]:
+        names = {"calls": "call_genotype"} if "call_genotype" in self.block else {}
+        dosage = next((name for name in DOSAGES if name in self.block), None)
+        if dosage and not (self.hard_calls and names):
+            names["dosages"] = dosage
+        variants, samples, kept = [], [], []
+        for first in range(0, self.block.sizes["samples"], self.width):
+            part = self.block[list(names.values())].isel(samples=slice(first, first + self.width))
+            try:
+                arrays = {role: np.atleast_3d(part[name].transpose("variants", "samples", ...).values) for role, name in names.items()}
+            except (RuntimeError, ValueError, OSError) as error:
+                raise InputError(f"{self.name}: a chunk of calls is damaged ({error})") from None
+            if "calls" in arrays and arrays["calls"].dtype.kind == "f":
+                raise InputError(f"{self.name}: call_genotype holds floats; open the store with mask_and_scale=False")
+            marked: Any = unlike_reference(arrays["calls"]) if "calls" in arrays else False
+            if "dosages" in arrays:
+                marked = marked | (arrays["dosages"][..., 0] != 0) | (arrays["dosages"] > 0).any(axis=2)
+            variant, sample = np.divmod(np.flatnonzero(marked), part.sizes["samples"])
+            variants.append(variant)
+            samples.append(sample + first)
+            kept.append({role: values[variant, sample] for role, values in arrays.items()})
+        variant = np.concatenate(variants)
+        order = np.argsort(variant, kind="stable")
+        offsets = offsets_of(np.bincount(variant, minlength=self.block.sizes["variants"]))
+        return offsets, np.concatenate(samples)[order], {role: np.concatenate([k[role] for k in kept])[order] for role in names}
+
+    def read(self, variant: int, n_alleles: int, place: str) -> list[Entries]:
+        self.sparse = self.sparse or self._load()
+        offsets, samples, arrays = self.sparse
+        span = slice(offsets[variant], offsets[variant + 1])
+        calls, dosages = (arrays[role][span] if role in arrays else None for role in ("calls", "dosages"))
+        return [(samples[span], values) for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, place)]

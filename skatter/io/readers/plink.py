@@ -1,0 +1,207 @@
+"""PLINK's .bed and .pgen, with their sample and variant files."""
+
+import os
+import struct
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.errors import InputError
+from skatter.io.folder import opened
+from skatter.io.numbers import require_positions
+from skatter.io.readers.base import Entries, Partition, Reader, Record, entries_of, partition_count
+from skatter.io.samples import Samples
+from skatter.io.text import BLOCK_BYTES, MAX_LINE_BYTES, TEXT, WHITE_SPACE, Lines, decompressed
+
+FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"]
+BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
+DENSE_BYTES = 1 << 24
+
+
+def read_plink_samples(path: str) -> Samples:
+    lines = Lines.read(path)
+    headers = int(np.argmin(np.append(pc.starts_with(lines.text, "#").to_numpy(zero_copy_only=False), False)))
+    fields = lines[headers:].split(WHITE_SPACE, quotes=False)
+    if not len(fields):
+        raise InputError(f"{path} lists no samples")
+    names = FAM_COLUMNS[: max(5, min(6, fields.counts[0]))]
+    if headers:
+        names = lines.text[headers - 1].as_py()[1:].split()
+        names = [name.upper() if name.upper() in (*FAM_COLUMNS, "SID") else name for name in names]
+        if "IID" not in names:
+            raise InputError(f"{path}, line {lines.numbers[headers - 1]}: the header has no IID column")
+    fields.require(len(names), " ".join(names))
+    columns = {name: fields.column(k) for k, name in enumerate(names)}
+    male = None
+    if "SEX" in columns:
+        male = pc.is_in(columns["SEX"], pa.array(["1", "M", "m"], TEXT)).to_numpy(zero_copy_only=False)
+    blank = pa.array(["-9", "0", "NA", "nan", "NONE"], TEXT)
+    traits = {
+        name: column
+        for name, column in columns.items()
+        if name not in (*FAM_COLUMNS[:5], "SID") and not pc.all(pc.is_in(column, blank)).as_py()
+    }
+    return Samples(path, columns["IID"], columns.get("FID"), male, traits, lambda row: f"line {fields.numbers[row]}")
+
+
+class PlinkReader(Reader):
+    """A partition is [first variant, count, first byte and line in the variant file, bytes, columns, total]."""
+
+    sample_suffixes: tuple[str, ...]
+    variant_suffixes: tuple[str, ...]
+
+    def _beside(self, suffixes: tuple[str, ...]) -> str:
+        options = [os.path.splitext(self.path)[0] + suffix for suffix in suffixes]
+        return next((option for option in options if os.path.exists(option)), options[0])
+
+    def files(self) -> list[str]:
+        return [self.path, self._beside(self.variant_suffixes), self._beside(self.sample_suffixes)]
+
+    def samples(self) -> Samples:
+        return read_plink_samples(self.files()[2])
+
+    def _line_blocks(self, size: int) -> Iterator[bytes]:
+        path, carried = self.files()[1], b""
+        with decompressed(path) as (content, _):
+            while block := content.read(size):
+                whole, newline, carried = (carried + block).rpartition(b"\n")
+                if len(carried) > MAX_LINE_BYTES:
+                    raise InputError(f"{path}: a line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
+                yield whole + newline
+        yield carried
+
+    def partitions(self, n_samples: int) -> list[Partition]:
+        path, names, found = self.files()[1], None, []
+        variant = byte = 0
+        line, pieces = 1, partition_count(os.path.getsize(self.path))
+        for block in self._line_blocks(min(max(os.path.getsize(path) // pieces, 1 << 12), BLOCK_BYTES // 4)):
+            lines = Lines.of_bytes(block, path, line)
+            body = lines.without("#")
+            if names is None and len(body) < len(lines) and not (last := lines.text[len(lines) - len(body) - 1].as_py()).startswith("##"):
+                names = last[1:].upper().split()
+            if len(body):
+                if names is None:
+                    names = [name for name in BIM_COLUMNS if name != "CM" or len(body.text[0].as_py().split()) > 5]
+                found.append([variant, len(body), byte, line, len(block), names])
+            variant, byte, line = variant + len(body), byte + len(block), line + block.count(b"\n")
+        if not variant:
+            raise InputError(f"{path} lists no variants")
+        if absent := {"CHROM", "POS", "ID", "REF", "ALT"} - set(names or ()):
+            raise InputError(f"{path}: the header has no {absent.pop()} column")
+        self._check(n_samples, variant)
+        return [[*partition, variant] for partition in found]
+
+    def _check(self, n_samples: int, n_variants: int) -> None:
+        with opened(self.path) as file:
+            magic, size = file.read(3), file.seek(0, os.SEEK_END)
+        if magic != b"\x6c\x1b\x01":
+            raise InputError(f"{self.path}: this is not a variant-major PLINK .bed file (regions go to --sets)")
+        if size != (expected := 3 + n_variants * -(-n_samples // 4)):
+            raise InputError(
+                f"{self.path} has {size:,} bytes, but {n_samples:,} samples and {n_variants:,} variants need "
+                f"{expected:,}. It is truncated, or does not belong with {' and '.join(self.files()[1:])}"
+            )
+
+    def _sites(self, partition: Partition) -> list[tuple[str, int, str, list[str], bool]]:
+        _, count, byte, line, size, names, _ = partition
+        with decompressed(self.files()[1]) as (content, file):
+            if content is file:
+                file.seek(byte)
+            else:
+                for at in range(0, byte, BLOCK_BYTES):
+                    content.read(min(BLOCK_BYTES, byte - at))
+            lines = Lines.of_bytes(content.read(size), self.files()[1], line).without("#")
+        fields = lines.split(WHITE_SPACE, quotes=False)
+        wanted = [name for name in ("CHROM", "ID", "REF", "ALT", "FILTER", "POS") if name in names]
+        fields.require(max(map(names.index, wanted)) + 1, " ".join(names))
+        positions = require_positions(fields.column(names.index("POS")), fields.error).tolist()
+        chroms, ids, refs, alts, *filters = (fields.column(names.index(name)).to_pylist() for name in wanted[:-1])
+        passed = [value in ("PASS", ".") for value in filters[0]] if filters else [True] * count
+        return list(zip(chroms, positions, ids, ([ref, *alt.split(",")] for ref, alt in zip(refs, alts)), passed))
+
+
+class BedReader(PlinkReader):
+    sample_suffixes, variant_suffixes = (".fam", ".psam"), (".bim", ".pvar")
+
+    def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
+        from bed_reader import open_bed
+
+        first, sites = partition[0], self._sites(partition)
+        bed = open_bed(self.path, iid_count=n_samples, sid_count=partition[-1], num_threads=1)
+        step, held = max(1, DENSE_BYTES // n_samples), {}
+
+        def read(k: int) -> list[Entries]:
+            start = k - k % step
+            if start not in held:
+                held.clear()
+                held[start] = bed.read(np.s_[:, first + start : first + min(start + step, len(sites))], dtype="int8")
+            return [entries_of(held[start][:, k - start])]
+
+        for k, (chrom, position, name, alleles, passed) in enumerate(sites):
+            yield Record(chrom, position, name, [alleles[0], ",".join(alleles[1:])], passed, partial(read, k))
+
+
+class PgenReader(PlinkReader):
+    sample_suffixes, variant_suffixes = (".psam", ".fam"), (".pvar", ".pvar.zst", ".pvar.gz", ".bim")
+
+    def _open(self, n_samples: int, n_variants: int, allele_offsets: Any = None) -> Any:
+        import pgenlib
+
+        try:
+            return pgenlib.PgenReader(os.fsencode(self.path), n_samples, n_variants, allele_idx_offsets=allele_offsets)
+        except (RuntimeError, MemoryError) as error:
+            raise InputError(f"{self.path}: the file is truncated or damaged ({str(error).strip()})") from None
+
+    def _check(self, n_samples: int, n_variants: int) -> None:
+        with opened(self.path) as file:
+            header = file.read(11)
+        if header[:3] == b"\x6c\x1b\x01":
+            return super()._check(n_samples, n_variants)
+        if len(header) < 11 or header[:2] != b"\x6c\x1b":
+            raise InputError(f"{self.path}: this is not a PLINK 2 .pgen file, or it is truncated")
+        if (claimed := struct.unpack("<II", header[3:])) != (n_variants, n_samples):
+            raise InputError(
+                f"{self.path} claims {claimed[0]:,} variants and {claimed[1]:,} samples, but "
+                f"{' and '.join(self.files()[1:])} list {n_variants:,} and {n_samples:,}"
+            )
+        self._open(n_samples, n_variants).close()
+
+    def _has_dosages(self) -> bool:
+        """A header whose record types take four bits leaves no room for dosages."""
+        with opened(self.path) as file:
+            header = file.read(12)
+        return not self.hard_calls and header[2] > 2 and (header[2] < 0x10 or 4 <= header[11] & 15 < 8)
+
+    def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
+        first, total, sites, offsets = partition[0], partition[-1], self._sites(partition), None
+        if any(len(site[3]) > 2 for site in sites):  # without offsets, pgenlib adds the ALT alleles up
+            counts = np.full(total + 1, 2, np.uintp)
+            counts[0], counts[first + 1 : first + 1 + len(sites)] = 0, [len(site[3]) for site in sites]
+            offsets = np.cumsum(counts, dtype=np.uintp)
+        pgen, dosages = self._open(n_samples, total, offsets), self._has_dosages()
+        calls, fractions = np.empty(n_samples, np.int8), np.empty(n_samples, np.float32)
+
+        def read_allele(index: int, allele: int, biallelic: bool) -> Entries:
+            if dosages and biallelic:
+                if pgen.has_sparse_dosages(index):
+                    return pgen.read_sparse_dosages32(index)
+                pgen.read_dosages(index, fractions)
+                return entries_of(fractions)
+            if biallelic and pgen.has_sparse(index):
+                return pgen.read_sparse8(index)
+            pgen.read(index, calls, allele)
+            return entries_of(calls)
+
+        def read(index: int, n_alleles: int) -> list[Entries]:
+            try:
+                return [read_allele(index, allele, n_alleles == 2) for allele in range(1, n_alleles)]
+            except RuntimeError as error:
+                raise InputError(f"{self.path}, variant {index + 1:,}: the file is truncated or damaged ({error})") from None
+
+        with pgen:
+            for index, site in enumerate(sites, first):
+                yield Record(*site, partial(read, index, len(site[3])))

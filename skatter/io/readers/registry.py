@@ -1,0 +1,43 @@
+"""Which reader a genotype file needs."""
+
+import os
+from typing import Any
+
+from skatter.errors import InputError
+from skatter.io.folder import Folder, is_url
+from skatter.io.readers.base import Reader
+from skatter.io.readers.bgen import BgenReader
+from skatter.io.readers.dataset import DatasetReader
+from skatter.io.readers.plink import BedReader, PgenReader
+from skatter.io.readers.vcf import VcfReader
+
+READERS: dict[str, type[Reader]] = {
+    ".pgen": PgenReader,
+    ".bed": BedReader,
+    ".bgen": BgenReader,
+    ".bcf": VcfReader,
+    ".vcf.gz": VcfReader,
+    ".vcf.bgz": VcfReader,
+    ".vcf": VcfReader,
+}
+COMPANIONS = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"}
+
+
+def reader_for(source: Any, hard_calls: bool = False) -> Reader:
+    """For a dataset, a file, one of its companions, or their prefix."""
+    if hasattr(source, "data_vars"):
+        return DatasetReader("the genotype dataset", hard_calls, source)
+    if is_url(source):
+        raise InputError(f"{Folder(source)}: there is no skatter store there, and other genotypes must be on a disk")
+    path = os.path.abspath(os.path.expanduser(source))
+    stem, suffix = os.path.splitext(path)
+    if os.path.isdir(path):
+        return DatasetReader(path, hard_calls)
+    options = [stem + COMPANIONS[suffix]] if suffix in COMPANIONS else [path, *(path + s for s in READERS)]
+    found = next((option for option in options if os.path.isfile(option)), None)
+    if found is None:
+        raise InputError(f"{options[0] if suffix in COMPANIONS else source}: there is no such file")
+    for suffix, reader in READERS.items():
+        if found.lower().endswith(suffix):
+            return reader(found, hard_calls)
+    raise InputError(f"{source}: genotypes must be a skatter store, VCF Zarr, or end in {', '.join(READERS)}")

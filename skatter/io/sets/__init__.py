@@ -1,0 +1,1 @@
+"""Files that define sets, annotate variants or define masks."""

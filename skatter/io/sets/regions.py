@@ -1,0 +1,100 @@
+"""Sets that are intervals: BED files, the genes of GTF and GFF3 files, and sliding windows."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.arrays import Array, expand_ranges
+from skatter.errors import InputError
+from skatter.io.catalog import Catalog
+from skatter.io.numbers import require_positions
+from skatter.io.sets.listing import Regions
+from skatter.io.text import TEXT, Fields, Lines, clip
+
+GENE_FEATURES = ("gene", "ncRNA_gene", "pseudogene")
+MAX_WINDOWS = 50_000_000
+
+
+def _bounds(fields: Fields, column: int) -> tuple[Array, Array]:
+    starts, ends = (require_positions(fields.column(k), fields.error) for k in (column, column + 1))
+    if len(backwards := np.flatnonzero(ends < starts)):
+        raise fields.error(backwards[0], "the region ends before it starts")
+    return starts, ends
+
+
+def _named_by_place(source: str, kind: str, chroms: Sequence[str], starts: Array, ends: Array) -> Regions:
+    names = pa.array([f"{chrom}:{start}-{end}" for chrom, start, end in zip(chroms, starts, ends)], TEXT)
+    return Regions(source, kind, names.dictionary_encode(), pa.array(chroms, TEXT), starts, ends)
+
+
+def read_bed(fields: Fields) -> Regions:
+    starts, ends = _bounds(fields, 1)
+    if fields.counts.min() < 4 or pc.all(pc.equal(fields.column(3), ".")).as_py():
+        return _named_by_place(fields.name, "BED", fields.column(0).to_pylist(), starts + 1, ends)
+    return Regions(fields.name, "BED", fields.column(3).dictionary_encode(), fields.column(0), starts + 1, ends)
+
+
+def is_gene_model(lines: Lines) -> bool:
+    rows = [line.split("\t") for line in lines[:1000].without("#").text[:5].to_pylist()]
+    return bool(rows) and all(len(row) >= 9 and row[3].isdecimal() and row[6] in "+-.?" for row in rows)
+
+
+def read_gene_model(lines: Lines) -> Regions:
+    """Each gene's whole span. A file with no gene records gives the span of each gene's other features."""
+    if (fasta := pc.index(pc.starts_with(lines.text, "##FASTA"), True).as_py()) >= 0:
+        lines = lines[:fasta]
+    lines = lines.without("#")
+    genes = lines.where(pc.match_substring_regex(lines.text, rf"^[^\t]*\t[^\t]*\t({'|'.join(GENE_FEATURES)})\t").to_numpy(zero_copy_only=False))
+    fields = (genes if len(genes) else lines).split("\t", quotes=False)
+    fields.require(9, "the nine columns of GTF or GFF3")
+    spans: dict[tuple[str, str], tuple[str, int, int]] = {}
+    rows = zip(fields.column(0).to_pylist(), *_bounds(fields, 3), fields.column(8).to_pylist())
+    for row, (chrom, start, end, text) in enumerate(rows):
+        attributes = dict(re.findall(r'(\w+)[ =]"?([^";]*)', text))
+        identifier = attributes.get("gene_id") or attributes.get("ID", "").removeprefix("gene:")
+        name = unquote(next(filter(None, map(attributes.get, ("gene_name", "Name", "gene"))), identifier))
+        if not name:
+            raise fields.error(row, "the record has no gene_name, gene_id, Name or ID")
+        _, low, high = spans.get((identifier or name, chrom), (name, start, end))
+        spans[identifier or name, chrom] = name, min(low, start), max(high, end)
+    uses, ids = Counter(name for name, _, _ in spans.values()), Counter(identifier for identifier, _ in spans)
+    names = [
+        name if uses[name] == 1 else f"{name}({identifier if ids[identifier] == 1 else chrom})"
+        for (identifier, chrom), (name, _, _) in spans.items()
+    ]
+    starts, ends = np.array([span[1:] for span in spans.values()]).T
+    chroms = pa.array([chrom for _, chrom in spans], TEXT)
+    return Regions(lines.name, "GTF/GFF3", pa.array(names, TEXT).dictionary_encode(), chroms, starts, ends)
+
+
+def sliding_windows(catalog: Catalog, width: int, step: int) -> Regions:
+    """Window k covers k * step + 1 to k * step + width. Those without a variant are left out."""
+    chroms, starts = [], []
+    for code, chrom in enumerate(catalog.chroms):
+        positions = np.unique(np.maximum(catalog.position[catalog.chrom == code], 1))
+        last = (positions - 1) // step
+        first = np.maximum(-((width - positions) // step), np.append(0, last[:-1] + 1))
+        counts = np.maximum(last - first + 1, 0)
+        if len(chroms) + counts.sum() > MAX_WINDOWS:
+            raise InputError(f"--window {width} with --step {step} makes more than {MAX_WINDOWS:,} windows")
+        starts.append(expand_ranges(first, counts) * step + 1)
+        chroms += [chrom] * len(starts[-1])
+    begin = np.concatenate(starts)
+    return _named_by_place("--window", "sliding windows", chroms, begin, begin + width - 1)
+
+
+def parse_regions(items: Sequence[str], option: str) -> Regions:
+    """Each item is a chromosome, or chrom:start-end."""
+    chroms, bounds = [], []
+    for item in items:
+        match = re.fullmatch(r"([^:/]+)(?::(\d{1,12})-(\d{1,12}))?", item)
+        if not match or (not match[2] and item.lower().endswith((".bed", ".gz", ".txt"))):
+            raise InputError(f"{option}: {clip(item)} is not a file, a chromosome or chrom:start-end")
+        chroms.append(match[1])
+        bounds.append((int(match[2] or 0), int(match[3] or 2**40)))
+    return _named_by_place(option, "regions", chroms, *np.array(bounds).T)

@@ -1,0 +1,1 @@
+"""The carrier store: who carries each variant, as ragged arrays in a Zarr group."""

@@ -1,0 +1,57 @@
+"""A store as an xarray dataset."""
+
+from typing import Any
+
+import numpy as np
+
+from skatter.arrays import Array, owners
+from skatter.io.folder import Folder
+from skatter.io.store import chunks
+from skatter.io.store.store import Store
+
+DENSE_ELEMENTS = 1 << 24
+
+
+def _chunk(folder: Folder, name: str, block_id: tuple[int, ...] = ()) -> Array:
+    return Store(folder).chunk(name, block_id[0])
+
+
+def _dosages(folder: Folder, step: int, block_id: tuple[int, ...] = ()) -> Array:
+    store = Store(folder)
+    variants = np.arange(block_id[0] * step, min((block_id[0] + 1) * step, store.n_variants))
+    calls, dosages = store.calls(variants), np.zeros((len(variants), store.n_samples), np.float32)
+    dosages[owners(calls.carriers.offsets), calls.carriers.samples] = calls.carriers.values
+    dosages[owners(calls.missing.offsets), calls.missing.samples] = np.nan
+    return np.where(store.at("variant_minor_allele", variants)[:, None] == 0, 2 - dosages, dosages)
+
+
+def as_dataset(store: Store) -> Any:
+    """Every array is lazy and checked against its checksum. `call_dosage` counts the ALT allele."""
+    import dask.array
+    import xarray
+
+    def lazy(function: Any, argument: Any, shape: list[int], step: int, dtype: Any) -> Any:
+        layout = dask.array.core.normalize_chunks((step, *shape[1:]), tuple(shape))
+        meta, name = np.empty((0,) * len(shape), dtype), f"skatter-{store.fingerprint}-{argument}"
+        if not shape[0]:
+            return meta
+        return dask.array.map_blocks(function, store.folder, argument, chunks=layout, meta=meta, name=name)
+
+    variables = {}
+    for name in (key.removesuffix("/.zarray") for key in store.metadata if key.endswith("/.zarray")):
+        if name != chunks.CHECKSUMS:
+            array, dimensions = store.array(name), store.metadata[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
+            variables[name] = dimensions, lazy(_chunk, name, array["shape"], array["chunks"][0], array["dtype"])
+    step = max(1, DENSE_ELEMENTS // store.n_samples)
+    variables["call_dosage"] = ["variants", "samples"], lazy(_dosages, step, [store.n_variants, store.n_samples], step, np.float32)
+    dataset = xarray.Dataset(variables, attrs=store.attributes)
+    dataset.encoding |= {"source": store.folder.location, "skatter_token": dask.base.tokenize(dataset)}
+    return dataset
+
+
+def unchanged_source(dataset: Any) -> str | None:
+    """Where a dataset from `as_dataset` is stored, unless it has been subset or edited since."""
+    import dask.base
+
+    token = dataset.encoding.get("skatter_token")
+    return dataset.encoding["source"] if token and token == dask.base.tokenize(dataset) else None

@@ -1,0 +1,145 @@
+"""Reading a store."""
+
+import hashlib
+import json
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from skatter.arrays import Array, offsets_of
+from skatter.errors import InputError
+from skatter.io.folder import Folder
+from skatter.io.samples import Samples
+from skatter.io.store import chunks
+from skatter.io.text import TEXT
+from skatter.kernel import kernel
+from skatter.stats.calls import Calls
+from skatter.stats.columns import Columns
+
+CACHED_CHUNKS = 24
+
+
+def _metadata(folder: Folder) -> dict[str, Any] | None:
+    try:
+        metadata = json.loads(folder.read(chunks.METADATA))["metadata"]
+        return metadata if metadata[".zattrs"]["format"] == chunks.FORMAT else None
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+
+
+def is_store(folder: Folder) -> bool:
+    """Also true of a store that is unfinished or has lost its metadata, so that the error can say so."""
+    return _metadata(folder) is not None or any(map(folder.exists, (chunks.IMPORTING, chunks.CHECKSUMS)))
+
+
+class Store:
+    def __init__(self, folder: Folder) -> None:
+        metadata = _metadata(folder)
+        if metadata is None:
+            cause = "this is not a skatter store"
+            if folder.exists(chunks.IMPORTING):
+                cause = "the import is unfinished; run the same import command again"
+            elif folder.exists(chunks.CHECKSUMS):
+                cause = f"{chunks.METADATA} is missing or damaged; restore it, or import the genotypes again"
+            raise InputError(f"{folder}: {cause}")
+        self.folder, self.metadata, self.attributes = folder, metadata, metadata[".zattrs"]
+        if self.attributes["format_version"] > chunks.VERSION:
+            raise InputError(f"{folder} has store format {self.attributes['format_version']}; upgrade skatter to read it")
+        self._cached_chunk = lru_cache(CACHED_CHUNKS)(self.chunk)
+        self.n_samples, self.n_variants = (self.array(name)["shape"][0] for name in ("sample_id", "variant_id"))
+
+    @classmethod
+    def finished(cls, folder: Folder) -> "Store | None":
+        return cls(folder) if _metadata(folder) else None
+
+    def array(self, name: str) -> dict[str, Any]:
+        return self.metadata[f"{name}/.zarray"]
+
+    def has(self, name: str) -> bool:
+        return f"{name}/.zarray" in self.metadata
+
+    @cached_property
+    def _checksums(self) -> Array:
+        array, sums = self.array(chunks.CHECKSUMS), self.metadata[f"{chunks.CHECKSUMS}/.zattrs"]["checksums"]
+        return np.concatenate([chunks.read_chunk(self.folder, chunks.CHECKSUMS, array, k, c) for k, c in enumerate(sums)])
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self._checksums).hexdigest()[:16]
+
+    def chunk(self, name: str, index: int) -> Array:
+        checksum = self._checksums[self.metadata[f"{name}/.zattrs"]["first_checksum"] + index]
+        return chunks.read_chunk(self.folder, name, self.array(name), index, checksum)
+
+    def numbers(self, name: str) -> Array:
+        return np.concatenate([self.chunk(name, k) for k in range(chunks.chunk_count(self.array(name)))])
+
+    def text(self, name: str, column: int | None = None) -> pa.Array:
+        pieces = (self.chunk(name, k) for k in range(chunks.chunk_count(self.array(name))))
+        return pa.concat_arrays([pa.array(piece if column is None else piece[:, column], TEXT) for piece in pieces])
+
+    def at(self, name: str, indices: Array) -> Array:
+        """Some elements, through the cache, so that memory does not grow with the store."""
+        array = self.array(name)
+        which, within = np.divmod(indices, array["chunks"][0])
+        values = np.empty((len(indices), *array["shape"][1:]), array["dtype"])
+        for index in set(which.tolist()):
+            here = which == index
+            values[here] = self._cached_chunk(name, index)[within[here]]
+        return values
+
+    def samples(self) -> Samples:
+        names = self.text("trait_id").to_pylist() if self.has("trait_id") else []
+        return Samples(
+            str(self.folder),
+            self.text("sample_id"),
+            self.text("sample_family_id") if self.has("sample_family_id") else None,
+            self.numbers("sample_male") if self.has("sample_male") else None,
+            {name: self.text("sample_trait", column) for column, name in enumerate(names)},
+        )
+
+    def calls(self, variants: Array) -> Calls:
+        """The calls of some variants, in ascending order, over every sample."""
+        return Calls(self._columns("carrier", variants), self._columns("missing", variants))
+
+    def _columns(self, kind: str, variants: Array) -> Columns:
+        starts, stops = self.at(f"{kind}_offset", np.concatenate([variants, variants + 1])).reshape(2, -1)
+        offsets, length = offsets_of(stops - starts), self.array(f"{kind}_sample")["chunks"][0]
+        samples, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1] if kind == "carrier" else 0)
+        for index in _touched_chunks(starts, stops, length).tolist():
+            _decode(self._cached_chunk(f"{kind}_sample", index), index * length, starts, offsets, samples, True)
+            if kind == "carrier":
+                _decode(self._cached_chunk("carrier_dosage", index), index * length, starts, offsets, values, False)
+        return Columns(self.n_samples, offsets, samples, values)
+
+
+@kernel
+def _touched_chunks(starts: Array, stops: Array, length: int) -> Array:
+    touched, count = np.empty(stops[-1] // length - starts[0] // length + 1 if len(starts) else 0, np.int64), 0
+    for j in range(len(starts)):
+        for index in range(starts[j] // length, (stops[j] - 1) // length + 1):
+            if stops[j] > starts[j] and (count == 0 or touched[count - 1] < index):
+                touched[count] = index
+                count += 1
+    return touched[:count]
+
+
+@kernel
+def _decode(chunk: Array, first: int, starts: Array, offsets: Array, out: Array, deltas: bool) -> None:
+    """Copy the part of each variant that lies in this chunk. Chunks must come in order."""
+    for j in range(len(starts)):
+        low, high = max(starts[j], first), min(starts[j] + offsets[j + 1] - offsets[j], first + len(chunk))
+        if low >= high:
+            continue
+        at = offsets[j] + low - starts[j]
+        source, target = chunk[low - first : high - first], out[at : at + high - low]
+        if deltas:
+            total = np.int64(out[at - 1]) if low > starts[j] else np.int64(0)
+            for e in range(len(source)):
+                total += np.int64(source[e])
+                target[e] = total
+        else:
+            for e in range(len(source)):
+                target[e] = source[e]

@@ -1,0 +1,63 @@
+"""A reusable hash index of strings.
+
+Arrow rebuilds its table for every look-up, which for millions of variant IDs was most of a scan's
+serial time. Files that list variants in order also skip the table here.
+"""
+
+import numpy as np
+import pyarrow as pa
+
+from skatter.arrays import Array
+from skatter.kernel import kernel
+
+
+def _buffers(text: pa.Array) -> tuple[Array, Array]:
+    _, offsets, data = text.buffers()
+    arrays = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1], np.frombuffer(data or b"", np.uint8)
+    for array in arrays:
+        array.flags.writeable = False  # so that one compiled form serves every array
+    return arrays
+
+
+class TextIndex:
+    """`first` is each value's first position, and `repeated` marks the first of several."""
+
+    def __init__(self, values: pa.Array) -> None:
+        self._known = _buffers(values)
+        self._table = np.full(2 << len(values).bit_length(), -1, np.int32)
+        self.first = _look_up(*self._known, *self._known, self._table, np.arange(0), True)
+        self.repeated = np.bincount(self.first, minlength=len(values)) > 1
+
+    def find(self, wanted: pa.Array) -> Array:
+        """Each wanted value's first position, or -1."""
+        return _look_up(*_buffers(wanted), *self._known, self._table, self.first, False)
+
+
+@kernel
+def _look_up(
+    offsets: Array, data: Array, known_offsets: Array, known: Array, table: Array, first: Array, insert: bool
+) -> Array:
+    def same(row: int, other: int) -> bool:
+        length = offsets[row + 1] - offsets[row]
+        if known_offsets[other + 1] - known_offsets[other] != length:
+            return False
+        for k in range(length):  # noqa: SIM110
+            if data[offsets[row] + k] != known[known_offsets[other] + k]:
+                return False
+        return True
+
+    found, guess = np.empty(len(offsets) - 1, np.int64), 0
+    for row in range(len(found)):
+        if guess < len(first) and same(row, guess):
+            found[row], guess = first[guess], guess + 1
+            continue
+        code = np.uint64(14695981039346656037)  # FNV-1a
+        for k in range(offsets[row], offsets[row + 1]):
+            code = (code ^ data[k]) * np.uint64(1099511628211)
+        slot = np.int64((code ^ (code >> np.uint64(32))) & np.uint64(len(table) - 1))
+        while table[slot] >= 0 and not same(row, table[slot]):
+            slot = (slot + 1) & (len(table) - 1)
+        if insert and table[slot] < 0:
+            table[slot] = row
+        found[row], guess = table[slot], table[slot] + 1
+    return found

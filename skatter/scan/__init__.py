@@ -1,0 +1,1 @@
+"""A scan: importing, planning, the work of each part, and gathering."""

@@ -1,0 +1,210 @@
+"""A scan's work on one set, as a worker does it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.folder import Folder
+from skatter.io.genome import chromosome
+from skatter.io.results import RESULTS, VARIANTS, Row, p_columns
+from skatter.io.store.store import Store
+from skatter.io.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
+from skatter.scan.cohort import Cohort, Subset
+from skatter.scan.engine import Job, PlannedSet
+from skatter.scan.masks import Selection, crossed
+from skatter.scan.models import EVERYWHERE, decode, decode_null
+from skatter.scan.sharing import Sites, summary_of
+from skatter.stats.association.registry import CAUCHY, across_masks, run_tests
+from skatter.stats.gene import Counts, Gene, Variants
+from skatter.stats.null import Null
+from skatter.stats.scores import Outcome
+from skatter.stats.settings import Settings
+from skatter.stats.tails import log_two_sided
+from skatter.stats.trial import Trial
+
+# For one trait: each selection's counts and outcomes.
+Findings = list[tuple[Counts, list[Outcome]]]
+UNCOUNTED: Any = (None,) * len(Counts._fields)
+
+
+class Group:
+    """Traits with the same samples."""
+
+    def __init__(self, job: "ScanJob", entry: dict[str, Any]) -> None:
+        arrays = decode(job.shared(entry["samples"]))
+        self.job, self.models = job, entry["models"]
+        self.subset, self.male = Subset(job.cohort, arrays["rows"]), arrays["male"].astype(float)
+        self._held: tuple[str, list[Null]] | None = None
+
+    def nulls(self, chrom: str) -> list[Null]:
+        """With --loco, only the current chromosome's models are held."""
+        key, held = EVERYWHERE if EVERYWHERE in self.models[0]["files"] else chrom, self._held
+        if held is None or held[0] != key:
+            with self.job.loading:
+                if self._held is None or self._held[0] != key:
+                    self._held = key, [decode_null(self.job.shared(model["files"][key])) for model in self.models]
+                held = self._held
+        return held[1]
+
+
+class ScanJob(Job):
+    schema, details_schema = RESULTS, VARIANTS
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings.of_json(self.manifest["settings"])
+
+    @cached_property
+    def tests(self) -> list[str]:
+        return [test for test in self.settings.tests if test != CAUCHY]
+
+    @cached_property
+    def selections(self) -> list[Selection]:
+        return crossed(self.manifest["masks"], self.manifest["limits"])
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        stores = [Store(Folder(location)) for location in self.manifest["stores"]]
+        for store, expected in zip(stores, self.manifest["store_fingerprints"]):
+            if store.fingerprint != expected:
+                raise InputError(f"{store.folder} has changed since the scan began; pass --overwrite to begin again")
+        return Cohort(stores)
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        return [Group(self, entry) for entry in self.manifest["groups"]]
+
+    @cached_property
+    def _in_mask(self) -> dict[str, Array]:
+        labels = self.manifest["labels"]
+        return {name: np.isin(labels, labels if own is None else own) for name, own in self.manifest["masks"].items()}
+
+    @contextmanager
+    def writing(self, part: int) -> Iterator[SummaryWriter | None]:
+        if not self.manifest["options"].get("save_summaries"):
+            yield None
+            return
+        with writing_summaries(self.run.folder / "summaries", part, self.manifest["id"]) as writer:
+            yield writer
+
+    def is_complete(self, part: int) -> bool:
+        if self.manifest["options"].get("save_summaries"):
+            try:
+                SummaryPart(self.run.folder / "summaries", part, self.manifest["id"]).close(verify=True)
+            except InputError:
+                return False
+        return super().is_complete(part)
+
+    def _by_group(self, planned: PlannedSet) -> Iterator[tuple[Variants, list[Array], list[Null]]]:
+        """For each group of samples: the set's variants, each selection's members, and the models."""
+        if not len(planned["variants"]):
+            return
+        pieces, columns = self.cohort.read(planned["variants"]), self.manifest["columns"]
+        matrix = planned["values"].reshape(len(planned["variants"]), len(columns))
+        values = dict(zip(columns, matrix.T))
+        characteristics = matrix[:, len(columns) - len(self.settings.characteristics) :]
+        for group in self.groups:
+            haploid = (values["haploid"], group.male) if "haploid" in values and values["haploid"].any() else None
+            variants = Variants.of(group.subset.restrict(pieces), values.get("weight"), characteristics, haploid)
+            within = {limit: variants.within(limit, values.get("frequency")) for limit in self.manifest["limits"] if limit}
+            if 0 in self.manifest["limits"]:
+                flagged = variants.singletons if "singleton" not in values else variants.calls.usable & (values["singleton"] == 1)
+                within[None] = flagged & variants.within(1, values.get("frequency"))
+            masks = [self._in_mask[s.mask][planned["labels"]] & within[s.max_maf] for s in self.selections]
+            yield variants, masks, group.nulls(planned["chrom"])
+
+    def _test(self, variants: Variants, masks: list[Array], nulls: list[Null]) -> dict[str, Findings]:
+        distinct = {mask.tobytes(): mask for mask in masks}  # nested limits often select the same variants
+        gene, found = Gene(variants, list(distinct.values()), self.settings), {}
+        for null in nulls:
+            tested = {
+                key: (counts, [run_tests(region, trait, self.tests) for trait in range(len(null.traits))])
+                for key, counts, region in zip(distinct, gene.counts, gene.regions(null))
+            }
+            chosen = [tested[mask.tobytes()] for mask in masks]
+            found |= {name: [(counts, outcomes[k]) for counts, outcomes in chosen] for k, name in enumerate(null.traits)}
+        return found
+
+    def _row(self, planned: PlannedSet, trait: str, selection: Selection, test: str, counts: Counts, outcome: Outcome) -> Row:
+        sizes = self.manifest["traits"][trait]
+        return (
+            *(trait, planned["set"], selection.name, selection.max_maf, test),
+            *(planned["chrom"], planned["start"], planned["end"]),
+            *(*p_columns(outcome.log_p), outcome.statistic, outcome.beta, outcome.se, outcome.rho),
+            *(sizes["n"], sizes["n_cases"], *counts, outcome.method, outcome.status),
+        )
+
+    def _table(self, planned: PlannedSet, found: dict[str, Findings], otherwise: tuple[Counts, Outcome]) -> list[Row]:
+        rows = []
+        for trait, entry in self.manifest["traits"].items():
+            counts, outcome = (UNCOUNTED, Outcome(status=entry["refused"])) if entry["refused"] else otherwise
+            findings = found.get(trait) or [(counts, [outcome] * len(self.tests))] * len(self.selections)
+            for selection, (counts, outcomes) in zip(self.selections, findings):
+                rows += [self._row(planned, trait, selection, test, counts, o) for test, o in zip(self.tests, outcomes)]
+            if CAUCHY in self.settings.tests:
+                combined = across_masks(pair for _, outcomes in findings for pair in zip(self.tests, outcomes))
+                rows.append(self._row(planned, trait, Selection(CAUCHY, None, CAUCHY), CAUCHY, UNCOUNTED, combined))
+        return rows
+
+    def rows(self, planned: PlannedSet, output: SummaryWriter | None, tally: Counter[str]) -> list[Row]:
+        found: dict[str, Findings] = {}
+        summaries: list[SetSummary] = []
+        for variants, masks, nulls in self._by_group(planned):
+            found |= self._test(variants, masks, nulls)
+            if output:
+                summaries += [summary_of(variants, self._sites(planned, variants), null) for null in nulls]
+        if output:
+            output.add(planned["set"], dict(enumerate(summaries)))
+        return self._table(planned, found, (Counts(), Outcome(status="no_variants")))
+
+    def rows_without_results(self, planned: PlannedSet, output: SummaryWriter | None, status: str, cause: str | None = None) -> list[Row]:
+        if output:
+            output.add(planned["set"], {})
+        return self._table(planned, {}, (UNCOUNTED, Outcome(status=status, method=cause)))
+
+    def _sites(self, planned: PlannedSet, variants: Variants) -> Sites:
+        chosen, cohort = planned["variants"], self.cohort
+        alleles, minor = cohort.at("variant_allele", chosen), cohort.at("variant_minor_allele", chosen) ^ variants.flipped
+        rows, chroms = np.arange(len(chosen)), np.array([chromosome(name) for name in cohort.contigs(chosen)], object)
+        ids, positions = cohort.at("variant_id", chosen), cohort.at("variant_position", chosen)
+        for row in np.flatnonzero(ids == "."):
+            ids[row] = f"{chroms[row]}:{positions[row]}:{alleles[row, 0]}:{alleles[row, 1]}"
+        labels = np.array(self.manifest["labels"], object)[planned["labels"]]
+        return Sites(ids, chroms, positions, alleles[rows, minor], alleles[rows, 1 - minor], labels)
+
+    def details(self, planned: PlannedSet, trait: str | None) -> list[Row]:
+        """Each variant's own test, uncollapsed."""
+        rows, settings = [], replace(self.settings, collapse_mac=0, min_mac=0)
+        for variants, masks, nulls in self._by_group(planned):
+            members, sites = np.logical_or.reduce(masks), self._sites(planned, variants)
+            gene, n_carriers = Gene(variants, [members], settings), np.diff(variants.calls.carriers.offsets)
+            for null in nulls:
+                columns = [k for k, name in enumerate(null.traits) if trait in (None, name)]
+                if not columns or isinstance(region := next(gene.regions(null)), str):
+                    continue
+                chosen, variances, features = np.flatnonzero(members)[region.chosen], region.summary.covariance.diagonal, region.features
+                for k in columns:
+                    scores, scale = Trial(region, k).marginal, null.scales[k]
+                    z = scores.values / np.sqrt(scores.covariance.diagonal)
+                    described = zip(*(column[chosen].tolist() for column in sites))
+                    numbers = zip(features.maf, features.mac, n_carriers[chosen], features.weights, scale * scores.values / variances, scale / np.sqrt(variances))
+                    rows += [(null.traits[k], planned["set"], *site, *values, *p_columns(log_two_sided(own))) for site, values, own in zip(described, numbers, z)]
+        return rows
+
+    def leave_one_out(self, planned: PlannedSet) -> list[Row]:
+        rows = []
+        for variants, masks, nulls in self._by_group(planned):
+            names = self._sites(planned, variants).id
+            for selection, mask in zip(self.selections, masks):
+                for left_out in np.flatnonzero(mask):
+                    found = self._test(variants, [mask & (np.arange(len(mask)) != left_out)], nulls)
+                    for trait, [(counts, outcomes)] in found.items():
+                        rows += [(*self._row(planned, trait, selection, test, counts, o), names[left_out]) for test, o in zip(self.tests, outcomes)]
+        return rows

@@ -1,0 +1,63 @@
+"""What a study shares for meta-analysis: a set's uncollapsed, unweighted summary."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skatter.arrays import Array, offsets_of
+from skatter.io.summaries import SetSummary
+from skatter.stats.calls import MAX_MISSING_RATE
+from skatter.stats.columns import Columns
+from skatter.stats.covariance import DENSE_LIMIT
+from skatter.stats.gene import Variants
+from skatter.stats.null import Null
+from skatter.stats.summary import sparse_factors
+
+BLOCK_ROWS = 512
+
+
+class Sites(NamedTuple):
+    id: Array
+    chrom: Array
+    position: Array
+    allele: Array
+    other_allele: Array
+    label: Array
+
+
+def _lower_triangle(columns: Columns, null: Null) -> tuple[Array, Array, Array]:
+    """G'DG in compressed rows."""
+    if len(columns) <= DENSE_LIMIT:
+        lower = np.tril(columns.gram(null.variance))
+        rows, others = np.nonzero(lower)
+        return offsets_of(np.bincount(rows, minlength=len(columns))), others.astype(np.int32), lower[rows, others]
+    from scipy import sparse
+
+    left, right = sparse_factors(columns, null)
+    right = right.tocsr()
+    blocks = [sparse.tril(left[at : at + BLOCK_ROWS] @ right, at, "csr") for at in range(0, len(columns), BLOCK_ROWS)]
+    triangle: Any = sparse.vstack(blocks, "csr")
+    return triangle.indptr.astype(np.int64), triangle.indices.astype(np.int32), triangle.data
+
+
+def summary_of(variants: Variants, sites: Sites, null: Null) -> SetSummary:
+    """A variant that does not vary here is kept, since its samples count towards the pooled frequency."""
+    calls, carriers = variants.calls, variants.calls.carriers
+    kept = np.flatnonzero((calls.n_samples - calls.n_called) / calls.n_samples < MAX_MISSING_RATE)
+    columns = calls.imputed(kept)
+    products = columns.project(null.rows, null.rank, null.variance)
+    n_carriers, n_homozygous = (carriers.with_values((carriers.values > least).astype(float)).sums()[kept].astype(np.int64) for least in (0.5, 1.5))
+    risk = carriers.sums(null.mean)[kept] / np.maximum(calls.copies[kept], 1e-300) if null.binary else np.empty(0)
+    return SetSummary(
+        *(column[kept] for column in sites),
+        variants.given_weights[kept],
+        calls.n_called[kept],
+        calls.copies[kept],
+        n_carriers,
+        n_homozygous,
+        risk,
+        null.scales,
+        products[:, null.rank :].ravel(),
+        products[:, : null.rank].ravel(),
+        *_lower_triangle(columns, null),
+    )

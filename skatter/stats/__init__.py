@@ -1,0 +1,1 @@
+"""Null models, summaries, tails and tests. Arrays in, numbers out: no files, no Dask."""

@@ -1,0 +1,52 @@
+"""The tests of Lee et al. (2012): burden, SKAT and SKAT-O."""
+
+import math
+
+from skatter.stats import scores
+from skatter.stats.columns import Columns
+from skatter.stats.refit import Refit
+from skatter.stats.scores import Outcome, Scores
+from skatter.stats.tails import log_two_sided
+from skatter.stats.trial import Trial
+
+FIRTH_BELOW = math.log(0.05)
+
+
+def _burden_column(trial: Trial) -> Columns:
+    region = trial.region
+    return Columns.of_entries(region.source.n_samples, [region.combination(region.features.weights)])
+
+
+def burden(trial: Trial) -> Outcome:
+    outcome, null = scores.burden(trial.scores), trial.region.null
+    if null.calibration != "asymptotic" and outcome.log_p < FIRTH_BELOW:
+        beta, se = Refit.of(null, _burden_column(trial), firth=True).last_effect
+        return outcome._replace(beta=beta, se=se, method=f"{outcome.method}+firth")
+    scale = float(null.scales[trial.trait])
+    return outcome._replace(beta=outcome.beta * scale, se=outcome.se * scale)
+
+
+def burden_lrt(trial: Trial) -> Outcome:
+    region, null = trial.region, trial.region.null
+    weights = region.features.weights
+    kept, covariance = region.weighted_covariance(weights)
+    score_test = scores.burden(Scores((trial.raw * weights)[kept], covariance))
+    if null.binary:
+        refit = Refit.of(null, _burden_column(trial))
+        statistic, method = max(2 * refit.fit.gain, 0.0), "asymptotic" + refit.approximation
+        # With every carrier a case, or a control, the likelihood has a limit but the effect has none.
+        beta, se = (math.nan, math.nan) if refit.fit.separated else refit.last_effect
+    else:
+        n, scale, method = len(null.rows), float(null.scales[trial.trait]), "asymptotic"
+        unexplained = max(1 - score_test.statistic / (n - null.rank), 1e-300)
+        statistic, beta = -n * math.log(unexplained), score_test.beta * scale
+        se = score_test.se * scale * math.sqrt(unexplained * (n - null.rank) / (n - null.rank - 1))
+    return Outcome(log_two_sided(math.sqrt(statistic)), statistic, method, beta, se)
+
+
+def skat(trial: Trial) -> Outcome:
+    return scores.skat(trial.scores)
+
+
+def skato(trial: Trial, published: bool = False) -> Outcome:
+    return scores.skato(trial.scores, trial.region.settings.grid, published=published)

@@ -1,0 +1,149 @@
+"""The tests of Ionita-Laza et al. (2013), which give rare and common variants an equal say."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.stats import scores
+from skatter.stats.association.chen import score_test
+from skatter.stats.columns import Columns
+from skatter.stats.contour import central_tails, quantile
+from skatter.stats.covariance import DenseCovariance, whitening
+from skatter.stats.quadrature import integrate_under
+from skatter.stats.scores import Outcome, Scores
+from skatter.stats.skato import bounded, skat_log_p
+from skatter.stats.spectrum import ROUNDING, Spectrum
+from skatter.stats.summary import EXPLAINED
+from skatter.stats.tails import log_chi2_tail
+from skatter.stats.trial import Region, Trial, shared
+from skatter.stats.weights import Weights
+
+COMMON_WEIGHTS = Weights("beta", 0.5, 0.5)
+SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
+
+
+@dataclass(frozen=True)
+class Split:
+    """The weights of the rare and the common part, each 0 outside it. An empty part is left out."""
+
+    parts: list[Array]
+    rare: Array
+
+
+@shared
+def _split(region: Region) -> Split:
+    maf = region.features.maf
+    rare = maf < region.settings.rare_below(region.source.n_samples)
+    parts = [np.where(rare, region.features.weights, 0), np.where(rare, 0, COMMON_WEIGHTS.at(maf))]
+    present = [part for part in parts if part.any()] or parts[:1]
+    region.weighted_covariance(present[0])  # refuses missing and all-zero weights
+    return Split(present, rare)
+
+
+@shared
+def _part_outcomes(trial: Trial, form: str) -> list[Outcome]:
+    test = scores.burden if form == "burden" else scores.skat
+    return [test(trial.weighted(part))._replace(beta=math.nan, se=math.nan) for part in _split(trial.region).parts]
+
+
+@shared
+def _balanced(region: Region, form: str) -> tuple[list[Array], float]:
+    """The parts' weights, scaled so that their statistics have equal variance; and their correlation."""
+    covariance, parts = region.summary.covariance, _split(region).parts
+    if form == "burden":
+        sums = np.column_stack(parts)
+        squares = (sums.T @ covariance.times(sums)) ** 2
+    else:
+        squared = np.column_stack(parts) ** 2
+        squares = squared.T @ covariance.matrix**2 @ squared
+    sizes = squares.diagonal()
+    return [part / size**0.25 for part, size in zip(parts, sizes)], squares[0, 1] / math.sqrt(sizes.prod())
+
+
+def combined_sum(trial: Trial, form: str) -> Outcome:
+    if len(_split(trial.region).parts) == 1:
+        return _part_outcomes(trial, form)[0]
+    parts, _ = _balanced(trial.region, form)
+    return scores.skat(trial.sums(np.column_stack(parts)) if form == "burden" else trial.weighted(sum(parts[1:], parts[0])))
+
+
+def fisher(trial: Trial, form: str) -> Outcome:
+    outcomes = _part_outcomes(trial, form)
+    if len(outcomes) == 1:
+        return outcomes[0]
+    _, r = _balanced(trial.region, form)
+    statistic, variance = -2 * sum(outcome.log_p for outcome in outcomes), 8 + 2 * r * (3.25 + 0.75 * r)
+    return Outcome(log_chi2_tail(statistic * 8 / variance, 32 / variance), statistic, outcomes[0].method)
+
+
+def cmc(trial: Trial) -> Outcome:
+    """Carrying any rare allele is one column, and each common variant another."""
+    region, rare = trial.region, _split(trial.region).rare
+    parts = [region.columns.take(np.flatnonzero(~rare))]
+    if rare.any():
+        carriers, largest = region.called().largest(np.bincount(region.chosen, rare, len(region.source)) > 0)
+        parts.append(Columns.of_entries(region.source.n_samples, [(carriers, np.minimum(largest, 1))]))
+    columns = Columns.join(parts)
+    collapsed = Region.of(columns, np.ones(len(columns)), region.null, region.settings)
+    return score_test(Trial(collapsed, trial.trait), np.eye(len(collapsed.summary.covariance.matrix)))
+
+
+def adaptive(trial: Trial, form: str, reverse: bool = False) -> Outcome:
+    """Project one part off the other (the rare off the common, unless `reverse`), and take the least p."""
+    split = _split(trial.region)
+    if len(split.parts) == 1:
+        return _part_outcomes(trial, form)[0]
+    if form == "burden":
+        calibrated = trial.sums(np.column_stack(split.parts), moments=False)
+        weights, moved = np.ones(2), np.array([True, False])
+    else:
+        calibrated, weights, moved = trial.marginal, split.parts[0] + split.parts[1], split.rare
+    matrix, moved = calibrated.covariance.matrix, moved ^ reverse
+    fixed = matrix[np.ix_(~moved, ~moved)]
+    whitener = whitening(fixed)
+    link = matrix[np.ix_(moved, ~moved)] @ whitener
+    before = DenseCovariance(matrix[np.ix_(moved, moved)]).scaled(weights[moved]).matrix
+    link *= weights[moved, None]
+    left = (calibrated.values * weights)[moved] - link @ (calibrated.values[~moved] @ whitener)
+    kept = Scores((calibrated.values * weights)[~moved], DenseCovariance(fixed).scaled(weights[~moved]), calibrated.calibration)
+    after = before - link @ link.T
+    if np.trace(after) <= EXPLAINED * np.trace(before):
+        return scores.skat(kept)
+    least, log_p = _least_of_shares(_standardised(left, after), _standardised(kept.values, kept.covariance.matrix))
+    return Outcome(log_p, -least / math.log(10), calibrated.calibration)
+
+
+def _standardised(values: Array, covariance: Array) -> tuple[float, Array]:
+    """A part's statistic and eigenvalues, scaled so that the eigenvalues' squares add to 1."""
+    eigenvalues = np.linalg.eigvalsh(covariance)
+    eigenvalues = eigenvalues[eigenvalues > ROUNDING * eigenvalues.sum()]
+    size = np.linalg.norm(eigenvalues)
+    return float(values @ values / size), eigenvalues / size
+
+
+def _least_of_shares(first: tuple[float, Array], second: tuple[float, Array]) -> tuple[float, float]:
+    """The least log p of (1 - share) Q1 + share Q2 for independent parts, and the log p of that."""
+    if len(second[1]) > len(first[1]):  # the grid is symmetric, and a small part's density is cheaper
+        first, second = second, first
+    mixtures = [np.concatenate([(1 - share) * first[1], share * second[1]]) for share in SHARES]
+    mixtures = [values[values > 0] for values in mixtures]
+    observed = (1 - SHARES) * first[0] + SHARES * second[0]
+    least = min(skat_log_p(Spectrum(values, 0 * values, 0.0, 0.0), q) for values, q in zip(mixtures, observed))
+    if not least < -1e-12:
+        return least, least
+    quantiles = np.array(
+        [quantile(values, 0 * values, 0.0, 0.0, least, max(q, 0.1 * values.sum())) for values, q in zip(mixtures, observed)]
+    )
+    limit = float((quantiles[1:] / SHARES[1:]).min())
+    unit = float(second[1].max())  # Q2 = unit x^2 makes the integrand smooth and about 1 wide
+
+    def integrand(x: Array, threshold: Array) -> Array:
+        log_density = central_tails(second[1], unit * x * x)[1]
+        return 2 * unit * x * np.exp(log_density + central_tails(first[1], threshold)[0] - least)
+
+    own = 1 - SHARES[:-1]
+    ratio = math.exp(central_tails(second[1], np.array([limit]))[0][0] - least)
+    ratio += integrate_under(integrand, quantiles[:-1] / own, unit * SHARES[:-1] / own, math.sqrt(limit / unit))
+    return least, bounded(least, ratio, len(SHARES))

@@ -1,0 +1,103 @@
+"""Every single-study test by name."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+from skatter.errors import InputError, Untestable
+from skatter.stats.association import acat, chen, kernels, lee, mist, rare_common
+from skatter.stats.scores import Outcome, joint_method
+from skatter.stats.tails import cauchy
+from skatter.stats.trial import Region, Trial
+
+logger = logging.getLogger(__name__)
+
+TESTS: dict[str, Callable[[Trial], Outcome]] = {
+    "burden": lee.burden,
+    "skat": lee.skat,
+    "skato": lee.skato,
+    "skato-lee": partial(lee.skato, published=True),
+    "burden-lrt": lee.burden_lrt,
+    "skat-ibs": partial(kernels.skat, kernel="ibs"),
+    "skat-quadratic": partial(kernels.skat, kernel="quadratic"),
+    "chen-c": chen.chen_c,
+    "chen-fisher": chen.chen_fisher,
+    "mist-f": partial(mist.combined, by="fisher"),
+    "mist-t": partial(mist.combined, by="tippett"),
+    "mist-mean": mist.mean,
+    "mist-var": mist.variance,
+    "burden-c": partial(rare_common.combined_sum, form="burden"),
+    "skat-c": partial(rare_common.combined_sum, form="skat"),
+    "burden-a": partial(rare_common.adaptive, form="burden"),
+    "skat-a": partial(rare_common.adaptive, form="skat"),
+    "burden-a-reverse": partial(rare_common.adaptive, form="burden", reverse=True),
+    "skat-a-reverse": partial(rare_common.adaptive, form="skat", reverse=True),
+    "burden-f": partial(rare_common.fisher, form="burden"),
+    "skat-f": partial(rare_common.fisher, form="skat"),
+    "cmc": rare_common.cmc,
+    "acat-v": acat.acat_v,
+    "acat-o": acat.acat_o,
+}
+# A row for the whole set, made from its other rows.
+CAUCHY = "cauchy"
+
+
+def chosen_tests(names: Sequence[str], known: Iterable[str]) -> list[str]:
+    """The names, checked, with `all` spelled out."""
+    known = list(known)
+    wanted = [test for name in names for test in (known if name.lower() == "all" else [name.lower()])]
+    for name in wanted or [""]:
+        if name not in known:
+            raise InputError(f"--tests: there is no test '{name}'. Choose from {', '.join(known)}, or all")
+    return list(dict.fromkeys(wanted))
+
+
+def rows_for(names: Sequence[str], characteristics: Sequence[str]) -> tuple[str, ...]:
+    """The tests that get a row: those named, and the components that explain them."""
+    tests = chosen_tests(names, [*TESTS, CAUCHY])
+    if tests == [CAUCHY]:
+        tests.insert(0, "skato")
+    if {"mist-f", "mist-t"} & set(tests):
+        tests += ["mist-mean", "mist-var"]
+    if "mist-mean" in tests:
+        tests += [f"mist-mean:{name}" for name in characteristics]
+    return tuple(dict.fromkeys(tests))
+
+
+def attempt(test: Callable[[], Outcome], name: str) -> Outcome:
+    """The test's outcome, or the status that says why it has none."""
+    try:
+        outcome = test()
+        if not -math.inf < outcome.log_p <= 0:
+            raise ArithmeticError(f"log p is {outcome.log_p}")
+        return outcome
+    except Untestable as reason:
+        return Outcome(status=reason.args[0])
+    except MemoryError:
+        return Outcome(status="out_of_memory")
+    except Exception as error:  # one set must not stop a scan
+        logger.debug("%s failed", name, exc_info=True)
+        return Outcome(status="failed", method=f"{type(error).__name__}: {error}"[:200])
+
+
+def run_tests(region: Region | str, trait: int, tests: Sequence[str]) -> list[Outcome]:
+    if isinstance(region, str):
+        return [Outcome(status=region)] * len(tests)
+    trial = Trial(region, trait)
+    return [
+        attempt(partial(TESTS[name], trial) if name in TESTS else partial(mist.characteristic, trial, name.partition(":")[2]), name)
+        for name in tests
+    ]
+
+
+def across_masks(outcomes: Iterable[tuple[str, Outcome]]) -> Outcome:
+    """The `cauchy` row, from (test, outcome) pairs. MiST's components are already in its combinations."""
+    whole = list(outcomes)
+    if any(name in ("mist-f", "mist-t") for name, _ in whole):
+        whole = [(name, outcome) for name, outcome in whole if not name.startswith(("mist-mean", "mist-var"))]
+    usable = [outcome for _, outcome in whole if outcome.status == "ok"]
+    if not usable:
+        return Outcome(status=whole[0][1].status)
+    method = joint_method(str(outcome.method).replace("+firth", "") for outcome in usable)
+    return Outcome(cauchy([outcome.log_p for outcome in usable]), method=method)

@@ -1,0 +1,222 @@
+"""Sparse genotype columns, and the kernels whose cost follows their entries."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skatter.arrays import Array, expand_ranges, offsets_of, owners
+from skatter.kernel import kernel, prefetch
+
+# Columns this full go through BLAS together, once an average sample is in this many of them.
+COMMON_SHARE, COMMON_OVERLAP = 1 / 16, 6
+DENSE_ELEMENTS = 1 << 22
+LOOK_AHEAD = 16
+
+_scratch = threading.local()
+
+
+def _free_slots(n_samples: int) -> Array:
+    """A -1 for each sample. Kernels put back what they change, which costs less than a new array."""
+    if len(getattr(_scratch, "slots", ())) < n_samples:
+        _scratch.slots = np.full(n_samples, -1, np.int32)
+    return _scratch.slots
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A samples x columns matrix. A column holds each sample at most once, in any order."""
+
+    n_samples: int
+    offsets: Array  # int64
+    samples: Array  # int32
+    values: Array  # float64
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @classmethod
+    def of_entries(cls, n_samples: int, entries: Sequence[tuple[Array, Array]]) -> "Columns":
+        samples = np.concatenate([np.empty(0, np.int32), *(s for s, _ in entries)], dtype=np.int32)
+        values = np.concatenate([np.empty(0), *(v for _, v in entries)], dtype=float)
+        return cls(n_samples, offsets_of([len(s) for s, _ in entries]), samples, values)
+
+    @classmethod
+    def join(cls, parts: Sequence["Columns"]) -> "Columns":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            parts[0].n_samples,
+            offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])),
+            np.concatenate([part.samples for part in parts]),
+            np.concatenate([part.values for part in parts]),
+        )
+
+    def entries(self, column: int) -> tuple[Array, Array]:
+        span = slice(self.offsets[column], self.offsets[column + 1])
+        return self.samples[span], self.values[span]
+
+    def take(self, chosen: Array) -> "Columns":
+        lengths = np.diff(self.offsets)[chosen]
+        where = expand_ranges(self.offsets[chosen], lengths)
+        return Columns(self.n_samples, offsets_of(lengths), self.samples[where], self.values[where])
+
+    def where(self, kept: Array) -> "Columns":
+        """Only the entries marked True."""
+        at = np.flatnonzero(kept)
+        return Columns(self.n_samples, np.searchsorted(at, self.offsets), self.samples[at], self.values[at])
+
+    def with_values(self, values: Array) -> "Columns":
+        return Columns(self.n_samples, self.offsets, self.samples, values)
+
+    def renumbered(self, new_index: Array, n_samples: int) -> "Columns":
+        """Samples whose new index is -1 are dropped."""
+        return Columns(n_samples, *_renumber(self.offsets, self.samples, self.values, new_index))
+
+    def sums(self, sample_weights: Array | None = None) -> Array:
+        values = self.values if sample_weights is None else self.values * sample_weights[self.samples]
+        return _column_sums(self.offsets, values)
+
+    def combined(self, weights: Array) -> tuple[Array, Array]:
+        """The entries of the weighted sum of the columns."""
+        return _merge(self.offsets, self.samples, self.values, weights, False, _free_slots(self.n_samples))
+
+    def largest(self, chosen: Array) -> tuple[Array, Array]:
+        """The entries of the per-sample maximum over the columns marked True."""
+        weights = chosen.astype(float)
+        return _merge(self.offsets, self.samples, self.values, weights, True, _free_slots(self.n_samples))
+
+    def dense_rows(self) -> tuple[Array, Array]:
+        """The samples that have any entry, and their rows."""
+        touched, row = np.unique(self.samples, return_inverse=True)
+        rows = np.zeros((len(touched), len(self)))
+        rows[row, owners(self.offsets)] = self.values
+        return touched, rows
+
+    def sparse(self) -> Any:
+        from scipy.sparse import csc_array
+
+        return csc_array((self.values, self.samples, self.offsets), shape=(self.n_samples, len(self)))
+
+    def project(self, rows: Array, n_weighted: int, variance: Array) -> Array:
+        """G'rows, with samples weighted by `variance` (if not empty) in the first `n_weighted` columns."""
+        return _project(self.offsets, self.samples, self.values, rows, n_weighted, variance)
+
+    def gram(self, variance: Array) -> Array:
+        """G'DG, where D is the identity if `variance` is empty."""
+        order, n_common = np.arange(len(self)), 0
+        if len(self.samples) > COMMON_OVERLAP * self.n_samples:
+            lengths = np.diff(self.offsets)
+            common = lengths > COMMON_SHARE * self.n_samples
+            if lengths[common].sum() > COMMON_OVERLAP * self.n_samples:
+                order, n_common = np.argsort(~common, kind="stable"), int(common.sum())
+        slots = _free_slots(self.n_samples)
+        gram = _gram(self.offsets, self.samples, self.values, variance, order, n_common, slots)
+        if n_common:
+            chosen = order[:n_common]
+            gram[np.ix_(chosen, chosen)] = self.take(chosen)._dense_gram(variance)
+        return gram
+
+    def _dense_gram(self, variance: Array) -> Array:
+        by_sample, gram = self.sparse().tocsr(), np.zeros((len(self), len(self)))
+        step = max(256, DENSE_ELEMENTS // len(self))
+        for start in range(0, self.n_samples, step):
+            block = by_sample[start : start + step].toarray()
+            if len(variance):
+                block *= np.sqrt(variance[start : start + step, None])
+            gram += block.T @ block
+        return gram
+
+
+@kernel
+def _renumber(offsets: Array, samples: Array, values: Array, new_index: Array) -> tuple[Array, Array, Array]:
+    new_offsets, kept = np.zeros(len(offsets), np.int64), 0
+    new_samples, new_values = np.empty(len(samples), np.int32), np.empty(len(values))
+    for j in range(len(offsets) - 1):
+        for e in range(offsets[j], offsets[j + 1]):
+            new_samples[kept] = new_index[samples[e]]
+            if len(values):
+                new_values[kept] = values[e]
+            kept += new_samples[kept] >= 0
+        new_offsets[j + 1] = kept
+    return new_offsets, new_samples[:kept], new_values[:kept]
+
+
+@kernel
+def _column_sums(offsets: Array, values: Array) -> Array:
+    sums = np.empty(len(offsets) - 1)
+    for j in range(len(sums)):
+        total = 0.0
+        for value in values[offsets[j] : offsets[j + 1]]:
+            total += value
+        sums[j] = total
+    return sums
+
+
+@kernel
+def _merge(
+    offsets: Array, samples: Array, values: Array, weights: Array, largest: bool, slots: Array
+) -> tuple[Array, Array]:
+    merged_samples, merged, count = np.empty(len(samples), np.int32), np.empty(len(samples)), 0
+    for j in range(len(weights)):
+        if weights[j] == 0.0:
+            continue
+        for e in range(offsets[j], offsets[j + 1]):
+            slot, value = slots[samples[e]], weights[j] * values[e]
+            if slot < 0:
+                slots[samples[e]], merged_samples[count], merged[count] = count, samples[e], value
+                count += 1
+            else:
+                merged[slot] = max(merged[slot], value) if largest else merged[slot] + value
+    for sample in merged_samples[:count]:
+        slots[sample] = -1
+    return merged_samples[:count], merged[:count]
+
+
+@kernel
+def _project(
+    offsets: Array, samples: Array, values: Array, rows: Array, n_weighted: int, variance: Array
+) -> Array:
+    width = rows.shape[1]
+    products, flat = np.zeros((len(offsets) - 1, width)), rows.reshape(rows.size)
+    for j in range(len(products)):
+        product = products[j]
+        for e in range(offsets[j], offsets[j + 1]):
+            ahead = samples[min(e + LOOK_AHEAD, len(samples) - 1)] * width
+            for k in range(0, width + 7, 8):
+                prefetch(flat, ahead + min(k, width - 1))
+            row, value = rows[samples[e]], values[e]
+            weighted = value * variance[samples[e]] if len(variance) else value
+            for k in range(width):
+                product[k] += (weighted if k < n_weighted else value) * row[k]
+    return products
+
+
+@kernel
+def _gram(
+    offsets: Array, samples: Array, values: Array, variance: Array, order: Array, n_common: int, slots: Array
+) -> Array:
+    """Chain the entries of each sample, so that only pairs that share a sample are visited."""
+    size = len(order)
+    gram = np.zeros((size, size))
+    earlier, column = np.empty(len(samples), np.int32), np.empty(len(samples), np.int32)
+    for position in range(size):
+        j, square = order[position], 0.0
+        for e in range(offsets[j], offsets[j + 1]):
+            sample = samples[e]
+            other = slots[sample]
+            slots[sample], earlier[e], column[e] = e, other, j
+            weighted = values[e] * variance[sample] if len(variance) else values[e]
+            square += weighted * values[e]
+            while other >= 0 and position >= n_common:
+                gram[j, column[other]] += weighted * values[other]
+                other = earlier[other]
+        gram[j, j] = square
+    for sample in samples:
+        slots[sample] = -1
+    for j in range(size):
+        for k in range(j):
+            gram[j, k] = gram[k, j] = gram[j, k] + gram[k, j]
+    return gram

@@ -1,0 +1,130 @@
+"""Weighted scores with their calibration, and the three tests that every other one builds on."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.errors import Untestable
+from skatter.stats import skato as exact
+from skatter.stats import skato_lee
+from skatter.stats.covariance import BlockCovariance, Covariance, DenseCovariance
+from skatter.stats.small_sample import SmallSample
+from skatter.stats.spectrum import NO_BURDEN
+from skatter.stats.tails import log_two_sided, two_sided_z
+
+NORMAL_WITHIN = 2.0
+# log p of one linear combination of the scores: (its weights, its value, its variance).
+Tail = Callable[[Array, float, float], float]
+
+
+class Outcome(NamedTuple):
+    log_p: float = math.nan
+    statistic: float = math.nan
+    method: str | None = None
+    beta: float = math.nan
+    se: float = math.nan
+    rho: float = math.nan
+    status: str = "ok"
+
+
+@dataclass(frozen=True)
+class Scores:
+    values: Array
+    covariance: Covariance | BlockCovariance
+    calibration: str = "asymptotic"
+    small_sample: SmallSample | None = None
+    # Set by the saddlepoint correction: the burden's own variance, and its log p.
+    corrected_burden: tuple[float, float] | None = None
+
+    @property
+    def method(self) -> str:
+        return self.calibration + self.covariance.approximation
+
+    @property
+    def burden_variance(self) -> float:
+        """0 where the weighted sum does not vary."""
+        variance = float(self.covariance.times(np.ones(len(self.values))).sum())
+        return variance if variance > NO_BURDEN * len(self.values) * self.covariance.diagonal.sum() else 0.0
+
+    def rescaled(self, tail: Tail) -> "Scores":
+        """Give each large score the variance at which a normal test agrees with its true tail."""
+        variances = self.covariance.diagonal
+        large = np.flatnonzero(self.values**2 >= NORMAL_WITHIN**2 * variances)
+        if not len(large):
+            return Scores(self.values, self.covariance, "saddlepoint")
+        factors = np.ones(len(variances))
+        for j in large:
+            log_p = tail(np.eye(1, len(factors), j)[0], self.values[j], variances[j])
+            factors[j] = abs(self.values[j]) / math.sqrt(variances[j]) / two_sided_z(min(log_p, -0.1))
+        return Scores(self.values, self.covariance.scaled(factors), "saddlepoint")
+
+    def corrected(self, tail: Tail) -> "Scores":
+        """The correction of Zhao et al. (2020): each variant, then the burden."""
+        rescaled, total, variance = self.rescaled(tail), float(self.values.sum()), self.burden_variance
+        if variance == 0 or rescaled.burden_variance == 0:
+            return rescaled
+        log_p, implied = log_two_sided(total / math.sqrt(variance)), variance
+        if total**2 >= NORMAL_WITHIN**2 * variance:
+            log_p = tail(np.ones(len(self.values)), total, variance)
+            implied = (total / two_sided_z(min(log_p, -0.1))) ** 2
+        covariance, ratio = rescaled.covariance, implied / rescaled.burden_variance
+        if ratio > 1:
+            covariance = covariance.scaled(np.full(len(self.values), math.sqrt(ratio)))
+        return Scores(self.values, covariance, "saddlepoint", corrected_burden=(variance, log_p))
+
+    def mixture_log_ps(self, rhos: Array) -> Array:
+        squares, total = float(self.values @ self.values), float(self.values.sum())
+        if self.small_sample:
+            return self.small_sample.mixture_log_ps(squares, total, rhos if self.burden_variance else 0 * rhos)
+        return exact.mixture_log_ps(self.covariance.spectrum, squares, total, rhos)
+
+
+def joint_method(methods: Iterable[str | None]) -> str:
+    """The method of a row that is made from others."""
+    return "+".join(dict.fromkeys(part for method in methods for part in str(method).split("+")))
+
+
+def burden(scores: Scores) -> Outcome:
+    total = float(scores.values.sum())
+    if scores.corrected_burden:
+        variance, log_p = scores.corrected_burden
+    elif (variance := scores.burden_variance) == 0:
+        raise Untestable("no_variance")
+    elif scores.small_sample:
+        log_p = float(scores.mixture_log_ps(np.ones(1))[0])
+    else:
+        log_p = log_two_sided(total / math.sqrt(variance))
+    return Outcome(log_p, total**2 / variance, scores.calibration, total / variance, variance**-0.5)
+
+
+def skat(scores: Scores) -> Outcome:
+    squares = float(scores.values @ scores.values)
+    if scores.small_sample:
+        return Outcome(float(scores.mixture_log_ps(np.zeros(1))[0]), squares, scores.method)
+    return Outcome(exact.skat_log_p(scores.covariance.spectrum, squares), squares, scores.method)
+
+
+def skato(scores: Scores, rhos: Array, *, published: bool = False) -> Outcome:
+    """The statistic is -log10 of the least p on the grid."""
+    spectrum, method = scores.covariance.spectrum, scores.method
+    approximate = published or scores.small_sample is not None
+    grid = np.minimum(rhos, skato_lee.LARGEST_RHO) if approximate else rhos
+    log_ps = scores.mixture_log_ps(grid)
+    least = float(log_ps.min())
+    if not approximate:
+        squares, total = float(scores.values @ scores.values), float(scores.values.sum())
+        log_p = exact.skato_log_p(spectrum, squares, total, rhos, log_ps)
+    elif not len(spectrum.values) or spectrum.burden_variance == 0 or len(rhos) == 1 or not least < 0:
+        log_p = least
+    elif scores.small_sample:
+        log_p = scores.small_sample.skato_log_p(grid, least)
+    elif isinstance(scores.covariance, DenseCovariance):
+        log_p, method = skato_lee.asymptotic_log_p(scores.covariance, grid, least), method + "+moments"
+    else:
+        raise Untestable("too_many_variants")
+    best = int(np.argmax(log_ps <= least + 1e-9 * abs(least)))  # the smallest rho, among ties
+    return Outcome(log_p, -least / math.log(10), method, rho=float(rhos[best]))

@@ -1,0 +1,43 @@
+"""The choices that decide how a set is tested."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.stats.weights import Weights
+
+DEFAULT_RHOS = (0.0, 0.01, 0.04, 0.09, 0.25, 0.5, 1.0)
+COLLAPSE_FROM, DEFAULT_COLLAPSE_MAC = 10_000, 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    tests: tuple[str, ...] = ("burden", "skat", "skato")
+    weights: Weights = field(default_factory=Weights)
+    rhos: tuple[float, ...] = DEFAULT_RHOS
+    collapse_mac: float | None = None
+    min_mac: float = 0.0
+    rare_maf: float | None = None
+    kernel: str = "linear"
+    characteristics: tuple[str, ...] = ()
+
+    @classmethod
+    def of_json(cls, values: dict[str, Any]) -> "Settings":
+        """The inverse of `dataclasses.asdict`, after a trip through JSON."""
+        values = {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
+        return cls(**values | {"weights": Weights(**values["weights"])})
+
+    @cached_property
+    def grid(self) -> Array:
+        return np.array(self.rhos, float)
+
+    def collapse_at(self, n_samples: int) -> float:
+        if self.collapse_mac is not None:
+            return self.collapse_mac
+        return DEFAULT_COLLAPSE_MAC if n_samples >= COLLAPSE_FROM else 0
+
+    def rare_below(self, n_samples: int) -> float:
+        return (2 * n_samples) ** -0.5 if self.rare_maf is None else self.rare_maf

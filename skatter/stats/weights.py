@@ -1,0 +1,49 @@
+"""Variant weights."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+
+FORMS = "beta:A,B, flat, madsen-browning or logistic:A,B"
+
+
+@dataclass(frozen=True)
+class Weights:
+    """`given` stands for weights that come with the variants."""
+
+    kind: str = "beta"
+    a: float = 1.0
+    b: float = 25.0
+
+    @classmethod
+    def parse(cls, text: str) -> "Weights | None":
+        """None where the text is not the name of a rule, and so may be a file's."""
+        kind, _, numbers = text.lower().partition(":")
+        if kind in ("flat", "madsen-browning") and not numbers:
+            return cls(kind)
+        if kind not in ("beta", "logistic"):
+            return None
+        try:
+            a, b = (float(x) for x in (numbers or {"beta": "1,25", "logistic": "0.07,150"}[kind]).split(","))
+        except ValueError:
+            a = b = math.nan
+        if not (0 < a < math.inf and 0 < b < math.inf):
+            raise InputError(f"--weights {text}: write {kind}:A,B with two positive numbers")
+        return cls(kind, a, b)
+
+    def __str__(self) -> str:
+        return f"{self.kind}:{self.a:g},{self.b:g}" if self.kind in ("beta", "logistic") else self.kind
+
+    def at(self, maf: Array) -> Array:
+        if self.kind == "beta":
+            log_norm = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
+            return np.exp(log_norm + (self.a - 1) * np.log(maf) + (self.b - 1) * np.log1p(-maf))
+        if self.kind == "logistic":
+            return np.exp(-np.logaddexp(0, (maf - self.a) * self.b))
+        if self.kind == "madsen-browning":
+            return 1 / np.sqrt(maf * (1 - maf))
+        return np.ones(len(maf))
