@@ -107,3 +107,10 @@ def read_table(folder: Folder, name: str, **options: Any) -> pa.Table:
 def write_table(folder: Folder, name: str, table: pa.Table) -> None:
     with folder.writing(name) as file:
         pq.write_table(table, file, compression="zstd", write_statistics=False, write_page_checksum=True)
+
+
+def as_dataframe(table: pa.Table) -> Any:
+    """Counts stay whole numbers, even in a column that has NA."""
+    import pandas
+
+    return table.to_pandas(types_mapper={_INTEGER: pandas.Int64Dtype()}.get)

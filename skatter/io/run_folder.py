@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from skatter import __version__
 from skatter.errors import InputError
@@ -24,6 +26,7 @@ OWNED = {
     "": OUTPUTS + r"|unmatched\.tsv",
     "parts": r"\d{5}\.parquet",
     "summaries": r"\d{5}\.parquet|index\.json",
+    "plots": r"\d{3,}-(manhattan|qq|variants|forest)-[A-Za-z0-9-]*\.(png|svg|pdf)",
     "attempts": r"\d+-(\d+|all)-[0-9a-f]{32}",
 }
 SHARED_FILES = r"[0-9a-f]{16}-[\w.-]+"
@@ -156,12 +159,21 @@ class RunFolder:
         except (FileNotFoundError, ValueError):
             return None
 
-    def results(self, **options: Any) -> pa.Table:
+    def finished_summary(self) -> dict[str, Any]:
         self.manifest()
-        if self.summary() is None:
+        if (summary := self.summary()) is None:
             raise InputError(f"{self}: the run is unfinished. Run its command again to resume it")
+        return summary
+
+    def results(self, columns: list[str] | None = None, traits: list[str] | None = None) -> pa.Table:
+        """Filtered as it is read, since all of a phenome-wide scan may not fit in memory."""
+        self.finished_summary()
         try:
-            return read_table(self.folder, "results.parquet", **options)
+            with self.folder.open("results.parquet") as file:
+                batches = pq.ParquetFile(file).iter_batches(columns=columns, use_threads=False)
+                if traits is not None:
+                    batches = (batch.filter(pc.is_in(batch["trait"], pa.array(traits))) for batch in batches)
+                return pa.Table.from_batches(list(batches))
         except (OSError, pa.ArrowException):
             raise InputError(f"{self}/results.parquet is missing or damaged. Run its command again to restore it") from None
 

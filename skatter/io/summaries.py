@@ -31,6 +31,7 @@ class SetSummary:
     allele: Array
     other_allele: Array
     label: Array
+    is_alt: Array  # whether `allele` was ALT in the study's file
     weight: Array
     n_called: Array
     copies: Array
@@ -49,6 +50,7 @@ _TYPES = {
     **dict.fromkeys(["id", "chrom", "allele", "other_allele", "label"], pa.string()),
     **dict.fromkeys(["position", "n_called", "n_carriers", "n_homozygous", "pair_offsets"], pa.int64()),
     "pair_columns": pa.int32(),
+    "is_alt": pa.bool_(),
 }
 SCHEMA = pa.schema(
     {"set": pa.string(), "model": pa.int32()}

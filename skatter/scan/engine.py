@@ -195,6 +195,7 @@ class Engine:
         statuses: Counter[str] = Counter()
         tally: Counter[str] = Counter()
         top: dict[tuple[int, str, str], float] = {}
+        best: dict[str, float] = {}
 
         def tables() -> Iterator[pa.Table]:
             for part in range(self.manifest["n_parts"]):
@@ -203,6 +204,10 @@ class Engine:
                 table, notes = found
                 tally.update(notes["tally"])
                 statuses.update({entry["values"]: entry["counts"] for entry in table["status"].value_counts().to_pylist()})
+                traits = table["trait"].combine_chunks().dictionary_encode()
+                strongest = np.zeros(len(traits.dictionary))
+                np.fmax.at(strongest, traits.indices.to_numpy(), table["mlog10p"].to_numpy())
+                best.update({name: max(own, best.get(name, 0)) for name, own in zip(traits.dictionary.to_pylist(), strongest.tolist())})
                 floor = min(top.values()) if len(top) == TOP_SETS else -1.0
                 contenders = table.select(["set", "trait", "mlog10p"]).filter(pc.greater(table["mlog10p"], floor))
                 for name, trait, strength in zip(*contenders.to_pydict().values()):
@@ -212,4 +217,4 @@ class Engine:
                 yield table
 
         write_tables(self.run.folder, "results", self.job.schema, tables())
-        return {"statuses": dict(statuses.most_common()), "tally": dict(tally)}, sorted(top)
+        return {"statuses": dict(statuses.most_common()), "tally": dict(tally), "best": best}, sorted(top)

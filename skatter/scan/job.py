@@ -177,7 +177,7 @@ class ScanJob(Job):
         for row in np.flatnonzero(ids == "."):
             ids[row] = f"{chroms[row]}:{positions[row]}:{alleles[row, 0]}:{alleles[row, 1]}"
         labels = np.array(self.manifest["labels"], object)[planned["labels"]]
-        return Sites(ids, chroms, positions, alleles[rows, minor], alleles[rows, 1 - minor], labels)
+        return Sites(ids, chroms, positions, alleles[rows, minor], alleles[rows, 1 - minor], labels, minor == 1)
 
     def details(self, planned: PlannedSet, trait: str | None) -> list[Row]:
         """Each variant's own test, uncollapsed."""
@@ -193,7 +193,7 @@ class ScanJob(Job):
                 for k in columns:
                     scores, scale = Trial(region, k).marginal, null.scales[k]
                     z = scores.values / np.sqrt(scores.covariance.diagonal)
-                    described = zip(*(column[chosen].tolist() for column in sites))
+                    described = zip(*(column[chosen].tolist() for column in sites[:-1]))
                     numbers = zip(features.maf, features.mac, n_carriers[chosen], features.weights, scale * scores.values / variances, scale / np.sqrt(variances))
                     rows += [(null.traits[k], planned["set"], *site, *values, *p_columns(log_two_sided(own))) for site, values, own in zip(described, numbers, z)]
         return rows

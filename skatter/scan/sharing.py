@@ -23,6 +23,7 @@ class Sites(NamedTuple):
     allele: Array
     other_allele: Array
     label: Array
+    is_alt: Array
 
 
 def _lower_triangle(columns: Columns, null: Null) -> tuple[Array, Array, Array]:

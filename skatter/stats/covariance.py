@@ -98,7 +98,8 @@ class BlockCovariance:
 
     @property
     def approximation(self) -> str:
-        return max(block.approximation for block in self.blocks)
+        too_large = len(self.diagonal) > 2 * DENSE_LIMIT or any(block.approximation for block in self.blocks)
+        return ImplicitCovariance.approximation if too_large else ""
 
     @property
     def matrix(self) -> Array:

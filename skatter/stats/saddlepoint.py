@@ -29,7 +29,7 @@ def two_sided_log_p(values: Array, means: Array, counts: Array, rest: float, sco
     """log P(|sum| >= |score|), with `counts` samples at each value and mean, and `rest` the normal variance."""
     scale = math.sqrt(rest + float(values**2 * counts @ (means * (1 - means))))
     values, rest, score = values / scale, max(rest / scale**2, 1e-10), abs(score) / scale
-    if counts.sum() <= ENUMERATE_UP_TO:
+    if counts.sum() <= ENUMERATE_UP_TO and not (counts % 1).any():
         each = counts.astype(int)
         chance = _enumerate(values.repeat(each), means.repeat(each), rest, score)
         if chance > 1e-280:

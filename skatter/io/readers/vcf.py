@@ -41,7 +41,7 @@ def open_vcf(path: str, **options: Any) -> Any:
         raise InputError(f"{path}: the file is truncated (it lacks the block that ends a bgzip file)")
     cyvcf2.cyvcf2.set_htslib_log_level(0)
     try:
-        return cyvcf2.VCF(os.path.abspath(path), lazy=True, **options)
+        return cyvcf2.VCF(os.path.abspath(path), **options)
     except Exception:  # cyvcf2 raises bare Exceptions
         raise InputError(f"{path}: the header is not that of a VCF or BCF file, is cut short, or repeats a sample") from None
 
@@ -118,7 +118,7 @@ class VcfReader(Reader):
         if calls is None or dosages is not None:
             return [entries_of(values) for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, place)]
         samples = np.flatnonzero(unlike_reference(calls))
-        if len(samples) and calls[samples].max() >= n_alleles:
+        if len(samples) and calls[samples].max() >= max(n_alleles, 2):  # some files call an ALT of "."
             raise InputError(f"{place}: a call names allele {calls.max()}, which the record does not have")
         return [(samples, values) for values in allele_dosages(calls[samples], None, n_alleles, True, place)]
 

@@ -1,0 +1,1 @@
+"""Meta-analysis from summary statistics (Lee et al. 2013)."""

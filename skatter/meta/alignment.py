@@ -1,0 +1,98 @@
+"""Matching one set's variants across studies, and turning each to the pooled minor allele."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skatter.arrays import Array, owners
+from skatter.io.summaries import SetSummary
+from skatter.stats.pooling import Contribution
+
+UNKNOWN_ALLELES = ("0", ".")
+
+
+@dataclass(frozen=True)
+class Aligned:
+    contributions: list[Contribution]
+    labels: Array
+    weights: Array
+
+
+def _keys(summary: SetSummary, by_id: bool) -> list[tuple[Any, ...]]:
+    """(site, earlier allele, later allele), and REF too where a study has both A:AT and AT:A."""
+    sites = summary.id.tolist() if by_id else zip(summary.chrom.tolist(), summary.position.tolist())
+    pairs = zip(map(str.upper, summary.allele), map(str.upper, summary.other_allele))
+    keys: list[tuple[Any, ...]] = [(site, *sorted(pair)) for site, pair in zip(sites, pairs)]
+    if len(set(keys)) < len(keys):
+        counts, seen = Counter(keys), Counter[tuple[Any, ...]]()
+        for k, key in enumerate(keys):
+            if counts[key] > 1:
+                key = (*key, summary.other_allele[k] if summary.is_alt[k] else summary.allele[k])
+                keys[k] = (*key, seen[key])
+                seen[key] += 1
+    return keys
+
+
+def align(studies: Sequence[tuple[SetSummary | None, dict[str, Any]]], by_id: bool, tally: Counter[str]) -> Aligned:
+    """Each study is its summary of the set, if any, and its entry for the trait."""
+    number: dict[tuple[Any, ...], int] = {}
+    places, later = [], []
+    for summary, _ in studies:
+        keys = _keys(summary, by_id) if summary else []
+        places.append(np.array([number.setdefault(key, len(number)) for key in keys], int))
+        later.append(np.array([allele.upper() == key[2] for allele, key in zip(summary.allele, keys)] if summary else [], bool))
+    size = len(number)
+    labels, weights, first_order = np.full(size, "NULL", object), np.full(size, np.nan), np.full(size, -1)
+    copies, called, holders, reordered = np.zeros(size), np.zeros(size), np.zeros(size, int), np.zeros(size, bool)
+    by_site: dict[Any, set[int]] = {}
+    sites = [key[0] if not set(key[1:3]) & set(UNKNOWN_ALLELES) else None for key in number]
+    for study, ((summary, _), at, counts_later) in enumerate(zip(studies, places, later)):
+        if summary is None:
+            continue
+        copies[at] += np.where(counts_later, summary.copies, 2 * summary.n_called - summary.copies)
+        called[at] += summary.n_called
+        holders[at] += 1
+        order = counts_later == summary.is_alt
+        first_order[at] = np.where(first_order[at] < 0, order, first_order[at])
+        reordered[at] |= first_order[at] != order
+        labels[at] = np.where(labels[at] == "NULL", summary.label, labels[at])
+        weights[at] = np.where(np.isnan(weights[at]), summary.weight, weights[at])
+        for variant in at.tolist():
+            by_site.setdefault(sites[variant], set()).add(study)
+    alone = np.flatnonzero(holders == 1).tolist()
+    conflicted = sum(sites[variant] is not None and len(by_site[sites[variant]]) > 1 for variant in alone)
+    tally.update(matched=size - len(alone), flipped=int(reordered.sum()), conflicted=conflicted, single=len(alone) - conflicted)
+    later_is_minor = copies <= called
+    contributions = [
+        _contribution(summary, entry, size, at, np.where(counts_later == later_is_minor[at], 1.0, -1.0))
+        for (summary, entry), at, counts_later in zip(studies, places, later)
+    ]
+    return Aligned(contributions, labels, weights)
+
+
+def _contribution(summary: SetSummary | None, entry: dict[str, Any], size: int, at: Array, signs: Array) -> Contribution:
+    def spread(values: Array) -> Array:
+        full = np.zeros((size, *values.shape[1:]))
+        full[at] = values
+        return full
+
+    if summary is None or not len(at):
+        return Contribution.empty(entry["n"], size)
+    scale, rows, columns = summary.scales[entry["column"]], owners(summary.pair_offsets), summary.pair_columns
+    frequency = summary.copies / (2 * summary.n_called)
+    counts = np.empty((size, 0))
+    if len(summary.carrier_risk):
+        counts = spread(np.column_stack([summary.n_carriers - summary.n_homozygous, summary.n_homozygous, summary.carrier_risk]))
+    return Contribution(
+        entry["n"],
+        spread(np.where(signs > 0, frequency, 1 - frequency)),
+        spread(np.where(signs > 0, summary.copies, 2 * summary.n_called - summary.copies)),
+        spread(signs),
+        spread(signs * summary.scores.reshape(len(at), -1)[:, entry["column"]] / scale),
+        spread(signs[:, None] * summary.low_rank.reshape(len(at), -1) / scale),
+        (at[rows], at[columns], signs[rows] * signs[columns] * summary.pair_values / scale**2),
+        counts,
+    )

@@ -1,0 +1,144 @@
+"""A meta-analysis from start to finish."""
+
+import logging
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from skatter.cluster.pool import Pool
+from skatter.errors import InputError
+from skatter.io.folder import Folder, Location, fingerprint
+from skatter.io.genome import genome_rank
+from skatter.io.lock import locked
+from skatter.io.run_folder import Request, RunFolder
+from skatter.io.text import clip
+from skatter.meta.job import MetaJob
+from skatter.meta.studies import Study, matched_traits, shared_masks
+from skatter.scan.engine import Engine, balanced_parts, encode_plan
+from skatter.scan.masks import choose_masks
+from skatter.scan.notes import taking_notes
+from skatter.scan.options import as_list, as_numbers, frequency_limits
+from skatter.stats.association.meta import DEFAULT_META_TESTS, META_TESTS
+from skatter.stats.association.registry import chosen_tests
+from skatter.stats.settings import DEFAULT_RHOS, Settings
+from skatter.stats.weights import FORMS, Weights
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class MetaOptions:
+    traits: tuple[str, ...] | None = None
+    groups: tuple[str, ...] | None = None
+    masks: Location | None = None
+    mask_labels: tuple[str, ...] | None = None
+    max_maf: tuple[float, ...] = (0.5,)
+    tests: tuple[str, ...] = DEFAULT_META_TESTS
+    weights: str = "beta:1,25"
+    rho: tuple[float, ...] = DEFAULT_RHOS
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "MetaOptions":
+        """None stands for an option's default."""
+        parsers: dict[str, Any] = {
+            "masks": str,
+            "weights": str,
+            "max_maf": frequency_limits,
+            "rho": lambda value: as_numbers(as_list(value), "rho", 0, 1),
+            "tests": lambda value: tuple(chosen_tests(as_list(value), META_TESTS)),
+        }
+        return cls(**{name: parsers.get(name, as_list)(value) for name, value in given.items() if value is not None})
+
+    def rule(self, studies: list[Study]) -> Weights:
+        if self.weights == "given":
+            if without := [study.name for study in studies if not study.has_weights]:
+                raise InputError(f"--weights given: {without[0]} was scanned without per-variant weights")
+            return Weights("given")
+        if rule := Weights.parse(self.weights):
+            return rule
+        raise InputError(f"--weights {self.weights}: a meta-analysis takes {FORMS}, or given")
+
+
+def _plan(studies: list[Study], n_trials: int) -> tuple[pa.Table, Any]:
+    """Every study's sets, matched by name; and the cost of each."""
+    sets: dict[str, dict[str, Any]] = {}
+    for k, study in enumerate(studies):
+        for name, chrom, start, end, size, part, row in study.sets:
+            entry = sets.setdefault(name, {"set": name, "chrom": None, "start": None, "end": None, "places": [-1, -1] * len(studies), "sizes": []})
+            if chrom is not None and (entry["chrom"] is None or (size and not any(entry["sizes"]))):
+                entry |= {"chrom": chrom, "start": start, "end": end}
+            elif size and chrom == entry["chrom"] and chrom is not None:
+                entry |= {"start": min(start, entry["start"]), "end": max(end, entry["end"])}
+            entry["places"][2 * k : 2 * k + 2] = part, row
+            entry["sizes"].append(size)
+    shared = sum(len(entry["sizes"]) > 1 for entry in sets.values())
+    if len(studies) > 1 and not shared:
+        examples = [f"{study.name} (such as {clip(study.sets[0][0])})" for study in studies[:2]]
+        raise InputError(f"no set of {examples[0]} is in {examples[1]}")
+    logger.info(f"Sets: {len(sets):,}, of which {shared:,} are in more than one study")
+    ordered = sorted(sets.values(), key=lambda e: (genome_rank(e["chrom"]), e["start"] or 0, e["end"] or 0, e["set"] if e["chrom"] else ""))
+    costs = np.array([n_trials * sum(2e-3 + 1e-7 * size**2 + 1e-10 * min(size, 4000) ** 3 for size in e["sizes"]) for e in ordered])
+    schema = pa.schema({"set": pa.string(), "chrom": pa.string(), "start": pa.int64(), "end": pa.int64(), "places": pa.large_list(pa.int64())})
+    return pa.Table.from_pylist(ordered, schema), costs
+
+
+def _contents(studies: list[Study], options: MetaOptions) -> tuple[dict[str, Any], pa.Buffer]:
+    traits = {}
+    for trait, names in matched_traits(studies, options.traits).items():
+        entries = [study.traits[name] for study, name in zip(studies, names) if name]
+        cases, corrected = [entry["n_cases"] for entry in entries], any(entry["calibration"] != "asymptotic" for entry in entries)
+        sizes = {"n": sum(entry["n"] for entry in entries), "n_cases": None if None in cases else sum(cases)}
+        traits[trait] = sizes | {"names": names, "calibration": "saddlepoint" if corrected else "asymptotic"}
+    if options.masks or options.mask_labels:
+        masks = choose_masks(options.masks, options.mask_labels, list(dict.fromkeys(label for study in studies for label in study.labels)))
+    else:
+        masks = shared_masks(studies)
+    settings = Settings(options.tests, options.rule(studies), options.rho)
+    logger.info(f"Masks: {', '.join(masks)}. Pooled MAF limits: {', '.join(f'{limit:g}' for limit in options.max_maf)}. Weights: {settings.weights}")
+    logger.info(f"Tests: {', '.join(options.tests)}")
+    sets, costs = _plan(studies, len(traits) * len(masks) * len(options.max_maf))
+    parts = balanced_parts(costs)
+    contents = {
+        "created": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
+        "traits": traits,
+        "settings": asdict(settings),
+        "masks": masks,
+        "limits": options.max_maf,
+        "groups": options.groups or list(range(len(studies))),
+        "n_parts": len(parts) - 1,
+        "seconds": float(costs.sum()),
+    }
+    return contents, encode_plan(sets, parts)
+
+
+def meta_analyse(locations: Any, options: MetaOptions, run: RunFolder, pool: Pool, *, overwrite: bool) -> None:
+    locations = list(locations) if isinstance(locations, list | tuple) else [locations]
+    if not locations:
+        raise InputError("no studies were given")
+    if options.groups and len(options.groups) != len(locations):
+        raise InputError(f"--groups names {len(options.groups)} groups for {len(locations)} studies; give one for each, in order")
+    studies = [Study.open(location) for location in locations]
+    if any(study.location in (run.folder.location, run.folder.path("summaries")) for study in studies):
+        raise InputError(f"--out {run} is one of the studies; choose another folder")
+    prints, files = {"studies": [study.fingerprint for study in studies]}, {"studies": [study.name for study in studies]}
+    if options.masks:
+        prints["masks"], files["masks"] = [fingerprint(options.masks)], [str(options.masks)]
+    values = {name: value for name, value in vars(options).items() if name != "masks" and value != getattr(MetaOptions, name)}
+    request = Request("meta", values, prints)
+    with locked(run.folder), taking_notes(run) as notes:
+        if not (manifest := run.resumable(request, overwrite=overwrite)):
+            contents, plan = _contents(studies, options)
+            name = f"{request.id}-plan.arrow"
+            contents |= {"files": files, "plan": name, "shared": {name: run.write_shared(name, plan)}, "notes": notes.lasting()}
+            manifest = run.begin(request, contents, keep_imports=[])
+        manifest["studies"] = [Folder(location).location for location in locations]
+        tally = Engine(MetaJob, run, manifest, pool).finish()["tally"]
+        matched, flipped, conflicted, single = (tally.get(key, 0) for key in ("matched", "flipped", "conflicted", "single"))
+        logger.log(
+            logging.WARNING if conflicted or (len(studies) > 1 and not matched) else logging.INFO,
+            f"Variants: {matched:,} matched across studies, of which {flipped:,} were flipped; {conflicted:,} conflicted "
+            f"(other alleles at the same site) and count separately; {single:,} are in one study only",
+        )

@@ -1,0 +1,134 @@
+"""What each plot shows, apart from how it is drawn."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skatter.arrays import Array
+
+BLUE, PALE_BLUE, ORANGE, GREEN, GREY, PALE_GREY = "#1f5fa8", "#7fabd8", "#d1560f", "#1b8a6b", "#555555", "#dddddd"
+STRENGTH = "\u2212log10 p"
+ALPHA = 0.05
+NAMED_HITS = 5
+
+
+@dataclass(frozen=True)
+class Layer:
+    """`shape` is points, line, dashes or area. NaN breaks a line."""
+
+    shape: str
+    x: Array
+    y: Array
+    colour: str
+    label: str = ""
+    size: float = 4
+
+
+@dataclass(frozen=True)
+class Chart:
+    kind: str
+    title: str
+    x_label: str
+    y_label: str
+    x_range: tuple[float, float]
+    y_range: tuple[float, float]
+    layers: list[Layer]
+    x_ticks: dict[float, str] | None = None
+    y_ticks: dict[float, str] | None = None
+    names: list[tuple[float, float, str]] = field(default_factory=list)
+    wide: bool = True
+
+
+def _line(x: Any, y: Any, colour: str, shape: str = "line", label: str = "") -> Layer:
+    return Layer(shape, np.array(x, float), np.array(y, float), colour, label, 1.2)
+
+
+def _padded(values: Array) -> tuple[float, float]:
+    margin = 0.05 * np.ptp(values) or max(1.0, 1e-6 * abs(values[0]))
+    return values.min() - margin, values.max() + margin
+
+
+def inflation(strengths: Array) -> float:
+    """Genomic control's lambda."""
+    return float((special.ndtri_exp(-np.median(strengths) * np.log(10) - np.log(2)) / special.ndtri(0.25)) ** 2)
+
+
+def bonferroni(count: int) -> float:
+    return float(np.log10(count / ALPHA))
+
+
+def manhattan(title: str, chroms: list[str], chrom: Array, position: Array, strengths: Array, sets: Any) -> Chart:
+    """`chrom` indexes `chroms`, which are in genome order. `sets` gives a row's name."""
+    x, ticks, start = np.zeros(len(chrom)), {}, 0.0
+    spans = [(code, position[chrom == code]) for code in np.unique(chrom)]
+    gap = max(sum(np.ptp(own) for _, own in spans) / len(spans) / 5, 1)
+    shade = np.zeros(len(chrom), bool)
+    for k, (code, own) in enumerate(spans):
+        x[chrom == code], shade[chrom == code] = start + own - own.min(), k % 2
+        ticks[start + np.ptp(own) / 2] = chroms[code]
+        start += np.ptp(own) + gap
+    limits, threshold = (-gap, start), bonferroni(len(x))
+    hit, names = strengths > threshold, {}
+    for row in np.flatnonzero(hit)[np.argsort(-strengths[hit], kind="stable")][:200]:
+        if len(names) < NAMED_HITS:
+            names.setdefault(str(sets[row]), (x[row], strengths[row]))
+    layers = [
+        Layer("points", x[~shade & ~hit], strengths[~shade & ~hit], BLUE),
+        Layer("points", x[shade & ~hit], strengths[shade & ~hit], PALE_BLUE),
+        _line(limits, [threshold] * 2, GREY, "dashes", "Bonferroni"),
+        Layer("points", x[hit], strengths[hit], ORANGE, size=6),
+    ]
+    top = 1.12 * max(strengths.max(), threshold)
+    return Chart("manhattan", title, "chromosome", STRENGTH, limits, (0, top), layers, ticks, names=[(*at, name) for name, at in names.items()])
+
+
+def qq(title: str, strengths: Array) -> Chart:
+    count, observed = len(strengths), np.sort(strengths)[::-1]
+    expected = -np.log10((np.arange(count) + 1) / (count + 1))
+    ranks = np.unique(np.geomspace(1, count, 40).round().astype(int))
+    low, high = (-np.log10(special.betaincinv(ranks, count + 1 - ranks, share)) for share in (0.975, 0.025))
+    along, end, threshold = expected[ranks - 1], 1.05 * expected[0], bonferroni(count)
+    layers = [
+        Layer("area", np.append(along, along[::-1]), np.append(low, high[::-1]), PALE_GREY, "95% band"),
+        _line([0, end], [0, end], GREY),
+        _line([0, end], [threshold] * 2, GREY, "dashes"),
+        Layer("points", expected, observed, BLUE),
+    ]
+    top = 1.06 * max(observed[0], high[0], threshold)
+    return Chart("qq", f"{title} (\u03bb = {inflation(strengths):.2f})", f"expected {STRENGTH}", f"observed {STRENGTH}", (0, end), (0, top), layers, wide=False)
+
+
+def variant_chart(title: str, position: Array, strengths: Array, betas: Array, labels: Array) -> Chart:
+    """Each variant's own test, drawn upwards where its minor allele raises the trait."""
+    signed, limits = np.sign(betas) * strengths, _padded(position)
+    layers = [_line(limits, [0, 0], GREY)]
+    kinds, counts = np.unique(labels, return_counts=True)
+    shown = sorted(kinds[np.argsort(-counts, kind="stable")][:3])
+    for label, colour in zip(shown, (BLUE, ORANGE, GREEN)):
+        layers.append(Layer("points", position[labels == label], signed[labels == label], colour, "" if label == "NULL" else label, 6))
+    if (other := ~np.isin(labels, shown)).any():
+        layers.append(Layer("points", position[other], signed[other], GREY, "other", 6))
+    return Chart("variants", title, "position", f"signed {STRENGTH}", limits, _padded(np.append(signed, [-1, 1])), layers)
+
+
+def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart:
+    """The last study is the pooled estimate."""
+    y = np.arange(len(studies), 0, -1.0)
+    ends = np.column_stack([betas - 1.96 * errors, betas + 1.96 * errors, np.full(len(y), np.nan)])
+    layers = [
+        _line([0, 0], [0, len(y) + 1], GREY, "dashes"),
+        _line(ends.ravel(), y.repeat(3), GREY),
+        Layer("points", betas[:-1], y[:-1], BLUE, size=8),
+        Layer("points", betas[-1:], y[-1:], ORANGE, size=11),
+    ]
+    limits = _padded(np.append(ends[:, :2], 0))
+    return Chart("forest", title, "burden effect, with 95% interval", "", limits, (0.3, len(y) + 0.7), layers, y_ticks=dict(zip(y, studies)))
+
+
+def power_chart(title: str, sizes: Array, powers: dict[str, Array]) -> Chart:
+    x, layers = np.log10(sizes), []
+    for (test, power), colour in zip(powers.items(), (GREEN, BLUE, ORANGE)):
+        layers += [_line(x, power, colour), Layer("points", x, power, colour, test, 6)]
+    return Chart("power", title, "samples", "power", _padded(x), (0, 1.03), layers, {at: f"{size:,}" for at, size in zip(x, sizes)})

@@ -1,0 +1,58 @@
+"""Charts as matplotlib axes and image files."""
+
+import io
+from typing import Any
+
+from skatter.errors import InputError
+from skatter.report.charts import Chart
+
+FORMATS = ("png", "svg", "pdf")
+RASTER_FROM = 5000
+PLAIN: dict[str, Any] = {"parse_math": False}  # a name with a $ in it is not a formula
+
+
+def _size(chart: Chart) -> tuple[float, float]:
+    return 8 if chart.wide else 4.5, max(4, 0.25 * len(chart.y_ticks or ()))
+
+
+def draw(chart: Chart, ax: Any = None) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=_size(chart), layout="constrained").add_subplot()
+    for layer in chart.layers:
+        style = {"color": layer.colour, "label": layer.label or None}
+        if layer.shape == "points":
+            ax.plot(layer.x, layer.y, "o", markersize=layer.size, markeredgewidth=0, rasterized=len(layer.x) > RASTER_FROM, **style)
+        elif layer.shape == "area":
+            ax.fill(layer.x, layer.y, linewidth=0, **style)
+        else:
+            ax.plot(layer.x, layer.y, "--" if layer.shape == "dashes" else "-", linewidth=layer.size, **style)
+    for x, y, name in chart.names:
+        ax.annotate(name, (x, y), (0, 5), textcoords="offset points", ha="center", fontsize=8, **PLAIN)
+    for axis, ticks in ((ax.xaxis, chart.x_ticks), (ax.yaxis, chart.y_ticks)):
+        if ticks:
+            axis.set_ticks(list(ticks), list(ticks.values()), fontsize=7 if len(ticks) > 15 else None, **PLAIN)
+    ax.set(xlim=chart.x_range, ylim=chart.y_range, xlabel=chart.x_label, ylabel=chart.y_label)
+    ax.set_title(chart.title, **PLAIN)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[1]:
+        for text in ax.legend(frameon=False, fontsize=8, loc="upper left" if chart.kind == "qq" else "best" if chart.kind != "manhattan" else "upper right").get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def check_format(kind: str, option: str) -> str:
+    if kind.lower() not in FORMATS:
+        raise InputError(f"{option}: the format must be {', '.join(FORMATS)}, not '{kind}'")
+    return kind.lower()
+
+
+def as_image(chart: Chart, kind: str) -> bytes:
+    """Needs no display."""
+    from matplotlib.figure import Figure
+
+    figure, image = Figure(_size(chart), layout="constrained"), io.BytesIO()
+    draw(chart, figure.add_subplot())
+    figure.savefig(image, format=kind, dpi=150)
+    return image.getvalue()

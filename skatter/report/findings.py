@@ -1,0 +1,103 @@
+"""From a result table to charts and top rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.genome import genome_rank
+from skatter.io.results import read_table
+from skatter.io.run_folder import RunFolder
+from skatter.report import charts
+from skatter.report.charts import Chart
+
+COLUMNS = ["trait", "set", "mask", "max_maf", "test", "chrom", "start", "mlog10p", "beta", "n_variants", "mac", "method"]
+
+
+def q_strengths(strengths: Array) -> Array:
+    """-log10 of Benjamini and Hochberg's q-values."""
+    order = np.argsort(strengths, kind="stable")
+    adjusted = strengths[order] - np.log10(len(order) / np.arange(len(order), 0, -1))
+    result = np.empty(len(order))
+    result[order] = np.maximum(np.maximum.accumulate(adjusted), 0)
+    return result
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The rows of one trait and test that have a p-value."""
+
+    trait: str
+    test: str
+    rows: pa.Table
+
+    @property
+    def strengths(self) -> Array:
+        return self.rows["mlog10p"].to_numpy()
+
+    def manhattan(self) -> Chart:
+        labels = pc.cast(self.rows["chrom"], pa.string()).fill_null("?").combine_chunks().dictionary_encode()
+        found = labels.dictionary.to_pylist()
+        chroms = sorted(found, key=lambda name: genome_rank(None if name == "?" else name))
+        chrom = np.array([chroms.index(name) for name in found])[labels.indices.to_numpy()]
+        position = self.rows["start"].to_numpy().astype(float)
+        if np.isnan(position).any():  # MetaSKAT's files give no positions
+            position = np.where(np.isnan(position), self.rows["set"].combine_chunks().dictionary_encode().indices.to_numpy(), position)
+        return charts.manhattan(f"{self.trait}: {self.test}", chroms, chrom, position, self.strengths, self.rows["set"])
+
+    def qq(self) -> Chart:
+        return charts.qq(f"{self.trait}: {self.test}", self.strengths)
+
+
+def panels(table: pa.Table) -> Iterator[Panel]:
+    table = table.filter(pc.is_valid(table["mlog10p"])).combine_chunks()
+    if not len(table):
+        return
+    traits, tests = (table[name].chunk(0).dictionary_encode() for name in ("trait", "test"))
+    key = traits.indices.to_numpy().astype(np.int64) * len(tests.dictionary) + tests.indices.to_numpy()
+    order = np.argsort(key, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
+        yield Panel(traits[rows[0]].as_py(), tests[rows[0]].as_py(), table.take(rows))
+
+
+def top_set_charts(run: RunFolder, results: pa.Table) -> dict[tuple[str, str], Chart]:
+    """By (trait, set), strongest first: per-variant plots for a scan, and forest plots for a meta-analysis."""
+    try:
+        details = read_table(run.folder, "top_sets.parquet")
+    except (OSError, pa.ArrowException):
+        raise InputError(f"{run}/top_sets.parquet is missing or damaged. Run its command again to restore it") from None
+    ranked = results.filter(pc.is_in(results["set"], details["set"].unique())).sort_by([("mlog10p", "descending")])
+    found: dict[tuple[str, str], Chart] = {}
+    pairs = set(zip(details["trait"].to_pylist(), details["set"].to_pylist()))
+    for row in ranked.to_pylist():
+        if (key := (row["trait"], row["set"])) in pairs and key not in found:
+            own = [entry for entry in details.filter(pc.equal(details["set"], row["set"])).to_pylist() if entry["trait"] == row["trait"]]
+            title = f"{row['trait']}: {row['set']}"
+            if "study" not in details.column_names:
+                found[key] = charts.variant_chart(title, *(np.array([e[name] for e in own]) for name in ("position", "mlog10p", "beta", "label")))
+            elif own := [entry for entry in own if (entry["mask"], entry["max_maf"]) == (row["mask"], row["max_maf"])]:
+                effects = (np.array([entry[name] for entry in own]) for name in ("beta", "se"))
+                found[key] = charts.forest(f"{title}, {row['mask']}", [entry["study"] or "pooled" for entry in own], *effects)
+    return found
+
+
+def one_chart(results: Any, kind: str, trait: str | None, test: str | None, name: str | None) -> Chart:
+    run = None if hasattr(results, "reset_index") else RunFolder(results)
+    if kind not in ("manhattan", "qq", *(("variants", "forest") if run else ())):
+        raise InputError(f"kind must be manhattan or qq, or for a run folder variants or forest; not {kind!r}")
+    table = run.results(COLUMNS, [trait] if trait else None) if run else pa.Table.from_pandas(results, preserve_index=False)
+    if run and kind in ("variants", "forest"):
+        drawn = {key: chart for key, chart in top_set_charts(run, table).items() if chart.kind == kind}
+        if chart := next((chart for key, chart in drawn.items() if name in (None, key[1])), None):
+            return chart
+        raise InputError(f"{run} has {kind} plots for {', '.join(own for _, own in drawn) or 'no set'}")
+    matching = [panel for panel in panels(table) if trait in (None, panel.trait) and test in (None, panel.test)]
+    if not matching:
+        raise InputError(f"there is no p-value for {trait or 'any trait'} and {test or 'any test'}")
+    panel = max(matching, key=lambda panel: panel.strengths.max())
+    return panel.manhattan() if kind == "manhattan" else panel.qq()

@@ -1,0 +1,161 @@
+"""The tests of Lee et al. (2013), on studies' aligned scores."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from skatter.arrays import Array
+from skatter.errors import Untestable
+from skatter.stats import scores
+from skatter.stats.covariance import BlockCovariance
+from skatter.stats.pooling import Contribution, counts_log_p, pooled_covariance, pooled_frequency
+from skatter.stats.scores import Outcome, Scores
+from skatter.stats.tails import fisher, log_two_sided, two_sided_z
+from skatter.stats.trial import SMALLEST_WEIGHT
+from skatter.stats.weights import Weights
+
+
+@dataclass(frozen=True)
+class MetaTrial:
+    """One mask of one set. `groups` lists the studies of each group."""
+
+    studies: Sequence[Contribution]
+    groups: Sequence[Sequence[int]]
+    mask: Array
+    rule: Weights
+    given_weights: Array
+    grid: Array
+    saddlepoint: bool
+
+    def _weights(self, members: Sequence[int]) -> Array:
+        if self.rule.kind == "given":
+            if np.isnan(self.given_weights[self.mask]).any():
+                raise Untestable("missing_weight")
+            return np.where(self.mask, self.given_weights, 0)
+        frequency = pooled_frequency([self.studies[k] for k in members])
+        return self.mask * self.rule.at(np.maximum(np.minimum(frequency, 1 - frequency), 1e-12))
+
+    def _stacked(self, blocks: Sequence[tuple[Sequence[int], Array]]) -> Scores:
+        """Add within each block's studies, under its weights, and stack the blocks."""
+        parts = []
+        for members, weights in blocks:
+            studies = [self.studies[k] for k in members]
+            varying = np.logical_or.reduce([study.variances > 0 for study in studies])
+            if len(chosen := np.flatnonzero(varying & (np.abs(weights) > SMALLEST_WEIGHT * np.abs(weights).max()))):
+                parts.append((studies, chosen, weights[chosen]))
+        if not parts:
+            raise Untestable("no_variants")
+        values = np.concatenate([w * sum(study.scores[chosen] for study in studies) for studies, chosen, w in parts])
+        matrices = tuple(pooled_covariance(studies, chosen).scaled(w) for studies, chosen, w in parts)
+        stacked = Scores(values, matrices[0] if len(parts) == 1 else BlockCovariance(matrices))
+
+        def tail(combination: Array, score: float, variance: float) -> float:
+            pieces = np.split(combination, np.cumsum([len(chosen) for _, chosen, _ in parts[:-1]], dtype=int))
+            terms = [(study, np.bincount(chosen, w * piece, len(self.mask))) for (studies, chosen, w), piece in zip(parts, pieces) if piece.any() for study in studies]
+            return counts_log_p(terms, score, variance)
+
+        return stacked.corrected(tail) if self.saddlepoint else stacked
+
+    @cached_property
+    def pooled_weights(self) -> Array:
+        return self._weights(range(len(self.studies)))
+
+    @cached_property
+    def homogeneous(self) -> Scores:
+        return self._stacked([(range(len(self.studies)), self.pooled_weights)])
+
+    @cached_property
+    def heterogeneous(self) -> Scores:
+        return self._stacked([(members, self._weights(members)) for members in self.groups])
+
+    def _each(self, test: Callable[[int], Outcome]) -> dict[int, Outcome]:
+        found = {}
+        for k in range(len(self.studies)):
+            try:
+                found[k] = test(k)
+            except Untestable:
+                continue
+        return found
+
+    @cached_property
+    def burdens(self) -> dict[int, Outcome]:
+        """By study. They share the pooled weights, so that their effects are in one unit."""
+        return self._each(lambda k: scores.burden(self._stacked([([k], self.pooled_weights)])))
+
+    @cached_property
+    def skatos(self) -> dict[int, Outcome]:
+        """By study, as its own scan would weight and orient the variants."""
+        return self._each(lambda k: scores.skato(self._stacked([([k], self._weights([k]) * self.studies[k].signs)]), self.grid))
+
+
+def _some(outcomes: dict[int, Outcome]) -> tuple[list[Outcome], str]:
+    if not outcomes:
+        raise Untestable("no_variants")
+    return list(outcomes.values()), scores.joint_method(outcome.method for outcome in outcomes.values())
+
+
+def fisher_of_studies(trial: MetaTrial) -> Outcome:
+    outcomes, method = _some(trial.skatos)
+    statistic, log_p = fisher([outcome.log_p for outcome in outcomes])
+    return Outcome(log_p, statistic, method)
+
+
+def stouffer(trial: MetaTrial) -> Outcome:
+    outcomes, method = _some(trial.skatos)
+    sizes = np.array([trial.studies[k].n for k in trial.skatos], float)
+    z = np.sqrt(sizes / sizes.sum()) @ -special.ndtri_exp([min(outcome.log_p, -1e-16) for outcome in outcomes])
+    return Outcome(float(special.log_ndtr(-z)), float(z), method)
+
+
+def study_effects(outcomes: Sequence[Outcome]) -> tuple[Array, Array]:
+    """Effects and variances. Under the saddlepoint, a variance is the one that gives the corrected p."""
+    betas = np.array([outcome.beta for outcome in outcomes])
+    errors = [o.se if o.statistic < scores.NORMAL_WITHIN**2 else abs(o.beta) / two_sided_z(min(o.log_p, -0.1)) for o in outcomes]
+    return betas, np.array(errors) ** 2
+
+
+def heterogeneity(trial: MetaTrial) -> tuple[float, float]:
+    """Cochran's Q and I^2."""
+    if len(trial.burdens) < 2:
+        return math.nan, math.nan
+    betas, variances = study_effects(list(trial.burdens.values()))
+    q = float((betas - np.average(betas, weights=1 / variances)) ** 2 @ (1 / variances))
+    return q, max(0.0, 1 - (len(betas) - 1) / q) if q else 0.0
+
+
+def _reml_variance(betas: Array, variances: Array) -> float:
+    """The likelihood can have two peaks, so search a grid, and then ever finer ones around its best point."""
+    candidates = np.append(0, np.geomspace(1e-6 * variances.min(), 10 * (np.ptp(betas) ** 2 + variances.max()), 200))
+    for _ in range(6):
+        weights = 1 / (variances + candidates[:, None])
+        total = weights.sum(axis=1)
+        residuals = betas - (weights @ betas / total)[:, None]
+        best = int(np.argmax(np.log(weights).sum(axis=1) - np.log(total) - (weights * residuals**2).sum(axis=1)))
+        found = float(candidates[best])
+        candidates = np.linspace(candidates[max(best - 1, 0)], candidates[min(best + 1, len(candidates) - 1)], 41)
+    return found
+
+
+def random_effects_burden(trial: MetaTrial) -> Outcome:
+    outcomes, method = _some(trial.burdens)
+    betas, variances = study_effects(outcomes)
+    weights = 1 / (variances + (_reml_variance(betas, variances) if len(betas) > 1 else 0))
+    beta, se = float(weights @ betas / weights.sum()), float(weights.sum() ** -0.5)
+    return Outcome(log_two_sided(beta / se), (beta / se) ** 2, method + "+reml", beta, se)
+
+
+META_TESTS: dict[str, Callable[[MetaTrial], Outcome]] = {
+    "burden": lambda trial: scores.burden(trial.homogeneous),
+    "hom-skat": lambda trial: scores.skat(trial.homogeneous),
+    "hom-skato": lambda trial: scores.skato(trial.homogeneous, trial.grid),
+    "het-skat": lambda trial: scores.skat(trial.heterogeneous),
+    "het-skato": lambda trial: scores.skato(trial.heterogeneous, trial.grid),
+    "burden-re": random_effects_burden,
+    "fisher": fisher_of_studies,
+    "stouffer": stouffer,
+}
+DEFAULT_META_TESTS = tuple(META_TESTS)[:5]
