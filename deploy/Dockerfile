@@ -1,0 +1,19 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t skatter:0.1.0 .
+FROM python:3.12-slim AS build
+RUN apt-get update && apt-get install -y --no-install-recommends g++ zlib1g-dev
+RUN python -m venv /opt/skatter
+COPY pyproject.toml README.md LICENSE /src/
+COPY skatter /src/skatter
+RUN /opt/skatter/bin/pip install --no-cache-dir "/src[slurm,kubernetes,s3,gcs]"
+
+FROM python:3.12-slim
+COPY --from=build /opt/skatter /opt/skatter
+COPY deploy/warm_cache.py /opt/skatter/
+# Numba's cache is keyed on the processor. This target suits x86-64 machines since 2013; use "generic" elsewhere.
+ARG CPU=x86-64-v3
+ENV PATH=/opt/skatter/bin:$PATH NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES="" \
+    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MPLCONFIGDIR=/tmp/matplotlib
+RUN python /opt/skatter/warm_cache.py && rm -rf /tmp/matplotlib && useradd --uid 1000 skatter
+USER 1000
+WORKDIR /tmp
+CMD ["skatter", "--help"]

@@ -1,0 +1,92 @@
+"""The power of a planned study, by Monte Carlo over regions, causal variants and samples.
+
+Cases and controls are drawn from their exact distributions over haplotype pairs, so a rare disease
+costs no more than a common one. The tests are those that a scan would run.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skatter.arrays import Array
+from skatter.errors import InputError, Untestable
+from skatter.simulate.panel import Panel, calls_of
+from skatter.simulate.traits import Architecture, Sampling
+from skatter.stats import scores
+from skatter.stats.gene import Gene, Variants
+from skatter.stats.null import MIN_CASES, Design, Null, default_calibration, fit_binary, fit_linear
+from skatter.stats.settings import Settings
+from skatter.stats.trial import Trial
+
+TESTS = ("burden", "skat", "skato")
+
+
+def _case_control_pairs(load: Array, n_cases: int, n: int, prevalence: float, rng: np.random.Generator) -> Array:
+    """Cases come first. `load` is each haplotype's summed effect."""
+    levels, level, counts = np.unique(load, return_inverse=True, return_counts=True)
+    by_level, firsts = np.argsort(level, kind="stable"), np.cumsum(counts) - counts
+    risk, common = special.expit(special.logit(prevalence) + levels + levels[:, None]), np.outer(counts, counts)
+    cells = [
+        np.repeat(np.arange(risk.size), rng.multinomial(size, (chance / chance.sum()).ravel()))
+        for size, chance in ((n_cases, common * risk), (n - n_cases, common * (1 - risk)))
+    ]
+    pair = np.array(np.divmod(np.concatenate(cells), len(levels)))
+    return by_level[firsts[pair] + (rng.random(pair.shape) * counts[pair]).astype(int)]
+
+
+@dataclass(frozen=True)
+class PlannedStudy:
+    """A `case_share` of None means a quantitative trait."""
+
+    panel: Panel
+    architecture: Architecture
+    settings: Settings
+    alpha: float = 2.5e-6
+    case_share: float | None = None
+    prevalence: float = 0.01
+    region_length: int = 3000
+    max_maf: float = 0.5
+    calibration: str = "auto"
+    replicates: int = 1000
+    seed: int = 1
+
+    def _binary_null(self, design: Design, n: int, case_share: float) -> Null:
+        n_cases = Sampling(n, round(case_share * n), self.prevalence).cases or 0
+        if min(n_cases, n - n_cases) < MIN_CASES:
+            raise InputError(f"{n:,} samples at --case-share {case_share:g} have fewer than {MIN_CASES} cases or controls")
+        calibration = default_calibration(n) if self.calibration == "auto" else self.calibration
+        return fit_binary(design, "trait", (np.arange(n) < n_cases).astype(float), calibration=calibration, bootstraps=10_000, seed=self.seed)[0]
+
+    def power(self, n: int) -> Array:
+        """For each of TESTS. Every sample size meets the same regions and effects, which smooths the curve."""
+        design, rejections = Design.of(np.empty((n, 0)), []), np.zeros(len(TESTS))
+        binary = None if self.case_share is None else self._binary_null(design, n, self.case_share)
+        for replicate in range(self.replicates):
+            rng = np.random.default_rng([self.seed, replicate])
+            region = self.panel.random_region(self.region_length, rng)
+            load = region.haplotypes @ self.architecture.effects(region.maf, rng)
+            pairs = _case_control_pairs(load, binary.n_cases or 0, n, self.prevalence, rng) if binary else region.random_pairs(n, rng)
+            null = binary or fit_linear(design, {"trait": load[pairs].sum(axis=0) + rng.standard_normal(n)})
+            variants = Variants.of(calls_of(region.genotypes(pairs)))
+            tested = next(Gene(variants, [variants.within(self.max_maf)], self.settings).regions(null))
+            if isinstance(tested, str):
+                continue
+            try:
+                found = Trial(tested, 0).scores
+                outcomes = scores.burden(found), scores.skat(found), scores.skato(found, self.settings.grid)
+            except Untestable:
+                continue
+            rejections += [outcome.log_p < math.log(self.alpha) for outcome in outcomes]
+        return rejections / self.replicates
+
+
+def samples_needed(sizes: Array, powers: Array, target: float) -> float | None:
+    """Where the curve first reaches the target, on scales that make it nearly straight; None if out of range."""
+    reached = np.flatnonzero(powers >= target)
+    if not len(reached) or not reached[0]:
+        return None
+    around = slice(reached[0] - 1, reached[0] + 1)
+    heights = special.ndtri(np.clip(powers[around], 1e-3, 1 - 1e-3))
+    return float(np.exp(np.interp(special.ndtri(target), heights, np.log(sizes[around]))))

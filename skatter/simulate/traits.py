@@ -1,0 +1,95 @@
+"""Traits under the papers' models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import optimize, special
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.simulate.panel import Panel
+
+COVARIATE_EFFECT = 0.5
+LARGEST_BATCH = 1_000_000
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """A share of the variants below `causal_maf` have an effect of `effect` |log10 MAF|."""
+
+    causal: float = 0.2
+    protective: float = 0.0
+    effect: float = 0.5
+    causal_maf: float = 0.03
+
+    def __post_init__(self) -> None:
+        for name in ("causal", "protective", "causal_maf"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise InputError(f"--{name.replace('_', '-')} must be from 0 to 1, not {getattr(self, name):g}")
+        if not 0 <= self.effect <= 20:
+            raise InputError(f"--effect must be from 0 to 20, not {self.effect:g}")
+
+    def effects(self, maf: Array, rng: np.random.Generator) -> Array:
+        """At least one variant is causal, if any can be."""
+        candidates, betas = np.flatnonzero((maf > 0) & (maf < self.causal_maf)), np.zeros(len(maf))
+        if len(candidates) and self.causal:
+            chosen = rng.choice(candidates, max(1, round(self.causal * len(candidates))), replace=False)
+            betas[chosen] = -self.effect * np.log10(maf[chosen])
+            betas[chosen[: int(self.protective * len(chosen) + rng.random())]] *= -1
+        return betas
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """`cases` of None takes people as they come. The first covariate is binary, and the others normal."""
+
+    n: int
+    cases: int | None = None
+    prevalence: float = 0.1
+    n_covariates: int = 2
+
+    def __post_init__(self) -> None:
+        if not 1e-4 <= self.prevalence <= 1 - 1e-4:
+            raise InputError(f"--prevalence must be from 0.0001 to 0.9999, not {self.prevalence:g}")
+        if self.cases is not None and not 0 < self.cases < self.n:
+            raise InputError(f"--case-share must leave cases and controls among {self.n:,} samples")
+
+
+@dataclass(frozen=True)
+class People:
+    pairs: list[Array]  # for each causal gene, each person's two haplotypes
+    covariates: Array
+    quantitative: Array
+    binary: Array
+
+
+@cache
+def intercept_for(prevalence: float, n_covariates: int) -> float:
+    """The log odds that gives this prevalence where there is no genetic effect."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    spread = COVARIATE_EFFECT * (np.sqrt(max(n_covariates - 1, 0)) * nodes + np.array([[0], [min(n_covariates, 1)]]))
+    return optimize.brentq(lambda at: special.expit(at + spread).mean(axis=0) @ weights / weights.sum() - prevalence, -30, 30)
+
+
+def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: np.random.Generator) -> People:
+    """Each gene is its region and its variants' effects, on the trait's scale or that of log odds."""
+    loads, intercept = [region.haplotypes @ betas for region, betas in genes], intercept_for(sampling.prevalence, sampling.n_covariates)
+    batches, wanted = [], None if sampling.cases is None else np.array([sampling.n - sampling.cases, sampling.cases])
+    while wanted is None or wanted.any():
+        size = sampling.n if wanted is None else int(min(1.1 * max(wanted / [1 - sampling.prevalence, sampling.prevalence]) + 50, LARGEST_BATCH))
+        pairs = [region.random_pairs(size, rng) for region, _ in genes]
+        covariates = rng.standard_normal((size, sampling.n_covariates))
+        covariates[:, :1] = covariates[:, :1] > 0
+        predictor = COVARIATE_EFFECT * covariates.sum(axis=1) + sum(load[own].sum(axis=0) for load, own in zip(loads, pairs))
+        case, kept = rng.random(size) < special.expit(intercept + predictor), np.arange(size)
+        if wanted is not None:
+            chosen = [np.flatnonzero(case == status)[: wanted[status]] for status in (0, 1)]
+            kept, wanted = np.concatenate(chosen), wanted - [len(own) for own in chosen]
+        batches.append([predictor[kept], case[kept], covariates[kept], *(own.T[kept] for own in pairs)])
+        if wanted is None:
+            break
+    order = rng.permutation(sampling.n)
+    predictor, case, covariates, *pairs = (np.concatenate(column)[order] for column in zip(*batches))
+    return People([own.T for own in pairs], covariates, predictor + rng.standard_normal(sampling.n), case.astype(float))
