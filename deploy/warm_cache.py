@@ -13,13 +13,22 @@ from skatter.simulate.traits import Architecture, Sampling
 
 with tempfile.TemporaryDirectory() as scratch:
     folder = Path(scratch)
-    simulate_cohort(folder, [Sampling(500, cases=60)] * 2, Architecture(causal=0.5, effect=1.5), genes=6, planted=3)
-    inputs = {"pheno": folder / "pheno.tsv", "anno": folder / "anno.txt", "tests": "all", "save_summaries": True}
+    simulate_cohort(
+        folder, [Sampling(500, cases=60)] * 2, Architecture(causal=0.5, effect=1.5), genes=6, planted=3
+    )
+    inputs = {
+        "pheno": folder / "pheno.tsv",
+        "anno": folder / "anno.txt",
+        "tests": "all",
+        "save_summaries": True,
+    }
     for study, calibration in (("study1", "small-sample"), ("study2", "saddlepoint")):
         skatter.run_scan(folder / f"{study}.bed", calibration=calibration, out=folder / study, **inputs)
     skatter.run_meta([folder / "study1", folder / "study2"], tests="all")
 
     # A store of dosages holds floats, which need their own compiled form.
     dataset = skatter.import_genotypes(folder / "study1.bed", folder / "calls.zarr")
-    skatter.import_genotypes(dataset.assign(call_dosage=0.9 * dataset["call_dosage"]), folder / "dosages.zarr")
+    skatter.import_genotypes(
+        dataset.assign(call_dosage=0.9 * dataset["call_dosage"]), folder / "dosages.zarr"
+    )
     Store(Folder(folder / "dosages.zarr")).calls(np.arange(3))

@@ -30,7 +30,15 @@ def import_(genotypes: Any, out: Location, hard_calls: bool, overwrite: bool, **
         import_store(readers, Folder(out), pool, overwrite=overwrite)
 
 
-def scan(genotypes: Any, out: Location, overwrite: bool, report: bool, detail: Any, dry_run: bool = False, **given: Any) -> None:
+def scan(
+    genotypes: Any,
+    out: Location,
+    overwrite: bool,
+    report: bool,
+    detail: Any,
+    dry_run: bool = False,
+    **given: Any,
+) -> None:
     from skatter.scan import run as scanning
     from skatter.scan.options import ScanOptions, as_list
 

@@ -59,7 +59,9 @@ def fit_null(
     `covariates` is an array or dataframe, whose text columns are categorical. Rows go by position.
     A sample with a NaN is left out, and an intercept is always added.
     """
-    options = ScanOptions.of({"trait_type": trait_type, "calibration": calibration, "bootstraps": bootstraps, "seed": seed})
+    options = ScanOptions.of(
+        {"trait_type": trait_type, "calibration": calibration, "bootstraps": bootstraps, "seed": seed}
+    )
     table = _loaded(trait, "trait")
     if len(table.columns) != 1:
         raise InputError(f"fit_null takes one trait, not {len(table.columns)} columns")
@@ -68,21 +70,27 @@ def fit_null(
     if covariates is not None:
         table = _loaded(covariates, "covariate")
         if len(table.samples) != len(coded.values):
-            raise InputError(f"there are {len(coded.values):,} trait values but {len(table.samples):,} rows of covariates")
+            raise InputError(
+                f"there are {len(coded.values):,} trait values but {len(table.samples):,} rows of covariates"
+            )
         columns = {own: read_covariate(table, own, (), categorical=False) for own in table.columns}
     analysed = ~np.isnan([coded.values, *(column.values for column in columns.values())]).any(axis=0)
     values = coded.values[analysed]
     if not len(values) or np.ptp(values) == 0:
         raise InputError(f"the trait is constant over its {len(values):,} complete samples")
     design = Design.of(*design_columns(columns, np.flatnonzero(analysed)))
-    notes = [f"{own} is constant or collinear with earlier covariates, and is dropped" for own in design.dropped]
+    notes = [
+        f"{own} is constant or collinear with earlier covariates, and is dropped" for own in design.dropped
+    ]
     if not coded.binary:
         null = fit_linear(design, {name: values})
     elif problem := too_few_cases(name, values):
         raise InputError(problem)
     else:
         chosen = default_calibration(len(values)) if options.calibration == "auto" else options.calibration
-        null, remarks = fit_binary(design, name, values, calibration=chosen, bootstraps=options.bootstraps, seed=options.seed)
+        null, remarks = fit_binary(
+            design, name, values, calibration=chosen, bootstraps=options.bootstraps, seed=options.seed
+        )
         notes += remarks
     for note in notes:
         logger.warning(note)
@@ -94,19 +102,28 @@ def _calls(genotypes: Any, analysed: Array) -> Calls:
     matrix = genotypes.tocsc(copy=True) if sparse else np.asarray(genotypes, float)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[0] != len(analysed):
-        raise InputError(f"genotypes must be samples x variants, with the null model's {len(analysed):,} rows; got {matrix.shape}")
+        raise InputError(
+            f"genotypes must be samples x variants, with the null model's {len(analysed):,} rows; got {matrix.shape}"
+        )
     if sparse:
         matrix.sum_duplicates()
         offsets, samples, values = matrix.indptr, matrix.indices, matrix.data
     else:
         variants, samples = np.nonzero(matrix.T)
-        offsets, values = offsets_of(np.bincount(variants, minlength=matrix.shape[1])), matrix[samples, variants]
+        offsets, values = (
+            offsets_of(np.bincount(variants, minlength=matrix.shape[1])),
+            matrix[samples, variants],
+        )
     entries = Columns(len(analysed), offsets.astype(np.int64), samples.astype(np.int32), values.astype(float))
     if len(bad := np.flatnonzero((entries.values < 0) | (entries.values > 2))):
         column = np.searchsorted(offsets, bad[0], "right") - 1
-        raise InputError(f"genotypes[{samples[bad[0]]}, {column}] is {values[bad[0]]:g}; use 0 to 2, and NaN for a missing call")
+        raise InputError(
+            f"genotypes[{samples[bad[0]]}, {column}] is {values[bad[0]]:g}; use 0 to 2, and NaN for a missing call"
+        )
     calls = Calls(entries.where(entries.values > 0), entries.where(np.isnan(entries.values)))
-    return calls.renumbered(np.where(analysed, np.cumsum(analysed) - 1, -1).astype(np.int32), int(analysed.sum()))
+    return calls.renumbered(
+        np.where(analysed, np.cumsum(analysed) - 1, -1).astype(np.int32), int(analysed.sum())
+    )
 
 
 def _per_variant(values: Any, size: int, what: str) -> Array:
@@ -135,7 +152,14 @@ def associate(
     `weights` is a rule, or a number for each variant. `characteristics` gives MiST named numbers
     for each variant. Returns a row for each test.
     """
-    given = {"tests": tests, "max_maf": max_maf, "collapse_mac": collapse_mac, "min_mac": min_mac, "rho": rho, "rare_maf": rare_maf}
+    given = {
+        "tests": tests,
+        "max_maf": max_maf,
+        "collapse_mac": collapse_mac,
+        "min_mac": min_mac,
+        "rho": rho,
+        "rare_maf": rare_maf,
+    }
     options, calls = ScanOptions.of(given | {"kernel": kernel}), _calls(genotypes, null._analysed)
     size, named = len(calls.carriers), {} if characteristics is None else dict(characteristics)
     rule = Weights.parse(weights) if isinstance(weights, str) else Weights("given")
@@ -144,16 +168,43 @@ def associate(
         raise InputError(f"weights must be {FORMS}, or numbers that are not negative")
     if len(options.max_maf) > 1:
         raise InputError("associate takes one max_maf")
-    numbers = np.column_stack([np.empty((size, 0)), *(_per_variant(values, size, name) for name, values in named.items())])
+    numbers = np.column_stack(
+        [np.empty((size, 0)), *(_per_variant(values, size, name) for name, values in named.items())]
+    )
     rows = rows_for(options.tests, list(named))
-    settings = Settings(rows, rule, options.rho, options.collapse_mac, options.min_mac, options.rare_maf, options.kernel, tuple(named))
+    settings = Settings(
+        rows,
+        rule,
+        options.rho,
+        options.collapse_mac,
+        options.min_mac,
+        options.rare_maf,
+        options.kernel,
+        tuple(named),
+    )
     variants, (limit,) = Variants.of(calls, own, numbers), options.max_maf
-    gene, single = Gene(variants, [variants.within(limit) if limit else variants.singletons], settings), [t for t in rows if t != CAUCHY]
+    gene, single = (
+        Gene(variants, [variants.within(limit) if limit else variants.singletons], settings),
+        [t for t in rows if t != CAUCHY],
+    )
     outcomes = dict(zip(single, run_tests(next(gene.regions(null._null)), 0, single)))
     if CAUCHY in rows:
         outcomes[CAUCHY] = across_masks(outcomes.items())
     table = [
-        (limit or None, test, *p_columns(o.log_p), o.statistic, o.beta, o.se, o.rho, null.n, null.n_cases, *gene.counts[0], o.method, o.status)
+        (
+            limit or None,
+            test,
+            *p_columns(o.log_p),
+            o.statistic,
+            o.beta,
+            o.se,
+            o.rho,
+            null.n,
+            null.n_cases,
+            *gene.counts[0],
+            o.method,
+            o.status,
+        )
         for test, o in outcomes.items()
     ]
     return as_dataframe(table_of(table, RESULTS.empty_table().drop_columns(PLACE_COLUMNS).schema))

@@ -19,7 +19,14 @@ BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command("demo")(planning.demo)
 app.command("import")(analyse.import_)
-for command in (analyse.scan, analyse.status, analyse.meta, analyse.report, planning.simulate, planning.power):
+for command in (
+    analyse.scan,
+    analyse.status,
+    analyse.meta,
+    analyse.report,
+    planning.simulate,
+    planning.power,
+):
     app.command()(command)
 
 
@@ -31,7 +38,9 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Genome-wide gene-based rare-variant association."""
 

@@ -17,7 +17,9 @@ Effect = Annotated[float, typer.Option(help="c in c |log10 MAF|: residual SDs, o
 CausalMaf = Annotated[float, typer.Option(help="Only variants below this frequency can be causal.")]
 Prevalence = Annotated[float, typer.Option(help="Of the disease, without genetic effects.")]
 RegionLength = Annotated[int, typer.Option(min=1, max=1_000_000, help="Bases in a gene.")]
-PanelFile = Annotated[Text, option("An .npz file with the arrays haplotypes and position.", metavar="FILE", default="msprime")]
+PanelFile = Annotated[
+    Text, option("An .npz file with the arrays haplotypes and position.", metavar="FILE", default="msprime")
+]
 Seed = Annotated[int, typer.Option(min=0)]
 FIRST_SIZE, LAST_SIZE = 500, 512_000
 DEMO_MARK = ".skatter-demo"
@@ -35,7 +37,9 @@ def _print_table(rows: list[list[Any]]) -> None:
         print("  ".join(str(cell).ljust(width) for cell, width in zip(row, widths)).rstrip())
 
 
-def demo(directory: Annotated[str, typer.Argument(metavar="DIR", help="Where to put the files.")] = "skatter-demo") -> None:
+def demo(
+    directory: Annotated[str, typer.Argument(metavar="DIR", help="Where to put the files.")] = "skatter-demo",
+) -> None:
     """Simulate a cohort with planted genes, scan it, and show the hits."""
     from skatter import import_genotypes, run_scan
     from skatter.io.folder import Folder
@@ -43,19 +47,51 @@ def demo(directory: Annotated[str, typer.Argument(metavar="DIR", help="Where to 
     from skatter.simulate.traits import Architecture, Sampling
 
     folder, genes = Folder(directory), 300
-    study, architecture = Sampling(5000, cases=1000, prevalence=0.05), Architecture(causal=0.5, protective=0.1, effect=0.6)
-    planted = simulate_cohort(directory, [study], architecture, genes=genes, planted=4, overwrite=folder.exists(DEMO_MARK))
+    study, architecture = (
+        Sampling(5000, cases=1000, prevalence=0.05),
+        Architecture(causal=0.5, protective=0.1, effect=0.6),
+    )
+    planted = simulate_cohort(
+        directory, [study], architecture, genes=genes, planted=4, overwrite=folder.exists(DEMO_MARK)
+    )
     folder.touch(DEMO_MARK)
-    bed, store, pheno, covar, anno, masks, out = (os.path.join(directory, name) for name in ("cohort.bed", "cohort.zarr", "pheno.tsv", "covar.tsv", "anno.txt", "masks.txt", "run"))
+    bed, store, pheno, covar, anno, masks, out = (
+        os.path.join(directory, name)
+        for name in ("cohort.bed", "cohort.zarr", "pheno.tsv", "covar.tsv", "anno.txt", "masks.txt", "run")
+    )
     import_genotypes(bed, store, overwrite=True)
-    results = run_scan(store, pheno=pheno, covar=covar, anno=anno, masks=masks, max_maf=0.03, out=out, overwrite=True)
+    results = run_scan(
+        store, pheno=pheno, covar=covar, anno=anno, masks=masks, max_maf=0.03, out=out, overwrite=True
+    )
     threshold = 0.05 / (genes * results["mask"].nunique())
-    hits = results[(results["test"] == "skato") & (results["p"] < threshold)].sort_values("p").drop_duplicates(["trait", "set"])
+    hits = (
+        results[(results["test"] == "skato") & (results["p"] < threshold)]
+        .sort_values("p")
+        .drop_duplicates(["trait", "set"])
+    )
     print(f"\nSKAT-O hits (p < {threshold:.1e}). Planted: {', '.join(planted)}\n")
-    rows = [[hit["trait"], hit["set"], hit["mask"], hit["n_variants"], f"{hit['p']:.1e}", hit["method"], "yes" if hit["set"] in planted else "no"] for hit in hits.to_dict("records")]
-    _print_table([["trait", "set", "mask", "variants", "p", "method", "planted"], *sorted(rows, key=lambda row: row[0], reverse=True)])
+    rows = [
+        [
+            hit["trait"],
+            hit["set"],
+            hit["mask"],
+            hit["n_variants"],
+            f"{hit['p']:.1e}",
+            hit["method"],
+            "yes" if hit["set"] in planted else "no",
+        ]
+        for hit in hits.to_dict("records")
+    ]
+    _print_table(
+        [
+            ["trait", "set", "mask", "variants", "p", "method", "planted"],
+            *sorted(rows, key=lambda row: row[0], reverse=True),
+        ]
+    )
     print(f"\nOpen {os.path.join(out, 'report.html')}. The same scan from the command line:\n")
-    print(f"  skatter scan {store} --pheno {pheno} --covar {covar} \\\n    --anno {anno} --masks {masks} --max-maf 0.03 --out {out}")
+    print(
+        f"  skatter scan {store} --pheno {pheno} --covar {covar} \\\n    --anno {anno} --masks {masks} --max-maf 0.03 --out {out}"
+    )
 
 
 def simulate(
@@ -68,7 +104,9 @@ def simulate(
     effect: Effect = 0.5,
     causal_maf: CausalMaf = 0.03,
     prevalence: Prevalence = 0.1,
-    case_share: Annotated[float | None, option("Sample this share of cases.", default="people as they come")] = None,
+    case_share: Annotated[
+        float | None, option("Sample this share of cases.", default="people as they come")
+    ] = None,
     region_length: RegionLength = 3000,
     panel: PanelFile = None,
     kind: Annotated[str, typer.Option("--format", help="bed or vcf.")] = "bed",
@@ -79,14 +117,36 @@ def simulate(
     from skatter.simulate.cohort import simulate_cohort
     from skatter.simulate.traits import Architecture, Sampling
 
-    studies = [Sampling(n, None if case_share is None else round(case_share * n), prevalence) for n in _sizes(samples)]
-    architecture, planted = Architecture(causal, protective, effect, causal_maf), min(3, genes) if planted is None else planted
-    simulate_cohort(out, studies, architecture, genes=genes, planted=planted, region_length=region_length, panel=panel, kind=kind, seed=seed, overwrite=overwrite)
+    studies = [
+        Sampling(n, None if case_share is None else round(case_share * n), prevalence)
+        for n in _sizes(samples)
+    ]
+    architecture, planted = (
+        Architecture(causal, protective, effect, causal_maf),
+        min(3, genes) if planted is None else planted,
+    )
+    simulate_cohort(
+        out,
+        studies,
+        architecture,
+        genes=genes,
+        planted=planted,
+        region_length=region_length,
+        panel=panel,
+        kind=kind,
+        seed=seed,
+        overwrite=overwrite,
+    )
 
 
 def power(
-    samples: Annotated[Text, option("Sample sizes.", metavar="N,N", default="doubling from 500 until SKAT-O reaches --target")] = None,
-    target: Annotated[float, typer.Option(min=0.01, max=0.99, help="The power to find a sample size for.")] = 0.8,
+    samples: Annotated[
+        Text,
+        option("Sample sizes.", metavar="N,N", default="doubling from 500 until SKAT-O reaches --target"),
+    ] = None,
+    target: Annotated[
+        float, typer.Option(min=0.01, max=0.99, help="The power to find a sample size for.")
+    ] = 0.8,
     alpha: Annotated[float, typer.Option(min=1e-300, max=1, help="The significance level.")] = 2.5e-6,
     case_share: Annotated[float | None, option("The share of cases.", default="a quantitative trait")] = None,
     prevalence: Prevalence = 0.01,
@@ -97,11 +157,15 @@ def power(
     region_length: RegionLength = 3000,
     max_maf: Annotated[float, typer.Option(min=0, max=1, help="The MAF limit of the analysis.")] = 0.5,
     weights: Annotated[str, typer.Option(help="beta:A,B, flat or logistic:A,B.")] = "beta:1,25",
-    calibration: Annotated[Text, option("asymptotic, small-sample or saddlepoint.", default="as in scan")] = None,
+    calibration: Annotated[
+        Text, option("asymptotic, small-sample or saddlepoint.", default="as in scan")
+    ] = None,
     panel: PanelFile = None,
     replicates: Annotated[int, typer.Option(min=1, help="For each sample size.")] = 1000,
     seed: Seed = 1,
-    plot: Annotated[str, typer.Option(help="Where to draw the curve: a .png, .svg or .pdf file, or 'none'.")] = "skatter-power.png",
+    plot: Annotated[
+        str, typer.Option(help="Where to draw the curve: a .png, .svg or .pdf file, or 'none'.")
+    ] = "skatter-power.png",
 ) -> None:
     """Power and sample size for burden, SKAT and SKAT-O."""
     import numpy as np
@@ -116,14 +180,42 @@ def power(
     from skatter.stats.settings import Settings
     from skatter.stats.weights import FORMS, Weights
 
-    kind, rule = None if plot == "none" else check_format(plot.rpartition(".")[2], "--plot"), Weights.parse(weights)
+    kind, rule = (
+        None if plot == "none" else check_format(plot.rpartition(".")[2], "--plot"),
+        Weights.parse(weights),
+    )
     if rule is None:
         raise InputError(f"--weights must be {FORMS}, not '{weights}'")
-    architecture, calibration = Architecture(causal, protective, effect, causal_maf), ScanOptions.of({"calibration": calibration}).calibration
-    first = FIRST_SIZE * 2 ** max(0, int(np.ceil(np.log2(0.02 / max(min(case_share, 1 - case_share), 1e-4))))) if case_share else FIRST_SIZE
-    planned = sorted(set(_sizes(samples))) if samples else [size for k in range(11) if (size := first << k) <= LAST_SIZE]
-    haplotypes = Panel.read(panel) if panel else Panel.coalescent(10_000, max(1_000_000, 2 * region_length), seed)
-    study = PlannedStudy(haplotypes, architecture, Settings(weights=rule), alpha, case_share, prevalence, region_length, max_maf, calibration, replicates, seed)
+    architecture, calibration = (
+        Architecture(causal, protective, effect, causal_maf),
+        ScanOptions.of({"calibration": calibration}).calibration,
+    )
+    first = (
+        FIRST_SIZE * 2 ** max(0, int(np.ceil(np.log2(0.02 / max(min(case_share, 1 - case_share), 1e-4)))))
+        if case_share
+        else FIRST_SIZE
+    )
+    planned = (
+        sorted(set(_sizes(samples)))
+        if samples
+        else [size for k in range(11) if (size := first << k) <= LAST_SIZE]
+    )
+    haplotypes = (
+        Panel.read(panel) if panel else Panel.coalescent(10_000, max(1_000_000, 2 * region_length), seed)
+    )
+    study = PlannedStudy(
+        haplotypes,
+        architecture,
+        Settings(weights=rule),
+        alpha,
+        case_share,
+        prevalence,
+        region_length,
+        max_maf,
+        calibration,
+        replicates,
+        seed,
+    )
     found = []
     for n in planned:
         found.append(study.power(n))
@@ -131,8 +223,12 @@ def power(
         if not samples and found[-1][-1] >= target:
             break
     sizes, curves = np.array(planned[: len(found)]), dict(zip(TESTS, np.array(found).T))
-    _print_table([["samples", *TESTS], *([n, *(f"{value:.3f}" for value in row)] for n, row in zip(sizes, found))])
-    print(f"\nalpha = {alpha:g}. Standard errors are at most {0.5 / replicates**0.5:.3f}. For {target:.0%} power:")
+    _print_table(
+        [["samples", *TESTS], *([n, *(f"{value:.3f}" for value in row)] for n, row in zip(sizes, found))]
+    )
+    print(
+        f"\nalpha = {alpha:g}. Standard errors are at most {0.5 / replicates**0.5:.3f}. For {target:.0%} power:"
+    )
     for test, curve in curves.items():
         needed = samples_needed(sizes, curve, target)
         outside = f"at most {sizes[0]:,}" if curve[0] >= target else f"more than {sizes[-1]:,}"
@@ -140,5 +236,7 @@ def power(
         print(f"  {test}: {rounded} samples")
     if kind:
         directory, name = os.path.split(plot)
-        Folder(directory or ".").write(name, as_image(power_chart(f"Power at alpha = {alpha:g}", sizes, curves), kind))
+        Folder(directory or ".").write(
+            name, as_image(power_chart(f"Power at alpha = {alpha:g}", sizes, curves), kind)
+        )
         logger.info(f"Curve: {plot}")

@@ -23,10 +23,14 @@ def read_yaml(location: Location) -> list[Any]:
             return [document for document in yaml.safe_load_all(file) if document is not None]
         except yaml.YAMLError as error:
             line = f", line {mark.line + 1}" if (mark := getattr(error, "problem_mark", None)) else ""
-            raise InputError(f"{location}{line}: this is not valid YAML ({getattr(error, 'problem', 'bad encoding')})") from None
+            raise InputError(
+                f"{location}{line}: this is not valid YAML ({getattr(error, 'problem', 'bad encoding')})"
+            ) from None
 
 
-def check_keys(settings: Any, place: str, *, required: Iterable[str] = (), optional: Iterable[str] = ()) -> None:
+def check_keys(
+    settings: Any, place: str, *, required: Iterable[str] = (), optional: Iterable[str] = ()
+) -> None:
     known = [*required, *optional]
     if not isinstance(settings, dict):
         raise InputError(f"{place}: expected keys and values, such as {known[0]}")
@@ -40,7 +44,9 @@ def require_extra(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise InputError(f"--cluster needs skatter's '{extra}' extra: in its source folder, pip install '.[{extra}]'") from None
+        raise InputError(
+            f"--cluster needs skatter's '{extra}' extra: in its source folder, pip install '.[{extra}]'"
+        ) from None
 
 
 def read_cluster_file(location: Location) -> RemoteCluster:

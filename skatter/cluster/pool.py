@@ -31,7 +31,12 @@ class Pool(ExitStack):
     """The cluster starts only when there is work for it, and stops with the pool."""
 
     def __init__(
-        self, *, workers: int | None = None, scheduler: str | None = None, cluster: Location | None = None, client: Any = None
+        self,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        cluster: Location | None = None,
+        client: Any = None,
     ) -> None:
         super().__init__()
         given = {"workers": workers, "scheduler": scheduler, "cluster": cluster, "client": client}
@@ -60,7 +65,9 @@ class Pool(ExitStack):
         try:
             return self.enter_context(Client(target, set_as_default=False, **options))
         except (OSError, TypeError, ValueError, RuntimeError) as error:
-            raise RunError(f"cannot connect to the scheduler at {self._scheduler or target}: {error}") from None
+            raise RunError(
+                f"cannot connect to the scheduler at {self._scheduler or target}: {error}"
+            ) from None
 
     def start(self, seconds: float) -> Any:
         """A client fit for about this much work."""
@@ -89,7 +96,13 @@ class Pool(ExitStack):
             self._client = client
         return self._client
 
-    def run(self, label: str | None, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], seconds: float) -> list[Any]:
+    def run(
+        self,
+        label: str | None,
+        function: Callable[..., Any],
+        tasks: Sequence[tuple[Any, ...]],
+        seconds: float,
+    ) -> list[Any]:
         """Each task's result. A task may run more than once, so it must be safe to repeat."""
         from skatter.cluster.supervisor import Supervisor
 

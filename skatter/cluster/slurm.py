@@ -40,21 +40,41 @@ def _jobqueue() -> Any:
 
 class Slurm:
     def __init__(self, name: str, settings: dict[str, Any]) -> None:
-        check_keys(settings, name, required=("kind", "maximum", "job"), optional=("minimum", "scheduler", "key_directory"))
+        check_keys(
+            settings,
+            name,
+            required=("kind", "maximum", "job"),
+            optional=("minimum", "scheduler", "key_directory"),
+        )
         self.name, self.settings, self.jobqueue = name, settings, _jobqueue()
         self.minimum, self.maximum = settings.get("minimum", 1), settings["maximum"]
-        if not (isinstance(self.minimum, int) and isinstance(self.maximum, int) and 0 <= self.minimum <= self.maximum > 0):
+        if not (
+            isinstance(self.minimum, int)
+            and isinstance(self.maximum, int)
+            and 0 <= self.minimum <= self.maximum > 0
+        ):
             raise InputError(f"{name}: minimum and maximum are numbers of jobs, with minimum <= maximum")
         classes = self.jobqueue.slurm.SLURMJob, self.jobqueue.core.Job
-        known = {key for own in classes for key in inspect.signature(own.__init__).parameters} - {*SET_HERE, "memory", "walltime"}
+        known = {key for own in classes for key in inspect.signature(own.__init__).parameters} - {
+            *SET_HERE,
+            "memory",
+            "walltime",
+        }
         check_keys(settings["job"], f"{name}, job", required=("memory", "walltime"), optional=sorted(known))
-        check_keys(settings.get("scheduler", {}), f"{name}, scheduler", optional=("host", "port", "interface"))
+        check_keys(
+            settings.get("scheduler", {}), f"{name}, scheduler", optional=("host", "port", "interface")
+        )
         self.seconds = walltime_seconds(settings["job"]["walltime"], name)
 
     def job_options(self) -> dict[str, Any]:
         """One single-threaded worker for each core. Each retires between 80% and 90% of the walltime."""
         job = {"cores": 1, "job_name": "skatter", "death_timeout": 120, **self.settings["job"]}
-        lifetime = ["--lifetime", f"{0.85 * self.seconds:.0f}s", "--lifetime-stagger", f"{0.05 * self.seconds:.0f}s"]
+        lifetime = [
+            "--lifetime",
+            f"{0.85 * self.seconds:.0f}s",
+            "--lifetime-stagger",
+            f"{0.05 * self.seconds:.0f}s",
+        ]
         hidden = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
         return job | {
             "processes": job.get("processes", job["cores"]),
@@ -65,11 +85,19 @@ class Slurm:
     @contextmanager
     def started(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         if not shutil.which("sbatch"):
-            raise InputError(f"{self.name} describes a SLURM cluster, but sbatch is not on this machine's PATH")
-        scheduler = {"dashboard_address": f"{LOOPBACK}:0", "dashboard": False, **self.settings.get("scheduler", {})}
+            raise InputError(
+                f"{self.name} describes a SLURM cluster, but sbatch is not on this machine's PATH"
+            )
+        scheduler = {
+            "dashboard_address": f"{LOOPBACK}:0",
+            "dashboard": False,
+            **self.settings.get("scheduler", {}),
+        }
         keys = os.path.abspath(os.path.expanduser(self.settings.get("key_directory", ".")))
         # The folder is private to the user, and holds this run's TLS keys for the workers to read.
-        with tempfile.TemporaryDirectory(prefix=".skatter-tls-", dir=keys, ignore_cleanup_errors=True) as private:
+        with tempfile.TemporaryDirectory(
+            prefix=".skatter-tls-", dir=keys, ignore_cleanup_errors=True
+        ) as private:
             try:
                 cluster = self.jobqueue.SLURMCluster(
                     security=True,
@@ -82,7 +110,9 @@ class Slurm:
                 raise InputError(f"{self.name}: {error.__cause__ or error}") from None
             with cluster:
                 self._try_a_job(cluster.job_script())
-                cluster.adapt(minimum_jobs=self.minimum, maximum_jobs=self.maximum, target_duration="30s", wait_count=30)
+                cluster.adapt(
+                    minimum_jobs=self.minimum, maximum_jobs=self.maximum, target_duration="30s", wait_count=30
+                )
                 yield cluster, {}
 
     def _try_a_job(self, script: str) -> None:

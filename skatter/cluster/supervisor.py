@@ -48,13 +48,17 @@ class Supervisor:
         except KilledWorker:  # Dask blames every task that a dead worker held
             self.resubmissions[index] += 1
             if self.resubmissions[index] > MAX_RESUBMISSIONS:
-                raise RunError("workers keep dying on one task. Give them more memory, and look at their logs") from None
+                raise RunError(
+                    "workers keep dying on one task. Give them more memory, and look at their logs"
+                ) from None
             self._submit(index)
         except CancelledError:
             raise RunError(LOST) from None
         except Exception as error:
             if "No module named" in f"{error} {error.__cause__}" or "deserializ" in str(error):
-                raise RunError(f"the cluster does not have the client's packages; install the same skatter on it ({error.__cause__ or error})") from None
+                raise RunError(
+                    f"the cluster does not have the client's packages; install the same skatter on it ({error.__cause__ or error})"
+                ) from None
             raise
         else:
             del self.futures[index]

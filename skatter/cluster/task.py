@@ -28,7 +28,11 @@ def _use_one_blas_thread() -> None:
 def run_task(expected: dict[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
     """Checked in each task, since a worker may join at any time."""
     if differing := [name for name, version in versions().items() if version != expected[name]]:
-        listed = ", ".join(f"{name} {versions()[name]} (the client has {expected[name]})" for name in differing)
-        raise RunError(f"version mismatch: a worker on {socket.gethostname()} has {listed}. Use one environment for both")
+        listed = ", ".join(
+            f"{name} {versions()[name]} (the client has {expected[name]})" for name in differing
+        )
+        raise RunError(
+            f"version mismatch: a worker on {socket.gethostname()} has {listed}. Use one environment for both"
+        )
     _use_one_blas_thread()
     return function(*arguments)

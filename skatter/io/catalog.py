@@ -19,11 +19,15 @@ from skatter.io.text_index import TextIndex
 
 logger = logging.getLogger(__name__)
 
-SITE = r"^(?P<chrom>.+?)[:_-](?P<position>\d{1,12})[:_-](?P<ref>[A-Za-z*]+)[:_/>-](?P<alt>[A-Za-z*]+|<[^>]+>)$"
+SITE = (
+    r"^(?P<chrom>.+?)[:_-](?P<position>\d{1,12})[:_-](?P<ref>[A-Za-z*]+)[:_/>-](?P<alt>[A-Za-z*]+|<[^>]+>)$"
+)
 
 
 def _keys(*parts: pa.Array) -> pa.Array:
-    return pc.ascii_upper(pc.binary_join_element_wise(*(pc.cast(part, TEXT) for part in parts), pa.scalar(":", TEXT)))
+    return pc.ascii_upper(
+        pc.binary_join_element_wise(*(pc.cast(part, TEXT) for part in parts), pa.scalar(":", TEXT))
+    )
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,16 @@ class Catalog:
         chrom, position, ids, ref, alt, passed = (column.combine_chunks() for column in sites.columns)
         contigs, zeros = chrom.dictionary_encode(), np.zeros(len(sites), int)
         located = contigs.dictionary.to_pylist(), contigs.indices.to_numpy(), position.to_numpy()
-        return cls(name, *located, ids, lambda: (ref, alt), passed.to_numpy(zero_copy_only=False), zeros, zeros, zeros)
+        return cls(
+            name,
+            *located,
+            ids,
+            lambda: (ref, alt),
+            passed.to_numpy(zero_copy_only=False),
+            zeros,
+            zeros,
+            zeros,
+        )
 
     @classmethod
     def join(cls, parts: Sequence["Catalog"]) -> "Catalog":
@@ -116,7 +129,12 @@ class Catalog:
         ref, alt = (pc.ascii_upper(alleles.take(variants)) for alleles in self.alleles)
         if either_order:
             ref, alt = pc.min_element_wise(ref, alt), pc.max_element_wise(ref, alt)
-        return _keys(pa.array(self.chroms, TEXT).take(self.chrom[variants]), pa.array(self.position[variants]), ref, alt)
+        return _keys(
+            pa.array(self.chroms, TEXT).take(self.chrom[variants]),
+            pa.array(self.position[variants]),
+            ref,
+            alt,
+        )
 
     @cached_property
     def original(self) -> Array:
@@ -128,12 +146,16 @@ class Catalog:
         _, first, which = np.unique(place, return_index=True, return_inverse=True)
         suspects = np.flatnonzero(np.isin(which, which[self.file != self.file[first][which]]))
         if len(suspects):
-            suspects = suspects[np.argsort(~self.passed[suspects], kind="stable")]  # a copy that passed FILTER wins
+            suspects = suspects[
+                np.argsort(~self.passed[suspects], kind="stable")
+            ]  # a copy that passed FILTER wins
             keys = self._site_keys(suspects, either_order=True)
             earliest = suspects[positions_in(keys, keys)]
             original[suspects] = np.where(self.file[earliest] != self.file[suspects], earliest, suspects)
             if repeats := int(np.sum(original != np.arange(len(self)))):
-                logger.info(f"Genotypes: {repeats:,} variants are in more than one file, and count once, from the first")
+                logger.info(
+                    f"Genotypes: {repeats:,} variants are in more than one file, and count once, from the first"
+                )
         return original
 
     @cached_property
@@ -146,7 +168,11 @@ class Catalog:
         found[pc.equal(names, ".").to_numpy(zero_copy_only=False)] = -1
         shared = (found >= 0) & self._index.repeated[found]
         if len(doubtful := np.flatnonzero((found < 0) | shared)):
-            by_site = self._by_site(names.take(doubtful), found[(found >= 0) & ~shared], lambda k, cause: blame(doubtful[k], cause))
+            by_site = self._by_site(
+                names.take(doubtful),
+                found[(found >= 0) & ~shared],
+                lambda k, cause: blame(doubtful[k], cause),
+            )
             found[doubtful[by_site >= 0]], shared[doubtful[by_site >= 0]] = by_site[by_site >= 0], False
         if not (found >= 0).any():
             lower = TextIndex(pc.ascii_lower(self.ids))
@@ -156,7 +182,9 @@ class Catalog:
         pairs = [(rows, self.original[found[rows]])]
         if shared.any():
             pairs.append(self._by_shared_id(np.flatnonzero(shared), found[shared], blame))
-        return np.concatenate([rows for rows, _ in pairs]), np.concatenate([variants for _, variants in pairs])
+        return np.concatenate([rows for rows, _ in pairs]), np.concatenate(
+            [variants for _, variants in pairs]
+        )
 
     def _by_site(self, names: pa.Array, named: Array, blame: Blame) -> Array:
         """Names of the form chrom:position:ref:alt. `named` are the variants that other names have matched."""
@@ -166,28 +194,41 @@ class Catalog:
             return found
         label, position, ref, alt = parsed.take(rows).flatten()
         labels, position = label.dictionary_encode(), pc.cast(position, pa.int64())
-        chrom = pa.array([chromosome(name) for name in labels.dictionary.to_pylist()], TEXT).take(labels.indices)
-        nearby = np.flatnonzero(np.isin(self.position, position.to_numpy()) & (self.original == np.arange(len(self))))
+        chrom = pa.array([chromosome(name) for name in labels.dictionary.to_pylist()], TEXT).take(
+            labels.indices
+        )
+        nearby = np.flatnonzero(
+            np.isin(self.position, position.to_numpy()) & (self.original == np.arange(len(self)))
+        )
         if not len(nearby):
             return found
         index = TextIndex(self._site_keys(nearby))
-        straight, swapped = index.find(_keys(chrom, position, ref, alt)), index.find(_keys(chrom, position, alt, ref))
+        straight, swapped = (
+            index.find(_keys(chrom, position, ref, alt)),
+            index.find(_keys(chrom, position, alt, ref)),
+        )
         # A:AT and AT:A may be an insertion and a deletion, so never swap onto a variant that has its own name.
         indel = pc.not_equal(pc.binary_length(ref), pc.binary_length(alt)).to_numpy(zero_copy_only=False)
         taken = np.isin(nearby[swapped], np.concatenate([named, nearby[straight[straight >= 0]]]))
         best = np.where(straight >= 0, straight, np.where(indel & taken, -1, swapped))
         if len(twice := np.flatnonzero((best >= 0) & index.repeated[best])):
-            raise blame(rows[twice[0]], f"{self.shown(nearby[best[twice[0]]])} stands more than once in {self.name}")
+            raise blame(
+                rows[twice[0]], f"{self.shown(nearby[best[twice[0]]])} stands more than once in {self.name}"
+            )
         found[rows] = np.where(best >= 0, nearby[best], -1)
         return found
 
     def _by_shared_id(self, rows: Array, firsts: Array, blame: Blame) -> tuple[Array, Array]:
         """An ID may name the alleles of one site. On two sites, or one variant twice, it is ambiguous."""
         holders = np.flatnonzero(np.isin(self._index.first, firsts))
-        groups, holders = np.divmod(np.unique(self._index.first[holders] * len(self) + self.original[holders]), len(self))
+        groups, holders = np.divmod(
+            np.unique(self._index.first[holders] * len(self) + self.original[holders]), len(self)
+        )
         keys = join_text(pc.cast(pa.array(groups), TEXT), self._site_keys(holders), " ")
         leaders = holders[np.searchsorted(groups, groups)]
-        elsewhere = (self.position[holders] != self.position[leaders]) | (self.chrom[holders] != self.chrom[leaders])
+        elsewhere = (self.position[holders] != self.position[leaders]) | (
+            self.chrom[holders] != self.chrom[leaders]
+        )
         if len(bad := np.flatnonzero(elsewhere | (positions_in(keys, keys) != np.arange(len(keys))))):
             k = bad[0]
             raise blame(
@@ -198,15 +239,22 @@ class Catalog:
         starts = np.searchsorted(groups, firsts)
         counts = np.searchsorted(groups, firsts, "right") - starts
         if several := len(np.unique(firsts[counts > 1])):
-            logger.warning(f"{several:,} IDs, such as {self.ids[firsts[counts.argmax()]]}, name a multi-allelic site; each stands for all of its alleles")
+            logger.warning(
+                f"{several:,} IDs, such as {self.ids[firsts[counts.argmax()]]}, name a multi-allelic site; each stands for all of its alleles"
+            )
         return rows.repeat(counts), holders[expand_ranges(starts, counts)]
 
     def within(self, chroms: pa.Array, starts: Array, ends: Array) -> tuple[Array, Array]:
         """Pairs of (region, variant), for closed, 1-based regions."""
         labels, place = chroms.dictionary_encode(), {name: k for k, name in enumerate(self.chroms)}
-        codes = np.array([place.get(chromosome(name), len(place)) for name in labels.dictionary.to_pylist()], np.int64)
+        codes = np.array(
+            [place.get(chromosome(name), len(place)) for name in labels.dictionary.to_pylist()], np.int64
+        )
         base, key = codes[labels.indices.to_numpy()] << 41, self.chrom.astype(np.int64) << 41 | self.position
         order = np.argsort(key, kind="stable")
-        low, high = np.searchsorted(key[order], base | starts), np.searchsorted(key[order], base | ends, "right")
+        low, high = (
+            np.searchsorted(key[order], base | starts),
+            np.searchsorted(key[order], base | ends, "right"),
+        )
         counts = np.maximum(high - low, 0)
         return np.repeat(np.arange(len(counts)), counts), self.original[order[expand_ranges(low, counts)]]

@@ -46,7 +46,9 @@ def _numbers(table: Loaded, name: str, missing: Sequence[str] | None) -> tuple[A
         words, which = distinct_words(table.columns[name])
         text &= ~np.isin(words, [code.lower() for code in missing])[which]
     if len(infinite := np.flatnonzero(np.abs(values) > 1e100)):
-        raise table.blame(name)(infinite[0], f"{values[infinite[0]]} is not a usable number; write NA if it is missing")
+        raise table.blame(name)(
+            infinite[0], f"{values[infinite[0]]} is not a usable number; write NA if it is missing"
+        )
     return values, text
 
 
@@ -62,7 +64,9 @@ def _without_sentinels(table: Loaded, name: str, values: Array, missing: Sequenc
     for code in np.unique(values[coded]):
         count = int(np.sum(values == code))
         if lowest < 0 and lowest - code < (2 if count > 1 else 20) * spread:
-            if code in SENTINELS[2:] or (count < 0.001 * len(others) and lowest < code and (others % 1).any()):
+            if code in SENTINELS[2:] or (
+                count < 0.001 * len(others) and lowest < code and (others % 1).any()
+            ):
                 coded &= values != code  # no more often than any other measurement
                 continue
             raise table.blame(name)(
@@ -78,7 +82,9 @@ def _not_a_number(table: Loaded, name: str, text: Array, remedy: str) -> InputEr
     return table.blame(name)(row, f"{clip(table.columns[name][row].as_py())} is not a number. {remedy}")
 
 
-def read_trait(table: Loaded, name: str, kind: str, missing: Sequence[str] | None, *, plink: bool = False) -> Trait:
+def read_trait(
+    table: Loaded, name: str, kind: str, missing: Sequence[str] | None, *, plink: bool = False
+) -> Trait:
     """`plink` marks a .fam or .psam, in which 1/2 with 0 or -9 for missing is the format's own rule."""
     values, text = _numbers(table, name, missing)
     if text.any():
@@ -86,7 +92,9 @@ def read_trait(table: Loaded, name: str, kind: str, missing: Sequence[str] | Non
         seen = {words[k] for k in np.unique(which[text])}
         pair = next((pair for pair in BINARY_WORDS if seen <= set(pair)), None)
         if pair is None or not (np.isnan(values) | np.isin(values, SENTINELS)).all():
-            raise _not_a_number(table, name, text, "Choose the traits with --traits, or name a missing code with --missing")
+            raise _not_a_number(
+                table, name, text, "Choose the traits with --traits, or name a missing code with --missing"
+            )
         values = np.array([pair.index(word) if word in pair else np.nan for word in words])[which]
         return Trait(values, kind != "quantitative", f"{pair[0]} = control, {pair[1]} = case")
     values = _without_sentinels(table, name, values, [*(missing or ["-9"])] if plink else missing)
@@ -107,16 +115,22 @@ def read_trait(table: Loaded, name: str, kind: str, missing: Sequence[str] | Non
     return Trait(np.where(values == 0, np.nan, values - 1), True, "1 = control, 2 = case, 0 = missing")
 
 
-def read_covariate(table: Loaded, name: str, missing: Sequence[str] | None, *, categorical: bool) -> Covariate:
+def read_covariate(
+    table: Loaded, name: str, missing: Sequence[str] | None, *, categorical: bool
+) -> Covariate:
     if not categorical:
         values, text = _numbers(table, name, missing)
         numeric = ~np.isnan(values) & ~np.isin(values, SENTINELS)
         if not text.any():
             return Covariate(_without_sentinels(table, name, values, missing))
         if numeric.sum() > text.sum():
-            raise _not_a_number(table, name, text, "Name a missing code with --missing, or the column with --categorical")
+            raise _not_a_number(
+                table, name, text, "Name a missing code with --missing, or the column with --categorical"
+            )
     words, which = distinct_words(as_text(table.columns[name]))
-    absent = MISSING_WORDS | {code.lower() for code in (["-9", "-999"] if missing is None else missing)} - {"none"}
+    absent = MISSING_WORDS | {code.lower() for code in (["-9", "-999"] if missing is None else missing)} - {
+        "none"
+    }
     levels = sorted(set(words) - absent)
     if len(levels) > MAX_LEVELS or (len(levels) > len(which) / 2 and len(levels) > 5):
         raise InputError(
@@ -148,5 +162,7 @@ def read_males(table: Loaded, name: str) -> Array:
     words, which = distinct_words(as_text(table.columns[name]))
     known = {"0", "1", "2", "m", "f", "male", "female", "u", "unknown", "-9"} | MISSING_WORDS
     if odd := [k for k, word in enumerate(words) if word not in known]:
-        raise table.blame(name)(int(np.argmax(which == odd[0])), f"{clip(words[odd[0]])} is not a sex; 1 or M is male")
+        raise table.blame(name)(
+            int(np.argmax(which == odd[0])), f"{clip(words[odd[0]])} is not a sex; 1 or M is male"
+        )
     return np.isin(words, ("1", "m", "male"))[which]

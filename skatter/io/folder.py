@@ -65,7 +65,9 @@ class Folder:
         except Exception as error:
             if not (self.remote or isinstance(error, OSError)):
                 raise
-            raise RunError(f"cannot {action} {self}/{name}: {getattr(error, 'strerror', 0) or error}") from None
+            raise RunError(
+                f"cannot {action} {self}/{name}: {getattr(error, 'strerror', 0) or error}"
+            ) from None
 
     def path(self, name: str) -> str:
         return f"{self.location}/{name}"
@@ -144,7 +146,9 @@ class Folder:
         import shutil
 
         with suppress(FileNotFoundError), self._reaching("remove", inside):
-            self._fs.rm(self.path(inside), recursive=True) if self.remote else shutil.rmtree(self.path(inside))
+            self._fs.rm(self.path(inside), recursive=True) if self.remote else shutil.rmtree(
+                self.path(inside)
+            )
 
 
 @contextmanager
@@ -169,7 +173,9 @@ def fingerprint(location: Location, *, sample_large: bool = False) -> str:
     digest = hashlib.sha256()
     with opened(location) as file:
         if not file.seekable():
-            raise InputError(f"{location} is a pipe, which cannot be read again on resuming; save it as a file")
+            raise InputError(
+                f"{location} is a pipe, which cannot be read again on resuming; save it as a file"
+            )
         size = file.seek(0, os.SEEK_END)
         whole = not sample_large or size <= HASH_WHOLE_UP_TO
         if not whole:

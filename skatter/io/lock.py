@@ -19,7 +19,9 @@ BEAT_SECONDS, STALE_BEATS = 2.0, 10
 
 
 def _busy(folder: Folder) -> InputError:
-    return InputError(f"{folder} is in use by another skatter run; wait for it, stop it, or choose another --out")
+    return InputError(
+        f"{folder} is in use by another skatter run; wait for it, stop it, or choose another --out"
+    )
 
 
 @contextmanager
@@ -77,7 +79,9 @@ def _known_dead(lease: dict[str, Any]) -> bool:
     import psutil
 
     try:
-        return lease["machine"] == _machine() and psutil.Process(lease["pid"]).status() == psutil.STATUS_ZOMBIE
+        return (
+            lease["machine"] == _machine() and psutil.Process(lease["pid"]).status() == psutil.STATUS_ZOMBIE
+        )
     except psutil.NoSuchProcess:
         return True
 

@@ -43,11 +43,17 @@ class Predictions:
         lines = Lines.read(location)
         header = lines[:1].split(WHITE_SPACE).values
         if header[0].as_py() != "FID_IID" or len(header) < 2 or len(lines) < 2:
-            raise InputError(f"{location}, line 1: a prediction file begins with FID_IID and the samples, then rows")
+            raise InputError(
+                f"{location}, line 1: a prediction file begins with FID_IID and the samples, then rows"
+            )
         if samples.fid is not None:
             options = [join_text(samples.fid, samples.iid, "_")]
         else:  # PLINK gives a VCF's samples an FID of 0, or of their IID
-            options = [join_text(samples.iid, samples.iid, "_"), join_text(pa.repeat(pa.scalar("0", TEXT), len(samples)), samples.iid, "_"), samples.iid]
+            options = [
+                join_text(samples.iid, samples.iid, "_"),
+                join_text(pa.repeat(pa.scalar("0", TEXT), len(samples)), samples.iid, "_"),
+                samples.iid,
+            ]
         listed = Samples(str(location), header[1:])
         keys = max(options, key=lambda keys: pa.compute.is_in(keys, listed.iid).true_count)
         labels = [chromosome(line.as_py()[:20].split()[0]) for line in lines.text[1:]]
@@ -69,7 +75,9 @@ class Predictions:
 
     def without(self, chrom: str, chosen: Array) -> Array:
         """The chosen samples' predictions from every other chromosome. Row 0 is a whole-genome score."""
-        row = self.line_of.get(chrom, self.line_of.get("0", self.line_of.get("X") if chrom in ("Y", "MT") else None))
+        row = self.line_of.get(
+            chrom, self.line_of.get("0", self.line_of.get("X") if chrom in ("Y", "MT") else None)
+        )
         if row is None:
             raise InputError(f"{self.lines.name} has no row for chromosome {chrom}; is it truncated?")
         values = self._values(row)[chosen]

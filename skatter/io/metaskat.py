@@ -29,24 +29,48 @@ class MetaSkatFiles:
     def __init__(self, path: str) -> None:
         stem = re.sub(r"\.(minfo|mssd)(\.txt|\.gz)?$", "", path, flags=re.IGNORECASE)
         self.info = f"{stem}.MInfo" if path.lower().endswith(".mssd") else path
-        self.matrices = next((name for name in (f"{stem}.MSSD", f"{stem}.mssd") if os.path.exists(name)), f"{stem}.MSSD")
+        self.matrices = next(
+            (name for name in (f"{stem}.MSSD", f"{stem}.mssd") if os.path.exists(name)), f"{stem}.MSSD"
+        )
         lines = Lines.read(self.info)
-        header = dict(re.findall(r"^#([\w.]+)=(\d{1,12}(?:e\+?\d{1,2})?)$", "\n".join(lines.text[:10].to_pylist()), re.MULTILINE))
+        header = dict(
+            re.findall(
+                r"^#([\w.]+)=(\d{1,12}(?:e\+?\d{1,2})?)$",
+                "\n".join(lines.text[:10].to_pylist()),
+                re.MULTILINE,
+            )
+        )
         body = lines.without("#")
         if not float(header.get("N", 0)) or len(body) < 2:
-            raise InputError(f"{self.info}: this is not a MetaSKAT MInfo file, which has a line #N=... and rows of variants")
-        self.n, names, fields = int(float(header["N"])), body.text[0].as_py().split(), body[1:].split(WHITE_SPACE, quotes=False)
+            raise InputError(
+                f"{self.info}: this is not a MetaSKAT MInfo file, which has a line #N=... and rows of variants"
+            )
+        self.n, names, fields = (
+            int(float(header["N"])),
+            body.text[0].as_py().split(),
+            body[1:].split(WHITE_SPACE, quotes=False),
+        )
         alleles = ["MajorAllele"] if "MajorAllele" in names else ["Allele1", "Allele2"]
-        if absent := [n for n in ("SetID", "SNPID", "Score", "MAF", "MissingRate", "MinorAllele", "StartPOS", *alleles) if n not in names]:
+        if absent := [
+            n
+            for n in ("SetID", "SNPID", "Score", "MAF", "MissingRate", "MinorAllele", "StartPOS", *alleles)
+            if n not in names
+        ]:
             raise body[:1].split(WHITE_SPACE, quotes=False).error(0, f"there is no {absent[0]} column")
         fields.require(len(names), " ".join(names))
         if float(header.get("nSNPs", len(fields))) != len(fields):
-            raise InputError(f"{self.info} has {len(fields):,} variants but its header says {header['nSNPs']}; is it truncated?")
+            raise InputError(
+                f"{self.info} has {len(fields):,} variants but its header says {header['nSNPs']}; is it truncated?"
+            )
         columns = {name: fields.column(k) for k, name in enumerate(names)}
-        self._ids, self._minor, sets, *listed = (columns[n].to_numpy(zero_copy_only=False) for n in ("SNPID", "MinorAllele", "SetID", *alleles))
+        self._ids, self._minor, sets, *listed = (
+            columns[n].to_numpy(zero_copy_only=False) for n in ("SNPID", "MinorAllele", "SetID", *alleles)
+        )
         self._major = np.where(listed[0] == self._minor, listed[-1], listed[0])
         self._scores = require_numbers(columns["Score"], fields.error, "the score")
-        self._maf, self._missing = (require_numbers(columns[n], fields.error, n, 0, 1) for n in ("MAF", "MissingRate"))
+        self._maf, self._missing = (
+            require_numbers(columns[n], fields.error, n, 0, 1) for n in ("MAF", "MissingRate")
+        )
         self._bounds = np.flatnonzero(np.concatenate([[True], sets[1:] != sets[:-1], [True]]))
         self._starts = require_positions(columns["StartPOS"], fields.error)[self._bounds[:-1]]
         self.sets, self.sizes = sets[self._bounds[:-1]].tolist(), np.diff(self._bounds)
@@ -56,13 +80,17 @@ class MetaSkatFiles:
         if len(set(self.sets)) < len(self.sets):
             raise InputError(f"{self.info}: the lines of a set must be adjacent")
         if self.sizes.max() > MAX_VARIANTS:
-            raise InputError(f"{self.info}: set {clip(self.sets[self.sizes.argmax()])} is past the limit of {MAX_VARIANTS:,} variants")
+            raise InputError(
+                f"{self.info}: set {clip(self.sets[self.sizes.argmax()])} is past the limit of {MAX_VARIANTS:,} variants"
+            )
         with opened(self.matrices) as file:
             magic, size = file.read(1), file.seek(0, os.SEEK_END)
         if magic != MAGIC:
             raise InputError(f"{self.matrices}: this is not a MetaSKAT MSSD file")
         if (needed := (self._starts + 4 + 2 * self.sizes * (self.sizes + 1)).max()) > size:
-            raise InputError(f"{self.matrices} has {size:,} bytes but {self.info} needs {needed:,}; it is truncated, or another study's")
+            raise InputError(
+                f"{self.matrices} has {size:,} bytes but {self.info} needs {needed:,}; it is truncated, or another study's"
+            )
 
     def read(self, index: int) -> SetSummary:
         size, span = int(self.sizes[index]), slice(*self._bounds[index : index + 2])
@@ -71,7 +99,9 @@ class MetaSkatFiles:
             (checksum,), payload = struct.unpack("<I", file.read(4)), file.read(2 * size * (size + 1))
         values = np.frombuffer(payload, "<f4")
         if crc32_mpeg2(payload) != checksum or not np.isfinite(values).all():
-            raise InputError(f"{self.matrices}, byte {self._starts[index]:,}: the checksum of set {clip(self.sets[index])} is wrong; the file is damaged, or another study's")
+            raise InputError(
+                f"{self.matrices}, byte {self._starts[index]:,}: the checksum of set {clip(self.sets[index])} is wrong; the file is damaged, or another study's"
+            )
         upper = np.zeros((size, size), np.float32)
         upper[~np.tri(size, k=-1, dtype=bool)] = values
         kept = np.flatnonzero(self._missing[span] <= MAX_MISSING_RATE)

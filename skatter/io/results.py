@@ -25,7 +25,9 @@ RESULTS = pa.schema(
         **dict.fromkeys(["method", "status"], _TEXT),
     }
 )
-META_RESULTS = pa.schema([*RESULTS, ("n_studies", _INTEGER), ("direction", _TEXT), ("cochran_q", _FLOAT), ("i2", _FLOAT)])
+META_RESULTS = pa.schema(
+    [*RESULTS, ("n_studies", _INTEGER), ("direction", _TEXT), ("cochran_q", _FLOAT), ("i2", _FLOAT)]
+)
 VARIANTS = pa.schema(
     {
         **dict.fromkeys(["trait", "set", "variant", "chrom"], _TEXT),
@@ -38,7 +40,13 @@ VARIANTS = pa.schema(
 )
 LEAVE_ONE_OUT = pa.schema([*RESULTS, ("left_out", _TEXT)])
 STUDY_EFFECTS = pa.schema(
-    {**dict.fromkeys(["trait", "set", "mask"], _TEXT), "max_maf": _FLOAT, "study": _TEXT, "beta": _FLOAT, "se": _FLOAT}
+    {
+        **dict.fromkeys(["trait", "set", "mask"], _TEXT),
+        "max_maf": _FLOAT,
+        "study": _TEXT,
+        "beta": _FLOAT,
+        "se": _FLOAT,
+    }
 )
 Row = tuple[Any, ...]
 FORMULA = re.compile(r"[=+\-@\t\r]")
@@ -52,7 +60,10 @@ def p_columns(log_p: float) -> tuple[float, float]:
 
 def table_of(rows: Sequence[Row], schema: pa.Schema) -> pa.Table:
     columns = zip(*rows) if rows else [[]] * len(schema)
-    return pa.table([pa.array(column, field.type, from_pandas=True) for column, field in zip(columns, schema)], schema=schema)
+    return pa.table(
+        [pa.array(column, field.type, from_pandas=True) for column, field in zip(columns, schema)],
+        schema=schema,
+    )
 
 
 def _cell(text: str, column: str) -> str:

@@ -68,7 +68,13 @@ class Request:
 
 
 def _shown(value: Any) -> str:
-    return "the default" if value is None else ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    return (
+        "the default"
+        if value is None
+        else ",".join(map(str, value))
+        if isinstance(value, list)
+        else str(value)
+    )
 
 
 class RunFolder:
@@ -87,7 +93,9 @@ class RunFolder:
         except (ValueError, KeyError, TypeError):
             ours = False
         if not ours:
-            raise InputError(f"{self}/{MANIFEST} is damaged, or is not skatter's; move it, or choose another folder")
+            raise InputError(
+                f"{self}/{MANIFEST} is damaged, or is not skatter's; move it, or choose another folder"
+            )
         if version > VERSION:
             raise InputError(f"{self} has run format {version}; upgrade skatter to read it")
         return manifest
@@ -95,15 +103,24 @@ class RunFolder:
     def resumable(self, request: Request, *, overwrite: bool) -> dict[str, Any] | None:
         """The manifest of the same run, if the folder holds one whose shared files are sound."""
         if not self.folder.exists(MANIFEST):
-            theirs = [f"{inside}/{name}".lstrip("/") for inside, pattern in OWNED.items() for name in self.folder.names(inside) if re.fullmatch(pattern, name)]
+            theirs = [
+                f"{inside}/{name}".lstrip("/")
+                for inside, pattern in OWNED.items()
+                for name in self.folder.names(inside)
+                if re.fullmatch(pattern, name)
+            ]
             if theirs:
-                raise InputError(f"{self} holds {theirs[0]} but no {MANIFEST}, so it may not be skatter's; move it, or choose another --out")
+                raise InputError(
+                    f"{self} holds {theirs[0]} but no {MANIFEST}, so it may not be skatter's; move it, or choose another --out"
+                )
             return None
         manifest = self.manifest()
         if overwrite:
             return None
         if changes := request.changes_from(manifest):
-            raise InputError(f"{self} holds a different run: {'; '.join(changes)}. Choose another --out, or pass --overwrite")
+            raise InputError(
+                f"{self} holds a different run: {'; '.join(changes)}. Choose another --out, or pass --overwrite"
+            )
         try:
             for name, checksum in manifest["shared"].items():
                 self.read_shared(name, checksum)
@@ -127,10 +144,17 @@ class RunFolder:
         self.folder.remove(FINISHED)
         for inside, pattern in OWNED.items():
             self.folder.remove_matching(inside, pattern)
-        header = {"format": FORMAT, "format_version": VERSION, "skatter_version": __version__, "id": request.id}
+        header = {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "skatter_version": __version__,
+            "id": request.id,
+        }
         manifest = header | vars(request) | contents
         self.write_manifest(manifest)
-        self.folder.remove_matching("shared", "".join(f"(?!{re.escape(name)}$)" for name in manifest["shared"]) + SHARED_FILES)
+        self.folder.remove_matching(
+            "shared", "".join(f"(?!{re.escape(name)}$)" for name in manifest["shared"]) + SHARED_FILES
+        )
         for name in self.folder.names():
             if re.fullmatch(IMPORTS, name) and self.folder.path(name) not in keep_imports:
                 self.folder.remove_tree(name)
@@ -140,7 +164,9 @@ class RunFolder:
         self.folder.write(MANIFEST, json.dumps(manifest, indent=1).encode())
 
     def write_part(self, part: int, run_id: str, table: pa.Table, notes: dict[str, Any]) -> None:
-        labelled = table.replace_schema_metadata({"skatter": json.dumps({"id": run_id, "part": part, **notes})})
+        labelled = table.replace_schema_metadata(
+            {"skatter": json.dumps({"id": run_id, "part": part, **notes})}
+        )
         write_table(self.folder, f"parts/{part_name(part)}", labelled)
 
     def read_part(self, part: int, run_id: str) -> tuple[pa.Table, dict[str, Any]] | None:
@@ -175,14 +201,25 @@ class RunFolder:
                     batches = (batch.filter(pc.is_in(batch["trait"], pa.array(traits))) for batch in batches)
                 return pa.Table.from_batches(list(batches))
         except (OSError, pa.ArrowException):
-            raise InputError(f"{self}/results.parquet is missing or damaged. Run its command again to restore it") from None
+            raise InputError(
+                f"{self}/results.parquet is missing or damaged. Run its command again to restore it"
+            ) from None
 
     def status(self) -> dict[str, Any]:
         manifest, summary = self.manifest(), self.summary()
         present = set(self.folder.names("parts"))
-        done = sum(part_name(part) in present and self.read_part(part, manifest["id"]) is not None for part in range(manifest["n_parts"]))
+        done = sum(
+            part_name(part) in present and self.read_part(part, manifest["id"]) is not None
+            for part in range(manifest["n_parts"])
+        )
         state = "running" if is_locked(self.folder) else "finished" if summary else "interrupted"
-        return {"kind": manifest["kind"], "state": state, "done": done, "parts": manifest["n_parts"], **(summary or {})}
+        return {
+            "kind": manifest["kind"],
+            "state": state,
+            "done": done,
+            "parts": manifest["n_parts"],
+            **(summary or {}),
+        }
 
     def log(self, lines: list[str]) -> None:
         earlier = self.folder.read(LOG) if self.folder.exists(LOG) else b""

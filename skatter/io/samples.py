@@ -41,7 +41,9 @@ class Samples:
         return self.fid
 
     def shown(self, row: int) -> str:
-        return clip(self.iid[row].as_py() if self.families is None else f"{self.families[row]} {self.iid[row]}")
+        return clip(
+            self.iid[row].as_py() if self.families is None else f"{self.families[row]} {self.iid[row]}"
+        )
 
     def same_as(self, other: "Samples") -> bool:
         mine, theirs = self.families, other.families
@@ -70,7 +72,9 @@ class Samples:
             raise InputError(
                 f"no sample of {other.source} ({example}) is in {self.source} (such as {self.shown(0)})"
             )
-        for samples, side, count in ((self, own, counts[0]), (other, found, counts[1]))[: 1 if repeats else 2]:
+        for samples, side, count in ((self, own, counts[0]), (other, found, counts[1]))[
+            : 1 if repeats else 2
+        ]:
             if len(twice := np.flatnonzero(shared[side] & (count[side] > 1))):
                 first, second = np.flatnonzero(side == side[twice[0]])[:2]
                 cause = f"{samples.shown(first)} stands twice, at {samples.place(first)} and {samples.place(second)}"

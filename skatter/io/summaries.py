@@ -65,16 +65,26 @@ class SummaryWriter:
     def add(self, name: str, summaries: dict[int, SetSummary]) -> None:
         """One row group a set, so that a reader takes only the sets that it needs."""
         columns = {"set": [name] * len(summaries), "model": list(summaries)}
-        columns |= {f.name: [getattr(summary, f.name) for summary in summaries.values()] for f in fields(SetSummary)}
+        columns |= {
+            f.name: [getattr(summary, f.name) for summary in summaries.values()] for f in fields(SetSummary)
+        }
         self._writer.write_table(pa.table(columns, SCHEMA))
 
 
 @contextmanager
 def writing_summaries(folder: Folder, part: int, run_id: str) -> Iterator[SummaryWriter]:
-    options = {"compression": "zstd", "use_dictionary": False, "write_statistics": False, "write_page_checksum": True}
+    options = {
+        "compression": "zstd",
+        "use_dictionary": False,
+        "write_statistics": False,
+        "write_page_checksum": True,
+    }
     split = [f"{name}.list.element" for name in ("pair_values", "pair_columns", "low_rank", "scores")]
     schema = SCHEMA.with_metadata({"id": run_id})
-    with folder.writing(part_name(part)) as file, pq.ParquetWriter(file, schema, use_byte_stream_split=split, **options) as writer:
+    with (
+        folder.writing(part_name(part)) as file,
+        pq.ParquetWriter(file, schema, use_byte_stream_split=split, **options) as writer,
+    ):
         yield SummaryWriter(writer)
 
 
@@ -97,7 +107,9 @@ class SummaryPart:
         with self._checked():
             table = self._file.read_row_group(row_group, use_threads=False)
             return {
-                model: SetSummary(*(table[f.name][row].values.to_numpy(zero_copy_only=False) for f in fields(SetSummary)))
+                model: SetSummary(
+                    *(table[f.name][row].values.to_numpy(zero_copy_only=False) for f in fields(SetSummary))
+                )
                 for row, model in enumerate(table["model"].to_pylist())
             }
 
@@ -116,7 +128,11 @@ def write_index(folder: Folder, contents: dict[str, Any]) -> None:
 def read_index(folder: Folder) -> dict[str, Any]:
     try:
         index = json.loads(folder.read(INDEX))
-        version = index["format_version"] if index["format"] == FORMAT and {"id", "traits", "sets"} <= set(index) else None
+        version = (
+            index["format_version"]
+            if index["format"] == FORMAT and {"id", "traits", "sets"} <= set(index)
+            else None
+        )
     except (ValueError, KeyError, TypeError):
         version = None
     if version is None:

@@ -19,7 +19,18 @@ from skatter.io.samples import Samples
 from skatter.io.text import TEXT, WHITE_SPACE, Fields, Lines, clip
 
 # In order of preference, without letter case, spaces, underscores or a leading #.
-SAMPLE_COLUMNS = ("iid", "id2", "sampleid", "sample", "indid", "individualid", "eid", "personid", "subjectid", "id")
+SAMPLE_COLUMNS = (
+    "iid",
+    "id2",
+    "sampleid",
+    "sample",
+    "indid",
+    "individualid",
+    "eid",
+    "personid",
+    "subjectid",
+    "id",
+)
 FAMILY_COLUMNS = ("fid", "id1", "famid", "familyid")
 PEDIGREE_COLUMNS = ("pat", "mat", "sid", "fatid", "matid")
 HEADER_WITHIN = 50
@@ -35,7 +46,9 @@ def expand_names(names: Sequence[str]) -> list[str]:
     expanded = []
     for name in names:
         match = re.fullmatch(r"(.*)\{(\d{1,5}):(\d{1,5})\}(.*)", name)
-        expanded += [f"{match[1]}{k}{match[4]}" for k in range(int(match[2]), int(match[3]) + 1)] if match else [name]
+        expanded += (
+            [f"{match[1]}{k}{match[4]}" for k in range(int(match[2]), int(match[3]) + 1)] if match else [name]
+        )
     return list(dict.fromkeys(expanded))
 
 
@@ -64,13 +77,17 @@ class Table:
     @property
     def data_columns(self) -> list[str]:
         ids = self._id_positions
-        return [n for k, n in enumerate(self.header) if n and k not in ids and _plain(n) not in PEDIGREE_COLUMNS]
+        return [
+            n for k, n in enumerate(self.header) if n and k not in ids and _plain(n) not in PEDIGREE_COLUMNS
+        ]
 
     def position(self, column: str) -> int:
         found = [k for k, name in enumerate(self.header) if name == column]
         found = found or [k for k, name in enumerate(self.header) if name.lower() == column.lower()]
         if len(found) > 1:
-            raise InputError(f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named {clip(column)}")
+            raise InputError(
+                f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named {clip(column)}"
+            )
         if not found:
             listed = ", ".join(self.header[:30]) + (", ..." if len(self.header) > 30 else "")
             raise InputError(f"{self.name} has no column {clip(column)}. It has {listed}")
@@ -97,7 +114,9 @@ class Loaded:
     separator: str = ""
 
     def blame(self, column: str) -> Blame:
-        return lambda row, cause: InputError(f"{self.samples.source}, {self.samples.place(row)}, column {column}: {cause}")
+        return lambda row, cause: InputError(
+            f"{self.samples.source}, {self.samples.place(row)}, column {column}: {cause}"
+        )
 
 
 def _sample_columns(id_column: str | None) -> Sequence[str]:
@@ -184,7 +203,9 @@ def _of_workbook(location: Location, id_column: str | None) -> Table:
     with opened(location) as file:
         try:
             size = sum(entry.file_size for entry in zipfile.ZipFile(file).infolist())
-            if size > text_files.MAX_BYTES or size > max(text_files.BOMB_BYTES, text_files.BOMB_RATIO * file.seek(0, 2)):
+            if size > text_files.MAX_BYTES or size > max(
+                text_files.BOMB_BYTES, text_files.BOMB_RATIO * file.seek(0, 2)
+            ):
                 raise InputError(f"{location}: it unpacks to {size:,} bytes, past the size limit")
             sheet = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets[0]
             sheet.reset_dimensions()
@@ -235,7 +256,11 @@ def _check_width(fields: Fields, width: int) -> None:
         wrong[fields.listed_from(width, "")[0]] = True
     if wrong.any():
         row = int(wrong.argmax())
-        cause = "the file may be truncated" if row == len(fields) - 1 and counts[row] < width else "write NA for a missing value, and quote a value that holds the separator"
+        cause = (
+            "the file may be truncated"
+            if row == len(fields) - 1 and counts[row] < width
+            else "write NA for a missing value, and quote a value that holds the separator"
+        )
         raise fields.error(row, f"it has {counts[row]} fields but the header has {width}; {cause}")
 
 
@@ -244,10 +269,22 @@ def _of_text(lines: Lines, id_column: str | None) -> Table:
     while not header[-1]:
         header.pop()
     body = lines[row + 1 :].without("# ", "##")
-    if len(body) and not lines.text[row].as_py().count("\t") == body.text[0].as_py().count("\t") and separator == "\t":
-        spaced = len(body[:1].split(WHITE_SPACE, quotes=False).row(0)) == len(header) > len(body[:1].split("\t", quotes=False).row(0))
+    if (
+        len(body)
+        and not lines.text[row].as_py().count("\t") == body.text[0].as_py().count("\t")
+        and separator == "\t"
+    ):
+        spaced = (
+            len(body[:1].split(WHITE_SPACE, quotes=False).row(0))
+            == len(header)
+            > len(body[:1].split("\t", quotes=False).row(0))
+        )
         separator = WHITE_SPACE if spaced else separator
-    if len(body) and body.text[0].as_py().startswith('"') and body[:20].counts_under(separator).min() == len(header) + 1:
+    if (
+        len(body)
+        and body.text[0].as_py().startswith('"')
+        and body[:20].counts_under(separator).min() == len(header) + 1
+    ):
         header.insert(0, "")  # R's write.table gives its row names no heading
 
     def fetch(positions: list[int]) -> tuple[list[pa.Array], Array]:

@@ -90,7 +90,9 @@ def _as_utf8(data: bytes, name: str) -> bytes:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:
             if encoding != "utf-8":
-                raise InputError(f"{name}, byte {error.start:,}: this is not valid {encoding.upper()} text") from None
+                raise InputError(
+                    f"{name}, byte {error.start:,}: this is not valid {encoding.upper()} text"
+                ) from None
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
             if "\0" not in text:
                 logger.warning(f"{name} is not UTF-8, and was read as Windows-1252. Check any accented names")
@@ -144,7 +146,9 @@ class Fields:
 
     def require(self, count: int, layout: str) -> None:
         if len(short := np.flatnonzero(self.counts < count)):
-            raise self.error(short[0], f"expected {layout}, but found only {clip(' '.join(self.row(short[0])))}")
+            raise self.error(
+                short[0], f"expected {layout}, but found only {clip(' '.join(self.row(short[0])))}"
+            )
 
     def column(self, index: int) -> pa.Array:
         return self.values.take(self.offsets[:-1] + index)
@@ -152,7 +156,10 @@ class Fields:
     def listed_from(self, index: int, separators: str = ",; ") -> tuple[Array, pa.Array]:
         """Every item in the fields from `index` on, each with its row."""
         lengths = np.maximum(self.counts - index, 0)
-        rows, items = np.repeat(np.arange(len(self)), lengths), self.values.take(expand_ranges(self.offsets[:-1] + index, lengths))
+        rows, items = (
+            np.repeat(np.arange(len(self)), lengths),
+            self.values.take(expand_ranges(self.offsets[:-1] + index, lengths)),
+        )
         for separator in separators:
             if holds(items, separator):
                 lists = pc.split_pattern(items, separator)
@@ -190,7 +197,9 @@ class Lines:
         offsets = np.append(0, np.flatnonzero(raw == 10) + 1)
         if (lengths := np.diff(offsets)).max() > MAX_LINE_BYTES:
             line = first_line + lengths.argmax()
-            raise InputError(f"{name}, line {line}: it is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
+            raise InputError(
+                f"{name}, line {line}: it is longer than the limit of {MAX_LINE_BYTES >> 20} MiB"
+            )
         whole = pa.Array.from_buffers(TEXT, len(lengths), [None, pa.py_buffer(offsets), pa.py_buffer(data)])
         filler = '\n \t,;"'
         suspects = np.flatnonzero(np.isin(raw[offsets[:-1]], list(filler.encode())))
@@ -220,7 +229,9 @@ class Lines:
             text = pa.concat_arrays([text])  # a slice shares the whole file's buffer
         if quotes and holds(text, '"'):
             return self._split_quoted(text, separator)
-        lists = pc.ascii_split_whitespace(text) if separator == WHITE_SPACE else pc.split_pattern(text, separator)
+        lists = (
+            pc.ascii_split_whitespace(text) if separator == WHITE_SPACE else pc.split_pattern(text, separator)
+        )
         values = lists.values
         if separator != WHITE_SPACE and (holds(values, " ") or holds(values, "\t")):
             values = pc.ascii_trim_whitespace(values)
@@ -236,7 +247,9 @@ class Lines:
         while starts[-1] < len(self):
             rows.append(next(reader))
             if reader.line_num > len(self):
-                raise InputError(f"{self.name}, line {self.numbers[starts[-1]]}: a quote is opened and never closed")
+                raise InputError(
+                    f"{self.name}, line {self.numbers[starts[-1]]}: a quote is opened and never closed"
+                )
             starts.append(reader.line_num)
         values = pa.array([field.strip() for row in rows for field in row], TEXT)
         return Fields(self.name, values, offsets_of([len(row) for row in rows]), self.numbers[starts[:-1]])
@@ -255,11 +268,19 @@ class Lines:
             raise InputError(f"{self.name}: the file holds only comments")
         sample = lines[:SAMPLE_LINES]
         options = ["\t", WHITE_SPACE, ";", ","] if min_fields > 1 else ["\t"]
-        separator = max(options, key=lambda s: np.sum(sample.counts_under(s)[-SAMPLE_LINES // 2 :] >= min_fields))
+        separator = max(
+            options, key=lambda s: np.sum(sample.counts_under(s)[-SAMPLE_LINES // 2 :] >= min_fields)
+        )
         if separator == WHITE_SPACE and len(sample) > 1:  # unless the spaces are only in a title
-            separator = max([";", ",", WHITE_SPACE][::-1], key=lambda s: np.sum(sample.counts_under(s)[1:] >= min_fields))
+            separator = max(
+                [";", ",", WHITE_SPACE][::-1], key=lambda s: np.sum(sample.counts_under(s)[1:] >= min_fields)
+            )
         fields = lines.split(separator)
-        if separator == "\t" and min_fields > 1 and np.any(fields.without_empty().counts[TITLE_LINES:] < min_fields):
+        if (
+            separator == "\t"
+            and min_fields > 1
+            and np.any(fields.without_empty().counts[TITLE_LINES:] < min_fields)
+        ):
             fields = lines.split(separator := WHITE_SPACE)  # tabs on some lines, spaces on others
         if separator == WHITE_SPACE and (holds(fields.values, ",") or holds(fields.values, ";")):
             fields = Fields(self.name, pc.ascii_trim(fields.values, ",;"), fields.offsets, fields.numbers)
@@ -268,7 +289,9 @@ class Lines:
         uniform = len(fields) > 2 * TITLE_LINES and np.ptp(counts[TITLE_LINES:]) == 0
         while skipped < min(TITLE_LINES, len(fields) - 1):
             row = fields.row(skipped)
-            misfit = len(row) < min_fields or (uniform and len(row) != counts[-1] and not any(":" in f for f in row[1:]))
+            misfit = len(row) < min_fields or (
+                uniform and len(row) != counts[-1] and not any(":" in f for f in row[1:])
+            )
             if not misfit and not all(HEADER_WORDS.fullmatch(field) for field in row[:4]):
                 break
             logger.warning(f"{self.name}, line {fields.numbers[skipped]}: passed over as a title or header")

@@ -13,7 +13,10 @@ from skatter.kernel import kernel
 
 def _buffers(text: pa.Array) -> tuple[Array, Array]:
     _, offsets, data = text.buffers()
-    arrays = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1], np.frombuffer(data or b"", np.uint8)
+    arrays = (
+        np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1],
+        np.frombuffer(data or b"", np.uint8),
+    )
     for array in arrays:
         array.flags.writeable = False  # so that one compiled form serves every array
     return arrays

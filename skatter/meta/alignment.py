@@ -9,7 +9,8 @@ import numpy as np
 
 from skatter.arrays import Array, owners
 from skatter.io.summaries import SetSummary
-from skatter.stats.pooling import Contribution
+from skatter.stats.gene import LIMIT_SLACK
+from skatter.stats.pooling import Contribution, pooled_frequency
 
 UNKNOWN_ALLELES = ("0", ".")
 
@@ -19,6 +20,14 @@ class Aligned:
     contributions: list[Contribution]
     labels: Array
     weights: Array
+
+    def within(self, max_maf: float | None) -> Array:
+        """The variants that vary and are this rare over all studies. None asks for singletons."""
+        studies = self.contributions
+        varying = np.logical_or.reduce([study.variances > 0 for study in studies])
+        if max_maf is None:
+            return varying & (np.abs(sum(study.copies for study in studies) - 1) < 0.5)
+        return varying & (pooled_frequency(studies) <= max_maf * LIMIT_SLACK)
 
 
 def _keys(summary: SetSummary, by_id: bool) -> list[tuple[Any, ...]]:
@@ -36,17 +45,29 @@ def _keys(summary: SetSummary, by_id: bool) -> list[tuple[Any, ...]]:
     return keys
 
 
-def align(studies: Sequence[tuple[SetSummary | None, dict[str, Any]]], by_id: bool, tally: Counter[str]) -> Aligned:
+def align(
+    studies: Sequence[tuple[SetSummary | None, dict[str, Any]]], by_id: bool, tally: Counter[str]
+) -> Aligned:
     """Each study is its summary of the set, if any, and its entry for the trait."""
     number: dict[tuple[Any, ...], int] = {}
     places, later = [], []
     for summary, _ in studies:
         keys = _keys(summary, by_id) if summary else []
         places.append(np.array([number.setdefault(key, len(number)) for key in keys], int))
-        later.append(np.array([allele.upper() == key[2] for allele, key in zip(summary.allele, keys)] if summary else [], bool))
+        later.append(
+            np.array(
+                [allele.upper() == key[2] for allele, key in zip(summary.allele, keys)] if summary else [],
+                bool,
+            )
+        )
     size = len(number)
     labels, weights, first_order = np.full(size, "NULL", object), np.full(size, np.nan), np.full(size, -1)
-    copies, called, holders, reordered = np.zeros(size), np.zeros(size), np.zeros(size, int), np.zeros(size, bool)
+    copies, called, holders, reordered = (
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(size, int),
+        np.zeros(size, bool),
+    )
     by_site: dict[Any, set[int]] = {}
     sites = [key[0] if not set(key[1:3]) & set(UNKNOWN_ALLELES) else None for key in number]
     for study, ((summary, _), at, counts_later) in enumerate(zip(studies, places, later)):
@@ -64,7 +85,12 @@ def align(studies: Sequence[tuple[SetSummary | None, dict[str, Any]]], by_id: bo
             by_site.setdefault(sites[variant], set()).add(study)
     alone = np.flatnonzero(holders == 1).tolist()
     conflicted = sum(sites[variant] is not None and len(by_site[sites[variant]]) > 1 for variant in alone)
-    tally.update(matched=size - len(alone), flipped=int(reordered.sum()), conflicted=conflicted, single=len(alone) - conflicted)
+    tally.update(
+        matched=size - len(alone),
+        flipped=int(reordered.sum()),
+        conflicted=conflicted,
+        single=len(alone) - conflicted,
+    )
     later_is_minor = copies <= called
     contributions = [
         _contribution(summary, entry, size, at, np.where(counts_later == later_is_minor[at], 1.0, -1.0))
@@ -73,7 +99,9 @@ def align(studies: Sequence[tuple[SetSummary | None, dict[str, Any]]], by_id: bo
     return Aligned(contributions, labels, weights)
 
 
-def _contribution(summary: SetSummary | None, entry: dict[str, Any], size: int, at: Array, signs: Array) -> Contribution:
+def _contribution(
+    summary: SetSummary | None, entry: dict[str, Any], size: int, at: Array, signs: Array
+) -> Contribution:
     def spread(values: Array) -> Array:
         full = np.zeros((size, *values.shape[1:]))
         full[at] = values
@@ -85,7 +113,11 @@ def _contribution(summary: SetSummary | None, entry: dict[str, Any], size: int, 
     frequency = summary.copies / (2 * summary.n_called)
     counts = np.empty((size, 0))
     if len(summary.carrier_risk):
-        counts = spread(np.column_stack([summary.n_carriers - summary.n_homozygous, summary.n_homozygous, summary.carrier_risk]))
+        counts = spread(
+            np.column_stack(
+                [summary.n_carriers - summary.n_homozygous, summary.n_homozygous, summary.carrier_risk]
+            )
+        )
     return Contribution(
         entry["n"],
         spread(np.where(signs > 0, frequency, 1 - frequency)),

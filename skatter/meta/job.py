@@ -18,8 +18,6 @@ from skatter.scan.engine import Job, PlannedSet
 from skatter.scan.masks import Selection, crossed
 from skatter.stats.association.meta import META_TESTS, MetaTrial, heterogeneity, study_effects
 from skatter.stats.association.registry import attempt
-from skatter.stats.gene import LIMIT_SLACK
-from skatter.stats.pooling import pooled_frequency
 from skatter.stats.scores import Outcome
 from skatter.stats.settings import Settings
 
@@ -44,7 +42,9 @@ class MetaJob(Job):
             studies.append(Study.open(location))
             studies[-1].sets.clear()  # the plan says where each set is
             if studies[-1].fingerprint != expected:
-                raise InputError(f"{location} has changed since the meta-analysis began; pass --overwrite to begin again")
+                raise InputError(
+                    f"{location} has changed since the meta-analysis began; pass --overwrite to begin again"
+                )
         return studies
 
     @contextmanager
@@ -56,35 +56,67 @@ class MetaJob(Job):
             for opened in held.values():
                 opened.close()
 
-    def _trials(self, planned: PlannedSet, held: OpenParts, tally: Counter[str]) -> Iterator[tuple[str, list[int], Selection, MetaTrial]]:
+    def _trials(
+        self, planned: PlannedSet, held: OpenParts, tally: Counter[str]
+    ) -> Iterator[tuple[str, list[int], Selection, MetaTrial]]:
         """Also gives the numbers of the studies that have the trait."""
         places = planned["places"].reshape(-1, 2).tolist()
-        summaries = [study.read(part, row, held) if part >= 0 else {} for study, (part, row) in zip(self.studies, places)]
+        summaries = [
+            study.read(part, row, held) if part >= 0 else {}
+            for study, (part, row) in zip(self.studies, places)
+        ]
         by_id = any(study.metaskat for study in self.studies)
         for number, (trait, described) in enumerate(self.manifest["traits"].items()):
             present = [k for k, name in enumerate(described["names"]) if name]
             entries = [self.studies[k].traits[described["names"][k]] for k in present]
-            aligned = align([(summaries[k].get(entry["model"]), entry) for k, entry in zip(present, entries)], by_id, Counter() if number else tally)
+            aligned = align(
+                [(summaries[k].get(entry["model"]), entry) for k, entry in zip(present, entries)],
+                by_id,
+                Counter() if number else tally,
+            )
             studies, labels = aligned.contributions, [self.manifest["groups"][k] for k in present]
             groups = [[k for k, own in enumerate(labels) if own == label] for label in dict.fromkeys(labels)]
-            varying = np.logical_or.reduce([study.variances > 0 for study in studies])
-            frequency, copies = pooled_frequency(studies), sum(study.copies for study in studies)
             for selection in self.selections:
                 wanted = self.manifest["masks"][selection.mask]
-                mask = varying & (frequency <= selection.max_maf * LIMIT_SLACK if selection.max_maf else np.abs(copies - 1) < 0.5)
+                mask = aligned.within(selection.max_maf)
                 if wanted is not None:
                     mask &= np.isin(aligned.labels, wanted)
                 saddlepoint = described["calibration"] == "saddlepoint"
-                yield trait, present, selection, MetaTrial(studies, groups, mask, self.settings.weights, aligned.weights, self.settings.grid, saddlepoint)
+                yield (
+                    trait,
+                    present,
+                    selection,
+                    MetaTrial(
+                        studies,
+                        groups,
+                        mask,
+                        self.settings.weights,
+                        aligned.weights,
+                        self.settings.grid,
+                        saddlepoint,
+                    ),
+                )
 
-    def _row(self, planned: PlannedSet, trait: str, selection: Selection, test: str, outcome: Outcome, rest: Row) -> Row:
+    def _row(
+        self, planned: PlannedSet, trait: str, selection: Selection, test: str, outcome: Outcome, rest: Row
+    ) -> Row:
         sizes = self.manifest["traits"][trait]
         n_variants, mac, *across_studies = rest
         return (
             *(trait, planned["set"], selection.name, selection.max_maf, test),
             *(planned["chrom"], planned["start"], planned["end"]),
             *(*p_columns(outcome.log_p), outcome.statistic, outcome.beta, outcome.se, outcome.rho),
-            *(sizes["n"], sizes["n_cases"], n_variants, 0, None, mac, outcome.method, outcome.status, *across_studies),
+            *(
+                sizes["n"],
+                sizes["n_cases"],
+                n_variants,
+                0,
+                None,
+                mac,
+                outcome.method,
+                outcome.status,
+                *across_studies,
+            ),
         )
 
     def rows(self, planned: PlannedSet, output: OpenParts, tally: Counter[str]) -> list[Row]:
@@ -98,23 +130,51 @@ class MetaJob(Job):
                     signs[present[k]] = "+" if outcome.beta > 0 else "-" if outcome.beta < 0 else "0"
                 spread = heterogeneity(trial)
             n_studies = sum(bool((study.variances[trial.mask] > 0).any()) for study in trial.studies)
-            rest = int(trial.mask.sum()), float(sum(study.copies @ trial.mask for study in trial.studies)), n_studies, "".join(signs)
+            rest = (
+                int(trial.mask.sum()),
+                float(sum(study.copies @ trial.mask for study in trial.studies)),
+                n_studies,
+                "".join(signs),
+            )
             for test, outcome in zip(self.settings.tests, outcomes):
-                rows.append(self._row(planned, trait, selection, test, outcome, rest + (spread if test.startswith("burden") else (None, None))))
+                rows.append(
+                    self._row(
+                        planned,
+                        trait,
+                        selection,
+                        test,
+                        outcome,
+                        rest + (spread if test.startswith("burden") else (None, None)),
+                    )
+                )
         return rows
 
-    def rows_without_results(self, planned: PlannedSet, output: Any, status: str, cause: str | None = None) -> list[Row]:
+    def rows_without_results(
+        self, planned: PlannedSet, output: Any, status: str, cause: str | None = None
+    ) -> list[Row]:
         outcome = Outcome(status=status, method=cause)
-        return [self._row(planned, trait, selection, test, outcome, (None,) * 6) for trait in self.manifest["traits"] for selection in self.selections for test in self.settings.tests]
+        return [
+            self._row(planned, trait, selection, test, outcome, (None,) * 6)
+            for trait in self.manifest["traits"]
+            for selection in self.selections
+            for test in self.settings.tests
+        ]
 
     def details(self, planned: PlannedSet, trait: str | None) -> list[Row]:
         """Each study's burden effect, then the pooled one, whose study is NA."""
         rows = []
         with self.writing(0) as held:
             for name, present, selection, trial in self._trials(planned, held, Counter()):
-                pooled = attempt(partial(META_TESTS["burden"], trial), "burden") if name == trait and trial.mask.any() else None
+                pooled = (
+                    attempt(partial(META_TESTS["burden"], trial), "burden")
+                    if name == trait and trial.mask.any()
+                    else None
+                )
                 if pooled and pooled.status == "ok":
                     names = [*(self.manifest["files"]["studies"][present[k]] for k in trial.burdens), None]
                     betas, variances = study_effects([*trial.burdens.values(), pooled])
-                    rows += [(name, planned["set"], selection.name, selection.max_maf, *effect) for effect in zip(names, betas, np.sqrt(variances))]
+                    rows += [
+                        (name, planned["set"], selection.name, selection.max_maf, *effect)
+                        for effect in zip(names, betas, np.sqrt(variances))
+                    ]
         return rows

@@ -50,7 +50,9 @@ class MetaOptions:
             "rho": lambda value: as_numbers(as_list(value), "rho", 0, 1),
             "tests": lambda value: tuple(chosen_tests(as_list(value), META_TESTS)),
         }
-        return cls(**{name: parsers.get(name, as_list)(value) for name, value in given.items() if value is not None})
+        return cls(
+            **{name: parsers.get(name, as_list)(value) for name, value in given.items() if value is not None}
+        )
 
     def rule(self, studies: list[Study]) -> Weights:
         if self.weights == "given":
@@ -67,7 +69,17 @@ def _plan(studies: list[Study], n_trials: int) -> tuple[pa.Table, Any]:
     sets: dict[str, dict[str, Any]] = {}
     for k, study in enumerate(studies):
         for name, chrom, start, end, size, part, row in study.sets:
-            entry = sets.setdefault(name, {"set": name, "chrom": None, "start": None, "end": None, "places": [-1, -1] * len(studies), "sizes": []})
+            entry = sets.setdefault(
+                name,
+                {
+                    "set": name,
+                    "chrom": None,
+                    "start": None,
+                    "end": None,
+                    "places": [-1, -1] * len(studies),
+                    "sizes": [],
+                },
+            )
             if chrom is not None and (entry["chrom"] is None or (size and not any(entry["sizes"]))):
                 entry |= {"chrom": chrom, "start": start, "end": end}
             elif size and chrom == entry["chrom"] and chrom is not None:
@@ -79,9 +91,30 @@ def _plan(studies: list[Study], n_trials: int) -> tuple[pa.Table, Any]:
         examples = [f"{study.name} (such as {clip(study.sets[0][0])})" for study in studies[:2]]
         raise InputError(f"no set of {examples[0]} is in {examples[1]}")
     logger.info(f"Sets: {len(sets):,}, of which {shared:,} are in more than one study")
-    ordered = sorted(sets.values(), key=lambda e: (genome_rank(e["chrom"]), e["start"] or 0, e["end"] or 0, e["set"] if e["chrom"] else ""))
-    costs = np.array([n_trials * sum(2e-3 + 1e-7 * size**2 + 1e-10 * min(size, 4000) ** 3 for size in e["sizes"]) for e in ordered])
-    schema = pa.schema({"set": pa.string(), "chrom": pa.string(), "start": pa.int64(), "end": pa.int64(), "places": pa.large_list(pa.int64())})
+    ordered = sorted(
+        sets.values(),
+        key=lambda e: (
+            genome_rank(e["chrom"]),
+            e["start"] or 0,
+            e["end"] or 0,
+            e["set"] if e["chrom"] else "",
+        ),
+    )
+    costs = np.array(
+        [
+            n_trials * sum(2e-3 + 1e-7 * size**2 + 1e-10 * min(size, 4000) ** 3 for size in e["sizes"])
+            for e in ordered
+        ]
+    )
+    schema = pa.schema(
+        {
+            "set": pa.string(),
+            "chrom": pa.string(),
+            "start": pa.int64(),
+            "end": pa.int64(),
+            "places": pa.large_list(pa.int64()),
+        }
+    )
     return pa.Table.from_pylist(ordered, schema), costs
 
 
@@ -89,15 +122,24 @@ def _contents(studies: list[Study], options: MetaOptions) -> tuple[dict[str, Any
     traits = {}
     for trait, names in matched_traits(studies, options.traits).items():
         entries = [study.traits[name] for study, name in zip(studies, names) if name]
-        cases, corrected = [entry["n_cases"] for entry in entries], any(entry["calibration"] != "asymptotic" for entry in entries)
+        cases, corrected = (
+            [entry["n_cases"] for entry in entries],
+            any(entry["calibration"] != "asymptotic" for entry in entries),
+        )
         sizes = {"n": sum(entry["n"] for entry in entries), "n_cases": None if None in cases else sum(cases)}
         traits[trait] = sizes | {"names": names, "calibration": "saddlepoint" if corrected else "asymptotic"}
     if options.masks or options.mask_labels:
-        masks = choose_masks(options.masks, options.mask_labels, list(dict.fromkeys(label for study in studies for label in study.labels)))
+        masks = choose_masks(
+            options.masks,
+            options.mask_labels,
+            list(dict.fromkeys(label for study in studies for label in study.labels)),
+        )
     else:
         masks = shared_masks(studies)
     settings = Settings(options.tests, options.rule(studies), options.rho)
-    logger.info(f"Masks: {', '.join(masks)}. Pooled MAF limits: {', '.join(f'{limit:g}' for limit in options.max_maf)}. Weights: {settings.weights}")
+    logger.info(
+        f"Masks: {', '.join(masks)}. Pooled MAF limits: {', '.join(f'{limit:g}' for limit in options.max_maf)}. Weights: {settings.weights}"
+    )
     logger.info(f"Tests: {', '.join(options.tests)}")
     sets, costs = _plan(studies, len(traits) * len(masks) * len(options.max_maf))
     parts = balanced_parts(costs)
@@ -114,29 +156,47 @@ def _contents(studies: list[Study], options: MetaOptions) -> tuple[dict[str, Any
     return contents, encode_plan(sets, parts)
 
 
-def meta_analyse(locations: Any, options: MetaOptions, run: RunFolder, pool: Pool, *, overwrite: bool) -> None:
+def meta_analyse(
+    locations: Any, options: MetaOptions, run: RunFolder, pool: Pool, *, overwrite: bool
+) -> None:
     locations = list(locations) if isinstance(locations, list | tuple) else [locations]
     if not locations:
         raise InputError("no studies were given")
     if options.groups and len(options.groups) != len(locations):
-        raise InputError(f"--groups names {len(options.groups)} groups for {len(locations)} studies; give one for each, in order")
+        raise InputError(
+            f"--groups names {len(options.groups)} groups for {len(locations)} studies; give one for each, in order"
+        )
     studies = [Study.open(location) for location in locations]
     if any(study.location in (run.folder.location, run.folder.path("summaries")) for study in studies):
         raise InputError(f"--out {run} is one of the studies; choose another folder")
-    prints, files = {"studies": [study.fingerprint for study in studies]}, {"studies": [study.name for study in studies]}
+    prints, files = (
+        {"studies": [study.fingerprint for study in studies]},
+        {"studies": [study.name for study in studies]},
+    )
     if options.masks:
         prints["masks"], files["masks"] = [fingerprint(options.masks)], [str(options.masks)]
-    values = {name: value for name, value in vars(options).items() if name != "masks" and value != getattr(MetaOptions, name)}
+    values = {
+        name: value
+        for name, value in vars(options).items()
+        if name != "masks" and value != getattr(MetaOptions, name)
+    }
     request = Request("meta", values, prints)
     with locked(run.folder), taking_notes(run) as notes:
         if not (manifest := run.resumable(request, overwrite=overwrite)):
             contents, plan = _contents(studies, options)
             name = f"{request.id}-plan.arrow"
-            contents |= {"files": files, "plan": name, "shared": {name: run.write_shared(name, plan)}, "notes": notes.lasting()}
+            contents |= {
+                "files": files,
+                "plan": name,
+                "shared": {name: run.write_shared(name, plan)},
+                "notes": notes.lasting(),
+            }
             manifest = run.begin(request, contents, keep_imports=[])
         manifest["studies"] = [Folder(location).location for location in locations]
         tally = Engine(MetaJob, run, manifest, pool).finish()["tally"]
-        matched, flipped, conflicted, single = (tally.get(key, 0) for key in ("matched", "flipped", "conflicted", "single"))
+        matched, flipped, conflicted, single = (
+            tally.get(key, 0) for key in ("matched", "flipped", "conflicted", "single")
+        )
         logger.log(
             logging.WARNING if conflicted or (len(studies) > 1 and not matched) else logging.INFO,
             f"Variants: {matched:,} matched across studies, of which {flipped:,} were flipped; {conflicted:,} conflicted "

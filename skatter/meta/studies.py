@@ -39,9 +39,28 @@ class Study:
         if re.search(r"\.(minfo|mssd)(\.txt|\.gz)?$", name, re.IGNORECASE):
             files = MetaSkatFiles(name)
             mark = digest([fingerprint(files.info), fingerprint(files.matrices, sample_large=True)])
-            trait = {"n": files.n, "n_cases": None, "calibration": "asymptotic", "cohort": mark, "model": 0, "column": 0}
-            sets = [[own, None, None, None, int(size), 0, k] for k, (own, size) in enumerate(zip(files.sets, files.sizes))]
-            return cls(name, folder.location, mark, {"trait": trait}, sets, {EVERYTHING: None}, ["NULL"], metaskat=files)
+            trait = {
+                "n": files.n,
+                "n_cases": None,
+                "calibration": "asymptotic",
+                "cohort": mark,
+                "model": 0,
+                "column": 0,
+            }
+            sets = [
+                [own, None, None, None, int(size), 0, k]
+                for k, (own, size) in enumerate(zip(files.sets, files.sizes))
+            ]
+            return cls(
+                name,
+                folder.location,
+                mark,
+                {"trait": trait},
+                sets,
+                {EVERYTHING: None},
+                ["NULL"],
+                metaskat=files,
+            )
         if not folder.remote and not os.path.isdir(folder.location):
             raise InputError(f"{name}: there is no such folder, and it is not a MetaSKAT .MInfo file")
         if folder.exists(MANIFEST):
@@ -49,9 +68,16 @@ class Study:
             if not run.manifest()["options"].get("save_summaries"):
                 raise InputError(f"{name} holds no summaries; scan it with --save-summaries")
         if not folder.exists(INDEX):
-            raise InputError(f"{name} is an unfinished study, or none: it has no {INDEX}. Run its scan again to finish it")
+            raise InputError(
+                f"{name} is an unfinished study, or none: it has no {INDEX}. Run its scan again to finish it"
+            )
         index = read_index(folder)
-        return cls(name, folder.location, index["id"], *(index[key] for key in ("traits", "sets", "masks", "labels", "has_weights")))
+        return cls(
+            name,
+            folder.location,
+            index["id"],
+            *(index[key] for key in ("traits", "sets", "masks", "labels", "has_weights")),
+        )
 
     def read(self, part: int, row: int, held: dict[tuple[str, int], SummaryPart]) -> dict[int, SetSummary]:
         """By model. `held` keeps parts open between sets."""
@@ -69,10 +95,19 @@ def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> di
     named = [name for study in studies if not study.metaskat for name in study.traits]
     traits: dict[str, list[str | None]] = {}
     for trait in wanted or dict.fromkeys(named) or ["trait"]:
-        traits[trait] = [trait if trait in study.traits else "trait" if study.metaskat else None for study in studies]
+        traits[trait] = [
+            trait if trait in study.traits else "trait" if study.metaskat else None for study in studies
+        ]
         if named and trait not in named:
-            raise InputError(f"--traits: no study has a trait {trait}. They have {', '.join(dict.fromkeys(named))}")
-    if not wanted and len(traits) > 1 and all(len(study.traits) == 1 for study in studies) and len(set(named)) == len(named):
+            raise InputError(
+                f"--traits: no study has a trait {trait}. They have {', '.join(dict.fromkeys(named))}"
+            )
+    if (
+        not wanted
+        and len(traits) > 1
+        and all(len(study.traits) == 1 for study in studies)
+        and len(set(named)) == len(named)
+    ):
         logger.warning(f"Traits: each study has one, so {', '.join(named)} are taken to be the same")
         traits = {named[0]: [next(iter(study.traits)) for study in studies]}
     if len(traits) > 1 and any(study.metaskat for study in studies):
@@ -86,18 +121,30 @@ def _check_trait(trait: str, entries: list[tuple[Study, dict[str, Any]]]) -> Non
     seen: dict[str, Study] = {}
     for study, entry in entries:
         if (earlier := seen.get(entry["cohort"])) is not None:
-            raise InputError(f"{earlier.name} and {study.name} are the same study: it would count twice for {trait}")
+            raise InputError(
+                f"{earlier.name} and {study.name} are the same study: it would count twice for {trait}"
+            )
         seen[entry["cohort"]] = study
     kinds = {entry["n_cases"] is not None: study for study, entry in entries if not study.metaskat}
     if len(kinds) > 1:
-        raise InputError(f"trait {trait} is binary in {kinds[True].name} but quantitative in {kinds[False].name}")
+        raise InputError(
+            f"trait {trait} is binary in {kinds[True].name} but quantitative in {kinds[False].name}"
+        )
     logger.info(f"Trait {trait}: {len(entries)} studies, {sum(entry['n'] for _, entry in entries):,} samples")
     corrected = any(entry["calibration"] != "asymptotic" for _, entry in entries)
     for study, entry in entries:
         if study.metaskat and kinds.keys() != {False}:
-            logger.warning(f"{study.name}: MetaSKAT's files allow no saddlepoint correction. If the trait is binary with few cases, small p-values are too small")
-        elif entry["n_cases"] and not corrected and not UNBALANCED <= entry["n_cases"] / entry["n"] <= 1 - UNBALANCED:
-            logger.warning(f"{study.name}: {trait} is unbalanced ({entry['n_cases']:,} cases of {entry['n']:,}) and every study chose asymptotic calibration, so small p-values are too small")
+            logger.warning(
+                f"{study.name}: MetaSKAT's files allow no saddlepoint correction. If the trait is binary with few cases, small p-values are too small"
+            )
+        elif (
+            entry["n_cases"]
+            and not corrected
+            and not UNBALANCED <= entry["n_cases"] / entry["n"] <= 1 - UNBALANCED
+        ):
+            logger.warning(
+                f"{study.name}: {trait} is unbalanced ({entry['n_cases']:,} cases of {entry['n']:,}) and every study chose asymptotic calibration, so small p-values are too small"
+            )
 
 
 def shared_masks(studies: Sequence[Study]) -> Masks:
@@ -105,9 +152,18 @@ def shared_masks(studies: Sequence[Study]) -> Masks:
     for study in studies:
         for name, labels in study.masks.items():
             # Each study lists only the labels that its own variants have.
-            masks[name] = None if labels is None or masks.get(name, []) is None else sorted({*(masks.get(name) or ()), *labels})
+            masks[name] = (
+                None
+                if labels is None or masks.get(name, []) is None
+                else sorted({*(masks.get(name) or ()), *labels})
+            )
     for study in studies:
         for name, labels in study.masks.items():
-            if labels is not None and (extra := set(study.labels if masks[name] is None else masks[name] or ()) & set(study.labels) - set(labels) - {"NULL"}):
-                raise InputError(f"mask {name} holds {min(extra)} in other studies but not in {study.name}; define the masks with --masks")
+            if labels is not None and (
+                extra := set(study.labels if masks[name] is None else masks[name] or ())
+                & set(study.labels) - set(labels) - {"NULL"}
+            ):
+                raise InputError(
+                    f"mask {name} holds {min(extra)} in other studies but not in {study.name}; define the masks with --masks"
+                )
     return masks

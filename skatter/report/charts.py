@@ -8,7 +8,14 @@ from scipy import special
 
 from skatter.arrays import Array
 
-BLUE, PALE_BLUE, ORANGE, GREEN, GREY, PALE_GREY = "#1f5fa8", "#7fabd8", "#d1560f", "#1b8a6b", "#555555", "#dddddd"
+BLUE, PALE_BLUE, ORANGE, GREEN, GREY, PALE_GREY = (
+    "#1f5fa8",
+    "#7fabd8",
+    "#d1560f",
+    "#1b8a6b",
+    "#555555",
+    "#dddddd",
+)
 STRENGTH = "\u2212log10 p"
 ALPHA = 0.05
 NAMED_HITS = 5
@@ -52,14 +59,18 @@ def _padded(values: Array) -> tuple[float, float]:
 
 def inflation(strengths: Array) -> float:
     """Genomic control's lambda."""
-    return float((special.ndtri_exp(-np.median(strengths) * np.log(10) - np.log(2)) / special.ndtri(0.25)) ** 2)
+    return float(
+        (special.ndtri_exp(-np.median(strengths) * np.log(10) - np.log(2)) / special.ndtri(0.25)) ** 2
+    )
 
 
 def bonferroni(count: int) -> float:
     return float(np.log10(count / ALPHA))
 
 
-def manhattan(title: str, chroms: list[str], chrom: Array, position: Array, strengths: Array, sets: Any) -> Chart:
+def manhattan(
+    title: str, chroms: list[str], chrom: Array, position: Array, strengths: Array, sets: Any
+) -> Chart:
     """`chrom` indexes `chroms`, which are in genome order. `sets` gives a row's name."""
     x, ticks, start = np.zeros(len(chrom)), {}, 0.0
     spans = [(code, position[chrom == code]) for code in np.unique(chrom)]
@@ -81,7 +92,17 @@ def manhattan(title: str, chroms: list[str], chrom: Array, position: Array, stre
         Layer("points", x[hit], strengths[hit], ORANGE, size=6),
     ]
     top = 1.12 * max(strengths.max(), threshold)
-    return Chart("manhattan", title, "chromosome", STRENGTH, limits, (0, top), layers, ticks, names=[(*at, name) for name, at in names.items()])
+    return Chart(
+        "manhattan",
+        title,
+        "chromosome",
+        STRENGTH,
+        limits,
+        (0, top),
+        layers,
+        ticks,
+        names=[(*at, name) for name, at in names.items()],
+    )
 
 
 def qq(title: str, strengths: Array) -> Chart:
@@ -97,7 +118,16 @@ def qq(title: str, strengths: Array) -> Chart:
         Layer("points", expected, observed, BLUE),
     ]
     top = 1.06 * max(observed[0], high[0], threshold)
-    return Chart("qq", f"{title} (\u03bb = {inflation(strengths):.2f})", f"expected {STRENGTH}", f"observed {STRENGTH}", (0, end), (0, top), layers, wide=False)
+    return Chart(
+        "qq",
+        f"{title} (\u03bb = {inflation(strengths):.2f})",
+        f"expected {STRENGTH}",
+        f"observed {STRENGTH}",
+        (0, end),
+        (0, top),
+        layers,
+        wide=False,
+    )
 
 
 def variant_chart(title: str, position: Array, strengths: Array, betas: Array, labels: Array) -> Chart:
@@ -107,10 +137,27 @@ def variant_chart(title: str, position: Array, strengths: Array, betas: Array, l
     kinds, counts = np.unique(labels, return_counts=True)
     shown = sorted(kinds[np.argsort(-counts, kind="stable")][:3])
     for label, colour in zip(shown, (BLUE, ORANGE, GREEN)):
-        layers.append(Layer("points", position[labels == label], signed[labels == label], colour, "" if label == "NULL" else label, 6))
+        layers.append(
+            Layer(
+                "points",
+                position[labels == label],
+                signed[labels == label],
+                colour,
+                "" if label == "NULL" else label,
+                6,
+            )
+        )
     if (other := ~np.isin(labels, shown)).any():
         layers.append(Layer("points", position[other], signed[other], GREY, "other", 6))
-    return Chart("variants", title, "position", f"signed {STRENGTH}", limits, _padded(np.append(signed, [-1, 1])), layers)
+    return Chart(
+        "variants",
+        title,
+        "position",
+        f"signed {STRENGTH}",
+        limits,
+        _padded(np.append(signed, [-1, 1])),
+        layers,
+    )
 
 
 def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart:
@@ -124,11 +171,29 @@ def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart
         Layer("points", betas[-1:], y[-1:], ORANGE, size=11),
     ]
     limits = _padded(np.append(ends[:, :2], 0))
-    return Chart("forest", title, "burden effect, with 95% interval", "", limits, (0.3, len(y) + 0.7), layers, y_ticks=dict(zip(y, studies)))
+    return Chart(
+        "forest",
+        title,
+        "burden effect, with 95% interval",
+        "",
+        limits,
+        (0.3, len(y) + 0.7),
+        layers,
+        y_ticks=dict(zip(y, studies)),
+    )
 
 
 def power_chart(title: str, sizes: Array, powers: dict[str, Array]) -> Chart:
     x, layers = np.log10(sizes), []
     for (test, power), colour in zip(powers.items(), (GREEN, BLUE, ORANGE)):
         layers += [_line(x, power, colour), Layer("points", x, power, colour, test, 6)]
-    return Chart("power", title, "samples", "power", _padded(x), (0, 1.03), layers, {at: f"{size:,}" for at, size in zip(x, sizes)})
+    return Chart(
+        "power",
+        title,
+        "samples",
+        "power",
+        _padded(x),
+        (0, 1.03),
+        layers,
+        {at: f"{size:,}" for at, size in zip(x, sizes)},
+    )

@@ -23,7 +23,15 @@ def draw(chart: Chart, ax: Any = None) -> Any:
     for layer in chart.layers:
         style = {"color": layer.colour, "label": layer.label or None}
         if layer.shape == "points":
-            ax.plot(layer.x, layer.y, "o", markersize=layer.size, markeredgewidth=0, rasterized=len(layer.x) > RASTER_FROM, **style)
+            ax.plot(
+                layer.x,
+                layer.y,
+                "o",
+                markersize=layer.size,
+                markeredgewidth=0,
+                rasterized=len(layer.x) > RASTER_FROM,
+                **style,
+            )
         elif layer.shape == "area":
             ax.fill(layer.x, layer.y, linewidth=0, **style)
         else:
@@ -32,12 +40,22 @@ def draw(chart: Chart, ax: Any = None) -> Any:
         ax.annotate(name, (x, y), (0, 5), textcoords="offset points", ha="center", fontsize=8, **PLAIN)
     for axis, ticks in ((ax.xaxis, chart.x_ticks), (ax.yaxis, chart.y_ticks)):
         if ticks:
-            axis.set_ticks(list(ticks), list(ticks.values()), fontsize=7 if len(ticks) > 15 else None, **PLAIN)
+            axis.set_ticks(
+                list(ticks), list(ticks.values()), fontsize=7 if len(ticks) > 15 else None, **PLAIN
+            )
     ax.set(xlim=chart.x_range, ylim=chart.y_range, xlabel=chart.x_label, ylabel=chart.y_label)
     ax.set_title(chart.title, **PLAIN)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[1]:
-        for text in ax.legend(frameon=False, fontsize=8, loc="upper left" if chart.kind == "qq" else "best" if chart.kind != "manhattan" else "upper right").get_texts():
+        for text in ax.legend(
+            frameon=False,
+            fontsize=8,
+            loc="upper left"
+            if chart.kind == "qq"
+            else "best"
+            if chart.kind != "manhattan"
+            else "upper right",
+        ).get_texts():
             text.set_parse_math(False)
     return ax
 

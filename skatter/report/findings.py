@@ -16,7 +16,20 @@ from skatter.io.run_folder import RunFolder
 from skatter.report import charts
 from skatter.report.charts import Chart
 
-COLUMNS = ["trait", "set", "mask", "max_maf", "test", "chrom", "start", "mlog10p", "beta", "n_variants", "mac", "method"]
+COLUMNS = [
+    "trait",
+    "set",
+    "mask",
+    "max_maf",
+    "test",
+    "chrom",
+    "start",
+    "mlog10p",
+    "beta",
+    "n_variants",
+    "mac",
+    "method",
+]
 
 
 def q_strengths(strengths: Array) -> Array:
@@ -47,8 +60,14 @@ class Panel:
         chrom = np.array([chroms.index(name) for name in found])[labels.indices.to_numpy()]
         position = self.rows["start"].to_numpy().astype(float)
         if np.isnan(position).any():  # MetaSKAT's files give no positions
-            position = np.where(np.isnan(position), self.rows["set"].combine_chunks().dictionary_encode().indices.to_numpy(), position)
-        return charts.manhattan(f"{self.trait}: {self.test}", chroms, chrom, position, self.strengths, self.rows["set"])
+            position = np.where(
+                np.isnan(position),
+                self.rows["set"].combine_chunks().dictionary_encode().indices.to_numpy(),
+                position,
+            )
+        return charts.manhattan(
+            f"{self.trait}: {self.test}", chroms, chrom, position, self.strengths, self.rows["set"]
+        )
 
     def qq(self) -> Chart:
         return charts.qq(f"{self.trait}: {self.test}", self.strengths)
@@ -70,33 +89,56 @@ def top_set_charts(run: RunFolder, results: pa.Table) -> dict[tuple[str, str], C
     try:
         details = read_table(run.folder, "top_sets.parquet")
     except (OSError, pa.ArrowException):
-        raise InputError(f"{run}/top_sets.parquet is missing or damaged. Run its command again to restore it") from None
-    ranked = results.filter(pc.is_in(results["set"], details["set"].unique())).sort_by([("mlog10p", "descending")])
+        raise InputError(
+            f"{run}/top_sets.parquet is missing or damaged. Run its command again to restore it"
+        ) from None
+    ranked = results.filter(pc.is_in(results["set"], details["set"].unique())).sort_by(
+        [("mlog10p", "descending")]
+    )
     found: dict[tuple[str, str], Chart] = {}
     pairs = set(zip(details["trait"].to_pylist(), details["set"].to_pylist()))
     for row in ranked.to_pylist():
         if (key := (row["trait"], row["set"])) in pairs and key not in found:
-            own = [entry for entry in details.filter(pc.equal(details["set"], row["set"])).to_pylist() if entry["trait"] == row["trait"]]
+            own = [
+                entry
+                for entry in details.filter(pc.equal(details["set"], row["set"])).to_pylist()
+                if entry["trait"] == row["trait"]
+            ]
             title = f"{row['trait']}: {row['set']}"
             if "study" not in details.column_names:
-                found[key] = charts.variant_chart(title, *(np.array([e[name] for e in own]) for name in ("position", "mlog10p", "beta", "label")))
-            elif own := [entry for entry in own if (entry["mask"], entry["max_maf"]) == (row["mask"], row["max_maf"])]:
+                found[key] = charts.variant_chart(
+                    title,
+                    *(np.array([e[name] for e in own]) for name in ("position", "mlog10p", "beta", "label")),
+                )
+            elif own := [
+                entry for entry in own if (entry["mask"], entry["max_maf"]) == (row["mask"], row["max_maf"])
+            ]:
                 effects = (np.array([entry[name] for entry in own]) for name in ("beta", "se"))
-                found[key] = charts.forest(f"{title}, {row['mask']}", [entry["study"] or "pooled" for entry in own], *effects)
+                found[key] = charts.forest(
+                    f"{title}, {row['mask']}", [entry["study"] or "pooled" for entry in own], *effects
+                )
     return found
 
 
 def one_chart(results: Any, kind: str, trait: str | None, test: str | None, name: str | None) -> Chart:
     run = None if hasattr(results, "reset_index") else RunFolder(results)
     if kind not in ("manhattan", "qq", *(("variants", "forest") if run else ())):
-        raise InputError(f"kind must be manhattan or qq, or for a run folder variants or forest; not {kind!r}")
-    table = run.results(COLUMNS, [trait] if trait else None) if run else pa.Table.from_pandas(results, preserve_index=False)
+        raise InputError(
+            f"kind must be manhattan or qq, or for a run folder variants or forest; not {kind!r}"
+        )
+    table = (
+        run.results(COLUMNS, [trait] if trait else None)
+        if run
+        else pa.Table.from_pandas(results, preserve_index=False)
+    )
     if run and kind in ("variants", "forest"):
         drawn = {key: chart for key, chart in top_set_charts(run, table).items() if chart.kind == kind}
         if chart := next((chart for key, chart in drawn.items() if name in (None, key[1])), None):
             return chart
         raise InputError(f"{run} has {kind} plots for {', '.join(own for _, own in drawn) or 'no set'}")
-    matching = [panel for panel in panels(table) if trait in (None, panel.trait) and test in (None, panel.test)]
+    matching = [
+        panel for panel in panels(table) if trait in (None, panel.trait) and test in (None, panel.test)
+    ]
     if not matching:
         raise InputError(f"there is no p-value for {trait or 'any trait'} and {test or 'any test'}")
     panel = max(matching, key=lambda panel: panel.strengths.max())

@@ -37,7 +37,10 @@ def _top_rows(found: list[Panel]) -> list[dict[str, Any]]:
         strengths = panel.strengths
         order = np.argsort(-strengths, kind="stable")[: min(int(np.sum(strengths >= floor)), 8 * TOP_ROWS)]
         for row, q in zip(panel.rows.take(order).to_pylist(), q_strengths(strengths)[order]):
-            rows.setdefault((panel.trait, row["set"], panel.test), row | {"q": q, "hit": row["mlog10p"] > charts.bonferroni(len(strengths))})
+            rows.setdefault(
+                (panel.trait, row["set"], panel.test),
+                row | {"q": q, "hit": row["mlog10p"] > charts.bonferroni(len(strengths))},
+            )
     return sorted(rows.values(), key=lambda row: -row["mlog10p"])[:TOP_ROWS]
 
 
@@ -57,9 +60,13 @@ def write_report(run: RunFolder, plots: str | None = None) -> None:
     results = run.results(COLUMNS, traits)
     found, top_sets = list(panels(results)), list(top_set_charts(run, results).values())
     pairs = [(panel, panel.manhattan(), panel.qq()) for panel in found]
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
     environment.filters |= {"svg": as_svg, "scientific": _scientific, "count": "{:,}".format}
-    page = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8")).render(
+    page = environment.from_string(
+        resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    ).render(
         manifest=manifest,
         summary=summary,
         traits={trait: [pair for pair in pairs if pair[0].trait == trait] for trait in traits},

@@ -14,7 +14,9 @@ CELL = 2
 
 def _round_ticks(low: float, high: float) -> dict[float, str]:
     rough = (high - low) / 4
-    step = next(size for size in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if size >= 0.8 * rough)
+    step = next(
+        size for size in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if size >= 0.8 * rough
+    )
     return {at: f"{at + 0:,.10g}" for at in np.arange(np.ceil(low / step), high / step + 1e-9) * step}
 
 
@@ -32,7 +34,9 @@ def _layer(layer: Layer, x: Array, y: Array) -> str:
         path = _points_path(x, y) if len(x) > 300 else "".join(f"M{a:.1f} {b:.1f}v0" for a, b in zip(x, y))
     else:
         starts = np.append(True, np.isnan(x[:-1]))
-        path = "".join(f"{'M' if start else 'L'}{a:.1f} {b:.1f}" for start, a, b in zip(starts, x, y) if a == a)
+        path = "".join(
+            f"{'M' if start else 'L'}{a:.1f} {b:.1f}" for start, a, b in zip(starts, x, y) if a == a
+        )
     if layer.shape == "area":
         return f'<path d="{path}" fill="{layer.colour}"/>'
     dashes = ' stroke-dasharray="4 4"' * (layer.shape == "dashes")
@@ -67,7 +71,10 @@ def as_svg(chart: Chart) -> str:
             parts += [f'<path d="M{x:.0f} {base}v4" stroke="#555"/>', _text(x, base + 17, text)]
             taken = x + half
     for at, text in y_ticks.items():
-        parts += [f'<path d="M{left} {down(at):.0f}h-4" stroke="#555"/>', _text(left - 7, float(down(at)) + 4, text, "end")]
+        parts += [
+            f'<path d="M{left} {down(at):.0f}h-4" stroke="#555"/>',
+            _text(left - 7, float(down(at)) + 4, text, "end"),
+        ]
     parts.append(_text((left + width - RIGHT) / 2, height - 6, chart.x_label))
     parts.append(_text(-(TOP + base) / 2, 13, chart.y_label, more=' transform="rotate(-90)"'))
     placed: list[tuple[float, float, float]] = []
@@ -81,7 +88,13 @@ def as_svg(chart: Chart) -> str:
     x = left + 6
     for layer in (layer for layer in chart.layers if layer.label):
         label = _short(layer.label, 18)
-        mark = Layer(layer.shape.replace("area", "points"), layer.x, layer.y, layer.colour, size=layer.size if layer.shape == "dashes" else 8)
+        mark = Layer(
+            layer.shape.replace("area", "points"),
+            layer.x,
+            layer.y,
+            layer.colour,
+            size=layer.size if layer.shape == "dashes" else 8,
+        )
         ends = np.array([x - 4, x + 8]) if layer.shape == "dashes" else np.array([x + 4])
         parts += [_layer(mark, ends, np.full(len(ends), 9)), _text(x + 12, 13, label, "start")]
         x += 30 + CHARACTER * len(label)

@@ -37,7 +37,9 @@ class Source:
     readers: tuple[Reader, ...] = ()
 
     def stored(self, run: Folder, pool: Pool) -> Store:
-        self.store = self.store or import_store(self.readers, run / f"genotypes-{digest(self.fingerprints)}.zarr", pool)
+        self.store = self.store or import_store(
+            self.readers, run / f"genotypes-{digest(self.fingerprints)}.zarr", pool
+        )
         return self.store
 
     def catalog(self) -> Catalog:
@@ -45,7 +47,9 @@ class Source:
             return Catalog.of_store(self.store, self.name)
         n, parts = len(self.samples), []
         for reader in self.readers:
-            records = (record for partition in reader.partitions(n) for record in reader.records(partition, n))
+            records = (
+                record for partition in reader.partitions(n) for record in reader.records(partition, n)
+            )
             sites = [site for record in records for site in record.variants()]
             if not sites:
                 raise InputError(f"{reader.path} holds no variants")
@@ -87,9 +91,16 @@ def _may_be_store(folder: Folder) -> bool:
 def shared_samples(sources: Sequence[Source]) -> Array:
     """Each source's row for each sample of the first, or -1."""
     first = sources[0].samples
-    rows = np.array([np.arange(len(first)) if k == 0 or first.same_as(s.samples) else first.rows_in(s.samples) for k, s in enumerate(sources)])
+    rows = np.array(
+        [
+            np.arange(len(first)) if k == 0 or first.same_as(s.samples) else first.rows_in(s.samples)
+            for k, s in enumerate(sources)
+        ]
+    )
     if (count := int((rows >= 0).all(axis=0).sum())) < max(len(source.samples) for source in sources):
-        logger.warning(f"Genotypes: only the {count:,} samples that are in every genotype source can be analysed")
+        logger.warning(
+            f"Genotypes: only the {count:,} samples that are in every genotype source can be analysed"
+        )
     return rows
 
 
@@ -113,7 +124,12 @@ class Cohort:
         return np.concatenate([self.stores[k].at(name, piece) for k, piece in self._split(variants)])
 
     def contigs(self, variants: Array) -> Array:
-        return np.concatenate([self.stores[k].at("contig_id", self.stores[k].at("variant_contig", piece)) for k, piece in self._split(variants)])
+        return np.concatenate(
+            [
+                self.stores[k].at("contig_id", self.stores[k].at("variant_contig", piece))
+                for k, piece in self._split(variants)
+            ]
+        )
 
 
 class Subset:
@@ -128,4 +144,9 @@ class Subset:
             self._places.append(None if np.array_equal(place, np.arange(len(place))) else place)
 
     def restrict(self, pieces: list[tuple[int, Calls]]) -> Calls:
-        return Calls.join([calls if (place := self._places[k]) is None else calls.renumbered(place, self.size) for k, calls in pieces])
+        return Calls.join(
+            [
+                calls if (place := self._places[k]) is None else calls.renumbered(place, self.size)
+                for k, calls in pieces
+            ]
+        )

@@ -35,12 +35,19 @@ def balanced_parts(costs: Array) -> Array:
     """Where each part starts, then where the last one ends. The number of workers plays no role."""
     total = np.cumsum(costs + 1e-6)
     count = int(np.clip(total[-1] / PART_SECONDS, LEAST_PARTS, MOST_PARTS))
-    return np.append(np.unique((count * (total - costs / 2) / total[-1]).astype(int).clip(max=count - 1), return_index=True)[1], len(costs))
+    return np.append(
+        np.unique(
+            (count * (total - costs / 2) / total[-1]).astype(int).clip(max=count - 1), return_index=True
+        )[1],
+        len(costs),
+    )
 
 
 def encode_plan(sets: pa.Table, parts: Array) -> pa.Buffer:
     sink = pa.BufferOutputStream()
-    with pa.ipc.new_file(sink, sets.schema, options=pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)) as writer:
+    with pa.ipc.new_file(
+        sink, sets.schema, options=pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    ) as writer:
         for start, stop in zip(parts, parts[1:]):
             writer.write_table(sets.slice(start, stop - start).combine_chunks())
     return sink.getvalue()
@@ -64,7 +71,11 @@ class Job(ABC):
         columns = {}
         for name, column in zip(batch.schema.names, batch.columns):
             listed = pa.types.is_large_list(column.type)
-            columns[name] = np.split(column.values.to_numpy().copy(), column.offsets.to_numpy()[1:-1]) if listed else column.to_pylist()
+            columns[name] = (
+                np.split(column.values.to_numpy().copy(), column.offsets.to_numpy()[1:-1])
+                if listed
+                else column.to_pylist()
+            )
         return (dict(zip(columns, values)) for values in zip(*columns.values()))
 
     @contextmanager
@@ -79,7 +90,9 @@ class Job(ABC):
     def rows(self, planned: PlannedSet, output: Any, tally: Counter[str]) -> list[Row]: ...
 
     @abstractmethod
-    def rows_without_results(self, planned: PlannedSet, output: Any, status: str, cause: str | None = None) -> list[Row]: ...
+    def rows_without_results(
+        self, planned: PlannedSet, output: Any, status: str, cause: str | None = None
+    ) -> list[Row]: ...
 
     @abstractmethod
     def details(self, planned: PlannedSet, trait: str | None) -> list[Row]:
@@ -99,7 +112,9 @@ def job_for(ticket: Ticket) -> Job:
         if token not in _jobs:
             run = RunFolder(folder)
             if not folder.exists("manifest.json"):
-                raise InputError(f"a worker cannot see {folder}; --out and the genotypes must be on storage that all workers share")
+                raise InputError(
+                    f"a worker cannot see {folder}; --out and the genotypes must be on storage that all workers share"
+                )
             if (manifest := run.manifest())["attempt"] != token:
                 raise RunError(f"{folder} has been taken over by another run")
             for stale in list(_jobs)[:-1]:  # two runs may share a cluster
@@ -162,7 +177,13 @@ class Engine:
         self.ticket: Ticket = (kind, run.folder, self.manifest["attempt"])
         self.job = kind(run, self.manifest)
 
-    def map(self, label: str | None, function: Callable[..., Any], tasks: list[tuple[Any, ...]], seconds: float = 0) -> list[Any]:
+    def map(
+        self,
+        label: str | None,
+        function: Callable[..., Any],
+        tasks: list[tuple[Any, ...]],
+        seconds: float = 0,
+    ) -> list[Any]:
         return self.pool.run(label, function, [(self.ticket, *task) for task in tasks], seconds)
 
     def finish(self) -> dict[str, Any]:
@@ -175,19 +196,30 @@ class Engine:
         folder.remove(FINISHED)
         folder.remove_matching("attempts", OWNED["attempts"])
         try:
-            self.map("Testing", run_part, [(part,) for part in pending], self.manifest["seconds"] * len(pending) / n_parts)
+            self.map(
+                "Testing",
+                run_part,
+                [(part,) for part in pending],
+                self.manifest["seconds"] * len(pending) / n_parts,
+            )
             summary, top = self._gather()
             details = self.map(None, _details, top)
         finally:
             _jobs.pop(self.ticket[2], None)
-        write_table(folder, "top_sets.parquet", table_of([row for rows in details for row in rows], self.job.details_schema))
+        write_table(
+            folder,
+            "top_sets.parquet",
+            table_of([row for rows in details for row in rows], self.job.details_schema),
+        )
         for inside, pattern in (("attempts", OWNED["attempts"]), ("parts", "$^"), ("", "$^")):
             folder.remove_matching(inside, pattern)
         summary["seconds"] = round(time.monotonic() - started, 1)
         folder.write(FINISHED, json.dumps(summary, indent=1).encode())
         counts = ", ".join(f"{count:,} {status}" for status, count in summary["statuses"].items())
         trouble = {"failed", "killed_worker", "out_of_memory"} & set(summary["statuses"])
-        logger.log(logging.WARNING if trouble else logging.INFO, f"Results: {counts}, in {folder}/results.tsv")
+        logger.log(
+            logging.WARNING if trouble else logging.INFO, f"Results: {counts}, in {folder}/results.tsv"
+        )
         return summary
 
     def _gather(self) -> tuple[dict[str, Any], list[tuple[int, str, str]]]:
@@ -203,13 +235,22 @@ class Engine:
                     raise RunError(f"part {part} of {self.run} is missing or damaged")
                 table, notes = found
                 tally.update(notes["tally"])
-                statuses.update({entry["values"]: entry["counts"] for entry in table["status"].value_counts().to_pylist()})
+                statuses.update(
+                    {entry["values"]: entry["counts"] for entry in table["status"].value_counts().to_pylist()}
+                )
                 traits = table["trait"].combine_chunks().dictionary_encode()
                 strongest = np.zeros(len(traits.dictionary))
                 np.fmax.at(strongest, traits.indices.to_numpy(), table["mlog10p"].to_numpy())
-                best.update({name: max(own, best.get(name, 0)) for name, own in zip(traits.dictionary.to_pylist(), strongest.tolist())})
+                best.update(
+                    {
+                        name: max(own, best.get(name, 0))
+                        for name, own in zip(traits.dictionary.to_pylist(), strongest.tolist())
+                    }
+                )
                 floor = min(top.values()) if len(top) == TOP_SETS else -1.0
-                contenders = table.select(["set", "trait", "mlog10p"]).filter(pc.greater(table["mlog10p"], floor))
+                contenders = table.select(["set", "trait", "mlog10p"]).filter(
+                    pc.greater(table["mlog10p"], floor)
+                )
                 for name, trait, strength in zip(*contenders.to_pydict().values()):
                     top[part, name, trait] = max(strength, top.get((part, name, trait), 0))
                 for key in sorted(top, key=top.__getitem__, reverse=True)[TOP_SETS:]:

@@ -60,22 +60,41 @@ def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overw
                 f"{reader.path} does not list the samples of {readers[0].path} in the same order. "
                 "Import each to its own store, and give scan both"
             )
-    if not is_store(folder) and (theirs := [n for n in folder.names() if n not in (LOCK, LEASE) and not PARTIAL.fullmatch(n)]):
-        raise InputError(f"{folder} holds {theirs[0]} and is not a skatter store; choose an empty or new --out")
+    if not is_store(folder) and (
+        theirs := [n for n in folder.names() if n not in (LOCK, LEASE) and not PARTIAL.fullmatch(n)]
+    ):
+        raise InputError(
+            f"{folder} holds {theirs[0]} and is not a skatter store; choose an empty or new --out"
+        )
     work = folder / chunks.IMPORTING
     with locked(folder):
         earlier = _earlier_sources(folder)
         if earlier not in (None, prints) and not overwrite:
-            raise InputError(f"{folder} holds other genotypes, or these have changed. Choose another --out, or pass --overwrite")
+            raise InputError(
+                f"{folder} holds other genotypes, or these have changed. Choose another --out, or pass --overwrite"
+            )
         if overwrite or not Store.finished(folder):
-            parts = [(file, reader, partition) for file, reader in enumerate(readers) for partition in reader.partitions(len(samples))]
+            parts = [
+                (file, reader, partition)
+                for file, reader in enumerate(readers)
+                for partition in reader.partitions(len(samples))
+            ]
             plan = json.dumps([partition for _, _, partition in parts]).encode()
-            if overwrite or earlier is None or not work.exists("partitions.json") or work.read("partitions.json") != plan:
+            if (
+                overwrite
+                or earlier is None
+                or not work.exists("partitions.json")
+                or work.read("partitions.json") != plan
+            ):
                 _clear(folder)
                 work.write("partitions.json", plan)
                 work.write(SOURCES, json.dumps(prints).encode())
-            tasks = [(work, k, reader, partition, len(samples)) for k, (_, reader, partition) in enumerate(parts)]
-            seconds = sum(os.path.getsize(name) for reader in readers for name in reader.files()) / BYTES_A_SECOND
+            tasks = [
+                (work, k, reader, partition, len(samples)) for k, (_, reader, partition) in enumerate(parts)
+            ]
+            seconds = (
+                sum(os.path.getsize(name) for reader in readers for name in reader.files()) / BYTES_A_SECOND
+            )
             if any(getattr(reader, "dataset", None) is not None for reader in readers):
                 for task in tasks:  # a dataset in memory is too large to travel in a task
                     convert_partition(*task)
@@ -83,15 +102,23 @@ def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overw
                 pool.run("Reading", convert_partition, tasks, seconds)
             segments = [(file, s) for k, (file, _, _) in enumerate(parts) for s in finished_segments(work, k)]
             if sum(segment.last for _, segment in segments) < len(parts):
-                raise InputError(f"{folder}: the workers' output is not here; they must see the same folder as this command")
+                raise InputError(
+                    f"{folder}: the workers' output is not here; they must see the same folder as this command"
+                )
             if not any(segment.records for _, segment in segments):
                 raise InputError(f"{readers[0].path} holds no variants")
             writer = StoreWriter(folder, [segment for _, segment in segments])
             packings = writer.packings()
             pool.run("Packing", pack, [(folder, packing) for packing in packings], seconds)
-            sources = [{"name": os.path.basename(reader.path), "fingerprint": mark} for reader, mark in zip(readers, prints)]
+            sources = [
+                {"name": os.path.basename(reader.path), "fingerprint": mark}
+                for reader, mark in zip(readers, prints)
+            ]
             writer.finish(samples, packings, [file for file, _ in segments], sources)
         folder.remove_tree(chunks.IMPORTING)
     store = Store(folder)
-    logger.info(f"Store: {store.n_samples:,} samples and {store.n_variants:,} variants in {folder}", extra={"progress": True})
+    logger.info(
+        f"Store: {store.n_samples:,} samples and {store.n_variants:,} variants in {folder}",
+        extra={"progress": True},
+    )
     return store

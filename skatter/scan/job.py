@@ -49,7 +49,10 @@ class Group:
         if held is None or held[0] != key:
             with self.job.loading:
                 if self._held is None or self._held[0] != key:
-                    self._held = key, [decode_null(self.job.shared(model["files"][key])) for model in self.models]
+                    self._held = (
+                        key,
+                        [decode_null(self.job.shared(model["files"][key])) for model in self.models],
+                    )
                 held = self._held
         return held[1]
 
@@ -74,7 +77,9 @@ class ScanJob(Job):
         stores = [Store(Folder(location)) for location in self.manifest["stores"]]
         for store, expected in zip(stores, self.manifest["store_fingerprints"]):
             if store.fingerprint != expected:
-                raise InputError(f"{store.folder} has changed since the scan began; pass --overwrite to begin again")
+                raise InputError(
+                    f"{store.folder} has changed since the scan began; pass --overwrite to begin again"
+                )
         return Cohort(stores)
 
     @cached_property
@@ -84,7 +89,10 @@ class ScanJob(Job):
     @cached_property
     def _in_mask(self) -> dict[str, Array]:
         labels = self.manifest["labels"]
-        return {name: np.isin(labels, labels if own is None else own) for name, own in self.manifest["masks"].items()}
+        return {
+            name: np.isin(labels, labels if own is None else own)
+            for name, own in self.manifest["masks"].items()
+        }
 
     @contextmanager
     def writing(self, part: int) -> Iterator[SummaryWriter | None]:
@@ -111,11 +119,23 @@ class ScanJob(Job):
         values = dict(zip(columns, matrix.T))
         characteristics = matrix[:, len(columns) - len(self.settings.characteristics) :]
         for group in self.groups:
-            haploid = (values["haploid"], group.male) if "haploid" in values and values["haploid"].any() else None
-            variants = Variants.of(group.subset.restrict(pieces), values.get("weight"), characteristics, haploid)
-            within = {limit: variants.within(limit, values.get("frequency")) for limit in self.manifest["limits"] if limit}
+            haploid = (
+                (values["haploid"], group.male) if "haploid" in values and values["haploid"].any() else None
+            )
+            variants = Variants.of(
+                group.subset.restrict(pieces), values.get("weight"), characteristics, haploid
+            )
+            within = {
+                limit: variants.within(limit, values.get("frequency"))
+                for limit in self.manifest["limits"]
+                if limit
+            }
             if 0 in self.manifest["limits"]:
-                flagged = variants.singletons if "singleton" not in values else variants.calls.usable & (values["singleton"] == 1)
+                flagged = (
+                    variants.singletons
+                    if "singleton" not in values
+                    else variants.calls.usable & (values["singleton"] == 1)
+                )
                 within[None] = flagged & variants.within(1, values.get("frequency"))
             masks = [self._in_mask[s.mask][planned["labels"]] & within[s.max_maf] for s in self.selections]
             yield variants, masks, group.nulls(planned["chrom"])
@@ -129,10 +149,21 @@ class ScanJob(Job):
                 for key, counts, region in zip(distinct, gene.counts, gene.regions(null))
             }
             chosen = [tested[mask.tobytes()] for mask in masks]
-            found |= {name: [(counts, outcomes[k]) for counts, outcomes in chosen] for k, name in enumerate(null.traits)}
+            found |= {
+                name: [(counts, outcomes[k]) for counts, outcomes in chosen]
+                for k, name in enumerate(null.traits)
+            }
         return found
 
-    def _row(self, planned: PlannedSet, trait: str, selection: Selection, test: str, counts: Counts, outcome: Outcome) -> Row:
+    def _row(
+        self,
+        planned: PlannedSet,
+        trait: str,
+        selection: Selection,
+        test: str,
+        counts: Counts,
+        outcome: Outcome,
+    ) -> Row:
         sizes = self.manifest["traits"][trait]
         return (
             *(trait, planned["set"], selection.name, selection.max_maf, test),
@@ -141,16 +172,25 @@ class ScanJob(Job):
             *(sizes["n"], sizes["n_cases"], *counts, outcome.method, outcome.status),
         )
 
-    def _table(self, planned: PlannedSet, found: dict[str, Findings], otherwise: tuple[Counts, Outcome]) -> list[Row]:
+    def _table(
+        self, planned: PlannedSet, found: dict[str, Findings], otherwise: tuple[Counts, Outcome]
+    ) -> list[Row]:
         rows = []
         for trait, entry in self.manifest["traits"].items():
             counts, outcome = (UNCOUNTED, Outcome(status=entry["refused"])) if entry["refused"] else otherwise
             findings = found.get(trait) or [(counts, [outcome] * len(self.tests))] * len(self.selections)
             for selection, (counts, outcomes) in zip(self.selections, findings):
-                rows += [self._row(planned, trait, selection, test, counts, o) for test, o in zip(self.tests, outcomes)]
+                rows += [
+                    self._row(planned, trait, selection, test, counts, o)
+                    for test, o in zip(self.tests, outcomes)
+                ]
             if CAUCHY in self.settings.tests:
-                combined = across_masks(pair for _, outcomes in findings for pair in zip(self.tests, outcomes))
-                rows.append(self._row(planned, trait, Selection(CAUCHY, None, CAUCHY), CAUCHY, UNCOUNTED, combined))
+                combined = across_masks(
+                    pair for _, outcomes in findings for pair in zip(self.tests, outcomes)
+                )
+                rows.append(
+                    self._row(planned, trait, Selection(CAUCHY, None, CAUCHY), CAUCHY, UNCOUNTED, combined)
+                )
         return rows
 
     def rows(self, planned: PlannedSet, output: SummaryWriter | None, tally: Counter[str]) -> list[Row]:
@@ -164,20 +204,30 @@ class ScanJob(Job):
             output.add(planned["set"], dict(enumerate(summaries)))
         return self._table(planned, found, (Counts(), Outcome(status="no_variants")))
 
-    def rows_without_results(self, planned: PlannedSet, output: SummaryWriter | None, status: str, cause: str | None = None) -> list[Row]:
+    def rows_without_results(
+        self, planned: PlannedSet, output: SummaryWriter | None, status: str, cause: str | None = None
+    ) -> list[Row]:
         if output:
             output.add(planned["set"], {})
         return self._table(planned, {}, (UNCOUNTED, Outcome(status=status, method=cause)))
 
     def _sites(self, planned: PlannedSet, variants: Variants) -> Sites:
         chosen, cohort = planned["variants"], self.cohort
-        alleles, minor = cohort.at("variant_allele", chosen), cohort.at("variant_minor_allele", chosen) ^ variants.flipped
-        rows, chroms = np.arange(len(chosen)), np.array([chromosome(name) for name in cohort.contigs(chosen)], object)
+        alleles, minor = (
+            cohort.at("variant_allele", chosen),
+            cohort.at("variant_minor_allele", chosen) ^ variants.flipped,
+        )
+        rows, chroms = (
+            np.arange(len(chosen)),
+            np.array([chromosome(name) for name in cohort.contigs(chosen)], object),
+        )
         ids, positions = cohort.at("variant_id", chosen), cohort.at("variant_position", chosen)
         for row in np.flatnonzero(ids == "."):
             ids[row] = f"{chroms[row]}:{positions[row]}:{alleles[row, 0]}:{alleles[row, 1]}"
         labels = np.array(self.manifest["labels"], object)[planned["labels"]]
-        return Sites(ids, chroms, positions, alleles[rows, minor], alleles[rows, 1 - minor], labels, minor == 1)
+        return Sites(
+            ids, chroms, positions, alleles[rows, minor], alleles[rows, 1 - minor], labels, minor == 1
+        )
 
     def details(self, planned: PlannedSet, trait: str | None) -> list[Row]:
         """Each variant's own test, uncollapsed."""
@@ -189,13 +239,27 @@ class ScanJob(Job):
                 columns = [k for k, name in enumerate(null.traits) if trait in (None, name)]
                 if not columns or isinstance(region := next(gene.regions(null)), str):
                     continue
-                chosen, variances, features = np.flatnonzero(members)[region.chosen], region.summary.covariance.diagonal, region.features
+                chosen, variances, features = (
+                    np.flatnonzero(members)[region.chosen],
+                    region.summary.covariance.diagonal,
+                    region.features,
+                )
                 for k in columns:
                     scores, scale = Trial(region, k).marginal, null.scales[k]
                     z = scores.values / np.sqrt(scores.covariance.diagonal)
                     described = zip(*(column[chosen].tolist() for column in sites[:-1]))
-                    numbers = zip(features.maf, features.mac, n_carriers[chosen], features.weights, scale * scores.values / variances, scale / np.sqrt(variances))
-                    rows += [(null.traits[k], planned["set"], *site, *values, *p_columns(log_two_sided(own))) for site, values, own in zip(described, numbers, z)]
+                    numbers = zip(
+                        features.maf,
+                        features.mac,
+                        n_carriers[chosen],
+                        features.weights,
+                        scale * scores.values / variances,
+                        scale / np.sqrt(variances),
+                    )
+                    rows += [
+                        (null.traits[k], planned["set"], *site, *values, *p_columns(log_two_sided(own)))
+                        for site, values, own in zip(described, numbers, z)
+                    ]
         return rows
 
     def leave_one_out(self, planned: PlannedSet) -> list[Row]:
@@ -206,5 +270,8 @@ class ScanJob(Job):
                 for left_out in np.flatnonzero(mask):
                     found = self._test(variants, [mask & (np.arange(len(mask)) != left_out)], nulls)
                     for trait, [(counts, outcomes)] in found.items():
-                        rows += [(*self._row(planned, trait, selection, test, counts, o), names[left_out]) for test, o in zip(self.tests, outcomes)]
+                        rows += [
+                            (*self._row(planned, trait, selection, test, counts, o), names[left_out])
+                            for test, o in zip(self.tests, outcomes)
+                        ]
         return rows

@@ -43,7 +43,9 @@ class Members:
 
     def where(self, kept: Array) -> "Members":
         weight = None if self.weight is None else self.weight[kept]
-        return replace(self, set=self.set[kept], variant=self.variant[kept], label=self.label[kept], weight=weight)
+        return replace(
+            self, set=self.set[kept], variant=self.variant[kept], label=self.label[kept], weight=weight
+        )
 
     @property
     def keys(self) -> Array:
@@ -71,7 +73,9 @@ def _of_regions(regions: Regions, catalog: Catalog) -> Members:
             f"holds a variant of {catalog.name} (such as {catalog.shown(0)})"
         )
     places: dict[str, Place] = {}
-    for name, label, start, end in zip(regions.sets.to_pylist(), regions.chroms.to_pylist(), regions.starts.tolist(), regions.ends.tolist()):
+    for name, label, start, end in zip(
+        regions.sets.to_pylist(), regions.chroms.to_pylist(), regions.starts.tolist(), regions.ends.tolist()
+    ):
         chrom, low, high = places.setdefault(name, (chromosome(label), start, end))
         if chrom == chromosome(label):
             places[name] = chrom, min(low, start), max(high, end)
@@ -91,7 +95,11 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
         logging.WARNING if len(absent) else logging.INFO,
         f"{role}: {len(names):,} sets in {listing.source} ({listing.format}); "
         f"{len(listing.variants) - len(absent):,} of {len(listing.variants):,} variants are in the genotypes"
-        + (f". The others, such as {listing.variants[absent[0]]}, are listed in unmatched.tsv" if len(absent) else ""),
+        + (
+            f". The others, such as {listing.variants[absent[0]]}, are listed in unmatched.tsv"
+            if len(absent)
+            else ""
+        ),
     )
     unmatched = pa.table(
         {
@@ -107,11 +115,24 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
         labels, label = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()[1:][rows]
     weight = None if listing.weights is None else listing.weights[rows]
     places = {name: (chrom, position, position) for name, (chrom, position) in listing.places.items()}
-    members = Members(names, listing.sets.indices.to_numpy()[rows], variants, labels, label, weight, places, False, (unmatched,))
+    members = Members(
+        names,
+        listing.sets.indices.to_numpy()[rows],
+        variants,
+        labels,
+        label,
+        weight,
+        places,
+        False,
+        (unmatched,),
+    )
     members, conflicts = _sorted_once(members)
     if len(conflicts):
         row = rows[conflicts[0]]
-        raise listing.error(row, f"{listing.variants[row]} is already in set {clip(listing.sets[row].as_py())}, with another label or weight")
+        raise listing.error(
+            row,
+            f"{listing.variants[row]} is already in set {clip(listing.sets[row].as_py())}, with another label or weight",
+        )
     return members
 
 
@@ -125,8 +146,12 @@ def _look_up(keys: Array, wanted: Array) -> Array:
 
 def _labelled(members: Members, annotated: Members, sources: tuple[str, str]) -> Members:
     """Labels go by set and variant. A region that the annotations do not name takes them by variant."""
-    number = {name.lower(): k for k, name in enumerate(annotated.names)} | {name: k for k, name in enumerate(annotated.names)}
-    theirs = np.array([number.get(name, number.get(name.lower(), -1)) for name in members.names], np.int64)[members.set]
+    number = {name.lower(): k for k, name in enumerate(annotated.names)} | {
+        name: k for k, name in enumerate(annotated.names)
+    }
+    theirs = np.array([number.get(name, number.get(name.lower(), -1)) for name in members.names], np.int64)[
+        members.set
+    ]
     found = _look_up(annotated.keys, theirs << 32 | members.variant)
     if members.are_regions:
         variants, first = np.unique(annotated.variant, return_index=True)
@@ -150,7 +175,11 @@ def _with_domains(members: Members, listing: Listing, catalog: Catalog) -> Membe
     number = {name: k for k, name in enumerate(members.names)}
     sets = np.array([number.get(name, -1) for name in listing.sets.dictionary.to_pylist()], np.int64)
     found = _look_up(members.keys, sets[listing.sets.indices.to_numpy()[rows]] << 32 | variants)
-    domains = join_text(listing.sets.dictionary_decode(), listing.domains, ".").take(rows[found >= 0]).dictionary_encode()
+    domains = (
+        join_text(listing.sets.dictionary_decode(), listing.domains, ".")
+        .take(rows[found >= 0])
+        .dictionary_encode()
+    )
     both = members.where(np.append(np.arange(len(members.set)), found[found >= 0]))
     sets = np.append(members.set, len(members.names) + domains.indices.to_numpy())
     return _sorted_once(replace(both, names=members.names + domains.dictionary.to_pylist(), set=sets))[0]
@@ -160,10 +189,23 @@ def _of_dataframe(frame: Any, what: str, needed: tuple[str, ...]) -> Listing:
     name, columns = f"the {what} dataframe", {str(column).lower(): frame[column] for column in frame.columns}
     if not set(needed) <= set(columns):
         raise InputError(f"{name} needs the columns {', '.join(needed)}")
-    text = {key: as_text(pa.array(columns[key].astype("string"), TEXT)) for key in ("set", "variant", "label") if key in columns}
+    text = {
+        key: as_text(pa.array(columns[key].astype("string"), TEXT))
+        for key in ("set", "variant", "label")
+        if key in columns
+    }
     weights = columns["weight"].to_numpy(float) if "weight" in columns else None
     lines = np.arange(len(frame)) + 1
-    return Listing(name, "table", text["set"].dictionary_encode(), text["variant"], lines, text.get("label"), weights=weights, unit="row")
+    return Listing(
+        name,
+        "table",
+        text["set"].dictionary_encode(),
+        text["variant"],
+        lines,
+        text.get("label"),
+        weights=weights,
+        unit="row",
+    )
 
 
 def read_members(options: ScanOptions, catalog: Catalog, annotated_vcfs: list[str]) -> Members:
@@ -172,12 +214,22 @@ def read_members(options: ScanOptions, catalog: Catalog, annotated_vcfs: list[st
     if options.window:
         sets = sliding_windows(catalog, options.window, options.step or max(options.window // 2, 1))
     elif options.sets is not None:
-        sets = read_sets(options.sets, catalog) if isinstance(options.sets, str) else _of_dataframe(options.sets, "sets", ("set", "variant"))
+        sets = (
+            read_sets(options.sets, catalog)
+            if isinstance(options.sets, str)
+            else _of_dataframe(options.sets, "sets", ("set", "variant"))
+        )
     if isinstance(options.anno, str):
-        anno = read_consequences([options.anno]) if is_vcf(options.anno) else read_annotations(options.anno, options.weight_column)
+        anno = (
+            read_consequences([options.anno])
+            if is_vcf(options.anno)
+            else read_annotations(options.anno, options.weight_column)
+        )
     elif options.anno is not None:
         anno = _of_dataframe(options.anno, "annotation", ("set", "variant", "label"))
-    elif annotated_vcfs and (sets is None or ((options.masks or options.mask_labels) and getattr(sets, "labels", None) is None)):
+    elif annotated_vcfs and (
+        sets is None or ((options.masks or options.mask_labels) and getattr(sets, "labels", None) is None)
+    ):
         anno = read_consequences(annotated_vcfs)
     if options.weight_column and (anno is None or anno.weights is None):
         raise InputError(f"--weights {options.weights} needs a REGENIE annotation file in --anno")
@@ -187,6 +239,8 @@ def read_members(options: ScanOptions, catalog: Catalog, annotated_vcfs: list[st
         return _of_listing(sets, catalog, "Sets") if isinstance(sets, Listing) else _of_regions(sets, catalog)
     members = _of_listing(anno, catalog, "Annotations")
     if sets is not None:
-        listed = _of_listing(sets, catalog, "Sets") if isinstance(sets, Listing) else _of_regions(sets, catalog)
+        listed = (
+            _of_listing(sets, catalog, "Sets") if isinstance(sets, Listing) else _of_regions(sets, catalog)
+        )
         members = _labelled(listed, members, (sets.source, anno.source))
     return members if anno.domains is None else _with_domains(members, anno, catalog)

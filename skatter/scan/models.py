@@ -36,7 +36,9 @@ def decode(data: bytes) -> dict[str, Array]:
 
 def decode_null(data: bytes) -> Null:
     arrays: dict[str, Any] = decode(data)
-    return Null(**arrays | {"traits": tuple(arrays["traits"].tolist()), "calibration": str(arrays["calibration"])})
+    return Null(
+        **arrays | {"traits": tuple(arrays["traits"].tolist()), "calibration": str(arrays["calibration"])}
+    )
 
 
 def _design(phenotypes: Phenotypes, analysed: Array, traits: list[str], dosages: dict[str, Array]) -> Design:
@@ -49,23 +51,42 @@ def _design(phenotypes: Phenotypes, analysed: Array, traits: list[str], dosages:
     except InputError as error:
         raise InputError(f"trait {traits[0]}: {error}") from None
     if design.dropped:
-        logger.warning(f"{owner}: covariate {', '.join(design.dropped)} is constant or collinear with earlier ones, and is dropped")
+        logger.warning(
+            f"{owner}: covariate {', '.join(design.dropped)} is constant or collinear with earlier ones, and is dropped"
+        )
     return design
 
 
-def _fit(options: ScanOptions, phenotypes: Phenotypes, design: Design, analysed: Array, names: list[str], chroms: list[str]) -> Iterator[Null]:
+def _fit(
+    options: ScanOptions,
+    phenotypes: Phenotypes,
+    design: Design,
+    analysed: Array,
+    names: list[str],
+    chroms: list[str],
+) -> Iterator[Null]:
     """One model for each chromosome, of one binary trait or of several quantitative ones."""
     values = {name: phenotypes.traits[name].values[analysed] for name in names}
     binary = phenotypes.traits[names[0]].binary
     if options.rank_normal and not binary:
         values = {name: rank_normal(column) for name, column in values.items()}
     for chrom in chroms:
-        predictions = {name: phenotypes.predictions[name].without(chrom, analysed) for name in names if options.loco}
+        predictions = {
+            name: phenotypes.predictions[name].without(chrom, analysed) for name in names if options.loco
+        }
         if not binary:
             yield fit_linear(design, values, predictions)
             continue
         (name,) = names
-        null, notes = fit_binary(design, name, values[name], calibration=phenotypes.calibrations[name], bootstraps=options.bootstraps, seed=options.seed, offset=predictions.get(name))
+        null, notes = fit_binary(
+            design,
+            name,
+            values[name],
+            calibration=phenotypes.calibrations[name],
+            bootstraps=options.bootstraps,
+            seed=options.seed,
+            offset=predictions.get(name),
+        )
         for note in notes if chrom == chroms[0] else ():
             logger.warning(note)
         yield null
@@ -85,13 +106,21 @@ def fit_models(
     for number, (analysed, traits) in enumerate(phenotypes.groups()):
         dosages = {}
         if conditioned:
-            calls = Subset(cohort, rows[:, analysed]).restrict(cohort.read(np.array(list(conditioned.values()))))
-            dosages = {name: np.nan_to_num(calls.dense(k), nan=2 * calls.frequency[k]) for k, name in enumerate(conditioned)}
+            calls = Subset(cohort, rows[:, analysed]).restrict(
+                cohort.read(np.array(list(conditioned.values())))
+            )
+            dosages = {
+                name: np.nan_to_num(calls.dense(k), nan=2 * calls.frequency[k])
+                for k, name in enumerate(conditioned)
+            }
         design, models = _design(phenotypes, analysed, traits, dosages), []
         quantitative = [name for name in traits if not phenotypes.traits[name].binary]
         for names in filter(None, [quantitative, *([name] for name in traits if name not in quantitative)]):
             files = [
-                share(f"null-{number}-{len(models)}-{k}.npy", encode(**{f.name: getattr(null, f.name) for f in fields(Null)}))
+                share(
+                    f"null-{number}-{len(models)}-{k}.npy",
+                    encode(**{f.name: getattr(null, f.name) for f in fields(Null)}),
+                )
                 for k, null in enumerate(_fit(options, phenotypes, design, analysed, names, chroms))
             ]
             models.append({"traits": names, "files": dict(zip(chroms, files))})

@@ -27,10 +27,17 @@ class Notes(logging.Handler):
 
     def lasting(self) -> list[tuple[int, str]]:
         """Everything but progress."""
-        return [(r.levelno, r.getMessage()) for r in self.records if r.levelno >= logging.INFO and not hasattr(r, "progress")]
+        return [
+            (r.levelno, r.getMessage())
+            for r in self.records
+            if r.levelno >= logging.INFO and not hasattr(r, "progress")
+        ]
 
     def lines(self) -> list[str]:
-        return [f"{time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(r.created))} {r.levelname} {r.getMessage()}" for r in self.records]
+        return [
+            f"{time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(r.created))} {r.levelname} {r.getMessage()}"
+            for r in self.records
+        ]
 
 
 @contextmanager
@@ -38,7 +45,10 @@ def taking_notes(run: RunFolder | None) -> Iterator[Notes]:
     """Records every message, while the caller's own logging sees just what it would have seen."""
     own, level, propagate = package_logger.handlers, package_logger.level, package_logger.propagate
     inherited = logging.getLogger().handlers if propagate else []
-    notes = Notes(package_logger.getEffectiveLevel(), [*own, *inherited] or [logging.lastResort or logging.NullHandler()])
+    notes = Notes(
+        package_logger.getEffectiveLevel(),
+        [*own, *inherited] or [logging.lastResort or logging.NullHandler()],
+    )
     package_logger.handlers, package_logger.propagate = [notes], False
     package_logger.setLevel(min(logging.INFO, package_logger.getEffectiveLevel()))
     ending = "finished"

@@ -24,8 +24,25 @@ CHOICES = {
 }
 FILES = ("pheno", "covar", "sets", "anno", "masks", "loco", "keep", "remove", "frequencies", "mist_scores")
 # Each is a file, or names separated by commas.
-FILES_OR_NAMES = ("condition", "keep_sets", "remove_sets", "keep_variants", "remove_variants", "regions", "remove_regions")
-LISTS = ("traits", "covariates", "categorical", "missing", "mask_labels", "mist_labels", "tests", *FILES_OR_NAMES)
+FILES_OR_NAMES = (
+    "condition",
+    "keep_sets",
+    "remove_sets",
+    "keep_variants",
+    "remove_variants",
+    "regions",
+    "remove_regions",
+)
+LISTS = (
+    "traits",
+    "covariates",
+    "categorical",
+    "missing",
+    "mask_labels",
+    "mist_labels",
+    "tests",
+    *FILES_OR_NAMES,
+)
 SINGLETON = "singleton"
 MAX_BOOTSTRAPS = 1_000_000
 
@@ -56,7 +73,10 @@ def as_numbers(items: Iterable[Any], option: str, low: float, high: float) -> tu
 def frequency_limits(value: Any) -> tuple[float, ...]:
     """0 stands for singletons, and REGENIE's `all` for no limit."""
     items = [item.lower() for item in as_list(value)]
-    singletons, items = SINGLETON in items, ["0.5" if item == "all" else item for item in items if item != SINGLETON]
+    singletons, items = (
+        SINGLETON in items,
+        ["0.5" if item == "all" else item for item in items if item != SINGLETON],
+    )
     limits = as_numbers(items, "max_maf", 1e-12, 1) if items or not singletons else ()
     return (0.0,) * singletons + limits
 
@@ -129,7 +149,9 @@ class ScanOptions:
             elif name in CHOICES:
                 values[name] = str(value).lower()
                 if values[name] not in CHOICES[name]:
-                    raise InputError(f"--{name.replace('_', '-')} must be one of {', '.join(CHOICES[name])}, not '{value}'")
+                    raise InputError(
+                        f"--{name.replace('_', '-')} must be one of {', '.join(CHOICES[name])}, not '{value}'"
+                    )
             elif name == "max_maf":
                 values[name] = frequency_limits(value)
             elif name == "rho":
@@ -156,7 +178,9 @@ class ScanOptions:
         if 0 < self.bootstraps < 100:
             raise InputError("--bootstraps must be 0, or at least 100 to say anything about kurtosis")
         if self.weights_file and not os.path.exists(self.weights_file) and not is_url(self.weights_file):
-            raise InputError(f"--weights {self.weights}: there is no such file, and it is not {FORMS}, or anno:COLUMN")
+            raise InputError(
+                f"--weights {self.weights}: there is no such file, and it is not {FORMS}, or anno:COLUMN"
+            )
 
     @property
     def weight_column(self) -> int | None:
@@ -165,7 +189,11 @@ class ScanOptions:
 
     @property
     def weights_file(self) -> str | None:
-        return self.weights if self.weights and not self.weight_column and not Weights.parse(self.weights) else None
+        return (
+            self.weights
+            if self.weights and not self.weight_column and not Weights.parse(self.weights)
+            else None
+        )
 
     def described(self) -> tuple[dict[str, Any], dict[str, list[str]], dict[str, list[str]]]:
         """The options that are not defaults or files; each file option's fingerprints; and its names."""
@@ -176,9 +204,15 @@ class ScanOptions:
                 import pandas
 
                 hashes = pandas.util.hash_pandas_object(frame := value.reset_index()).to_numpy()
-                prints[name], names[name] = [digest([hashes.tobytes().hex(), list(map(str, frame))])], ["a dataframe"]
+                prints[name], names[name] = (
+                    [digest([hashes.tobytes().hex(), list(map(str, frame))])],
+                    ["a dataframe"],
+                )
             elif value is not None and (name in FILES or (name == "weights" and self.weights_file)):
-                prints[name], names[name] = [fingerprint(value, sample_large=name == "anno" and _is_vcf(value))], [value]
+                prints[name], names[name] = (
+                    [fingerprint(value, sample_large=name == "anno" and _is_vcf(value))],
+                    [value],
+                )
             elif name in FILES_OR_NAMES and is_file(value):
                 prints[name], names[name] = [fingerprint(value[0])], list(value)
             elif value != field.default:

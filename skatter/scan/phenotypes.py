@@ -36,7 +36,9 @@ class Phenotypes:
         groups: dict[bytes, tuple[Array, list[str]]] = {}
         for name, analysed in self.analysed.items():
             if name not in self.refused:
-                groups.setdefault(np.packbits(analysed).tobytes(), (np.flatnonzero(analysed), []))[1].append(name)
+                groups.setdefault(np.packbits(analysed).tobytes(), (np.flatnonzero(analysed), []))[1].append(
+                    name
+                )
         return list(groups.values())
 
 
@@ -48,11 +50,16 @@ def _matched(samples: Samples, table: Loaded) -> Array:
     rows = samples.rows_in(table.samples)
     found = int(np.sum(rows >= 0))
     level = logging.WARNING if found < min(len(samples), len(table.samples)) else logging.INFO
-    logger.log(level, f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(table.samples):,} of {table.samples.source}")
+    logger.log(
+        level,
+        f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(table.samples):,} of {table.samples.source}",
+    )
     return rows
 
 
-def _column_names(options: ScanOptions, samples: Samples, pheno: Table | None, covar: Table | None) -> tuple[list[str], list[str]]:
+def _column_names(
+    options: ScanOptions, samples: Samples, pheno: Table | None, covar: Table | None
+) -> tuple[list[str], list[str]]:
     named = [*(options.covariates or ()), *options.categorical]
     if named and not (covar or pheno):
         raise InputError("--covariates needs a table: give --covar or --pheno")
@@ -60,13 +67,17 @@ def _column_names(options: ScanOptions, samples: Samples, pheno: Table | None, c
     available = pheno.data_columns if pheno else list(samples.traits)
     traits = list(options.traits or (name for name in available if name.lower() not in others))
     if not traits:
-        raise InputError(f"{pheno.name} has no trait column" if pheno else f"{samples.source} holds no trait; give --pheno")
+        raise InputError(
+            f"{pheno.name} has no trait column" if pheno else f"{samples.source} holds no trait; give --pheno"
+        )
     analysed = {name.lower() for name in traits}
     if both := [name for name in named if name.lower() in analysed]:
         raise InputError(f"{both[0]} is given as both a trait and a covariate")
     if covar and options.covariates is None:
         if pheno and covar.name == pheno.name and not options.traits:
-            raise InputError(f"{pheno.name} is both --pheno and --covar; say which columns are which with --traits")
+            raise InputError(
+                f"{pheno.name} is both --pheno and --covar; say which columns are which with --traits"
+            )
         named = [*(name for name in covar.data_columns if name.lower() not in analysed), *named]
     return traits, list({name.lower(): name for name in named}.values())
 
@@ -75,7 +86,9 @@ def _selected(options: ScanOptions, samples: Samples, genotyped: Array) -> Array
     for location, wanted in ((options.keep, True), (options.remove, False)):
         if location:
             listed = samples.rows_in(read_sample_list(location), repeats=True) >= 0
-            logger.info(f"Samples: {listed.sum():,} are in {location}, and {'only they are kept' if wanted else 'are removed'}")
+            logger.info(
+                f"Samples: {listed.sum():,} are in {location}, and {'only they are kept' if wanted else 'are removed'}"
+            )
             genotyped = genotyped & (listed == wanted)
     return genotyped
 
@@ -105,21 +118,30 @@ def read_phenotypes(options: ScanOptions, samples: Samples, genotyped: Array) ->
     for name in trait_names:
         trait = read_trait(traits_table, name, options.trait_type, options.missing, plink=not pheno)
         result.traits[name] = replace(trait, values=_aligned(trait.values, trait_rows))
-    complete, categorical = _selected(options, samples, genotyped), {name.lower() for name in options.categorical}
+    complete, categorical = (
+        _selected(options, samples, genotyped),
+        {name.lower() for name in options.categorical},
+    )
     for name in covariate_names:
         covariate = read_covariate(table, name, options.missing, categorical=name.lower() in categorical)
         result.covariates[name] = replace(covariate, values=_aligned(covariate.values, rows))
         if np.isnan(result.covariates[name].values).all():
-            raise InputError(f"{table.samples.source}, column {name}: every genotyped sample's value is missing")
+            raise InputError(
+                f"{table.samples.source}, column {name}: every genotyped sample's value is missing"
+            )
         complete = complete & ~np.isnan(result.covariates[name].values)
-    described = [name + (f" ({len(c.levels)} levels)" if c.levels else "") for name, c in result.covariates.items()]
+    described = [
+        name + (f" ({len(c.levels)} levels)" if c.levels else "") for name, c in result.covariates.items()
+    ]
     logger.info(f"Covariates: {', '.join(described) or 'none'}")
     if options.sex:
         result.male = _aligned(read_males(table, options.sex), rows) == 1
     if options.loco:
         files = prediction_files(options.loco)
         if absent := [name for name in trait_names if name not in files]:
-            raise InputError(f"{options.loco} lists no predictions for {absent[0]}, only for {', '.join(files)}; choose with --traits")
+            raise InputError(
+                f"{options.loco} lists no predictions for {absent[0]}, only for {', '.join(files)}; choose with --traits"
+            )
         result.predictions = {name: Predictions.read(files[name], samples) for name in trait_names}
     _choose_samples(result, complete, options, traits_table.samples.source)
     return result
@@ -142,13 +164,17 @@ def _choose_samples(result: Phenotypes, complete: Array, options: ScanOptions, s
                 result.refused[name] = "too_few_cases"
                 problems.append(f"{source}: {problem}")
                 continue
-            calibration = default_calibration(len(values)) if options.calibration == "auto" else options.calibration
+            calibration = (
+                default_calibration(len(values)) if options.calibration == "auto" else options.calibration
+            )
             result.calibrations[name] = calibration
             text = f"binary ({trait.coding}), {len(values):,} samples, {values.sum():,.0f} cases, {calibration} calibration"
         if number < TRAITS_DESCRIBED:
             logger.info(f"Trait {name}: {text}")
     if len(result.traits) > TRAITS_DESCRIBED:
-        logger.info(f"Traits: {len(result.traits):,} in all, of which {len(result.calibrations):,} are binary")
+        logger.info(
+            f"Traits: {len(result.traits):,} in all, of which {len(result.calibrations):,} are binary"
+        )
     if len(problems) == len(result.traits):
         raise InputError(problems[0])
     for problem in problems:

@@ -26,7 +26,12 @@ from skatter.stats.weights import Weights
 logger = logging.getLogger(__name__)
 
 # Rough costs on one core. They balance the parts and inform --dry-run, and never affect a result.
-SECONDS_AN_ENTRY, SECONDS_A_TEST, SECONDS_A_CUBED_VARIANT, SECONDS_A_BOOTSTRAP_ENTRY = 1.5e-8, 2e-4, 1e-10, 1e-10
+SECONDS_AN_ENTRY, SECONDS_A_TEST, SECONDS_A_CUBED_VARIANT, SECONDS_A_BOOTSTRAP_ENTRY = (
+    1.5e-8,
+    2e-4,
+    1e-10,
+    1e-10,
+)
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,21 @@ class Plan:
 def _settings(options: ScanOptions, given_weights: bool, characteristics: list[str]) -> Settings:
     weights = Weights("given") if given_weights else Weights.parse(options.weights or "beta") or Weights()
     tests = rows_for(options.tests, characteristics)
-    return Settings(tests, weights, options.rho, options.collapse_mac, options.min_mac, options.rare_maf, options.kernel, tuple(characteristics))
+    return Settings(
+        tests,
+        weights,
+        options.rho,
+        options.collapse_mac,
+        options.min_mac,
+        options.rare_maf,
+        options.kernel,
+        tuple(characteristics),
+    )
 
 
-def _member_values(options: ScanOptions, members: Members, catalog: Catalog, any_male: bool) -> tuple[dict[str, Array], list[str]]:
+def _member_values(
+    options: ScanOptions, members: Members, catalog: Catalog, any_male: bool
+) -> tuple[dict[str, Array], list[str]]:
     """The numbers that workers need for each member, and which of them are MiST's characteristics."""
     values: dict[str, Array] = {}
     if options.weights_file:
@@ -60,10 +76,14 @@ def _member_values(options: ScanOptions, members: Members, catalog: Catalog, any
     elif members.weight is not None and (options.weights is None or options.weight_column):
         values["weight"] = members.weight
     if options.frequencies:
-        external = read_frequencies(options.frequencies, catalog, singletons=options.flagged_singletons)[members.variant]
+        external = read_frequencies(options.frequencies, catalog, singletons=options.flagged_singletons)[
+            members.variant
+        ]
         values |= dict(zip(("frequency", "singleton"), external.T))
     if any_male and (haploid := catalog.haploid_in_males(NON_PAR[options.build])).any():
-        logger.info(f"Chromosome X: a male's call counts as one allele at {haploid.sum():,} variants outside build {options.build}'s PARs")
+        logger.info(
+            f"Chromosome X: a male's call counts as one allele at {haploid.sum():,} variants outside build {options.build}'s PARs"
+        )
         values["haploid"] = haploid[members.variant]
     characteristics = {}
     for name in options.mist_labels:
@@ -73,24 +93,43 @@ def _member_values(options: ScanOptions, members: Members, catalog: Catalog, any
     if options.mist_scores:
         scores = read_scores(options.mist_scores, catalog)
         characteristics |= dict(zip(scores.names, scores.values[members.variant].T))
-    return values | {f"mist:{name}": column for name, column in characteristics.items()}, list(characteristics)
+    return values | {f"mist:{name}": column for name, column in characteristics.items()}, list(
+        characteristics
+    )
 
 
 def _places(members: Members, catalog: Catalog) -> list[tuple[Any, Any, Any]]:
     """A region's own bounds; else the span of the set's variants on its first chromosome."""
     offsets = np.searchsorted(members.set, np.arange(len(members.names) + 1))
     filled = np.flatnonzero(np.diff(offsets))
-    places: list[tuple[Any, Any, Any]] = [members.places.get(name, (None, None, None)) for name in members.names]
+    places: list[tuple[Any, Any, Any]] = [
+        members.places.get(name, (None, None, None)) for name in members.names
+    ]
     if len(filled) and not members.are_regions:
-        starts, chrom, position = offsets[filled], catalog.chrom[members.variant], catalog.position[members.variant]
-        position = np.where(chrom == chrom[starts].repeat(np.diff(offsets)[filled]), position, position[starts].repeat(np.diff(offsets)[filled]))
+        starts, chrom, position = (
+            offsets[filled],
+            catalog.chrom[members.variant],
+            catalog.position[members.variant],
+        )
+        position = np.where(
+            chrom == chrom[starts].repeat(np.diff(offsets)[filled]),
+            position,
+            position[starts].repeat(np.diff(offsets)[filled]),
+        )
         spans = chrom[starts], np.minimum.reduceat(position, starts), np.maximum.reduceat(position, starts)
         for k, code, start, end in zip(filled.tolist(), *(span.tolist() for span in spans)):
             places[k] = catalog.chroms[code], start, end
     return places
 
 
-def _costs(members: Members, catalog: Catalog, options: ScanOptions, phenotypes: Phenotypes, settings: Settings, n_masks: int) -> Array:
+def _costs(
+    members: Members,
+    catalog: Catalog,
+    options: ScanOptions,
+    phenotypes: Phenotypes,
+    settings: Settings,
+    n_masks: int,
+) -> Array:
     def by_set(values: Array) -> Array:
         return np.bincount(members.set, values[members.variant], len(members.names))
 
@@ -99,37 +138,70 @@ def _costs(members: Members, catalog: Catalog, options: ScanOptions, phenotypes:
         columns = by_set(catalog.minor_count > settings.collapse_at(len(analysed)))
         binary = [phenotypes.calibrations[name] for name in traits if name in phenotypes.calibrations]
         models = len(binary) + (len(binary) < len(traits))
-        costs += models * (entries * SECONDS_AN_ENTRY + n_masks * np.minimum(columns, 2 * DENSE_LIMIT) ** 3 * SECONDS_A_CUBED_VARIANT / 2)
+        costs += models * (
+            entries * SECONDS_AN_ENTRY
+            + n_masks * np.minimum(columns, 2 * DENSE_LIMIT) ** 3 * SECONDS_A_CUBED_VARIANT / 2
+        )
         costs += len(traits) * n_masks * len(settings.tests) * SECONDS_A_TEST * (0.5 + columns / 150)
-        costs += binary.count("small-sample") * n_masks * (3e-3 + entries * options.bootstraps * SECONDS_A_BOOTSTRAP_ENTRY)
+        costs += (
+            binary.count("small-sample")
+            * n_masks
+            * (3e-3 + entries * options.bootstraps * SECONDS_A_BOOTSTRAP_ENTRY)
+        )
     return costs * (1 + 2 * options.save_summaries)
 
 
-def make_plan(options: ScanOptions, members: Members, catalog: Catalog, phenotypes: Phenotypes, excluded: Array, n_stored: Array | int) -> Plan:
+def make_plan(
+    options: ScanOptions,
+    members: Members,
+    catalog: Catalog,
+    phenotypes: Phenotypes,
+    excluded: Array,
+    n_stored: Array | int,
+) -> Plan:
     """`excluded` variants are never tested. `n_stored` is the number of samples behind each variant's counts."""
     members, usable = filtered(members, options, catalog)
     usable[excluded] = False
-    places, masks = _places(members, catalog), choose_masks(options.masks, options.mask_labels, members.labels)
+    places, masks = (
+        _places(members, catalog),
+        choose_masks(options.masks, options.mask_labels, members.labels),
+    )
     sizes = [len(analysed) for analysed, _ in phenotypes.groups()]
     wanted = usable[members.variant]
-    if not options.save_summaries:  # summaries keep every variant, for the masks and limits of a later meta-analysis
+    if (
+        not options.save_summaries
+    ):  # summaries keep every variant, for the masks and limits of a later meta-analysis
         if None not in masks.values():
-            wanted &= np.isin(members.labels, [label for labels in masks.values() for label in labels or ()])[members.label]
+            wanted &= np.isin(members.labels, [label for labels in masks.values() for label in labels or ()])[
+                members.label
+            ]
         if not options.frequencies:  # too common even if everyone left out were homozygous
             least = catalog.minor_count - 2 * (n_stored - min(sizes))
             wanted &= (least <= 2 * max(sizes) * options.max_maf[-1] + 3)[members.variant]
     members = members.where(wanted)
-    values, characteristics = _member_values(options, members, catalog, phenotypes.male is not None and bool(phenotypes.male.any()))
-    for column, effect in (("weight", "their masks get the status missing_weight"), ("frequency", "they are left out")):
+    values, characteristics = _member_values(
+        options, members, catalog, phenotypes.male is not None and bool(phenotypes.male.any())
+    )
+    for column, effect in (
+        ("weight", "their masks get the status missing_weight"),
+        ("frequency", "they are left out"),
+    ):
         if column in values and (absent := int(np.isnan(values[column]).sum())):
             logger.warning(f"{absent:,} set members have no {column} in its file, so {effect}")
     settings = _settings(options, "weight" in values, characteristics)
-    collapsing = " or ".join(f"MAC <= {mac:g}" if mac else "none" for mac in sorted({settings.collapse_at(n) for n in sizes}))
+    collapsing = " or ".join(
+        f"MAC <= {mac:g}" if mac else "none" for mac in sorted({settings.collapse_at(n) for n in sizes})
+    )
     limits = ", ".join(f"{limit:g}" if limit else "singletons" for limit in options.max_maf)
-    logger.info(f"Masks: {', '.join(masks)}. MAF limits: {limits}. Collapsing: {collapsing}. Weights: {settings.weights}")
+    logger.info(
+        f"Masks: {', '.join(masks)}. MAF limits: {limits}. Collapsing: {collapsing}. Weights: {settings.weights}"
+    )
     logger.info(f"Tests: {', '.join(settings.tests)}")
 
-    order = sorted(range(len(places)), key=lambda k: (genome_rank(places[k][0]), places[k][1] or 0, places[k][2] or 0, members.names[k]))
+    order = sorted(
+        range(len(places)),
+        key=lambda k: (genome_rank(places[k][0]), places[k][1] or 0, places[k][2] or 0, members.names[k]),
+    )
     offsets = np.searchsorted(members.set, np.arange(len(places) + 1))
     lengths = np.diff(offsets)[order]
     at, bounds = expand_ranges(offsets[order], lengths), offsets_of(lengths)

@@ -13,8 +13,8 @@ from skatter.cluster.pool import Pool
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.folder import fingerprint
-from skatter.io.loco import prediction_files
 from skatter.io.lock import locked
+from skatter.io.loco import prediction_files
 from skatter.io.readers.vcf import VcfReader, open_vcf
 from skatter.io.results import LEAVE_ONE_OUT, VARIANTS, Row, table_of, tsv_rows, write_tables
 from skatter.io.run_folder import Request, RunFolder, digest
@@ -43,11 +43,18 @@ class Prepared:
     conditioned: dict[str, int]
 
 
-def _prepare(options: ScanOptions, sources: list[Source], run: RunFolder | None, pool: Pool | None) -> Prepared:
+def _prepare(
+    options: ScanOptions, sources: list[Source], run: RunFolder | None, pool: Pool | None
+) -> Prepared:
     """Read and match every input. Tables come first, so that a mistake in them costs no import."""
     rows = shared_samples(sources)
     phenotypes = read_phenotypes(options, sources[0].samples, (rows >= 0).all(axis=0))
-    vcfs = [r.path for source in sources for r in source.readers if isinstance(r, VcfReader) and consequence_field(open_vcf(r.path))]
+    vcfs = [
+        r.path
+        for source in sources
+        for r in source.readers
+        if isinstance(r, VcfReader) and consequence_field(open_vcf(r.path))
+    ]
     if options.sets is None and options.anno is None and not options.window and not vcfs:
         raise InputError("no sets were given: use --sets, --anno or --window")
     if run and pool:
@@ -55,11 +62,23 @@ def _prepare(options: ScanOptions, sources: list[Source], run: RunFolder | None,
             source.stored(run.folder, pool)
     catalogs = [source.catalog() for source in sources]
     catalog = Catalog.join(catalogs)
-    logger.info(f"Genotypes: {len(sources[0].samples):,} samples and {len(catalog):,} variants in {catalog.name}")
-    conditioned = named_variants(options.condition, "--condition", catalog, require_all=True) if options.condition else np.empty(0, int)
-    n_stored = np.repeat(np.array([len(source.samples) for source in sources], np.int32), [len(part) for part in catalogs])
-    plan = make_plan(options, read_members(options, catalog, vcfs), catalog, phenotypes, conditioned, n_stored)
-    return Prepared(rows, phenotypes, plan, {catalog.shown(variant): variant for variant in conditioned.tolist()})
+    logger.info(
+        f"Genotypes: {len(sources[0].samples):,} samples and {len(catalog):,} variants in {catalog.name}"
+    )
+    conditioned = (
+        named_variants(options.condition, "--condition", catalog, require_all=True)
+        if options.condition
+        else np.empty(0, int)
+    )
+    n_stored = np.repeat(
+        np.array([len(source.samples) for source in sources], np.int32), [len(part) for part in catalogs]
+    )
+    plan = make_plan(
+        options, read_members(options, catalog, vcfs), catalog, phenotypes, conditioned, n_stored
+    )
+    return Prepared(
+        rows, phenotypes, plan, {catalog.shown(variant): variant for variant in conditioned.tolist()}
+    )
 
 
 def dry_run(genotypes: Any, options: ScanOptions) -> None:
@@ -68,15 +87,33 @@ def dry_run(genotypes: Any, options: ScanOptions) -> None:
     prepared = _prepare(options, sources, None, None)
     plan, n_traits = prepared.plan, len(prepared.phenotypes.traits)
     if plan.unmatched:
-        logger.warning(f"Unmatched, for example: {', '.join(plan.unmatched['variant'].unique()[:10].to_pylist())}")
+        logger.warning(
+            f"Unmatched, for example: {', '.join(plan.unmatched['variant'].unique()[:10].to_pylist())}"
+        )
     empty = int(np.sum(pa.compute.list_value_length(plan.sets["variants"]).to_numpy() == 0))
-    per_set = sum(1 if test == "cauchy" else len(plan.masks) * len(options.max_maf) for test in plan.settings.tests)
-    logger.info(f"Work: {len(plan.sets):,} sets ({empty:,} with no variant to test), {len(plan.sets) * n_traits * per_set:,} result rows, {len(plan.parts) - 1:,} parts")
-    caveat = "" if all(source.store for source in sources) else ", apart from importing and reading the genotypes"
-    logger.info(f"Estimate: about {max(plan.costs.sum(), 1):,.0f} s on one core{caveat}. This was a dry run; nothing was written")
+    per_set = sum(
+        1 if test == "cauchy" else len(plan.masks) * len(options.max_maf) for test in plan.settings.tests
+    )
+    logger.info(
+        f"Work: {len(plan.sets):,} sets ({empty:,} with no variant to test), {len(plan.sets) * n_traits * per_set:,} result rows, {len(plan.parts) - 1:,} parts"
+    )
+    caveat = (
+        "" if all(source.store for source in sources) else ", apart from importing and reading the genotypes"
+    )
+    logger.info(
+        f"Estimate: about {max(plan.costs.sum(), 1):,.0f} s on one core{caveat}. This was a dry run; nothing was written"
+    )
 
 
-def _begin(options: ScanOptions, sources: list[Source], run: RunFolder, pool: Pool, request: Request, files: dict[str, list[str]], notes: Notes) -> dict[str, Any]:
+def _begin(
+    options: ScanOptions,
+    sources: list[Source],
+    run: RunFolder,
+    pool: Pool,
+    request: Request,
+    files: dict[str, list[str]],
+    notes: Notes,
+) -> dict[str, Any]:
     prepared = _prepare(options, sources, run, pool)
     plan, phenotypes, parts = prepared.plan, prepared.phenotypes, prepared.plan.parts
     stores, shared = [source.stored(run.folder, pool) for source in sources], {}
@@ -91,7 +128,9 @@ def _begin(options: ScanOptions, sources: list[Source], run: RunFolder, pool: Po
     traits = {
         name: {
             "n": int(analysed.sum()),
-            "n_cases": int(phenotypes.traits[name].values[analysed].sum()) if phenotypes.traits[name].binary else None,
+            "n_cases": int(phenotypes.traits[name].values[analysed].sum())
+            if phenotypes.traits[name].binary
+            else None,
             "calibration": phenotypes.calibrations.get(name, "asymptotic"),
             "refused": phenotypes.refused.get(name),
             "cohort": digest([request.inputs["genotypes"], np.packbits(analysed).tobytes().hex()]),
@@ -107,7 +146,9 @@ def _begin(options: ScanOptions, sources: list[Source], run: RunFolder, pool: Po
         "limits": options.max_maf,
         "labels": plan.labels,
         "columns": plan.columns,
-        "groups": fit_models(options, phenotypes, Cohort(stores), prepared.rows, prepared.conditioned, chroms, share),
+        "groups": fit_models(
+            options, phenotypes, Cohort(stores), prepared.rows, prepared.conditioned, chroms, share
+        ),
         "plan": share("plan.arrow", encode_plan(plan.sets, parts)),
         "n_parts": len(parts) - 1,
         "seconds": float(plan.costs.sum()),
@@ -117,16 +158,34 @@ def _begin(options: ScanOptions, sources: list[Source], run: RunFolder, pool: Po
     }
     manifest = run.begin(request, contents, keep_imports=[store.folder.location for store in stores])
     if plan.unmatched:
-        run.folder.write("unmatched.tsv", ("\t".join(plan.unmatched.column_names) + "\n").encode() + tsv_rows(plan.unmatched))
+        run.folder.write(
+            "unmatched.tsv",
+            ("\t".join(plan.unmatched.column_names) + "\n").encode() + tsv_rows(plan.unmatched),
+        )
     return manifest
 
 
-def scan(genotypes: Any, options: ScanOptions, run: RunFolder, pool: Pool, *, overwrite: bool, detail: tuple[str, ...]) -> None:
+def scan(
+    genotypes: Any,
+    options: ScanOptions,
+    run: RunFolder,
+    pool: Pool,
+    *,
+    overwrite: bool,
+    detail: tuple[str, ...],
+) -> None:
     sources = open_sources(genotypes, options.hard_calls)
     values, prints, files = options.described()
-    prints["genotypes"], files["genotypes"] = [mark for s in sources for mark in s.fingerprints], [s.name for s in sources]
+    prints["genotypes"], files["genotypes"] = (
+        [mark for s in sources for mark in s.fingerprints],
+        [s.name for s in sources],
+    )
     if options.loco:
-        wanted = [path for trait, path in prediction_files(options.loco).items() if trait in (options.traits or [trait])]
+        wanted = [
+            path
+            for trait, path in prediction_files(options.loco).items()
+            if trait in (options.traits or [trait])
+        ]
         prints["loco"] = [fingerprint(path) for path in wanted]
     request = Request("scan", values, prints)
     with locked(run.folder), taking_notes(run) as notes:
@@ -134,8 +193,15 @@ def scan(genotypes: Any, options: ScanOptions, run: RunFolder, pool: Pool, *, ov
             for level, message in manifest["notes"]:
                 logger.log(level, message)
         else:
-            entries = sum(s.store.array(f"{kind}_sample")["shape"][0] for s in sources if s.store for kind in ("carrier", "missing"))
-            if entries * SECONDS_AN_ENTRY > 2:  # surely enough work for processes, so let them start meanwhile
+            entries = sum(
+                s.store.array(f"{kind}_sample")["shape"][0]
+                for s in sources
+                if s.store
+                for kind in ("carrier", "missing")
+            )
+            if (
+                entries * SECONDS_AN_ENTRY > 2
+            ):  # surely enough work for processes, so let them start meanwhile
                 pool.start(float("inf"))
             manifest = _begin(options, sources, run, pool, request, files, notes)
         manifest["stores"] = [source.stored(run.folder, pool).folder.location for source in sources]
@@ -147,13 +213,20 @@ def scan(genotypes: Any, options: ScanOptions, run: RunFolder, pool: Pool, *, ov
             _write_summary_index(engine)
         if detailed:
             found = engine.map("Details", _set_details, detailed, len(detailed))
-            for stem, schema, tables in zip(("variants", "leave_one_out"), (VARIANTS, LEAVE_ONE_OUT), zip(*found)):
+            for stem, schema, tables in zip(
+                ("variants", "leave_one_out"), (VARIANTS, LEAVE_ONE_OUT), zip(*found)
+            ):
                 write_tables(run.folder, stem, schema, (table_of(rows, schema) for rows in tables))
             logger.info(f"Details: {run}/variants.tsv and {run}/leave_one_out.tsv")
 
 
 def _find_sets(engine: Engine, names: list[str]) -> list[tuple[int, str]]:
-    found = [(part, s["set"]) for part in range(engine.manifest["n_parts"]) for s in engine.job.sets(part) if s["set"] in names]
+    found = [
+        (part, s["set"])
+        for part in range(engine.manifest["n_parts"])
+        for s in engine.job.sets(part)
+        if s["set"] in names
+    ]
     if absent := set(names) - {name for _, name in found}:
         raise InputError(f"--detail: there is no set {clip(min(absent))}")
     return found
@@ -169,7 +242,8 @@ def _write_summary_index(engine: Engine) -> None:
     manifest = engine.manifest
     models = [model["traits"] for group in manifest["groups"] for model in group["models"]]
     traits = {
-        name: {key: manifest["traits"][name][key] for key in ("n", "n_cases", "calibration", "cohort")} | {"model": model, "column": column}
+        name: {key: manifest["traits"][name][key] for key in ("n", "n_cases", "calibration", "cohort")}
+        | {"model": model, "column": column}
         for model, names in enumerate(models)
         for column, name in enumerate(names)
     }
@@ -179,5 +253,10 @@ def _write_summary_index(engine: Engine) -> None:
         for row, s in enumerate(engine.job.sets(part))
     ]
     described = {key: manifest[key] for key in ("id", "skatter_version", "masks", "labels")}
-    write_index(engine.run.folder / "summaries", described | {"has_weights": "weight" in manifest["columns"], "traits": traits, "sets": sets})
-    logger.info(f"Summaries: {engine.run}/summaries is all that a meta-analysis needs; the rest of the folder holds individual data")
+    write_index(
+        engine.run.folder / "summaries",
+        described | {"has_weights": "weight" in manifest["columns"], "traits": traits, "sets": sets},
+    )
+    logger.info(
+        f"Summaries: {engine.run}/summaries is all that a meta-analysis needs; the rest of the folder holds individual data"
+    )

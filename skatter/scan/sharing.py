@@ -31,12 +31,19 @@ def _lower_triangle(columns: Columns, null: Null) -> tuple[Array, Array, Array]:
     if len(columns) <= DENSE_LIMIT:
         lower = np.tril(columns.gram(null.variance))
         rows, others = np.nonzero(lower)
-        return offsets_of(np.bincount(rows, minlength=len(columns))), others.astype(np.int32), lower[rows, others]
+        return (
+            offsets_of(np.bincount(rows, minlength=len(columns))),
+            others.astype(np.int32),
+            lower[rows, others],
+        )
     from scipy import sparse
 
     left, right = sparse_factors(columns, null)
     right = right.tocsr()
-    blocks = [sparse.tril(left[at : at + BLOCK_ROWS] @ right, at, "csr") for at in range(0, len(columns), BLOCK_ROWS)]
+    blocks = [
+        sparse.tril(left[at : at + BLOCK_ROWS] @ right, at, "csr")
+        for at in range(0, len(columns), BLOCK_ROWS)
+    ]
     triangle: Any = sparse.vstack(blocks, "csr")
     return triangle.indptr.astype(np.int64), triangle.indices.astype(np.int32), triangle.data
 
@@ -47,8 +54,15 @@ def summary_of(variants: Variants, sites: Sites, null: Null) -> SetSummary:
     kept = np.flatnonzero((calls.n_samples - calls.n_called) / calls.n_samples < MAX_MISSING_RATE)
     columns = calls.imputed(kept)
     products = columns.project(null.rows, null.rank, null.variance)
-    n_carriers, n_homozygous = (carriers.with_values((carriers.values > least).astype(float)).sums()[kept].astype(np.int64) for least in (0.5, 1.5))
-    risk = carriers.sums(null.mean)[kept] / np.maximum(calls.copies[kept], 1e-300) if null.binary else np.empty(0)
+    n_carriers, n_homozygous = (
+        carriers.with_values((carriers.values > least).astype(float)).sums()[kept].astype(np.int64)
+        for least in (0.5, 1.5)
+    )
+    risk = (
+        carriers.sums(null.mean)[kept] / np.maximum(calls.copies[kept], 1e-300)
+        if null.binary
+        else np.empty(0)
+    )
     return SetSummary(
         *(column[kept] for column in sites),
         variants.given_weights[kept],

@@ -41,21 +41,43 @@ class SimulatedGene:
         return [f"{self.chrom}:{position}:A:G" for position in self.positions]
 
 
-def _lay_out(panel: Panel, n_genes: int, n_planted: int, length: int, architecture: Architecture, rng: np.random.Generator) -> list[SimulatedGene]:
+def _lay_out(
+    panel: Panel,
+    n_genes: int,
+    n_planted: int,
+    length: int,
+    architecture: Architecture,
+    rng: np.random.Generator,
+) -> list[SimulatedGene]:
     planted, genes = set(rng.choice(n_genes, n_planted, replace=False).tolist()), []
     for k in range(n_genes):
         region, chrom = panel.random_region(length, rng), 1 + k * min(CHROMOSOMES, n_genes) // n_genes
         betas = architecture.effects(region.maf, rng) if k in planted else np.zeros(len(region.maf))
-        neutral, causal = (rng.choice(LABELS, len(betas), p=shares) for shares in (SHARES_IF_NEUTRAL, SHARES_IF_CAUSAL))
+        neutral, causal = (
+            rng.choice(LABELS, len(betas), p=shares) for shares in (SHARES_IF_NEUTRAL, SHARES_IF_CAUSAL)
+        )
         start = (genes[-1].start + length if genes and genes[-1].chrom == chrom else 0) + GENE_SPACING
-        genes.append(SimulatedGene(f"GENE{k + 1:0{len(str(n_genes))}}", chrom, start, region, betas, np.where(betas == 0, neutral, causal)))
+        genes.append(
+            SimulatedGene(
+                f"GENE{k + 1:0{len(str(n_genes))}}",
+                chrom,
+                start,
+                region,
+                betas,
+                np.where(betas == 0, neutral, causal),
+            )
+        )
     return genes
 
 
-def _variants(genes: list[SimulatedGene], people: People, n: int, rng: np.random.Generator) -> Iterator[tuple[int, int, str, Array]]:
+def _variants(
+    genes: list[SimulatedGene], people: People, n: int, rng: np.random.Generator
+) -> Iterator[tuple[int, int, str, Array]]:
     causal = iter(people.pairs)
     for gene in genes:
-        matrix = gene.region.genotypes(next(causal) if gene.betas.any() else gene.region.random_pairs(n, rng)).tocsc()
+        matrix = gene.region.genotypes(
+            next(causal) if gene.betas.any() else gene.region.random_pairs(n, rng)
+        ).tocsc()
         for column, (position, name) in enumerate(zip(gene.positions, gene.ids)):
             span, calls = slice(*matrix.indptr[column : column + 2]), np.zeros(n, np.uint8)
             calls[matrix.indices[span]] = matrix.data[span]
@@ -66,7 +88,9 @@ def _write_lines(folder: Folder, name: str, rows: Iterable[Iterable[Any]]) -> No
     folder.write(name, "".join("\t".join(map(str, row)) + "\n" for row in rows).encode())
 
 
-def _write_bed(folder: Folder, stem: str, samples: list[str], variants: Iterator[tuple[int, int, str, Array]]) -> None:
+def _write_bed(
+    folder: Folder, stem: str, samples: list[str], variants: Iterator[tuple[int, int, str, Array]]
+) -> None:
     sites, codes = [], np.array([3, 2, 0], np.uint8)
     with folder.writing(f"{stem}.bed") as file:
         file.write(b"\x6c\x1b\x01")
@@ -78,7 +102,9 @@ def _write_bed(folder: Folder, stem: str, samples: list[str], variants: Iterator
     _write_lines(folder, f"{stem}.fam", ((name, name, 0, 0, 0, -9) for name in samples))
 
 
-def _write_vcf(folder: Folder, stem: str, samples: list[str], variants: Iterator[tuple[int, int, str, Array]]) -> None:
+def _write_vcf(
+    folder: Folder, stem: str, samples: list[str], variants: Iterator[tuple[int, int, str, Array]]
+) -> None:
     header = [
         "##fileformat=VCFv4.2",
         *(f"##contig=<ID={chrom + 1}>" for chrom in range(CHROMOSOMES)),
@@ -89,7 +115,9 @@ def _write_vcf(folder: Folder, stem: str, samples: list[str], variants: Iterator
     with folder.writing(f"{stem}.vcf") as file:
         file.write("\n".join([*header, ""]).encode())
         for chrom, position, name, calls in variants:
-            file.write(f"{chrom}\t{position}\t{name}\tA\tG\t.\tPASS\t.\tGT".encode() + codes[calls].tobytes() + b"\n")
+            file.write(
+                f"{chrom}\t{position}\t{name}\tA\tG\t.\tPASS\t.\tGT".encode() + codes[calls].tobytes() + b"\n"
+            )
 
 
 def simulate_cohort(
@@ -112,25 +140,61 @@ def simulate_cohort(
     if kind not in FORMATS:
         raise InputError(f"--format must be {' or '.join(FORMATS)}, not '{kind}'")
     stems = ["cohort"] if len(studies) == 1 else [f"study{k + 1}" for k in range(len(studies))]
-    names = ["pheno.tsv", "covar.tsv", "anno.txt", "masks.txt", "truth.tsv", *(f"{stem}.{end}" for stem in stems for end in ("bed", "bim", "fam", "vcf"))]
+    names = [
+        "pheno.tsv",
+        "covar.tsv",
+        "anno.txt",
+        "masks.txt",
+        "truth.tsv",
+        *(f"{stem}.{end}" for stem in stems for end in ("bed", "bim", "fam", "vcf")),
+    ]
     if not overwrite and (present := [name for name in names if folder.exists(name)]):
         raise InputError(f"{folder} already holds {present[0]}; choose another folder, or pass --overwrite")
-    size, length = max(10_000, *(study.n for study in studies)), max(min(genes * region_length, LONGEST_PANEL), 2 * region_length, 10_000)
-    laid_out = _lay_out(Panel.read(panel) if panel else Panel.coalescent(size, length, seed), genes, planted, region_length, architecture, rng)
+    size, length = (
+        max(10_000, *(study.n for study in studies)),
+        max(min(genes * region_length, LONGEST_PANEL), 2 * region_length, 10_000),
+    )
+    laid_out = _lay_out(
+        Panel.read(panel) if panel else Panel.coalescent(size, length, seed),
+        genes,
+        planted,
+        region_length,
+        architecture,
+        rng,
+    )
     causal = [gene for gene in laid_out if gene.betas.any()]
     traits: list[tuple[Any, ...]] = [("FID", "IID", "qt", "bt")]
     covariates: list[tuple[Any, ...]] = [("FID", "IID", "sex", "age")]
     for stem, study in zip(stems, studies):
         people = draw_people([(gene.region, gene.betas) for gene in causal], study, rng)
         samples = [f"P{len(traits) + k:06}" for k in range(study.n)]
-        (_write_bed if kind == "bed" else _write_vcf)(folder, stem, samples, _variants(laid_out, people, study.n, rng))
-        traits += [(name, name, f"{value:.5g}", int(case)) for name, value, case in zip(samples, people.quantitative, people.binary)]
-        covariates += [(name, name, 1 + int(sex), f"{55 + 8 * age:.2f}") for name, (sex, age) in zip(samples, people.covariates)]
+        (_write_bed if kind == "bed" else _write_vcf)(
+            folder, stem, samples, _variants(laid_out, people, study.n, rng)
+        )
+        traits += [
+            (name, name, f"{value:.5g}", int(case))
+            for name, value, case in zip(samples, people.quantitative, people.binary)
+        ]
+        covariates += [
+            (name, name, 1 + int(sex), f"{55 + 8 * age:.2f}")
+            for name, (sex, age) in zip(samples, people.covariates)
+        ]
     _write_lines(folder, "pheno.tsv", traits)
     _write_lines(folder, "covar.tsv", covariates)
-    _write_lines(folder, "anno.txt", ((name, gene.name, label) for gene in laid_out for name, label in zip(gene.ids, gene.labels)))
+    _write_lines(
+        folder,
+        "anno.txt",
+        ((name, gene.name, label) for gene in laid_out for name, label in zip(gene.ids, gene.labels)),
+    )
     _write_lines(folder, "masks.txt", [("pLoF", "pLoF"), ("coding", "pLoF,missense")])
-    truth = ((gene.name, name, f"{maf:.6g}", f"{beta:.6g}") for gene in causal for name, maf, beta in zip(gene.ids, gene.region.maf, gene.betas) if beta)
+    truth = (
+        (gene.name, name, f"{maf:.6g}", f"{beta:.6g}")
+        for gene in causal
+        for name, maf, beta in zip(gene.ids, gene.region.maf, gene.betas)
+        if beta
+    )
     _write_lines(folder, "truth.tsv", [("set", "variant", "maf", "beta"), *truth])
-    logger.info(f"Simulated {len(traits) - 1:,} samples and {genes:,} genes in {folder}. Planted: {', '.join(gene.name for gene in causal) or 'none'}")
+    logger.info(
+        f"Simulated {len(traits) - 1:,} samples and {genes:,} genes in {folder}. Planted: {', '.join(gene.name for gene in causal) or 'none'}"
+    )
     return [gene.name for gene in causal]

@@ -22,8 +22,12 @@ STRETCH = 50_000  # simulated independently, which keeps the cost linear in leng
 def calls_of(genotypes: Any) -> Calls:
     """From a sparse samples x variants array."""
     matrix, n = genotypes.tocsc(), genotypes.shape[0]
-    carriers = Columns(n, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.astype(float))
-    return Calls(carriers, Columns(n, np.zeros(len(matrix.indptr), np.int64), np.empty(0, np.int32), np.empty(0)))
+    carriers = Columns(
+        n, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.astype(float)
+    )
+    return Calls(
+        carriers, Columns(n, np.zeros(len(matrix.indptr), np.int64), np.empty(0, np.int32), np.empty(0))
+    )
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,9 @@ class Panel:
     def of_carriers(cls, size: int, carriers: list[Array], position: Any) -> "Panel":
         minor = [own if 2 * len(own) <= size else np.setdiff1d(np.arange(size), own) for own in carriers]
         rows = np.concatenate([np.empty(0, int), *minor])
-        matrix = sparse.csc_array((np.ones(len(rows), np.int8), rows, offsets_of([len(own) for own in minor])), (size, len(minor)))
+        matrix = sparse.csc_array(
+            (np.ones(len(rows), np.int8), rows, offsets_of([len(own) for own in minor])), (size, len(minor))
+        )
         return cls(matrix, np.asarray(position, np.int64))
 
     @classmethod
@@ -50,14 +56,27 @@ class Panel:
                 with np.load(file) as arrays:
                     haplotypes, position = arrays["haplotypes"], arrays["position"]
             except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-                raise InputError(f"{location}: a panel is an .npz file with the arrays haplotypes and position") from None
-        if haplotypes.ndim != 2 or position.shape != haplotypes.shape[1:] or not np.isin(haplotypes, (0, 1)).all() or not haplotypes.any():
-            raise InputError(f"{location}: haplotypes must be haplotypes x variants, of 0 and 1, with a position for each variant")
+                raise InputError(
+                    f"{location}: a panel is an .npz file with the arrays haplotypes and position"
+                ) from None
+        if (
+            haplotypes.ndim != 2
+            or position.shape != haplotypes.shape[1:]
+            or not np.isin(haplotypes, (0, 1)).all()
+            or not haplotypes.any()
+        ):
+            raise InputError(
+                f"{location}: haplotypes must be haplotypes x variants, of 0 and 1, with a position for each variant"
+            )
         order = np.argsort(position, kind="stable")
-        return cls.of_carriers(len(haplotypes), [np.flatnonzero(column) for column in haplotypes.T[order]], position[order])
+        return cls.of_carriers(
+            len(haplotypes), [np.flatnonzero(column) for column in haplotypes.T[order]], position[order]
+        )
 
     @classmethod
-    def coalescent(cls, size: int, length: int, seed: int, ancestries: tuple[str, ...] = ANCESTRIES[:1]) -> "Panel":
+    def coalescent(
+        cls, size: int, length: int, seed: int, ancestries: tuple[str, ...] = ANCESTRIES[:1]
+    ) -> "Panel":
         """`size` haplotypes of each ancestry in turn. docs/planning.md gives the demography."""
         import msprime
 
@@ -67,16 +86,23 @@ class Panel:
             demography.add_population_parameters_change(growth_began, initial_size=earlier, population=name)
         demography.add_population(name="admixed", initial_size=100_000)
         demography.add_population(name="ancestral", initial_size=12_500)
-        demography.add_admixture(7, derived="admixed", ancestral=["african", "european"], proportions=[0.8, 0.2])
+        demography.add_admixture(
+            7, derived="admixed", ancestral=["african", "european"], proportions=[0.8, 0.2]
+        )
         demography.add_population_split(3_500, derived=["european", "african"], ancestral="ancestral")
         demography.sort_events()
         samples = [msprime.SampleSet(size, population=name, ploidy=1) for name in ancestries]
         carriers, positions, rng = [], [], np.random.default_rng(seed)
         for start in range(0, length, STRETCH):
             seeds = rng.integers(1, 2**31, 2)
-            options = {"sequence_length": min(STRETCH, length - start), "recombination_rate": RECOMBINATION_RATE}
+            options = {
+                "sequence_length": min(STRETCH, length - start),
+                "recombination_rate": RECOMBINATION_RATE,
+            }
             trees = msprime.sim_ancestry(samples, demography=demography, random_seed=seeds[0], **options)
-            trees = msprime.sim_mutations(trees, rate=MUTATION_RATE, model=msprime.BinaryMutationModel(), random_seed=seeds[1])
+            trees = msprime.sim_mutations(
+                trees, rate=MUTATION_RATE, model=msprime.BinaryMutationModel(), random_seed=seeds[1]
+            )
             for variant in trees.variants(copy=False):
                 carriers.append(np.flatnonzero(variant.genotypes))
                 positions.append(start + int(variant.position) + 1)
@@ -97,7 +123,9 @@ class Panel:
     def random_region(self, length: int, rng: np.random.Generator) -> "Panel":
         """One that has a variant."""
         if length > np.ptp(self.position) + 1:
-            raise InputError(f"--region-length {length:,} is more than the panel's {np.ptp(self.position) + 1:,} bases")
+            raise InputError(
+                f"--region-length {length:,} is more than the panel's {np.ptp(self.position) + 1:,} bases"
+            )
         while True:
             start = int(rng.integers(self.position[0], self.position[-1] + 2 - length))
             if len((region := self.between(start, start + length)).position):

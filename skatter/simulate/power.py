@@ -23,11 +23,16 @@ from skatter.stats.trial import Trial
 TESTS = ("burden", "skat", "skato")
 
 
-def _case_control_pairs(load: Array, n_cases: int, n: int, prevalence: float, rng: np.random.Generator) -> Array:
+def _case_control_pairs(
+    load: Array, n_cases: int, n: int, prevalence: float, rng: np.random.Generator
+) -> Array:
     """Cases come first. `load` is each haplotype's summed effect."""
     levels, level, counts = np.unique(load, return_inverse=True, return_counts=True)
     by_level, firsts = np.argsort(level, kind="stable"), np.cumsum(counts) - counts
-    risk, common = special.expit(special.logit(prevalence) + levels + levels[:, None]), np.outer(counts, counts)
+    risk, common = (
+        special.expit(special.logit(prevalence) + levels + levels[:, None]),
+        np.outer(counts, counts),
+    )
     cells = [
         np.repeat(np.arange(risk.size), rng.multinomial(size, (chance / chance.sum()).ravel()))
         for size, chance in ((n_cases, common * risk), (n - n_cases, common * (1 - risk)))
@@ -55,9 +60,18 @@ class PlannedStudy:
     def _binary_null(self, design: Design, n: int, case_share: float) -> Null:
         n_cases = Sampling(n, round(case_share * n), self.prevalence).cases or 0
         if min(n_cases, n - n_cases) < MIN_CASES:
-            raise InputError(f"{n:,} samples at --case-share {case_share:g} have fewer than {MIN_CASES} cases or controls")
+            raise InputError(
+                f"{n:,} samples at --case-share {case_share:g} have fewer than {MIN_CASES} cases or controls"
+            )
         calibration = default_calibration(n) if self.calibration == "auto" else self.calibration
-        return fit_binary(design, "trait", (np.arange(n) < n_cases).astype(float), calibration=calibration, bootstraps=10_000, seed=self.seed)[0]
+        return fit_binary(
+            design,
+            "trait",
+            (np.arange(n) < n_cases).astype(float),
+            calibration=calibration,
+            bootstraps=10_000,
+            seed=self.seed,
+        )[0]
 
     def power(self, n: int) -> Array:
         """For each of TESTS. Every sample size meets the same regions and effects, which smooths the curve."""
@@ -67,7 +81,11 @@ class PlannedStudy:
             rng = np.random.default_rng([self.seed, replicate])
             region = self.panel.random_region(self.region_length, rng)
             load = region.haplotypes @ self.architecture.effects(region.maf, rng)
-            pairs = _case_control_pairs(load, binary.n_cases or 0, n, self.prevalence, rng) if binary else region.random_pairs(n, rng)
+            pairs = (
+                _case_control_pairs(load, binary.n_cases or 0, n, self.prevalence, rng)
+                if binary
+                else region.random_pairs(n, rng)
+            )
             null = binary or fit_linear(design, {"trait": load[pairs].sum(axis=0) + rng.standard_normal(n)})
             variants = Variants.of(calls_of(region.genotypes(pairs)))
             tested = next(Gene(variants, [variants.within(self.max_maf)], self.settings).regions(null))

@@ -27,7 +27,9 @@ class Architecture:
     def __post_init__(self) -> None:
         for name in ("causal", "protective", "causal_maf"):
             if not 0 <= getattr(self, name) <= 1:
-                raise InputError(f"--{name.replace('_', '-')} must be from 0 to 1, not {getattr(self, name):g}")
+                raise InputError(
+                    f"--{name.replace('_', '-')} must be from 0 to 1, not {getattr(self, name):g}"
+                )
         if not 0 <= self.effect <= 20:
             raise InputError(f"--effect must be from 0 to 20, not {self.effect:g}")
 
@@ -69,20 +71,38 @@ class People:
 def intercept_for(prevalence: float, n_covariates: int) -> float:
     """The log odds that gives this prevalence where there is no genetic effect."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    spread = COVARIATE_EFFECT * (np.sqrt(max(n_covariates - 1, 0)) * nodes + np.array([[0], [min(n_covariates, 1)]]))
-    return optimize.brentq(lambda at: special.expit(at + spread).mean(axis=0) @ weights / weights.sum() - prevalence, -30, 30)
+    spread = COVARIATE_EFFECT * (
+        np.sqrt(max(n_covariates - 1, 0)) * nodes + np.array([[0], [min(n_covariates, 1)]])
+    )
+    return optimize.brentq(
+        lambda at: special.expit(at + spread).mean(axis=0) @ weights / weights.sum() - prevalence, -30, 30
+    )
 
 
 def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: np.random.Generator) -> People:
     """Each gene is its region and its variants' effects, on the trait's scale or that of log odds."""
-    loads, intercept = [region.haplotypes @ betas for region, betas in genes], intercept_for(sampling.prevalence, sampling.n_covariates)
-    batches, wanted = [], None if sampling.cases is None else np.array([sampling.n - sampling.cases, sampling.cases])
+    loads, intercept = (
+        [region.haplotypes @ betas for region, betas in genes],
+        intercept_for(sampling.prevalence, sampling.n_covariates),
+    )
+    batches, wanted = (
+        [],
+        None if sampling.cases is None else np.array([sampling.n - sampling.cases, sampling.cases]),
+    )
     while wanted is None or wanted.any():
-        size = sampling.n if wanted is None else int(min(1.1 * max(wanted / [1 - sampling.prevalence, sampling.prevalence]) + 50, LARGEST_BATCH))
+        size = (
+            sampling.n
+            if wanted is None
+            else int(
+                min(1.1 * max(wanted / [1 - sampling.prevalence, sampling.prevalence]) + 50, LARGEST_BATCH)
+            )
+        )
         pairs = [region.random_pairs(size, rng) for region, _ in genes]
         covariates = rng.standard_normal((size, sampling.n_covariates))
         covariates[:, :1] = covariates[:, :1] > 0
-        predictor = COVARIATE_EFFECT * covariates.sum(axis=1) + sum(load[own].sum(axis=0) for load, own in zip(loads, pairs))
+        predictor = COVARIATE_EFFECT * covariates.sum(axis=1) + sum(
+            load[own].sum(axis=0) for load, own in zip(loads, pairs)
+        )
         case, kept = rng.random(size) < special.expit(intercept + predictor), np.arange(size)
         if wanted is not None:
             chosen = [np.flatnonzero(case == status)[: wanted[status]] for status in (0, 1)]
@@ -92,4 +112,6 @@ def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: n
             break
     order = rng.permutation(sampling.n)
     predictor, case, covariates, *pairs = (np.concatenate(column)[order] for column in zip(*batches))
-    return People([own.T for own in pairs], covariates, predictor + rng.standard_normal(sampling.n), case.astype(float))
+    return People(
+        [own.T for own in pairs], covariates, predictor + rng.standard_normal(sampling.n), case.astype(float)
+    )

@@ -91,11 +91,19 @@ class Calls:
 
 @kernel
 def _impute(
-    offsets: Array, samples: Array, values: Array, gap_offsets: Array, gaps: Array, chosen: Array, means: Array
+    offsets: Array,
+    samples: Array,
+    values: Array,
+    gap_offsets: Array,
+    gaps: Array,
+    chosen: Array,
+    means: Array,
 ) -> tuple[Array, Array, Array]:
     new_offsets = np.zeros(len(chosen) + 1, np.int64)
     for k, j in enumerate(chosen):
-        new_offsets[k + 1] = new_offsets[k] + offsets[j + 1] - offsets[j] + gap_offsets[j + 1] - gap_offsets[j]
+        new_offsets[k + 1] = (
+            new_offsets[k] + offsets[j + 1] - offsets[j] + gap_offsets[j + 1] - gap_offsets[j]
+        )
     new_samples, new_values, at = np.empty(new_offsets[-1], np.int32), np.empty(new_offsets[-1]), 0
     for j in chosen:
         for e in range(offsets[j], offsets[j + 1]):

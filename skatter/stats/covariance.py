@@ -37,6 +37,11 @@ class DenseCovariance:
     def sum_of_squares(self) -> float:
         return float(np.vdot(self.matrix, self.matrix))
 
+    def components(self, properties: Array) -> tuple[Array, Array]:
+        """The principal components' variances, and for each the mean of its variants' `properties`."""
+        values, vectors = np.linalg.eigh(self.matrix)
+        return values, (vectors**2).T @ properties
+
     @cached_property
     def spectrum(self) -> Spectrum:
         return Spectrum.of_matrix(self.matrix)
@@ -80,6 +85,10 @@ class ImplicitCovariance:
     def scaled(self, factors: Array) -> "Covariance":
         return replace(self, factors=self.factors * factors)
 
+    def components(self, properties: Array) -> tuple[Array, Array]:
+        """The variants themselves stand in for the principal components."""
+        return self.diagonal, properties
+
     def sum_of_squares(self) -> float:
         by_row, step = self.right.tocsr(), max(1, (1 << 22) // len(self.factors))
         blocks = (self._block(slice(at, at + step), by_row) for at in range(0, len(self.factors), step))
@@ -114,6 +123,12 @@ class BlockCovariance:
 
     def times(self, vectors: Array) -> Array:
         return np.concatenate([block.times(part) for block, part in zip(self.blocks, self._split(vectors))])
+
+    def components(self, properties: Array) -> tuple[Array, Array]:
+        values, means = zip(
+            *(block.components(part) for block, part in zip(self.blocks, self._split(properties)))
+        )
+        return np.concatenate(values), np.concatenate(means)
 
     def scaled(self, factors: Array) -> "BlockCovariance":
         return BlockCovariance(tuple(block.scaled(f) for block, f in zip(self.blocks, self._split(factors))))

@@ -58,7 +58,9 @@ class Variants:
         )
 
     def within(self, max_maf: float, frequency: Array | None = None) -> Array:
-        return self.calls.usable & ((self.calls.frequency if frequency is None else frequency) <= max_maf * LIMIT_SLACK)
+        return self.calls.usable & (
+            (self.calls.frequency if frequency is None else frequency) <= max_maf * LIMIT_SLACK
+        )
 
     @property
     def singletons(self) -> Array:
@@ -85,7 +87,9 @@ class Gene:
                 self._groups.append(group)
             self._chosen.append(chosen)
             n_carriers = len(calls.carriers.largest(mask)[0])
-            self.counts.append(Counts(int(np.count_nonzero(mask)), n_collapsed, n_carriers, float(mac @ mask)))
+            self.counts.append(
+                Counts(int(np.count_nonzero(mask)), n_collapsed, n_carriers, float(mac @ mask))
+            )
         self._pseudo = Columns.of_entries(calls.n_samples, pseudo)
         self.columns = Columns.join([calls.imputed(self._single), self._pseudo])
 
@@ -110,7 +114,9 @@ class Gene:
     def _features(self, null: Null) -> Features:
         variants, rule, copies = self.variants, self.settings.weights, self._pseudo.sums()
         frequency = copies / (2 * variants.calls.n_samples)
-        maf = np.append(variants.calls.frequency[self._single], np.clip(np.minimum(frequency, 1 - frequency), 1e-12, 1))
+        maf = np.append(
+            variants.calls.frequency[self._single], np.clip(np.minimum(frequency, 1 - frequency), 1e-12, 1)
+        )
         if rule.kind == "given":
             weights = self._by_column(variants.given_weights)
         else:

@@ -43,7 +43,9 @@ def approximate_spectrum(
     probes = outside(rng.choice([-1.0, 1.0], (size, PROBES)), basis)
     once = outside(times(probes), basis)
     twice = outside(times(once), basis)
-    powers = np.array([np.vdot(a, b) for a, b in ((probes, once), (once, once), (once, twice), (twice, twice))])
+    powers = np.array(
+        [np.vdot(a, b) for a, b in ((probes, once), (once, once), (once, twice), (twice, twice))]
+    )
     bulk = _matching_values(total, squares / total, powers)
     loads = np.append(found.loads, np.zeros(len(bulk)))
     return Spectrum(np.append(found.values, bulk), loads, found.shift, found.burden_variance)

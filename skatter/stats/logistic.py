@@ -32,7 +32,12 @@ def whitener_of(information: Array) -> Array:
 
 
 def fit_logistic(
-    design: Array, cases: Array, offset: Array, *, rest: tuple[Array, Array] | None = None, firth: bool = False
+    design: Array,
+    cases: Array,
+    offset: Array,
+    *,
+    rest: tuple[Array, Array] | None = None,
+    firth: bool = False,
 ) -> LogisticFit:
     """`rest` is the gradient and information of samples that enter through a quadratic expansion.
 

@@ -87,7 +87,9 @@ class Design:
         polish = whitener_of(basis.T @ basis)
         labels = ["intercept", *names]
         dropped = [name for j, name in enumerate(labels) if j not in kept]
-        return cls(basis @ polish, [labels[j] for j in kept], dropped, lengths[kept, None] * whitener @ polish)
+        return cls(
+            basis @ polish, [labels[j] for j in kept], dropped, lengths[kept, None] * whitener @ polish
+        )
 
     def residual(self, values: Array) -> Array:
         return values - self.basis @ (values @ self.basis)
@@ -121,7 +123,9 @@ def too_few_cases(name: str, cases: Array) -> str | None:
     n_cases = int(cases.sum())
     if min(n_cases, len(cases) - n_cases) >= MIN_CASES:
         return None
-    return f"trait {name} has {n_cases} cases and {len(cases) - n_cases} controls; it needs {MIN_CASES} of each"
+    return (
+        f"trait {name} has {n_cases} cases and {len(cases) - n_cases} controls; it needs {MIN_CASES} of each"
+    )
 
 
 def fit_binary(

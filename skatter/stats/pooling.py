@@ -15,6 +15,7 @@ from skatter.stats.summary import EXPLAINED
 
 # Above this ratio of a sum's variance to that of independent variants, carriers are taken to be shared.
 LINKED = 1.1
+NORMAL_CARRIERS = 10_000
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,16 @@ class Contribution:
     @classmethod
     def empty(cls, n: int, size: int) -> "Contribution":
         zeros, nowhere = np.zeros(size), np.empty(0, int)
-        return cls(n, zeros, zeros, zeros, zeros, np.empty((size, 0)), (nowhere, nowhere, np.empty(0)), np.empty((size, 0)))
+        return cls(
+            n,
+            zeros,
+            zeros,
+            zeros,
+            zeros,
+            np.empty((size, 0)),
+            (nowhere, nowhere, np.empty(0)),
+            np.empty((size, 0)),
+        )
 
     @cached_property
     def variances(self) -> Array:
@@ -41,11 +51,15 @@ class Contribution:
         rows, columns, values = self.pairs
         squares = np.bincount(rows[rows == columns], values[rows == columns], len(self.scores))
         variances = squares - np.sum(self.low_rank**2, axis=1)
-        return np.where((variances > EXPLAINED * squares) & (self.frequency > 0) & (self.frequency < 1), variances, 0)
+        return np.where(
+            (variances > EXPLAINED * squares) & (self.frequency > 0) & (self.frequency < 1), variances, 0
+        )
 
 
 def pooled_frequency(studies: Sequence[Contribution]) -> Array:
-    return sum((study.n * study.frequency for study in studies), np.zeros(1)) / sum(study.n for study in studies)
+    return sum((study.n * study.frequency for study in studies), np.zeros(1)) / sum(
+        study.n for study in studies
+    )
 
 
 def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covariance:
@@ -61,11 +75,23 @@ def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covaria
         from scipy import sparse
 
         half = sparse.csr_array((values, (rows, columns)), shape=(size, size))
-        return ImplicitCovariance((half + half.T).tocsr(), sparse.eye_array(size, format="csc"), low_rank, np.ones(size))
+        return ImplicitCovariance(
+            (half + half.T).tocsr(), sparse.eye_array(size, format="csc"), low_rank, np.ones(size)
+        )
     half = np.bincount(rows * size + columns, values, size * size).reshape(size, size)
     matrix = half + half.T
     matrix -= low_rank @ low_rank.T
     return DenseCovariance(matrix)
+
+
+def pooled_carriers(studies: Sequence[Contribution]) -> Array:
+    """Each variant's carriers, and their mean risk. Where these are unknown, ones that make its score normal."""
+    counts, cases = np.zeros((2, len(studies[0].scores)))
+    for study in studies:
+        if study.counts.shape[1]:
+            own = study.counts[:, 0] + study.counts[:, 1]
+            counts, cases = counts + own, cases + own * study.counts[:, 2]
+    return np.where(counts > 0, [counts, cases / np.maximum(counts, 1)], [[NORMAL_CARRIERS], [0.5]])
 
 
 def counts_log_p(terms: Sequence[tuple[Contribution, Array]], score: float, variance: float) -> float:

@@ -22,7 +22,9 @@ class Refit:
     null: Null
 
     @classmethod
-    def of(cls, null: Null, added: Columns, *, exact_for: Columns | None = None, firth: bool = False) -> "Refit":
+    def of(
+        cls, null: Null, added: Columns, *, exact_for: Columns | None = None, firth: bool = False
+    ) -> "Refit":
         n, rank = len(null.rows), null.rank
         place = np.full(n, n <= EXACT_UP_TO)
         place[added.samples] = True
@@ -43,7 +45,12 @@ class Refit:
             rest = np.zeros(width), np.zeros((width, width))
             rest[0][:rank] = (mean - cases) @ basis
             rest[1][:rank, :rank] = np.eye(rank) - basis.T @ (basis * null.variance[samples, None])
-        return cls(fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth), samples, design, null)
+        return cls(
+            fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth),
+            samples,
+            design,
+            null,
+        )
 
     @property
     def approximation(self) -> str:

@@ -49,7 +49,9 @@ def _enumerate(values: Array, means: Array, rest: float, score: float) -> float:
             chances[k] *= 1.0 - means[i]
     total, scale = 0.0, 1.0 / math.sqrt(2.0 * rest)
     for k in range(len(sums)):
-        total += 0.5 * chances[k] * (math.erfc((score - sums[k]) * scale) + math.erfc((score + sums[k]) * scale))
+        total += (
+            0.5 * chances[k] * (math.erfc((score - sums[k]) * scale) + math.erfc((score + sums[k]) * scale))
+        )
     return total
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,18 @@ from skatter.arrays import Array
 from skatter.errors import Untestable
 from skatter.stats import skato as exact
 from skatter.stats import skato_lee
+from skatter.stats.convolution import binomial_log_p
 from skatter.stats.covariance import BlockCovariance, Covariance, DenseCovariance
 from skatter.stats.small_sample import SmallSample
 from skatter.stats.spectrum import NO_BURDEN
 from skatter.stats.tails import log_two_sided, two_sided_z
 
 NORMAL_WITHIN = 2.0
+CONVOLVE_BELOW = math.log(0.05)
 # log p of one linear combination of the scores: (its weights, its value, its variance).
 Tail = Callable[[Array, float, float], float]
+# Each score's effective number of carriers, and their mean risk.
+Carriers = Callable[[], tuple[Array, Array]]
 
 
 class Outcome(NamedTuple):
@@ -37,8 +42,9 @@ class Scores:
     covariance: Covariance | BlockCovariance
     calibration: str = "asymptotic"
     small_sample: SmallSample | None = None
-    # Set by the saddlepoint correction: the burden's own variance, and its log p.
+    # Set by the saddlepoint correction: the burden's own variance and log p; and what was corrected.
     corrected_burden: tuple[float, float] | None = None
+    uncorrected: "tuple[Scores, Carriers] | None" = None
 
     @property
     def method(self) -> str:
@@ -62,24 +68,45 @@ class Scores:
             factors[j] = abs(self.values[j]) / math.sqrt(variances[j]) / two_sided_z(min(log_p, -0.1))
         return Scores(self.values, self.covariance.scaled(factors), "saddlepoint")
 
-    def corrected(self, tail: Tail) -> "Scores":
+    def corrected(self, tail: Tail, carriers: Carriers) -> "Scores":
         """The correction of Zhao et al. (2020): each variant, then the burden."""
         rescaled, total, variance = self.rescaled(tail), float(self.values.sum()), self.burden_variance
-        if variance == 0 or rescaled.burden_variance == 0:
-            return rescaled
+        if variance == 0 or (rescaled_variance := rescaled.burden_variance) == 0:
+            return replace(rescaled, uncorrected=(self, carriers))
         log_p, implied = log_two_sided(total / math.sqrt(variance)), variance
         if total**2 >= NORMAL_WITHIN**2 * variance:
             log_p = tail(np.ones(len(self.values)), total, variance)
             implied = (total / two_sided_z(min(log_p, -0.1))) ** 2
-        covariance, ratio = rescaled.covariance, implied / rescaled.burden_variance
-        if ratio > 1:
-            covariance = covariance.scaled(np.full(len(self.values), math.sqrt(ratio)))
-        return Scores(self.values, covariance, "saddlepoint", corrected_burden=(variance, log_p))
+        inflated = rescaled._inflated(max(implied / rescaled_variance, 1))
+        return replace(inflated, corrected_burden=(variance, log_p), uncorrected=(self, carriers))
+
+    def _inflated(self, ratio: float) -> "Scores":
+        factors = np.full(len(self.values), math.sqrt(ratio))
+        return self if ratio == 1 else replace(self, covariance=self.covariance.scaled(factors))
+
+    @cached_property
+    def for_squares(self) -> "Scores":
+        """Corrected scores, inflated further where the sum of squares has a heavier tail than they say."""
+        if not self.uncorrected or not len((spectrum := self.covariance.spectrum).values):
+            return self
+        squares, (original, carriers) = float(self.values @ self.values), self.uncorrected
+        if (log_p := exact.skat_log_p(spectrum, squares)) > CONVOLVE_BELOW:
+            return self
+        counts, risks = carriers()
+        variances, means = original.covariance.components(np.column_stack([np.log(counts), risks]))
+        kept = variances > 1e-8 * variances.sum()
+        truer = binomial_log_p(variances[kept], np.exp(means[kept, 0]), means[kept, 1], squares, log_p)
+        if truer <= log_p:
+            return self
+        inflated = self._inflated(squares / exact.skat_quantile(spectrum, min(truer, -0.1), squares))
+        return replace(inflated, calibration="saddlepoint+convolution")
 
     def mixture_log_ps(self, rhos: Array) -> Array:
         squares, total = float(self.values @ self.values), float(self.values.sum())
         if self.small_sample:
-            return self.small_sample.mixture_log_ps(squares, total, rhos if self.burden_variance else 0 * rhos)
+            return self.small_sample.mixture_log_ps(
+                squares, total, rhos if self.burden_variance else 0 * rhos
+            )
         return exact.mixture_log_ps(self.covariance.spectrum, squares, total, rhos)
 
 
@@ -102,7 +129,7 @@ def burden(scores: Scores) -> Outcome:
 
 
 def skat(scores: Scores) -> Outcome:
-    squares = float(scores.values @ scores.values)
+    scores, squares = scores.for_squares, float(scores.values @ scores.values)
     if scores.small_sample:
         return Outcome(float(scores.mixture_log_ps(np.zeros(1))[0]), squares, scores.method)
     return Outcome(exact.skat_log_p(scores.covariance.spectrum, squares), squares, scores.method)
@@ -110,6 +137,7 @@ def skat(scores: Scores) -> Outcome:
 
 def skato(scores: Scores, rhos: Array, *, published: bool = False) -> Outcome:
     """The statistic is -log10 of the least p on the grid."""
+    scores = scores.for_squares
     spectrum, method = scores.covariance.spectrum, scores.method
     approximate = published or scores.small_sample is not None
     grid = np.minimum(rhos, skato_lee.LARGEST_RHO) if approximate else rhos

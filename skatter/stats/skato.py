@@ -20,6 +20,10 @@ def skat_log_p(spectrum: Spectrum, squares: float) -> float:
     return log_tail(spectrum.values, spectrum.loads, spectrum.shift, RANDOM, squares, FINE)[0]
 
 
+def skat_quantile(spectrum: Spectrum, log_p: float, near: float) -> float:
+    return quantile(spectrum.values, spectrum.loads, spectrum.shift, RANDOM, log_p, near)
+
+
 def mixture_log_ps(spectrum: Spectrum, squares: float, burden: float, rhos: Array) -> Array:
     """log p of (1 - rho) * squares + rho * burden^2, for each rho."""
     if not len(spectrum.values) or spectrum.burden_variance == 0:

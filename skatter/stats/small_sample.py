@@ -40,7 +40,9 @@ class Resampled:
         scores = np.empty((len(columns), 0), np.float32)
         if null.bootstraps.size:
             expected = columns.sums(null.mean)
-            scores = _bootstrap_scores(columns.offsets, columns.samples, columns.values, null.bootstraps, expected)
+            scores = _bootstrap_scores(
+                columns.offsets, columns.samples, columns.values, null.bootstraps, expected
+            )
         carriers = rows * root[: len(rows)] - basis[: len(rows)] @ low_rank.T
         return cls(carriers, low_rank, basis[len(rows) :], 1 / null.variance[order] - 6, scores)
 
@@ -92,7 +94,10 @@ class SmallSample:
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
         """Each form here mixes |s|^2, (1's)^2 and (1's)(a's): those for s a row of Z, and a bootstrap."""
-        directions, scores = np.column_stack([np.ones(len(self._row_sums)), self._row_sums]), self.resampled.scores
+        directions, scores = (
+            np.column_stack([np.ones(len(self._row_sums)), self._row_sums]),
+            self.resampled.scores,
+        )
         sums, along = self.resampled.rows_times(directions).T
         drawn_sums, drawn_along = (directions.T.astype(np.float32) @ scores).astype(float)
         return (
@@ -109,7 +114,9 @@ class SmallSample:
             return variance, np.full(len(variance), np.nan)
         squares = (mixtures @ (of_draws - of_draws.mean(axis=1, keepdims=True))) ** 2
         second = squares.mean(axis=1)
-        excess = np.einsum("ij,ij->i", squares, squares) / squares.shape[1] / np.maximum(second**2, 1e-300) - 3
+        excess = (
+            np.einsum("ij,ij->i", squares, squares) / squares.shape[1] / np.maximum(second**2, 1e-300) - 3
+        )
         return variance, 12 / np.maximum(excess, 12 / NORMAL_DF)
 
     def _analytic_df(self, factor: Array) -> float:
@@ -133,7 +140,9 @@ class SmallSample:
     def skato_log_p(self, rhos: Array, least: float) -> float:
         spectrum, sums = self.covariance.spectrum, self._row_sums
         g, values = spectrum.burden_variance, spectrum.values
-        (variance,), (df,) = self._adjust(np.array([[1, sums @ sums / g**2, -2 / g]]), np.array([values @ values]))
+        (variance,), (df,) = self._adjust(
+            np.array([[1, sums @ sums / g**2, -2 / g]]), np.array([values @ values])
+        )
         if np.isnan(df):
             df = self._analytic_df(np.eye(len(sums)) - sums / g)
         variance += skato_lee.cross_variance(spectrum)
@@ -143,5 +152,10 @@ class SmallSample:
         moments = a * self.covariance.diagonal.sum() + rhos * g, variances, dfs
         mean, scale = values.sum(), np.sqrt(2 * df / variance)
         return skato_lee.combine(
-            least, rhos, taus, moments, lambda x: log_chi2_tails((x - mean) * scale + df, df), mean - df / scale
+            least,
+            rhos,
+            taus,
+            moments,
+            lambda x: log_chi2_tails((x - mean) * scale + df, df),
+            mean - df / scale,
         )

@@ -30,7 +30,9 @@ class Summary:
 
 def sparse_factors(columns: Columns, null: Null) -> tuple[Any, Any]:
     """G'D and G, as SciPy arrays."""
-    weighted = columns.with_values(columns.values * null.variance[columns.samples]) if null.binary else columns
+    weighted = (
+        columns.with_values(columns.values * null.variance[columns.samples]) if null.binary else columns
+    )
     return weighted.sparse().T, columns.sparse()
 
 

@@ -21,7 +21,9 @@ def log_two_sided(z: float) -> float:
     if x < 25.0:
         return math.log(math.erfc(x))
     u = 0.5 / (x * x)
-    return -x * x - math.log(x * math.sqrt(math.pi)) + math.log1p(-u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u))))
+    return (
+        -x * x - math.log(x * math.sqrt(math.pi)) + math.log1p(-u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u))))
+    )
 
 
 def two_sided_z(log_p: float) -> float:

@@ -33,7 +33,9 @@ class Features:
     characteristics: Array
 
     def take(self, chosen: Array) -> "Features":
-        return Features(self.maf[chosen], self.mac[chosen], self.weights[chosen], self.characteristics[chosen])
+        return Features(
+            self.maf[chosen], self.mac[chosen], self.weights[chosen], self.characteristics[chosen]
+        )
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,13 @@ class Region:
     def calibration(self) -> str:
         too_large = self.null.calibration == "small-sample" and self.summary.covariance.approximation
         return "saddlepoint" if too_large else self.null.calibration
+
+    @cached_property
+    def carriers(self) -> tuple[Array, Array]:
+        """The number of equal carriers that would give each column its skew, and their mean risk."""
+        squared = self.columns.with_values(self.columns.values**2)
+        second, third = squared.sums(), squared.with_values(squared.values * self.columns.values).sums()
+        return second**3 / third**2, squared.sums(self.null.mean) / second
 
     def weighted_covariance(self, weights: Array) -> tuple[Array, Covariance]:
         """The columns that have weight, and their weighted covariance."""
@@ -125,7 +134,8 @@ class Trial:
         kept, covariance = region.weighted_covariance(weights)
         scores = Scores(self.raw[kept] * weights[kept], covariance)
         if region.calibration == "saddlepoint":
-            return scores.corrected(self.tail(lambda c: weights * np.bincount(kept, c, len(weights))))
+            tail = self.tail(lambda c: weights * np.bincount(kept, c, len(weights)))
+            return scores.corrected(tail, lambda: (region.carriers[0][kept], region.carriers[1][kept]))
         if region.calibration == "small-sample" and isinstance(covariance, DenseCovariance):
             adjustment = SmallSample(region.resampled.weighted(kept, weights[kept]), covariance)
             return Scores(scores.values, covariance, "small-sample", adjustment)
@@ -142,7 +152,9 @@ class Trial:
         if region.calibration == "small-sample" and moments:
             adjustment = SmallSample(region.resampled.mixed(mixing), covariance)
             return Scores(scores.values, covariance, "small-sample", adjustment)
-        return scores if region.calibration == "asymptotic" else scores.rescaled(self.tail(lambda c: mixing @ c))
+        return (
+            scores if region.calibration == "asymptotic" else scores.rescaled(self.tail(lambda c: mixing @ c))
+        )
 
     @cached_property
     def marginal(self) -> Scores:

@@ -76,13 +76,17 @@ def checked_dosages(dosages: Array, hard_calls: bool, place: str) -> Array:
         raise InputError(f"{place}: a dosage of {dosages[bad[0]]:g} is outside 0 to 2")
     dosages = np.clip(dosages, 0, 2)
     whole = np.rint(dosages)
-    return np.nan_to_num(whole if hard_calls else np.where(np.abs(dosages - whole) < 1e-6, whole, dosages), nan=-1)
+    return np.nan_to_num(
+        whole if hard_calls else np.where(np.abs(dosages - whole) < 1e-6, whole, dosages), nan=-1
+    )
 
 
 def _allele_counts(calls: Array, allele: int, place: str) -> Array:
     """Copies of an allele in samples x ploidy calls (-1 missing, -2 absent). A haploid call counts twice."""
     if calls.shape[1] > 2 and (calls[:, 2:] != -2).any():
-        raise InputError(f"{place}: a call has more than two alleles; only haploid and diploid calls are read")
+        raise InputError(
+            f"{place}: a call has more than two alleles; only haploid and diploid calls are read"
+        )
     first = calls[:, 0]
     second = np.where(calls[:, 1] == -2, first, calls[:, 1]) if calls.shape[1] > 1 else first
     return np.where((first < 0) | (second < 0), -1, (first == allele).astype(np.int8) + (second == allele))
@@ -105,7 +109,9 @@ def allele_dosages(
             # Most tools write a haploid dosage from 0 to 1, but some have doubled it already.
             values = np.where(haploid & ~(values[haploid] > 1.01).any(), 2 * values, values)
         values = checked_dosages(values, hard_calls, place)
-        yield values if counts is None else np.where(values < 0, counts, values)  # PLINK omits a DS that equals GT
+        yield (
+            values if counts is None else np.where(values < 0, counts, values)
+        )  # PLINK omits a DS that equals GT
 
 
 def unlike_reference(calls: Array) -> Array:

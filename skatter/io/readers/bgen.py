@@ -67,7 +67,9 @@ class BgenReader(Reader):
         _, n_samples, named = self._header()
         if len(self.files()) == 1:
             if not named:
-                raise InputError(f"{self.path} holds no sample IDs; put its .sample file beside it, under the same name")
+                raise InputError(
+                    f"{self.path} holds no sample IDs; put its .sample file beside it, under the same name"
+                )
             with self._open() as bgen:
                 return Samples(self.path, pa.array(bgen.samples, TEXT))
         path = self.files()[1]
@@ -98,7 +100,14 @@ class BgenReader(Reader):
                     if variant.next_variant_offset > size:
                         raise ValueError("it ends inside this variant")
                     name = variant.rsid if variant.rsid not in ("", ".") else variant.varid or "."
-                    record = Record(variant.chrom, variant.pos, name, variant.alleles, True, partial(self._read, variant, place))
+                    record = Record(
+                        variant.chrom,
+                        variant.pos,
+                        name,
+                        variant.alleles,
+                        True,
+                        partial(self._read, variant, place),
+                    )
                 except (StopIteration, ValueError, RuntimeError, IndexError, MemoryError) as error:
                     raise InputError(f"{place}: the file is truncated or damaged ({error})") from None
                 if index >= first:
@@ -109,11 +118,18 @@ class BgenReader(Reader):
             columns = [variant.alt_dosage] if len(variant.alleles) == 2 else _dosages_by_allele(variant)
             ploidy = variant.ploidy
         except (ValueError, RuntimeError, IndexError, MemoryError) as error:
-            raise InputError(f"{place}: the file is damaged, or a call is not haploid or diploid ({error})") from None
+            raise InputError(
+                f"{place}: the file is damaged, or a call is not haploid or diploid ({error})"
+            ) from None
         found = []
         for dosages in columns:
             samples, values = entries_of(dosages)
-            found.append((samples, checked_dosages(values * np.where(ploidy[samples] == 1, 2, 1), self.hard_calls, place)))
+            found.append(
+                (
+                    samples,
+                    checked_dosages(values * np.where(ploidy[samples] == 1, 2, 1), self.hard_calls, place),
+                )
+            )
         return found
 
 
@@ -125,7 +141,9 @@ def _dosages_by_allele(variant: Any) -> list[Array]:
         if variant.is_phased:
             counts = np.tile(np.eye(n_alleles), (copies, 1))
         else:
-            genotypes = sorted(itertools.combinations_with_replacement(range(n_alleles), copies), key=lambda g: g[::-1])
+            genotypes = sorted(
+                itertools.combinations_with_replacement(range(n_alleles), copies), key=lambda g: g[::-1]
+            )
             counts = np.array([np.bincount(genotype, minlength=n_alleles) for genotype in genotypes], float)
         dosages[ploidy == copies] = probabilities[ploidy == copies, : len(counts)] @ counts
     return list(dosages.T[1:])

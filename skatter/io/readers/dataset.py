@@ -28,7 +28,9 @@ BLOCK_VARIANTS, BLOCK_SAMPLES = 1000, 10_000
 
 
 def _text(values: Any) -> list[str]:
-    return [value.decode() if isinstance(value, bytes) else str(value) for value in np.asarray(values).tolist()]
+    return [
+        value.decode() if isinstance(value, bytes) else str(value) for value in np.asarray(values).tolist()
+    ]
 
 
 class DatasetReader(Reader):
@@ -46,8 +48,16 @@ class DatasetReader(Reader):
             try:  # masking would turn the zeros of a format-2 store into NaN
                 dataset = xarray.open_zarr(self.path, consolidated=False, mask_and_scale=False, chunks=None)
             except (OSError, ValueError, KeyError) as error:
-                raise InputError(f"{self.path}: this is not a skatter store or a VCF Zarr store ({error})") from None
-        for names in (["sample_id"], ["variant_contig"], ["variant_position"], ["variant_allele"], ["call_genotype", *DOSAGES]):
+                raise InputError(
+                    f"{self.path}: this is not a skatter store or a VCF Zarr store ({error})"
+                ) from None
+        for names in (
+            ["sample_id"],
+            ["variant_contig"],
+            ["variant_position"],
+            ["variant_allele"],
+            ["call_genotype", *DOSAGES],
+        ):
             if not any(name in dataset.variables for name in names):
                 raise InputError(f"{self.path} has no {names[0]} array")
         return dataset
@@ -80,8 +90,14 @@ class DatasetReader(Reader):
         group = zarr.open_group(self.path, mode="r")
         for name in ("call_genotype", *DOSAGES):
             array: Any = group.get(name)
-            if array is not None and array.metadata.fill_value is None and array.nchunks_initialized < array.nchunks:
-                raise InputError(f"{self.path}: {name} has lost {array.nchunks - array.nchunks_initialized} of its chunks")
+            if (
+                array is not None
+                and array.metadata.fill_value is None
+                and array.nchunks_initialized < array.nchunks
+            ):
+                raise InputError(
+                    f"{self.path}: {name} has lost {array.nchunks - array.nchunks_initialized} of its chunks"
+                )
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
         dataset = self._open()
@@ -96,11 +112,22 @@ class DatasetReader(Reader):
                 failing = np.array(_text(dataset["filter_id"])) != "PASS"
                 passed = ~block["variant_filter"].values[:, failing].astype(bool).any(axis=1)
             calls = _Block(block, width, self.hard_calls, self.path)
-            sites = zip(block["variant_contig"].values.tolist(), block["variant_position"].values.tolist(), block["variant_allele"].values)
+            sites = zip(
+                block["variant_contig"].values.tolist(),
+                block["variant_position"].values.tolist(),
+                block["variant_allele"].values,
+            )
             for k, (contig, position, padded) in enumerate(sites):
                 alleles = [allele for allele in _text(padded) if allele] or ["."]
                 chrom = contigs[contig] if contigs and isinstance(contig, int) else str(contig)
-                yield Record(chrom, position, ids[k] or ".", alleles, bool(passed[k]), partial(calls.read, k, len(alleles), f"{self.path}, {chrom}:{position}"))
+                yield Record(
+                    chrom,
+                    position,
+                    ids[k] or ".",
+                    alleles,
+                    bool(passed[k]),
+                    partial(calls.read, k, len(alleles), f"{self.path}, {chrom}:{position}"),
+                )
 
 
 class _Block:
@@ -119,11 +146,16 @@ class _Block:
         for first in range(0, self.block.sizes["samples"], self.width):
             part = self.block[list(names.values())].isel(samples=slice(first, first + self.width))
             try:
-                arrays = {role: np.atleast_3d(part[name].transpose("variants", "samples", ...).values) for role, name in names.items()}
+                arrays = {
+                    role: np.atleast_3d(part[name].transpose("variants", "samples", ...).values)
+                    for role, name in names.items()
+                }
             except (RuntimeError, ValueError, OSError) as error:
                 raise InputError(f"{self.name}: a chunk of calls is damaged ({error})") from None
             if "calls" in arrays and arrays["calls"].dtype.kind == "f":
-                raise InputError(f"{self.name}: call_genotype holds floats; open the store with mask_and_scale=False")
+                raise InputError(
+                    f"{self.name}: call_genotype holds floats; open the store with mask_and_scale=False"
+                )
             marked: Any = unlike_reference(arrays["calls"]) if "calls" in arrays else False
             if "dosages" in arrays:
                 marked = marked | (arrays["dosages"][..., 0] != 0) | (arrays["dosages"] > 0).any(axis=2)
@@ -134,11 +166,18 @@ class _Block:
         variant = np.concatenate(variants)
         order = np.argsort(variant, kind="stable")
         offsets = offsets_of(np.bincount(variant, minlength=self.block.sizes["variants"]))
-        return offsets, np.concatenate(samples)[order], {role: np.concatenate([k[role] for k in kept])[order] for role in names}
+        return (
+            offsets,
+            np.concatenate(samples)[order],
+            {role: np.concatenate([k[role] for k in kept])[order] for role in names},
+        )
 
     def read(self, variant: int, n_alleles: int, place: str) -> list[Entries]:
         self.sparse = self.sparse or self._load()
         offsets, samples, arrays = self.sparse
         span = slice(offsets[variant], offsets[variant + 1])
         calls, dosages = (arrays[role][span] if role in arrays else None for role in ("calls", "dosages"))
-        return [(samples[span], values) for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, place)]
+        return [
+            (samples[span], values)
+            for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, place)
+        ]

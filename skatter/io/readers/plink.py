@@ -45,7 +45,9 @@ def read_plink_samples(path: str) -> Samples:
         for name, column in columns.items()
         if name not in (*FAM_COLUMNS[:5], "SID") and not pc.all(pc.is_in(column, blank)).as_py()
     }
-    return Samples(path, columns["IID"], columns.get("FID"), male, traits, lambda row: f"line {fields.numbers[row]}")
+    return Samples(
+        path, columns["IID"], columns.get("FID"), male, traits, lambda row: f"line {fields.numbers[row]}"
+    )
 
 
 class PlinkReader(Reader):
@@ -81,11 +83,17 @@ class PlinkReader(Reader):
         for block in self._line_blocks(min(max(os.path.getsize(path) // pieces, 1 << 12), BLOCK_BYTES // 4)):
             lines = Lines.of_bytes(block, path, line)
             body = lines.without("#")
-            if names is None and len(body) < len(lines) and not (last := lines.text[len(lines) - len(body) - 1].as_py()).startswith("##"):
+            if (
+                names is None
+                and len(body) < len(lines)
+                and not (last := lines.text[len(lines) - len(body) - 1].as_py()).startswith("##")
+            ):
                 names = last[1:].upper().split()
             if len(body):
                 if names is None:
-                    names = [name for name in BIM_COLUMNS if name != "CM" or len(body.text[0].as_py().split()) > 5]
+                    names = [
+                        name for name in BIM_COLUMNS if name != "CM" or len(body.text[0].as_py().split()) > 5
+                    ]
                 found.append([variant, len(body), byte, line, len(block), names])
             variant, byte, line = variant + len(body), byte + len(block), line + block.count(b"\n")
         if not variant:
@@ -99,7 +107,9 @@ class PlinkReader(Reader):
         with opened(self.path) as file:
             magic, size = file.read(3), file.seek(0, os.SEEK_END)
         if magic != b"\x6c\x1b\x01":
-            raise InputError(f"{self.path}: this is not a variant-major PLINK .bed file (regions go to --sets)")
+            raise InputError(
+                f"{self.path}: this is not a variant-major PLINK .bed file (regions go to --sets)"
+            )
         if size != (expected := 3 + n_variants * -(-n_samples // 4)):
             raise InputError(
                 f"{self.path} has {size:,} bytes, but {n_samples:,} samples and {n_variants:,} variants need "
@@ -119,9 +129,13 @@ class PlinkReader(Reader):
         wanted = [name for name in ("CHROM", "ID", "REF", "ALT", "FILTER", "POS") if name in names]
         fields.require(max(map(names.index, wanted)) + 1, " ".join(names))
         positions = require_positions(fields.column(names.index("POS")), fields.error).tolist()
-        chroms, ids, refs, alts, *filters = (fields.column(names.index(name)).to_pylist() for name in wanted[:-1])
+        chroms, ids, refs, alts, *filters = (
+            fields.column(names.index(name)).to_pylist() for name in wanted[:-1]
+        )
         passed = [value in ("PASS", ".") for value in filters[0]] if filters else [True] * count
-        return list(zip(chroms, positions, ids, ([ref, *alt.split(",")] for ref, alt in zip(refs, alts)), passed))
+        return list(
+            zip(chroms, positions, ids, ([ref, *alt.split(",")] for ref, alt in zip(refs, alts)), passed)
+        )
 
 
 class BedReader(PlinkReader):
@@ -138,7 +152,9 @@ class BedReader(PlinkReader):
             start = k - k % step
             if start not in held:
                 held.clear()
-                held[start] = bed.read(np.s_[:, first + start : first + min(start + step, len(sites))], dtype="int8")
+                held[start] = bed.read(
+                    np.s_[:, first + start : first + min(start + step, len(sites))], dtype="int8"
+                )
             return [entries_of(held[start][:, k - start])]
 
         for k, (chrom, position, name, alleles, passed) in enumerate(sites):
@@ -152,9 +168,13 @@ class PgenReader(PlinkReader):
         import pgenlib
 
         try:
-            return pgenlib.PgenReader(os.fsencode(self.path), n_samples, n_variants, allele_idx_offsets=allele_offsets)
+            return pgenlib.PgenReader(
+                os.fsencode(self.path), n_samples, n_variants, allele_idx_offsets=allele_offsets
+            )
         except (RuntimeError, MemoryError) as error:
-            raise InputError(f"{self.path}: the file is truncated or damaged ({str(error).strip()})") from None
+            raise InputError(
+                f"{self.path}: the file is truncated or damaged ({str(error).strip()})"
+            ) from None
 
     def _check(self, n_samples: int, n_variants: int) -> None:
         with opened(self.path) as file:
@@ -200,7 +220,9 @@ class PgenReader(PlinkReader):
             try:
                 return [read_allele(index, allele, n_alleles == 2) for allele in range(1, n_alleles)]
             except RuntimeError as error:
-                raise InputError(f"{self.path}, variant {index + 1:,}: the file is truncated or damaged ({error})") from None
+                raise InputError(
+                    f"{self.path}, variant {index + 1:,}: the file is truncated or damaged ({error})"
+                ) from None
 
         with pgen:
             for index, site in enumerate(sites, first):

@@ -28,7 +28,9 @@ def reader_for(source: Any, hard_calls: bool = False) -> Reader:
     if hasattr(source, "data_vars"):
         return DatasetReader("the genotype dataset", hard_calls, source)
     if is_url(source):
-        raise InputError(f"{Folder(source)}: there is no skatter store there, and other genotypes must be on a disk")
+        raise InputError(
+            f"{Folder(source)}: there is no skatter store there, and other genotypes must be on a disk"
+        )
     path = os.path.abspath(os.path.expanduser(source))
     stem, suffix = os.path.splitext(path)
     if os.path.isdir(path):

@@ -43,7 +43,9 @@ def open_vcf(path: str, **options: Any) -> Any:
     try:
         return cyvcf2.VCF(os.path.abspath(path), **options)
     except Exception:  # cyvcf2 raises bare Exceptions
-        raise InputError(f"{path}: the header is not that of a VCF or BCF file, is cut short, or repeats a sample") from None
+        raise InputError(
+            f"{path}: the header is not that of a VCF or BCF file, is cut short, or repeats a sample"
+        ) from None
 
 
 def checked_records(path: str, records: Iterator[Any]) -> Iterator[Any]:
@@ -82,7 +84,9 @@ class VcfReader(Reader):
         length = sum(last - first + 1 for first, last in spans.values())
         partitions: list[Partition] = []
         for contig, (first, last) in spans.items():
-            edges = np.unique(np.linspace(first, last + 1, 2 + pieces * (last - first) // length).astype(int)).tolist()
+            edges = np.unique(
+                np.linspace(first, last + 1, 2 + pieces * (last - first) // length).astype(int)
+            ).tolist()
             partitions += [[contig, start, stop - 1] for start, stop in zip(edges, edges[1:])]
         # Region queries cannot return position 0, nor contigs that the header omits.
         complete = spans and all(first > 0 for first, _ in spans.values()) and self._only_contigs(spans)
@@ -106,7 +110,14 @@ class VcfReader(Reader):
         for record in checked_records(self.path, source):
             if not partition or partition[1] <= record.POS:  # a query also returns deletions that reach in
                 passed = record.FILTER is None
-                yield Record(record.CHROM, record.POS, record.ID or ".", [record.REF, *record.ALT], passed, partial(self._read, record))
+                yield Record(
+                    record.CHROM,
+                    record.POS,
+                    record.ID or ".",
+                    [record.REF, *record.ALT],
+                    passed,
+                    partial(self._read, record),
+                )
 
     def _read(self, record: Any) -> list[Entries]:
         place, fields = f"{self.path}, {record.CHROM}:{record.POS}", record.FORMAT
@@ -116,7 +127,10 @@ class VcfReader(Reader):
             raise InputError(f"{place}: the header must declare DS as a Float")
         n_alleles = len(record.ALT) + 1
         if calls is None or dosages is not None:
-            return [entries_of(values) for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, place)]
+            return [
+                entries_of(values)
+                for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, place)
+            ]
         samples = np.flatnonzero(unlike_reference(calls))
         if len(samples) and calls[samples].max() >= max(n_alleles, 2):  # some files call an ALT of "."
             raise InputError(f"{place}: a call names allele {calls.max()}, which the record does not have")

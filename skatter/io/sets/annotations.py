@@ -63,7 +63,9 @@ def _by_variant(fields: Fields, id_column: int, values: Array, catalog: Catalog)
     spread = np.full((len(catalog), values.shape[1]), np.nan)
     spread[variants] = values[rows]
     if len(clash := np.flatnonzero(~np.isclose(spread[variants], values[rows], equal_nan=True).all(axis=1))):
-        raise fields.error(rows[clash[0]], f"{names[rows[clash[0]]]} stands again further down, with another value")
+        raise fields.error(
+            rows[clash[0]], f"{names[rows[clash[0]]]} stands again further down, with another value"
+        )
     return spread
 
 
@@ -92,8 +94,12 @@ def _with_header(location: Location) -> tuple[list[str], Fields]:
 def read_scores(location: Location, catalog: Catalog) -> VariantValues:
     names, fields = _with_header(location)
     if len(names) < 2 or re.fullmatch(r"[\d.eE+-]+", names[1]):
-        raise InputError(f"{location}, line 1: expected a header that names the variant column and each score")
-    columns = [require_numbers(fields.column(k), fields.error, f"score {names[k]}") for k in range(1, len(names))]
+        raise InputError(
+            f"{location}, line 1: expected a header that names the variant column and each score"
+        )
+    columns = [
+        require_numbers(fields.column(k), fields.error, f"score {names[k]}") for k in range(1, len(names))
+    ]
     return VariantValues(names[1:], _by_variant(fields, 0, np.column_stack(columns), catalog))
 
 
@@ -104,10 +110,14 @@ def read_frequencies(location: Location, catalog: Catalog, *, singletons: bool) 
         names, fields = _with_header(location)
         names = [name.upper() for name in names]
         if "ID" not in names or "ALT_FREQS" not in names or singletons:
-            raise InputError(f"{location}: a file with a header needs ID and ALT_FREQS columns, and has no singleton flags")
+            raise InputError(
+                f"{location}: a file with a header needs ID and ALT_FREQS columns, and has no singleton flags"
+            )
         columns = [names.index("ID"), names.index("ALT_FREQS")]
     else:
-        fields = lines.records(2 + singletons, "a variant, its frequency" + " and a singleton flag" * singletons)
+        fields = lines.records(
+            2 + singletons, "a variant, its frequency" + " and a singleton flag" * singletons
+        )
     frequency = require_numbers(fields.column(columns[1]), fields.error, "a frequency", 0, 1)
     values = [np.minimum(frequency, 1 - frequency)]
     if singletons:

@@ -17,17 +17,12 @@ from skatter.io.text import TEXT, decompressed
 SEVERITY = {
     term: rank
     for rank, term in enumerate(
-        """transcript_ablation exon_loss_variant splice_acceptor_variant splice_donor_variant stop_gained
-        frameshift_variant stop_lost start_lost transcript_amplification feature_elongation feature_truncation
-        inframe_insertion disruptive_inframe_insertion conservative_inframe_insertion inframe_deletion
-        disruptive_inframe_deletion conservative_inframe_deletion missense_variant protein_altering_variant
-        splice_donor_5th_base_variant splice_region_variant splice_donor_region_variant
-        splice_polypyrimidine_tract_variant incomplete_terminal_codon_variant start_retained_variant
-        stop_retained_variant synonymous_variant coding_sequence_variant mature_miRNA_variant 5_prime_UTR_variant
-        3_prime_UTR_variant non_coding_transcript_exon_variant intron_variant""".split()
+        ["transcript_ablation", "exon_loss_variant", "splice_acceptor_variant", "splice_donor_variant", "stop_gained", "frameshift_variant", "stop_lost", "start_lost", "transcript_amplification", "feature_elongation", "feature_truncation", "inframe_insertion", "disruptive_inframe_insertion", "conservative_inframe_insertion", "inframe_deletion", "disruptive_inframe_deletion", "conservative_inframe_deletion", "missense_variant", "protein_altering_variant", "splice_donor_5th_base_variant", "splice_region_variant", "splice_donor_region_variant", "splice_polypyrimidine_tract_variant", "incomplete_terminal_codon_variant", "start_retained_variant", "stop_retained_variant", "synonymous_variant", "coding_sequence_variant", "mature_miRNA_variant", "5_prime_UTR_variant", "3_prime_UTR_variant", "non_coding_transcript_exon_variant", "intron_variant"]
     )
 }
-OUTSIDE_GENES = frozenset(["upstream_gene_variant", "downstream_gene_variant", "intergenic_variant", "intergenic_region"])
+OUTSIDE_GENES = frozenset(
+    ["upstream_gene_variant", "downstream_gene_variant", "intergenic_variant", "intergenic_region"]
+)
 SNPEFF_COLUMNS = ["allele", "consequence", "impact", "symbol", "gene"]
 
 
@@ -42,7 +37,9 @@ def consequence_field(vcf: Any) -> tuple[str, list[str]] | None:
         if vcf.contains(key):
             listed = re.search(r"Format: *([^\"']+)", vcf.get_header_type(key).get("Description", ""))
             if listed or key == "ANN":
-                return key, [name.strip().lower() for name in listed[1].split("|")] if listed else SNPEFF_COLUMNS
+                return key, [
+                    name.strip().lower() for name in listed[1].split("|")
+                ] if listed else SNPEFF_COLUMNS
     return None
 
 
@@ -61,7 +58,9 @@ def read_consequences(paths: Sequence[str]) -> Listing:
         vcf = open_vcf(path, samples=[])
         key, columns = consequence_field(vcf) or ("", [])
         if not {"allele", "consequence"} <= set(columns) or not {"symbol", "gene"} & set(columns):
-            raise InputError(f"{path}: the header declares no VEP (CSQ) or SnpEff (ANN) field with genes and consequences")
+            raise InputError(
+                f"{path}: the header declares no VEP (CSQ) or SnpEff (ANN) field with genes and consequences"
+            )
         for number, record in enumerate(checked_records(path, iter(vcf)), 1):
             alts = record.ALT
             worst: dict[tuple[str, int], set[str]] = {}
@@ -70,13 +69,18 @@ def read_consequences(paths: Sequence[str]) -> Listing:
                 spellings |= {alt: k for k, alt in enumerate(_vep_spellings(record.REF, alts))}
             for effect in str(record.INFO.get(key, "")).split(",") if alts else ():
                 values = dict(zip(columns, effect.split("|")))
-                gene, terms = values.get("symbol") or values.get("gene"), set(values.get("consequence", "").split("&")) - OUTSIDE_GENES
+                gene, terms = (
+                    values.get("symbol") or values.get("gene"),
+                    set(values.get("consequence", "").split("&")) - OUTSIDE_GENES,
+                )
                 allele = 0 if len(alts) == 1 else spellings.get(values["allele"])
                 if values.get("allele_num", "").isdecimal():
                     allele = int(values["allele_num"]) - 1
                 if gene and terms:
                     if allele is None or not 0 <= allele < len(alts):
-                        raise InputError(f"{path}, {record.CHROM}:{record.POS}: {key} names allele {values['allele']}, which is not an ALT")
+                        raise InputError(
+                            f"{path}, {record.CHROM}:{record.POS}: {key} names allele {values['allele']}, which is not an ALT"
+                        )
                     worst.setdefault((gene, allele), set()).update(terms)
             for (gene, allele), terms in worst.items():
                 genes.append(gene)
@@ -84,4 +88,12 @@ def read_consequences(paths: Sequence[str]) -> Listing:
                 labels.append(min(terms, key=lambda term: (SEVERITY.get(term, len(SEVERITY)), term)))
                 numbers.append(number)
     sets = pa.array(genes, TEXT).dictionary_encode()
-    return Listing(", ".join(paths), "VCF consequences", sets, pa.array(variants, TEXT), np.array(numbers), pa.array(labels, TEXT), unit="record")
+    return Listing(
+        ", ".join(paths),
+        "VCF consequences",
+        sets,
+        pa.array(variants, TEXT),
+        np.array(numbers),
+        pa.array(labels, TEXT),
+        unit="record",
+    )

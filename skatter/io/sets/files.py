@@ -19,7 +19,9 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
     lines = Lines.read(location)
     if is_gene_model(lines):
         return read_gene_model(lines)
-    fields = lines.without("track name", "track type", "browser position").records(2, "a set and its variants")
+    fields = lines.without("track name", "track type", "browser position").records(
+        2, "a set and its variants"
+    )
     rows = [fields.row(row, 5) for row in range(min(len(fields), ROWS_LOOKED_AT))]
     if rows[0][1].lower() == "var":
         return _read_saige(fields)
@@ -27,7 +29,12 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
 
     def located(column: int) -> bool:
         """Whether most rows have a chromosome in this column, and a position in column 3."""
-        fits = [len(r) > 2 and (is_chromosome(r[column]) or chromosome(r[column]) in contigs) and bool(PLAIN.fullmatch(r[2])) for r in rows]
+        fits = [
+            len(r) > 2
+            and (is_chromosome(r[column]) or chromosome(r[column]) in contigs)
+            and bool(PLAIN.fullmatch(r[2]))
+            for r in rows
+        ]
         return sum(fits) > len(rows) / 2
 
     as_bed, as_set_list = located(0) and bool(PLAIN.fullmatch(rows[0][1])), located(1) and len(rows[0]) > 3
@@ -43,7 +50,9 @@ def _read_set_list(fields: Fields) -> Listing:
     fields.require(4, "a set, its chromosome and position, and its variants")
     rows, variants = fields.listed_from(3)
     positions = require_positions(fields.column(2), fields.error).tolist()
-    places = dict(zip(fields.column(0).to_pylist(), zip(map(chromosome, fields.column(1).to_pylist()), positions)))
+    places = dict(
+        zip(fields.column(0).to_pylist(), zip(map(chromosome, fields.column(1).to_pylist()), positions))
+    )
     sets = fields.column(0).dictionary_encode().take(rows)
     return Listing(fields.name, "REGENIE set list", sets, variants, fields.numbers[rows], places=places)
 
@@ -55,7 +64,9 @@ def _read_groups(fields: Fields) -> Listing:
     if len(variants) and pc.all(pc.match_substring_regex(variants, r"^[^;]+;[\d.]+([eE][+-]?\d+)?$")).as_py():
         halves = pc.split_pattern(variants, ";")
         variants, kind = pc.list_element(halves, 0), "early SAIGE groups"
-        weights = require_numbers(pc.list_element(halves, 1), lambda k, cause: fields.error(rows[k], cause), "a weight", 0)
+        weights = require_numbers(
+            pc.list_element(halves, 1), lambda k, cause: fields.error(rows[k], cause), "a weight", 0
+        )
     else:
         rows, variants = fields.listed_from(1)
     sets = fields.column(0).dictionary_encode().take(rows)
@@ -79,7 +90,9 @@ def _read_saige(fields: Fields) -> Listing:
             raise members.error(unmatched[0], f"this set needs exactly one {keyword} line, as others have")
         renamed = pc.not_equal(found.column(0), members.column(0)).to_numpy(zero_copy_only=False)
         if len(odd := np.flatnonzero(renamed | (found.counts != members.counts))):
-            raise found.error(odd[0], f"it must have the name and the {members.counts[odd[0]] - 2} values of its var line")
+            raise found.error(
+                odd[0], f"it must have the name and the {members.counts[odd[0]] - 2} values of its var line"
+            )
         return found, found.listed_from(2, "")[1]
 
     rows, variants = members.listed_from(2, "")
@@ -87,4 +100,6 @@ def _read_saige(fields: Fields) -> Listing:
     if weights is not None:
         weights = require_numbers(weights, lambda k, cause: weight_lines.error(rows[k], cause), "a weight", 0)
     sets = members.column(0).dictionary_encode().take(rows)
-    return Listing(fields.name, "SAIGE groups", sets, variants, members.numbers[rows], labels, weights=weights)
+    return Listing(
+        fields.name, "SAIGE groups", sets, variants, members.numbers[rows], labels, weights=weights
+    )

@@ -36,7 +36,9 @@ def read_bed(fields: Fields) -> Regions:
     starts, ends = _bounds(fields, 1)
     if fields.counts.min() < 4 or pc.all(pc.equal(fields.column(3), ".")).as_py():
         return _named_by_place(fields.name, "BED", fields.column(0).to_pylist(), starts + 1, ends)
-    return Regions(fields.name, "BED", fields.column(3).dictionary_encode(), fields.column(0), starts + 1, ends)
+    return Regions(
+        fields.name, "BED", fields.column(3).dictionary_encode(), fields.column(0), starts + 1, ends
+    )
 
 
 def is_gene_model(lines: Lines) -> bool:
@@ -49,7 +51,11 @@ def read_gene_model(lines: Lines) -> Regions:
     if (fasta := pc.index(pc.starts_with(lines.text, "##FASTA"), True).as_py()) >= 0:
         lines = lines[:fasta]
     lines = lines.without("#")
-    genes = lines.where(pc.match_substring_regex(lines.text, rf"^[^\t]*\t[^\t]*\t({'|'.join(GENE_FEATURES)})\t").to_numpy(zero_copy_only=False))
+    genes = lines.where(
+        pc.match_substring_regex(lines.text, rf"^[^\t]*\t[^\t]*\t({'|'.join(GENE_FEATURES)})\t").to_numpy(
+            zero_copy_only=False
+        )
+    )
     fields = (genes if len(genes) else lines).split("\t", quotes=False)
     fields.require(9, "the nine columns of GTF or GFF3")
     spans: dict[tuple[str, str], tuple[str, int, int]] = {}

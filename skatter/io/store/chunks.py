@@ -60,7 +60,9 @@ def read_chunk(folder: Folder, name: str, array: dict[str, Any], index: int, che
     try:
         encoded = folder.read(key)
     except FileNotFoundError:
-        raise InputError(f"{folder}: chunk {key} is missing. Restore it, or import the genotypes again") from None
+        raise InputError(
+            f"{folder}: chunk {key} is missing. Restore it, or import the genotypes again"
+        ) from None
     if zlib.crc32(encoded) != checksum:
         raise InputError(f"{folder}: chunk {key} is damaged. Restore it, or import the genotypes again")
     if array["dtype"] == "|O":

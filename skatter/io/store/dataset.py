@@ -41,9 +41,15 @@ def as_dataset(store: Store) -> Any:
     for name in (key.removesuffix("/.zarray") for key in store.metadata if key.endswith("/.zarray")):
         if name != chunks.CHECKSUMS:
             array, dimensions = store.array(name), store.metadata[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
-            variables[name] = dimensions, lazy(_chunk, name, array["shape"], array["chunks"][0], array["dtype"])
+            variables[name] = (
+                dimensions,
+                lazy(_chunk, name, array["shape"], array["chunks"][0], array["dtype"]),
+            )
     step = max(1, DENSE_ELEMENTS // store.n_samples)
-    variables["call_dosage"] = ["variants", "samples"], lazy(_dosages, step, [store.n_variants, store.n_samples], step, np.float32)
+    variables["call_dosage"] = (
+        ["variants", "samples"],
+        lazy(_dosages, step, [store.n_variants, store.n_samples], step, np.float32),
+    )
     dataset = xarray.Dataset(variables, attrs=store.attributes)
     dataset.encoding |= {"source": store.folder.location, "skatter_token": dask.base.tokenize(dataset)}
     return dataset

@@ -17,7 +17,9 @@ from skatter.stats.calls import Calls
 from skatter.stats.columns import Columns
 
 SEGMENT_ENTRIES, SEGMENT_VARIANTS = 1 << 22, 1 << 15
-SITE_COLUMNS = pa.schema({"chrom": TEXT, "position": pa.int64(), "id": TEXT, "ref": TEXT, "alt": TEXT, "passed": pa.bool_()})
+SITE_COLUMNS = pa.schema(
+    {"chrom": TEXT, "position": pa.int64(), "id": TEXT, "ref": TEXT, "alt": TEXT, "passed": pa.bool_()}
+)
 ENTRY_TYPES = {"carrier_sample": np.uint32, "carrier_dosage": np.float32, "missing_sample": np.uint32}
 
 
@@ -42,7 +44,12 @@ def read_segment(folder: Folder, name: str, columns: list[str] | None = None) ->
 
 def read_entries(folder: Folder, name: str, array: str) -> Array:
     chunks = read_segment(folder, name, [array])[array].chunks
-    pieces = [np.frombuffer(chunk.buffers()[2] or b"", np.uint8)[: pa.compute.sum(pa.compute.binary_length(chunk)).as_py()] for chunk in chunks]
+    pieces = [
+        np.frombuffer(chunk.buffers()[2] or b"", np.uint8)[
+            : pa.compute.sum(pa.compute.binary_length(chunk)).as_py()
+        ]
+        for chunk in chunks
+    ]
     return np.concatenate([np.empty(0, np.uint8), *pieces]).view(ENTRY_TYPES[array])
 
 
@@ -58,11 +65,16 @@ def finished_segments(folder: Folder, number: int) -> list[Segment]:
     return found
 
 
-def convert_partition(folder: Folder, number: int, reader: Reader, partition: Partition, n_samples: int) -> None:
+def convert_partition(
+    folder: Folder, number: int, reader: Reader, partition: Partition, n_samples: int
+) -> None:
     done = finished_segments(folder, number)
     if done and done[-1].last:
         return
-    records, names = done[-1].records if done else 0, (f"{number}-{k}.parquet" for k in itertools.count(len(done)))
+    records, names = (
+        done[-1].records if done else 0,
+        (f"{number}-{k}.parquet" for k in itertools.count(len(done))),
+    )
     sites: list[tuple[Any, ...]] = []
     entries: list[Entries] = []
     size = 0
@@ -72,7 +84,9 @@ def convert_partition(folder: Folder, number: int, reader: Reader, partition: Pa
         entries += found
         records, size = records + 1, size + len(found) * len(found[0][0])
         if size >= SEGMENT_ENTRIES or len(sites) >= SEGMENT_VARIANTS:
-            _write_segment(folder, next(names), sites, Columns.of_entries(n_samples, entries), records, last=False)
+            _write_segment(
+                folder, next(names), sites, Columns.of_entries(n_samples, entries), records, last=False
+            )
             sites, entries, size = [], [], 0
     _write_segment(folder, next(names), sites, Columns.of_entries(n_samples, entries), records, last=True)
 
@@ -85,7 +99,9 @@ def _deltas(columns: Columns) -> Array:
     return deltas
 
 
-def _write_segment(folder: Folder, name: str, sites: list[tuple[Any, ...]], raw: Columns, records: int, last: bool) -> None:
+def _write_segment(
+    folder: Folder, name: str, sites: list[tuple[Any, ...]], raw: Columns, records: int, last: bool
+) -> None:
     table, calls = site_table(sites), Calls(raw.where(raw.values > 0), raw.where(raw.values < 0))
     # At a frequency of exactly a half, the later allele in the alphabet counts, whichever is REF.
     calls, flipped = calls.minor(pa.compute.greater(table["ref"], table["alt"]).to_numpy())
@@ -97,11 +113,23 @@ def _write_segment(folder: Folder, name: str, sites: list[tuple[Any, ...]], raw:
     ):
         buffers = [None, pa.py_buffer(4 * offsets), pa.py_buffer(values)]
         table = table.append_column(array, pa.Array.from_buffers(pa.large_binary(), len(table), buffers))
-    counts = {"flipped": flipped, "copies": calls.copies, "carriers": np.diff(carriers.offsets), "missing": np.diff(missing.offsets)}
+    counts = {
+        "flipped": flipped,
+        "copies": calls.copies,
+        "carriers": np.diff(carriers.offsets),
+        "missing": np.diff(missing.offsets),
+    }
     for column, values in counts.items():
         table = table.append_column(column, pa.array(values))
     whole = bool((carriers.values == np.rint(carriers.values)).all())
     segment = Segment(name, records, last, whole, len(carriers.samples), len(missing.samples))
     with folder.writing(name) as file:
         table = table.replace_schema_metadata({"segment": json.dumps(segment.__dict__)})
-        pq.write_table(table, file, compression="lz4", use_dictionary=False, write_statistics=False, write_page_checksum=True)
+        pq.write_table(
+            table,
+            file,
+            compression="lz4",
+            use_dictionary=False,
+            write_statistics=False,
+            write_page_checksum=True,
+        )

@@ -46,9 +46,13 @@ class Store:
             raise InputError(f"{folder}: {cause}")
         self.folder, self.metadata, self.attributes = folder, metadata, metadata[".zattrs"]
         if self.attributes["format_version"] > chunks.VERSION:
-            raise InputError(f"{folder} has store format {self.attributes['format_version']}; upgrade skatter to read it")
+            raise InputError(
+                f"{folder} has store format {self.attributes['format_version']}; upgrade skatter to read it"
+            )
         self._cached_chunk = lru_cache(CACHED_CHUNKS)(self.chunk)
-        self.n_samples, self.n_variants = (self.array(name)["shape"][0] for name in ("sample_id", "variant_id"))
+        self.n_samples, self.n_variants = (
+            self.array(name)["shape"][0] for name in ("sample_id", "variant_id")
+        )
 
     @classmethod
     def finished(cls, folder: Folder) -> "Store | None":
@@ -63,7 +67,9 @@ class Store:
     @cached_property
     def _checksums(self) -> Array:
         array, sums = self.array(chunks.CHECKSUMS), self.metadata[f"{chunks.CHECKSUMS}/.zattrs"]["checksums"]
-        return np.concatenate([chunks.read_chunk(self.folder, chunks.CHECKSUMS, array, k, c) for k, c in enumerate(sums)])
+        return np.concatenate(
+            [chunks.read_chunk(self.folder, chunks.CHECKSUMS, array, k, c) for k, c in enumerate(sums)]
+        )
 
     @property
     def fingerprint(self) -> str:
@@ -78,7 +84,9 @@ class Store:
 
     def text(self, name: str, column: int | None = None) -> pa.Array:
         pieces = (self.chunk(name, k) for k in range(chunks.chunk_count(self.array(name))))
-        return pa.concat_arrays([pa.array(piece if column is None else piece[:, column], TEXT) for piece in pieces])
+        return pa.concat_arrays(
+            [pa.array(piece if column is None else piece[:, column], TEXT) for piece in pieces]
+        )
 
     def at(self, name: str, indices: Array) -> Array:
         """Some elements, through the cache, so that memory does not grow with the store."""
@@ -109,15 +117,27 @@ class Store:
         offsets, length = offsets_of(stops - starts), self.array(f"{kind}_sample")["chunks"][0]
         samples, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1] if kind == "carrier" else 0)
         for index in _touched_chunks(starts, stops, length).tolist():
-            _decode(self._cached_chunk(f"{kind}_sample", index), index * length, starts, offsets, samples, True)
+            _decode(
+                self._cached_chunk(f"{kind}_sample", index), index * length, starts, offsets, samples, True
+            )
             if kind == "carrier":
-                _decode(self._cached_chunk("carrier_dosage", index), index * length, starts, offsets, values, False)
+                _decode(
+                    self._cached_chunk("carrier_dosage", index),
+                    index * length,
+                    starts,
+                    offsets,
+                    values,
+                    False,
+                )
         return Columns(self.n_samples, offsets, samples, values)
 
 
 @kernel
 def _touched_chunks(starts: Array, stops: Array, length: int) -> Array:
-    touched, count = np.empty(stops[-1] // length - starts[0] // length + 1 if len(starts) else 0, np.int64), 0
+    touched, count = (
+        np.empty(stops[-1] // length - starts[0] // length + 1 if len(starts) else 0, np.int64),
+        0,
+    )
     for j in range(len(starts)):
         for index in range(starts[j] // length, (stops[j] - 1) // length + 1):
             if stops[j] > starts[j] and (count == 0 or touched[count - 1] < index):

@@ -18,7 +18,10 @@ ARRAYS = (
     *ENTRY_TYPES,
     *("carrier_offset", "missing_offset", "contig_id", "trait_id", chunks.CHECKSUMS),
     *(f"sample_{name}" for name in ("id", "family_id", "male", "trait")),
-    *(f"variant_{name}" for name in ("id", "allele", "contig", "position", "pass", "file", "minor_allele", "minor_count")),
+    *(
+        f"variant_{name}"
+        for name in ("id", "allele", "contig", "position", "pass", "file", "minor_allele", "minor_count")
+    ),
 )
 CHUNKS_IN_TASK, MAX_TASKS = 32, 4000
 # (array, its .zarray, first chunk, stop, the segments that cover them, where the first of those starts)
@@ -42,21 +45,30 @@ class StoreWriter:
             kind = name.partition("_")[0]
             starts = offsets_of([s.n_carriers if kind == "carrier" else s.n_missing for s in self.segments])
             whole = name == "carrier_dosage" and all(segment.hard_calls for segment in self.segments)
-            self.arrays[name] = chunks.describe([f"{kind}_calls"], (int(starts[-1]),), np.uint8 if whole else dtype)
+            self.arrays[name] = chunks.describe(
+                [f"{kind}_calls"], (int(starts[-1]),), np.uint8 if whole else dtype
+            )
             array = self.arrays[name][".zarray"]
             count, length = chunks.chunk_count(array), array["chunks"][0]
             step = max(CHUNKS_IN_TASK, count // MAX_TASKS)
             for first in range(0, count, step):
                 stop = min(first + step, count)
-                low, high = np.searchsorted(starts, first * length, "right") - 1, np.searchsorted(starts, stop * length)
-                found.append((name, array, first, stop, [s.name for s in self.segments[low:high]], int(starts[low])))
+                low, high = (
+                    np.searchsorted(starts, first * length, "right") - 1,
+                    np.searchsorted(starts, stop * length),
+                )
+                found.append(
+                    (name, array, first, stop, [s.name for s in self.segments[low:high]], int(starts[low]))
+                )
         return found
 
     def _add(self, name: str, dimensions: list[str], values: Array) -> None:
         self.arrays[name] = chunks.describe(dimensions, values.shape, values.dtype)
         array = self.arrays[name][".zarray"]
         pieces = np.split(values, range(array["chunks"][0], len(values), array["chunks"][0]))
-        self.checksums[name] = [chunks.write_chunk(self.folder, name, array, k, piece) for k, piece in enumerate(pieces)]
+        self.checksums[name] = [
+            chunks.write_chunk(self.folder, name, array, k, piece) for k, piece in enumerate(pieces)
+        ]
 
     def _add_text(self, name: str, dimensions: list[str], columns: list[Any]) -> None:
         """One chunk at a time, since Python strings take several times the room of Arrow's."""
@@ -70,7 +82,9 @@ class StoreWriter:
 
     def _add_variants(self, file_of_segment: list[int]) -> None:
         names = [*SITE_COLUMNS.names, "flipped", "copies", "carriers", "missing"]
-        tables = [read_segment(self.folder / chunks.IMPORTING, segment.name, names) for segment in self.segments]
+        tables = [
+            read_segment(self.folder / chunks.IMPORTING, segment.name, names) for segment in self.segments
+        ]
         table = pa.concat_tables(tables)
         contigs = table["chrom"].combine_chunks().dictionary_encode()
         self._add_text("contig_id", ["contigs"], [contigs.dictionary])
@@ -98,7 +112,9 @@ class StoreWriter:
             self._add_text("trait_id", ["traits"], [pa.array(list(samples.traits))])
             self._add_text("sample_trait", ["samples", "traits"], list(samples.traits.values()))
 
-    def finish(self, samples: Samples, packings: list[Packing], file_of_segment: list[int], sources: Any) -> None:
+    def finish(
+        self, samples: Samples, packings: list[Packing], file_of_segment: list[int], sources: Any
+    ) -> None:
         self.checksums = {name: [] for name in ENTRY_TYPES}
         for name, _, first, *_ in packings:
             self.checksums[name] += json.loads(self.folder.read(f"{chunks.IMPORTING}/{name}-{first}.json"))
@@ -106,12 +122,26 @@ class StoreWriter:
         self._add_samples(samples)
         for name, first in zip(self.checksums, offsets_of([len(sums) for sums in self.checksums.values()])):
             self.arrays[name][".zattrs"]["first_checksum"] = int(first)
-        self._add(chunks.CHECKSUMS, ["chunks"], np.array([c for sums in self.checksums.values() for c in sums], np.uint32))
+        self._add(
+            chunks.CHECKSUMS,
+            ["chunks"],
+            np.array([c for sums in self.checksums.values() for c in sums], np.uint32),
+        )
         self.arrays[chunks.CHECKSUMS][".zattrs"]["checksums"] = self.checksums[chunks.CHECKSUMS]
-        attributes = {"format": chunks.FORMAT, "format_version": chunks.VERSION, "skatter_version": __version__, "sources": sources}
-        metadata = {f"{name}/{key}": value for name, parts in self.arrays.items() for key, value in parts.items()}
+        attributes = {
+            "format": chunks.FORMAT,
+            "format_version": chunks.VERSION,
+            "skatter_version": __version__,
+            "sources": sources,
+        }
+        metadata = {
+            f"{name}/{key}": value for name, parts in self.arrays.items() for key, value in parts.items()
+        }
         metadata |= {".zattrs": attributes, ".zgroup": {"zarr_format": 2}}
-        for key, value in (*metadata.items(), (chunks.METADATA, {"metadata": metadata, "zarr_consolidated_format": 1})):
+        for key, value in (
+            *metadata.items(),
+            (chunks.METADATA, {"metadata": metadata, "zarr_consolidated_format": 1}),
+        ):
             self.folder.write(key, json.dumps(value, indent=1).encode())
 
 
@@ -120,14 +150,21 @@ def pack(folder: Folder, packing: Packing) -> None:
     work, marker, length = folder / chunks.IMPORTING, f"{name}-{first}.json", array["chunks"][0]
     if work.exists(marker):
         return
-    held, skip, remaining, checksums = np.empty(0, ENTRY_TYPES[name]), first * length - start, iter(segments), []
+    held, skip, remaining, checksums = (
+        np.empty(0, ENTRY_TYPES[name]),
+        first * length - start,
+        iter(segments),
+        [],
+    )
     for index in range(first, stop):
         while len(held) < length and (segment := next(remaining, None)):
             try:
                 held, skip = np.concatenate([held, read_entries(work, segment, name)[skip:]]), 0
             except (OSError, pa.ArrowException):
                 work.remove(segment)
-                raise InputError(f"{work}/{segment} is damaged; run the same command again to redo it") from None
+                raise InputError(
+                    f"{work}/{segment} is damaged; run the same command again to redo it"
+                ) from None
         checksums.append(chunks.write_chunk(folder, name, array, index, held[:length]))
         held = held[length:]
     work.write(marker, json.dumps(checksums).encode())

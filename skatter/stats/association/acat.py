@@ -42,4 +42,6 @@ def acat_o(trial: Trial) -> Outcome:
         log_ps += [scores.skat(weighted).log_p, _variant_combination(trial, rule, values)]
         if weighted.burden_variance:
             log_ps.append(scores.burden(weighted).log_p)
-    return Outcome(cauchy(log_ps), method=scores.joint_method([trial.scores.method, trial.marginal.calibration]))
+    return Outcome(
+        cauchy(log_ps), method=scores.joint_method([trial.scores.method, trial.marginal.calibration])
+    )

@@ -34,7 +34,9 @@ def _quadratic(genotypes: Columns, _: Array) -> tuple[Columns, Array]:
     order = np.argsort(pair, kind="stable")
     pairs, lengths = np.unique(pair, return_counts=True)
     values = (by_sample.data[first] * by_sample.data[second])[order]
-    products = Columns(genotypes.n_samples, offsets_of(lengths), sample[first][order].astype(np.int32), values)
+    products = Columns(
+        genotypes.n_samples, offsets_of(lengths), sample[first][order].astype(np.int32), values
+    )
     squared = np.append(np.zeros(len(genotypes), bool), pairs // len(genotypes) == pairs % len(genotypes))
     return Columns.join([genotypes, products]), np.where(squared, 1.0, math.sqrt(2))
 

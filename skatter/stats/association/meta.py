@@ -12,7 +12,13 @@ from skatter.arrays import Array
 from skatter.errors import Untestable
 from skatter.stats import scores
 from skatter.stats.covariance import BlockCovariance
-from skatter.stats.pooling import Contribution, counts_log_p, pooled_covariance, pooled_frequency
+from skatter.stats.pooling import (
+    Contribution,
+    counts_log_p,
+    pooled_carriers,
+    pooled_covariance,
+    pooled_frequency,
+)
 from skatter.stats.scores import Outcome, Scores
 from skatter.stats.tails import fisher, log_two_sided, two_sided_z
 from skatter.stats.trial import SMALLEST_WEIGHT
@@ -45,20 +51,37 @@ class MetaTrial:
         for members, weights in blocks:
             studies = [self.studies[k] for k in members]
             varying = np.logical_or.reduce([study.variances > 0 for study in studies])
-            if len(chosen := np.flatnonzero(varying & (np.abs(weights) > SMALLEST_WEIGHT * np.abs(weights).max()))):
+            if len(
+                chosen := np.flatnonzero(
+                    varying & (np.abs(weights) > SMALLEST_WEIGHT * np.abs(weights).max())
+                )
+            ):
                 parts.append((studies, chosen, weights[chosen]))
         if not parts:
             raise Untestable("no_variants")
-        values = np.concatenate([w * sum(study.scores[chosen] for study in studies) for studies, chosen, w in parts])
+        values = np.concatenate(
+            [w * sum(study.scores[chosen] for study in studies) for studies, chosen, w in parts]
+        )
         matrices = tuple(pooled_covariance(studies, chosen).scaled(w) for studies, chosen, w in parts)
         stacked = Scores(values, matrices[0] if len(parts) == 1 else BlockCovariance(matrices))
 
         def tail(combination: Array, score: float, variance: float) -> float:
             pieces = np.split(combination, np.cumsum([len(chosen) for _, chosen, _ in parts[:-1]], dtype=int))
-            terms = [(study, np.bincount(chosen, w * piece, len(self.mask))) for (studies, chosen, w), piece in zip(parts, pieces) if piece.any() for study in studies]
+            terms = [
+                (study, np.bincount(chosen, w * piece, len(self.mask)))
+                for (studies, chosen, w), piece in zip(parts, pieces)
+                if piece.any()
+                for study in studies
+            ]
             return counts_log_p(terms, score, variance)
 
-        return stacked.corrected(tail) if self.saddlepoint else stacked
+        def carriers() -> tuple[Array, Array]:
+            counts, risks = np.concatenate(
+                [pooled_carriers(studies)[:, chosen] for studies, chosen, _ in parts], axis=1
+            )
+            return counts, risks
+
+        return stacked.corrected(tail, carriers) if self.saddlepoint else stacked
 
     @cached_property
     def pooled_weights(self) -> Array:
@@ -89,7 +112,11 @@ class MetaTrial:
     @cached_property
     def skatos(self) -> dict[int, Outcome]:
         """By study, as its own scan would weight and orient the variants."""
-        return self._each(lambda k: scores.skato(self._stacked([([k], self._weights([k]) * self.studies[k].signs)]), self.grid))
+        return self._each(
+            lambda k: scores.skato(
+                self._stacked([([k], self._weights([k]) * self.studies[k].signs)]), self.grid
+            )
+        )
 
 
 def _some(outcomes: dict[int, Outcome]) -> tuple[list[Outcome], str]:
@@ -107,14 +134,19 @@ def fisher_of_studies(trial: MetaTrial) -> Outcome:
 def stouffer(trial: MetaTrial) -> Outcome:
     outcomes, method = _some(trial.skatos)
     sizes = np.array([trial.studies[k].n for k in trial.skatos], float)
-    z = np.sqrt(sizes / sizes.sum()) @ -special.ndtri_exp([min(outcome.log_p, -1e-16) for outcome in outcomes])
+    z = np.sqrt(sizes / sizes.sum()) @ -special.ndtri_exp(
+        [min(outcome.log_p, -1e-16) for outcome in outcomes]
+    )
     return Outcome(float(special.log_ndtr(-z)), float(z), method)
 
 
 def study_effects(outcomes: Sequence[Outcome]) -> tuple[Array, Array]:
     """Effects and variances. Under the saddlepoint, a variance is the one that gives the corrected p."""
     betas = np.array([outcome.beta for outcome in outcomes])
-    errors = [o.se if o.statistic < scores.NORMAL_WITHIN**2 else abs(o.beta) / two_sided_z(min(o.log_p, -0.1)) for o in outcomes]
+    errors = [
+        o.se if o.statistic < scores.NORMAL_WITHIN**2 else abs(o.beta) / two_sided_z(min(o.log_p, -0.1))
+        for o in outcomes
+    ]
     return betas, np.array(errors) ** 2
 
 
@@ -129,14 +161,20 @@ def heterogeneity(trial: MetaTrial) -> tuple[float, float]:
 
 def _reml_variance(betas: Array, variances: Array) -> float:
     """The likelihood can have two peaks, so search a grid, and then ever finer ones around its best point."""
-    candidates = np.append(0, np.geomspace(1e-6 * variances.min(), 10 * (np.ptp(betas) ** 2 + variances.max()), 200))
+    candidates = np.append(
+        0, np.geomspace(1e-6 * variances.min(), 10 * (np.ptp(betas) ** 2 + variances.max()), 200)
+    )
     for _ in range(6):
         weights = 1 / (variances + candidates[:, None])
         total = weights.sum(axis=1)
         residuals = betas - (weights @ betas / total)[:, None]
-        best = int(np.argmax(np.log(weights).sum(axis=1) - np.log(total) - (weights * residuals**2).sum(axis=1)))
+        best = int(
+            np.argmax(np.log(weights).sum(axis=1) - np.log(total) - (weights * residuals**2).sum(axis=1))
+        )
         found = float(candidates[best])
-        candidates = np.linspace(candidates[max(best - 1, 0)], candidates[min(best + 1, len(candidates) - 1)], 41)
+        candidates = np.linspace(
+            candidates[max(best - 1, 0)], candidates[min(best + 1, len(candidates) - 1)], 41
+        )
     return found
 
 

@@ -53,7 +53,9 @@ def characteristic(trial: Trial, name: str) -> Outcome:
 
 
 def _sum_columns(region: Region) -> Columns:
-    return Columns.of_entries(region.source.n_samples, [region.combination(z) for z in _characteristics(region).T])
+    return Columns.of_entries(
+        region.source.n_samples, [region.combination(z) for z in _characteristics(region).T]
+    )
 
 
 @shared

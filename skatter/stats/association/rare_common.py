@@ -45,7 +45,9 @@ def _split(region: Region) -> Split:
 @shared
 def _part_outcomes(trial: Trial, form: str) -> list[Outcome]:
     test = scores.burden if form == "burden" else scores.skat
-    return [test(trial.weighted(part))._replace(beta=math.nan, se=math.nan) for part in _split(trial.region).parts]
+    return [
+        test(trial.weighted(part))._replace(beta=math.nan, se=math.nan) for part in _split(trial.region).parts
+    ]
 
 
 @shared
@@ -66,7 +68,9 @@ def combined_sum(trial: Trial, form: str) -> Outcome:
     if len(_split(trial.region).parts) == 1:
         return _part_outcomes(trial, form)[0]
     parts, _ = _balanced(trial.region, form)
-    return scores.skat(trial.sums(np.column_stack(parts)) if form == "burden" else trial.weighted(sum(parts[1:], parts[0])))
+    return scores.skat(
+        trial.sums(np.column_stack(parts)) if form == "burden" else trial.weighted(sum(parts[1:], parts[0]))
+    )
 
 
 def fisher(trial: Trial, form: str) -> Outcome:
@@ -107,11 +111,17 @@ def adaptive(trial: Trial, form: str, reverse: bool = False) -> Outcome:
     before = DenseCovariance(matrix[np.ix_(moved, moved)]).scaled(weights[moved]).matrix
     link *= weights[moved, None]
     left = (calibrated.values * weights)[moved] - link @ (calibrated.values[~moved] @ whitener)
-    kept = Scores((calibrated.values * weights)[~moved], DenseCovariance(fixed).scaled(weights[~moved]), calibrated.calibration)
+    kept = Scores(
+        (calibrated.values * weights)[~moved],
+        DenseCovariance(fixed).scaled(weights[~moved]),
+        calibrated.calibration,
+    )
     after = before - link @ link.T
     if np.trace(after) <= EXPLAINED * np.trace(before):
         return scores.skat(kept)
-    least, log_p = _least_of_shares(_standardised(left, after), _standardised(kept.values, kept.covariance.matrix))
+    least, log_p = _least_of_shares(
+        _standardised(left, after), _standardised(kept.values, kept.covariance.matrix)
+    )
     return Outcome(log_p, -least / math.log(10), calibrated.calibration)
 
 
@@ -130,11 +140,16 @@ def _least_of_shares(first: tuple[float, Array], second: tuple[float, Array]) ->
     mixtures = [np.concatenate([(1 - share) * first[1], share * second[1]]) for share in SHARES]
     mixtures = [values[values > 0] for values in mixtures]
     observed = (1 - SHARES) * first[0] + SHARES * second[0]
-    least = min(skat_log_p(Spectrum(values, 0 * values, 0.0, 0.0), q) for values, q in zip(mixtures, observed))
+    least = min(
+        skat_log_p(Spectrum(values, 0 * values, 0.0, 0.0), q) for values, q in zip(mixtures, observed)
+    )
     if not least < -1e-12:
         return least, least
     quantiles = np.array(
-        [quantile(values, 0 * values, 0.0, 0.0, least, max(q, 0.1 * values.sum())) for values, q in zip(mixtures, observed)]
+        [
+            quantile(values, 0 * values, 0.0, 0.0, least, max(q, 0.1 * values.sum()))
+            for values, q in zip(mixtures, observed)
+        ]
     )
     limit = float((quantiles[1:] / SHARES[1:]).min())
     unit = float(second[1].max())  # Q2 = unit x^2 makes the integrand smooth and about 1 wide
@@ -145,5 +160,7 @@ def _least_of_shares(first: tuple[float, Array], second: tuple[float, Array]) ->
 
     own = 1 - SHARES[:-1]
     ratio = math.exp(central_tails(second[1], np.array([limit]))[0][0] - least)
-    ratio += integrate_under(integrand, quantiles[:-1] / own, unit * SHARES[:-1] / own, math.sqrt(limit / unit))
+    ratio += integrate_under(
+        integrand, quantiles[:-1] / own, unit * SHARES[:-1] / own, math.sqrt(limit / unit)
+    )
     return least, bounded(least, ratio, len(SHARES))

@@ -86,7 +86,12 @@ def run_tests(region: Region | str, trait: int, tests: Sequence[str]) -> list[Ou
         return [Outcome(status=region)] * len(tests)
     trial = Trial(region, trait)
     return [
-        attempt(partial(TESTS[name], trial) if name in TESTS else partial(mist.characteristic, trial, name.partition(":")[2]), name)
+        attempt(
+            partial(TESTS[name], trial)
+            if name in TESTS
+            else partial(mist.characteristic, trial, name.partition(":")[2]),
+            name,
+        )
         for name in tests
     ]
 

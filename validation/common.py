@@ -1,0 +1,104 @@
+"""What the simulations share: options, panels, parallel runs, and the way from genotypes to p-values."""
+
+import argparse
+import os
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+
+import numpy as np
+
+from skatter.meta.alignment import align
+from skatter.scan.sharing import Sites, summary_of
+from skatter.simulate.panel import Panel
+from skatter.stats.association.meta import META_TESTS, MetaTrial
+from skatter.stats.association.registry import attempt, run_tests
+from skatter.stats.gene import Gene, Variants
+from skatter.stats.null import Design, default_calibration, fit_binary, fit_linear
+from skatter.stats.settings import Settings
+
+# Lee et al. (2013), Table 1: (samples, cases) of each study, and each scenario's covariate counts.
+META_SIZES = ((1600, 800), (2200, 1000), (3200, 1800))
+META_COVARIATES = {1: (2, 2, 2), 2: (1, 2, 3), 3: (1, 2, 3)}
+LEE_GRID = tuple(np.linspace(0, 1, 11))
+
+
+def parser(description, **choices):
+    parsing = argparse.ArgumentParser(description=description)
+    for name, options in choices.items():
+        parsing.add_argument(name, choices=options)
+    parsing.add_argument("--panel", help="an .npz haplotype panel, in place of msprime")
+    parsing.add_argument("--scale", type=float, default=1.0, help="multiplies the number of replicates")
+    parsing.add_argument("--seed", type=int, default=1)
+    return parsing
+
+
+@cache
+def panel(path, seed, size=10_000, length=1_000_000, ancestries=("european",)):
+    """A file holds one population, so two ancestries always come from msprime."""
+    return (
+        Panel.read(path)
+        if path and len(ancestries) == 1
+        else Panel.coalescent(size, length, seed, ancestries)
+    )
+
+
+def meta_regions(scenario, arguments, rng):
+    """One 3 kb region as each study's population has it; and the studies' groups."""
+    if scenario < 3:
+        return [panel(arguments.panel, arguments.seed).random_region(3000, rng)] * 3, [[0], [1], [2]]
+    region = panel(None, arguments.seed, 10_000, 200_000, ("european", "admixed")).random_region(3000, rng)
+    return [region.population(k, 2) for k in (0, 0, 1)], [[0, 1], [2]]
+
+
+def in_parallel(function, tasks):
+    with ProcessPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(function, *zip(*tasks)))
+
+
+def fit(values, covariates, calibration="auto"):
+    design = Design.of(covariates, [f"x{k}" for k in range(covariates.shape[1])])
+    if not np.isin(values, (0, 1)).all():
+        return fit_linear(design, {"y": values})
+    calibration = default_calibration(len(values)) if calibration == "auto" else calibration
+    return fit_binary(design, "y", values, calibration=calibration, bootstraps=10_000)[0]
+
+
+def region_of(calls, null, settings=None, max_maf=0.5):
+    variants = Variants.of(calls)
+    return next(Gene(variants, [variants.within(max_maf)], settings or Settings()).regions(null))
+
+
+def log_ps(calls, null, tests, settings=None, max_maf=0.5):
+    """NaN where a test has a status."""
+    return [outcome.log_p for outcome in run_tests(region_of(calls, null, settings, max_maf), 0, tests)]
+
+
+def meta_log_ps(studies, groups, tests, max_maf=0.5):
+    """Each study is (calls, null model), over the same variants. They go through real summaries."""
+    summaries = []
+    for calls, null in studies:
+        variants, number = Variants.of(calls), np.arange(len(calls.carriers))
+        alleles, text = np.array(["A", "G"], object), np.full(len(number), "NULL", object)
+        minor = 1 - variants.flipped
+        sites = Sites(text, text, number, alleles[minor], alleles[1 - minor], text, minor == 1)
+        summaries.append((summary_of(variants, sites, null), {"n": calls.n_samples, "column": 0}))
+    aligned, settings = align(summaries, False, Counter()), Settings()
+    corrected = studies[0][1].calibration != "asymptotic"
+    trial = MetaTrial(
+        aligned.contributions,
+        groups,
+        aligned.within(max_maf),
+        settings.weights,
+        aligned.weights,
+        settings.grid,
+        corrected,
+    )
+    return [attempt(lambda test=test: META_TESTS[test](trial), test).log_p for test in tests]
+
+
+def print_table(header, rows):
+    """As Markdown, for the docs."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

@@ -1,0 +1,296 @@
+"""Type I error, as a multiple of alpha."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from skatter.simulate.panel import calls_of
+from skatter.simulate.traits import Sampling, draw_people
+from skatter.stats import scores
+from skatter.stats.association.kernels import under_kernel
+from skatter.stats.association.meta import DEFAULT_META_TESTS
+from skatter.stats.association.rare_common import COMMON_WEIGHTS
+from skatter.stats.association.registry import TESTS
+from skatter.stats.settings import Settings
+from skatter.stats.trial import Trial
+from skatter.stats.weights import Weights
+from validation.common import (
+    LEE_GRID,
+    META_COVARIATES,
+    META_SIZES,
+    fit,
+    in_parallel,
+    log_ps,
+    meta_log_ps,
+    meta_regions,
+    panel,
+    parser,
+    print_table,
+    region_of,
+)
+from validation.screening import Deals, Rejections, chi_square, mixtures, rank_strength, shortlist
+
+THREE = ("burden", "skat", "skato")
+BIOBANK_LENGTHS = (300, 1000, 3000)
+
+
+def random_calls(region, n, rng):
+    return calls_of(region.genotypes(region.random_pairs(n, rng)))
+
+
+def cohort(sampling, binary, deals, rng):
+    people = draw_people([], sampling, rng)
+    return Deals(fit(people.binary if binary else people.quantitative, people.covariates), deals, rng)
+
+
+def run(function, settings, cohorts, arguments):
+    count = max(1, round(cohorts * arguments.scale))
+    total = Rejections.total(
+        in_parallel(function, [(*settings, arguments, [arguments.seed, k]) for k in range(count)])
+    )
+    print(f"{settings}: {total.audit()}", flush=True)
+    return total
+
+
+def adjusted_and_not(deals, calls, tests, settings, max_maf, share, counts):
+    region = region_of(calls, deals.null, settings, max_maf)
+    if isinstance(region, str):
+        return
+    labelled = {"adjusted": deals.null, "asymptotic": replace(deals.null, calibration="asymptotic")}
+    counts.tests.update({(kind, test): len(deals.orders) for kind in labelled for test in tests})
+    weighted = region.features.weights[:, None] * deals.scores(region.columns)
+    for deal, depth in shortlist(mixtures(weighted), share).items():
+        for kind, null in labelled.items():
+            trial = Trial(region_of(deals.dealt(calls, deal), null, settings, max_maf), 0)
+            for test in tests:
+                counts.add((kind, test), p_of(trial, test), depth)
+
+
+def p_of(trial, test):
+    """The registry's burden would also fit an effect size, which takes most of its time."""
+    return (scores.burden(trial.scores) if test == "burden" else TESTS[test](trial)).log_p
+
+
+def small_cohort(n, arguments, seed):
+    rng, counts = np.random.default_rng([n, *seed]), Rejections((1e-3, 1e-4))
+    deals, haplotypes = (
+        cohort(Sampling(n, n // 2, 0.01), True, 4000, rng),
+        panel(arguments.panel, arguments.seed),
+    )
+    for _ in range(10):
+        calls = random_calls(haplotypes.random_region(3000, rng), n, rng)
+        adjusted_and_not(deals, calls, THREE, Settings(rhos=LEE_GRID), 0.5, 0.005, counts)
+    return counts
+
+
+def small_samples(arguments):
+    """Table 1 of Lee et al. (2012)."""
+    panel(arguments.panel, arguments.seed)
+    columns = [("asymptotic", "skat"), ("asymptotic", "skato"), *(("adjusted", test) for test in THREE)]
+    totals = {n: run(small_cohort, (n,), 75, arguments) for n in (200, 500, 1000)}
+    rows = [
+        [n, f"{alpha:.0e}", *(total.cell(label, alpha) for label in columns)]
+        for n, total in totals.items()
+        for alpha in total.alphas
+    ]
+    print_table(["n", "alpha", *(" ".join(label) for label in columns)], rows)
+
+
+def biobank_panel(arguments):
+    return panel(arguments.panel, arguments.seed, 100_000, 200_000)
+
+
+def biobank_cohort(n, cases, max_maf, arguments, seed):
+    rng, counts = np.random.default_rng([cases, round(1 / max_maf), *seed]), Rejections((1e-4, 1e-5))
+    deals = cohort(Sampling(n, cases, cases / n), True, 2000, rng)
+    for gene in range(90):
+        calls = random_calls(biobank_panel(arguments).random_region(BIOBANK_LENGTHS[gene % 3], rng), n, rng)
+        adjusted_and_not(deals, calls, THREE, Settings(), max_maf, 0.003, counts)
+    return counts
+
+
+def biobank(arguments):
+    """Few cases among 50,000 people, with default options."""
+    biobank_panel(arguments)
+    settings = [(50_000, cases, max_maf) for cases in (5000, 500) for max_maf in (0.01, 0.001)]
+    rows = []
+    for n, cases, max_maf in settings:
+        total = run(biobank_cohort, (n, cases, max_maf), 16, arguments)
+        for kind, alpha in (("adjusted", 1e-4), ("asymptotic", 1e-4), ("adjusted", 1e-5)):
+            name = kind.replace("adjusted", "saddlepoint")
+            rows.append(
+                [
+                    f"1:{n // cases - 1}",
+                    max_maf,
+                    name,
+                    f"{alpha:.0e}",
+                    *(total.cell((kind, test), alpha) for test in THREE),
+                ]
+            )
+    print_table(["cases:controls", "MAF limit", "calibration", "alpha", *THREE], rows)
+
+
+def rough_statistics(region, deals):
+    """For each test, statistics whose top ranks hold its smallest p-values."""
+    raw, covariance, features = (
+        deals.scores(region.columns),
+        region.summary.covariance.matrix,
+        region.features,
+    )
+    weights, rare = features.weights, features.maf < region.settings.rare_below(region.source.n_samples)
+    weighted, z = weights[:, None] * raw, np.abs(raw) / np.sqrt(covariance.diagonal())[:, None]
+    skat, between, burden = mixtures(weighted)
+    along = covariance @ weights
+    left = np.sum(
+        (weights[:, None] * (raw - np.outer(along / (weights @ along), weights @ raw))) ** 2, axis=0
+    )
+    parts = [part for part in (weights * rare, COMMON_WEIGHTS.at(features.maf) * ~rare) if part.any()]
+    sums, forms = np.column_stack(parts), {}
+    for form, own in (
+        ("burden", [(part @ raw) ** 2 for part in parts]),
+        ("skat", [part**2 @ raw**2 for part in parts]),
+    ):
+        forms[form] = [*own, sum(q / q.std() for q in own), sum(map(rank_strength, own))]
+    forms["burden"].append(chi_square(sums.T @ raw, sums.T @ covariance @ sums))
+    for part, other in zip(parts, parts[::-1]) if len(parts) == 2 else ():
+        slopes = covariance[:, other > 0] @ np.linalg.pinv(
+            covariance[np.ix_(other > 0, other > 0)], 1e-8, True
+        )
+        projected, fixed = part**2 @ (raw - slopes @ raw[other > 0]) ** 2, other**2 @ raw**2
+        forms["skat"] += [projected, projected / (projected.std() + 1e-9) + fixed / fixed.std()]
+    grouped = np.column_stack([np.eye(len(rare))[:, ~rare], *([rare] if rare.any() else [])])
+    sizes = (weights**2 * features.maf * (1 - features.maf) * (features.mac > 10))[:, None]
+    pooled = weights * (features.mac <= 10)
+    single = [
+        np.sum(sizes * np.exp(z**2 / 2) * z, axis=0),
+        z.max(axis=0, where=sizes > 0, initial=0),
+        (pooled @ raw) ** 2,
+    ]
+    found = {
+        "burden": [burden],
+        "skat": [skat],
+        "skato": [skat, between, burden],
+        "chen": [chi_square(raw, covariance)],
+        "mist": [burden, left, rank_strength(burden) + rank_strength(left)],
+        "cmc": [chi_square(grouped.T @ raw, grouped.T @ covariance @ grouped)],
+        "acat-v": single,
+        "acat-o": [*single, skat, burden, *mixtures(raw, (0, 1))],
+    }
+    for kernel in ("ibs", "quadratic"):
+        own = under_kernel(Trial(region, 0), kernel).region
+        found[f"skat-{kernel}"] = [own.features.weights**2 @ deals.scores(own.columns) ** 2]
+    aliases = {"skato-lee": "skato", "burden-lrt": "burden", "mist-mean": "burden"}
+    return {
+        test: found.get(aliases.get(test, test))
+        or found.get(test.split("-")[0] if test[:4] in ("chen", "mist") else "")
+        or forms[test.split("-")[0]]
+        for test in TESTS
+    }
+
+
+def every_test_cohort(binary, arguments, seed):
+    rng, counts = np.random.default_rng([binary, *seed]), Rejections((1e-3,))
+    deals = cohort(Sampling(2000, 1000, 0.01), binary, 2500, rng)
+    for _ in range(5):
+        calls = random_calls(panel(arguments.panel, arguments.seed).random_region(3000, rng), 2000, rng)
+        wanted = defaultdict(dict)
+        for test, statistics in rough_statistics(region_of(calls, deals.null), deals).items():
+            counts.tests[test] += len(deals.orders)
+            for deal, depth in shortlist(
+                statistics, 0.015 if test in ("chen-c", "chen-fisher", "cmc", "burden-lrt") else 0.005
+            ).items():
+                wanted[deal][test] = depth
+        for deal, depths in wanted.items():
+            for (test, depth), log_p in zip(
+                depths.items(), log_ps(deals.dealt(calls, deal), deals.null, list(depths))
+            ):
+                counts.add(test, log_p, depth)
+    return counts
+
+
+def every_test(arguments):
+    """2,000 people, half of them cases for the binary trait."""
+    panel(arguments.panel, arguments.seed)
+    totals = [run(every_test_cohort, (binary,), 80, arguments) for binary in (False, True)]
+    print_table(
+        ["test", "quantitative", "binary"],
+        [[f"`{test}`", *(total.cell(test, 1e-3) for total in totals)] for test in TESTS],
+    )
+
+
+def meta_cohorts(scenario, binary, arguments, seed):
+    """Scenario 4 is not the paper's: three studies of 15,000 with 2% cases, and a MAF limit of 0.01."""
+    rng, counts = np.random.default_rng([scenario, binary, *seed]), Rejections((1e-4,))
+    designs = [Sampling(15_000, 300, 0.02)] * 3
+    if scenario < 4:
+        designs = [
+            Sampling(n, cases if binary else None, 0.01, k)
+            for (n, cases), k in zip(META_SIZES, META_COVARIATES[scenario])
+        ]
+    studies, max_maf = (
+        [cohort(design, binary, 3000, rng) for design in designs],
+        0.5 if scenario < 4 else 0.01,
+    )
+    for gene in range(25):
+        if scenario < 4:
+            regions, groups = meta_regions(scenario, arguments, rng)
+        else:
+            regions, groups = (
+                [biobank_panel(arguments).random_region(BIOBANK_LENGTHS[gene % 3], rng)] * 3,
+                [[0], [1], [2]],
+            )
+        calls = [random_calls(region, design.n, rng) for region, design in zip(regions, designs)]
+        raw = [study.scores(own.carriers) / study.null.scales[0] for study, own in zip(studies, calls)]
+
+        def weighted(members, calls=calls, raw=raw):
+            frequency, overall = (
+                sum(calls[k].copies for k in own) / sum(2 * designs[k].n for k in own)
+                for own in (members, range(3))
+            )
+            weights = Weights().at(np.clip(np.minimum(frequency, 1 - frequency), 1e-9, 1)) * (
+                np.minimum(overall, 1 - overall) <= max_maf
+            )
+            return weights[:, None] * sum(raw[k] for k in members)
+
+        counts.tests.update(dict.fromkeys(DEFAULT_META_TESTS, 3000))
+        statistics = mixtures(weighted(range(3))) + mixtures(
+            np.concatenate([weighted(group) for group in groups]), (0, 0.04)
+        )
+        for deal, depth in shortlist(statistics, 0.002 if binary else 0.0014).items():
+            dealt = [(study.dealt(own, deal), study.null) for study, own in zip(studies, calls)]
+            for test, log_p in zip(
+                DEFAULT_META_TESTS, meta_log_ps(dealt, groups, DEFAULT_META_TESTS, max_maf)
+            ):
+                counts.add(test, log_p, depth)
+    return counts
+
+
+def meta(arguments):
+    """Scenarios 1 to 3 of Lee et al. (2013), and one with few cases."""
+    for scenario in (1, 3):
+        meta_regions(scenario, arguments, np.random.default_rng(0))
+    biobank_panel(arguments)
+    rows = []
+    for scenario, binary, cohorts in (
+        *((k, False, 60) for k in (1, 2, 3)),
+        *((k, True, 20) for k in (1, 2, 3)),
+        (4, True, 14),
+    ):
+        total = run(meta_cohorts, (scenario, binary), cohorts, arguments)
+        name = scenario if scenario < 4 else "2% cases"
+        rows.append(
+            [
+                "binary" if binary else "quantitative",
+                name,
+                *(total.cell(test, 1e-4) for test in DEFAULT_META_TESTS),
+            ]
+        )
+    print_table(["trait", "scenario", *DEFAULT_META_TESTS], rows)
+
+
+STUDIES = {"small-samples": small_samples, "biobank": biobank, "every-test": every_test, "meta": meta}
+
+if __name__ == "__main__":
+    given = parser(__doc__, study=STUDIES).parse_args()
+    STUDIES[given.study](given)
