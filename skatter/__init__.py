@@ -6,12 +6,12 @@ The names here are the public API. The subpackages are internal, and may change.
 from typing import TYPE_CHECKING, Any
 
 from skatter.errors import InputError, RunError
+from skatter.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from skatter.api import import_genotypes, open_genotypes, plot, read_results, run_meta, run_scan
     from skatter.matrix import associate, fit_null
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "RunError",

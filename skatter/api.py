@@ -47,7 +47,7 @@ def read_results(directory: Location) -> "pandas.DataFrame":
 
 
 def _results_of(command: Callable[..., None], arguments: dict[str, Any]) -> "pandas.DataFrame":
-    with tempfile.TemporaryDirectory(prefix="skatter-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="skatter-", ignore_cleanup_errors=True) as scratch:
         if arguments["out"] is None:
             arguments |= {"out": scratch, "report": False}
         command(**arguments)

@@ -74,7 +74,7 @@ def fit_null(
                 f"there are {len(coded.values):,} trait values but {len(table.samples):,} rows of covariates"
             )
         columns = {own: read_covariate(table, own, (), categorical=False) for own in table.columns}
-    analysed = ~np.isnan([coded.values, *(column.values for column in columns.values())]).any(axis=0)
+    analysed: Any = ~np.isnan([coded.values, *(column.values for column in columns.values())]).any(axis=0)
     values = coded.values[analysed]
     if not len(values) or np.ptp(values) == 0:
         raise InputError(f"the trait is constant over its {len(values):,} complete samples")
@@ -99,7 +99,7 @@ def fit_null(
 
 def _calls(genotypes: Any, analysed: Array) -> Calls:
     sparse = hasattr(genotypes, "tocsc")
-    matrix = genotypes.tocsc(copy=True) if sparse else np.asarray(genotypes, float)
+    matrix: Any = genotypes.tocsc(copy=True) if sparse else np.asarray(genotypes, float)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[0] != len(analysed):
         raise InputError(

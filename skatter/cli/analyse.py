@@ -39,7 +39,7 @@ def import_(
 ) -> None:
     """Convert genotypes to a store, once, for any number of scans."""
     arguments = dict(locals())
-    from skatter import commands
+    import skatter.commands as commands
 
     commands.import_(**arguments)
 
@@ -158,7 +158,7 @@ def scan(
     arguments = dict(locals())
     if out is None and not dry_run:
         raise InputError("scan needs --out DIR")
-    from skatter import commands
+    import skatter.commands as commands
 
     commands.scan(**arguments)
 
@@ -199,7 +199,7 @@ def meta(
 ) -> None:
     """Combine studies from their summary statistics. The same command again resumes."""
     arguments = dict(locals())
-    from skatter import commands
+    import skatter.commands as commands
 
     commands.meta(**arguments)
 

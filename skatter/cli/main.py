@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from skatter import __version__
 from skatter.cli import analyse, planning
 from skatter.errors import InputError, RunError
+from skatter.version import __version__
 
 RESUME = "Finished work is kept; run the same command again to resume."
 BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")

@@ -41,7 +41,7 @@ def demo(
     directory: Annotated[str, typer.Argument(metavar="DIR", help="Where to put the files.")] = "skatter-demo",
 ) -> None:
     """Simulate a cohort with planted genes, scan it, and show the hits."""
-    from skatter import import_genotypes, run_scan
+    from skatter.api import import_genotypes, run_scan
     from skatter.io.folder import Folder
     from skatter.simulate.cohort import simulate_cohort
     from skatter.simulate.traits import Architecture, Sampling

@@ -11,13 +11,14 @@ from skatter.errors import InputError
 from skatter.io.folder import Location
 from skatter.io.genome import chromosome
 from skatter.io.numbers import parse_numbers
+from skatter.io.records import read_records
 from skatter.io.samples import Samples, join_text
 from skatter.io.text import TEXT, WHITE_SPACE, Lines, clip
 
 
 def prediction_files(listing: Location) -> dict[str, str]:
     """Each trait's file. Lists are often moved with their files, so each is also looked for beside the list."""
-    fields, files = Lines.read(listing).records(2, "a trait and a file"), {}
+    fields, files = read_records(listing, 2, "a trait and a file"), {}
     beside = os.path.dirname(listing)
     for row in range(len(fields)):
         trait, *words = fields.row(row)

@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from skatter import __version__
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location
 from skatter.io.lock import is_locked
 from skatter.io.results import read_table, write_table
+from skatter.version import __version__
 
 FORMAT, VERSION = "skatter-run", 1
 MANIFEST, LOG, FINISHED = "manifest.json", "run.log", "finished.json"
@@ -150,7 +150,7 @@ class RunFolder:
             "skatter_version": __version__,
             "id": request.id,
         }
-        manifest = header | vars(request) | contents
+        manifest: dict[str, Any] = header | vars(request) | contents
         self.write_manifest(manifest)
         self.folder.remove_matching(
             "shared", "".join(f"(?!{re.escape(name)}$)" for name in manifest["shared"]) + SHARED_FILES

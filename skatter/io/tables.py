@@ -15,6 +15,7 @@ from skatter.errors import InputError
 from skatter.io import text as text_files
 from skatter.io.folder import Location, opened
 from skatter.io.numbers import Blame
+from skatter.io.records import records
 from skatter.io.samples import Samples
 from skatter.io.text import TEXT, WHITE_SPACE, Fields, Lines, clip
 
@@ -72,7 +73,7 @@ class Table:
         sample, family = self._first_of(_sample_columns(self.id_column)), self._first_of(FAMILY_COLUMNS)
         if sample is None:
             raise _no_id_column(self.name, " ".join(self.header))
-        return [sample] if family in (None, sample) else [sample, family]  # type: ignore[list-item]
+        return [sample] if family in (None, sample) else [sample, family]
 
     @property
     def data_columns(self) -> list[str]:
@@ -269,21 +270,17 @@ def _of_text(lines: Lines, id_column: str | None) -> Table:
     while not header[-1]:
         header.pop()
     body = lines[row + 1 :].without("# ", "##")
-    if (
-        len(body)
-        and not lines.text[row].as_py().count("\t") == body.text[0].as_py().count("\t")
-        and separator == "\t"
-    ):
-        spaced = (
-            len(body[:1].split(WHITE_SPACE, quotes=False).row(0))
-            == len(header)
-            > len(body[:1].split("\t", quotes=False).row(0))
-        )
-        separator = WHITE_SPACE if spaced else separator
+    sample = body[:20]
+    if separator == "\t" and len(body):  # REGENIE allows tabs and spaces in one file
+        words = lines[row : row + 1].split(WHITE_SPACE).row(0)
+        if set(sample.split(WHITE_SPACE, quotes=False).counts) == {len(words)} and (
+            len(words) > len(header) or sample.split("\t", quotes=False).counts.min() < len(header)
+        ):
+            separator, header = WHITE_SPACE, words
     if (
         len(body)
         and body.text[0].as_py().startswith('"')
-        and body[:20].counts_under(separator).min() == len(header) + 1
+        and sample.counts_under(separator).min() > len(header)
     ):
         header.insert(0, "")  # R's write.table gives its row names no heading
 
@@ -305,7 +302,7 @@ def read_sample_list(location: Location) -> Samples:
     """A keep or remove file: an IID, or an FID and an IID, on each line."""
     lines = Lines.read(location)
     paired = any(np.median(lines[:100].counts_under(separator)) > 1 for separator in (WHITE_SPACE, ",", ";"))
-    fields = lines.records(1 + paired, "FID and IID" if paired else "a sample ID")
+    fields = records(lines, 1 + paired, "FID and IID" if paired else "a sample ID")
     if paired and _plain(fields.row(0)[0]) == "iid":
         paired = False
     return Samples(str(location), fields.column(int(paired)), fields.column(0) if paired else None)

@@ -4,7 +4,6 @@ import codecs
 import csv
 import gzip
 import logging
-import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,14 +26,7 @@ MAX_LINE_BYTES = 64 << 20
 BOMB_BYTES, BOMB_RATIO = 256 << 20, 200
 BLOCK_BYTES = 16 << 20
 WHITE_SPACE = " "
-TITLE_LINES = 5
-SAMPLE_LINES = 200
 TEXT = pa.large_string()
-HEADER_WORDS = re.compile(
-    r"#?(set|gene|group|region|mask|variant|snp|marker|rs)?[ _]?(s|id|ids|name|symbol)?"
-    r"|chr(om(osome)?)?|pos(ition)?|(chrom)?(start|end)|anno(tations?)?|categor(y|ies)|labels?|consequence|weight",
-    re.IGNORECASE,
-)
 
 
 @contextmanager
@@ -222,11 +214,10 @@ class Lines:
         return self.where(~np.logical_or.reduce(marked))
 
     def split(self, separator: str, *, quotes: bool = True) -> Fields:
-        text = self.text
-        if separator == WHITE_SPACE:
-            text = pc.ascii_trim_whitespace(text)
-        else:
-            text = pa.concat_arrays([text])  # a slice shares the whole file's buffer
+        # Either call copies, which matters: a slice shares the whole file's buffer, which `holds` would search.
+        text = (
+            pc.ascii_trim_whitespace(self.text) if separator == WHITE_SPACE else pa.concat_arrays([self.text])
+        )
         if quotes and holds(text, '"'):
             return self._split_quoted(text, separator)
         lists = (
@@ -260,48 +251,3 @@ class Lines:
             return self.split(separator).without_empty().counts
         except InputError:
             return np.zeros(len(self), int)
-
-    def records(self, min_fields: int, layout: str) -> Fields:
-        """A file that needs no header. Comments, a title and a header of familiar words are passed over."""
-        lines = self.without("#")
-        if not len(lines):
-            raise InputError(f"{self.name}: the file holds only comments")
-        sample = lines[:SAMPLE_LINES]
-        options = ["\t", WHITE_SPACE, ";", ","] if min_fields > 1 else ["\t"]
-        separator = max(
-            options, key=lambda s: np.sum(sample.counts_under(s)[-SAMPLE_LINES // 2 :] >= min_fields)
-        )
-        if separator == WHITE_SPACE and len(sample) > 1:  # unless the spaces are only in a title
-            separator = max(
-                [";", ",", WHITE_SPACE][::-1], key=lambda s: np.sum(sample.counts_under(s)[1:] >= min_fields)
-            )
-        fields = lines.split(separator)
-        if (
-            separator == "\t"
-            and min_fields > 1
-            and np.any(fields.without_empty().counts[TITLE_LINES:] < min_fields)
-        ):
-            fields = lines.split(separator := WHITE_SPACE)  # tabs on some lines, spaces on others
-        if separator == WHITE_SPACE and (holds(fields.values, ",") or holds(fields.values, ";")):
-            fields = Fields(self.name, pc.ascii_trim(fields.values, ",;"), fields.offsets, fields.numbers)
-        fields = fields.without_empty()
-        counts, skipped = fields.counts, 0
-        uniform = len(fields) > 2 * TITLE_LINES and np.ptp(counts[TITLE_LINES:]) == 0
-        while skipped < min(TITLE_LINES, len(fields) - 1):
-            row = fields.row(skipped)
-            misfit = len(row) < min_fields or (
-                uniform and len(row) != counts[-1] and not any(":" in f for f in row[1:])
-            )
-            if not misfit and not all(HEADER_WORDS.fullmatch(field) for field in row[:4]):
-                break
-            logger.warning(f"{self.name}, line {fields.numbers[skipped]}: passed over as a title or header")
-            skipped += 1
-        fields = Fields(self.name, fields.values, fields.offsets[skipped:], fields.numbers[skipped:])
-        fields.require(min_fields, layout)
-        return fields
-
-
-def read_names(location: Location) -> list[str]:
-    """The first field of each line."""
-    lines = Lines.read(location).without("#")
-    return pc.ascii_trim(lines.split(WHITE_SPACE).column(0), ",;").to_pylist()

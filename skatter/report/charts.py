@@ -81,7 +81,8 @@ def manhattan(
         ticks[start + np.ptp(own) / 2] = chroms[code]
         start += np.ptp(own) + gap
     limits, threshold = (-gap, start), bonferroni(len(x))
-    hit, names = strengths > threshold, {}
+    hit = strengths > threshold
+    names: dict[str, tuple[float, float]] = {}
     for row in np.flatnonzero(hit)[np.argsort(-strengths[hit], kind="stable")][:200]:
         if len(names) < NAMED_HITS:
             names.setdefault(str(sets[row]), (x[row], strengths[row]))

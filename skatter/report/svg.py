@@ -1,6 +1,7 @@
 """Charts as small inline SVG. Hundreds of matplotlib figures would take longer than the scan."""
 
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -56,10 +57,10 @@ def as_svg(chart: Chart) -> str:
     y_ticks = {at: _short(text, 20) for at, text in (chart.y_ticks or _round_ticks(*chart.y_range)).items()}
     left, base = 12 + 16 * bool(chart.y_label) + CHARACTER * max(map(len, y_ticks.values())), height - BOTTOM
 
-    def across(x: Array | float) -> Array:
+    def across(x: Array | float) -> Any:
         return np.interp(x, chart.x_range, (left, width - RIGHT))
 
-    def down(y: Array | float) -> Array:
+    def down(y: Array | float) -> Any:
         return np.interp(y, chart.y_range, (base, TOP))
 
     parts = [_layer(layer, across(layer.x), down(layer.y)) for layer in chart.layers if len(layer.x)]

@@ -172,7 +172,7 @@ class Engine:
 
     def __init__(self, kind: type[Job], run: RunFolder, manifest: dict[str, Any], pool: Pool) -> None:
         self.run, self.pool = run, pool
-        self.manifest = manifest | {"attempt": uuid.uuid4().hex}
+        self.manifest: dict[str, Any] = manifest | {"attempt": uuid.uuid4().hex}
         run.write_manifest(self.manifest)
         self.ticket: Ticket = (kind, run.folder, self.manifest["attempt"])
         self.job = kind(run, self.manifest)

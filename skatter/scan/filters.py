@@ -9,9 +9,10 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
+from skatter.io.records import read_names, records
 from skatter.io.sets.annotations import no_variant_matches
 from skatter.io.sets.regions import parse_regions, read_bed
-from skatter.io.text import TEXT, Lines, clip, read_names
+from skatter.io.text import TEXT, Lines, clip
 from skatter.scan.members import Members
 from skatter.scan.options import ScanOptions, is_file
 
@@ -41,7 +42,7 @@ def named_variants(
 def _in_regions(items: tuple[str, ...], option: str, catalog: Catalog) -> Array:
     if is_file(items):
         regions = read_bed(
-            Lines.read(items[0]).without("track ", "browser ").records(3, "a chromosome, a start and an end")
+            records(Lines.read(items[0]).without("track ", "browser "), 3, "a chromosome, a start and an end")
         )
     else:
         regions = parse_regions(items, option)

@@ -142,7 +142,8 @@ class ScanJob(Job):
 
     def _test(self, variants: Variants, masks: list[Array], nulls: list[Null]) -> dict[str, Findings]:
         distinct = {mask.tobytes(): mask for mask in masks}  # nested limits often select the same variants
-        gene, found = Gene(variants, list(distinct.values()), self.settings), {}
+        gene = Gene(variants, list(distinct.values()), self.settings)
+        found: dict[str, Findings] = {}
         for null in nulls:
             tested = {
                 key: (counts, [run_tests(region, trait, self.tests) for trait in range(len(null.traits))])

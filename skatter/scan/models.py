@@ -36,9 +36,8 @@ def decode(data: bytes) -> dict[str, Array]:
 
 def decode_null(data: bytes) -> Null:
     arrays: dict[str, Any] = decode(data)
-    return Null(
-        **arrays | {"traits": tuple(arrays["traits"].tolist()), "calibration": str(arrays["calibration"])}
-    )
+    arrays["traits"], arrays["calibration"] = tuple(arrays["traits"].tolist()), str(arrays["calibration"])
+    return Null(**arrays)
 
 
 def _design(phenotypes: Phenotypes, analysed: Array, traits: list[str], dosages: dict[str, Array]) -> Design:
@@ -113,7 +112,8 @@ def fit_models(
                 name: np.nan_to_num(calls.dense(k), nan=2 * calls.frequency[k])
                 for k, name in enumerate(conditioned)
             }
-        design, models = _design(phenotypes, analysed, traits, dosages), []
+        design = _design(phenotypes, analysed, traits, dosages)
+        models: list[dict[str, Any]] = []
         quantitative = [name for name in traits if not phenotypes.traits[name].binary]
         for names in filter(None, [quantitative, *([name] for name in traits if name not in quantitative)]):
             files = [

@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from skatter import __version__
 from skatter.errors import InputError, RunError
 from skatter.io.run_folder import MANIFEST, RunFolder
+from skatter.version import __version__
 
 package_logger = logging.getLogger("skatter")
 

@@ -48,7 +48,7 @@ def _prepare(
 ) -> Prepared:
     """Read and match every input. Tables come first, so that a mistake in them costs no import."""
     rows = shared_samples(sources)
-    phenotypes = read_phenotypes(options, sources[0].samples, (rows >= 0).all(axis=0))
+    phenotypes = read_phenotypes(options, sources[0].samples, rows.min(axis=0) >= 0)
     vcfs = [
         r.path
         for source in sources

@@ -63,16 +63,19 @@ def summary_of(variants: Variants, sites: Sites, null: Null) -> SetSummary:
         if null.binary
         else np.empty(0)
     )
+    pairs = _lower_triangle(columns, null)
     return SetSummary(
-        *(column[kept] for column in sites),
-        variants.given_weights[kept],
-        calls.n_called[kept],
-        calls.copies[kept],
-        n_carriers,
-        n_homozygous,
-        risk,
-        null.scales,
-        products[:, null.rank :].ravel(),
-        products[:, : null.rank].ravel(),
-        *_lower_triangle(columns, null),
+        **{name: column[kept] for name, column in sites._asdict().items()},
+        weight=variants.given_weights[kept],
+        n_called=calls.n_called[kept],
+        copies=calls.copies[kept],
+        n_carriers=n_carriers,
+        n_homozygous=n_homozygous,
+        carrier_risk=risk,
+        scales=null.scales,
+        scores=products[:, null.rank :].ravel(),
+        low_rank=products[:, : null.rank].ravel(),
+        pair_offsets=pairs[0],
+        pair_columns=pairs[1],
+        pair_values=pairs[2],
     )

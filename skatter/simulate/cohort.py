@@ -49,7 +49,8 @@ def _lay_out(
     architecture: Architecture,
     rng: np.random.Generator,
 ) -> list[SimulatedGene]:
-    planted, genes = set(rng.choice(n_genes, n_planted, replace=False).tolist()), []
+    planted = set(rng.choice(n_genes, n_planted, replace=False).tolist())
+    genes: list[SimulatedGene] = []
     for k in range(n_genes):
         region, chrom = panel.random_region(length, rng), 1 + k * min(CHROMOSOMES, n_genes) // n_genes
         betas = architecture.effects(region.maf, rng) if k in planted else np.zeros(len(region.maf))

@@ -66,7 +66,7 @@ class Calls:
         """Variants that are called often enough, and vary."""
         lengths = np.diff(self.carriers.offsets)
         usable = ((self.n_samples - self.n_called) / self.n_samples < MAX_MISSING_RATE) & (lengths > 0)
-        for variant in np.flatnonzero(usable & (lengths == self.n_called)):
+        for variant in np.flatnonzero(usable & (lengths == self.n_called)).tolist():
             usable[variant] = np.ptp(self.carriers.entries(variant)[1]) > 0
         return usable
 
@@ -76,7 +76,7 @@ class Calls:
         if not flipped.any():
             return self, flipped
         entries = [self.carriers.entries(variant) for variant in range(len(flipped))]
-        for variant in np.flatnonzero(flipped):
+        for variant in np.flatnonzero(flipped).tolist():
             others = 2 - self.dense(variant)
             carriers = np.flatnonzero(others > 0)
             entries[variant] = carriers, others[carriers]

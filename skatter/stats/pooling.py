@@ -91,7 +91,9 @@ def pooled_carriers(studies: Sequence[Contribution]) -> Array:
         if study.counts.shape[1]:
             own = study.counts[:, 0] + study.counts[:, 1]
             counts, cases = counts + own, cases + own * study.counts[:, 2]
-    return np.where(counts > 0, [counts, cases / np.maximum(counts, 1)], [[NORMAL_CARRIERS], [0.5]])
+    return np.where(
+        counts > 0, np.array([counts, cases / np.maximum(counts, 1)]), np.array([[NORMAL_CARRIERS], [0.5]])
+    )
 
 
 def counts_log_p(terms: Sequence[tuple[Contribution, Array]], score: float, variance: float) -> float:
@@ -112,7 +114,7 @@ def counts_log_p(terms: Sequence[tuple[Contribution, Array]], score: float, vari
                 counts.append(study.counts[at, copies - 1])
     value, mean, count = (np.concatenate(parts) for parts in (values, means, counts))
     value, mean, count = value[count > 0], mean[count > 0], count[count > 0]
-    rest = max(independent - value**2 * count @ (mean * (1 - mean)), 0.0)
+    rest = max(float(independent - value**2 * count @ (mean * (1 - mean))), 0.0)
     ratio = variance / independent
     if ratio > LINKED:
         return two_sided_log_p(value * ratio, mean, count / ratio, rest * ratio, score)

@@ -63,7 +63,7 @@ class Scores:
         if not len(large):
             return Scores(self.values, self.covariance, "saddlepoint")
         factors = np.ones(len(variances))
-        for j in large:
+        for j in large.tolist():
             log_p = tail(np.eye(1, len(factors), j)[0], self.values[j], variances[j])
             factors[j] = abs(self.values[j]) / math.sqrt(variances[j]) / two_sided_z(min(log_p, -0.1))
         return Scores(self.values, self.covariance.scaled(factors), "saddlepoint")

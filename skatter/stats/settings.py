@@ -28,7 +28,8 @@ class Settings:
     def of_json(cls, values: dict[str, Any]) -> "Settings":
         """The inverse of `dataclasses.asdict`, after a trip through JSON."""
         values = {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
-        return cls(**values | {"weights": Weights(**values["weights"])})
+        values["weights"] = Weights(**values["weights"])
+        return cls(**values)
 
     @cached_property
     def grid(self) -> Array:

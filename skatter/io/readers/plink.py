@@ -80,7 +80,7 @@ class PlinkReader(Reader):
         path, names, found = self.files()[1], None, []
         variant = byte = 0
         line, pieces = 1, partition_count(os.path.getsize(self.path))
-        for block in self._line_blocks(min(max(os.path.getsize(path) // pieces, 1 << 12), BLOCK_BYTES // 4)):
+        for block in self._line_blocks(min(max(os.path.getsize(path) // pieces, 1 << 8), BLOCK_BYTES // 4)):
             lines = Lines.of_bytes(block, path, line)
             body = lines.without("#")
             if (
@@ -146,7 +146,8 @@ class BedReader(PlinkReader):
 
         first, sites = partition[0], self._sites(partition)
         bed = open_bed(self.path, iid_count=n_samples, sid_count=partition[-1], num_threads=1)
-        step, held = max(1, DENSE_BYTES // n_samples), {}
+        step = max(1, DENSE_BYTES // n_samples)
+        held: dict[int, Any] = {}
 
         def read(k: int) -> list[Entries]:
             start = k - k % step

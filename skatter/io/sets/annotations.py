@@ -11,13 +11,14 @@ from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.folder import Location
 from skatter.io.numbers import parse_numbers, require_numbers
+from skatter.io.records import read_records, records
 from skatter.io.sets.listing import Listing
 from skatter.io.text import Fields, Lines, clip
 
 
 def read_annotations(location: Location, weight_column: int | None) -> Listing:
     """Four columns mean domains, unless the fourth is a number."""
-    fields = Lines.read(location).records(3, "a variant, a set and a label")
+    fields = read_records(location, 3, "a variant, a set and a label")
     weights = domains = None
     labels, kind = fields.column(2), "REGENIE annotations"
     if weight_column:
@@ -32,7 +33,7 @@ def read_annotations(location: Location, weight_column: int | None) -> Listing:
 
 
 def read_masks(location: Location) -> dict[str, list[str]]:
-    fields = Lines.read(location).records(2, "a mask and its labels")
+    fields = read_records(location, 2, "a mask and its labels")
     rows, labels = fields.listed_from(1)
     masks: dict[str, list[str]] = {}
     for row, name in enumerate(fields.column(0).to_pylist()):
@@ -75,7 +76,7 @@ def no_variant_matches(source: str, names: pa.Array, catalog: Catalog) -> InputE
 
 
 def read_weights(location: Location, catalog: Catalog) -> Array:
-    fields = Lines.read(location).records(2, "a variant and its weight")
+    fields = read_records(location, 2, "a variant and its weight")
     weights = require_numbers(fields.column(1), fields.error, "a weight", 0)
     return _by_variant(fields, 0, weights[:, None], catalog)[:, 0]
 
@@ -83,7 +84,7 @@ def read_weights(location: Location, catalog: Catalog) -> Array:
 def _with_header(location: Location) -> tuple[list[str], Fields]:
     """A leading # marks a header here, as in PLINK 2's .afreq files."""
     lines = Lines.read(location).without("##")
-    fields = lines[1:].records(2, "a variant and its values") if len(lines) > 1 else None
+    fields = records(lines[1:], 2, "a variant and its values") if len(lines) > 1 else None
     names = re.split(r"[\s,;]+", lines.text[0].as_py().replace('"', "").lstrip("# ").strip())
     if fields is None:
         raise InputError(f"{location} has a header but no rows")
@@ -115,8 +116,8 @@ def read_frequencies(location: Location, catalog: Catalog, *, singletons: bool) 
             )
         columns = [names.index("ID"), names.index("ALT_FREQS")]
     else:
-        fields = lines.records(
-            2 + singletons, "a variant, its frequency" + " and a singleton flag" * singletons
+        fields = records(
+            lines, 2 + singletons, "a variant, its frequency" + " and a singleton flag" * singletons
         )
     frequency = require_numbers(fields.column(columns[1]), fields.error, "a frequency", 0, 1)
     values = [np.minimum(frequency, 1 - frequency)]

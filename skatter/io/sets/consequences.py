@@ -17,7 +17,41 @@ from skatter.io.text import TEXT, decompressed
 SEVERITY = {
     term: rank
     for rank, term in enumerate(
-        ["transcript_ablation", "exon_loss_variant", "splice_acceptor_variant", "splice_donor_variant", "stop_gained", "frameshift_variant", "stop_lost", "start_lost", "transcript_amplification", "feature_elongation", "feature_truncation", "inframe_insertion", "disruptive_inframe_insertion", "conservative_inframe_insertion", "inframe_deletion", "disruptive_inframe_deletion", "conservative_inframe_deletion", "missense_variant", "protein_altering_variant", "splice_donor_5th_base_variant", "splice_region_variant", "splice_donor_region_variant", "splice_polypyrimidine_tract_variant", "incomplete_terminal_codon_variant", "start_retained_variant", "stop_retained_variant", "synonymous_variant", "coding_sequence_variant", "mature_miRNA_variant", "5_prime_UTR_variant", "3_prime_UTR_variant", "non_coding_transcript_exon_variant", "intron_variant"]
+        [
+            "transcript_ablation",
+            "exon_loss_variant",
+            "splice_acceptor_variant",
+            "splice_donor_variant",
+            "stop_gained",
+            "frameshift_variant",
+            "stop_lost",
+            "start_lost",
+            "transcript_amplification",
+            "feature_elongation",
+            "feature_truncation",
+            "inframe_insertion",
+            "disruptive_inframe_insertion",
+            "conservative_inframe_insertion",
+            "inframe_deletion",
+            "disruptive_inframe_deletion",
+            "conservative_inframe_deletion",
+            "missense_variant",
+            "protein_altering_variant",
+            "splice_donor_5th_base_variant",
+            "splice_region_variant",
+            "splice_donor_region_variant",
+            "splice_polypyrimidine_tract_variant",
+            "incomplete_terminal_codon_variant",
+            "start_retained_variant",
+            "stop_retained_variant",
+            "synonymous_variant",
+            "coding_sequence_variant",
+            "mature_miRNA_variant",
+            "5_prime_UTR_variant",
+            "3_prime_UTR_variant",
+            "non_coding_transcript_exon_variant",
+            "intron_variant",
+        ]
     )
 }
 OUTSIDE_GENES = frozenset(

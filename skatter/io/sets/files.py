@@ -8,6 +8,7 @@ from skatter.io.catalog import Catalog
 from skatter.io.folder import Location
 from skatter.io.genome import chromosome, is_chromosome
 from skatter.io.numbers import PLAIN, require_numbers, require_positions
+from skatter.io.records import records
 from skatter.io.sets.listing import Listing, Regions
 from skatter.io.sets.regions import is_gene_model, read_bed, read_gene_model
 from skatter.io.text import Fields, Lines, clip
@@ -19,8 +20,8 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
     lines = Lines.read(location)
     if is_gene_model(lines):
         return read_gene_model(lines)
-    fields = lines.without("track name", "track type", "browser position").records(
-        2, "a set and its variants"
+    fields = records(
+        lines.without("track name", "track type", "browser position"), 2, "a set and its variants"
     )
     rows = [fields.row(row, 5) for row in range(min(len(fields), ROWS_LOOKED_AT))]
     if rows[0][1].lower() == "var":

@@ -80,7 +80,8 @@ def read_gene_model(lines: Lines) -> Regions:
 
 def sliding_windows(catalog: Catalog, width: int, step: int) -> Regions:
     """Window k covers k * step + 1 to k * step + width. Those without a variant are left out."""
-    chroms, starts = [], []
+    chroms: list[str] = []
+    starts = []
     for code, chrom in enumerate(catalog.chroms):
         positions = np.unique(np.maximum(catalog.position[catalog.chrom == code], 1))
         last = (positions - 1) // step

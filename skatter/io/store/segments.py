@@ -34,7 +34,7 @@ class Segment:
 
 
 def site_table(sites: list[tuple[Any, ...]]) -> pa.Table:
-    return pa.table(list(zip(*sites)) or [[]] * len(SITE_COLUMNS), schema=SITE_COLUMNS)
+    return pa.table(list(zip(*sites)) or [()] * len(SITE_COLUMNS), schema=SITE_COLUMNS)
 
 
 def read_segment(folder: Folder, name: str, columns: list[str] | None = None) -> pa.Table:

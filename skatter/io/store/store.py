@@ -73,7 +73,7 @@ class Store:
 
     @property
     def fingerprint(self) -> str:
-        return hashlib.sha256(self._checksums).hexdigest()[:16]
+        return hashlib.sha256(self._checksums.tobytes()).hexdigest()[:16]
 
     def chunk(self, name: str, index: int) -> Array:
         checksum = self._checksums[self.metadata[f"{name}/.zattrs"]["first_checksum"] + index]

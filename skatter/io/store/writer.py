@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from skatter import __version__
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.samples import Samples
 from skatter.io.store import chunks
 from skatter.io.store.segments import ENTRY_TYPES, SITE_COLUMNS, Segment, read_entries, read_segment
+from skatter.version import __version__
 
 ARRAYS = (
     *ENTRY_TYPES,

@@ -1,0 +1,100 @@
+"""Timing whole commands on the benchmark cohort."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+SKATTER = [sys.executable, "-m", "skatter"]
+COHORT_HELP = "a folder with cohort.pgen, pheno.tsv, covar.tsv, anno.txt, setlist.txt and masks.txt"
+
+
+class Timing(NamedTuple):
+    seconds: float
+    gigabytes: float  # the peak of the command's own process
+    worker_gigabytes: float
+
+    def __str__(self):
+        workers = f", largest worker {self.worker_gigabytes:.2f} GB" if self.worker_gigabytes else ""
+        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB{workers}"
+
+
+def _peak(process):
+    with suppress(OSError, IndexError):
+        return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return 0
+
+
+def timed(arguments, cores=1):
+    """Pinned to the first `cores` usable cores."""
+    chosen, own, workers = sorted(os.sched_getaffinity(0))[:cores], 0, 0
+    with tempfile.TemporaryFile("w+") as log:
+        began = time.perf_counter()
+        process = subprocess.Popen(
+            list(map(str, arguments)),
+            stdout=log,
+            stderr=log,
+            preexec_fn=lambda: os.sched_setaffinity(0, chosen),
+        )
+        while process.poll() is None:
+            with suppress(psutil.Error, subprocess.TimeoutExpired):
+                own, workers = (
+                    max(own, _peak(process)),
+                    max([workers, *map(_peak, psutil.Process(process.pid).children())]),
+                )
+                process.wait(0.25)
+        seconds = time.perf_counter() - began
+        log.seek(0)
+        if process.returncode:
+            sys.exit(log.read())
+    return Timing(seconds, own, workers)
+
+
+def store_of(cohort):
+    """Imported on first use."""
+    subprocess.run(
+        [*SKATTER, "import", cohort / "cohort.pgen", "--out", cohort / "cohort.zarr"],
+        check=True,
+        capture_output=True,
+    )
+    return cohort / "cohort.zarr"
+
+
+def scan_command(cohort, out, traits="Q1", max_maf=0.01, *more):
+    files = {
+        "pheno": "pheno.tsv",
+        "covar": "covar.tsv",
+        "anno": "anno.txt",
+        "sets": "setlist.txt",
+        "masks": "masks.txt",
+    }
+    inputs = [word for option, name in files.items() for word in (f"--{option}", cohort / name)]
+    return [
+        *SKATTER,
+        "scan",
+        store_of(cohort),
+        *inputs,
+        "--traits",
+        traits,
+        "--max-maf",
+        max_maf,
+        "--out",
+        out,
+        "--overwrite",
+        *more,
+    ]
+
+
+def warm_up(cohort, out):
+    """Fill Numba's cache."""
+    timed(
+        scan_command(
+            cohort, out, "Q1,B01", 0.01, "--tests", "all", "--keep-sets", ",".join(f"G{k}" for k in range(20))
+        )
+    )

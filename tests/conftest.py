@@ -1,0 +1,78 @@
+import logging
+import os
+import shutil
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg", AWS_EC2_METADATA_DISABLED="true")
+
+import pytest
+from distributed import Client
+from hypothesis import HealthCheck, settings
+
+import skatter
+from skatter.cluster.local import local_cluster
+from tests.cohorts import ROOT, SHARED, Cohort
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("EXAMPLES", 60)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client():
+    with local_cluster(0) as cluster, Client(cluster, set_as_default=False) as connected:
+        yield connected
+
+
+@pytest.fixture
+def cohort(tmp_path):
+    return Cohort.make(tmp_path)
+
+
+@pytest.fixture
+def scan(cohort, client, caplog):
+    """`run_scan` on the cohort's files, any of which an option can replace."""
+    caplog.set_level(logging.INFO, "skatter")
+
+    def run(genotypes=None, **options):
+        usual = {
+            "pheno": cohort / "pheno.tsv",
+            "covar": cohort / "covar.tsv",
+            "sets": cohort / "sets.txt",
+            "traits": "qt",
+        }
+        genotypes = cohort / "cohort.bed" if genotypes is None else genotypes
+        return skatter.run_scan(genotypes, **{**usual, "client": client, "report": False, **options})
+
+    return run
+
+
+@pytest.fixture
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the shared folder beside the repository")
+    return SHARED
+
+
+@pytest.fixture
+def faults(tmp_path):
+    """Gives the environment under which skatter's processes suffer the named faults."""
+    (tmp_path / "site").mkdir()
+    shutil.copy(ROOT / "tests" / "faults.py", tmp_path / "site" / "sitecustomize.py")
+    return lambda *names: {
+        "PYTHONPATH": str(tmp_path / "site"),
+        "FAULT_FOLDER": str(tmp_path),
+        "FAULTS": " ".join(names),
+    }
+
+
+@pytest.fixture
+def unbroken(scan, cohort):
+    """The results.tsv that `cohort.arguments()` should end in."""
+    scan(traits=None, out=cohort / "unbroken")
+    return (cohort / "unbroken" / "results.tsv").read_bytes()

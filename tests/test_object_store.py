@@ -1,0 +1,85 @@
+"""Import, scan, kill and resume on a moto S3 server, through a separate scheduler with TLS."""
+
+import sys
+
+import boto3
+import pytest
+
+from tests.cohorts import command
+from tests.processes import (
+    ENVIRONMENT,
+    Cluster,
+    free_port,
+    is_listening,
+    running,
+    skatter_process,
+    wait_for,
+    write_certificate,
+)
+
+SECRET = "dummy-secret-key"
+
+
+@pytest.fixture
+def bucket(tmp_path):
+    port = free_port()
+    with running([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], tmp_path / "moto.log"):
+        wait_for(lambda: is_listening(port))
+        url = f"http://127.0.0.1:{port}"
+        bucket = boto3.resource(
+            "s3", "us-east-1", endpoint_url=url, aws_access_key_id="dummy", aws_secret_access_key=SECRET
+        ).create_bucket(Bucket="data")
+        yield (
+            bucket,
+            {
+                "AWS_ENDPOINT_URL": url,
+                "FSSPEC_S3_ENDPOINT_URL": url,
+                "AWS_ACCESS_KEY_ID": "dummy",
+                "AWS_SECRET_ACCESS_KEY": SECRET,
+                "AWS_EC2_METADATA_DISABLED": "true",
+            },
+        )
+
+
+def tls_settings(folder):
+    prefix = "DASK_DISTRIBUTED__COMM__"
+    files = {
+        f"{prefix}TLS__{role}__{kind}": str(folder / name)
+        for role in ("SCHEDULER", "WORKER", "CLIENT")
+        for kind, name in (("CERT", "tls.crt"), ("KEY", "tls.key"))
+    }
+    return {f"{prefix}REQUIRE_ENCRYPTION": "True", f"{prefix}TLS__CA_FILE": str(folder / "tls.crt"), **files}
+
+
+def test_import_scan_kill_and_resume(cohort, bucket, faults, unbroken):
+    bucket, settings = bucket
+    settings |= tls_settings(write_certificate(cohort / "tls"))
+
+    def run(*arguments):
+        return command(*arguments, env=ENVIRONMENT | settings)
+
+    def objects(prefix):
+        return {entry.key: entry.get()["Body"].read() for entry in bucket.objects.filter(Prefix=prefix)}
+
+    with Cluster(cohort.folder, settings | faults("pause:G2"), "tls") as cluster:
+        where = ["--scheduler", cluster.address]
+        importing = ["import", cohort / "cohort.bed", "--out", "s3://data/store", *where]
+        with skatter_process(importing, cohort / "log", env=settings):  # with no worker yet, it waits
+            wait_for(lambda: objects("store/importing/sources"))
+        cluster.add_worker()
+        assert run(*importing).returncode == 0
+        assert not objects("store/importing")
+        scanning = ["scan", "s3://data/store", *cohort.arguments()[2:-1], "s3://data/run", *where]
+        with skatter_process(scanning, cohort / "log", env=settings):
+            wait_for(lambda: (cohort / "paused").exists() and objects("run/parts"))
+            second = run(*scanning)
+            assert (second.returncode, "in use by another skatter run" in second.stderr) == (2, True)
+        (cohort / "go").touch()
+        resumed = run(*scanning)
+    assert (resumed.returncode, "Resuming" in resumed.stderr) == (0, True)
+    stored = objects("")
+    assert stored["run/results.tsv"] == unbroken
+    assert not any(
+        SECRET.encode() in content for content in (*stored.values(), (cohort / "log").read_bytes())
+    )
+    assert "finished: 4 of 4" in run("status", "s3://data/run").stdout

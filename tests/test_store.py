@@ -1,0 +1,109 @@
+import json
+
+import numpy as np
+import pytest
+import xarray
+import zarr
+
+import skatter
+from skatter import InputError
+from skatter.io.store import segments
+from tests.cohorts import assert_same
+
+
+@pytest.fixture
+def store(cohort, client):
+    skatter.import_genotypes(cohort / "cohort.bed", cohort / "store", client=client)
+    return cohort / "store"
+
+
+@pytest.mark.filterwarnings("error")
+def test_plain_xarray_and_zarr_read_the_documented_layout(store, cohort):
+    dataset = xarray.open_zarr(store).compute()
+    assert list(dataset.sample_id.values) == list(cohort.people.IID)
+    assert list(zarr.open_group(store, mode="r")["variant_position"][:]) == list(cohort.variants.position)
+    for variant, calls in enumerate(cohort.genotypes.T):
+        minor = calls if dataset.variant_minor_allele[variant] == 1 else 2 - calls
+        carriers, missing = (
+            slice(*dataset[f"{kind}_offset"].values[variant : variant + 2]) for kind in ("carrier", "missing")
+        )
+        assert list(dataset.carrier_sample.values[carriers].cumsum()) == list(np.flatnonzero(minor > 0))
+        assert list(dataset.carrier_dosage.values[carriers]) == list(minor[minor > 0])
+        assert list(dataset.missing_sample.values[missing].cumsum()) == list(np.flatnonzero(np.isnan(calls)))
+
+
+def test_an_opened_store_decodes_scans_and_subsets(store, cohort, scan):
+    dataset = skatter.open_genotypes(store)
+    np.testing.assert_array_equal(dataset.call_dosage.values, cohort.genotypes.T)
+    assert_same(scan(dataset), scan())
+    assert_same(scan(dataset.isel(samples=slice(300))), scan(cohort.write_bed("part", slice(300))))
+
+
+@pytest.mark.parametrize(
+    "chunk", ["carrier_sample/0", "missing_sample/0", "carrier_dosage/0", "variant_id/0", "chunk_crc32/0"]
+)
+@pytest.mark.parametrize("fault", ["missing", "damaged"])
+def test_a_lost_chunk_is_an_error_and_never_zeros(store, scan, chunk, fault):
+    path = store / chunk
+    path.unlink() if fault == "missing" else path.write_bytes(path.read_bytes()[:-1] + b"\x55")
+    with pytest.raises(InputError, match=f"chunk {chunk} is {fault}"):
+        scan(store)
+    with pytest.raises(InputError, match=fault):
+        skatter.open_genotypes(store).compute()
+
+
+def test_an_interrupted_import_keeps_its_segments(cohort, client, monkeypatch, scan):
+    written, write = [], segments._write_segment
+
+    def fail_once(folder, name, *arguments, **options):
+        written.append(name)
+        if len(written) == 3:
+            raise KeyError("interrupted")
+        write(folder, name, *arguments, **options)
+
+    monkeypatch.setattr(segments, "SEGMENT_VARIANTS", 10)
+    monkeypatch.setattr(segments, "_write_segment", fail_once)
+    vcf = cohort.write_vcf("cohort.vcf")
+    with pytest.raises(KeyError):
+        skatter.import_genotypes(vcf, cohort / "store", client=client)
+    with pytest.raises(InputError, match="the import is unfinished"):
+        scan(cohort / "store")
+    dataset = skatter.import_genotypes(vcf, cohort / "store", client=client)
+    assert written == [f"0-{k}.parquet" for k in (0, 1, 2, 2, 3, 4)]
+    np.testing.assert_array_equal(dataset.call_dosage.values, cohort.genotypes.T)
+
+
+def test_import_replaces_nothing_unasked(store, cohort, client):
+    other = cohort.write_bed("other", slice(100))
+    with pytest.raises(InputError, match="holds other genotypes"):
+        skatter.import_genotypes(other, store, client=client)
+    with pytest.raises(InputError, match="is not a skatter store"):
+        skatter.import_genotypes(other, cohort.folder, overwrite=True, client=client)
+    (store / "notes.txt").write_text("mine")
+    assert skatter.import_genotypes(other, store, overwrite=True, client=client).sizes["samples"] == 100
+    assert (store / "notes.txt").read_text() == "mine"
+
+
+def test_one_file_a_chromosome(cohort, client, scan):
+    files = [cohort.write_bed("chr2", chosen=slice(24, None)), cohort.write_bed("chr1", chosen=slice(24))]
+    assert_same(scan(skatter.import_genotypes(files, cohort / "store", client=client)), scan())
+    with pytest.raises(InputError, match="does not list the samples"):
+        skatter.import_genotypes(
+            [files[0], cohort.write_bed("few", slice(9))], cohort / "mixed", client=client
+        )
+
+
+def test_exome_and_array_count_a_shared_variant_once(cohort, scan, caplog):
+    exome, wanted = cohort.write_bed("exome", chosen=slice(0, 30)), scan(tests="burden,skat-c")
+    cohort.variants["id"] = [f"rs{k}" for k in range(48)]
+    array = cohort.write_bed("array", slice(None, None, -1), slice(20, None), swap=True)
+    assert_same(scan([exome, array], tests="burden,skat-c"), wanted)
+    assert "10 variants are in more than one file" in caplog.text
+
+
+def test_a_later_format_is_refused(store):
+    metadata = json.loads((store / ".zmetadata").read_text())
+    metadata["metadata"][".zattrs"]["format_version"] = 99
+    (store / ".zmetadata").write_text(json.dumps(metadata))
+    with pytest.raises(InputError, match="upgrade skatter"):
+        skatter.open_genotypes(store)
