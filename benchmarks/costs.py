@@ -39,7 +39,8 @@ def workers(cohort, scratch):
     """One worker on one core, and two on two."""
     sizes = skatter.open_genotypes(store_of(cohort)).sizes
     print(
-        f"{sizes['samples']:,} samples, {sizes['variants']:,} variants, {sizes['carrier_calls'] + sizes['missing_calls']:,} entries"
+        f"{sizes['samples']:,} samples, {sizes['variants']:,} variants, "
+        f"{sizes['carrier_calls'] + sizes['missing_calls']:,} entries"
     )
     warm_up(cohort, scratch)
     one, two = (
@@ -80,9 +81,8 @@ def meta(cohort, scratch):
         )
         size = sum(path.stat().st_size for path in (scratch / f"study{k}" / "summaries").iterdir())
         print(f"study {k + 1}: {timing}; summaries {size / 1e6:.0f} MB", flush=True)
-    print(
-        f"meta: {timed([*SKATTER, 'meta', *(scratch / f'study{k}' for k in range(3)), '--max-maf', 0.01, '--out', scratch / 'meta'], 2)}"
-    )
+    studies = [scratch / f"study{k}" for k in range(3)]
+    print("meta:", timed([*SKATTER, "meta", *studies, "--max-maf", 0.01, "--out", scratch / "meta"], 2))
 
 
 def large_gene(cohort, scratch):
@@ -122,7 +122,8 @@ def large_gene(cohort, scratch):
                     ).mlog10p.to_numpy()
                 )
             print(
-                f"MAF limit {max_maf:g}: -log10 p {found[0].round(2)}, relative error {np.abs(found[1] / found[0] - 1).max():.1e}",
+                f"MAF limit {max_maf:g}: -log10 p {found[0].round(2)}, "
+                f"relative error {np.abs(found[1] / found[0] - 1).max():.1e}",
                 flush=True,
             )
 
@@ -143,7 +144,8 @@ def small_sample(*_):
     for genotypes in genes:
         skatter.associate(genotypes, null, tests="skato")
     print(
-        f"{np.mean([gene.shape[1] for gene in genes]):.0f} variants: {1e3 * (time.perf_counter() - began) / len(genes):.1f} ms a gene"
+        f"{np.mean([gene.shape[1] for gene in genes]):.0f} variants: "
+        f"{1e3 * (time.perf_counter() - began) / len(genes):.1f} ms a gene"
     )
 
 

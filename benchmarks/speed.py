@@ -35,7 +35,10 @@ def regenie_seconds(binary, cohort, scratch, traits, max_maf, more, n_genes):
         "anno-file": "anno.txt",
         "mask-def": "masks.txt",
     }
-    options = f"--step 2 --ignore-pred --aaf-bins 0.01 --vc-maxAAF {limit} --build-mask sum --minMAC 1 --vc-tests skato --threads 1 --bsize 200"
+    options = (
+        f"--step 2 --ignore-pred --aaf-bins 0.01 --vc-maxAAF {limit} --build-mask sum --minMAC 1 --vc-tests "
+        "skato --threads 1 --bsize 200"
+    )
     inputs = [word for option, name in files.items() for word in (f"--{option}", cohort / name)]
     return timed(
         [
@@ -77,7 +80,10 @@ def agreement(scratch):
     theirs = pd.read_csv(scratch / "peer_Q1.regenie", sep=" ", comment="#").query("TEST == 'ADD-SKAT'")
     both = ours.assign(ID=ours.set + "." + ours["mask"] + ".0.01").merge(theirs, on="ID")
     gaps = (both.mlog10p - both.LOG10P).abs()
-    return f"SKAT agrees within 1e-5 in log10 p on {(gaps <= 1e-5).sum()} of {len(gaps)} masks, and within {gaps.max():.1e} on all"
+    return (
+        f"SKAT agrees within 1e-5 in log10 p on {(gaps <= 1e-5).sum()} of {len(gaps)} masks, "
+        f"and within {gaps.max():.1e} on all"
+    )
 
 
 def main():
@@ -96,7 +102,8 @@ def main():
             traits, max_maf, more = WORK[work]
             ours = sorted(timed(scan_command(cohort, scratch / "run", traits, max_maf)) for _ in range(3))
             print(
-                f"{work}: skatter {ours[1]} (median of three, {ours[0].seconds:.1f} to {ours[2].seconds:.1f} s)",
+                f"{work}: skatter {ours[1]} (median of three, "
+                f"{ours[0].seconds:.1f} to {ours[2].seconds:.1f} s)",
                 flush=True,
             )
             if not arguments.regenie:
@@ -108,7 +115,8 @@ def main():
             # Scaling the whole time would charge REGENIE its start-up over and over.
             theirs = one + (some - one) * sizes[1:].sum() / sizes[1:PEER_GENES].sum()
             print(
-                f"  REGENIE: {some:.1f} s for {PEER_GENES} genes. Scaled whole: {scale * some:,.0f} s, ratio {scale * some / ours[1].seconds:.0f}"
+                f"  REGENIE: {some:.1f} s for {PEER_GENES} genes. Scaled whole: {scale * some:,.0f} s, "
+                f"ratio {scale * some / ours[1].seconds:.0f}"
             )
             print(
                 f"  with its start-up counted once: {theirs:,.0f} s, ratio {theirs / ours[1].seconds:.0f}",
@@ -119,10 +127,12 @@ def main():
                 stored = sum(path.stat().st_size for path in (scratch / "store").rglob("*") if path.is_file())
                 print(f"  {agreement(scratch)}")
                 print(
-                    f"  import: {importing}, {importing.seconds / theirs:.1%} of that; ratio with it {theirs / (importing.seconds + ours[1].seconds):.0f}"
+                    f"  import: {importing}, {importing.seconds / theirs:.1%} of that; "
+                    f"ratio with it {theirs / (importing.seconds + ours[1].seconds):.0f}"
                 )
                 print(
-                    f"  store: {stored / 1e6:.0f} MB; .pgen: {(cohort / 'cohort.pgen').stat().st_size / 1e6:.0f} MB"
+                    f"  store: {stored / 1e6:.0f} MB; .pgen: "
+                    f"{(cohort / 'cohort.pgen').stat().st_size / 1e6:.0f} MB"
                 )
 
 

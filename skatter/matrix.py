@@ -103,7 +103,8 @@ def _calls(genotypes: Any, analysed: Array) -> Calls:
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[0] != len(analysed):
         raise InputError(
-            f"genotypes must be samples x variants, with the null model's {len(analysed):,} rows; got {matrix.shape}"
+            f"genotypes must be samples x variants, with the null model's {len(analysed):,} rows; "
+            f"got {matrix.shape}"
         )
     if sparse:
         matrix.sum_duplicates()
@@ -118,7 +119,8 @@ def _calls(genotypes: Any, analysed: Array) -> Calls:
     if len(bad := np.flatnonzero((entries.values < 0) | (entries.values > 2))):
         column = np.searchsorted(offsets, bad[0], "right") - 1
         raise InputError(
-            f"genotypes[{samples[bad[0]]}, {column}] is {values[bad[0]]:g}; use 0 to 2, and NaN for a missing call"
+            f"genotypes[{samples[bad[0]]}, {column}] is {values[bad[0]]:g}; use 0 to 2, "
+            "and NaN for a missing call"
         )
     calls = Calls(entries.where(entries.values > 0), entries.where(np.isnan(entries.values)))
     return calls.renumbered(
@@ -187,7 +189,7 @@ def associate(
         Gene(variants, [variants.within(limit) if limit else variants.singletons], settings),
         [t for t in rows if t != CAUCHY],
     )
-    outcomes = dict(zip(single, run_tests(next(gene.regions(null._null)), 0, single)))
+    outcomes = dict(zip(single, run_tests(next(gene.regions(null._null)), single)[0]))
     if CAUCHY in rows:
         outcomes[CAUCHY] = across_masks(outcomes.items())
     table = [

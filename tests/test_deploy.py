@@ -122,18 +122,8 @@ def test_a_cluster_file_creates_uses_and_deletes_a_cluster(cohort, unbroken):
             self.wfile.write(json.dumps(body).encode())
 
         def do_GET(self):
-            group = {"groupVersion": "kubernetes.dask.org/v1", "version": "v1"}
-            kinds = [
-                {"kind": kind, "name": f"{kind.lower()}s", "singularName": kind.lower(), "namespaced": True}
-                for kind in ("DaskCluster", "DaskAutoscaler")
-            ]
-            discovery = {
-                "/api": {"versions": []},
-                "/apis": {"groups": [{"name": "kubernetes.dask.org", "versions": [group]}]},
-                "/apis/kubernetes.dask.org/v1": {"resources": kinds},
-            }
-            found = discovery.get(self.path.partition("?")[0].rstrip("/"))
-            self.reply(200 if found else 404, found or {"items": [], "message": "not found"})
+            version = self.path.startswith("/version")
+            self.reply(200 if version else 404, {"major": "1", "minor": "33", "gitVersion": "v1.33.0"})
 
         def do_POST(self):
             manifest = json.loads(self.rfile.read(int(self.headers["Content-Length"])))

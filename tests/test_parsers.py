@@ -83,7 +83,8 @@ PARSERS = {
     ),
     "MInfo": (
         lambda path: MetaSkatFiles(str(path)).read(0),
-        "#N=9\nSetID SNPID Score MAF MissingRate MajorAllele MinorAllele StartPOS\nG a 1 0.1 0 A G 1\nG b 2 0.2 0 A G 1\n",
+        "#N=9\nSetID SNPID Score MAF MissingRate MajorAllele MinorAllele StartPOS\nG a 1 0.1 0 A G 1\nG b 2 "
+        "0.2 0 A G 1\n",
     ),
     "cluster": (read_cluster_file, (ROOT / "deploy" / "slurm" / "cluster.yaml").read_text()),
 }

@@ -223,7 +223,10 @@ def test_a_constant_or_fully_explained_trait(scan, cohort):
 
 
 def test_a_script_needs_no_main_guard(cohort):
-    script = "import skatter\nprint(len(skatter.run_scan('cohort.bed', pheno='pheno.tsv', sets='sets.txt', traits='qt', workers=2)))"
+    script = (
+        "import skatter\nprint(len(skatter.run_scan('cohort.bed', pheno='pheno.tsv', sets='sets.txt', "
+        "traits='qt', workers=2)))"
+    )
     done = subprocess.run(
         [sys.executable, cohort.text("script.py", script)],
         cwd=cohort.folder,

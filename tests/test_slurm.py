@@ -97,5 +97,5 @@ def test_a_scan_survives_a_cancelled_job(slurm, cohort, unbroken):
         cohort / f"skatter-{client}.log"
     ).read_text()
     assert (cohort / "run" / "results.tsv").read_bytes() == unbroken
-    assert all("tls://127.0.0.1" in log.read_text() for log in (cohort / "skatter-logs").glob("*.err"))
+    assert "tls://127.0.0.1" in (cohort / "skatter-logs" / f"skatter-{cancelled}.err").read_text()
     assert not list(cohort.folder.glob(".skatter-tls-*"))

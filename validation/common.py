@@ -71,7 +71,7 @@ def region_of(calls, null, settings=None, max_maf=0.5):
 
 def log_ps(calls, null, tests, settings=None, max_maf=0.5):
     """NaN where a test has a status."""
-    return [outcome.log_p for outcome in run_tests(region_of(calls, null, settings, max_maf), 0, tests)]
+    return [outcome.log_p for outcome in run_tests(region_of(calls, null, settings, max_maf), tests)[0]]
 
 
 def meta_log_ps(studies, groups, tests, max_maf=0.5):

@@ -1,6 +1,7 @@
 """Power as the papers print it."""
 
-# Chen et al. (2017), Tables 3 and 6, at alpha = 1e-4: (table, rho, causal share, d) -> SKAT, SKAT-O, burden, C.
+# Chen et al. (2017), Tables 3 and 6, at alpha = 1e-4:
+# (table, rho, causal share, d) -> SKAT, SKAT-O, burden, C.
 CHEN = {
     (3, 0, 0.05, -0.5): (0.33, 0.24, 0.00, 0.96),
     (3, 0, 0.1, -0.4): (0.74, 0.71, 0.11, 1.00),

@@ -55,7 +55,7 @@ def shortlist(statistics, share):
 
 
 class Rejections:
-    """Counts by (label, alpha). `deep` counts those from the shortlist's outer half: few means that it is long enough."""
+    """Counts by (label, alpha). Few `deep` ones, from a shortlist's outer half, show it is long enough."""
 
     def __init__(self, alphas):
         self.alphas, self.tests, self.rejected, self.deep = alphas, Counter(), Counter(), Counter()
@@ -84,9 +84,12 @@ class Rejections:
         return f"{count / expected:.2f} ({low / expected:.2f}-{high / expected:.2f})"
 
     def audit(self):
-        """Where asymptotic tests are far too liberal, their rejections outrun the shortlist, and are lower bounds."""
+        """A test that is far too liberal outruns the shortlist, so its rate is a lower bound."""
         shares = {key: self.deep[key] / count for key, count in self.rejected.items() if count >= 50}
         doubtful = ", ".join(
             f"{label} at {alpha:g}: {share:.0%}" for (label, alpha), share in shares.items() if share > 0.03
         )
-        return f"{min(self.tests.values()):,} tests a cell; over 3% of rejections from the shortlist's outer half in: {doubtful or 'no cell'}"
+        return (
+            f"{min(self.tests.values()):,} tests a cell; "
+            f"over 3% of rejections from the shortlist's outer half in: {doubtful or 'no cell'}"
+        )

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -266,16 +267,14 @@ def meta_cohorts(scenario, binary, arguments, seed):
     return counts
 
 
-def meta(arguments):
+def meta(binary, arguments):
     """Scenarios 1 to 3 of Lee et al. (2013), and one with few cases."""
     for scenario in (1, 3):
         meta_regions(scenario, arguments, np.random.default_rng(0))
     biobank_panel(arguments)
     rows = []
-    for scenario, binary, cohorts in (
-        *((k, False, 60) for k in (1, 2, 3)),
-        *((k, True, 20) for k in (1, 2, 3)),
-        (4, True, 14),
+    for scenario, cohorts in (
+        {1: 20, 2: 20, 3: 20, 4: 14}.items() if binary else {1: 60, 2: 60, 3: 60}.items()
     ):
         total = run(meta_cohorts, (scenario, binary), cohorts, arguments)
         name = scenario if scenario < 4 else "2% cases"
@@ -289,7 +288,13 @@ def meta(arguments):
     print_table(["trait", "scenario", *DEFAULT_META_TESTS], rows)
 
 
-STUDIES = {"small-samples": small_samples, "biobank": biobank, "every-test": every_test, "meta": meta}
+STUDIES = {
+    "small-samples": small_samples,
+    "biobank": biobank,
+    "every-test": every_test,
+    "meta": partial(meta, False),
+    "meta-binary": partial(meta, True),
+}
 
 if __name__ == "__main__":
     given = parser(__doc__, study=STUDIES).parse_args()

@@ -90,7 +90,8 @@ def demo(
     )
     print(f"\nOpen {os.path.join(out, 'report.html')}. The same scan from the command line:\n")
     print(
-        f"  skatter scan {store} --pheno {pheno} --covar {covar} \\\n    --anno {anno} --masks {masks} --max-maf 0.03 --out {out}"
+        f"  skatter scan {store} --pheno {pheno} --covar {covar} \\\n    --anno {anno} --masks {masks} "
+        f"--max-maf 0.03 --out {out}"
     )
 
 
@@ -227,7 +228,8 @@ def power(
         [["samples", *TESTS], *([n, *(f"{value:.3f}" for value in row)] for n, row in zip(sizes, found))]
     )
     print(
-        f"\nalpha = {alpha:g}. Standard errors are at most {0.5 / replicates**0.5:.3f}. For {target:.0%} power:"
+        f"\nalpha = {alpha:g}. Standard errors are at most {0.5 / replicates**0.5:.3f}. "
+        f"For {target:.0%} power:"
     )
     for test, curve in curves.items():
         needed = samples_needed(sizes, curve, target)

@@ -73,7 +73,8 @@ class Kubernetes:
                 namespace = self._create(created)
             except Exception as error:  # kr8s lets its HTTP library's errors through
                 raise RunError(
-                    f"{self.name}: Kubernetes did not create the cluster; is the Dask operator installed? ({error})"
+                    f"{self.name}: Kubernetes did not create the cluster; "
+                    f"is the Dask operator installed? ({error})"
                 ) from None
             address = (
                 self.settings.get("address")

@@ -13,7 +13,7 @@ LOOPBACK = "127.0.0.1"
 
 @contextmanager
 def _without_main_script() -> Iterator[None]:
-    """Spawned workers would run the user's script again, unless it guards `__main__`. They need none of it."""
+    """Spawned workers would run the user's script again, unless it guards `__main__`."""
     main = sys.modules["__main__"]
     spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
     try:

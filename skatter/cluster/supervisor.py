@@ -57,7 +57,8 @@ class Supervisor:
         except Exception as error:
             if "No module named" in f"{error} {error.__cause__}" or "deserializ" in str(error):
                 raise RunError(
-                    f"the cluster does not have the client's packages; install the same skatter on it ({error.__cause__ or error})"
+                    "the cluster does not have the client's packages; "
+                    f"install the same skatter on it ({error.__cause__ or error})"
                 ) from None
             raise
         else:

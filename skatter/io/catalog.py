@@ -154,7 +154,8 @@ class Catalog:
             original[suspects] = np.where(self.file[earliest] != self.file[suspects], earliest, suspects)
             if repeats := int(np.sum(original != np.arange(len(self)))):
                 logger.info(
-                    f"Genotypes: {repeats:,} variants are in more than one file, and count once, from the first"
+                    f"Genotypes: {repeats:,} variants are in more than one file, and count once, "
+                    "from the first"
                 )
         return original
 
@@ -187,7 +188,7 @@ class Catalog:
         )
 
     def _by_site(self, names: pa.Array, named: Array, blame: Blame) -> Array:
-        """Names of the form chrom:position:ref:alt. `named` are the variants that other names have matched."""
+        """Names of the form chrom:position:ref:alt. `named` are the variants that others matched."""
         found, parsed = np.full(len(names), -1), pc.extract_regex(names, SITE)
         rows = np.flatnonzero(parsed.is_valid().to_numpy(zero_copy_only=False))
         if not len(rows):
@@ -207,7 +208,7 @@ class Catalog:
             index.find(_keys(chrom, position, ref, alt)),
             index.find(_keys(chrom, position, alt, ref)),
         )
-        # A:AT and AT:A may be an insertion and a deletion, so never swap onto a variant that has its own name.
+        # A:AT and AT:A may be an insertion and a deletion, so never swap onto a variant named itself.
         indel = pc.not_equal(pc.binary_length(ref), pc.binary_length(alt)).to_numpy(zero_copy_only=False)
         taken = np.isin(nearby[swapped], np.concatenate([named, nearby[straight[straight >= 0]]]))
         best = np.where(straight >= 0, straight, np.where(indel & taken, -1, swapped))
@@ -233,14 +234,16 @@ class Catalog:
             k = bad[0]
             raise blame(
                 rows[np.argmax(firsts == groups[k])],
-                f"ID {clip(self.ids[groups[k]].as_py())} is shared by two variants of {self.name}, {self.shown(leaders[k])} "
+                f"ID {clip(self.ids[groups[k]].as_py())} is shared by two variants of {self.name}, "
+                f"{self.shown(leaders[k])} "
                 f"and {self.shown(holders[k])}. Name them as chrom:position:ref:alt, or remove the duplicate",
             )
         starts = np.searchsorted(groups, firsts)
         counts = np.searchsorted(groups, firsts, "right") - starts
         if several := len(np.unique(firsts[counts > 1])):
             logger.warning(
-                f"{several:,} IDs, such as {self.ids[firsts[counts.argmax()]]}, name a multi-allelic site; each stands for all of its alleles"
+                f"{several:,} IDs, such as {self.ids[firsts[counts.argmax()]]}, name a multi-allelic site; "
+                "each stands for all of its alleles"
             )
         return rows.repeat(counts), holders[expand_ranges(starts, counts)]
 

@@ -17,7 +17,7 @@ from skatter.io.text import TEXT, WHITE_SPACE, Lines, clip
 
 
 def prediction_files(listing: Location) -> dict[str, str]:
-    """Each trait's file. Lists are often moved with their files, so each is also looked for beside the list."""
+    """Each trait's file. Lists often move with their files, so each is also sought beside the list."""
     fields, files = read_records(listing, 2, "a trait and a file"), {}
     beside = os.path.dirname(listing)
     for row in range(len(fields)):

@@ -43,7 +43,8 @@ class MetaSkatFiles:
         body = lines.without("#")
         if not float(header.get("N", 0)) or len(body) < 2:
             raise InputError(
-                f"{self.info}: this is not a MetaSKAT MInfo file, which has a line #N=... and rows of variants"
+                f"{self.info}: this is not a MetaSKAT MInfo file, which has a line #N=... "
+                "and rows of variants"
             )
         self.n, names, fields = (
             int(float(header["N"])),
@@ -60,7 +61,8 @@ class MetaSkatFiles:
         fields.require(len(names), " ".join(names))
         if float(header.get("nSNPs", len(fields))) != len(fields):
             raise InputError(
-                f"{self.info} has {len(fields):,} variants but its header says {header['nSNPs']}; is it truncated?"
+                f"{self.info} has {len(fields):,} variants but its header says {header['nSNPs']}; "
+                "is it truncated?"
             )
         columns = {name: fields.column(k) for k, name in enumerate(names)}
         self._ids, self._minor, sets, *listed = (
@@ -81,7 +83,8 @@ class MetaSkatFiles:
             raise InputError(f"{self.info}: the lines of a set must be adjacent")
         if self.sizes.max() > MAX_VARIANTS:
             raise InputError(
-                f"{self.info}: set {clip(self.sets[self.sizes.argmax()])} is past the limit of {MAX_VARIANTS:,} variants"
+                f"{self.info}: set {clip(self.sets[self.sizes.argmax()])} is past the limit of "
+                f"{MAX_VARIANTS:,} variants"
             )
         with opened(self.matrices) as file:
             magic, size = file.read(1), file.seek(0, os.SEEK_END)
@@ -89,7 +92,8 @@ class MetaSkatFiles:
             raise InputError(f"{self.matrices}: this is not a MetaSKAT MSSD file")
         if (needed := (self._starts + 4 + 2 * self.sizes * (self.sizes + 1)).max()) > size:
             raise InputError(
-                f"{self.matrices} has {size:,} bytes but {self.info} needs {needed:,}; it is truncated, or another study's"
+                f"{self.matrices} has {size:,} bytes but {self.info} needs {needed:,}; it is truncated, "
+                "or another study's"
             )
 
     def read(self, index: int) -> SetSummary:
@@ -100,7 +104,8 @@ class MetaSkatFiles:
         values = np.frombuffer(payload, "<f4")
         if crc32_mpeg2(payload) != checksum or not np.isfinite(values).all():
             raise InputError(
-                f"{self.matrices}, byte {self._starts[index]:,}: the checksum of set {clip(self.sets[index])} is wrong; the file is damaged, or another study's"
+                f"{self.matrices}, byte {self._starts[index]:,}: the checksum of set "
+                f"{clip(self.sets[index])} is wrong; the file is damaged, or another study's"
             )
         upper = np.zeros((size, size), np.float32)
         upper[~np.tri(size, k=-1, dtype=bool)] = values

@@ -111,7 +111,8 @@ class RunFolder:
             ]
             if theirs:
                 raise InputError(
-                    f"{self} holds {theirs[0]} but no {MANIFEST}, so it may not be skatter's; move it, or choose another --out"
+                    f"{self} holds {theirs[0]} but no {MANIFEST}, so it may not be skatter's; move it, "
+                    "or choose another --out"
                 )
             return None
         manifest = self.manifest()
@@ -119,7 +120,8 @@ class RunFolder:
             return None
         if changes := request.changes_from(manifest):
             raise InputError(
-                f"{self} holds a different run: {'; '.join(changes)}. Choose another --out, or pass --overwrite"
+                f"{self} holds a different run: {'; '.join(changes)}. Choose another --out, "
+                "or pass --overwrite"
             )
         try:
             for name, checksum in manifest["shared"].items():

@@ -77,9 +77,15 @@ class Samples:
         ]:
             if len(twice := np.flatnonzero(shared[side] & (count[side] > 1))):
                 first, second = np.flatnonzero(side == side[twice[0]])[:2]
-                cause = f"{samples.shown(first)} stands twice, at {samples.place(first)} and {samples.place(second)}"
+                cause = (
+                    f"{samples.shown(first)} stands twice, "
+                    f"at {samples.place(first)} and {samples.place(second)}"
+                )
                 if samples.shown(first) != samples.shown(second):
-                    cause = f"IID {clip(samples.iid[first].as_py())} is not unique, so both files need an FID column"
+                    cause = (
+                        f"IID {clip(samples.iid[first].as_py())} is not unique, "
+                        "so both files need an FID column"
+                    )
                 raise InputError(f"{samples.source}: {cause}")
         rows = np.full(len(codes), -1)
         rows[found] = np.arange(len(found))

@@ -1,4 +1,4 @@
-"""Summary statistics for meta-analysis: the `summaries` folder of a scan. docs/meta-analysis.md describes it."""
+"""A scan's `summaries` folder, for meta-analysis. docs/meta-analysis.md describes it."""
 
 import json
 from collections.abc import Iterator

@@ -51,7 +51,8 @@ def _read_within_limits(location: Location) -> bytes:
             size += len(block)
             if size > MAX_BYTES or (size > BOMB_BYTES and size > BOMB_RATIO * file.tell()):
                 raise InputError(
-                    f"{location}: the text is past the size limit ({MAX_BYTES >> 30} GiB, and {BOMB_RATIO} times "
+                    f"{location}: the text is past the size limit ({MAX_BYTES >> 30} GiB, "
+                    f"and {BOMB_RATIO} times "
                     "its compressed size); a large table can be given as Parquet"
                 )
             unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
@@ -214,7 +215,7 @@ class Lines:
         return self.where(~np.logical_or.reduce(marked))
 
     def split(self, separator: str, *, quotes: bool = True) -> Fields:
-        # Either call copies, which matters: a slice shares the whole file's buffer, which `holds` would search.
+        # Both calls copy: a slice shares the whole file's buffer, which `holds` would search.
         text = (
             pc.ascii_trim_whitespace(self.text) if separator == WHITE_SPACE else pa.concat_arrays([self.text])
         )

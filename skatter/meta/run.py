@@ -138,7 +138,8 @@ def _contents(studies: list[Study], options: MetaOptions) -> tuple[dict[str, Any
         masks = shared_masks(studies)
     settings = Settings(options.tests, options.rule(studies), options.rho)
     logger.info(
-        f"Masks: {', '.join(masks)}. Pooled MAF limits: {', '.join(f'{limit:g}' for limit in options.max_maf)}. Weights: {settings.weights}"
+        f"Masks: {', '.join(masks)}. Pooled MAF limits: "
+        f"{', '.join(f'{limit:g}' for limit in options.max_maf)}. Weights: {settings.weights}"
     )
     logger.info(f"Tests: {', '.join(options.tests)}")
     sets, costs = _plan(studies, len(traits) * len(masks) * len(options.max_maf))
@@ -164,7 +165,8 @@ def meta_analyse(
         raise InputError("no studies were given")
     if options.groups and len(options.groups) != len(locations):
         raise InputError(
-            f"--groups names {len(options.groups)} groups for {len(locations)} studies; give one for each, in order"
+            f"--groups names {len(options.groups)} groups for {len(locations)} studies; give one for each, "
+            "in order"
         )
     studies = [Study.open(location) for location in locations]
     if any(study.location in (run.folder.location, run.folder.path("summaries")) for study in studies):
@@ -199,6 +201,7 @@ def meta_analyse(
         )
         logger.log(
             logging.WARNING if conflicted or (len(studies) > 1 and not matched) else logging.INFO,
-            f"Variants: {matched:,} matched across studies, of which {flipped:,} were flipped; {conflicted:,} conflicted "
+            f"Variants: {matched:,} matched across studies, of which {flipped:,} were flipped; "
+            f"{conflicted:,} conflicted "
             f"(other alleles at the same site) and count separately; {single:,} are in one study only",
         )

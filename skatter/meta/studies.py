@@ -135,7 +135,8 @@ def _check_trait(trait: str, entries: list[tuple[Study, dict[str, Any]]]) -> Non
     for study, entry in entries:
         if study.metaskat and kinds.keys() != {False}:
             logger.warning(
-                f"{study.name}: MetaSKAT's files allow no saddlepoint correction. If the trait is binary with few cases, small p-values are too small"
+                f"{study.name}: MetaSKAT's files allow no saddlepoint correction. "
+                "If the trait is binary with few cases, small p-values are too small"
             )
         elif (
             entry["n_cases"]
@@ -143,7 +144,8 @@ def _check_trait(trait: str, entries: list[tuple[Study, dict[str, Any]]]) -> Non
             and not UNBALANCED <= entry["n_cases"] / entry["n"] <= 1 - UNBALANCED
         ):
             logger.warning(
-                f"{study.name}: {trait} is unbalanced ({entry['n_cases']:,} cases of {entry['n']:,}) and every study chose asymptotic calibration, so small p-values are too small"
+                f"{study.name}: {trait} is unbalanced ({entry['n_cases']:,} cases of {entry['n']:,}) and "
+                "every study chose asymptotic calibration, so small p-values are too small"
             )
 
 
@@ -164,6 +166,7 @@ def shared_masks(studies: Sequence[Study]) -> Masks:
                 & set(study.labels) - set(labels) - {"NULL"}
             ):
                 raise InputError(
-                    f"mask {name} holds {min(extra)} in other studies but not in {study.name}; define the masks with --masks"
+                    f"mask {name} holds {min(extra)} in other studies but not in {study.name}; "
+                    "define the masks with --masks"
                 )
     return masks

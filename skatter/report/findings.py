@@ -85,7 +85,7 @@ def panels(table: pa.Table) -> Iterator[Panel]:
 
 
 def top_set_charts(run: RunFolder, results: pa.Table) -> dict[tuple[str, str], Chart]:
-    """By (trait, set), strongest first: per-variant plots for a scan, and forest plots for a meta-analysis."""
+    """By (trait, set), strongest first: a scan's variant plots, or a meta-analysis's forest plots."""
     try:
         details = read_table(run.folder, "top_sets.parquet")
     except (OSError, pa.ArrowException):

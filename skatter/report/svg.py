@@ -41,7 +41,10 @@ def _layer(layer: Layer, x: Array, y: Array) -> str:
     if layer.shape == "area":
         return f'<path d="{path}" fill="{layer.colour}"/>'
     dashes = ' stroke-dasharray="4 4"' * (layer.shape == "dashes")
-    return f'<path d="{path}" fill="none" stroke="{layer.colour}" stroke-width="{layer.size}" stroke-linecap="round"{dashes}/>'
+    return (
+        f'<path d="{path}" fill="none" stroke="{layer.colour}" stroke-width="{layer.size}" '
+        f'stroke-linecap="round"{dashes}/>'
+    )
 
 
 def _text(x: float, y: float, text: str, anchor: str = "middle", more: str = "") -> str:
@@ -99,4 +102,7 @@ def as_svg(chart: Chart) -> str:
         ends = np.array([x - 4, x + 8]) if layer.shape == "dashes" else np.array([x + 4])
         parts += [_layer(mark, ends, np.full(len(ends), 9)), _text(x + 12, 13, label, "start")]
         x += 30 + CHARACTER * len(label)
-    return f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{escape(chart.kind)}: {escape(chart.title)}">{"".join(parts)}</svg>'
+    return (
+        f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{escape(chart.kind)}: '
+        f'{escape(chart.title)}">{"".join(parts)}</svg>'
+    )

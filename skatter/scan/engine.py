@@ -113,7 +113,8 @@ def job_for(ticket: Ticket) -> Job:
             run = RunFolder(folder)
             if not folder.exists("manifest.json"):
                 raise InputError(
-                    f"a worker cannot see {folder}; --out and the genotypes must be on storage that all workers share"
+                    f"a worker cannot see {folder}; "
+                    "--out and the genotypes must be on storage that all workers share"
                 )
             if (manifest := run.manifest())["attempt"] != token:
                 raise RunError(f"{folder} has been taken over by another run")

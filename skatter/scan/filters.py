@@ -65,7 +65,8 @@ def filtered(members: Members, options: ScanOptions, catalog: Catalog) -> tuple[
     usable = np.ones(len(catalog), bool) if options.keep_filtered else catalog.passed.copy()
     if not usable.all():
         logger.warning(
-            f"Genotypes: {np.sum(~usable):,} variants failed FILTER and are left out (--keep-filtered keeps them)"
+            f"Genotypes: {np.sum(~usable):,} variants failed FILTER and are left out (--keep-filtered keeps "
+            "them)"
         )
     sets = np.ones(len(members.names), bool)
     for items, option, find, wanted in (
@@ -93,7 +94,8 @@ def filtered(members: Members, options: ScanOptions, catalog: Catalog) -> tuple[
             listed = np.array([name in names for name in members.names])
             if not listed.any():
                 raise InputError(
-                    f"no set of {option} (such as {clip(min(names, default=''))}) is among the sets (such as {clip(members.names[0])})"
+                    f"no set of {option} (such as {clip(min(names, default=''))}) is among the sets (such as "
+                    f"{clip(members.names[0])})"
                 )
             logger.log(
                 logging.INFO if listed.sum() == len(names) else logging.WARNING,

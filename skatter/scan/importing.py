@@ -71,7 +71,8 @@ def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overw
         earlier = _earlier_sources(folder)
         if earlier not in (None, prints) and not overwrite:
             raise InputError(
-                f"{folder} holds other genotypes, or these have changed. Choose another --out, or pass --overwrite"
+                f"{folder} holds other genotypes, or these have changed. Choose another --out, "
+                "or pass --overwrite"
             )
         if overwrite or not Store.finished(folder):
             parts = [
@@ -103,7 +104,8 @@ def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overw
             segments = [(file, s) for k, (file, _, _) in enumerate(parts) for s in finished_segments(work, k)]
             if sum(segment.last for _, segment in segments) < len(parts):
                 raise InputError(
-                    f"{folder}: the workers' output is not here; they must see the same folder as this command"
+                    f"{folder}: the workers' output is not here; "
+                    "they must see the same folder as this command"
                 )
             if not any(segment.records for _, segment in segments):
                 raise InputError(f"{readers[0].path} holds no variants")

@@ -146,7 +146,7 @@ class ScanJob(Job):
         found: dict[str, Findings] = {}
         for null in nulls:
             tested = {
-                key: (counts, [run_tests(region, trait, self.tests) for trait in range(len(null.traits))])
+                key: (counts, run_tests(region, self.tests, len(null.traits)))
                 for key, counts, region in zip(distinct, gene.counts, gene.regions(null))
             }
             chosen = [tested[mask.tobytes()] for mask in masks]

@@ -69,7 +69,8 @@ def _of_regions(regions: Regions, catalog: Catalog) -> Members:
     rows, variants = catalog.within(regions.chroms, regions.starts, regions.ends)
     if not len(rows):
         raise InputError(
-            f"no region of {regions.source} (such as {regions.chroms[0]}:{regions.starts[0]}-{regions.ends[0]}) "
+            f"no region of {regions.source} (such as "
+            f"{regions.chroms[0]}:{regions.starts[0]}-{regions.ends[0]}) "
             f"holds a variant of {catalog.name} (such as {catalog.shown(0)})"
         )
     places: dict[str, Place] = {}
@@ -131,7 +132,8 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
         row = rows[conflicts[0]]
         raise listing.error(
             row,
-            f"{listing.variants[row]} is already in set {clip(listing.sets[row].as_py())}, with another label or weight",
+            f"{listing.variants[row]} is already in set {clip(listing.sets[row].as_py())}, "
+            "with another label or weight",
         )
     return members
 

@@ -51,7 +51,8 @@ def _design(phenotypes: Phenotypes, analysed: Array, traits: list[str], dosages:
         raise InputError(f"trait {traits[0]}: {error}") from None
     if design.dropped:
         logger.warning(
-            f"{owner}: covariate {', '.join(design.dropped)} is constant or collinear with earlier ones, and is dropped"
+            f"{owner}: covariate {', '.join(design.dropped)} is constant or collinear with earlier ones, "
+            "and is dropped"
         )
     return design
 

@@ -52,7 +52,8 @@ def _matched(samples: Samples, table: Loaded) -> Array:
     level = logging.WARNING if found < min(len(samples), len(table.samples)) else logging.INFO
     logger.log(
         level,
-        f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(table.samples):,} of {table.samples.source}",
+        f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(table.samples):,} of "
+        f"{table.samples.source}",
     )
     return rows
 
@@ -87,7 +88,8 @@ def _selected(options: ScanOptions, samples: Samples, genotyped: Array) -> Array
         if location:
             listed = samples.rows_in(read_sample_list(location), repeats=True) >= 0
             logger.info(
-                f"Samples: {listed.sum():,} are in {location}, and {'only they are kept' if wanted else 'are removed'}"
+                f"Samples: {listed.sum():,} are in {location}, "
+                f"and {'only they are kept' if wanted else 'are removed'}"
             )
             genotyped = genotyped & (listed == wanted)
     return genotyped
@@ -140,7 +142,8 @@ def read_phenotypes(options: ScanOptions, samples: Samples, genotyped: Array) ->
         files = prediction_files(options.loco)
         if absent := [name for name in trait_names if name not in files]:
             raise InputError(
-                f"{options.loco} lists no predictions for {absent[0]}, only for {', '.join(files)}; choose with --traits"
+                f"{options.loco} lists no predictions for {absent[0]}, only for {', '.join(files)}; "
+                "choose with --traits"
             )
         result.predictions = {name: Predictions.read(files[name], samples) for name in trait_names}
     _choose_samples(result, complete, options, traits_table.samples.source)
@@ -168,7 +171,10 @@ def _choose_samples(result: Phenotypes, complete: Array, options: ScanOptions, s
                 default_calibration(len(values)) if options.calibration == "auto" else options.calibration
             )
             result.calibrations[name] = calibration
-            text = f"binary ({trait.coding}), {len(values):,} samples, {values.sum():,.0f} cases, {calibration} calibration"
+            text = (
+                f"binary ({trait.coding}), {len(values):,} samples, {values.sum():,.0f} cases, "
+                f"{calibration} calibration"
+            )
         if number < TRAITS_DESCRIBED:
             logger.info(f"Trait {name}: {text}")
     if len(result.traits) > TRAITS_DESCRIBED:

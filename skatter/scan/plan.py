@@ -36,7 +36,7 @@ SECONDS_AN_ENTRY, SECONDS_A_TEST, SECONDS_A_CUBED_VARIANT, SECONDS_A_BOOTSTRAP_E
 
 @dataclass(frozen=True)
 class Plan:
-    """`sets` has a row for each set. Its `values` hold, for each variant, one number for each of `columns`."""
+    """`sets` has a row for each set. Its `values` are variants x `columns`, flattened."""
 
     sets: pa.Table
     costs: Array
@@ -82,7 +82,8 @@ def _member_values(
         values |= dict(zip(("frequency", "singleton"), external.T))
     if any_male and (haploid := catalog.haploid_in_males(NON_PAR[options.build])).any():
         logger.info(
-            f"Chromosome X: a male's call counts as one allele at {haploid.sum():,} variants outside build {options.build}'s PARs"
+            f"Chromosome X: a male's call counts as one allele at {haploid.sum():,} variants outside build "
+            f"{options.build}'s PARs"
         )
         values["haploid"] = haploid[members.variant]
     characteristics = {}
@@ -159,7 +160,7 @@ def make_plan(
     excluded: Array,
     n_stored: Array | int,
 ) -> Plan:
-    """`excluded` variants are never tested. `n_stored` is the number of samples behind each variant's counts."""
+    """`excluded` variants are never tested. `n_stored` counts the samples of each variant's store."""
     members, usable = filtered(members, options, catalog)
     usable[excluded] = False
     places, masks = (
@@ -194,7 +195,8 @@ def make_plan(
     )
     limits = ", ".join(f"{limit:g}" if limit else "singletons" for limit in options.max_maf)
     logger.info(
-        f"Masks: {', '.join(masks)}. MAF limits: {limits}. Collapsing: {collapsing}. Weights: {settings.weights}"
+        f"Masks: {', '.join(masks)}. MAF limits: {limits}. Collapsing: {collapsing}. Weights: "
+        f"{settings.weights}"
     )
     logger.info(f"Tests: {', '.join(settings.tests)}")
 

@@ -95,13 +95,15 @@ def dry_run(genotypes: Any, options: ScanOptions) -> None:
         1 if test == "cauchy" else len(plan.masks) * len(options.max_maf) for test in plan.settings.tests
     )
     logger.info(
-        f"Work: {len(plan.sets):,} sets ({empty:,} with no variant to test), {len(plan.sets) * n_traits * per_set:,} result rows, {len(plan.parts) - 1:,} parts"
+        f"Work: {len(plan.sets):,} sets ({empty:,} with no variant to test), "
+        f"{len(plan.sets) * n_traits * per_set:,} result rows, {len(plan.parts) - 1:,} parts"
     )
     caveat = (
         "" if all(source.store for source in sources) else ", apart from importing and reading the genotypes"
     )
     logger.info(
-        f"Estimate: about {max(plan.costs.sum(), 1):,.0f} s on one core{caveat}. This was a dry run; nothing was written"
+        f"Estimate: about {max(plan.costs.sum(), 1):,.0f} s on one core{caveat}. This was a dry run; "
+        "nothing was written"
     )
 
 
@@ -258,5 +260,6 @@ def _write_summary_index(engine: Engine) -> None:
         described | {"has_weights": "weight" in manifest["columns"], "traits": traits, "sets": sets},
     )
     logger.info(
-        f"Summaries: {engine.run}/summaries is all that a meta-analysis needs; the rest of the folder holds individual data"
+        f"Summaries: {engine.run}/summaries is all that a meta-analysis needs; "
+        "the rest of the folder holds individual data"
     )

@@ -196,6 +196,7 @@ def simulate_cohort(
     )
     _write_lines(folder, "truth.tsv", [("set", "variant", "maf", "beta"), *truth])
     logger.info(
-        f"Simulated {len(traits) - 1:,} samples and {genes:,} genes in {folder}. Planted: {', '.join(gene.name for gene in causal) or 'none'}"
+        f"Simulated {len(traits) - 1:,} samples and {genes:,} genes in {folder}. Planted: "
+        f"{', '.join(gene.name for gene in causal) or 'none'}"
     )
     return [gene.name for gene in causal]

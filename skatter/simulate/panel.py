@@ -66,7 +66,8 @@ class Panel:
             or not haplotypes.any()
         ):
             raise InputError(
-                f"{location}: haplotypes must be haplotypes x variants, of 0 and 1, with a position for each variant"
+                f"{location}: haplotypes must be haplotypes x variants, of 0 and 1, "
+                "with a position for each variant"
             )
         order = np.argsort(position, kind="stable")
         return cls.of_carriers(

@@ -74,7 +74,7 @@ class PlannedStudy:
         )[0]
 
     def power(self, n: int) -> Array:
-        """For each of TESTS. Every sample size meets the same regions and effects, which smooths the curve."""
+        """For each of TESTS. Every size meets the same regions and effects, which smooths the curve."""
         design, rejections = Design.of(np.empty((n, 0)), []), np.zeros(len(TESTS))
         binary = None if self.case_share is None else self._binary_null(design, n, self.case_share)
         for replicate in range(self.replicates):
@@ -101,7 +101,7 @@ class PlannedStudy:
 
 
 def samples_needed(sizes: Array, powers: Array, target: float) -> float | None:
-    """Where the curve first reaches the target, on scales that make it nearly straight; None if out of range."""
+    """Where the curve first reaches the target, on scales that straighten it; None if out of range."""
     reached = np.flatnonzero(powers >= target)
     if not len(reached) or not reached[0]:
         return None

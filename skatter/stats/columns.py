@@ -75,6 +75,15 @@ class Columns:
         """Samples whose new index is -1 are dropped."""
         return Columns(n_samples, *_renumber(self.offsets, self.samples, self.values, new_index))
 
+    def restricted(self, samples: Array) -> "Columns":
+        """Only these samples' rows, in this order."""
+        slots = _free_slots(self.n_samples)
+        slots[samples] = np.arange(len(samples))
+        try:
+            return self.renumbered(slots, len(samples))
+        finally:
+            slots[samples] = -1
+
     def sums(self, sample_weights: Array | None = None) -> Array:
         values = self.values if sample_weights is None else self.values * sample_weights[self.samples]
         return _column_sums(self.offsets, values)
@@ -124,9 +133,7 @@ class Columns:
         step = max(256, DENSE_ELEMENTS // len(self))
         for start in range(0, self.n_samples, step):
             block = by_sample[start : start + step].toarray()
-            if len(variance):
-                block *= np.sqrt(variance[start : start + step, None])
-            gram += block.T @ block
+            gram += block.T @ (block * variance[start : start + step, None] if len(variance) else block)
         return gram
 
 

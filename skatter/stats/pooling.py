@@ -85,7 +85,7 @@ def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covaria
 
 
 def pooled_carriers(studies: Sequence[Contribution]) -> Array:
-    """Each variant's carriers, and their mean risk. Where these are unknown, ones that make its score normal."""
+    """Each variant's carriers, and their mean risk. Where unknown, ones that make its score normal."""
     counts, cases = np.zeros((2, len(studies[0].scores)))
     for study in studies:
         if study.counts.shape[1]:
@@ -114,8 +114,8 @@ def counts_log_p(terms: Sequence[tuple[Contribution, Array]], score: float, vari
                 counts.append(study.counts[at, copies - 1])
     value, mean, count = (np.concatenate(parts) for parts in (values, means, counts))
     value, mean, count = value[count > 0], mean[count > 0], count[count > 0]
-    rest = max(float(independent - value**2 * count @ (mean * (1 - mean))), 0.0)
-    ratio = variance / independent
+    binomial = float(value**2 * count @ (mean * (1 - mean)))  # too large where the carriers' risks differ
+    rest, ratio = max(independent - binomial, 0.0), variance / max(independent, binomial)
     if ratio > LINKED:
         return two_sided_log_p(value * ratio, mean, count / ratio, rest * ratio, score)
     return two_sided_log_p(value, mean, count, rest, score / math.sqrt(ratio))

@@ -1,4 +1,8 @@
-"""Logistic fits with genotype columns added to the null model, at a cost that follows carriers."""
+"""Logistic fits with sums of variants added to the null model, at a cost that follows carriers.
+
+Carriers are exact. Everyone else enters through a quadratic expansion about the null fit, which is
+the whole cohort's, already known from the summary, less the carriers' own.
+"""
 
 from dataclasses import dataclass
 
@@ -6,67 +10,100 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.columns import Columns
+from skatter.stats.covariance import DenseCovariance
 from skatter.stats.logistic import LogisticFit, fit_logistic
 from skatter.stats.null import Null
+from skatter.stats.summary import EXPLAINED, Summary
+from skatter.stats.trial import Region, shared
 
 EXACT_UP_TO = 10_000
 
 
+@shared
+def _exact_samples(region: Region) -> Array:
+    if region.source.n_samples <= EXACT_UP_TO:
+        return np.arange(region.source.n_samples)
+    return region.called().largest(region.spread(np.ones(len(region.chosen))) > 0)[0]
+
+
+@shared
+def _exact_columns(region: Region, tested: Region) -> Columns:
+    return tested.columns.restricted(_exact_samples(region))
+
+
 @dataclass(frozen=True)
 class Refit:
-    """Samples outside `samples` enter through a quadratic expansion about the null fit."""
-
+    region: Region
     fit: LogisticFit
-    samples: Array
-    design: Array
-    null: Null
+    design: Array  # the exact samples' covariates and added sums
+    added_low_rank: Array
 
     @classmethod
-    def of(
-        cls, null: Null, added: Columns, *, exact_for: Columns | None = None, firth: bool = False
-    ) -> "Refit":
-        n, rank = len(null.rows), null.rank
-        place = np.full(n, n <= EXACT_UP_TO)
-        place[added.samples] = True
-        if exact_for:
-            place[exact_for.samples] = True
-        samples = np.flatnonzero(place)
-        row = np.empty(n, np.int32)
-        row[samples] = np.arange(len(samples))
-        design = np.zeros((len(samples), rank + len(added)))
+    def of(cls, region: Region, mixing: Array, *, firth: bool = False) -> "Refit":
+        """Each column of `mixing` weights the region's variants into one added sum."""
+        key = cls, mixing.tobytes(), firth
+        if key not in region.memory:
+            region.memory[key] = cls._fitted(region, mixing, firth)
+        return region.memory[key]
+
+    @classmethod
+    def _fitted(cls, region: Region, mixing: Array, firth: bool) -> "Refit":
+        null, summary, samples, rank = region.null, region.summary, _exact_samples(region), region.null.rank
+        design = np.zeros((len(samples), rank + mixing.shape[1]))
         design[:, :rank] = null.rows.take(samples, 0)[:, :rank]
-        for column in range(len(added)):
-            carriers, values = added.entries(column)
-            design[row[carriers], rank + column] = values
-        mean, cases, rest = null.mean[samples], null.cases[samples], None
-        if len(samples) < n:
-            # Over everyone, the gradient is 0 and the information is the identity.
-            basis, width = design[:, :rank], design.shape[1]
-            rest = np.zeros(width), np.zeros((width, width))
-            rest[0][:rank] = (mean - cases) @ basis
-            rest[1][:rank, :rank] = np.eye(rank) - basis.T @ (basis * null.variance[samples, None])
+        for column, weights in enumerate(mixing.T, rank):
+            rows, values = _exact_columns(region, region).combined(np.ascontiguousarray(weights))
+            design[rows, column] = values
+        mean, cases, low_rank, rest = (
+            null.mean[samples],
+            null.cases[samples],
+            mixing.T @ summary.low_rank,
+            None,
+        )
+        if len(samples) < len(null.rows):
+            factor, weighted = (
+                np.vstack([np.eye(rank), low_rank]),
+                design * np.sqrt(mean * (1 - mean))[:, None],
+            )
+            information = factor @ factor.T - weighted.T @ weighted
+            information[rank:, rank:] += mixing.T @ summary.covariance.times(mixing)
+            gradient = np.append(np.zeros(rank), summary.scores[:, 0] @ mixing) - (cases - mean) @ design
+            rest = gradient, information
         return cls(
+            region,
             fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth),
-            samples,
             design,
-            null,
+            low_rank,
         )
 
     @property
     def approximation(self) -> str:
-        return "+carrier-refit" if len(self.samples) < len(self.null.rows) else ""
+        return "+carrier-refit" if len(self.design) < len(self.region.null.rows) else ""
 
     @property
     def last_effect(self) -> tuple[float, float]:
-        """The last column's coefficient and standard error."""
+        """The last sum's coefficient and standard error."""
         return float(self.fit.coefficients[-1]), float(np.linalg.norm(self.fit.whitener[-1]))
 
-    def as_null(self, columns: Columns, calibration: str) -> tuple[Null, Columns]:
-        """The refit as a null model over `samples` alone, and `columns` renumbered to match."""
-        cases, width = self.null.cases[self.samples], self.design.shape[1]
-        rows = np.empty((len(self.samples), width + 1))
-        rows[:, :width], rows[:, width] = self.design @ self.fit.whitener, cases - self.fit.mean
-        place = np.empty(len(self.null.rows), np.int32)
-        place[self.samples] = np.arange(len(self.samples))
-        local = Null(self.null.traits, rows, np.ones(1), calibration, self.fit.mean, cases)
-        return local, columns.renumbered(place, len(self.samples))
+    def as_null_of(self, tested: Region, link: Array, calibration: str) -> tuple[Columns, Summary, Null]:
+        """`tested`'s columns and summary under the refit. `link` is their covariance with the added sums."""
+        old, fit, summary, samples = self.region.null, self.fit, tested.summary, _exact_samples(self.region)
+        columns, mean, width = _exact_columns(self.region, tested), old.mean[samples], self.design.shape[1]
+        before = mean * (1 - mean)
+        change, rows = fit.mean * (1 - fit.mean) - before, np.empty((len(samples), width + 1))
+        # For now, the last column is what the expansion misses of each exact sample's residual.
+        rows[:, :width], rows[:, width] = (
+            self.design @ fit.whitener,
+            mean - fit.mean + before * (self.design @ fit.coefficients),
+        )
+        missed = columns.project(rows, width, change)
+        rows[:, width] = old.cases[samples] - fit.mean
+
+        cross = np.column_stack([summary.low_rank, link + summary.low_rank @ self.added_low_rank.T])
+        scores = summary.scores[:, 0] - cross @ fit.coefficients + missed[:, width]
+        low_rank = cross @ fit.whitener + missed[:, :width]
+        gram = summary.covariance.matrix + summary.low_rank @ summary.low_rank.T
+        covariance = DenseCovariance(gram + columns.gram(change) - low_rank @ low_rank.T)
+        informative = covariance.diagonal > EXPLAINED * gram.diagonal()
+        null = Null(old.traits, rows, np.ones(1), calibration, fit.mean, old.cases[samples])
+        return columns, Summary(scores[:, None], low_rank, covariance, informative), null

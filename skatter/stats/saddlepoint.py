@@ -26,7 +26,7 @@ def carrier_log_p(
 
 
 def two_sided_log_p(values: Array, means: Array, counts: Array, rest: float, score: float) -> float:
-    """log P(|sum| >= |score|), with `counts` samples at each value and mean, and `rest` the normal variance."""
+    """log P(|sum| >= |score|), for `counts` samples at each value and mean, and normal variance `rest`."""
     scale = math.sqrt(rest + float(values**2 * counts @ (means * (1 - means))))
     values, rest, score = values / scale, max(rest / scale**2, 1e-10), abs(score) / scale
     if counts.sum() <= ENUMERATE_UP_TO and not (counts % 1).any():

@@ -84,20 +84,24 @@ class Scores:
         factors = np.full(len(self.values), math.sqrt(ratio))
         return self if ratio == 1 else replace(self, covariance=self.covariance.scaled(factors))
 
-    @cached_property
+    @property
     def for_squares(self) -> "Scores":
+        return self._widened or self
+
+    @cached_property
+    def _widened(self) -> "Scores | None":
         """Corrected scores, inflated further where the sum of squares has a heavier tail than they say."""
         if not self.uncorrected or not len((spectrum := self.covariance.spectrum).values):
-            return self
+            return None
         squares, (original, carriers) = float(self.values @ self.values), self.uncorrected
         if (log_p := exact.skat_log_p(spectrum, squares)) > CONVOLVE_BELOW:
-            return self
+            return None
         counts, risks = carriers()
         variances, means = original.covariance.components(np.column_stack([np.log(counts), risks]))
         kept = variances > 1e-8 * variances.sum()
         truer = binomial_log_p(variances[kept], np.exp(means[kept, 0]), means[kept, 1], squares, log_p)
         if truer <= log_p:
-            return self
+            return None
         inflated = self._inflated(squares / exact.skat_quantile(spectrum, min(truer, -0.1), squares))
         return replace(inflated, calibration="saddlepoint+convolution")
 

@@ -38,7 +38,7 @@ class Features:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Region:
     """The columns `chosen` of a set. Traits that share a null model share this, and its decompositions."""
 
@@ -52,9 +52,11 @@ class Region:
     memory: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, columns: Columns, weights: Array, null: Null, settings: Settings) -> "Region":
+    def of(
+        cls, columns: Columns, weights: Array, null: Null, settings: Settings, summary: Summary | None = None
+    ) -> "Region":
         """For derived columns, which have no frequency or characteristics."""
-        summary, blank = summarise(columns, null), np.full(len(columns), np.nan)
+        summary, blank = summary or summarise(columns, null), np.full(len(columns), np.nan)
         chosen = np.flatnonzero(summary.informative)
         if not len(chosen):
             raise Untestable("no_variance")
@@ -95,11 +97,13 @@ class Region:
             self.memory[key] = kept, covariance.scaled(weights[kept])
         return self.memory[key]
 
+    def spread(self, weights: Array) -> Array:
+        """The weights, with 0 for the source's other columns."""
+        return np.bincount(self.chosen, weights, len(self.source))
+
     def combination(self, weights: Array) -> tuple[Array, Array]:
         """The entries of a weighted sum of the columns."""
-        spread = np.zeros(len(self.source))
-        spread[self.chosen] = weights
-        return self.source.combined(spread)
+        return self.source.combined(self.spread(weights))
 
 
 @dataclass(frozen=True)
@@ -123,8 +127,11 @@ class Trial:
 
         def log_p(combination: Array, score: float, variance: float) -> float:
             region, weights = self.region, mixing(combination)
-            low_rank = weights @ region.summary.low_rank
-            return carrier_log_p(*region.combination(weights), low_rank, region.null, score, variance)
+            key = "tail", (weights / np.abs(weights).max()).tobytes()  # many tests ask about the same variant
+            if key not in self.memory:
+                entries, low_rank = region.combination(weights), weights @ region.summary.low_rank
+                self.memory[key] = carrier_log_p(*entries, low_rank, region.null, score, variance)
+            return self.memory[key]
 
         return log_p
 

@@ -50,8 +50,10 @@ class BgenReader(Reader):
             named = fits and bool(struct.unpack("<I", file.read(4))[0] & HAS_SAMPLE_IDS)
         if not fits or not 0 < n_samples <= MAX_SAMPLES or (named and 2 * n_samples > offset):
             raise InputError(
-                f"{self.path}: the header claims {n_variants:,} variants and {n_samples:,} samples, which its "
-                f"{size:,} bytes cannot hold (or past the limit of {MAX_SAMPLES:,} samples). It is truncated or damaged"
+                f"{self.path}: the header claims {n_variants:,} variants and {n_samples:,} samples, "
+                "which its "
+                f"{size:,} bytes cannot hold (or past the limit of {MAX_SAMPLES:,} samples). "
+                "It is truncated or damaged"
             )
         return n_variants, n_samples, named
 

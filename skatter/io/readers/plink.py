@@ -51,7 +51,7 @@ def read_plink_samples(path: str) -> Samples:
 
 
 class PlinkReader(Reader):
-    """A partition is [first variant, count, first byte and line in the variant file, bytes, columns, total]."""
+    """A partition is [first variant, count, first byte and line of its sites, bytes, columns, total]."""
 
     sample_suffixes: tuple[str, ...]
     variant_suffixes: tuple[str, ...]

@@ -113,7 +113,8 @@ def read_consequences(paths: Sequence[str]) -> Listing:
                 if gene and terms:
                     if allele is None or not 0 <= allele < len(alts):
                         raise InputError(
-                            f"{path}, {record.CHROM}:{record.POS}: {key} names allele {values['allele']}, which is not an ALT"
+                            f"{path}, {record.CHROM}:{record.POS}: {key} names allele {values['allele']}, "
+                            "which is not an ALT"
                         )
                     worst.setdefault((gene, allele), set()).update(terms)
             for (gene, allele), terms in worst.items():

@@ -3,7 +3,6 @@
 import math
 
 from skatter.stats import scores
-from skatter.stats.columns import Columns
 from skatter.stats.refit import Refit
 from skatter.stats.scores import Outcome, Scores
 from skatter.stats.tails import log_two_sided
@@ -12,15 +11,14 @@ from skatter.stats.trial import Trial
 FIRTH_BELOW = math.log(0.05)
 
 
-def _burden_column(trial: Trial) -> Columns:
-    region = trial.region
-    return Columns.of_entries(region.source.n_samples, [region.combination(region.features.weights)])
+def _refit(trial: Trial, firth: bool = False) -> Refit:
+    return Refit.of(trial.region, trial.region.features.weights[:, None], firth=firth)
 
 
 def burden(trial: Trial) -> Outcome:
     outcome, null = scores.burden(trial.scores), trial.region.null
     if null.calibration != "asymptotic" and outcome.log_p < FIRTH_BELOW:
-        beta, se = Refit.of(null, _burden_column(trial), firth=True).last_effect
+        beta, se = _refit(trial, firth=True).last_effect
         return outcome._replace(beta=beta, se=se, method=f"{outcome.method}+firth")
     scale = float(null.scales[trial.trait])
     return outcome._replace(beta=outcome.beta * scale, se=outcome.se * scale)
@@ -32,7 +30,7 @@ def burden_lrt(trial: Trial) -> Outcome:
     kept, covariance = region.weighted_covariance(weights)
     score_test = scores.burden(Scores((trial.raw * weights)[kept], covariance))
     if null.binary:
-        refit = Refit.of(null, _burden_column(trial))
+        refit = _refit(trial)
         statistic, method = max(2 * refit.fit.gain, 0.0), "asymptotic" + refit.approximation
         # With every carrier a case, or a control, the likelihood has a limit but the effect has none.
         beta, se = (math.nan, math.nan) if refit.fit.separated else refit.last_effect

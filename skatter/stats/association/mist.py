@@ -52,23 +52,21 @@ def characteristic(trial: Trial, name: str) -> Outcome:
     return score_test(trial, values)
 
 
-def _sum_columns(region: Region) -> Columns:
-    return Columns.of_entries(
-        region.source.n_samples, [region.combination(z) for z in _characteristics(region).T]
-    )
+def _link(region: Region, tested: Region) -> Array:
+    """The covariance of the tested scores with those of the characteristics."""
+    z, size = _characteristics(region), len(tested.chosen)
+    if tested is region:
+        return region.summary.covariance.times(z)
+    sums = Columns.of_entries(region.source.n_samples, [region.combination(weights) for weights in z.T])
+    return summarise(Columns.join([tested.columns, sums]), region.null).covariance.matrix[:size, size:]
 
 
 @shared
-def _linear_refit(region: Region, kernel: str) -> tuple[Array, Array, DenseCovariance]:
-    """The map from scores to whitened characteristic scores, their link with the tested scores, and Phi."""
-    tested = under_kernel(Trial(region, 0), kernel).region
+def _linear_refit(region: Region, tested: Region) -> tuple[Array, Array, DenseCovariance]:
+    """The map to whitened characteristic scores, their link with the weighted tested scores, and Phi."""
     z, weights = _characteristics(region), tested.features.weights
-    along = region.summary.covariance.times(z)
-    whitener = whitening(z.T @ along)
-    if tested is not region:
-        joint = summarise(Columns.join([tested.columns, _sum_columns(region)]), region.null)
-        along = joint.covariance.matrix[: len(weights), len(weights) :]
-    link = weights[:, None] * along @ whitener
+    whitener = whitening(z.T @ region.summary.covariance.times(z))
+    link = weights[:, None] * _link(region, tested) @ whitener
     before = tested.summary.covariance.scaled(weights).matrix
     after = before - link @ link.T
     if np.trace(after) <= EXPLAINED * np.trace(before):
@@ -82,13 +80,13 @@ def variance(trial: Trial) -> Outcome:
     tested = under_kernel(trial, region.settings.kernel)
     weights = tested.region.features.weights
     if null.binary:
-        refit = Refit.of(null, _sum_columns(region), exact_for=tested.region.columns)
+        refit = Refit.of(region, _characteristics(region))
         # The bootstrap phenotypes belong to the null model, not to this refit.
         calibration = null.calibration.replace("small-sample", "saddlepoint")
-        local, columns = refit.as_null(tested.region.columns, calibration)
-        outcome = scores.skat(Trial(Region.of(columns, weights, local, region.settings), 0).scores)
+        columns, summary, local = refit.as_null_of(tested.region, _link(region, tested.region), calibration)
+        outcome = scores.skat(Trial(Region.of(columns, weights, local, region.settings, summary), 0).scores)
         return outcome._replace(method=f"{outcome.method}{refit.approximation}")
-    to_whitened, link, covariance = _linear_refit(region, region.settings.kernel)
+    to_whitened, link, covariance = _linear_refit(region, tested.region)
     explained, df = trial.raw @ to_whitened, len(null.rows) - null.rank
     if df - explained @ explained <= EXPLAINED * df or df <= len(explained):
         raise Untestable("no_variance")

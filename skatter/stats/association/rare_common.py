@@ -87,7 +87,7 @@ def cmc(trial: Trial) -> Outcome:
     region, rare = trial.region, _split(trial.region).rare
     parts = [region.columns.take(np.flatnonzero(~rare))]
     if rare.any():
-        carriers, largest = region.called().largest(np.bincount(region.chosen, rare, len(region.source)) > 0)
+        carriers, largest = region.called().largest(region.spread(rare) > 0)
         parts.append(Columns.of_entries(region.source.n_samples, [(carriers, np.minimum(largest, 1))]))
     columns = Columns.join(parts)
     collapsed = Region.of(columns, np.ones(len(columns)), region.null, region.settings)

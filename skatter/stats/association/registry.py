@@ -81,19 +81,21 @@ def attempt(test: Callable[[], Outcome], name: str) -> Outcome:
         return Outcome(status="failed", method=f"{type(error).__name__}: {error}"[:200])
 
 
-def run_tests(region: Region | str, trait: int, tests: Sequence[str]) -> list[Outcome]:
+def _test_named(name: str) -> Callable[[Trial], Outcome]:
+    return TESTS.get(name) or partial(mist.characteristic, name=name.partition(":")[2])
+
+
+def run_tests(region: Region | str, tests: Sequence[str], n_traits: int = 1) -> list[list[Outcome]]:
+    """For each trait, each test's outcome. A string in place of a region is the status of them all."""
     if isinstance(region, str):
-        return [Outcome(status=region)] * len(tests)
-    trial = Trial(region, trait)
-    return [
-        attempt(
-            partial(TESTS[name], trial)
-            if name in TESTS
-            else partial(mist.characteristic, trial, name.partition(":")[2]),
-            name,
-        )
-        for name in tests
-    ]
+        return [[Outcome(status=region)] * len(tests)] * n_traits
+    found = []
+    for trait in range(n_traits):
+        trial = Trial(region, trait)
+        found.append([attempt(partial(_test_named(name), trial), name) for name in tests])
+        trial.memory.clear()  # what is remembered refers back, and would wait for the cycle collector
+    region.memory.clear()
+    return found
 
 
 def across_masks(outcomes: Iterable[tuple[str, Outcome]]) -> Outcome:

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
+
+.PHONY: demo test test-slurm lint clean
+
+demo: .venv/installed
+	$(BIN)/skatter demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+# Starts SLURM's daemons on loopback and stops them. It installs no system package; it names any that is missing.
+test-slurm: .venv/installed-dev
+	$(BIN)/pytest -m slurm tests/test_slurm.py
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "skatter needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing skatter into .venv"
+	$(INSTALL) -e .
+	touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing skatter and its test tools into .venv"
+	$(INSTALL) -e '.[dev]'
+	touch $@ .venv/installed
+
+clean:
+	rm -rf .venv build skatter.egg-info skatter-demo
