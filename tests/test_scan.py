@@ -237,6 +237,16 @@ def test_a_script_needs_no_main_guard(cohort):
     assert (done.stdout, done.stderr) == ("12\n", "")
 
 
+def test_a_programs_own_logging_gets_our_warnings_and_none_of_dasks(cohort):
+    script = """
+import logging, skatter
+logging.basicConfig()
+skatter.run_scan("cohort.bed", pheno="pheno.tsv", anno="anno.txt", mask_labels="LOF", traits="qt")
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=cohort.folder, capture_output=True, text=True)
+    assert done.stderr == "WARNING:skatter.scan.masks:Mask LOF: label LOF is read as LoF\n"
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys, skatter.cli.main; print({'numpy', 'numba', 'distributed'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"

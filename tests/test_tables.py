@@ -41,6 +41,7 @@ SAVED_AS = {
     "blank rows": lambda t: "\n" + t.replace("\n", "\n\n \t\n", 3) + "\t\t\n",
     "trailing separators": lambda t: t.replace("\n", "\t\t\n"),
     "a title": lambda t: "Export\n\n" + t,
+    "a padded title": lambda t: "Study report\t\t\n\t\t\n" + t,
     "a title with spaces": lambda t: "Study data, exported on 1 May\n" + t,
     "a lower-case header": lambda t: t.replace("FID\tIID", "#fid\tiid"),
     "an upper-case header": lambda t: t.replace("qt", "QT").replace("age", "AGE"),
@@ -91,6 +92,23 @@ def test_parquet_xlsx_r_and_dataframes(scan, cohort):
         ),
         wanted,
     )
+
+
+def test_a_total_row_and_a_column_of_remarks_change_nothing(scan, cohort, caplog):
+    wanted = scan(traits=None)
+    table = cohort.people[["FID", "IID", "qt", "bt"]].assign(remarks="checked")
+    table.loc[400] = ["Total", "", table.qt.sum(), table.bt.sum(), ""]
+    assert_same(scan(pheno=cohort.table("totals.tsv", table), traits=None), wanted)
+    assert "column remarks is text" in caplog.text
+
+
+def test_labels_and_levels_that_vary_in_spelling(scan, cohort, caplog):
+    wanted = scan(anno=cohort / "anno.txt", mask_labels="LoF")
+    cohort.variants.loc[3, "label"] = "LOF"
+    assert_same(scan(anno=cohort.save() / "anno.txt", mask_labels="LoF"), wanted)
+    assert len(set(scan(anno=cohort / "anno.txt", mask_labels="LoF,LOF", keep_sets="G0").n_variants)) == 2
+    scan(covar=cohort.people.assign(site=["Malmo", *["Malmö", "Lund", "LUND"] * 133]), covariates="site")
+    assert all(text in caplog.text for text in ("site (3 levels)", "such as 'malmo', have one sample"))
 
 
 def test_numbered_categories_and_column_ranges(scan, cohort):

@@ -23,6 +23,19 @@ def _without_main_script() -> Iterator[None]:
 
 
 @contextmanager
+def dask_logs_kept_apart() -> Iterator[None]:
+    """Otherwise `silence_logs` reaches up to the user's own handlers, and silences skatter's warnings too."""
+    logger, sink = logging.getLogger("distributed"), logging.NullHandler()
+    propagate, logger.propagate = logger.propagate, False
+    logger.addHandler(sink)
+    try:
+        yield
+    finally:
+        logger.propagate = propagate
+        logger.removeHandler(sink)
+
+
+@contextmanager
 def local_cluster(processes: int) -> Iterator[Any]:
     """With no processes, the one worker is a thread here, which saves importing everything twice."""
     from distributed import LocalCluster
@@ -30,6 +43,7 @@ def local_cluster(processes: int) -> Iterator[Any]:
 
     with (
         _without_main_script(),
+        dask_logs_kept_apart(),
         tempfile.TemporaryDirectory(prefix="skatter-", ignore_cleanup_errors=True) as scratch,
         LocalCluster(
             n_workers=0 if processes else 1,

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from skatter.cluster.file import check_keys, require_extra
-from skatter.cluster.local import LOOPBACK
+from skatter.cluster.local import LOOPBACK, dask_logs_kept_apart
 from skatter.errors import InputError
 
 ONE_BLAS_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1"
@@ -95,9 +95,12 @@ class Slurm:
         }
         keys = os.path.abspath(os.path.expanduser(self.settings.get("key_directory", ".")))
         # The folder is private to the user, and holds this run's TLS keys for the workers to read.
-        with tempfile.TemporaryDirectory(
-            prefix=".skatter-tls-", dir=keys, ignore_cleanup_errors=True
-        ) as private:
+        with (
+            dask_logs_kept_apart(),
+            tempfile.TemporaryDirectory(
+                prefix=".skatter-tls-", dir=keys, ignore_cleanup_errors=True
+            ) as private,
+        ):
             try:
                 cluster = self.jobqueue.SLURMCluster(
                     security=True,

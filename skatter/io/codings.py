@@ -1,6 +1,7 @@
 """What the values of a trait or covariate mean."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -82,6 +83,15 @@ def _not_a_number(table: Loaded, name: str, text: Array, remedy: str) -> InputEr
     return table.blame(name)(row, f"{clip(table.columns[name][row].as_py())} is not a number. {remedy}")
 
 
+def is_free_text(table: Loaded, name: str) -> bool:
+    """Whether a column holds words that no trait could, and no numbers."""
+    values, text = parse_numbers(table.columns[name], table.blame(name), table.separator)
+    if not text.any() or not np.isnan(values).all():
+        return False
+    words = set(distinct_words(table.columns[name])[0]) - MISSING_WORDS
+    return not any(words <= set(pair) for pair in BINARY_WORDS)
+
+
 def read_trait(
     table: Loaded, name: str, kind: str, missing: Sequence[str] | None, *, plink: bool = False
 ) -> Trait:
@@ -132,11 +142,18 @@ def read_covariate(
         "none"
     }
     levels = sorted(set(words) - absent)
-    if len(levels) > MAX_LEVELS or (len(levels) > len(which) / 2 and len(levels) > 5):
+    counts = Counter(np.array(words)[which].tolist())
+    filled = sum(counts[level] for level in levels)
+    if len(levels) > MAX_LEVELS or (len(levels) > filled / 2 and len(levels) > 5):
         raise InputError(
-            f"{table.samples.source}, column {name}: {len(levels):,} levels in {len(which):,} rows, such as "
+            f"{table.samples.source}, column {name}: {len(levels):,} levels in {filled:,} rows, such as "
             f"{clip(levels[0])}, look like IDs or numbers with units. A categorical covariate may have "
             f"{MAX_LEVELS} levels, and one for every two rows. Choose the covariates with --covariates"
+        )
+    if lone := [level for level in levels if counts[level] == 1]:
+        logger.warning(
+            f"{table.samples.source}, column {name}: {len(lone)} levels, such as {clip(lone[0])}, "
+            "have one sample each, which then adds nothing to the tests. Are they misspelt?"
         )
     number = {level: k for k, level in enumerate(levels)}
     return Covariate(np.array([number.get(word, np.nan) for word in words])[which], levels)

@@ -35,10 +35,14 @@ def _is_title(lines: Lines, separator: str, min_fields: int) -> bool:
     words = [word for word in re.split(r'[\s,;"]+', text[:1000]) if word]
     if len(words) < min_fields or all(HEADER_WORDS.fullmatch(word) for word in words[:4]):
         return True
-    if sum(word.rstrip(".:").isalpha() for word in text[:1000].split(" ")) < 2:
+    if (
+        sum(word.rstrip(".:").isalpha() for word in re.split(r"[ ,;]+", text[:1000].strip())) < 2
+        or " " not in text
+    ):
         return False
     if separator != WHITE_SPACE:
-        return len(words) > min_fields and not any(" " in line for line in later.text.to_pylist())
+        unlike_a_record = len(words) > min_fields or separator in text or len(later) > TITLE_LINES
+        return unlike_a_record and not any(" " in line for line in later.text.to_pylist())
     counts = later.counts_under(separator)
     return len(counts) > TITLE_LINES and np.ptp(counts) == 0 and len(text.split()) != counts[0]
 

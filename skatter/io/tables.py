@@ -114,6 +114,14 @@ class Loaded:
     columns: dict[str, pa.Array]
     separator: str = ""
 
+    def take(self, rows: Array) -> "Loaded":
+        """A row of -1 is all missing. Rows that are left out have no say in how a column is read."""
+        chosen, samples = pa.array(rows, mask=rows < 0), self.samples
+        placed = Samples(samples.source, samples.iid.take(chosen), place=lambda row: samples.place(rows[row]))
+        return Loaded(
+            placed, {name: column.take(chosen) for name, column in self.columns.items()}, self.separator
+        )
+
     def blame(self, column: str) -> Blame:
         return lambda row, cause: InputError(
             f"{self.samples.source}, {self.samples.place(row)}, column {column}: {cause}"
@@ -194,7 +202,7 @@ def _of_parquet(location: Location, id_column: str | None) -> Table:
 
 
 def _of_workbook(location: Location, id_column: str | None) -> Table:
-    """The first sheet, turned into tab-separated lines."""
+    """The first sheet that names a sample column, turned into tab-separated lines."""
     import openpyxl
 
     def cell(value: Any) -> str:
@@ -208,15 +216,22 @@ def _of_workbook(location: Location, id_column: str | None) -> Table:
                 text_files.BOMB_BYTES, text_files.BOMB_RATIO * file.seek(0, 2)
             ):
                 raise InputError(f"{location}: it unpacks to {size:,} bytes, past the size limit")
-            sheet = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets[0]
-            sheet.reset_dimensions()
-            rows = [[cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+            found: list[list[str]] = []
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()
+                rows = [[cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+                named = any(
+                    _plain(text) in _sample_columns(id_column) for row in rows[:HEADER_WITHIN] for text in row
+                )
+                found = rows if named else found or rows
+                if named:
+                    break
         except InputError:
             raise
         except Exception as error:  # openpyxl lets its XML and zip libraries' errors through
             raise InputError(f"{location}: this is not a readable .xlsx workbook ({error})") from None
-    width = max(map(len, rows), default=0)
-    text = "\n".join("\t".join(row + [""] * (width - len(row))) for row in rows)
+    width = max(map(len, found), default=0)
+    text = "\n".join("\t".join(row + [""] * (width - len(row))) for row in found)
     return _of_text(Lines.of_bytes(text.encode(), str(location)), id_column)
 
 

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -77,6 +77,14 @@ def _encoding(data: bytes) -> str | None:
     return None if data.isascii() else "utf-8"
 
 
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8, since a file may have been edited under two encodings."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("skatter-cp1252", _as_cp1252)
+
+
 def _as_utf8(data: bytes, name: str) -> bytes:
     if encoding := _encoding(data):
         try:
@@ -86,7 +94,7 @@ def _as_utf8(data: bytes, name: str) -> bytes:
                 raise InputError(
                     f"{name}, byte {error.start:,}: this is not valid {encoding.upper()} text"
                 ) from None
-            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+            text = data.decode(errors="skatter-cp1252")
             if "\0" not in text:
                 logger.warning(f"{name} is not UTF-8, and was read as Windows-1252. Check any accented names")
         for invisible in "\ufeff\u200b":

@@ -1,7 +1,7 @@
 """Masks, crossed with frequency limits."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from skatter.errors import InputError
@@ -33,19 +33,28 @@ def crossed(masks: Masks, limits: Sequence[float]) -> list[Selection]:
     ]
 
 
-def spelled_as_in(wanted: Sequence[str], labels: Sequence[str], owner: str) -> list[str]:
-    """The labels that are meant, whatever their letter case; a label that is nowhere draws a warning."""
+def _some(labels: Sequence[str]) -> str:
+    return ", ".join(labels[:LABELS_SHOWN]) + ", ..." * (len(labels) > LABELS_SHOWN)
+
+
+def spelled_as_in(
+    wanted: Sequence[str], labels: Sequence[str], owner: str, claimed: Collection[str] = ()
+) -> list[str]:
+    """The labels that are meant, in any letter case, apart from other spellings that are `claimed`."""
     found = []
     for name in wanted:
-        same = [name] if name in labels else [label for label in labels if label.lower() == name.lower()]
+        same = [
+            own
+            for own in labels
+            if own.lower() == name.lower() and (own == name or name not in labels or own not in claimed)
+        ]
         if same != [name]:
-            known = ", ".join(labels[:LABELS_SHOWN]) + ", ..." * (len(labels) > LABELS_SHOWN)
             logger.warning(
                 f"{owner}: label {name} "
                 + (
                     f"is read as {' and '.join(same)}"
                     if same
-                    else f"is on no variant. The labels are {known}"
+                    else f"is on no variant. The labels are {_some(labels)}"
                 )
             )
         found += same
@@ -57,9 +66,8 @@ def choose_masks(file: Location | None, inline: tuple[str, ...] | None, labels: 
         return {EVERYTHING: None}
     written = read_masks(file) if file else parse_masks(inline or ())
     source, example = file or "--mask-labels", next(iter(written.values()))[:1]
-    if not {label.lower() for label in labels} & {
-        label.lower() for wanted in written.values() for label in wanted
-    }:
+    claimed = {label for wanted in written.values() for label in wanted}
+    if not {label.lower() for label in labels} & {label.lower() for label in claimed}:
         others = [label for label in labels if label != "NULL"]
         cause = (
             f"in the annotations (such as {others[0]})"
@@ -67,4 +75,7 @@ def choose_masks(file: Location | None, inline: tuple[str, ...] | None, labels: 
             else "known, because no annotations were given"
         )
         raise InputError(f"no label of {source} (such as {''.join(example)}) is {cause}")
-    return {name: spelled_as_in(wanted, labels, f"Mask {name}") for name, wanted in written.items()}
+    masks = {name: spelled_as_in(wanted, labels, f"Mask {name}", claimed) for name, wanted in written.items()}
+    if unused := sorted(set(labels).difference(["NULL"], *masks.values())):
+        logger.info(f"Labels in no mask: {_some(unused)}")
+    return dict(masks)

@@ -102,6 +102,8 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
             else ""
         ),
     )
+    if len({name.lower() for name in names}) < len(names):
+        logger.warning(f"{listing.source}: some set names differ only in letter case, and are different sets")
     unmatched = pa.table(
         {
             "file": pa.repeat(listing.source, len(absent)),

@@ -1,13 +1,14 @@
 """Traits and covariates, matched to the genotyped samples and grouped by who is analysed."""
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.codings import Covariate, Trait, read_covariate, read_males, read_trait
+from skatter.io.codings import Covariate, Trait, is_free_text, read_covariate, read_males, read_trait
+from skatter.io.folder import Location
 from skatter.io.loco import Predictions, prediction_files
 from skatter.io.samples import Samples
 from skatter.io.tables import Loaded, Table, open_table, read_sample_list
@@ -42,11 +43,7 @@ class Phenotypes:
         return list(groups.values())
 
 
-def _aligned(values: Array, rows: Array) -> Array:
-    return np.append(values, np.nan)[rows]
-
-
-def _matched(samples: Samples, table: Loaded) -> Array:
+def _matched(samples: Samples, table: Loaded) -> Loaded:
     rows = samples.rows_in(table.samples)
     found = int(np.sum(rows >= 0))
     level = logging.WARNING if found < min(len(samples), len(table.samples)) else logging.INFO
@@ -55,15 +52,15 @@ def _matched(samples: Samples, table: Loaded) -> Array:
         f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(table.samples):,} of "
         f"{table.samples.source}",
     )
-    return rows
+    return table.take(rows)
 
 
 def _column_names(
     options: ScanOptions, samples: Samples, pheno: Table | None, covar: Table | None
 ) -> tuple[list[str], list[str]]:
     named = [*(options.covariates or ()), *options.categorical]
-    if named and not (covar or pheno):
-        raise InputError("--covariates needs a table: give --covar or --pheno")
+    if (named or options.sex) and not (covar or pheno):
+        raise InputError("--covariates and --sex need a table: give --covar or --pheno")
     others = {name.lower() for name in (*named, options.sex or "")}
     available = pheno.data_columns if pheno else list(samples.traits)
     traits = list(options.traits or (name for name in available if name.lower() not in others))
@@ -95,6 +92,45 @@ def _selected(options: ScanOptions, samples: Samples, genotyped: Array) -> Array
     return genotyped
 
 
+def _read_traits(table: Loaded, names: list[str], options: ScanOptions) -> dict[str, Trait]:
+    if (
+        not options.traits
+        and (text := [name for name in names if is_free_text(table, name)])
+        and text != names
+    ):
+        logger.warning(
+            f"{table.samples.source}: column {', '.join(text)} is text, and is not taken as a trait"
+        )
+        names = [name for name in names if name not in text]
+    plink = options.pheno is None
+    return {name: read_trait(table, name, options.trait_type, options.missing, plink=plink) for name in names}
+
+
+def _read_covariates(table: Loaded, names: list[str], options: ScanOptions) -> dict[str, Covariate]:
+    categorical, covariates = {name.lower() for name in options.categorical}, {}
+    for name in names:
+        covariates[name] = read_covariate(
+            table, name, options.missing, categorical=name.lower() in categorical
+        )
+        if np.isnan(covariates[name].values).all():
+            raise InputError(
+                f"{table.samples.source}, column {name}: every genotyped sample's value is missing"
+            )
+    described = [name + (f" ({len(c.levels)} levels)" if c.levels else "") for name, c in covariates.items()]
+    logger.info(f"Covariates: {', '.join(described) or 'none'}")
+    return covariates
+
+
+def _read_predictions(listing: Location, traits: list[str], samples: Samples) -> dict[str, Predictions]:
+    files = prediction_files(listing)
+    if absent := [name for name in traits if name not in files]:
+        raise InputError(
+            f"{listing} lists no predictions for {absent[0]}, only for {', '.join(files)}; "
+            "choose with --traits"
+        )
+    return {name: Predictions.read(files[name], samples) for name in traits}
+
+
 def read_phenotypes(options: ScanOptions, samples: Samples, genotyped: Array) -> Phenotypes:
     pheno, covar = (
         None if source is None else open_table(source, what, options.id_column)
@@ -102,50 +138,23 @@ def read_phenotypes(options: ScanOptions, samples: Samples, genotyped: Array) ->
     )
     trait_names, covariate_names = _column_names(options, samples, pheno, covar)
     extra = [*covariate_names, *([options.sex] if options.sex else [])]
-    if options.sex and not (covar or pheno):
-        raise InputError("--sex needs a table: give --covar or --pheno")
     if pheno:
-        traits_table = pheno.load(trait_names + ([] if covar else extra))
-        trait_rows = _matched(samples, traits_table)
+        traits_table = _matched(samples, pheno.load(trait_names + ([] if covar else extra)))
+    elif absent := [name for name in trait_names if name not in samples.traits]:
+        raise InputError(f"{samples.source} has no trait {absent[0]}; give --pheno")
     else:
-        if absent := [name for name in trait_names if name not in samples.traits]:
-            raise InputError(f"{samples.source} has no trait {absent[0]}; give --pheno")
-        traits_table, trait_rows = Loaded(samples, samples.traits), np.arange(len(samples))
-    table, rows = traits_table, trait_rows
-    if covar:
-        table = covar.load(extra)
-        rows = _matched(samples, table)
-
-    result = Phenotypes({}, {}, samples.male, {})
-    for name in trait_names:
-        trait = read_trait(traits_table, name, options.trait_type, options.missing, plink=not pheno)
-        result.traits[name] = replace(trait, values=_aligned(trait.values, trait_rows))
-    complete, categorical = (
-        _selected(options, samples, genotyped),
-        {name.lower() for name in options.categorical},
+        traits_table = Loaded(samples, samples.traits)
+    table = _matched(samples, covar.load(extra)) if covar else traits_table
+    traits = _read_traits(traits_table, trait_names, options)
+    result = Phenotypes(
+        traits,
+        _read_covariates(table, covariate_names, options),
+        read_males(table, options.sex) if options.sex else samples.male,
+        _read_predictions(options.loco, list(traits), samples) if options.loco else {},
     )
-    for name in covariate_names:
-        covariate = read_covariate(table, name, options.missing, categorical=name.lower() in categorical)
-        result.covariates[name] = replace(covariate, values=_aligned(covariate.values, rows))
-        if np.isnan(result.covariates[name].values).all():
-            raise InputError(
-                f"{table.samples.source}, column {name}: every genotyped sample's value is missing"
-            )
-        complete = complete & ~np.isnan(result.covariates[name].values)
-    described = [
-        name + (f" ({len(c.levels)} levels)" if c.levels else "") for name, c in result.covariates.items()
-    ]
-    logger.info(f"Covariates: {', '.join(described) or 'none'}")
-    if options.sex:
-        result.male = _aligned(read_males(table, options.sex), rows) == 1
-    if options.loco:
-        files = prediction_files(options.loco)
-        if absent := [name for name in trait_names if name not in files]:
-            raise InputError(
-                f"{options.loco} lists no predictions for {absent[0]}, only for {', '.join(files)}; "
-                "choose with --traits"
-            )
-        result.predictions = {name: Predictions.read(files[name], samples) for name in trait_names}
+    complete = _selected(options, samples, genotyped)
+    for covariate in result.covariates.values():
+        complete = complete & ~np.isnan(covariate.values)
     _choose_samples(result, complete, options, traits_table.samples.source)
     return result
 
