@@ -1,4 +1,4 @@
-"""Compile every kernel into the installed package's cache, by running small analyses that reach them all."""
+"""Compile every kernel into Numba's cache, by running small analyses that reach them all."""
 
 import tempfile
 from pathlib import Path

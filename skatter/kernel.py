@@ -1,5 +1,9 @@
 """How compiled kernels are declared."""
 
+import atexit
+import os
+import shutil
+import tempfile
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -9,6 +13,19 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _start_from(compiled: str) -> None:
+    """Numba ignores a cache that it cannot write to, such as a container's, so work on a private copy."""
+    copy = tempfile.mkdtemp(prefix="skatter-kernels-")
+    atexit.register(shutil.rmtree, copy, ignore_errors=True)
+    shutil.copytree(compiled, copy, copy_function=shutil.copyfile, dirs_exist_ok=True)
+    os.environ["NUMBA_CACHE_DIR"] = copy  # worker processes inherit it
+    numba.config.reload_config()
+
+
+if os.path.isdir(os.environ.get("SKATTER_KERNELS", "")) and "NUMBA_CACHE_DIR" not in os.environ:
+    _start_from(os.environ["SKATTER_KERNELS"])
 
 
 def kernel(function: Function) -> Function:

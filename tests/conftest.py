@@ -29,15 +29,19 @@ def client():
         yield connected
 
 
+@pytest.fixture(autouse=True)
+def _messages(caplog):
+    caplog.set_level(logging.INFO, "skatter")
+
+
 @pytest.fixture
 def cohort(tmp_path):
     return Cohort.make(tmp_path)
 
 
 @pytest.fixture
-def scan(cohort, client, caplog):
+def scan(cohort, client):
     """`run_scan` on the cohort's files, any of which an option can replace."""
-    caplog.set_level(logging.INFO, "skatter")
 
     def run(genotypes=None, **options):
         usual = {

@@ -3,6 +3,7 @@
 import os
 import shutil
 import struct
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,7 @@ def test_every_format_gives_the_same_results(scan, name):
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
-def test_vcf_zarr_and_datasets(scan, tmp_path, zarr_format):
+def test_vcf_zarr_and_datasets(scan, tmp_path, caplog, zarr_format):
     store, wanted = tmp_path / "cohort.vcz", scan(weights="flat")
     vcf2zarr.convert(
         [FILES / "cohort.vcf.gz"],
@@ -58,6 +59,10 @@ def test_vcf_zarr_and_datasets(scan, tmp_path, zarr_format):
     assert_same(
         scan(xarray.open_zarr(store, consolidated=False, mask_and_scale=False), weights="flat"), wanted
     )
+    next(path for path in (store / "call_genotype").rglob("1*") if path.is_file()).unlink()
+    with pytest.raises(InputError, match="has lost 1 of") if zarr_format == 2 else nullcontext():
+        scan(store)
+        assert "1 of call_genotype's 15 chunks are absent" in caplog.text
 
 
 @pytest.mark.parametrize("suffix", ["vcf", "pgen", "bgen"])
@@ -124,6 +129,17 @@ def test_counts_that_a_header_cannot_back_are_refused(tmp_path, client, name, of
     )
     with pytest.raises(InputError, match=r"claims.* 2,000,000,000"):
         skatter.import_genotypes(path, tmp_path / "store", client=client)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_missing_dosage_defers_to_the_call_and_a_cut_call_is_refused(scan, cohort):
+    records = cohort.records()
+    records[0][-2:] = "GT:DS", [f"{call}:." for call in records[0][-1]]
+    path = cohort.write_vcf("mixed.vcf", records)
+    assert_same(scan(path), scan())
+    path.write_bytes(path.read_bytes()[:-3])
+    with pytest.raises(InputError, match="ends inside its last call"):
+        scan(path)
 
 
 def test_filter(scan, cohort, caplog):

@@ -47,7 +47,6 @@ def test_run_folders_open_and_report(name):
 def test_a_run_resumes_from_its_plan_and_models(client, caplog):
     wanted = skatter.read_results("scan")
     RunFolder("scan").folder.remove("parts/00001.parquet")
-    caplog.set_level("INFO", "skatter")
     assert_same(skatter.run_scan("store", out="scan", client=client, **OPTIONS), wanted)
     assert "Resuming: 1 of 2" in caplog.text
 

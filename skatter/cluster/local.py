@@ -24,7 +24,7 @@ def _without_main_script() -> Iterator[None]:
 
 @contextmanager
 def dask_logs_kept_apart() -> Iterator[None]:
-    """Otherwise `silence_logs` reaches up to the user's own handlers, and silences skatter's warnings too."""
+    """`silence_logs` quietens Dask's own handlers, but its chatter would still reach the user's."""
     logger, sink = logging.getLogger("distributed"), logging.NullHandler()
     propagate, logger.propagate = logger.propagate, False
     logger.addHandler(sink)

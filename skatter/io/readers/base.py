@@ -104,6 +104,7 @@ def allele_dosages(
             yield counts
             continue
         values = dosages[:, allele - 1]
+        values = np.where(np.isnan(values), np.nan, values)  # htslib's missing value is a signalling NaN
         if calls is not None:
             haploid = (calls[:, 0] >= 0) & (calls[:, -1] == -2 if calls.shape[1] > 1 else True)
             # Most tools write a haploid dosage from 0 to 1, but some have doubled it already.

@@ -1,5 +1,6 @@
 """VCF Zarr stores and sgkit-style xarray datasets."""
 
+import logging
 import math
 import os
 from collections.abc import Iterator
@@ -22,6 +23,8 @@ from skatter.io.readers.base import (
 )
 from skatter.io.samples import Samples
 from skatter.io.text import TEXT
+
+logger = logging.getLogger(__name__)
 
 DOSAGES = ("call_dosage", "call_DS")
 BLOCK_VARIANTS, BLOCK_SAMPLES = 1000, 10_000
@@ -84,19 +87,19 @@ class DatasetReader(Reader):
         return [[first, min(first + step, total)] for first in range(0, total, step)]
 
     def _check_chunks(self) -> None:
-        """Zarr reads a lost chunk as its fill value. With no fill value declared, none may be absent."""
+        """Zarr reads a lost chunk as its fill value, and writers may omit a chunk that is all fill."""
         import zarr
 
         group = zarr.open_group(self.path, mode="r")
         for name in ("call_genotype", *DOSAGES):
             array: Any = group.get(name)
-            if (
-                array is not None
-                and array.metadata.fill_value is None
-                and array.nchunks_initialized < array.nchunks
-            ):
-                raise InputError(
-                    f"{self.path}: {name} has lost {array.nchunks - array.nchunks_initialized} of its chunks"
+            if array is not None and (absent := array.nchunks - array.nchunks_initialized):
+                if array.metadata.fill_value is None:
+                    raise InputError(f"{self.path}: {name} has lost {absent:,} of its chunks")
+                logger.warning(
+                    f"{self.path}: {absent:,} of {name}'s {array.nchunks:,} chunks are absent, "
+                    "and are read as "
+                    f"{array.metadata.fill_value}. That is right only if the store is complete"
                 )
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
@@ -156,9 +159,11 @@ class _Block:
                 raise InputError(
                     f"{self.name}: call_genotype holds floats; open the store with mask_and_scale=False"
                 )
-            marked: Any = unlike_reference(arrays["calls"]) if "calls" in arrays else False
+            marked = (
+                unlike_reference(arrays["calls"]) if "calls" in arrays else arrays["dosages"][..., 0] != 0
+            )
             if "dosages" in arrays:
-                marked = marked | (arrays["dosages"][..., 0] != 0) | (arrays["dosages"] > 0).any(axis=2)
+                marked |= (arrays["dosages"] > 0).any(axis=2)
             variant, sample = np.divmod(np.flatnonzero(marked), part.sizes["samples"])
             variants.append(variant)
             samples.append(sample + first)

@@ -39,6 +39,9 @@ def open_vcf(path: str, **options: Any) -> Any:
         end = file.read()
     if start[:4] == BGZF_END[:4] and start[12:14] == b"BC" and end != BGZF_END:
         raise InputError(f"{path}: the file is truncated (it lacks the block that ends a bgzip file)")
+    *others, last = end.replace(b"|", b"/").split(b"\t")
+    if start.startswith(b"##") and b"/" in b"".join(others[-1:]) and b"/" not in last and b"\n" not in last:
+        raise InputError(f"{path}: the file is truncated (it ends inside its last call)")
     cyvcf2.cyvcf2.set_htslib_log_level(0)
     try:
         return cyvcf2.VCF(os.path.abspath(path), **options)

@@ -23,13 +23,14 @@ COMPRESSOR = Blosc("zstd", 1, Blosc.SHUFFLE)
 
 def describe(dimensions: list[str], shape: tuple[int, ...], dtype: Any) -> dict[str, Any]:
     """An array's .zarray and .zattrs. No fill value is declared, so that xarray masks nothing."""
+    text = np.dtype(dtype) == object
     array = {
         "zarr_format": 2,
         "shape": list(shape),
-        "chunks": [max(1, min(shape[0], CHUNK_LENGTH)), *shape[1:]],
+        "chunks": [max(1, min(shape[0], CHUNK_LENGTH // 8 if text else CHUNK_LENGTH)), *shape[1:]],
         "dtype": np.dtype(dtype).str,
         "compressor": COMPRESSOR.get_config(),
-        "filters": [{"id": "vlen-utf8"}] if np.dtype(dtype) == object else None,
+        "filters": [{"id": "vlen-utf8"}] if text else None,
         "fill_value": None,
         "order": "C",
         "dimension_separator": ".",
