@@ -108,13 +108,16 @@ def large_gene(cohort, scratch):
     genotypes = sparse.vstack(
         [sparse.csr_array(dataset["call_dosage"][at : at + 250].values) for at in range(0, 3000, 250)]
     ).T
-    called, rng = genotypes.copy(), np.random.default_rng(1)
+    called = genotypes.copy()
+    rng = np.random.default_rng(1)
     called.data = np.nan_to_num(called.data)
     for max_maf in (0.5, 0.01, 2e-5):
         members = called.sum(axis=0) <= 2 * called.shape[0] * min(max_maf, 0.01)
-        signal, noise = called @ (members * rng.normal(0.1, 1, 3000)), rng.standard_normal(called.shape[0])
+        signal = called @ (members * rng.normal(0.1, 1, 3000))
+        noise = rng.standard_normal(called.shape[0])
         for strength in (0, 0.5, 0.75, 1, 1.5, 2):
-            null, found = skatter.fit_null(noise + strength * signal * (0.03 if max_maf > 1e-3 else 0.45)), []
+            null = skatter.fit_null(noise + strength * signal * (0.03 if max_maf > 1e-3 else 0.45))
+            found = []
             for covariance.DENSE_LIMIT in (3000, 1000):
                 found.append(
                     skatter.associate(
@@ -133,7 +136,9 @@ def small_sample(*_):
     from skatter.simulate.panel import Panel
     from skatter.simulate.traits import Sampling, draw_people
 
-    rng, panel, genes = np.random.default_rng(1), Panel.coalescent(10_000, 200_000, 1), []
+    rng = np.random.default_rng(1)
+    panel = Panel.coalescent(10_000, 200_000, 1)
+    genes = []
     people = draw_people([], Sampling(1000, 500), rng)
     null = skatter.fit_null(people.binary, people.covariates)
     while len(genes) < 100:

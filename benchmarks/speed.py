@@ -59,7 +59,8 @@ def regenie_seconds(binary, cohort, scratch, traits, max_maf, more, n_genes):
 def dense_seconds(cohort, sizes, max_maf):
     """Only the dense scores, covariance and eigenvalues of each gene's uncollapsed variants: no p-value."""
     covariates = pd.read_csv(cohort / "covar.tsv", sep="\t").iloc[:, 2:].assign(intercept=1).to_numpy()
-    basis, residual = np.linalg.qr(covariates)[0], np.random.default_rng(0).standard_normal(len(covariates))
+    basis = np.linalg.qr(covariates)[0]
+    residual = np.random.default_rng(0).standard_normal(len(covariates))
     began = time.perf_counter()
     with pgenlib.PgenReader(bytes(cohort / "cohort.pgen")) as pgen:
         for stop, size in zip(np.cumsum(sizes), sizes):

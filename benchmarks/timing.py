@@ -33,7 +33,9 @@ def _peak(process):
 
 def timed(arguments, cores=1):
     """Pinned to the first `cores` usable cores."""
-    chosen, own, workers = sorted(os.sched_getaffinity(0))[:cores], 0, 0
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    own = 0
+    workers = 0
     with tempfile.TemporaryFile("w+") as log:
         began = time.perf_counter()
         process = subprocess.Popen(
@@ -44,10 +46,8 @@ def timed(arguments, cores=1):
         )
         while process.poll() is None:
             with suppress(psutil.Error, subprocess.TimeoutExpired):
-                own, workers = (
-                    max(own, _peak(process)),
-                    max([workers, *map(_peak, psutil.Process(process.pid).children())]),
-                )
+                own = max(own, _peak(process))
+                workers = max([workers, *map(_peak, psutil.Process(process.pid).children())])
                 process.wait(0.25)
         seconds = time.perf_counter() - began
         log.seek(0)

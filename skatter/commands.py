@@ -39,13 +39,14 @@ def scan(
     dry_run: bool = False,
     **given: Any,
 ) -> None:
+    from skatter.scan import preparation
     from skatter.scan import run as scanning
     from skatter.scan.options import ScanOptions, as_list
 
     with _pool(given) as pool:
         options = ScanOptions.of(given)
         if dry_run:
-            return scanning.dry_run(genotypes, options)
+            return preparation.dry_run(genotypes, options)
         run = RunFolder(out)
         scanning.scan(genotypes, options, run, pool, overwrite=overwrite, detail=as_list(detail or ()))
     if report:

@@ -66,7 +66,8 @@ def fit_null(
     if len(table.columns) != 1:
         raise InputError(f"fit_null takes one trait, not {len(table.columns)} columns")
     (name,) = table.columns
-    coded, columns = read_trait(table, name, options.trait_type, ()), {}
+    coded = read_trait(table, name, options.trait_type, ())
+    columns = {}
     if covariates is not None:
         table = _loaded(covariates, "covariate")
         if len(table.samples) != len(coded.values):
@@ -111,10 +112,8 @@ def _calls(genotypes: Any, analysed: Array) -> Calls:
         offsets, samples, values = matrix.indptr, matrix.indices, matrix.data
     else:
         variants, samples = np.nonzero(matrix.T)
-        offsets, values = (
-            offsets_of(np.bincount(variants, minlength=matrix.shape[1])),
-            matrix[samples, variants],
-        )
+        offsets = offsets_of(np.bincount(variants, minlength=matrix.shape[1]))
+        values = matrix[samples, variants]
     entries = Columns(len(analysed), offsets.astype(np.int64), samples.astype(np.int32), values.astype(float))
     if len(bad := np.flatnonzero((entries.values < 0) | (entries.values > 2))):
         column = np.searchsorted(offsets, bad[0], "right") - 1
@@ -162,8 +161,10 @@ def associate(
         "rho": rho,
         "rare_maf": rare_maf,
     }
-    options, calls = ScanOptions.of(given | {"kernel": kernel}), _calls(genotypes, null._analysed)
-    size, named = len(calls.carriers), {} if characteristics is None else dict(characteristics)
+    options = ScanOptions.of(given | {"kernel": kernel})
+    calls = _calls(genotypes, null._analysed)
+    size = len(calls.carriers)
+    named = {} if characteristics is None else dict(characteristics)
     rule = Weights.parse(weights) if isinstance(weights, str) else Weights("given")
     own = None if isinstance(weights, str) else _per_variant(weights, size, "weights")
     if rule is None or (own is not None and (own < 0).any()):
@@ -185,10 +186,8 @@ def associate(
         tuple(named),
     )
     variants, (limit,) = Variants.of(calls, own, numbers), options.max_maf
-    gene, single = (
-        Gene(variants, [variants.within(limit) if limit else variants.singletons], settings),
-        [t for t in rows if t != CAUCHY],
-    )
+    gene = Gene(variants, [variants.within(limit) if limit else variants.singletons], settings)
+    single = [t for t in rows if t != CAUCHY]
     outcomes = dict(zip(single, run_tests(next(gene.regions(null._null)), single)[0]))
     if CAUCHY in rows:
         outcomes[CAUCHY] = across_masks(outcomes.items())

@@ -39,7 +39,8 @@ class Cohort:
 
     @classmethod
     def make(cls, folder, seed=0, n=400, genes=4, size=12):
-        rng, k = np.random.default_rng(seed), np.arange(genes * size)
+        rng = np.random.default_rng(seed)
+        k = np.arange(genes * size)
         variants = pd.DataFrame({"chrom": (1 + k * 2 // len(k)).astype(str), "position": 100 + 10 * k})
         variants = variants.assign(ref="A", alt="G", set=[f"G{j}" for j in k // size])
         variants["id"] = variants.chrom + ":" + variants.position.astype(str) + ":A:G"
@@ -72,11 +73,9 @@ class Cohort:
         return self / name
 
     def write_bed(self, stem, samples=slice(None), chosen=slice(None), swap=False, **more):
-        people, variants, calls = (
-            self.people.iloc[samples],
-            self.variants.iloc[chosen],
-            self.genotypes[samples][:, chosen],
-        )
+        people = self.people.iloc[samples]
+        variants = self.variants.iloc[chosen]
+        calls = self.genotypes[samples][:, chosen]
         first, second = (variants.ref, variants.alt) if swap else (variants.alt, variants.ref)
         columns = {"fid": people.FID, "iid": people.IID, "chromosome": variants.chrom, "sid": variants.id}
         columns |= {"bp_position": variants.position, "allele_1": first, "allele_2": second, **more}

@@ -31,7 +31,8 @@ def logistic(x, y, firth=False):
 
 class Model:
     def __init__(self, y, covariates):
-        self.y, self.x = y, np.column_stack([np.ones(len(y)), covariates])
+        self.y = y
+        self.x = np.column_stack([np.ones(len(y)), covariates])
         self.binary = set(y) <= {0, 1}
         if self.binary:
             self.mu = logistic(self.x, y)[1]
@@ -40,7 +41,8 @@ class Model:
         else:
             residual = y - self.x @ np.linalg.lstsq(self.x, y)[0]
             variance = residual @ residual / (len(y) - self.x.shape[1])
-            self.r, self.d = residual / variance, np.full(len(y), 1 / variance)
+            self.r = residual / variance
+            self.d = np.full(len(y), 1 / variance)
             self.log_likelihood = -len(y) / 2 * np.log(residual @ residual)
 
     def adjusted(self, g):

@@ -66,7 +66,9 @@ class Cluster(ExitStack):
 
     def __init__(self, folder, env=None, protocol="tcp"):
         super().__init__()
-        self.log, self.env, self.port = folder / "cluster.log", env, free_port()
+        self.log = folder / "cluster.log"
+        self.env = env
+        self.port = free_port()
         self.protocol, self.address = protocol, f"{protocol}://127.0.0.1:{self.port}"
 
     def __enter__(self):

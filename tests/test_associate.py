@@ -110,11 +110,10 @@ def test_mist_with_characteristics(case):
     kept = [dense.prepare(case.raw[:, [j]])[2].size == 1 for j in range(14)]
     z = np.column_stack([case.w, score[kept]])
     rows = case.rows("mist-f,mist-t", characteristics={"cadd": score, "twice": 2 * score, "none": 0 * score})
-    mean, variance = (
-        case.model.chi_square(case.g @ z),
-        case.model.with_columns(case.g @ z).skat(case.g * case.w),
-    )
-    fisher, tippett = stats.combine_pvalues([mean, variance]).pvalue, 1 - (1 - min(mean, variance)) ** 2
+    mean = case.model.chi_square(case.g @ z)
+    variance = case.model.with_columns(case.g @ z).skat(case.g * case.w)
+    fisher = stats.combine_pvalues([mean, variance]).pvalue
+    tippett = 1 - (1 - min(mean, variance)) ** 2
     own = case.model.burden(case.g @ z[:, 1])
     assert list(rows.p[:-1]) == pytest.approx([fisher, tippett, mean, variance, own, own], rel=2e-5)
     assert rows.status["mist-mean:none"] == "no_variants"
@@ -134,10 +133,12 @@ def test_rare_and_common(case, form):
     both = np.hstack(balanced(parts))
     assert case.model.skat(both) == case.p(f"{form}-c")
     r = np.sum(case.model.summary(both)[1][: parts[0].shape[1], parts[0].shape[1] :] ** 2)
-    variance, total = 8 + 2 * r * (3.25 + 0.75 * r), -2 * np.log([case.model.skat(g) for g in parts]).sum()
+    variance = 8 + 2 * r * (3.25 + 0.75 * r)
+    total = -2 * np.log([case.model.skat(g) for g in parts]).sum()
     assert stats.chi2.sf(total, 32 / variance, scale=variance / 8) == case.p(f"{form}-f")
 
-    rng, shares = np.random.default_rng(0), np.linspace(0, 1, 5)
+    rng = np.random.default_rng(0)
+    shares = np.linspace(0, 1, 5)
     for test, (moved, fixed) in ((f"{form}-a", parts), (f"{form}-a-reverse", parts[::-1])):
         root = np.sqrt(case.model.d)[:, None]
         moved = moved - fixed @ np.linalg.lstsq(root * case.model.adjusted(fixed), root * moved)[0]
@@ -158,7 +159,8 @@ def test_cmc_and_the_threshold(case):
 
 def test_acat(case):
     def acat_v(a, b):
-        few, w = case.called.sum(0) <= 10, dense.beta_weights(case.maf, a, b)
+        few = case.called.sum(0) <= 10
+        w = dense.beta_weights(case.maf, a, b)
         maf = np.append(case.maf[~few], case.maf[few].mean())
         ps = [*map(case.model.burden, case.g.T[~few]), case.model.burden(case.g @ (w * few))]
         return dense.cauchy(ps, dense.beta_weights(maf, a, b) ** 2 * maf * (1 - maf))
@@ -174,7 +176,9 @@ def test_acat(case):
 
 def degenerate_sets(cases):
     n, rng = len(cases), np.random.default_rng(3)
-    rare, common, in_cases = np.zeros(n), rng.binomial(2, 0.3, (n, 2)).astype(float), np.zeros((n, 3))
+    rare = np.zeros(n)
+    common = rng.binomial(2, 0.3, (n, 2)).astype(float)
+    in_cases = np.zeros((n, 3))
     rare[:4], in_cases[np.flatnonzero(cases)[:6], [0, 0, 0, 1, 1, 2]] = 1, 1
     return {
         "nothing": np.empty((n, 0)),
@@ -211,11 +215,9 @@ def test_degenerate_sets_give_a_p_value_or_a_reason(calibration, kernel):
 
 def test_sparse_input_and_missing_samples(case):
     assert_same(associate(sparse.csr_array(case.raw), case.null), associate(case.raw, case.null), NUMBERS)
-    y, x = (
-        case.model.y,
-        pd.DataFrame(
-            {"age": case.model.x[:, 1], "site": np.array(["a", "b"])[case.model.x[:, 2].astype(int)]}
-        ),
+    y = case.model.y
+    x = pd.DataFrame(
+        {"age": case.model.x[:, 1], "site": np.array(["a", "b"])[case.model.x[:, 2].astype(int)]}
     )
     gaps = fit_null(np.where(np.arange(300) < 20, np.nan, y), x, calibration="asymptotic")
     assert_same(
@@ -237,7 +239,8 @@ def test_bad_matrices_are_refused(case, change, message):
 def test_the_blas_path_for_common_variants(monkeypatch):
     rng = np.random.default_rng(0)
     monkeypatch.setattr(columns, "DENSE_ELEMENTS", 1)
-    matrix, variance = rng.binomial(2, rng.choice([0.005, 0.4], 40), (700, 40)).astype(float), rng.random(700)
+    matrix = rng.binomial(2, rng.choice([0.005, 0.4], 40), (700, 40)).astype(float)
+    variance = rng.random(700)
     assert np.count_nonzero(matrix) > columns.COMMON_OVERLAP * 700
     assert Calls.of_matrix(matrix).carriers.gram(variance) == pytest.approx(
         matrix.T @ (matrix * variance[:, None])
@@ -248,7 +251,8 @@ def test_refits_over_carriers_match_full_refits(monkeypatch):
     rng = np.random.default_rng(2)
     genotypes = rng.binomial(2, 0.002, (12_000, 8)).astype(float)
     covariates, _, bt = random_traits(rng, 12_000, 0.1, genotypes @ rng.uniform(0, 1, 8))
-    null, tests = fit_null(bt, covariates), "burden,burden-lrt,mist-var"
+    null = fit_null(bt, covariates)
+    tests = "burden,burden-lrt,mist-var"
     quick = associate(genotypes, null, tests=tests)
     monkeypatch.setattr(refit, "EXACT_UP_TO", 10**6)
     full = associate(genotypes, null, tests=tests)

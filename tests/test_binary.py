@@ -33,7 +33,8 @@ def test_bootstraps_keep_the_case_count_across_blocks():
 def test_the_small_sample_adjustment_from_equation_10(bootstraps):
     rng = np.random.default_rng(5)
     raw, (covariates, _, y) = random_genotypes(rng, 120, 9), random_traits(rng, 120)
-    null, model = fit_null(y, covariates, bootstraps=bootstraps), dense.Model(y, covariates)
+    null = fit_null(y, covariates, bootstraps=bootstraps)
+    model = dense.Model(y, covariates)
     g, _, maf = dense.prepare(raw)
     rows = associate(raw, null).set_index("test")
     assert set(rows.method.str.removesuffix("+firth")) == {"small-sample"}
@@ -60,9 +61,11 @@ def test_the_small_sample_adjustment_from_equation_10(bootstraps):
 
 
 def test_few_carriers_are_enumerated():
-    values, means = np.array([1.0, 1, 2, -1]), np.array([0.01, 0.2, 0.05, 0.1])
+    values = np.array([1.0, 1, 2, -1])
+    means = np.array([0.01, 0.2, 0.05, 0.1])
     outcomes = np.array(list(itertools.product((0, 1), repeat=4)))
-    chances, sums = np.prod(np.where(outcomes, means, 1 - means), 1), (outcomes - means) @ values
+    chances = np.prod(np.where(outcomes, means, 1 - means), 1)
+    sums = (outcomes - means) @ values
     wanted = chances @ (stats.norm.sf(2.5, sums, 0.1) + stats.norm.cdf(-2.5, sums, 0.1))
     assert np.exp(two_sided_log_p(values, means, np.ones(4), 0.01, 2.5)) == pytest.approx(wanted)
 
@@ -81,7 +84,9 @@ def test_the_saddlepoint_with_every_sample_exact():
     g = rng.binomial(2, 0.004, 5000).astype(float)
     covariates, _, y = random_traits(rng, 5000, 0.02, 2.2 * g)
     model = dense.Model(y, covariates)
-    adjusted, score, mu = model.adjusted(g[:, None])[:, 0], g @ model.r, model.mu
+    adjusted = model.adjusted(g[:, None])[:, 0]
+    score = g @ model.r
+    mu = model.mu
 
     def tail(s):
         def tilted(t):
@@ -103,7 +108,8 @@ def test_the_saddlepoint_with_every_sample_exact():
 
 def test_the_convolution_agrees_with_simulation():
     rng = np.random.default_rng(0)
-    sizes, weights = rng.integers(11, 100, 12).astype(float), rng.uniform(0.7, 1, 12)
+    sizes = rng.integers(11, 100, 12).astype(float)
+    weights = rng.uniform(0.7, 1, 12)
     squares = (rng.binomial(sizes.astype(int), 0.01, (1_000_000, 12)) - 0.01 * sizes) ** 2 @ weights**2
     for target in (0.02, 1e-3, 1e-4):
         found = binomial_log_p(
@@ -117,10 +123,8 @@ def test_a_category_with_no_cases_is_named_and_adds_nothing(caplog):
     raw, (covariates, _, y) = random_genotypes(rng, 400, 8, missing=0), random_traits(rng, 400)
     y[:40] = 0
     frame = pd.DataFrame({"age": covariates[:, 0], "site": np.where(np.arange(400) < 40, "far", "near")})
-    null, without = (
-        fit_null(y, frame, calibration="asymptotic"),
-        fit_null(y[40:], covariates[40:, 0], calibration="asymptotic"),
-    )
+    null = fit_null(y, frame, calibration="asymptotic")
+    without = fit_null(y[40:], covariates[40:, 0], calibration="asymptotic")
     assert "covariate site=far predicts 40 samples perfectly" in caplog.text
     assert_same(
         associate(raw, null, weights="flat"), associate(raw[40:], without, weights="flat"), ("mlog10p",), 1e-6

@@ -63,7 +63,9 @@ class Pods(ExitStack):
 
     def __init__(self, folder):
         super().__init__()
-        self.folder, self.port, self.http = folder, free_port(), free_port()
+        self.folder = folder
+        self.port = free_port()
+        self.http = free_port()
         self.tls = write_certificate(folder / "tls")
         self.setup = {
             entry["metadata"]["name"]: entry

@@ -47,7 +47,8 @@ def test_every_format_gives_the_same_results(scan, name):
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_vcf_zarr_and_datasets(scan, tmp_path, caplog, zarr_format):
-    store, wanted = tmp_path / "cohort.vcz", scan(weights="flat")
+    store = tmp_path / "cohort.vcz"
+    wanted = scan(weights="flat")
     vcf2zarr.convert(
         [FILES / "cohort.vcf.gz"],
         store,
@@ -59,7 +60,7 @@ def test_vcf_zarr_and_datasets(scan, tmp_path, caplog, zarr_format):
     assert_same(
         scan(xarray.open_zarr(store, consolidated=False, mask_and_scale=False), weights="flat"), wanted
     )
-    next(path for path in (store / "call_genotype").rglob("1*") if path.is_file()).unlink()
+    next(path for path in (store / "call_genotype").rglob("*0") if path.is_file()).unlink()
     with pytest.raises(InputError, match="has lost 1 of") if zarr_format == 2 else nullcontext():
         scan(store)
         assert "1 of call_genotype's 15 chunks are absent" in caplog.text
@@ -84,7 +85,8 @@ def test_dosages(scan, cohort, client, suffix):
 
 
 def test_males_count_one_allele_on_x_outside_the_pars(scan, cohort):
-    male, calls = cohort.people.sex == 1, cohort.gene("G2")
+    male = cohort.people.sex == 1
+    calls = cohort.gene("G2")
     minor = np.where(np.nanmean(calls, 0) > 1, 2 - calls, calls)
     haploid = np.nansum(minor[male]) / 2 + np.nansum(minor[~male])
     assert scan(FILES / "cohort.pgen", keep_sets="G2").mac[0] == haploid < np.nansum(minor)

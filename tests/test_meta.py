@@ -63,17 +63,13 @@ def test_one_study_equals_its_scan(study, meta, cohort, trait):
 @pytest.mark.parametrize(("trait", "tolerance"), [("bt", 1e-6), ("qt", 0.02)])
 def test_a_split_cohort_matches_the_joint_analysis(study, meta, scan, cohort, trait, tolerance):
     """Exactly for a binary trait. For a quantitative one, each study estimates its own residual variance."""
-    cohort.genotypes, which = (
-        np.nan_to_num(cohort.genotypes),
-        np.searchsorted(BOUNDS, np.arange(3000), "right"),
-    )
+    cohort.genotypes = np.nan_to_num(cohort.genotypes)
+    which = np.searchsorted(BOUNDS, np.arange(3000), "right")
     cohort.people["qt"] += 0.15 * cohort.gene("G0") @ (cohort.gene("G0").mean(0) < 0.1)
     if trait == "qt":
         for k in (1, 2, 3):
-            design, own = (
-                np.column_stack([np.ones(3000), cohort.covariates])[which == k],
-                cohort.people.qt[which == k],
-            )
+            design = np.column_stack([np.ones(3000), cohort.covariates])[which == k]
+            own = cohort.people.qt[which == k]
             cohort.people.loc[which == k, "qt"] = own / np.sqrt(
                 np.linalg.lstsq(design, own)[1][0] / (len(own) - 3)
             )
@@ -126,8 +122,10 @@ def test_the_tests_that_combine_studies_results(study, meta):
     folders = [study(k, weights="flat") for k in range(3)]
     own = pd.concat(map(skatter.read_results, folders)).groupby(["set", "test"])
     for name, rows in meta(folders, tests="burden-re,fisher,stouffer", weights="flat").groupby("set"):
-        burdens, skatos = own.get_group((name, "burden")), own.get_group((name, "skato"))
-        b, v = burdens.beta.to_numpy(), burdens.se.to_numpy() ** 2
+        burdens = own.get_group((name, "burden"))
+        skatos = own.get_group((name, "skato"))
+        b = burdens.beta.to_numpy()
+        v = burdens.se.to_numpy() ** 2
 
         def restricted(tau2, b=b, v=v):
             w = 1 / (v + tau2)
@@ -170,7 +168,8 @@ def test_the_saddlepoint_carries_over_or_a_warning_says_why_not(study, meta, coh
     liberal = meta([study(2, **options)], tests="burden,hom-skat", max_maf=0.005)
     assert "is unbalanced" in caplog.text
     folder = study(2, calibration="saddlepoint", **options)
-    corrected, own = meta([folder], tests="burden,hom-skat", max_maf=0.005), skatter.read_results(folder)[:2]
+    corrected = meta([folder], tests="burden,hom-skat", max_maf=0.005)
+    own = skatter.read_results(folder)[:2]
     assert (liberal.mlog10p > 1.5 * corrected.mlog10p).all()
     assert list(corrected.mlog10p) == pytest.approx(list(own.mlog10p), rel=0.1)
 

@@ -64,7 +64,8 @@ def test_a_constant_covariate_is_dropped_where_r_skat_keeps_a_spurious_direction
         ]
     calls = pd.DataFrame([[call.count("1") for call in line[9:]] for line in lines[1:]], columns=lines[0][9:])
     g, _, maf = dense.prepare(calls[people.IID].to_numpy(float).T)
-    burden, model = g @ dense.beta_weights(maf), dense.Model(people.QT1.to_numpy(), people[["AGE", "AGE2"]])
+    burden = g @ dense.beta_weights(maf)
+    model = dense.Model(people.QT1.to_numpy(), people[["AGE", "AGE2"]])
     options = {
         "traits": "QT1",
         "covariates": "AGE,AGE2,sex",

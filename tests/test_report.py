@@ -106,7 +106,8 @@ def test_q_values_and_lambda():
 
 def test_the_plots_of_a_whole_exome_stay_small():
     rng, size = np.random.default_rng(0), 18_000 * 9
-    strengths, chrom = -np.log10(rng.random(size)), np.sort(rng.integers(22, size=size))
+    strengths = -np.log10(rng.random(size))
+    chrom = np.sort(rng.integers(22, size=size))
     manhattan = charts.manhattan(
         "x", list(map(str, range(1, 23))), chrom, rng.random(size) * 1e8, strengths, np.arange(size)
     )

@@ -63,7 +63,8 @@ def test_the_cauchy_row_combines_masks_and_limits(scan, cohort):
 
 
 def test_a_changed_run_is_refused_and_overwrite_spares_other_files(scan, cohort):
-    first, mine = scan(out=cohort / "run"), cohort / "run" / "parts" / "notes.txt"
+    first = scan(out=cohort / "run")
+    mine = cohort / "run" / "parts" / "notes.txt"
     mine.write_text("mine")
     with pytest.raises(InputError, match=r"--max-maf was the default and is now 0\.1"):
         scan(out=cohort / "run", max_maf=0.1)
@@ -141,7 +142,8 @@ def test_loco_uses_each_sets_chromosome(scan, cohort):
 
 
 def test_keeping_and_removing(scan, cohort):
-    whole, some = scan(), cohort.people[["FID", "IID"]]
+    whole = scan()
+    some = cohort.people[["FID", "IID"]]
     wanted = scan(cohort.write_bed("part", slice(250)))
     assert_same(scan(keep=cohort.table("keep.txt", some[:250], header=False)), wanted)
     assert_same(scan(remove=cohort.table("remove.txt", some[250:][["IID"]])), wanted)

@@ -105,10 +105,8 @@ def test_weights_from_every_source(scan, cohort):
 
 
 def test_masks_from_every_source(scan, cohort):
-    wanted, columns = (
-        scan(sets=None, anno=cohort / "anno.txt", masks=cohort / "masks.txt"),
-        ("set", "mlog10p", "n_variants"),
-    )
+    wanted = scan(sets=None, anno=cohort / "anno.txt", masks=cohort / "masks.txt")
+    columns = ("set", "mlog10p", "n_variants")
     saige = cohort.text("saige.txt", lines(cohort, LAYOUTS["SAIGE"]))
     assert_same(scan(sets=saige, mask_labels="LoF,missense;LoF"), wanted, columns)
     remeta = cohort.table(
@@ -164,14 +162,12 @@ def test_sliding_windows(scan, cohort):
 
 @pytest.mark.parametrize("tool", ["VEP", "SnpEff"])
 def test_genes_and_consequences_from_a_vcf(scan, cohort, tool):
-    terms, records = (
-        {
-            "LoF": "splice_region_variant&stop_gained",
-            "missense": "missense_variant",
-            "synonymous": "synonymous_variant",
-        },
-        cohort.records(),
-    )
+    terms = {
+        "LoF": "splice_region_variant&stop_gained",
+        "missense": "missense_variant",
+        "synonymous": "synonymous_variant",
+    }
+    records = cohort.records()
     key, described = (
         ("CSQ", "Format: Allele|Consequence|IMPACT|SYMBOL|Gene")
         if tool == "VEP"
@@ -184,10 +180,8 @@ def test_genes_and_consequences_from_a_vcf(scan, cohort, tool):
     vcf = cohort.write_vcf(
         "annotated.vcf", records, f'\n##INFO=<ID={key},Number=.,Type=String,Description="{described}">'
     )
-    wanted, masks = (
-        scan(anno=cohort / "anno.txt", masks=cohort / "masks.txt"),
-        "stop_gained,stop_gained;missense_variant",
-    )
+    wanted = scan(anno=cohort / "anno.txt", masks=cohort / "masks.txt")
+    masks = "stop_gained,stop_gained;missense_variant"
     assert_same(scan(vcf, sets=None, mask_labels=masks), wanted)
     assert_same(scan(sets=None, anno=vcf, mask_labels=masks), wanted)
 

@@ -94,7 +94,8 @@ def test_one_file_a_chromosome(cohort, client, scan):
 
 
 def test_exome_and_array_count_a_shared_variant_once(cohort, scan, caplog):
-    exome, wanted = cohort.write_bed("exome", chosen=slice(0, 30)), scan(tests="burden,skat-c")
+    exome = cohort.write_bed("exome", chosen=slice(0, 30))
+    wanted = scan(tests="burden,skat-c")
     cohort.variants["id"] = [f"rs{k}" for k in range(48)]
     array = cohort.write_bed("array", slice(None, None, -1), slice(20, None), swap=True)
     assert_same(scan([exome, array], tests="burden,skat-c"), wanted)

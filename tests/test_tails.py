@@ -21,13 +21,15 @@ RHOS = np.array(dense.RHOS, float)
 def ruben(values, counts, q):
     """log10 of the tail, as a series of chi-square tails with positive coefficients."""
     least, q = mp.mpf(min(values)), mp.mpf(q)
-    ratios, half_df, x = [1 - least / v for v in values], mp.mpf(sum(counts)) / 2, q / least / 2
+    ratios = [1 - least / v for v in values]
+    half_df = mp.mpf(sum(counts)) / 2
+    x = q / least / 2
     coefficient = mp.fprod((least / v) ** (mp.mpf(c) / 2) for v, c in zip(values, counts))
-    tail, rise = (
-        mp.gammainc(half_df, x, regularized=True),
-        mp.exp(half_df * mp.log(x) - x - mp.loggamma(half_df + 1)),
-    )
-    total, sums, k = mp.mpf(0), [mp.mpf(0)] * len(values), 0
+    tail = mp.gammainc(half_df, x, regularized=True)
+    rise = mp.exp(half_df * mp.log(x) - x - mp.loggamma(half_df + 1))
+    total = mp.mpf(0)
+    sums = [mp.mpf(0)] * len(values)
+    k = 0
     while k < x - half_df or coefficient * tail > 1e-25 * total:
         total, k = total + coefficient * tail, k + 1
         sums = [ratio * (own + coefficient) for ratio, own in zip(ratios, sums)]
@@ -111,7 +113,9 @@ def test_a_p_of_one_does_not_hide_a_signal():
 
 
 def skato(matrix, scores):
-    spectrum, squares, burden = Spectrum.of_matrix(matrix), scores @ scores, scores.sum()
+    spectrum = Spectrum.of_matrix(matrix)
+    squares = scores @ scores
+    burden = scores.sum()
     each = mixture_log_ps(spectrum, squares, burden, RHOS)
     return skato_log_p(spectrum, squares, burden, RHOS, each), each
 
@@ -121,7 +125,8 @@ def skato(matrix, scores):
 def test_exact_skato_agrees_with_simulation(size, shared, target):
     rng = np.random.default_rng(size)
     root = (np.diag(rng.uniform(0.3, 2, size)) + 0.2 * rng.standard_normal((size, size))) + shared
-    matrix, draws = root @ root.T, rng.standard_normal((500_000, size)) @ root.T
+    matrix = root @ root.T
+    draws = rng.standard_normal((500_000, size)) @ root.T
     forms = np.outer(np.sum(draws**2, 1), 1 - RHOS) + np.outer(draws.sum(1) ** 2, RHOS)
     least = (1 - forms.argsort(0).argsort(0) / len(draws)).min(1)
     chosen = np.argsort(least)[int(target * len(draws))]
@@ -169,11 +174,9 @@ def test_the_adaptive_burden_is_exact_far_into_the_tail(statistics):
 
 
 def test_the_adaptive_skat_agrees_with_importance_sampling_near_1e_43():
-    rng, first, second = (
-        np.random.default_rng(0),
-        np.geomspace(0.5, 0.01, 30),
-        np.array([0.8, 0.36, 0.28, 0.27]),
-    )
+    rng = np.random.default_rng(0)
+    first = np.geomspace(0.5, 0.01, 30)
+    second = np.array([0.8, 0.36, 0.28, 0.27])
     least, log_p = _least_of_shares((110.0, first), (1.0, second))
     forms = np.array([np.append((1 - share) * first, share * second) for share in np.linspace(0, 1, 5)])
     limits = np.array([quantile(f[f > 0], 0 * f[f > 0], 0.0, 0.0, least, 50.0) for f in forms])
@@ -212,7 +215,8 @@ def test_a_noncentral_tail_and_its_density():
 def test_blocks_decompose_as_their_whole():
     rng = np.random.default_rng(1)
     blocks = [(root := rng.standard_normal((size, size + 1))) @ root.T for size in (1, 6, 9)]
-    parts, whole = spectrum_of_blocks(blocks), Spectrum.of_matrix(linalg.block_diag(*blocks))
+    parts = spectrum_of_blocks(blocks)
+    whole = Spectrum.of_matrix(linalg.block_diag(*blocks))
     assert mixture_log_ps(parts, 300.0, 12.0, RHOS) == pytest.approx(
         mixture_log_ps(whole, 300.0, 12.0, RHOS), abs=1e-9
     )

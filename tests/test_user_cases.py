@@ -97,7 +97,8 @@ def test_one_gene_that_raises_stops_no_other(scan, monkeypatch):
 
 def test_huge_effects_are_ordered_positive_and_finite():
     rng = np.random.default_rng(0)
-    genotypes, noise = rng.binomial(2, 0.01, (30_000, 5)).astype(float), rng.standard_normal(30_000)
+    genotypes = rng.binomial(2, 0.01, (30_000, 5)).astype(float)
+    noise = rng.standard_normal(30_000)
     burden = genotypes.sum(1) / np.sqrt(30_000 * genotypes.sum(1).var())
     found = [skatter.associate(genotypes, skatter.fit_null(noise + z * burden)) for z in (6, 10, 42)]
     assert (np.diff([rows.mlog10p for rows in found], axis=0) > 0).all()
@@ -107,7 +108,8 @@ def test_huge_effects_are_ordered_positive_and_finite():
 
 def test_one_case_to_99_controls_with_ultra_rare_variants_has_a_calibrated_tail():
     """Each gene's whole null distribution is enumerated, by the number of its carriers who are cases."""
-    null, sizes = skatter.fit_null(np.arange(20_000) < 200), np.zeros((30, 3))
+    null = skatter.fit_null(np.arange(20_000) < 200)
+    sizes = np.zeros((30, 3))
     for count, size in enumerate(sizes, 5):
         variants = np.repeat(np.arange(count), np.resize([1, 1, 2, 3], count))[:count]
         for cases in range(1, 6):
@@ -150,7 +152,8 @@ def test_males_on_x_written_either_way(scan, cohort):
     cohort.variants.loc[36:, "position"] += 9_000_000
     male = (cohort.people.sex == 1).to_numpy()
     cohort.genotypes[male, 36:] = 2 * np.minimum(cohort.genotypes[male, 36:], 1)
-    records, diploid = cohort.records(), scan(cohort.write_vcf("diploid.vcf"), sex="sex")
+    records = cohort.records()
+    diploid = scan(cohort.write_vcf("diploid.vcf"), sex="sex")
     for record in records[36:]:
         record[-1] = np.where(male, [call[0] for call in record[-1]], record[-1])
     assert_same(scan(cohort.write_vcf("haploid.vcf", records), sex="sex"), diploid)
@@ -168,10 +171,8 @@ def test_a_multi_allelic_site_split_or_not(scan, cohort, caplog):
     calls = np.random.default_rng(0).choice(
         ["0/0", "0/1", "0/2", "1/2", "2/2"], 400, p=[0.9, 0.04, 0.04, 0.01, 0.01]
     )
-    first, second = (
-        np.char.replace(calls, "2", "0"),
-        np.char.replace(np.char.replace(calls, "1", "0"), "2", "1"),
-    )
+    first = np.char.replace(calls, "2", "0")
+    second = np.char.replace(np.char.replace(calls, "1", "0"), "2", "1")
     site = [
         [1, 5, "rs1", "A", alt, "PASS", ".", "GT", own]
         for alt, own in (("C,T", calls), ("C", first), ("T", second))
@@ -205,10 +206,8 @@ def test_degenerate_covariates_are_handled_and_named(scan, cohort, caplog):
 @pytest.mark.parametrize("coding", [("0", "1"), ("1", "2"), ("control", "Case"), ("FALSE", "TRUE")])
 @pytest.mark.parametrize("missing", ["NA", "", ".", "-9", "-999"])
 def test_binary_codings_and_missing_codes(scan, cohort, caplog, coding, missing):
-    people, options = (
-        cohort.people[["IID", "bt", "qt"]],
-        {"traits": "bt", "calibration": "asymptotic", "tests": "burden"},
-    )
+    people = cohort.people[["IID", "bt", "qt"]]
+    options = {"traits": "bt", "calibration": "asymptotic", "tests": "burden"}
     written = people.assign(bt=np.where(np.arange(400) < 15, missing, np.array(coding)[people.bt]))
     assert_same(scan(pheno=cohort.table("coded.tsv", written), **options), scan(pheno=people[15:], **options))
     assert f"{coding[0].lower()} = control, {coding[1].lower()} = case" in caplog.text

@@ -78,12 +78,15 @@ def meta_log_ps(studies, groups, tests, max_maf=0.5):
     """Each study is (calls, null model), over the same variants. They go through real summaries."""
     summaries = []
     for calls, null in studies:
-        variants, number = Variants.of(calls), np.arange(len(calls.carriers))
-        alleles, text = np.array(["A", "G"], object), np.full(len(number), "NULL", object)
+        variants = Variants.of(calls)
+        number = np.arange(len(calls.carriers))
+        alleles = np.array(["A", "G"], object)
+        text = np.full(len(number), "NULL", object)
         minor = 1 - variants.flipped
         sites = Sites(text, text, number, alleles[minor], alleles[1 - minor], text, minor == 1)
         summaries.append((summary_of(variants, sites, null), {"n": calls.n_samples, "column": 0}))
-    aligned, settings = align(summaries, False, Counter()), Settings()
+    aligned = align(summaries, False, Counter())
+    settings = Settings()
     corrected = studies[0][1].calibration != "asymptotic"
     trial = MetaTrial(
         aligned.contributions,

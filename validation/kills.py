@@ -79,16 +79,21 @@ def main():
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    rng, kills, wanted, seconds = random.Random(arguments.seed), Counter(), {}, {}
+    rng = random.Random(arguments.seed)
+    kills = Counter()
+    wanted = {}
+    seconds = {}
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         folder = Path(scratch)
         simulate_cohort(
             folder, [Sampling(10_000, 1000)], Architecture(), genes=300, planted=3, seed=arguments.seed
         )
         for step in STEPS:
-            process, began = start(step, folder, 2), time.monotonic()
+            process = start(step, folder, 2)
+            began = time.monotonic()
             process.wait()
-            seconds[step], wanted[step] = time.monotonic() - began, finish(step, folder)
+            seconds[step] = time.monotonic() - began
+            wanted[step] = finish(step, folder)
         while kills.total() < arguments.kills:
             for name in ("store", "run"):
                 shutil.rmtree(folder / name)

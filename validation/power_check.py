@@ -28,18 +28,15 @@ SETTINGS = (
 
 def both_powers(n, share, prevalence, causal, protective, effect, alpha, arguments):
     """The two meet the same regions and effects, but never the same people."""
-    haplotypes, architecture = (
-        panel(arguments.panel, arguments.seed),
-        Architecture(causal, protective, effect),
-    )
-    count, rejections = max(1, round(1500 * arguments.scale)), np.zeros(3)
+    haplotypes = panel(arguments.panel, arguments.seed)
+    architecture = Architecture(causal, protective, effect)
+    count = max(1, round(1500 * arguments.scale))
+    rejections = np.zeros(3)
     for replicate in range(count):
         rng = np.random.default_rng([arguments.seed, replicate])
         region = haplotypes.random_region(3000, rng)
-        gene, rng = (
-            (region, architecture.effects(region.maf, rng)),
-            np.random.default_rng([arguments.seed, replicate, 1]),
-        )
+        gene = (region, architecture.effects(region.maf, rng))
+        rng = np.random.default_rng([arguments.seed, replicate, 1])
         people = draw_people([gene], Sampling(n, share and round(share * n), prevalence), rng)
         null = fit(people.binary if share else people.quantitative, people.covariates)
         rejections += np.array(log_ps(calls_of(region.genotypes(people.pairs[0])), null, TESTS)) < np.log(

@@ -66,8 +66,10 @@ def lee2012_replicate(protective, causal, n, arguments, rng):
     region = panel(arguments.panel, arguments.seed).random_region(3000, rng)
     architecture = Architecture(causal, protective, np.log({0.1: 7, 0.2: 5, 0.5: 2.5}[causal]) / 2)
     people = draw_people([(region, architecture.effects(region.maf, rng))], Sampling(n, n // 2, 0.01), rng)
-    calls, null = calls_of(region.genotypes(people.pairs[0])), fit(people.binary, people.covariates)
-    plain, settings = replace(null, calibration="asymptotic"), Settings(rhos=LEE_GRID)
+    calls = calls_of(region.genotypes(people.pairs[0]))
+    null = fit(people.binary, people.covariates)
+    plain = replace(null, calibration="asymptotic")
+    settings = Settings(rhos=LEE_GRID)
     return [
         *log_ps(calls, plain, ["burden-lrt"], FLAT, 0.03),
         *log_ps(calls, plain, ["burden-lrt", "skat", "skato-lee"], settings),
@@ -107,10 +109,8 @@ def chen_replicate(table, correlation, share, d, _, rng):
     betas = Architecture(share, 0.1, -d, 1).effects(maf, rng)
     if table == 3:
         in_cases = special.expit(special.logit(maf) + betas)
-        genotypes, trait = (
-            np.vstack([latent_genotypes(own, 1000, correlation, rng) for own in (in_cases, maf)]),
-            1.0 * (np.arange(2000) < 1000),
-        )
+        genotypes = np.vstack([latent_genotypes(own, 1000, correlation, rng) for own in (in_cases, maf)])
+        trait = 1.0 * (np.arange(2000) < 1000)
     else:
         genotypes = latent_genotypes(maf, 2000, correlation, rng)
         trait = rng.standard_normal(2000) - genotypes @ betas
@@ -144,7 +144,8 @@ SUN_TESTS = ("burden", "skat", "skato", "mist-f", "mist-t")
 
 
 def sun_replicate(alternative, n, c, _, rng, analyses=((SUN_TESTS, FLAT), (SUN_TESTS, None))):
-    genotypes, people = rng.binomial(2, SUN_MAF, (n, 10)).astype(float), draw_people([], Sampling(n), rng)
+    genotypes = rng.binomial(2, SUN_MAF, (n, 10)).astype(float)
+    people = draw_people([], Sampling(n), rng)
     null = fit(people.quantitative + c * genotypes @ SUN_EFFECTS[alternative], people.covariates)
     return [
         log_p
@@ -174,10 +175,8 @@ def sun2013(arguments):
         (*design, c)
         for design, c in zip(designs, in_parallel(sun_constant, [(*design, arguments) for design in designs]))
     ]
-    power, rows = (
-        powers(sun_replicate, settings, 5000, arguments),
-        [(k, alpha) for k in range(len(settings)) for alpha in (0.01, 0.001)],
-    )
+    power = powers(sun_replicate, settings, 5000, arguments)
+    rows = [(k, alpha) for k in range(len(settings)) for alpha in (0.01, 0.001)]
     header = [
         "alternative",
         "n",
@@ -245,7 +244,8 @@ RARE_COMMON_TESTS = (
 def ionita_effects(model, share, maf, rng):
     if model == 3:
         return Architecture(share, 0, 0.2, 1).effects(maf, rng)
-    betas, protective = np.zeros(len(maf)), 0.3 * (model == 6)
+    betas = np.zeros(len(maf))
+    protective = 0.3 * (model == 6)
     for members, own_share, odds in (
         (maf <= 0.01, share * (model != 5), 2),
         (maf > 0.01, {2: 0.5, 4: 0}.get(model, share), 1.1 if model < 3 else 1.2),
@@ -259,10 +259,8 @@ def ionita_replicate(model, share, n, arguments, rng):
     people = draw_people(
         [(region, ionita_effects(model, share, region.maf, rng))], Sampling(n, n // 2, 0.05, 0), rng
     )
-    calls, null = (
-        calls_of(region.genotypes(people.pairs[0])),
-        fit(people.binary, people.covariates, "asymptotic"),
-    )
+    calls = calls_of(region.genotypes(people.pairs[0]))
+    null = fit(people.binary, people.covariates, "asymptotic")
     return [*log_ps(calls, null, RARE_COMMON_TESTS), *log_ps(calls, null, ["skat"], FLAT)]
 
 

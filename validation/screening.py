@@ -31,7 +31,8 @@ class Deals:
 
 
 def mixtures(weighted, rhos=(0, 0.1, 1)):
-    squares, burdens = np.sum(weighted**2, axis=0), weighted.sum(axis=0) ** 2
+    squares = np.sum(weighted**2, axis=0)
+    burdens = weighted.sum(axis=0) ** 2
     return [(1 - rho) * squares + rho * burdens for rho in rhos]
 
 
@@ -46,7 +47,8 @@ def rank_strength(statistic):
 
 def shortlist(statistics, share):
     """Each deal within the top `share` on any statistic, with its best rank as a part of that share."""
-    count, depth = max(2, round(share * len(statistics[0]))), {}
+    count = max(2, round(share * len(statistics[0])))
+    depth = {}
     for statistic in statistics:
         top = np.argpartition(-statistic, count)[:count]
         for rank, deal in enumerate(top[np.argsort(-statistic[top])].tolist()):
@@ -58,7 +60,10 @@ class Rejections:
     """Counts by (label, alpha). Few `deep` ones, from a shortlist's outer half, show it is long enough."""
 
     def __init__(self, alphas):
-        self.alphas, self.tests, self.rejected, self.deep = alphas, Counter(), Counter(), Counter()
+        self.alphas = alphas
+        self.tests = Counter()
+        self.rejected = Counter()
+        self.deep = Counter()
 
     def add(self, label, log_p, depth):
         for alpha in self.alphas:
@@ -77,10 +82,8 @@ class Rejections:
     def cell(self, label, alpha):
         """The rate over alpha, with its exact 95% interval."""
         count, expected = self.rejected[label, alpha], self.tests[label] * alpha
-        low, high = (
-            stats.chi2.ppf(0.025, 2 * count) / 2 if count else 0,
-            stats.chi2.ppf(0.975, 2 * count + 2) / 2,
-        )
+        low = stats.chi2.ppf(0.025, 2 * count) / 2 if count else 0
+        high = stats.chi2.ppf(0.975, 2 * count + 2) / 2
         return f"{count / expected:.2f} ({low / expected:.2f}-{high / expected:.2f})"
 
     def audit(self):

@@ -74,11 +74,10 @@ def p_of(trial, test):
 
 
 def small_cohort(n, arguments, seed):
-    rng, counts = np.random.default_rng([n, *seed]), Rejections((1e-3, 1e-4))
-    deals, haplotypes = (
-        cohort(Sampling(n, n // 2, 0.01), True, 4000, rng),
-        panel(arguments.panel, arguments.seed),
-    )
+    rng = np.random.default_rng([n, *seed])
+    counts = Rejections((1e-3, 1e-4))
+    deals = cohort(Sampling(n, n // 2, 0.01), True, 4000, rng)
+    haplotypes = panel(arguments.panel, arguments.seed)
     for _ in range(10):
         calls = random_calls(haplotypes.random_region(3000, rng), n, rng)
         adjusted_and_not(deals, calls, THREE, Settings(rhos=LEE_GRID), 0.5, 0.005, counts)
@@ -103,7 +102,8 @@ def biobank_panel(arguments):
 
 
 def biobank_cohort(n, cases, max_maf, arguments, seed):
-    rng, counts = np.random.default_rng([cases, round(1 / max_maf), *seed]), Rejections((1e-4, 1e-5))
+    rng = np.random.default_rng([cases, round(1 / max_maf), *seed])
+    counts = Rejections((1e-4, 1e-5))
     deals = cohort(Sampling(n, cases, cases / n), True, 2000, rng)
     for gene in range(90):
         calls = random_calls(biobank_panel(arguments).random_region(BIOBANK_LENGTHS[gene % 3], rng), n, rng)
@@ -134,13 +134,13 @@ def biobank(arguments):
 
 def rough_statistics(region, deals):
     """For each test, statistics whose top ranks hold its smallest p-values."""
-    raw, covariance, features = (
-        deals.scores(region.columns),
-        region.summary.covariance.matrix,
-        region.features,
-    )
-    weights, rare = features.weights, features.maf < region.settings.rare_below(region.source.n_samples)
-    weighted, z = weights[:, None] * raw, np.abs(raw) / np.sqrt(covariance.diagonal())[:, None]
+    raw = deals.scores(region.columns)
+    covariance = region.summary.covariance.matrix
+    features = region.features
+    weights = features.weights
+    rare = features.maf < region.settings.rare_below(region.source.n_samples)
+    weighted = weights[:, None] * raw
+    z = np.abs(raw) / np.sqrt(covariance.diagonal())[:, None]
     skat, between, burden = mixtures(weighted)
     along = covariance @ weights
     left = np.sum(
@@ -191,7 +191,8 @@ def rough_statistics(region, deals):
 
 
 def every_test_cohort(binary, arguments, seed):
-    rng, counts = np.random.default_rng([binary, *seed]), Rejections((1e-3,))
+    rng = np.random.default_rng([binary, *seed])
+    counts = Rejections((1e-3,))
     deals = cohort(Sampling(2000, 1000, 0.01), binary, 2500, rng)
     for _ in range(5):
         calls = random_calls(panel(arguments.panel, arguments.seed).random_region(3000, rng), 2000, rng)
@@ -222,25 +223,22 @@ def every_test(arguments):
 
 def meta_cohorts(scenario, binary, arguments, seed):
     """Scenario 4 is not the paper's: three studies of 15,000 with 2% cases, and a MAF limit of 0.01."""
-    rng, counts = np.random.default_rng([scenario, binary, *seed]), Rejections((1e-4,))
+    rng = np.random.default_rng([scenario, binary, *seed])
+    counts = Rejections((1e-4,))
     designs = [Sampling(15_000, 300, 0.02)] * 3
     if scenario < 4:
         designs = [
             Sampling(n, cases if binary else None, 0.01, k)
             for (n, cases), k in zip(META_SIZES, META_COVARIATES[scenario])
         ]
-    studies, max_maf = (
-        [cohort(design, binary, 3000, rng) for design in designs],
-        0.5 if scenario < 4 else 0.01,
-    )
+    studies = [cohort(design, binary, 3000, rng) for design in designs]
+    max_maf = 0.5 if scenario < 4 else 0.01
     for gene in range(25):
         if scenario < 4:
             regions, groups = meta_regions(scenario, arguments, rng)
         else:
-            regions, groups = (
-                [biobank_panel(arguments).random_region(BIOBANK_LENGTHS[gene % 3], rng)] * 3,
-                [[0], [1], [2]],
-            )
+            regions = [biobank_panel(arguments).random_region(BIOBANK_LENGTHS[gene % 3], rng)] * 3
+            groups = [[0], [1], [2]]
         calls = [random_calls(region, design.n, rng) for region, design in zip(regions, designs)]
         raw = [study.scores(own.carriers) / study.null.scales[0] for study, own in zip(studies, calls)]
 

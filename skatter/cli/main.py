@@ -63,7 +63,8 @@ def main() -> None:
     os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
     gc.set_threshold(100_000)  # the imports make many objects and no garbage
     logger = logging.getLogger("skatter")
-    logger.handlers, logger.propagate = [_Messages()], False
+    logger.handlers = [_Messages()]
+    logger.propagate = False
     logger.setLevel(logging.DEBUG if os.environ.get("SKATTER_DEBUG") else logging.INFO)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)

@@ -47,10 +47,8 @@ def demo(
     from skatter.simulate.traits import Architecture, Sampling
 
     folder, genes = Folder(directory), 300
-    study, architecture = (
-        Sampling(5000, cases=1000, prevalence=0.05),
-        Architecture(causal=0.5, protective=0.1, effect=0.6),
-    )
+    study = Sampling(5000, cases=1000, prevalence=0.05)
+    architecture = Architecture(causal=0.5, protective=0.1, effect=0.6)
     planted = simulate_cohort(
         directory, [study], architecture, genes=genes, planted=4, overwrite=folder.exists(DEMO_MARK)
     )
@@ -122,10 +120,8 @@ def simulate(
         Sampling(n, None if case_share is None else round(case_share * n), prevalence)
         for n in _sizes(samples)
     ]
-    architecture, planted = (
-        Architecture(causal, protective, effect, causal_maf),
-        min(3, genes) if planted is None else planted,
-    )
+    architecture = Architecture(causal, protective, effect, causal_maf)
+    planted = min(3, genes) if planted is None else planted
     simulate_cohort(
         out,
         studies,
@@ -181,16 +177,12 @@ def power(
     from skatter.stats.settings import Settings
     from skatter.stats.weights import FORMS, Weights
 
-    kind, rule = (
-        None if plot == "none" else check_format(plot.rpartition(".")[2], "--plot"),
-        Weights.parse(weights),
-    )
+    kind = None if plot == "none" else check_format(plot.rpartition(".")[2], "--plot")
+    rule = Weights.parse(weights)
     if rule is None:
         raise InputError(f"--weights must be {FORMS}, not '{weights}'")
-    architecture, calibration = (
-        Architecture(causal, protective, effect, causal_maf),
-        ScanOptions.of({"calibration": calibration}).calibration,
-    )
+    architecture = Architecture(causal, protective, effect, causal_maf)
+    calibration = ScanOptions.of({"calibration": calibration}).calibration
     first = (
         FIRST_SIZE * 2 ** max(0, int(np.ceil(np.log2(0.02 / max(min(case_share, 1 - case_share), 1e-4)))))
         if case_share
@@ -223,7 +215,8 @@ def power(
         logger.info(f"{n:,} samples: done")
         if not samples and found[-1][-1] >= target:
             break
-    sizes, curves = np.array(planned[: len(found)]), dict(zip(TESTS, np.array(found).T))
+    sizes = np.array(planned[: len(found)])
+    curves = dict(zip(TESTS, np.array(found).T))
     _print_table(
         [["samples", *TESTS], *([n, *(f"{value:.3f}" for value in row)] for n, row in zip(sizes, found))]
     )

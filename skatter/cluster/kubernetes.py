@@ -27,7 +27,9 @@ class Kubernetes:
             optional=("namespace", "address", "timeout"),
         )
         check_keys(settings["tls"], f"{name}, tls", required=("ca", "cert", "key"))
-        self.name, self.settings, self.kr8s = name, settings, require_extra("kr8s", "kubernetes")
+        self.name = name
+        self.settings = settings
+        self.kr8s = require_extra("kr8s", "kubernetes")
         listed = settings["manifests"] if isinstance(settings["manifests"], list) else [settings["manifests"]]
         self.manifests = [document for path in listed for document in read_yaml(self._beside(path))]
         kinds = [

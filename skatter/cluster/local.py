@@ -15,7 +15,8 @@ LOOPBACK = "127.0.0.1"
 def _without_main_script() -> Iterator[None]:
     """Spawned workers would run the user's script again, unless it guards `__main__`."""
     main = sys.modules["__main__"]
-    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
     try:
         yield
     finally:
@@ -25,7 +26,8 @@ def _without_main_script() -> Iterator[None]:
 @contextmanager
 def dask_logs_kept_apart() -> Iterator[None]:
     """`silence_logs` quietens Dask's own handlers, but its chatter would still reach the user's."""
-    logger, sink = logging.getLogger("distributed"), logging.NullHandler()
+    logger = logging.getLogger("distributed")
+    sink = logging.NullHandler()
     propagate, logger.propagate = logger.propagate, False
     logger.addHandler(sink)
     try:

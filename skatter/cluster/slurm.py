@@ -46,8 +46,11 @@ class Slurm:
             required=("kind", "maximum", "job"),
             optional=("minimum", "scheduler", "key_directory"),
         )
-        self.name, self.settings, self.jobqueue = name, settings, _jobqueue()
-        self.minimum, self.maximum = settings.get("minimum", 1), settings["maximum"]
+        self.name = name
+        self.settings = settings
+        self.jobqueue = _jobqueue()
+        self.minimum = settings.get("minimum", 1)
+        self.maximum = settings["maximum"]
         if not (
             isinstance(self.minimum, int)
             and isinstance(self.maximum, int)

@@ -75,7 +75,9 @@ class Supervisor:
             self._submit(index, workers=[worker], allow_other_workers=True)
 
     def run(self, label: str | None) -> list[Any]:
-        submitted, last_news, longest_wait = 0, time.monotonic(), 0.0
+        submitted = 0
+        last_news = time.monotonic()
+        longest_wait = 0.0
         try:
             with progress(label, len(self.tasks)) if label else nullcontext(lambda _: None) as advance:
                 while len(self.results) < len(self.tasks):

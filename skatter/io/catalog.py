@@ -62,7 +62,8 @@ class Catalog:
     def of_sites(cls, sites: pa.Table, name: str) -> "Catalog":
         """For a file whose calls have not been read."""
         chrom, position, ids, ref, alt, passed = (column.combine_chunks() for column in sites.columns)
-        contigs, zeros = chrom.dictionary_encode(), np.zeros(len(sites), int)
+        contigs = chrom.dictionary_encode()
+        zeros = np.zeros(len(sites), int)
         located = contigs.dictionary.to_pylist(), contigs.indices.to_numpy(), position.to_numpy()
         return cls(
             name,
@@ -189,12 +190,14 @@ class Catalog:
 
     def _by_site(self, names: pa.Array, named: Array, blame: Blame) -> Array:
         """Names of the form chrom:position:ref:alt. `named` are the variants that others matched."""
-        found, parsed = np.full(len(names), -1), pc.extract_regex(names, SITE)
+        found = np.full(len(names), -1)
+        parsed = pc.extract_regex(names, SITE)
         rows = np.flatnonzero(parsed.is_valid().to_numpy(zero_copy_only=False))
         if not len(rows):
             return found
         label, position, ref, alt = parsed.take(rows).flatten()
-        labels, position = label.dictionary_encode(), pc.cast(position, pa.int64())
+        labels = label.dictionary_encode()
+        position = pc.cast(position, pa.int64())
         chrom = pa.array([chromosome(name) for name in labels.dictionary.to_pylist()], TEXT).take(
             labels.indices
         )
@@ -204,10 +207,8 @@ class Catalog:
         if not len(nearby):
             return found
         index = TextIndex(self._site_keys(nearby))
-        straight, swapped = (
-            index.find(_keys(chrom, position, ref, alt)),
-            index.find(_keys(chrom, position, alt, ref)),
-        )
+        straight = index.find(_keys(chrom, position, ref, alt))
+        swapped = index.find(_keys(chrom, position, alt, ref))
         # A:AT and AT:A may be an insertion and a deletion, so never swap onto a variant named itself.
         indel = pc.not_equal(pc.binary_length(ref), pc.binary_length(alt)).to_numpy(zero_copy_only=False)
         taken = np.isin(nearby[swapped], np.concatenate([named, nearby[straight[straight >= 0]]]))
@@ -249,15 +250,15 @@ class Catalog:
 
     def within(self, chroms: pa.Array, starts: Array, ends: Array) -> tuple[Array, Array]:
         """Pairs of (region, variant), for closed, 1-based regions."""
-        labels, place = chroms.dictionary_encode(), {name: k for k, name in enumerate(self.chroms)}
+        labels = chroms.dictionary_encode()
+        place = {name: k for k, name in enumerate(self.chroms)}
         codes = np.array(
             [place.get(chromosome(name), len(place)) for name in labels.dictionary.to_pylist()], np.int64
         )
-        base, key = codes[labels.indices.to_numpy()] << 41, self.chrom.astype(np.int64) << 41 | self.position
+        base = codes[labels.indices.to_numpy()] << 41
+        key = self.chrom.astype(np.int64) << 41 | self.position
         order = np.argsort(key, kind="stable")
-        low, high = (
-            np.searchsorted(key[order], base | starts),
-            np.searchsorted(key[order], base | ends, "right"),
-        )
+        low = np.searchsorted(key[order], base | starts)
+        high = np.searchsorted(key[order], base | ends, "right")
         counts = np.maximum(high - low, 0)
         return np.repeat(np.arange(len(counts)), counts), self.original[order[expand_ranges(low, counts)]]

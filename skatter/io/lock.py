@@ -96,7 +96,8 @@ def _leased(folder: Folder) -> Iterator[None]:
                 break
             if now != held:
                 raise _busy(folder)
-    mine, stop = {"machine": _machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}, threading.Event()
+    mine = {"machine": _machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}
+    stop = threading.Event()
 
     def renew() -> None:
         folder.write(LEASE, json.dumps({**mine, "time": time.time()}).encode())

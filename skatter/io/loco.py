@@ -18,7 +18,8 @@ from skatter.io.text import TEXT, WHITE_SPACE, Lines, clip
 
 def prediction_files(listing: Location) -> dict[str, str]:
     """Each trait's file. Lists often move with their files, so each is also sought beside the list."""
-    fields, files = read_records(listing, 2, "a trait and a file"), {}
+    fields = read_records(listing, 2, "a trait and a file")
+    files = {}
     beside = os.path.dirname(listing)
     for row in range(len(fields)):
         trait, *words = fields.row(row)

@@ -46,11 +46,9 @@ class MetaSkatFiles:
                 f"{self.info}: this is not a MetaSKAT MInfo file, which has a line #N=... "
                 "and rows of variants"
             )
-        self.n, names, fields = (
-            int(float(header["N"])),
-            body.text[0].as_py().split(),
-            body[1:].split(WHITE_SPACE, quotes=False),
-        )
+        self.n = int(float(header["N"]))
+        names = body.text[0].as_py().split()
+        fields = body[1:].split(WHITE_SPACE, quotes=False)
         alleles = ["MajorAllele"] if "MajorAllele" in names else ["Allele1", "Allele2"]
         if absent := [
             n
@@ -87,7 +85,8 @@ class MetaSkatFiles:
                 f"{MAX_VARIANTS:,} variants"
             )
         with opened(self.matrices) as file:
-            magic, size = file.read(1), file.seek(0, os.SEEK_END)
+            magic = file.read(1)
+            size = file.seek(0, os.SEEK_END)
         if magic != MAGIC:
             raise InputError(f"{self.matrices}: this is not a MetaSKAT MSSD file")
         if (needed := (self._starts + 4 + 2 * self.sizes * (self.sizes + 1)).max()) > size:
@@ -97,7 +96,8 @@ class MetaSkatFiles:
             )
 
     def read(self, index: int) -> SetSummary:
-        size, span = int(self.sizes[index]), slice(*self._bounds[index : index + 2])
+        size = int(self.sizes[index])
+        span = slice(*self._bounds[index : index + 2])
         with opened(self.matrices) as file:
             file.seek(self._starts[index])
             (checksum,), payload = struct.unpack("<I", file.read(4)), file.read(2 * size * (size + 1))
@@ -112,7 +112,9 @@ class MetaSkatFiles:
         kept = np.flatnonzero(self._missing[span] <= MAX_MISSING_RATE)
         lower = upper[np.ix_(kept, kept)].T
         rows, columns = np.nonzero(lower)
-        ids, count, nothing = self._ids[span][kept], len(kept), np.empty(0)
+        ids = self._ids[span][kept]
+        count = len(kept)
+        nothing = np.empty(0)
         return SetSummary(
             id=ids,
             chrom=np.full(count, "", object),

@@ -69,7 +69,8 @@ def parse_numbers(column: pa.Array, blame: Blame, separator: str = "") -> tuple[
         return blame(int(np.argmax(which == words.index(word))), f"{clip(word)}: {cause}")
 
     decimal_comma = _commas_are_decimal(words, separator, blame_word)
-    values, text = np.full(len(words), np.nan), np.zeros(len(words), bool)
+    values = np.full(len(words), np.nan)
+    text = np.zeros(len(words), bool)
     for k, word in enumerate(words):
         if decimal_comma and DOT_GROUPED.fullmatch(word):
             raise blame_word(

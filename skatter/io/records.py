@@ -31,7 +31,8 @@ def _separator(lines: Lines, min_fields: int) -> str:
 
 def _is_title(lines: Lines, separator: str, min_fields: int) -> bool:
     """Whether the first line is a title or header, by its words and by how it differs from the others."""
-    text, later = lines.text[0].as_py(), lines[TITLE_LINES:SAMPLE_LINES] or lines[1:]
+    text = lines.text[0].as_py()
+    later = lines[TITLE_LINES:SAMPLE_LINES] or lines[1:]
     words = [word for word in re.split(r'[\s,;"]+', text[:1000]) if word]
     if len(words) < min_fields or all(HEADER_WORDS.fullmatch(word) for word in words[:4]):
         return True

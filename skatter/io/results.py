@@ -12,7 +12,9 @@ import pyarrow.parquet as pq
 
 from skatter.io.folder import Folder
 
-_TEXT, _FLOAT, _INTEGER = pa.string(), pa.float64(), pa.int64()
+_TEXT = pa.string()
+_FLOAT = pa.float64()
+_INTEGER = pa.int64()
 RESULTS = pa.schema(
     {
         **dict.fromkeys(["trait", "set", "mask"], _TEXT),
@@ -73,6 +75,10 @@ def _cell(text: str, column: str) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search('[\t\r\n"]', text) else text
 
 
+def tsv_header(schema: pa.Schema) -> bytes:
+    return ("\t".join(schema.names) + "\n").encode()
+
+
 def tsv_rows(table: pa.Table) -> bytes:
     columns = []
     for name, column in zip(table.column_names, table.columns):
@@ -93,7 +99,7 @@ def write_tables(folder: Folder, stem: str, schema: pa.Schema, tables: Iterable[
         folder.writing(f"{stem}.parquet") as binary,
         pq.ParquetWriter(binary, schema, compression="zstd") as writer,
     ):
-        text.write(("\t".join(schema.names) + "\n").encode())
+        text.write(tsv_header(schema))
         held: list[pa.Table] = []
 
         def flush() -> None:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import time
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
@@ -48,6 +49,7 @@ class Request:
     kind: str
     options: dict[str, Any]
     inputs: dict[str, list[str]]
+    files: dict[str, list[str]]  # their names, which may change between attempts
 
     @property
     def id(self) -> str:
@@ -56,7 +58,8 @@ class Request:
     def changes_from(self, manifest: dict[str, Any]) -> list[str]:
         if manifest["kind"] != self.kind:
             return [f"it holds a {manifest['kind']}"]
-        options, changes = json.loads(json.dumps(self.options)), []
+        options = json.loads(json.dumps(self.options))
+        changes = []
         for name in sorted({*options, *manifest["options"]}):
             if (now := options.get(name)) != (then := manifest["options"].get(name)):
                 changes.append(f"--{name.replace('_', '-')} was {_shown(then)} and is now {_shown(now)}")
@@ -153,6 +156,7 @@ class RunFolder:
             "id": request.id,
         }
         manifest: dict[str, Any] = header | vars(request) | contents
+        manifest["created"] = time.strftime("%Y-%m-%dT%H:%M:%S%z")
         self.write_manifest(manifest)
         self.folder.remove_matching(
             "shared", "".join(f"(?!{re.escape(name)}$)" for name in manifest["shared"]) + SHARED_FILES
@@ -208,7 +212,8 @@ class RunFolder:
             ) from None
 
     def status(self) -> dict[str, Any]:
-        manifest, summary = self.manifest(), self.summary()
+        manifest = self.manifest()
+        summary = self.summary()
         present = set(self.folder.names("parts"))
         done = sum(
             part_name(part) in present and self.read_part(part, manifest["id"]) is not None

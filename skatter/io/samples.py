@@ -64,7 +64,8 @@ class Samples:
         """Each sample's row in `other`, or -1. A sample that stands twice is an error, unless `repeats`."""
         mine, theirs = self._keys(other)
         codes = pa.concat_arrays([mine, theirs]).dictionary_encode().indices.to_numpy()
-        own, found = codes[: len(mine)], codes[len(mine) :]
+        own = codes[: len(mine)]
+        found = codes[len(mine) :]
         counts = [np.bincount(side, minlength=len(codes)) for side in (own, found)]
         shared = (counts[0] > 0) & (counts[1] > 0)
         if not shared.any():

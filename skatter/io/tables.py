@@ -70,7 +70,8 @@ class Table:
 
     @property
     def _id_positions(self) -> list[int]:
-        sample, family = self._first_of(_sample_columns(self.id_column)), self._first_of(FAMILY_COLUMNS)
+        sample = self._first_of(_sample_columns(self.id_column))
+        family = self._first_of(FAMILY_COLUMNS)
         if sample is None:
             raise _no_id_column(self.name, " ".join(self.header))
         return [sample] if family in (None, sample) else [sample, family]
@@ -116,7 +117,8 @@ class Loaded:
 
     def take(self, rows: Array) -> "Loaded":
         """A row of -1 is all missing. Rows that are left out have no say in how a column is read."""
-        chosen, samples = pa.array(rows, mask=rows < 0), self.samples
+        chosen = pa.array(rows, mask=rows < 0)
+        samples = self.samples
         placed = Samples(samples.source, samples.iid.take(chosen), place=lambda row: samples.place(rows[row]))
         return Loaded(
             placed, {name: column.take(chosen) for name, column in self.columns.items()}, self.separator

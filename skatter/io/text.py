@@ -71,7 +71,8 @@ def _encoding(data: bytes) -> str | None:
     ):
         if data.startswith(mark):
             return name
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    even = data[0:400:2].count(0)
+    odd = data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None if data.isascii() else "utf-8"
@@ -157,14 +158,13 @@ class Fields:
     def listed_from(self, index: int, separators: str = ",; ") -> tuple[Array, pa.Array]:
         """Every item in the fields from `index` on, each with its row."""
         lengths = np.maximum(self.counts - index, 0)
-        rows, items = (
-            np.repeat(np.arange(len(self)), lengths),
-            self.values.take(expand_ranges(self.offsets[:-1] + index, lengths)),
-        )
+        rows = np.repeat(np.arange(len(self)), lengths)
+        items = self.values.take(expand_ranges(self.offsets[:-1] + index, lengths))
         for separator in separators:
             if holds(items, separator):
                 lists = pc.split_pattern(items, separator)
-                rows, items = rows[owners(lists.offsets.to_numpy())], lists.values
+                rows = rows[owners(lists.offsets.to_numpy())]
+                items = lists.values
         filled = pc.binary_length(items).to_numpy() > 0
         return (rows, items) if filled.all() else (rows[filled], items.filter(filled))
 

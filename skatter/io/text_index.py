@@ -49,7 +49,8 @@ def _look_up(
                 return False
         return True
 
-    found, guess = np.empty(len(offsets) - 1, np.int64), 0
+    found = np.empty(len(offsets) - 1, np.int64)
+    guess = 0
     for row in range(len(found)):
         if guess < len(first) and same(row, guess):
             found[row], guess = first[guess], guess + 1

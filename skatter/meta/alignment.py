@@ -36,7 +36,8 @@ def _keys(summary: SetSummary, by_id: bool) -> list[tuple[Any, ...]]:
     pairs = zip(map(str.upper, summary.allele), map(str.upper, summary.other_allele))
     keys: list[tuple[Any, ...]] = [(site, *sorted(pair)) for site, pair in zip(sites, pairs)]
     if len(set(keys)) < len(keys):
-        counts, seen = Counter(keys), Counter[tuple[Any, ...]]()
+        counts = Counter(keys)
+        seen = Counter[tuple[Any, ...]]()
         for k, key in enumerate(keys):
             if counts[key] > 1:
                 key = (*key, summary.other_allele[k] if summary.is_alt[k] else summary.allele[k])
@@ -61,13 +62,13 @@ def align(
             )
         )
     size = len(number)
-    labels, weights, first_order = np.full(size, "NULL", object), np.full(size, np.nan), np.full(size, -1)
-    copies, called, holders, reordered = (
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size, int),
-        np.zeros(size, bool),
-    )
+    labels = np.full(size, "NULL", object)
+    weights = np.full(size, np.nan)
+    first_order = np.full(size, -1)
+    copies = np.zeros(size)
+    called = np.zeros(size)
+    holders = np.zeros(size, int)
+    reordered = np.zeros(size, bool)
     by_site: dict[Any, set[int]] = {}
     sites = [key[0] if not set(key[1:3]) & set(UNKNOWN_ALLELES) else None for key in number]
     for study, ((summary, _), at, counts_later) in enumerate(zip(studies, places, later)):
@@ -109,7 +110,9 @@ def _contribution(
 
     if summary is None or not len(at):
         return Contribution.empty(entry["n"], size)
-    scale, rows, columns = summary.scales[entry["column"]], owners(summary.pair_offsets), summary.pair_columns
+    scale = summary.scales[entry["column"]]
+    rows = owners(summary.pair_offsets)
+    columns = summary.pair_columns
     frequency = summary.copies / (2 * summary.n_called)
     counts = np.empty((size, 0))
     if len(summary.carrier_risk):

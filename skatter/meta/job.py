@@ -74,7 +74,8 @@ class MetaJob(Job):
                 by_id,
                 Counter() if number else tally,
             )
-            studies, labels = aligned.contributions, [self.manifest["groups"][k] for k in present]
+            studies = aligned.contributions
+            labels = [self.manifest["groups"][k] for k in present]
             groups = [[k for k, own in enumerate(labels) if own == label] for label in dict.fromkeys(labels)]
             for selection in self.selections:
                 wanted = self.manifest["masks"][selection.mask]
@@ -122,7 +123,8 @@ class MetaJob(Job):
     def rows(self, planned: PlannedSet, output: OpenParts, tally: Counter[str]) -> list[Row]:
         rows = []
         for trait, present, selection, trial in self._trials(planned, output, tally):
-            signs, spread = ["?"] * len(self.studies), (math.nan, math.nan)
+            signs = ["?"] * len(self.studies)
+            spread = (math.nan, math.nan)
             outcomes = [Outcome(status="no_variants")] * len(self.settings.tests)
             if trial.mask.any():
                 outcomes = [attempt(partial(META_TESTS[test], trial), test) for test in self.settings.tests]

@@ -1,7 +1,6 @@
 """A meta-analysis from start to finish."""
 
 import logging
-import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -122,10 +121,8 @@ def _contents(studies: list[Study], options: MetaOptions) -> tuple[dict[str, Any
     traits = {}
     for trait, names in matched_traits(studies, options.traits).items():
         entries = [study.traits[name] for study, name in zip(studies, names) if name]
-        cases, corrected = (
-            [entry["n_cases"] for entry in entries],
-            any(entry["calibration"] != "asymptotic" for entry in entries),
-        )
+        cases = [entry["n_cases"] for entry in entries]
+        corrected = any(entry["calibration"] != "asymptotic" for entry in entries)
         sizes = {"n": sum(entry["n"] for entry in entries), "n_cases": None if None in cases else sum(cases)}
         traits[trait] = sizes | {"names": names, "calibration": "saddlepoint" if corrected else "asymptotic"}
     if options.masks or options.mask_labels:
@@ -145,7 +142,6 @@ def _contents(studies: list[Study], options: MetaOptions) -> tuple[dict[str, Any
     sets, costs = _plan(studies, len(traits) * len(masks) * len(options.max_maf))
     parts = balanced_parts(costs)
     contents = {
-        "created": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
         "traits": traits,
         "settings": asdict(settings),
         "masks": masks,
@@ -171,24 +167,22 @@ def meta_analyse(
     studies = [Study.open(location) for location in locations]
     if any(study.location in (run.folder.location, run.folder.path("summaries")) for study in studies):
         raise InputError(f"--out {run} is one of the studies; choose another folder")
-    prints, files = (
-        {"studies": [study.fingerprint for study in studies]},
-        {"studies": [study.name for study in studies]},
-    )
+    prints = {"studies": [study.fingerprint for study in studies]}
+    files = {"studies": [study.name for study in studies]}
     if options.masks:
-        prints["masks"], files["masks"] = [fingerprint(options.masks)], [str(options.masks)]
+        prints["masks"] = [fingerprint(options.masks)]
+        files["masks"] = [str(options.masks)]
     values = {
         name: value
         for name, value in vars(options).items()
         if name != "masks" and value != getattr(MetaOptions, name)
     }
-    request = Request("meta", values, prints)
+    request = Request("meta", values, prints, files)
     with locked(run.folder), taking_notes(run) as notes:
         if not (manifest := run.resumable(request, overwrite=overwrite)):
             contents, plan = _contents(studies, options)
             name = f"{request.id}-plan.arrow"
             contents |= {
-                "files": files,
                 "plan": name,
                 "shared": {name: run.write_shared(name, plan)},
                 "notes": notes.lasting(),

@@ -35,7 +35,8 @@ class Study:
 
     @classmethod
     def open(cls, location: Location) -> "Study":
-        name, folder = str(location).rstrip("/"), Folder(location)
+        name = str(location).rstrip("/")
+        folder = Folder(location)
         if re.search(r"\.(minfo|mssd)(\.txt|\.gz)?$", name, re.IGNORECASE):
             files = MetaSkatFiles(name)
             mark = digest([fingerprint(files.info), fingerprint(files.matrices, sample_large=True)])
@@ -64,7 +65,8 @@ class Study:
         if not folder.remote and not os.path.isdir(folder.location):
             raise InputError(f"{name}: there is no such folder, and it is not a MetaSKAT .MInfo file")
         if folder.exists(MANIFEST):
-            run, folder = RunFolder(folder), folder / "summaries"
+            run = RunFolder(folder)
+            folder = folder / "summaries"
             if not run.manifest()["options"].get("save_summaries"):
                 raise InputError(f"{name} holds no summaries; scan it with --save-summaries")
         if not folder.exists(INDEX):

@@ -77,10 +77,12 @@ def manhattan(
     gap = max(sum(np.ptp(own) for _, own in spans) / len(spans) / 5, 1)
     shade = np.zeros(len(chrom), bool)
     for k, (code, own) in enumerate(spans):
-        x[chrom == code], shade[chrom == code] = start + own - own.min(), k % 2
+        x[chrom == code] = start + own - own.min()
+        shade[chrom == code] = k % 2
         ticks[start + np.ptp(own) / 2] = chroms[code]
         start += np.ptp(own) + gap
-    limits, threshold = (-gap, start), bonferroni(len(x))
+    limits = (-gap, start)
+    threshold = bonferroni(len(x))
     hit = strengths > threshold
     names: dict[str, tuple[float, float]] = {}
     for row in np.flatnonzero(hit)[np.argsort(-strengths[hit], kind="stable")][:200]:
@@ -107,11 +109,14 @@ def manhattan(
 
 
 def qq(title: str, strengths: Array) -> Chart:
-    count, observed = len(strengths), np.sort(strengths)[::-1]
+    count = len(strengths)
+    observed = np.sort(strengths)[::-1]
     expected = -np.log10((np.arange(count) + 1) / (count + 1))
     ranks = np.unique(np.geomspace(1, count, 40).round().astype(int))
     low, high = (-np.log10(special.betaincinv(ranks, count + 1 - ranks, share)) for share in (0.975, 0.025))
-    along, end, threshold = expected[ranks - 1], 1.05 * expected[0], bonferroni(count)
+    along = expected[ranks - 1]
+    end = 1.05 * expected[0]
+    threshold = bonferroni(count)
     layers = [
         Layer("area", np.append(along, along[::-1]), np.append(low, high[::-1]), PALE_GREY, "95% band"),
         _line([0, end], [0, end], GREY),
@@ -133,7 +138,8 @@ def qq(title: str, strengths: Array) -> Chart:
 
 def variant_chart(title: str, position: Array, strengths: Array, betas: Array, labels: Array) -> Chart:
     """Each variant's own test, drawn upwards where its minor allele raises the trait."""
-    signed, limits = np.sign(betas) * strengths, _padded(position)
+    signed = np.sign(betas) * strengths
+    limits = _padded(position)
     layers = [_line(limits, [0, 0], GREY)]
     kinds, counts = np.unique(labels, return_counts=True)
     shown = sorted(kinds[np.argsort(-counts, kind="stable")][:3])

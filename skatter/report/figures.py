@@ -70,7 +70,8 @@ def as_image(chart: Chart, kind: str) -> bytes:
     """Needs no display."""
     from matplotlib.figure import Figure
 
-    figure, image = Figure(_size(chart), layout="constrained"), io.BytesIO()
+    figure = Figure(_size(chart), layout="constrained")
+    image = io.BytesIO()
     draw(chart, figure.add_subplot())
     figure.savefig(image, format=kind, dpi=150)
     return image.getvalue()

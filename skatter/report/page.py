@@ -55,10 +55,12 @@ def _chosen_traits(manifest: dict[str, Any], summary: dict[str, Any]) -> list[st
 def write_report(run: RunFolder, plots: str | None = None) -> None:
     """`plots` is an image format, to write each plot as a file too."""
     plots = plots and check_format(plots, "--plots")
-    manifest, summary = run.manifest(), run.finished_summary()
+    manifest = run.manifest()
+    summary = run.finished_summary()
     traits = _chosen_traits(manifest, summary)
     results = run.results(COLUMNS, traits)
-    found, top_sets = list(panels(results)), list(top_set_charts(run, results).values())
+    found = list(panels(results))
+    top_sets = list(top_set_charts(run, results).values())
     pairs = [(panel, panel.manhattan(), panel.qq()) for panel in found]
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined

@@ -56,9 +56,11 @@ def _short(text: str, length: int) -> str:
 
 
 def as_svg(chart: Chart) -> str:
-    width, height = 520 if chart.wide else 300, max(HEIGHT, TOP + BOTTOM + 15 * len(chart.y_ticks or ()))
+    width = 520 if chart.wide else 300
+    height = max(HEIGHT, TOP + BOTTOM + 15 * len(chart.y_ticks or ()))
     y_ticks = {at: _short(text, 20) for at, text in (chart.y_ticks or _round_ticks(*chart.y_range)).items()}
-    left, base = 12 + 16 * bool(chart.y_label) + CHARACTER * max(map(len, y_ticks.values())), height - BOTTOM
+    left = 12 + 16 * bool(chart.y_label) + CHARACTER * max(map(len, y_ticks.values()))
+    base = height - BOTTOM
 
     def across(x: Array | float) -> Any:
         return np.interp(x, chart.x_range, (left, width - RIGHT))
@@ -70,7 +72,8 @@ def as_svg(chart: Chart) -> str:
     parts.append(f'<path d="M{left} {TOP}V{base}H{width - RIGHT}" fill="none" stroke="#555"/>')
     taken = -np.inf
     for at, text in (chart.x_ticks or _round_ticks(*chart.x_range)).items():
-        x, half = float(across(at)), CHARACTER * len(text) / 2
+        x = float(across(at))
+        half = CHARACTER * len(text) / 2
         if x - half > taken + 2 and x + half < width:
             parts += [f'<path d="M{x:.0f} {base}v4" stroke="#555"/>', _text(x, base + 17, text)]
             taken = x + half
@@ -84,7 +87,8 @@ def as_svg(chart: Chart) -> str:
     placed: list[tuple[float, float, float]] = []
     for at, level, name in chart.names:
         name = _short(name, 24)
-        half, y = CHARACTER * len(name) / 2, float(down(level)) - 7
+        half = CHARACTER * len(name) / 2
+        y = float(down(level)) - 7
         x = float(np.clip(across(at), left + half + 3, width - half))
         if not any(abs(x - a) < half + other and abs(y - b) < 12 for a, b, other in placed):
             parts.append(_text(x, y, name))

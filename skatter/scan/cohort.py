@@ -75,7 +75,8 @@ def open_sources(genotypes: Any, hard_calls: bool) -> list[Source]:
             sources.append(Source(str(folder), store.samples(), [store.fingerprint], store))
             continue
         reader = reader_for(item, hard_calls)
-        mark, samples = source_fingerprint(reader), reader.samples()
+        mark = source_fingerprint(reader)
+        samples = reader.samples()
         if sources and sources[-1].readers and sources[-1].samples.same_as(samples):
             sources[-1].readers += (reader,)
             sources[-1].fingerprints.append(mark)
@@ -108,7 +109,8 @@ class Cohort:
     """Variants are numbered through the stores in turn."""
 
     def __init__(self, stores: Sequence[Store]) -> None:
-        self.stores, self.firsts = stores, offsets_of([store.n_variants for store in stores])
+        self.stores = stores
+        self.firsts = offsets_of([store.n_variants for store in stores])
 
     def _split(self, variants: Array) -> list[tuple[int, Array]]:
         if len(self.stores) == 1:

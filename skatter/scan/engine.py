@@ -60,7 +60,9 @@ class Job(ABC):
     details_schema: ClassVar[pa.Schema]
 
     def __init__(self, run: RunFolder, manifest: dict[str, Any]) -> None:
-        self.run, self.manifest, self.loading = run, manifest, threading.Lock()
+        self.run = run
+        self.manifest = manifest
+        self.loading = threading.Lock()
 
     def shared(self, name: str) -> bytes:
         return self.run.read_shared(name, self.manifest["shared"][name])
@@ -77,6 +79,9 @@ class Job(ABC):
                 else column.to_pylist()
             )
         return (dict(zip(columns, values)) for values in zip(*columns.values()))
+
+    def set_named(self, part: int, name: str) -> PlannedSet:
+        return next(planned for planned in self.sets(part) if planned["set"] == name)
 
     @contextmanager
     def writing(self, part: int) -> Iterator[Any]:
@@ -165,7 +170,11 @@ def run_part(ticket: Ticket, part: int) -> None:
 
 def _details(ticket: Ticket, part: int, name: str, trait: str | None) -> list[Row]:
     job = job_for(ticket)
-    return job.details(next(planned for planned in job.sets(part) if planned["set"] == name), trait)
+    try:
+        return job.details(job.set_named(part, name), trait)
+    except (ArithmeticError, MemoryError, ValueError):  # a plot is not worth a run
+        logger.debug("no details for set %s", name, exc_info=True)
+        return []
 
 
 class Engine:
@@ -189,7 +198,9 @@ class Engine:
 
     def finish(self) -> dict[str, Any]:
         """Returns the summary that is kept in the folder."""
-        folder, n_parts, started = self.run.folder, self.manifest["n_parts"], time.monotonic()
+        folder = self.run.folder
+        n_parts = self.manifest["n_parts"]
+        started = time.monotonic()
         present = folder.names("parts")
         pending = [part for part in range(n_parts) if not (present and self.job.is_complete(part))]
         if len(pending) < n_parts:

@@ -26,7 +26,8 @@ def names_in(items: tuple[str, ...]) -> list[str]:
 def named_variants(
     items: tuple[str, ...], option: str, catalog: Catalog, *, require_all: bool = False
 ) -> Array:
-    names, source = pa.array(names_in(items), TEXT), items[0] if is_file(items) else option
+    names = pa.array(names_in(items), TEXT)
+    source = items[0] if is_file(items) else option
     rows, variants = catalog.match(names, lambda _, cause: InputError(f"{source}: {cause}"))
     absent = np.setdiff1d(np.arange(len(names)), rows)
     if not len(rows) or (require_all and len(absent)):

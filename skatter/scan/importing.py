@@ -53,7 +53,8 @@ def _earlier_sources(folder: Folder) -> list[str] | None:
 
 
 def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overwrite: bool = False) -> Store:
-    prints, samples = [source_fingerprint(reader) for reader in readers], readers[0].samples()
+    prints = [source_fingerprint(reader) for reader in readers]
+    samples = readers[0].samples()
     for reader in readers[1:]:
         if not samples.same_as(reader.samples()):
             raise InputError(

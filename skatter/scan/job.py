@@ -40,21 +40,18 @@ class Group:
     def __init__(self, job: "ScanJob", entry: dict[str, Any]) -> None:
         arrays = decode(job.shared(entry["samples"]))
         self.job, self.models = job, entry["models"]
-        self.subset, self.male = Subset(job.cohort, arrays["rows"]), arrays["male"].astype(float)
-        self._held: tuple[str, list[Null]] | None = None
+        self.subset = Subset(job.cohort, arrays["rows"])
+        self.male = arrays["male"].astype(float)
+        self._held: dict[str, list[Null]] = {}
 
     def nulls(self, chrom: str) -> list[Null]:
         """With --loco, only the current chromosome's models are held."""
-        key, held = EVERYWHERE if EVERYWHERE in self.models[0]["files"] else chrom, self._held
-        if held is None or held[0] != key:
-            with self.job.loading:
-                if self._held is None or self._held[0] != key:
-                    self._held = (
-                        key,
-                        [decode_null(self.job.shared(model["files"][key])) for model in self.models],
-                    )
-                held = self._held
-        return held[1]
+        key = EVERYWHERE if EVERYWHERE in self.models[0]["files"] else chrom
+        with self.job.loading:
+            if key not in self._held:
+                self._held.clear()
+                self._held[key] = [decode_null(self.job.shared(model["files"][key])) for model in self.models]
+            return self._held[key]
 
 
 class ScanJob(Job):
@@ -110,35 +107,33 @@ class ScanJob(Job):
                 return False
         return super().is_complete(part)
 
+    def _masks(self, variants: Variants, labels: Array, values: dict[str, Array]) -> list[Array]:
+        """Each selection's members."""
+        external, masks = values.get("frequency"), []
+        for selection in self.selections:
+            members = self._in_mask[selection.mask][labels] & variants.within(
+                selection.max_maf or 1, external
+            )
+            if selection.max_maf is None:
+                members &= values["singleton"] == 1 if "singleton" in values else variants.singletons
+            masks.append(members)
+        return masks
+
     def _by_group(self, planned: PlannedSet) -> Iterator[tuple[Variants, list[Array], list[Null]]]:
         """For each group of samples: the set's variants, each selection's members, and the models."""
         if not len(planned["variants"]):
             return
-        pieces, columns = self.cohort.read(planned["variants"]), self.manifest["columns"]
+        pieces = self.cohort.read(planned["variants"])
+        columns = self.manifest["columns"]
         matrix = planned["values"].reshape(len(planned["variants"]), len(columns))
         values = dict(zip(columns, matrix.T))
         characteristics = matrix[:, len(columns) - len(self.settings.characteristics) :]
+        on_x = "haploid" in values and values["haploid"].any()
         for group in self.groups:
-            haploid = (
-                (values["haploid"], group.male) if "haploid" in values and values["haploid"].any() else None
-            )
-            variants = Variants.of(
-                group.subset.restrict(pieces), values.get("weight"), characteristics, haploid
-            )
-            within = {
-                limit: variants.within(limit, values.get("frequency"))
-                for limit in self.manifest["limits"]
-                if limit
-            }
-            if 0 in self.manifest["limits"]:
-                flagged = (
-                    variants.singletons
-                    if "singleton" not in values
-                    else variants.calls.usable & (values["singleton"] == 1)
-                )
-                within[None] = flagged & variants.within(1, values.get("frequency"))
-            masks = [self._in_mask[s.mask][planned["labels"]] & within[s.max_maf] for s in self.selections]
-            yield variants, masks, group.nulls(planned["chrom"])
+            haploid = (values["haploid"], group.male) if on_x else None
+            calls = group.subset.restrict(pieces)
+            variants = Variants.of(calls, values.get("weight"), characteristics, haploid)
+            yield variants, self._masks(variants, planned["labels"], values), group.nulls(planned["chrom"])
 
     def _test(self, variants: Variants, masks: list[Array], nulls: list[Null]) -> dict[str, Findings]:
         distinct = {mask.tobytes(): mask for mask in masks}  # nested limits often select the same variants
@@ -214,15 +209,12 @@ class ScanJob(Job):
 
     def _sites(self, planned: PlannedSet, variants: Variants) -> Sites:
         chosen, cohort = planned["variants"], self.cohort
-        alleles, minor = (
-            cohort.at("variant_allele", chosen),
-            cohort.at("variant_minor_allele", chosen) ^ variants.flipped,
-        )
-        rows, chroms = (
-            np.arange(len(chosen)),
-            np.array([chromosome(name) for name in cohort.contigs(chosen)], object),
-        )
-        ids, positions = cohort.at("variant_id", chosen), cohort.at("variant_position", chosen)
+        alleles = cohort.at("variant_allele", chosen)
+        minor = cohort.at("variant_minor_allele", chosen) ^ variants.flipped
+        rows = np.arange(len(chosen))
+        chroms = np.array([chromosome(name) for name in cohort.contigs(chosen)], object)
+        ids = cohort.at("variant_id", chosen)
+        positions = cohort.at("variant_position", chosen)
         for row in np.flatnonzero(ids == "."):
             ids[row] = f"{chroms[row]}:{positions[row]}:{alleles[row, 0]}:{alleles[row, 1]}"
         labels = np.array(self.manifest["labels"], object)[planned["labels"]]
@@ -232,21 +224,23 @@ class ScanJob(Job):
 
     def details(self, planned: PlannedSet, trait: str | None) -> list[Row]:
         """Each variant's own test, uncollapsed."""
-        rows, settings = [], replace(self.settings, collapse_mac=0, min_mac=0)
+        rows = []
+        settings = replace(self.settings, collapse_mac=0, min_mac=0)
         for variants, masks, nulls in self._by_group(planned):
-            members, sites = np.logical_or.reduce(masks), self._sites(planned, variants)
-            gene, n_carriers = Gene(variants, [members], settings), np.diff(variants.calls.carriers.offsets)
+            members = np.logical_or.reduce(masks)
+            sites = self._sites(planned, variants)
+            gene = Gene(variants, [members], settings)
+            n_carriers = np.diff(variants.calls.carriers.offsets)
             for null in nulls:
                 columns = [k for k, name in enumerate(null.traits) if trait in (None, name)]
                 if not columns or isinstance(region := next(gene.regions(null)), str):
                     continue
-                chosen, variances, features = (
-                    np.flatnonzero(members)[region.chosen],
-                    region.summary.covariance.diagonal,
-                    region.features,
-                )
+                chosen = np.flatnonzero(members)[region.chosen]
+                variances = region.summary.covariance.diagonal
+                features = region.features
                 for k in columns:
-                    scores, scale = Trial(region, k).marginal, null.scales[k]
+                    scores = Trial(region, k).marginal
+                    scale = null.scales[k]
                     z = scores.values / np.sqrt(scores.covariance.diagonal)
                     described = zip(*(column[chosen].tolist() for column in sites[:-1]))
                     numbers = zip(

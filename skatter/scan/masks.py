@@ -65,7 +65,8 @@ def choose_masks(file: Location | None, inline: tuple[str, ...] | None, labels: 
     if not file and not inline:
         return {EVERYTHING: None}
     written = read_masks(file) if file else parse_masks(inline or ())
-    source, example = file or "--mask-labels", next(iter(written.values()))[:1]
+    source = file or "--mask-labels"
+    example = next(iter(written.values()))[:1]
     claimed = {label for wanted in written.values() for label in wanted}
     if not {label.lower() for label in labels} & {label.lower() for label in claimed}:
         others = [label for label in labels if label != "NULL"]

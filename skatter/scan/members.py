@@ -58,7 +58,8 @@ def _sorted_once(members: Members) -> tuple[Members, Array]:
     if (keys[1:] > keys[:-1]).all():
         return members, np.empty(0, int)
     order = np.argsort(keys, kind="stable")
-    members, repeat = members.where(order), np.diff(keys[order], prepend=-1) == 0
+    members = members.where(order)
+    repeat = np.diff(keys[order], prepend=-1) == 0
     differs = np.diff(members.label, prepend=0) != 0
     if members.weight is not None:
         differs |= np.diff(members.weight, prepend=0) != 0
@@ -80,7 +81,8 @@ def _of_regions(regions: Regions, catalog: Catalog) -> Members:
         chrom, low, high = places.setdefault(name, (chromosome(label), start, end))
         if chrom == chromosome(label):
             places[name] = chrom, min(low, start), max(high, end)
-    names, sets = regions.sets.dictionary.to_pylist(), regions.sets.indices.to_numpy()[rows]
+    names = regions.sets.dictionary.to_pylist()
+    sets = regions.sets.indices.to_numpy()[rows]
     logger.info(f"Sets: {len(names):,} from {regions.source} ({regions.format})")
     members = Members(names, sets, variants, [UNLABELLED], np.zeros(len(rows), np.int32), None, places, True)
     return _sorted_once(members)[0]
@@ -112,10 +114,12 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
             "variant": listing.variants.take(absent),
         }
     )
-    labels, label = [UNLABELLED], np.zeros(len(rows), np.int32)
+    labels = [UNLABELLED]
+    label = np.zeros(len(rows), np.int32)
     if listing.labels is not None:
         encoded = pa.concat_arrays([pa.array(labels, TEXT), listing.labels]).dictionary_encode()
-        labels, label = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()[1:][rows]
+        labels = encoded.dictionary.to_pylist()
+        label = encoded.indices.to_numpy()[1:][rows]
     weight = None if listing.weights is None else listing.weights[rows]
     places = {name: (chrom, position, position) for name, (chrom, position) in listing.places.items()}
     members = Members(
@@ -169,7 +173,8 @@ def _labelled(members: Members, annotated: Members, sources: tuple[str, str]) ->
     if missing := int(np.sum(found < 0)):
         logger.warning(f"Annotations: {missing:,} set members have none, and take the label {UNLABELLED}")
     weight = members.weight if annotated.weight is None else np.append(annotated.weight, np.nan)[found]
-    label, unmatched = np.append(annotated.label, 0)[found], members.unmatched + annotated.unmatched
+    label = np.append(annotated.label, 0)[found]
+    unmatched = members.unmatched + annotated.unmatched
     return replace(members, labels=annotated.labels, label=label, weight=weight, unmatched=unmatched)
 
 
@@ -190,7 +195,8 @@ def _with_domains(members: Members, listing: Listing, catalog: Catalog) -> Membe
 
 
 def _of_dataframe(frame: Any, what: str, needed: tuple[str, ...]) -> Listing:
-    name, columns = f"the {what} dataframe", {str(column).lower(): frame[column] for column in frame.columns}
+    name = f"the {what} dataframe"
+    columns = {str(column).lower(): frame[column] for column in frame.columns}
     if not set(needed) <= set(columns):
         raise InputError(f"{name} needs the columns {', '.join(needed)}")
     text = {

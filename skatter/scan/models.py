@@ -43,7 +43,8 @@ def decode_null(data: bytes) -> Null:
 def _design(phenotypes: Phenotypes, analysed: Array, traits: list[str], dosages: dict[str, Array]) -> Design:
     columns, names = design_columns(phenotypes.covariates, analysed)
     if dosages:
-        columns, names = np.column_stack([columns, *dosages.values()]), [*names, *dosages]
+        columns = np.column_stack([columns, *dosages.values()])
+        names = [*names, *dosages]
     owner = traits[0] + " and the traits with its samples" * (len(traits) > 1)
     try:
         design = Design.of(columns, names)
@@ -102,7 +103,8 @@ def fit_models(
     share: Callable[[str, Any], str],
 ) -> list[dict[str, Any]]:
     """The manifest's entry for each group of samples. `share` stores a file and gives its name."""
-    groups, chroms = [], chroms if options.loco else [EVERYWHERE]
+    groups = []
+    chroms = chroms if options.loco else [EVERYWHERE]
     for number, (analysed, traits) in enumerate(phenotypes.groups()):
         dosages = {}
         if conditioned:

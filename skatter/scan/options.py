@@ -73,10 +73,8 @@ def as_numbers(items: Iterable[Any], option: str, low: float, high: float) -> tu
 def frequency_limits(value: Any) -> tuple[float, ...]:
     """0 stands for singletons, and REGENIE's `all` for no limit."""
     items = [item.lower() for item in as_list(value)]
-    singletons, items = (
-        SINGLETON in items,
-        ["0.5" if item == "all" else item for item in items if item != SINGLETON],
-    )
+    singletons = SINGLETON in items
+    items = ["0.5" if item == "all" else item for item in items if item != SINGLETON]
     limits = as_numbers(items, "max_maf", 1e-12, 1) if items or not singletons else ()
     return (0.0,) * singletons + limits
 
@@ -199,22 +197,20 @@ class ScanOptions:
         """The options that are not defaults or files; each file option's fingerprints; and its names."""
         values, prints, names = {}, {}, {}
         for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
+            name = field.name
+            value = getattr(self, field.name)
             if hasattr(value, "reset_index"):
                 import pandas
 
                 hashes = pandas.util.hash_pandas_object(frame := value.reset_index()).to_numpy()
-                prints[name], names[name] = (
-                    [digest([hashes.tobytes().hex(), list(map(str, frame))])],
-                    ["a dataframe"],
-                )
+                prints[name] = [digest([hashes.tobytes().hex(), list(map(str, frame))])]
+                names[name] = ["a dataframe"]
             elif value is not None and (name in FILES or (name == "weights" and self.weights_file)):
-                prints[name], names[name] = (
-                    [fingerprint(value, sample_large=name == "anno" and _is_vcf(value))],
-                    [value],
-                )
+                prints[name] = [fingerprint(value, sample_large=name == "anno" and _is_vcf(value))]
+                names[name] = [value]
             elif name in FILES_OR_NAMES and is_file(value):
-                prints[name], names[name] = [fingerprint(value[0])], list(value)
+                prints[name] = [fingerprint(value[0])]
+                names[name] = list(value)
             elif value != field.default:
                 values[name] = value
         return values, prints, names

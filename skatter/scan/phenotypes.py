@@ -107,7 +107,8 @@ def _read_traits(table: Loaded, names: list[str], options: ScanOptions) -> dict[
 
 
 def _read_covariates(table: Loaded, names: list[str], options: ScanOptions) -> dict[str, Covariate]:
-    categorical, covariates = {name.lower() for name in options.categorical}, {}
+    categorical = {name.lower() for name in options.categorical}
+    covariates = {}
     for name in names:
         covariates[name] = read_covariate(
             table, name, options.missing, categorical=name.lower() in categorical

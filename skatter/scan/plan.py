@@ -2,10 +2,12 @@
 
 import logging
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.errors import InputError
@@ -26,12 +28,10 @@ from skatter.stats.weights import Weights
 logger = logging.getLogger(__name__)
 
 # Rough costs on one core. They balance the parts and inform --dry-run, and never affect a result.
-SECONDS_AN_ENTRY, SECONDS_A_TEST, SECONDS_A_CUBED_VARIANT, SECONDS_A_BOOTSTRAP_ENTRY = (
-    1.5e-8,
-    2e-4,
-    1e-10,
-    1e-10,
-)
+SECONDS_AN_ENTRY = 1.5e-8
+SECONDS_A_TEST = 2e-4
+SECONDS_A_CUBED_VARIANT = 1e-10
+SECONDS_A_BOOTSTRAP_ENTRY = 1e-10
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,10 @@ class Plan:
     unmatched: pa.Table | None
 
     @property
+    def filled(self) -> Array:
+        return pc.list_value_length(self.sets["variants"]).to_numpy() > 0
+
+    @cached_property
     def parts(self) -> Array:
         return balanced_parts(self.costs)
 
@@ -107,11 +111,9 @@ def _places(members: Members, catalog: Catalog) -> list[tuple[Any, Any, Any]]:
         members.places.get(name, (None, None, None)) for name in members.names
     ]
     if len(filled) and not members.are_regions:
-        starts, chrom, position = (
-            offsets[filled],
-            catalog.chrom[members.variant],
-            catalog.position[members.variant],
-        )
+        starts = offsets[filled]
+        chrom = catalog.chrom[members.variant]
+        position = catalog.position[members.variant]
         position = np.where(
             chrom == chrom[starts].repeat(np.diff(offsets)[filled]),
             position,
@@ -134,7 +136,8 @@ def _costs(
     def by_set(values: Array) -> Array:
         return np.bincount(members.set, values[members.variant], len(members.names))
 
-    entries, costs = by_set(catalog.entries), np.zeros(len(members.names))
+    entries = by_set(catalog.entries)
+    costs = np.zeros(len(members.names))
     for analysed, traits in phenotypes.groups():
         columns = by_set(catalog.minor_count > settings.collapse_at(len(analysed)))
         binary = [phenotypes.calibrations[name] for name in traits if name in phenotypes.calibrations]
@@ -163,10 +166,8 @@ def make_plan(
     """`excluded` variants are never tested. `n_stored` counts the samples of each variant's store."""
     members, usable = filtered(members, options, catalog)
     usable[excluded] = False
-    places, masks = (
-        _places(members, catalog),
-        choose_masks(options.masks, options.mask_labels, members.labels),
-    )
+    places = _places(members, catalog)
+    masks = choose_masks(options.masks, options.mask_labels, members.labels)
     sizes = [len(analysed) for analysed, _ in phenotypes.groups()]
     wanted = usable[members.variant]
     if (
@@ -206,7 +207,8 @@ def make_plan(
     )
     offsets = np.searchsorted(members.set, np.arange(len(places) + 1))
     lengths = np.diff(offsets)[order]
-    at, bounds = expand_ranges(offsets[order], lengths), offsets_of(lengths)
+    at = expand_ranges(offsets[order], lengths)
+    bounds = offsets_of(lengths)
     chroms, starts, ends = zip(*(places[k] for k in order))
     numbers = np.column_stack([np.empty((len(at), 0)), *(column[at] for column in values.values())])
     table = pa.table(

@@ -6,6 +6,7 @@ import numpy as np
 
 from skatter.arrays import Array, offsets_of
 from skatter.io.summaries import SetSummary
+from skatter.scan.engine import Job
 from skatter.stats.calls import MAX_MISSING_RATE
 from skatter.stats.columns import Columns
 from skatter.stats.covariance import DENSE_LIMIT
@@ -79,3 +80,21 @@ def summary_of(variants: Variants, sites: Sites, null: Null) -> SetSummary:
         pair_columns=pairs[1],
         pair_values=pairs[2],
     )
+
+
+def index_of(job: Job) -> dict[str, Any]:
+    manifest, traits = job.manifest, {}
+    models = [model["traits"] for group in manifest["groups"] for model in group["models"]]
+    for model, names in enumerate(models):
+        for column, name in enumerate(names):
+            described = {
+                key: manifest["traits"][name][key] for key in ("n", "n_cases", "calibration", "cohort")
+            }
+            traits[name] = described | {"model": model, "column": column}
+    sets = [
+        [*(planned[key] for key in ("set", "chrom", "start", "end")), len(planned["variants"]), part, row]
+        for part in range(manifest["n_parts"])
+        for row, planned in enumerate(job.sets(part))
+    ]
+    copied = {key: manifest[key] for key in ("id", "skatter_version", "masks", "labels")}
+    return copied | {"has_weights": "weight" in manifest["columns"], "traits": traits, "sets": sets}

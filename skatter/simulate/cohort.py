@@ -52,7 +52,8 @@ def _lay_out(
     planted = set(rng.choice(n_genes, n_planted, replace=False).tolist())
     genes: list[SimulatedGene] = []
     for k in range(n_genes):
-        region, chrom = panel.random_region(length, rng), 1 + k * min(CHROMOSOMES, n_genes) // n_genes
+        region = panel.random_region(length, rng)
+        chrom = 1 + k * min(CHROMOSOMES, n_genes) // n_genes
         betas = architecture.effects(region.maf, rng) if k in planted else np.zeros(len(region.maf))
         neutral, causal = (
             rng.choice(LABELS, len(betas), p=shares) for shares in (SHARES_IF_NEUTRAL, SHARES_IF_CAUSAL)
@@ -80,7 +81,8 @@ def _variants(
             next(causal) if gene.betas.any() else gene.region.random_pairs(n, rng)
         ).tocsc()
         for column, (position, name) in enumerate(zip(gene.positions, gene.ids)):
-            span, calls = slice(*matrix.indptr[column : column + 2]), np.zeros(n, np.uint8)
+            span = slice(*matrix.indptr[column : column + 2])
+            calls = np.zeros(n, np.uint8)
             calls[matrix.indices[span]] = matrix.data[span]
             yield gene.chrom, position, name, calls
 
@@ -135,7 +137,8 @@ def simulate_cohort(
     overwrite: bool = False,
 ) -> list[str]:
     """Returns the planted genes. The studies share their variants and effects, and one trait table."""
-    folder, rng = Folder(out), np.random.default_rng(seed)
+    folder = Folder(out)
+    rng = np.random.default_rng(seed)
     if not 0 <= planted <= genes:
         raise InputError(f"--planted must be from 0 to the {genes:,} genes, not {planted}")
     if kind not in FORMATS:
@@ -151,10 +154,8 @@ def simulate_cohort(
     ]
     if not overwrite and (present := [name for name in names if folder.exists(name)]):
         raise InputError(f"{folder} already holds {present[0]}; choose another folder, or pass --overwrite")
-    size, length = (
-        max(10_000, *(study.n for study in studies)),
-        max(min(genes * region_length, LONGEST_PANEL), 2 * region_length, 10_000),
-    )
+    size = max(10_000, *(study.n for study in studies))
+    length = max(min(genes * region_length, LONGEST_PANEL), 2 * region_length, 10_000)
     laid_out = _lay_out(
         Panel.read(panel) if panel else Panel.coalescent(size, length, seed),
         genes,

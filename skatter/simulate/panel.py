@@ -21,7 +21,8 @@ STRETCH = 50_000  # simulated independently, which keeps the cost linear in leng
 
 def calls_of(genotypes: Any) -> Calls:
     """From a sparse samples x variants array."""
-    matrix, n = genotypes.tocsc(), genotypes.shape[0]
+    matrix = genotypes.tocsc()
+    n = genotypes.shape[0]
     carriers = Columns(
         n, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.astype(float)
     )
@@ -93,7 +94,9 @@ class Panel:
         demography.add_population_split(3_500, derived=["european", "african"], ancestral="ancestral")
         demography.sort_events()
         samples = [msprime.SampleSet(size, population=name, ploidy=1) for name in ancestries]
-        carriers, positions, rng = [], [], np.random.default_rng(seed)
+        carriers = []
+        positions = []
+        rng = np.random.default_rng(seed)
         for start in range(0, length, STRETCH):
             seeds = rng.integers(1, 2**31, 2)
             options = {

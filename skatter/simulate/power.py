@@ -28,11 +28,10 @@ def _case_control_pairs(
 ) -> Array:
     """Cases come first. `load` is each haplotype's summed effect."""
     levels, level, counts = np.unique(load, return_inverse=True, return_counts=True)
-    by_level, firsts = np.argsort(level, kind="stable"), np.cumsum(counts) - counts
-    risk, common = (
-        special.expit(special.logit(prevalence) + levels + levels[:, None]),
-        np.outer(counts, counts),
-    )
+    by_level = np.argsort(level, kind="stable")
+    firsts = np.cumsum(counts) - counts
+    risk = special.expit(special.logit(prevalence) + levels + levels[:, None])
+    common = np.outer(counts, counts)
     cells = [
         np.repeat(np.arange(risk.size), rng.multinomial(size, (chance / chance.sum()).ravel()))
         for size, chance in ((n_cases, common * risk), (n - n_cases, common * (1 - risk)))
@@ -75,7 +74,8 @@ class PlannedStudy:
 
     def power(self, n: int) -> Array:
         """For each of TESTS. Every size meets the same regions and effects, which smooths the curve."""
-        design, rejections = Design.of(np.empty((n, 0)), []), np.zeros(len(TESTS))
+        design = Design.of(np.empty((n, 0)), [])
+        rejections = np.zeros(len(TESTS))
         binary = None if self.case_share is None else self._binary_null(design, n, self.case_share)
         for replicate in range(self.replicates):
             rng = np.random.default_rng([self.seed, replicate])

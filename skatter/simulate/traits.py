@@ -35,7 +35,8 @@ class Architecture:
 
     def effects(self, maf: Array, rng: np.random.Generator) -> Array:
         """At least one variant is causal, if any can be."""
-        candidates, betas = np.flatnonzero((maf > 0) & (maf < self.causal_maf)), np.zeros(len(maf))
+        candidates = np.flatnonzero((maf > 0) & (maf < self.causal_maf))
+        betas = np.zeros(len(maf))
         if len(candidates) and self.causal:
             chosen = rng.choice(candidates, max(1, round(self.causal * len(candidates))), replace=False)
             betas[chosen] = -self.effect * np.log10(maf[chosen])
@@ -81,14 +82,10 @@ def intercept_for(prevalence: float, n_covariates: int) -> float:
 
 def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: np.random.Generator) -> People:
     """Each gene is its region and its variants' effects, on the trait's scale or that of log odds."""
-    loads, intercept = (
-        [region.haplotypes @ betas for region, betas in genes],
-        intercept_for(sampling.prevalence, sampling.n_covariates),
-    )
-    batches, wanted = (
-        [],
-        None if sampling.cases is None else np.array([sampling.n - sampling.cases, sampling.cases]),
-    )
+    loads = [region.haplotypes @ betas for region, betas in genes]
+    intercept = intercept_for(sampling.prevalence, sampling.n_covariates)
+    batches = []
+    wanted = None if sampling.cases is None else np.array([sampling.n - sampling.cases, sampling.cases])
     while wanted is None or wanted.any():
         size = (
             sampling.n
@@ -103,10 +100,12 @@ def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: n
         predictor = COVARIATE_EFFECT * covariates.sum(axis=1) + sum(
             load[own].sum(axis=0) for load, own in zip(loads, pairs)
         )
-        case, kept = rng.random(size) < special.expit(intercept + predictor), np.arange(size)
+        case = rng.random(size) < special.expit(intercept + predictor)
+        kept = np.arange(size)
         if wanted is not None:
             chosen = [np.flatnonzero(case == status)[: wanted[status]] for status in (0, 1)]
-            kept, wanted = np.concatenate(chosen), wanted - [len(own) for own in chosen]
+            kept = np.concatenate(chosen)
+            wanted = wanted - [len(own) for own in chosen]
         batches.append([predictor[kept], case[kept], covariates[kept], *(own.T[kept] for own in pairs)])
         if wanted is None:
             break

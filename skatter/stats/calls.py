@@ -104,7 +104,9 @@ def _impute(
         new_offsets[k + 1] = (
             new_offsets[k] + offsets[j + 1] - offsets[j] + gap_offsets[j + 1] - gap_offsets[j]
         )
-    new_samples, new_values, at = np.empty(new_offsets[-1], np.int32), np.empty(new_offsets[-1]), 0
+    new_samples = np.empty(new_offsets[-1], np.int32)
+    new_values = np.empty(new_offsets[-1])
+    at = 0
     for j in chosen:
         for e in range(offsets[j], offsets[j + 1]):
             new_samples[at], new_values[at] = samples[e], values[e]

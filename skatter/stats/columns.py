@@ -120,7 +120,8 @@ class Columns:
             lengths = np.diff(self.offsets)
             common = lengths > COMMON_SHARE * self.n_samples
             if lengths[common].sum() > COMMON_OVERLAP * self.n_samples:
-                order, n_common = np.argsort(~common, kind="stable"), int(common.sum())
+                order = np.argsort(~common, kind="stable")
+                n_common = int(common.sum())
         slots = _free_slots(self.n_samples)
         gram = _gram(self.offsets, self.samples, self.values, variance, order, n_common, slots)
         if n_common:
@@ -129,7 +130,8 @@ class Columns:
         return gram
 
     def _dense_gram(self, variance: Array) -> Array:
-        by_sample, gram = self.sparse().tocsr(), np.zeros((len(self), len(self)))
+        by_sample = self.sparse().tocsr()
+        gram = np.zeros((len(self), len(self)))
         step = max(256, DENSE_ELEMENTS // len(self))
         for start in range(0, self.n_samples, step):
             block = by_sample[start : start + step].toarray()
@@ -139,8 +141,10 @@ class Columns:
 
 @kernel
 def _renumber(offsets: Array, samples: Array, values: Array, new_index: Array) -> tuple[Array, Array, Array]:
-    new_offsets, kept = np.zeros(len(offsets), np.int64), 0
-    new_samples, new_values = np.empty(len(samples), np.int32), np.empty(len(values))
+    new_offsets = np.zeros(len(offsets), np.int64)
+    kept = 0
+    new_samples = np.empty(len(samples), np.int32)
+    new_values = np.empty(len(values))
     for j in range(len(offsets) - 1):
         for e in range(offsets[j], offsets[j + 1]):
             new_samples[kept] = new_index[samples[e]]
@@ -166,7 +170,9 @@ def _column_sums(offsets: Array, values: Array) -> Array:
 def _merge(
     offsets: Array, samples: Array, values: Array, weights: Array, largest: bool, slots: Array
 ) -> tuple[Array, Array]:
-    merged_samples, merged, count = np.empty(len(samples), np.int32), np.empty(len(samples)), 0
+    merged_samples = np.empty(len(samples), np.int32)
+    merged = np.empty(len(samples))
+    count = 0
     for j in range(len(weights)):
         if weights[j] == 0.0:
             continue
@@ -187,7 +193,8 @@ def _project(
     offsets: Array, samples: Array, values: Array, rows: Array, n_weighted: int, variance: Array
 ) -> Array:
     width = rows.shape[1]
-    products, flat = np.zeros((len(offsets) - 1, width)), rows.reshape(rows.size)
+    products = np.zeros((len(offsets) - 1, width))
+    flat = rows.reshape(rows.size)
     for j in range(len(products)):
         product = products[j]
         for e in range(offsets[j], offsets[j + 1]):
@@ -208,7 +215,8 @@ def _gram(
     """Chain the entries of each sample, so that only pairs that share a sample are visited."""
     size = len(order)
     gram = np.zeros((size, size))
-    earlier, column = np.empty(len(samples), np.int32), np.empty(len(samples), np.int32)
+    earlier = np.empty(len(samples), np.int32)
+    column = np.empty(len(samples), np.int32)
     for position in range(size):
         j, square = order[position], 0.0
         for e in range(offsets[j], offsets[j + 1]):

@@ -143,7 +143,8 @@ def log_tail(
         rates[k], pulls[k] = 2.0 * values[k] / factor, loads[k] / (factor * factor)
         product *= factor
         if not 1e-100 < product < 1e100:
-            peak, product = peak - 0.5 * math.log(product), 1.0
+            peak = peak - 0.5 * math.log(product)
+            product = 1.0
     peak -= 0.5 * math.log(product)
 
     work = np.empty((8, LANES))

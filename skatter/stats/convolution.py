@@ -37,7 +37,9 @@ def binomial_log_p(variances: Array, carriers: Array, risks: Array, squares: flo
 @kernel
 def _square_masses(variance: float, size: float, risk: float, bins: int, smallest: float) -> Array:
     """One component's square on the grid, keeping its mean. The last entry is all that lies beyond."""
-    masses, mean, spread = np.zeros(bins + 2), size * risk, size * risk * (1.0 - risk)
+    masses = np.zeros(bins + 2)
+    mean = size * risk
+    spread = size * risk * (1.0 - risk)
     mode = math.floor(mean)
     peak = math.lgamma(size + 1.0) - math.lgamma(mode + 1.0) - math.lgamma(size - mode + 1.0)
     peak = math.exp(peak + mode * math.log(risk) + (size - mode) * math.log1p(-risk))
@@ -68,11 +70,9 @@ def _convolve(variances: Array, sizes: Array, risks: Array, bins: int, smallest:
     current, beyond = np.zeros(bins + 1), 0.0
     current[0] = 1.0
     for k in range(len(variances)):
-        masses, updated, spilled = (
-            _square_masses(variances[k], sizes[k], risks[k], bins, smallest),
-            np.zeros(bins + 1),
-            0.0,
-        )
+        masses = _square_masses(variances[k], sizes[k], risks[k], bins, smallest)
+        updated = np.zeros(bins + 1)
+        spilled = 0.0
         for step in range(bins + 2):
             if step:
                 spilled += current[bins + 1 - step]

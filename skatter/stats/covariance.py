@@ -90,7 +90,8 @@ class ImplicitCovariance:
         return self.diagonal, properties
 
     def sum_of_squares(self) -> float:
-        by_row, step = self.right.tocsr(), max(1, (1 << 22) // len(self.factors))
+        by_row = self.right.tocsr()
+        step = max(1, (1 << 22) // len(self.factors))
         blocks = (self._block(slice(at, at + step), by_row) for at in range(0, len(self.factors), step))
         return sum(float(np.vdot(block, block)) for block in blocks)
 

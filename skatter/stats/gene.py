@@ -80,7 +80,8 @@ class Gene:
         self.counts: list[Counts] = []
         self._chosen: list[Array] = []
         for mask in masks:
-            chosen, group = np.flatnonzero(mask[self._single]), mask & merged
+            chosen = np.flatnonzero(mask[self._single])
+            group = mask & merged
             if n_collapsed := int(np.count_nonzero(group)):
                 chosen = np.append(chosen, len(self._single) + len(pseudo))
                 pseudo.append(calls.carriers.largest(group))
@@ -112,7 +113,9 @@ class Gene:
         return (self._called.sums(controls) + 1) / (2 * called + 2)
 
     def _features(self, null: Null) -> Features:
-        variants, rule, copies = self.variants, self.settings.weights, self._pseudo.sums()
+        variants = self.variants
+        rule = self.settings.weights
+        copies = self._pseudo.sums()
         frequency = copies / (2 * variants.calls.n_samples)
         maf = np.append(
             variants.calls.frequency[self._single], np.clip(np.minimum(frequency, 1 - frequency), 1e-12, 1)
@@ -128,7 +131,8 @@ class Gene:
 
     def regions(self, null: Null) -> Iterator[Region | str]:
         """For each mask, its region or the status that says why it has none."""
-        summary, features = summarise(self.columns, null), self._features(null)
+        summary = summarise(self.columns, null)
+        features = self._features(null)
         for counts, columns in zip(self.counts, self._chosen):
             chosen = columns[summary.informative[columns]]
             if not counts.n_variants:

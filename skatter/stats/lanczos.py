@@ -18,8 +18,11 @@ def approximate_spectrum(
 
     The other eigenvalues are replaced by two repeated values with the same first four moments.
     """
-    rng, steps = np.random.default_rng(0), min(STEPS, size)
-    basis, diagonal, beside = np.empty((steps, size)), np.empty(steps), np.empty(steps)
+    rng = np.random.default_rng(0)
+    steps = min(STEPS, size)
+    basis = np.empty((steps, size))
+    diagonal = np.empty(steps)
+    beside = np.empty(steps)
 
     def outside(vectors: Array, known: Array) -> Array:
         for _ in range(2):
@@ -30,10 +33,12 @@ def approximate_spectrum(
     for k in range(steps):
         basis[k] = vector / np.linalg.norm(vector)
         image = times(basis[k])
-        diagonal[k], vector = basis[k] @ image, outside(image, basis[: k + 1])
+        diagonal[k] = basis[k] @ image
+        vector = outside(image, basis[: k + 1])
         beside[k] = np.linalg.norm(vector)
         if beside[k] < 1e-12 * trace:
-            beside[k], vector = 0.0, outside(rng.standard_normal(size), basis[: k + 1])
+            beside[k] = 0.0
+            vector = outside(rng.standard_normal(size), basis[: k + 1])
     found = Spectrum.of_tridiagonal(diagonal, beside[:-1], size)
 
     total = trace - diagonal.sum()

@@ -98,7 +98,8 @@ class Design:
 def fit_linear(design: Design, traits: dict[str, Array], predictions: dict[str, Array] | None = None) -> Null:
     """`predictions` are REGENIE's, in units of the standardised residual."""
     n, rank = design.basis.shape
-    rows, scales = np.empty((n, rank + len(traits))), np.empty(len(traits))
+    rows = np.empty((n, rank + len(traits)))
+    scales = np.empty(len(traits))
     rows[:, :rank] = design.basis
     for column, (name, values) in enumerate(traits.items()):
         centred = values - values.mean()
@@ -140,7 +141,8 @@ def fit_binary(
 ) -> tuple[Null, list[str]]:
     """The model, and what the user should be told about it."""
     start = np.full(len(cases), np.log(cases.mean() / (1 - cases.mean()))) + (0 if offset is None else offset)
-    fit, notes = fit_logistic(design.basis, cases, start), []
+    fit = fit_logistic(design.basis, cases, start)
+    notes = []
     if fit.separated:
         movement = np.abs(design.to_covariates @ fit.last_step)[1:]
         culprits = ", ".join(n for n, m in zip(design.names[1:], movement) if m > 0.05 * movement.max())
@@ -185,7 +187,8 @@ def draw_phenotypes(mean: Array, n_cases: int, count: int, rng: np.random.Genera
     ends = {starts[-1]: np.eye(1, n_cases + 2, 1)[0]}
     for start in starts[:0:-1]:
         ends[start - starts.step] = tables(ends[start], start, min(start + starts.step, n))[0]
-    bits, left = np.empty((n, count // 8), np.uint8), np.full(count, n_cases)
+    bits = np.empty((n, count // 8), np.uint8)
+    left = np.full(count, n_cases)
     for start in starts:
         block = tables(ends[start], start, min(start + starts.step, n))
         for i, (with_sample, later) in enumerate(zip(block, block[1:]), start):

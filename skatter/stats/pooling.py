@@ -33,7 +33,8 @@ class Contribution:
 
     @classmethod
     def empty(cls, n: int, size: int) -> "Contribution":
-        zeros, nowhere = np.zeros(size), np.empty(0, int)
+        zeros = np.zeros(size)
+        nowhere = np.empty(0, int)
         return cls(
             n,
             zeros,
@@ -63,7 +64,8 @@ def pooled_frequency(studies: Sequence[Contribution]) -> Array:
 
 
 def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covariance:
-    size, place = len(chosen), np.full(len(studies[0].scores), -1)
+    size = len(chosen)
+    place = np.full(len(studies[0].scores), -1)
     place[chosen] = np.arange(size)
     rows, columns, values = (np.concatenate(parts) for parts in zip(*(study.pairs for study in studies)))
     rows, columns = place[rows], place[columns]
@@ -102,7 +104,10 @@ def counts_log_p(terms: Sequence[tuple[Contribution, Array]], score: float, vari
     A variant's heterozygotes and homozygotes are binomial at their mean risk, and the rest is normal.
     Counts say nothing of who carries two variants, so linkage is read from the sum's variance.
     """
-    values, means, counts, independent = [np.empty(0)], [np.empty(0)], [np.empty(0)], 0.0
+    values = [np.empty(0)]
+    means = [np.empty(0)]
+    counts = [np.empty(0)]
+    independent = 0.0
     for study, weights in terms:
         at = np.flatnonzero((weights != 0) & (study.variances > 0))
         independent += weights[at] ** 2 @ study.variances[at]
@@ -115,7 +120,8 @@ def counts_log_p(terms: Sequence[tuple[Contribution, Array]], score: float, vari
     value, mean, count = (np.concatenate(parts) for parts in (values, means, counts))
     value, mean, count = value[count > 0], mean[count > 0], count[count > 0]
     binomial = float(value**2 * count @ (mean * (1 - mean)))  # too large where the carriers' risks differ
-    rest, ratio = max(independent - binomial, 0.0), variance / max(independent, binomial)
+    rest = max(independent - binomial, 0.0)
+    ratio = variance / max(independent, binomial)
     if ratio > LINKED:
         return two_sided_log_p(value * ratio, mean, count / ratio, rest * ratio, score)
     return two_sided_log_p(value, mean, count, rest, score / math.sqrt(ratio))

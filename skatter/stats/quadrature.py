@@ -37,7 +37,9 @@ def pieces_under(intercepts: Array, slopes: Array, end: float, centre: float, wi
     They shrink towards `centre`, where the integrand may have a step as narrow as `width`.
     """
     pieces = np.empty((int(end) + len(slopes) + 128, 2))
-    count, start, width = 0, 0.0, max(width, 1e-9 * end)
+    count = 0
+    start = 0.0
+    width = max(width, 1e-9 * end)
     while start < end and count < len(pieces):
         line, y = 0, (start + 1e-9 * end) ** 2
         for j in range(len(slopes)):
@@ -90,7 +92,8 @@ def integrate_under(
     integrand: Callable[[Array, Array], Array], intercepts: Array, slopes: Array, end: float
 ) -> float:
     """The integral over [0, end] of integrand(x, envelope(x^2))."""
-    pieces, total = pieces_under(intercepts, slopes, end, end, 1e-3 * end), 0.0
+    pieces = pieces_under(intercepts, slopes, end, end, 1e-3 * end)
+    total = 0.0
     while len(pieces):
         points = nodes_of(pieces)
         lowest = (intercepts[:, None] - slopes[:, None] * points**2).min(axis=0)

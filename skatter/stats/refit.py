@@ -48,23 +48,22 @@ class Refit:
 
     @classmethod
     def _fitted(cls, region: Region, mixing: Array, firth: bool) -> "Refit":
-        null, summary, samples, rank = region.null, region.summary, _exact_samples(region), region.null.rank
+        null = region.null
+        summary = region.summary
+        samples = _exact_samples(region)
+        rank = region.null.rank
         design = np.zeros((len(samples), rank + mixing.shape[1]))
         design[:, :rank] = null.rows.take(samples, 0)[:, :rank]
         for column, weights in enumerate(mixing.T, rank):
             rows, values = _exact_columns(region, region).combined(np.ascontiguousarray(weights))
             design[rows, column] = values
-        mean, cases, low_rank, rest = (
-            null.mean[samples],
-            null.cases[samples],
-            mixing.T @ summary.low_rank,
-            None,
-        )
+        mean = null.mean[samples]
+        cases = null.cases[samples]
+        low_rank = mixing.T @ summary.low_rank
+        rest = None
         if len(samples) < len(null.rows):
-            factor, weighted = (
-                np.vstack([np.eye(rank), low_rank]),
-                design * np.sqrt(mean * (1 - mean))[:, None],
-            )
+            factor = np.vstack([np.eye(rank), low_rank])
+            weighted = design * np.sqrt(mean * (1 - mean))[:, None]
             information = factor @ factor.T - weighted.T @ weighted
             information[rank:, rank:] += mixing.T @ summary.covariance.times(mixing)
             gradient = np.append(np.zeros(rank), summary.scores[:, 0] @ mixing) - (cases - mean) @ design
@@ -87,15 +86,19 @@ class Refit:
 
     def as_null_of(self, tested: Region, link: Array, calibration: str) -> tuple[Columns, Summary, Null]:
         """`tested`'s columns and summary under the refit. `link` is their covariance with the added sums."""
-        old, fit, summary, samples = self.region.null, self.fit, tested.summary, _exact_samples(self.region)
-        columns, mean, width = _exact_columns(self.region, tested), old.mean[samples], self.design.shape[1]
+        old = self.region.null
+        fit = self.fit
+        summary = tested.summary
+        samples = _exact_samples(self.region)
+        columns = _exact_columns(self.region, tested)
+        mean = old.mean[samples]
+        width = self.design.shape[1]
         before = mean * (1 - mean)
-        change, rows = fit.mean * (1 - fit.mean) - before, np.empty((len(samples), width + 1))
+        change = fit.mean * (1 - fit.mean) - before
+        rows = np.empty((len(samples), width + 1))
         # For now, the last column is what the expansion misses of each exact sample's residual.
-        rows[:, :width], rows[:, width] = (
-            self.design @ fit.whitener,
-            mean - fit.mean + before * (self.design @ fit.coefficients),
-        )
+        rows[:, :width] = self.design @ fit.whitener
+        rows[:, width] = mean - fit.mean + before * (self.design @ fit.coefficients)
         missed = columns.project(rows, width, change)
         rows[:, width] = old.cases[samples] - fit.mean
 

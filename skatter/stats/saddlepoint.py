@@ -28,7 +28,9 @@ def carrier_log_p(
 def two_sided_log_p(values: Array, means: Array, counts: Array, rest: float, score: float) -> float:
     """log P(|sum| >= |score|), for `counts` samples at each value and mean, and normal variance `rest`."""
     scale = math.sqrt(rest + float(values**2 * counts @ (means * (1 - means))))
-    values, rest, score = values / scale, max(rest / scale**2, 1e-10), abs(score) / scale
+    values = values / scale
+    rest = max(rest / scale**2, 1e-10)
+    score = abs(score) / scale
     if counts.sum() <= ENUMERATE_UP_TO and not (counts % 1).any():
         each = counts.astype(int)
         chance = _enumerate(values.repeat(each), means.repeat(each), rest, score)
@@ -40,7 +42,8 @@ def two_sided_log_p(values: Array, means: Array, counts: Array, rest: float, sco
 
 @kernel
 def _enumerate(values: Array, means: Array, rest: float, score: float) -> float:
-    sums, chances = np.zeros(1 << len(values)), np.ones(1 << len(values))
+    sums = np.zeros(1 << len(values))
+    chances = np.ones(1 << len(values))
     for i in range(len(values)):
         for k in range(1 << i):
             sums[k + (1 << i)] = sums[k] + values[i] * (1.0 - means[i])

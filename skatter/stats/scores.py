@@ -70,10 +70,13 @@ class Scores:
 
     def corrected(self, tail: Tail, carriers: Carriers) -> "Scores":
         """The correction of Zhao et al. (2020): each variant, then the burden."""
-        rescaled, total, variance = self.rescaled(tail), float(self.values.sum()), self.burden_variance
+        rescaled = self.rescaled(tail)
+        total = float(self.values.sum())
+        variance = self.burden_variance
         if variance == 0 or (rescaled_variance := rescaled.burden_variance) == 0:
             return replace(rescaled, uncorrected=(self, carriers))
-        log_p, implied = log_two_sided(total / math.sqrt(variance)), variance
+        log_p = log_two_sided(total / math.sqrt(variance))
+        implied = variance
         if total**2 >= NORMAL_WITHIN**2 * variance:
             log_p = tail(np.ones(len(self.values)), total, variance)
             implied = (total / two_sided_z(min(log_p, -0.1))) ** 2
@@ -106,7 +109,8 @@ class Scores:
         return replace(inflated, calibration="saddlepoint+convolution")
 
     def mixture_log_ps(self, rhos: Array) -> Array:
-        squares, total = float(self.values @ self.values), float(self.values.sum())
+        squares = float(self.values @ self.values)
+        total = float(self.values.sum())
         if self.small_sample:
             return self.small_sample.mixture_log_ps(
                 squares, total, rhos if self.burden_variance else 0 * rhos
@@ -148,14 +152,16 @@ def skato(scores: Scores, rhos: Array, *, published: bool = False) -> Outcome:
     log_ps = scores.mixture_log_ps(grid)
     least = float(log_ps.min())
     if not approximate:
-        squares, total = float(scores.values @ scores.values), float(scores.values.sum())
+        squares = float(scores.values @ scores.values)
+        total = float(scores.values.sum())
         log_p = exact.skato_log_p(spectrum, squares, total, rhos, log_ps)
     elif not len(spectrum.values) or spectrum.burden_variance == 0 or len(rhos) == 1 or not least < 0:
         log_p = least
     elif scores.small_sample:
         log_p = scores.small_sample.skato_log_p(grid, least)
     elif isinstance(scores.covariance, DenseCovariance):
-        log_p, method = skato_lee.asymptotic_log_p(scores.covariance, grid, least), method + "+moments"
+        log_p = skato_lee.asymptotic_log_p(scores.covariance, grid, least)
+        method = method + "+moments"
     else:
         raise Untestable("too_many_variants")
     best = int(np.argmax(log_ps <= least + 1e-9 * abs(least)))  # the smallest rho, among ties

@@ -75,7 +75,8 @@ def _ratio_to_least(
     """Integrate, over the standardised burden x, the chance that the squares pass any quantile."""
     base, _ = moments(values, loads, shift, 0.0)
     growth = moments(values, loads, shift, 1.0)[0] - base
-    quantiles, centre = np.empty(len(slopes)), math.inf
+    quantiles = np.empty(len(slopes))
+    centre = math.inf
     for j in range(len(slopes)):
         start = max(observed[j], base + growth + slopes[j]) if least < -1.0 else observed[j]
         quantiles[j] = quantile(values, loads, shift + slopes[j], RANDOM, least, start)

@@ -51,13 +51,18 @@ def combine(
 def asymptotic_log_p(covariance: DenseCovariance, rhos: Array, least: float) -> float:
     spectrum = covariance.spectrum
     values = spectrum.values
-    mean, variance = values.sum(), 2 * values @ values
+    mean = values.sum()
+    variance = 2 * values @ values
     shrink = math.sqrt(variance / (variance + cross_variance(spectrum)))
 
     # tr((Phi R)^k), with R = (1 - rho) I + rho 11', from tr(Phi^k) and 1'Phi^k 1.
     square = covariance.matrix @ covariance.matrix
-    row_sums, square_sums = covariance.matrix.sum(axis=1), square.sum(axis=1)
-    g1, g2, g3, g4 = row_sums.sum(), square_sums.sum(), row_sums @ square_sums, square_sums @ square_sums
+    row_sums = covariance.matrix.sum(axis=1)
+    square_sums = square.sum(axis=1)
+    g1 = row_sums.sum()
+    g2 = square_sums.sum()
+    g3 = row_sums @ square_sums
+    g4 = square_sums @ square_sums
     a, b = 1 - rhos, rhos
     second = a**2 * np.trace(square) + 2 * a * b * g2 + b**2 * g1**2
     fourth = a**4 * np.vdot(square, square) + 4 * a**3 * b * g4 + a**2 * b**2 * (4 * g1 * g3 + 2 * g2**2)

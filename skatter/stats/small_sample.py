@@ -72,9 +72,11 @@ def _bootstrap_scores(offsets: Array, samples: Array, values: Array, bits: Array
     for j in range(len(expected)):
         scores[j] = -expected[j]
         for e in range(offsets[j], offsets[j + 1]):
-            row, value = bits[samples[e]], np.float32(values[e])
+            row = bits[samples[e]]
+            value = np.float32(values[e])
             for bit in range(8):
-                target, mask = scores[j, bit], np.uint8(1 << bit)
+                target = scores[j, bit]
+                mask = np.uint8(1 << bit)
                 for k in range(width):
                     target[k] += value if row[k] & mask else np.float32(0.0)
     return scores.reshape(len(expected), 8 * width)
@@ -94,10 +96,8 @@ class SmallSample:
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
         """Each form here mixes |s|^2, (1's)^2 and (1's)(a's): those for s a row of Z, and a bootstrap."""
-        directions, scores = (
-            np.column_stack([np.ones(len(self._row_sums)), self._row_sums]),
-            self.resampled.scores,
-        )
+        directions = np.column_stack([np.ones(len(self._row_sums)), self._row_sums])
+        scores = self.resampled.scores
         sums, along = self.resampled.rows_times(directions).T
         drawn_sums, drawn_along = (directions.T.astype(np.float32) @ scores).astype(float)
         return (
@@ -128,7 +128,10 @@ class SmallSample:
         return float(squares.sum() ** 2 / (squares @ squares))
 
     def mixture_log_ps(self, squares: float, burden: float, rhos: Array) -> Array:
-        a, b, sums, size = 1 - rhos, rhos, self._row_sums, len(self._row_sums)
+        a = 1 - rhos
+        b = rhos
+        sums = self._row_sums
+        size = len(self._row_sums)
         mean = a * self.covariance.diagonal.sum() + b * sums.sum()
         second = a**2 * self.covariance.sum_of_squares() + 2 * a * b * (sums @ sums) + (b * sums.sum()) ** 2
         variance, df = self._adjust(np.column_stack([a, b, 0 * a]), second)
@@ -146,11 +149,13 @@ class SmallSample:
         if np.isnan(df):
             df = self._analytic_df(np.eye(len(sums)) - sums / g)
         variance += skato_lee.cross_variance(spectrum)
-        taus, a = skato_lee.burden_slopes(spectrum, rhos), 1 - rhos
+        taus = skato_lee.burden_slopes(spectrum, rhos)
+        a = 1 - rhos
         variances = a**2 * variance + 2 * taus**2
         dfs = variances**2 / (a**4 * variance**2 / df + 4 * taus**4)
         moments = a * self.covariance.diagonal.sum() + rhos * g, variances, dfs
-        mean, scale = values.sum(), np.sqrt(2 * df / variance)
+        mean = values.sum()
+        scale = np.sqrt(2 * df / variance)
         return skato_lee.combine(
             least,
             rhos,

@@ -104,7 +104,9 @@ def diagonalise(diagonal: Array, beside: Array, vector: Array) -> None:
 @kernel
 def _condition_on_first(diagonal: Array, beside: Array, size: int) -> tuple[Array, Array, float, float]:
     count, trace = len(diagonal) - 1, diagonal[0]
-    values, coupling, loads = np.empty(count), np.zeros(count), np.zeros(count)
+    values = np.empty(count)
+    coupling = np.zeros(count)
+    loads = np.zeros(count)
     for k in range(count):
         values[k] = diagonal[k + 1]
         trace += values[k]

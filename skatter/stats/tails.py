@@ -79,7 +79,8 @@ def cauchy(log_ps: ArrayLike, weights: ArrayLike | None = None) -> float:
     """log p of the Cauchy combination (Liu et al. 2019)."""
     logs = np.array(log_ps, float)
     shares = np.ones(len(logs)) if weights is None else np.array(weights, float)
-    logs, shares = logs[shares > 0], shares[shares > 0] / shares.sum()
+    logs = logs[shares > 0]
+    shares = shares[shares > 0] / shares.sum()
     if len(logs) == 1:
         return float(logs[0])
     if logs.min() < LOG_TINY:  # cot(pi p) = 1 / (pi p) for every term that matters

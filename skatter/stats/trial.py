@@ -56,7 +56,8 @@ class Region:
         cls, columns: Columns, weights: Array, null: Null, settings: Settings, summary: Summary | None = None
     ) -> "Region":
         """For derived columns, which have no frequency or characteristics."""
-        summary, blank = summary or summarise(columns, null), np.full(len(columns), np.nan)
+        summary = summary or summarise(columns, null)
+        blank = np.full(len(columns), np.nan)
         chosen = np.flatnonzero(summary.informative)
         if not len(chosen):
             raise Untestable("no_variance")
@@ -80,7 +81,8 @@ class Region:
     def carriers(self) -> tuple[Array, Array]:
         """The number of equal carriers that would give each column its skew, and their mean risk."""
         squared = self.columns.with_values(self.columns.values**2)
-        second, third = squared.sums(), squared.with_values(squared.values * self.columns.values).sums()
+        second = squared.sums()
+        third = squared.with_values(squared.values * self.columns.values).sums()
         return second**3 / third**2, squared.sums(self.null.mean) / second
 
     def weighted_covariance(self, weights: Array) -> tuple[Array, Covariance]:
@@ -126,10 +128,12 @@ class Trial:
         """`mixing` turns a combination of the scores at hand into one of the region's columns."""
 
         def log_p(combination: Array, score: float, variance: float) -> float:
-            region, weights = self.region, mixing(combination)
+            region = self.region
+            weights = mixing(combination)
             key = "tail", (weights / np.abs(weights).max()).tobytes()  # many tests ask about the same variant
             if key not in self.memory:
-                entries, low_rank = region.combination(weights), weights @ region.summary.low_rank
+                entries = region.combination(weights)
+                low_rank = weights @ region.summary.low_rank
                 self.memory[key] = carrier_log_p(*entries, low_rank, region.null, score, variance)
             return self.memory[key]
 

@@ -41,7 +41,8 @@ class BgenReader(Reader):
     def _header(self) -> tuple[int, int, bool]:
         """Variant and sample counts, checked before the library allocates by them; and whether IDs follow."""
         with opened(self.path) as file:
-            start, size = file.read(20), file.seek(0, os.SEEK_END)
+            start = file.read(20)
+            size = file.seek(0, os.SEEK_END)
             if len(start) < 20 or start[16:] not in (b"bgen", bytes(4)):
                 raise InputError(f"{self.path}: this is not a BGEN file, or it is truncated")
             offset, length, n_variants, n_samples = struct.unpack("<4I", start[:16])
@@ -76,7 +77,8 @@ class BgenReader(Reader):
                 return Samples(self.path, pa.array(bgen.samples, TEXT))
         path = self.files()[1]
         lines = Lines.read(path)
-        names, fields = lines.text[0].as_py().lower().split(), lines[2:].split(WHITE_SPACE, quotes=False)
+        names = lines.text[0].as_py().lower().split()
+        fields = lines[2:].split(WHITE_SPACE, quotes=False)
         fields.require(len(names), " ".join(names))
         if len(fields) != n_samples:
             raise InputError(f"{path} lists {len(fields):,} samples, but {self.path} has {n_samples:,}")
@@ -137,7 +139,9 @@ class BgenReader(Reader):
 
 def _dosages_by_allele(variant: Any) -> list[Array]:
     """For a multi-allelic site. Unphased genotypes are listed in colexicographic order."""
-    probabilities, ploidy, n_alleles = variant.probabilities, variant.ploidy, len(variant.alleles)
+    probabilities = variant.probabilities
+    ploidy = variant.ploidy
+    n_alleles = len(variant.alleles)
     dosages = np.full((len(ploidy), n_alleles), np.nan)
     for copies in np.unique(ploidy[ploidy > 0]).tolist():
         if variant.is_phased:

@@ -82,7 +82,8 @@ class DatasetReader(Reader):
         dataset = self._open()
         if self.dataset is None:
             self._check_chunks()
-        total, block = dataset.sizes["variants"], self._block_shape(dataset)[0]
+        total = dataset.sizes["variants"]
+        block = self._block_shape(dataset)[0]
         step = block * max(1, math.ceil(total / block / partition_count(total * n_samples // 16)))
         return [[first, min(first + step, total)] for first in range(0, total, step)]
 

@@ -79,7 +79,8 @@ class PlinkReader(Reader):
     def partitions(self, n_samples: int) -> list[Partition]:
         path, names, found = self.files()[1], None, []
         variant = byte = 0
-        line, pieces = 1, partition_count(os.path.getsize(self.path))
+        line = 1
+        pieces = partition_count(os.path.getsize(self.path))
         for block in self._line_blocks(min(max(os.path.getsize(path) // pieces, 1 << 8), BLOCK_BYTES // 4)):
             lines = Lines.of_bytes(block, path, line)
             body = lines.without("#")
@@ -95,7 +96,9 @@ class PlinkReader(Reader):
                         name for name in BIM_COLUMNS if name != "CM" or len(body.text[0].as_py().split()) > 5
                     ]
                 found.append([variant, len(body), byte, line, len(block), names])
-            variant, byte, line = variant + len(body), byte + len(block), line + block.count(b"\n")
+            variant = variant + len(body)
+            byte = byte + len(block)
+            line = line + block.count(b"\n")
         if not variant:
             raise InputError(f"{path} lists no variants")
         if absent := {"CHROM", "POS", "ID", "REF", "ALT"} - set(names or ()):
@@ -105,7 +108,8 @@ class PlinkReader(Reader):
 
     def _check(self, n_samples: int, n_variants: int) -> None:
         with opened(self.path) as file:
-            magic, size = file.read(3), file.seek(0, os.SEEK_END)
+            magic = file.read(3)
+            size = file.seek(0, os.SEEK_END)
         if magic != b"\x6c\x1b\x01":
             raise InputError(
                 f"{self.path}: this is not a variant-major PLINK .bed file (regions go to --sets)"
@@ -144,7 +148,8 @@ class BedReader(PlinkReader):
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
         from bed_reader import open_bed
 
-        first, sites = partition[0], self._sites(partition)
+        first = partition[0]
+        sites = self._sites(partition)
         bed = open_bed(self.path, iid_count=n_samples, sid_count=partition[-1], num_threads=1)
         step = max(1, DENSE_BYTES // n_samples)
         held: dict[int, Any] = {}
@@ -198,13 +203,19 @@ class PgenReader(PlinkReader):
         return not self.hard_calls and header[2] > 2 and (header[2] < 0x10 or 4 <= header[11] & 15 < 8)
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
-        first, total, sites, offsets = partition[0], partition[-1], self._sites(partition), None
+        first = partition[0]
+        total = partition[-1]
+        sites = self._sites(partition)
+        offsets = None
         if any(len(site[3]) > 2 for site in sites):  # without offsets, pgenlib adds the ALT alleles up
             counts = np.full(total + 1, 2, np.uintp)
-            counts[0], counts[first + 1 : first + 1 + len(sites)] = 0, [len(site[3]) for site in sites]
+            counts[0] = 0
+            counts[first + 1 : first + 1 + len(sites)] = [len(site[3]) for site in sites]
             offsets = np.cumsum(counts, dtype=np.uintp)
-        pgen, dosages = self._open(n_samples, total, offsets), self._has_dosages()
-        calls, fractions = np.empty(n_samples, np.int8), np.empty(n_samples, np.float32)
+        pgen = self._open(n_samples, total, offsets)
+        dosages = self._has_dosages()
+        calls = np.empty(n_samples, np.int8)
+        fractions = np.empty(n_samples, np.float32)
 
         def read_allele(index: int, allele: int, biallelic: bool) -> Entries:
             if dosages and biallelic:

@@ -34,7 +34,8 @@ def open_vcf(path: str, **options: Any) -> Any:
     import cyvcf2
 
     with opened(path) as file:
-        start, size = file.read(16), file.seek(0, os.SEEK_END)
+        start = file.read(16)
+        size = file.seek(0, os.SEEK_END)
         file.seek(max(size - len(BGZF_END), 0))
         end = file.read()
     if start[:4] == BGZF_END[:4] and start[12:14] == b"BC" and end != BGZF_END:

@@ -20,14 +20,17 @@ def read_annotations(location: Location, weight_column: int | None) -> Listing:
     """Four columns mean domains, unless the fourth is a number."""
     fields = read_records(location, 3, "a variant, a set and a label")
     weights = domains = None
-    labels, kind = fields.column(2), "REGENIE annotations"
+    labels = fields.column(2)
+    kind = "REGENIE annotations"
     if weight_column:
         fields.require(weight_column, f"a weight in column {weight_column}")
         weights = require_numbers(fields.column(weight_column - 1), fields.error, "a weight", 0)
     elif fields.counts.max() == 4:
         fields.require(4, "four columns, as on other lines")
         if parse_numbers(fields.column(3), fields.error)[1].mean() > 0.5:
-            domains, labels, kind = labels, fields.column(3), "REGENIE annotations with domains"
+            domains = labels
+            labels = fields.column(3)
+            kind = "REGENIE annotations with domains"
     sets = fields.column(1).dictionary_encode()
     return Listing(fields.name, kind, sets, fields.column(0), fields.numbers, labels, domains, weights)
 

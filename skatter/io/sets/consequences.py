@@ -103,10 +103,8 @@ def read_consequences(paths: Sequence[str]) -> Listing:
                 spellings |= {alt: k for k, alt in enumerate(_vep_spellings(record.REF, alts))}
             for effect in str(record.INFO.get(key, "")).split(",") if alts else ():
                 values = dict(zip(columns, effect.split("|")))
-                gene, terms = (
-                    values.get("symbol") or values.get("gene"),
-                    set(values.get("consequence", "").split("&")) - OUTSIDE_GENES,
-                )
+                gene = values.get("symbol") or values.get("gene")
+                terms = set(values.get("consequence", "").split("&")) - OUTSIDE_GENES
                 allele = 0 if len(alts) == 1 else spellings.get(values["allele"])
                 if values.get("allele_num", "").isdecimal():
                     allele = int(values["allele_num"]) - 1

@@ -38,7 +38,8 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
         ]
         return sum(fits) > len(rows) / 2
 
-    as_bed, as_set_list = located(0) and bool(PLAIN.fullmatch(rows[0][1])), located(1) and len(rows[0]) > 3
+    as_bed = located(0) and bool(PLAIN.fullmatch(rows[0][1]))
+    as_set_list = located(1) and len(rows[0]) > 3
     if as_bed and as_set_list:  # sets named by numbers, or regions at the very start of chromosomes
         as_bed = not len(catalog.match(fields.listed_from(3)[1], lambda _, cause: fields.error(0, cause))[0])
     if as_bed:
@@ -61,10 +62,12 @@ def _read_set_list(fields: Fields) -> Listing:
 def _read_groups(fields: Fields) -> Listing:
     """A set, then variants: SKAT's SetID, RAREMETAL and EPACTS, and early SAIGE with its `;weight`."""
     rows, variants = fields.listed_from(1, ", ")
-    weights, kind = None, "SKAT SetID" if len(rows) == len(fields) else "RAREMETAL/EPACTS groups"
+    weights = None
+    kind = "SKAT SetID" if len(rows) == len(fields) else "RAREMETAL/EPACTS groups"
     if len(variants) and pc.all(pc.match_substring_regex(variants, r"^[^;]+;[\d.]+([eE][+-]?\d+)?$")).as_py():
         halves = pc.split_pattern(variants, ";")
-        variants, kind = pc.list_element(halves, 0), "early SAIGE groups"
+        variants = pc.list_element(halves, 0)
+        kind = "early SAIGE groups"
         weights = require_numbers(
             pc.list_element(halves, 1), lambda k, cause: fields.error(rows[k], cause), "a weight", 0
         )
@@ -84,7 +87,8 @@ def _read_saige(fields: Fields) -> Listing:
 
     def values(keyword: str) -> tuple[Fields, pa.Array | None]:
         rows = np.flatnonzero(keywords == keyword)
-        found, owner = fields.take(rows), np.searchsorted(heads, rows) - 1
+        found = fields.take(rows)
+        owner = np.searchsorted(heads, rows) - 1
         if not len(rows):
             return found, None
         if len(unmatched := np.flatnonzero(np.bincount(owner, minlength=len(heads)) != 1)):

@@ -68,7 +68,8 @@ def read_gene_model(lines: Lines) -> Regions:
             raise fields.error(row, "the record has no gene_name, gene_id, Name or ID")
         _, low, high = spans.get((identifier or name, chrom), (name, start, end))
         spans[identifier or name, chrom] = name, min(low, start), max(high, end)
-    uses, ids = Counter(name for name, _, _ in spans.values()), Counter(identifier for identifier, _ in spans)
+    uses = Counter(name for name, _, _ in spans.values())
+    ids = Counter(identifier for identifier, _ in spans)
     names = [
         name if uses[name] == 1 else f"{name}({identifier if ids[identifier] == 1 else chrom})"
         for (identifier, chrom), (name, _, _) in spans.items()

@@ -19,7 +19,8 @@ def _chunk(folder: Folder, name: str, block_id: tuple[int, ...] = ()) -> Array:
 def _dosages(folder: Folder, step: int, block_id: tuple[int, ...] = ()) -> Array:
     store = Store(folder)
     variants = np.arange(block_id[0] * step, min((block_id[0] + 1) * step, store.n_variants))
-    calls, dosages = store.calls(variants), np.zeros((len(variants), store.n_samples), np.float32)
+    calls = store.calls(variants)
+    dosages = np.zeros((len(variants), store.n_samples), np.float32)
     dosages[owners(calls.carriers.offsets), calls.carriers.samples] = calls.carriers.values
     dosages[owners(calls.missing.offsets), calls.missing.samples] = np.nan
     return np.where(store.at("variant_minor_allele", variants)[:, None] == 0, 2 - dosages, dosages)
@@ -32,7 +33,8 @@ def as_dataset(store: Store) -> Any:
 
     def lazy(function: Any, argument: Any, shape: list[int], step: int, dtype: Any) -> Any:
         layout = dask.array.core.normalize_chunks((step, *shape[1:]), tuple(shape))
-        meta, name = np.empty((0,) * len(shape), dtype), f"skatter-{store.fingerprint}-{argument}"
+        meta = np.empty((0,) * len(shape), dtype)
+        name = f"skatter-{store.fingerprint}-{argument}"
         if not shape[0]:
             return meta
         return dask.array.map_blocks(function, store.folder, argument, chunks=layout, meta=meta, name=name)
@@ -40,7 +42,8 @@ def as_dataset(store: Store) -> Any:
     variables = {}
     for name in (key.removesuffix("/.zarray") for key in store.metadata if key.endswith("/.zarray")):
         if name != chunks.CHECKSUMS:
-            array, dimensions = store.array(name), store.metadata[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
+            array = store.array(name)
+            dimensions = store.metadata[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
             variables[name] = (
                 dimensions,
                 lazy(_chunk, name, array["shape"], array["chunks"][0], array["dtype"]),

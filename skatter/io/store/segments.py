@@ -71,10 +71,8 @@ def convert_partition(
     done = finished_segments(folder, number)
     if done and done[-1].last:
         return
-    records, names = (
-        done[-1].records if done else 0,
-        (f"{number}-{k}.parquet" for k in itertools.count(len(done))),
-    )
+    records = done[-1].records if done else 0
+    names = (f"{number}-{k}.parquet" for k in itertools.count(len(done)))
     sites: list[tuple[Any, ...]] = []
     entries: list[Entries] = []
     size = 0
@@ -82,7 +80,8 @@ def convert_partition(
         found = record.read()
         sites += record.variants()
         entries += found
-        records, size = records + 1, size + len(found) * len(found[0][0])
+        records = records + 1
+        size = size + len(found) * len(found[0][0])
         if size >= SEGMENT_ENTRIES or len(sites) >= SEGMENT_VARIANTS:
             _write_segment(
                 folder, next(names), sites, Columns.of_entries(n_samples, entries), records, last=False
@@ -102,7 +101,8 @@ def _deltas(columns: Columns) -> Array:
 def _write_segment(
     folder: Folder, name: str, sites: list[tuple[Any, ...]], raw: Columns, records: int, last: bool
 ) -> None:
-    table, calls = site_table(sites), Calls(raw.where(raw.values > 0), raw.where(raw.values < 0))
+    table = site_table(sites)
+    calls = Calls(raw.where(raw.values > 0), raw.where(raw.values < 0))
     # At a frequency of exactly a half, the later allele in the alphabet counts, whichever is REF.
     calls, flipped = calls.minor(pa.compute.greater(table["ref"], table["alt"]).to_numpy())
     carriers, missing = calls.carriers, calls.missing

@@ -61,12 +61,17 @@ class Store:
     def array(self, name: str) -> dict[str, Any]:
         return self.metadata[f"{name}/.zarray"]
 
+    @property
+    def n_entries(self) -> int:
+        return sum(self.array(name)["shape"][0] for name in ("carrier_sample", "missing_sample"))
+
     def has(self, name: str) -> bool:
         return f"{name}/.zarray" in self.metadata
 
     @cached_property
     def _checksums(self) -> Array:
-        array, sums = self.array(chunks.CHECKSUMS), self.metadata[f"{chunks.CHECKSUMS}/.zattrs"]["checksums"]
+        array = self.array(chunks.CHECKSUMS)
+        sums = self.metadata[f"{chunks.CHECKSUMS}/.zattrs"]["checksums"]
         return np.concatenate(
             [chunks.read_chunk(self.folder, chunks.CHECKSUMS, array, k, c) for k, c in enumerate(sums)]
         )
@@ -114,8 +119,10 @@ class Store:
 
     def _columns(self, kind: str, variants: Array) -> Columns:
         starts, stops = self.at(f"{kind}_offset", np.concatenate([variants, variants + 1])).reshape(2, -1)
-        offsets, length = offsets_of(stops - starts), self.array(f"{kind}_sample")["chunks"][0]
-        samples, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1] if kind == "carrier" else 0)
+        offsets = offsets_of(stops - starts)
+        length = self.array(f"{kind}_sample")["chunks"][0]
+        samples = np.empty(offsets[-1], np.int32)
+        values = np.empty(offsets[-1] if kind == "carrier" else 0)
         for index in _touched_chunks(starts, stops, length).tolist():
             _decode(
                 self._cached_chunk(f"{kind}_sample", index), index * length, starts, offsets, samples, True
@@ -134,10 +141,8 @@ class Store:
 
 @kernel
 def _touched_chunks(starts: Array, stops: Array, length: int) -> Array:
-    touched, count = (
-        np.empty(stops[-1] // length - starts[0] // length + 1 if len(starts) else 0, np.int64),
-        0,
-    )
+    touched = np.empty(stops[-1] // length - starts[0] // length + 1 if len(starts) else 0, np.int64)
+    count = 0
     for j in range(len(starts)):
         for index in range(starts[j] // length, (stops[j] - 1) // length + 1):
             if stops[j] > starts[j] and (count == 0 or touched[count - 1] < index):
@@ -150,7 +155,8 @@ def _touched_chunks(starts: Array, stops: Array, length: int) -> Array:
 def _decode(chunk: Array, first: int, starts: Array, offsets: Array, out: Array, deltas: bool) -> None:
     """Copy the part of each variant that lies in this chunk. Chunks must come in order."""
     for j in range(len(starts)):
-        low, high = max(starts[j], first), min(starts[j] + offsets[j + 1] - offsets[j], first + len(chunk))
+        low = max(starts[j], first)
+        high = min(starts[j] + offsets[j + 1] - offsets[j], first + len(chunk))
         if low >= high:
             continue
         at = offsets[j] + low - starts[j]

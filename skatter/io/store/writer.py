@@ -49,14 +49,13 @@ class StoreWriter:
                 [f"{kind}_calls"], (int(starts[-1]),), np.uint8 if whole else dtype
             )
             array = self.arrays[name][".zarray"]
-            count, length = chunks.chunk_count(array), array["chunks"][0]
+            count = chunks.chunk_count(array)
+            length = array["chunks"][0]
             step = max(CHUNKS_IN_TASK, count // MAX_TASKS)
             for first in range(0, count, step):
                 stop = min(first + step, count)
-                low, high = (
-                    np.searchsorted(starts, first * length, "right") - 1,
-                    np.searchsorted(starts, stop * length),
-                )
+                low = np.searchsorted(starts, first * length, "right") - 1
+                high = np.searchsorted(starts, stop * length)
                 found.append(
                     (name, array, first, stop, [s.name for s in self.segments[low:high]], int(starts[low]))
                 )
@@ -150,16 +149,15 @@ def pack(folder: Folder, packing: Packing) -> None:
     work, marker, length = folder / chunks.IMPORTING, f"{name}-{first}.json", array["chunks"][0]
     if work.exists(marker):
         return
-    held, skip, remaining, checksums = (
-        np.empty(0, ENTRY_TYPES[name]),
-        first * length - start,
-        iter(segments),
-        [],
-    )
+    held = np.empty(0, ENTRY_TYPES[name])
+    skip = first * length - start
+    remaining = iter(segments)
+    checksums = []
     for index in range(first, stop):
         while len(held) < length and (segment := next(remaining, None)):
             try:
-                held, skip = np.concatenate([held, read_entries(work, segment, name)[skip:]]), 0
+                held = np.concatenate([held, read_entries(work, segment, name)[skip:]])
+                skip = 0
             except (OSError, pa.ArrowException):
                 work.remove(segment)
                 raise InputError(

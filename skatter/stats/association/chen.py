@@ -38,7 +38,8 @@ def score_test(trial: Trial, mixing: Array) -> Outcome:
 
 def chen_c(trial: Trial) -> Outcome:
     trial = under_kernel(trial, trial.region.settings.kernel)
-    whitener, variances = _whitening(trial.region), trial.region.summary.covariance.diagonal
+    whitener = _whitening(trial.region)
+    variances = trial.region.summary.covariance.diagonal
     if trial.region.calibration == "small-sample":
         return scores.skat(trial.sums(whitener))
     return _chi_square(_whitened(trial.marginal, variances, whitener), trial.marginal.calibration)

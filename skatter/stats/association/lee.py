@@ -16,7 +16,8 @@ def _refit(trial: Trial, firth: bool = False) -> Refit:
 
 
 def burden(trial: Trial) -> Outcome:
-    outcome, null = scores.burden(trial.scores), trial.region.null
+    outcome = scores.burden(trial.scores)
+    null = trial.region.null
     if null.calibration != "asymptotic" and outcome.log_p < FIRTH_BELOW:
         beta, se = _refit(trial, firth=True).last_effect
         return outcome._replace(beta=beta, se=se, method=f"{outcome.method}+firth")
@@ -31,13 +32,17 @@ def burden_lrt(trial: Trial) -> Outcome:
     score_test = scores.burden(Scores((trial.raw * weights)[kept], covariance))
     if null.binary:
         refit = _refit(trial)
-        statistic, method = max(2 * refit.fit.gain, 0.0), "asymptotic" + refit.approximation
+        statistic = max(2 * refit.fit.gain, 0.0)
+        method = "asymptotic" + refit.approximation
         # With every carrier a case, or a control, the likelihood has a limit but the effect has none.
         beta, se = (math.nan, math.nan) if refit.fit.separated else refit.last_effect
     else:
-        n, scale, method = len(null.rows), float(null.scales[trial.trait]), "asymptotic"
+        n = len(null.rows)
+        scale = float(null.scales[trial.trait])
+        method = "asymptotic"
         unexplained = max(1 - score_test.statistic / (n - null.rank), 1e-300)
-        statistic, beta = -n * math.log(unexplained), score_test.beta * scale
+        statistic = -n * math.log(unexplained)
+        beta = score_test.beta * scale
         se = score_test.se * scale * math.sqrt(unexplained * (n - null.rank) / (n - null.rank - 1))
     return Outcome(log_two_sided(math.sqrt(statistic)), statistic, method, beta, se)
 

@@ -182,7 +182,8 @@ def random_effects_burden(trial: MetaTrial) -> Outcome:
     outcomes, method = _some(trial.burdens)
     betas, variances = study_effects(outcomes)
     weights = 1 / (variances + (_reml_variance(betas, variances) if len(betas) > 1 else 0))
-    beta, se = float(weights @ betas / weights.sum()), float(weights.sum() ** -0.5)
+    beta = float(weights @ betas / weights.sum())
+    se = float(weights.sum() ** -0.5)
     return Outcome(log_two_sided(beta / se), (beta / se) ** 2, method + "+reml", beta, se)
 
 

@@ -26,7 +26,8 @@ def _characteristics(region: Region) -> Array:
     if np.isnan(features.characteristics).any():
         raise Untestable("missing_score")
     candidates = np.column_stack([features.weights, features.characteristics])
-    left, kept = candidates.T @ covariance.times(candidates), []
+    left = candidates.T @ covariance.times(candidates)
+    kept = []
     for j, size in enumerate(covariance.diagonal @ candidates**2):
         if left[j, j] > RANK_TOLERANCE * size:
             kept.append(j)
@@ -54,7 +55,8 @@ def characteristic(trial: Trial, name: str) -> Outcome:
 
 def _link(region: Region, tested: Region) -> Array:
     """The covariance of the tested scores with those of the characteristics."""
-    z, size = _characteristics(region), len(tested.chosen)
+    z = _characteristics(region)
+    size = len(tested.chosen)
     if tested is region:
         return region.summary.covariance.times(z)
     sums = Columns.of_entries(region.source.n_samples, [region.combination(weights) for weights in z.T])
@@ -64,7 +66,8 @@ def _link(region: Region, tested: Region) -> Array:
 @shared
 def _linear_refit(region: Region, tested: Region) -> tuple[Array, Array, DenseCovariance]:
     """The map to whitened characteristic scores, their link with the weighted tested scores, and Phi."""
-    z, weights = _characteristics(region), tested.features.weights
+    z = _characteristics(region)
+    weights = tested.features.weights
     whitener = whitening(z.T @ region.summary.covariance.times(z))
     link = weights[:, None] * _link(region, tested) @ whitener
     before = tested.summary.covariance.scaled(weights).matrix
@@ -87,7 +90,8 @@ def variance(trial: Trial) -> Outcome:
         outcome = scores.skat(Trial(Region.of(columns, weights, local, region.settings, summary), 0).scores)
         return outcome._replace(method=f"{outcome.method}{refit.approximation}")
     to_whitened, link, covariance = _linear_refit(region, tested.region)
-    explained, df = trial.raw @ to_whitened, len(null.rows) - null.rank
+    explained = trial.raw @ to_whitened
+    df = len(null.rows) - null.rank
     if df - explained @ explained <= EXPLAINED * df or df <= len(explained):
         raise Untestable("no_variance")
     scale = math.sqrt((df - explained @ explained) / (df - len(explained)))

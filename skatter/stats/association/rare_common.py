@@ -53,7 +53,8 @@ def _part_outcomes(trial: Trial, form: str) -> list[Outcome]:
 @shared
 def _balanced(region: Region, form: str) -> tuple[list[Array], float]:
     """The parts' weights, scaled so that their statistics have equal variance; and their correlation."""
-    covariance, parts = region.summary.covariance, _split(region).parts
+    covariance = region.summary.covariance
+    parts = _split(region).parts
     if form == "burden":
         sums = np.column_stack(parts)
         squares = (sums.T @ covariance.times(sums)) ** 2
@@ -78,13 +79,15 @@ def fisher(trial: Trial, form: str) -> Outcome:
     if len(outcomes) == 1:
         return outcomes[0]
     _, r = _balanced(trial.region, form)
-    statistic, variance = -2 * sum(outcome.log_p for outcome in outcomes), 8 + 2 * r * (3.25 + 0.75 * r)
+    statistic = -2 * sum(outcome.log_p for outcome in outcomes)
+    variance = 8 + 2 * r * (3.25 + 0.75 * r)
     return Outcome(log_chi2_tail(statistic * 8 / variance, 32 / variance), statistic, outcomes[0].method)
 
 
 def cmc(trial: Trial) -> Outcome:
     """Carrying any rare allele is one column, and each common variant another."""
-    region, rare = trial.region, _split(trial.region).rare
+    region = trial.region
+    rare = _split(trial.region).rare
     parts = [region.columns.take(np.flatnonzero(~rare))]
     if rare.any():
         carriers, largest = region.called().largest(region.spread(rare) > 0)
@@ -101,7 +104,8 @@ def adaptive(trial: Trial, form: str, reverse: bool = False) -> Outcome:
         return _part_outcomes(trial, form)[0]
     if form == "burden":
         calibrated = trial.sums(np.column_stack(split.parts), moments=False)
-        weights, moved = np.ones(2), np.array([True, False])
+        weights = np.ones(2)
+        moved = np.array([True, False])
     else:
         calibrated, weights, moved = trial.marginal, split.parts[0] + split.parts[1], split.rare
     matrix, moved = calibrated.covariance.matrix, moved ^ reverse

@@ -15,7 +15,8 @@ def source(folder):
     """Genes on chromosomes 1 and X, a site with two ALT alleles, and males who are haploid on X."""
     cohort = Cohort.make(folder, seed=7, n=120, genes=4, size=8)
     cohort.people["FID"] = cohort.people.IID
-    on_x, male = (cohort.variants.chrom == "2").to_numpy(), (cohort.people.sex == 1).to_numpy()
+    on_x = (cohort.variants.chrom == "2").to_numpy()
+    male = (cohort.people.sex == 1).to_numpy()
     cohort.variants.loc[on_x, "chrom"] = "X"
     cohort.variants.loc[on_x, "position"] += 5_000_000
     cohort.variants.loc[3, ["position", "alt"]] = cohort.variants.position[2], "T"
@@ -53,7 +54,8 @@ if __name__ == "__main__":
             "plink2 --silent --pfile split --export bgen-1.3 ref-first --out out-zstd",
         ):
             subprocess.run(step.split(), cwd=scratch, check=True)
-        rng, records = np.random.default_rng(2), cohort.records()[:16]
+        rng = np.random.default_rng(2)
+        records = cohort.records()[:16]
         for record, calls in zip(records, cohort.genotypes.T):
             dosages = np.abs(calls - (rng.random(120) < 0.1) * rng.integers(1, 3, 120) / 5)
             record[-2:] = "DS", [f"{value:g}".replace("nan", ".") for value in dosages]

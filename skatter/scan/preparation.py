@@ -1,0 +1,137 @@
+"""Before any set is tested: every input read and matched, the plan made and the models fitted."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.cluster.pool import Pool
+from skatter.errors import InputError
+from skatter.io.catalog import Catalog
+from skatter.io.readers.vcf import VcfReader, open_vcf
+from skatter.io.results import tsv_header, tsv_rows
+from skatter.io.run_folder import Request, RunFolder, digest
+from skatter.io.sets.consequences import consequence_field
+from skatter.io.store.store import Store
+from skatter.scan.cohort import Cohort, Source, open_sources, shared_samples
+from skatter.scan.engine import encode_plan
+from skatter.scan.filters import named_variants
+from skatter.scan.members import read_members
+from skatter.scan.models import fit_models
+from skatter.scan.notes import Notes
+from skatter.scan.options import ScanOptions
+from skatter.scan.phenotypes import Phenotypes, read_phenotypes
+from skatter.scan.plan import Plan, make_plan
+from skatter.stats.association.registry import CAUCHY
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    rows: Array  # each sample's row in each source
+    phenotypes: Phenotypes
+    plan: Plan
+    conditioned: dict[str, int]
+
+    @classmethod
+    def of(cls, options: ScanOptions, sources: list[Source], import_files: Callable[[], Any]) -> "Prepared":
+        """Tables come first, so that a mistake in them costs no import."""
+        rows = shared_samples(sources)
+        phenotypes = read_phenotypes(options, sources[0].samples, rows.min(axis=0) >= 0)
+        vcfs = [
+            reader.path for source in sources for reader in source.readers if isinstance(reader, VcfReader)
+        ]
+        annotated = [path for path in vcfs if consequence_field(open_vcf(path))]
+        if options.sets is None and options.anno is None and not options.window and not annotated:
+            raise InputError("no sets were given: use --sets, --anno or --window")
+        import_files()
+
+        catalogs = [source.catalog() for source in sources]
+        catalog = Catalog.join(catalogs)
+        logger.info(f"Genotypes: {rows.shape[1]:,} samples and {len(catalog):,} variants in {catalog.name}")
+        conditioned = np.empty(0, int)
+        if options.condition:
+            conditioned = named_variants(options.condition, "--condition", catalog, require_all=True)
+        sizes = np.array([len(source.samples) for source in sources], np.int32)
+        n_stored = sizes.repeat([len(part) for part in catalogs])
+        members = read_members(options, catalog, annotated)
+        plan = make_plan(options, members, catalog, phenotypes, conditioned, n_stored)
+        return cls(rows, phenotypes, plan, {catalog.shown(k): k for k in conditioned.tolist()})
+
+
+def dry_run(genotypes: Any, options: ScanOptions) -> None:
+    """Say what matches and how much work there is. Nothing is imported, fitted or written."""
+    sources = open_sources(genotypes, options.hard_calls)
+    prepared = Prepared.of(options, sources, lambda: None)
+    plan = prepared.plan
+    if plan.unmatched:
+        examples = plan.unmatched["variant"].unique()[:10].to_pylist()
+        logger.warning(f"Unmatched, for example: {', '.join(examples)}")
+    selections = len(plan.masks) * len(options.max_maf)
+    rows_a_set = sum(1 if test == CAUCHY else selections for test in plan.settings.tests)
+    n_rows = len(plan.sets) * len(prepared.phenotypes.traits) * rows_a_set
+    logger.info(
+        f"Work: {len(plan.sets):,} sets ({np.sum(~plan.filled):,} with no variant to test), "
+        f"{n_rows:,} result rows, {len(plan.parts) - 1:,} parts"
+    )
+    caveat = "" if all(source.store for source in sources) else ", apart from reading the genotypes"
+    logger.info(f"Estimate: about {max(plan.costs.sum(), 1):,.0f} s on one core{caveat}. Nothing was written")
+
+
+def _trait_entries(phenotypes: Phenotypes, request: Request) -> dict[str, dict[str, Any]]:
+    entries = {}
+    for name, analysed in phenotypes.analysed.items():
+        trait = phenotypes.traits[name]
+        entries[name] = {
+            "n": int(analysed.sum()),
+            "n_cases": int(trait.values[analysed].sum()) if trait.binary else None,
+            "calibration": phenotypes.calibrations.get(name, "asymptotic"),
+            "refused": phenotypes.refused.get(name),
+            "cohort": digest([request.inputs["genotypes"], np.packbits(analysed).tobytes().hex()]),
+        }
+    return entries
+
+
+def begin(
+    options: ScanOptions, sources: list[Source], run: RunFolder, pool: Pool, request: Request, notes: Notes
+) -> dict[str, Any]:
+    """Write everything that the workers will read, and return the manifest."""
+
+    def stores() -> list[Store]:
+        return [source.stored(run.folder, pool) for source in sources]
+
+    def share(name: str, data: Any) -> str:
+        name = f"{request.id}-{name}"
+        checksums[name] = run.write_shared(name, data)
+        return name
+
+    checksums: dict[str, int] = {}
+    prepared = Prepared.of(options, sources, stores)
+    plan, phenotypes = prepared.plan, prepared.phenotypes
+    chroms = plan.sets["chrom"].filter(plan.filled).unique().to_pylist()
+    groups = fit_models(
+        options, phenotypes, Cohort(stores()), prepared.rows, prepared.conditioned, chroms, share
+    )
+    contents = {
+        "traits": _trait_entries(phenotypes, request),
+        "settings": asdict(plan.settings),
+        "masks": plan.masks,
+        "limits": options.max_maf,
+        "labels": plan.labels,
+        "columns": plan.columns,
+        "groups": groups,
+        "plan": share("plan.arrow", encode_plan(plan.sets, plan.parts)),
+        "n_parts": len(plan.parts) - 1,
+        "seconds": float(plan.costs.sum()),
+        "store_fingerprints": [store.fingerprint for store in stores()],
+        "shared": checksums,
+        "notes": notes.lasting(),
+    }
+    manifest = run.begin(request, contents, keep_imports=[store.folder.location for store in stores()])
+    if plan.unmatched:
+        run.folder.write("unmatched.tsv", tsv_header(plan.unmatched.schema) + tsv_rows(plan.unmatched))
+    return manifest
