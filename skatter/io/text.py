@@ -171,8 +171,8 @@ class Fields:
 
 def holds(text: pa.Array, character: str) -> bool:
     """Whether the array's buffer holds an ASCII character; far quicker than looking value by value."""
-    data = text.buffers()[2]
-    return data is not None and bool((np.frombuffer(data, np.uint8) == ord(character)).any())
+    data, step = memoryview(text.buffers()[2] or b""), 1 << 16
+    return any(ord(character) in data[at : at + step].tobytes() for at in range(0, len(data), step))
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from skatter.io.run_folder import FINISHED, OWNED, RunFolder
 
 logger = logging.getLogger(__name__)
 
-LEAST_PARTS, MOST_PARTS, PART_SECONDS = 32, 20_000, 5.0
+LEAST_PARTS, MOST_PARTS, PART_SECONDS = 32, 20_000, 2.0
 DEATHS_ALLOWED = 3
 TOP_SETS = 12
 # A row of the plan.
