@@ -1,11 +1,12 @@
 """The power of a planned study, by Monte Carlo over regions, causal variants and samples.
 
-Cases and controls are drawn from their exact distributions over haplotype pairs, so a rare disease
-costs no more than a common one. The tests are those that a scan would run.
+Cases and controls are drawn straight from their own distributions of haplotype pairs and of covariates,
+so a rare disease costs no more than a common one. The tests are those that a scan would run.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -13,7 +14,7 @@ from scipy import special
 from skatter.arrays import Array
 from skatter.errors import InputError, Untestable
 from skatter.simulate.panel import Panel, calls_of
-from skatter.simulate.traits import Architecture, Sampling
+from skatter.simulate.traits import COVARIATE_EFFECT, Architecture, Sampling, intercept_for
 from skatter.stats import scores
 from skatter.stats.gene import Gene, Variants
 from skatter.stats.null import MIN_CASES, Design, Null, default_calibration, fit_binary, fit_linear
@@ -21,6 +22,17 @@ from skatter.stats.settings import Settings
 from skatter.stats.trial import Trial
 
 TESTS = ("burden", "skat", "skato")
+# Equally likely values of the simulator's covariates. Adjusting for them costs a case-control study power.
+COVARIATES = np.c_[np.repeat([0.0, 1.0], 200), np.tile(special.ndtri((np.arange(200) + 0.5) / 200), 2)]
+LOADS = np.linspace(-20, 20, 401)
+REPLICATES_A_COHORT = 100
+
+
+@cache
+def _risks(prevalence: float) -> tuple[Array, Array]:
+    """The risk at each of COVARIATES with no genetic effect; and the log odds, over them all, at LOADS."""
+    predictor = intercept_for(prevalence, 2) + COVARIATE_EFFECT * COVARIATES.sum(axis=1)
+    return special.expit(predictor), special.logit(special.expit(predictor + LOADS[:, None]).mean(axis=1))
 
 
 def _case_control_pairs(
@@ -30,7 +42,7 @@ def _case_control_pairs(
     levels, level, counts = np.unique(load, return_inverse=True, return_counts=True)
     by_level = np.argsort(level, kind="stable")
     firsts = np.cumsum(counts) - counts
-    risk = special.expit(special.logit(prevalence) + levels + levels[:, None])
+    risk = special.expit(np.interp(levels + levels[:, None], LOADS, _risks(prevalence)[1]))
     common = np.outer(counts, counts)
     cells = [
         np.repeat(np.arange(risk.size), rng.multinomial(size, (chance / chance.sum()).ravel()))
@@ -56,15 +68,21 @@ class PlannedStudy:
     replicates: int = 1000
     seed: int = 1
 
-    def _binary_null(self, design: Design, n: int, case_share: float) -> Null:
+    def _binary_null(self, n: int, case_share: float, cohort: int) -> Null:
         n_cases = Sampling(n, round(case_share * n), self.prevalence).cases or 0
         if min(n_cases, n - n_cases) < MIN_CASES:
             raise InputError(
                 f"{n:,} samples at --case-share {case_share:g} have fewer than {MIN_CASES} cases or controls"
             )
         calibration = default_calibration(n) if self.calibration == "auto" else self.calibration
+        rng = np.random.default_rng([self.seed, n, cohort, 2])
+        risk = _risks(self.prevalence)[0]
+        covariates = [
+            rng.choice(COVARIATES, size, p=chance / chance.sum())
+            for size, chance in ((n_cases, risk), (n - n_cases, 1 - risk))
+        ]
         return fit_binary(
-            design,
+            Design.of(np.vstack(covariates), ["sex", "age"]),
             "trait",
             (np.arange(n) < n_cases).astype(float),
             calibration=calibration,
@@ -76,8 +94,10 @@ class PlannedStudy:
         """For each of TESTS. Every size meets the same regions and effects, which smooths the curve."""
         design = Design.of(np.empty((n, 0)), [])
         rejections = np.zeros(len(TESTS))
-        binary = None if self.case_share is None else self._binary_null(design, n, self.case_share)
+        binary = None
         for replicate in range(self.replicates):
+            if self.case_share is not None and not replicate % REPLICATES_A_COHORT:
+                binary = self._binary_null(n, self.case_share, replicate)
             rng = np.random.default_rng([self.seed, replicate])
             region = self.panel.random_region(self.region_length, rng)
             load = region.haplotypes @ self.architecture.effects(region.maf, rng)
