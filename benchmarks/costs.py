@@ -115,7 +115,7 @@ def large_gene(cohort, scratch):
         members = called.sum(axis=0) <= 2 * called.shape[0] * min(max_maf, 0.01)
         signal = called @ (members * rng.normal(0.1, 1, 3000))
         noise = rng.standard_normal(called.shape[0])
-        for strength in (0, 0.5, 0.75, 1, 1.5, 2):
+        for strength in (0, 0.75, 2, 3):
             null = skatter.fit_null(noise + strength * signal * (0.03 if max_maf > 1e-3 else 0.45))
             found = []
             for covariance.DENSE_LIMIT in (3000, 1000):

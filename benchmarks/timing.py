@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import psutil
 
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the warm-up then caches bytecode, as installing does
 SKATTER = [sys.executable, "-m", "skatter"]
 COHORT_HELP = "a folder with cohort.pgen, pheno.tsv, covar.tsv, anno.txt, setlist.txt and masks.txt"
 

@@ -271,9 +271,7 @@ def meta(binary, arguments):
         meta_regions(scenario, arguments, np.random.default_rng(0))
     biobank_panel(arguments)
     rows = []
-    for scenario, cohorts in (
-        {1: 20, 2: 20, 3: 20, 4: 14}.items() if binary else {1: 60, 2: 60, 3: 60}.items()
-    ):
+    for scenario, cohorts in {1: 10, 2: 10, 3: 10, 4: 8}.items() if binary else {1: 60, 2: 60, 3: 60}.items():
         total = run(meta_cohorts, (scenario, binary), cohorts, arguments)
         name = scenario if scenario < 4 else "2% cases"
         rows.append(

@@ -19,6 +19,7 @@ from skatter.io.sets.listing import Listing, Regions
 from skatter.io.sets.regions import sliding_windows
 from skatter.io.tables import as_text
 from skatter.io.text import TEXT, clip
+from skatter.scan.meanwhile import meanwhile
 from skatter.scan.options import ScanOptions
 
 logger = logging.getLogger(__name__)
@@ -218,27 +219,40 @@ def _of_dataframe(frame: Any, what: str, needed: tuple[str, ...]) -> Listing:
     )
 
 
-def read_members(options: ScanOptions, catalog: Catalog, annotated_vcfs: list[str]) -> Members:
-    sets: Listing | Regions | None = None
-    anno = None
+def _given_sets(options: ScanOptions, catalog: Catalog) -> Listing | Regions | None:
     if options.window:
-        sets = sliding_windows(catalog, options.window, options.step or max(options.window // 2, 1))
-    elif options.sets is not None:
-        sets = (
-            read_sets(options.sets, catalog)
-            if isinstance(options.sets, str)
-            else _of_dataframe(options.sets, "sets", ("set", "variant"))
-        )
+        return sliding_windows(catalog, options.window, options.step or max(options.window // 2, 1))
+    if isinstance(options.sets, str):
+        return read_sets(options.sets, catalog)
+    return None if options.sets is None else _of_dataframe(options.sets, "sets", ("set", "variant"))
+
+
+def annotations_are_vcf(options: ScanOptions) -> bool:
+    return isinstance(options.anno, str) and is_vcf(options.anno)
+
+
+def _given_annotations(options: ScanOptions) -> Listing | None:
+    if annotations_are_vcf(options):
+        return read_consequences([options.anno])
     if isinstance(options.anno, str):
-        anno = (
-            read_consequences([options.anno])
-            if is_vcf(options.anno)
-            else read_annotations(options.anno, options.weight_column)
+        return read_annotations(options.anno, options.weight_column)
+    if options.anno is None:
+        return None
+    return _of_dataframe(options.anno, "annotation", ("set", "variant", "label"))
+
+
+def read_members(options: ScanOptions, catalog: Catalog, annotated_vcfs: list[str]) -> Members:
+    with meanwhile(
+        lambda: _given_annotations(options), start=not annotations_are_vcf(options)
+    ) as annotations:
+        sets = _given_sets(options, catalog)
+        anno = annotations()
+    if (
+        anno is None
+        and annotated_vcfs
+        and (
+            sets is None or ((options.masks or options.mask_labels) and getattr(sets, "labels", None) is None)
         )
-    elif options.anno is not None:
-        anno = _of_dataframe(options.anno, "annotation", ("set", "variant", "label"))
-    elif annotated_vcfs and (
-        sets is None or ((options.masks or options.mask_labels) and getattr(sets, "labels", None) is None)
     ):
         anno = read_consequences(annotated_vcfs)
     if options.weight_column and (anno is None or anno.weights is None):

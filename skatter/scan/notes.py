@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 
 from skatter.errors import InputError, RunError
 from skatter.io.run_folder import MANIFEST, RunFolder
+from skatter.scan.meanwhile import held_back
 from skatter.version import __version__
 
 package_logger = logging.getLogger("skatter")
@@ -19,6 +20,8 @@ class Notes(logging.Handler):
         self._shown_from, self._others = shown_from, others
 
     def emit(self, record: logging.LogRecord) -> None:
+        if held_back(record):
+            return
         self.records.append(record)
         if record.levelno >= self._shown_from:
             for handler in self._others:

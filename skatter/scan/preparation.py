@@ -19,7 +19,8 @@ from skatter.io.store.store import Store
 from skatter.scan.cohort import Cohort, Source, open_sources, shared_samples
 from skatter.scan.engine import encode_plan
 from skatter.scan.filters import named_variants
-from skatter.scan.members import read_members
+from skatter.scan.meanwhile import meanwhile
+from skatter.scan.members import Members, annotations_are_vcf, read_members
 from skatter.scan.models import fit_models
 from skatter.scan.notes import Notes
 from skatter.scan.options import ScanOptions
@@ -28,6 +29,26 @@ from skatter.scan.plan import Plan, make_plan
 from skatter.stats.association.registry import CAUCHY
 
 logger = logging.getLogger(__name__)
+
+
+def _variants(
+    options: ScanOptions, sources: list[Source], n_samples: int, import_files: Callable[[], Any]
+) -> tuple[Catalog, Members, Array, Array]:
+    """The catalog, the sets' members, the conditioning variants, and each variant's stored samples."""
+    vcfs = [reader.path for source in sources for reader in source.readers if isinstance(reader, VcfReader)]
+    annotated = [path for path in vcfs if consequence_field(open_vcf(path))]
+    if options.sets is None and options.anno is None and not options.window and not annotated:
+        raise InputError("no sets were given: use --sets, --anno or --window")
+    import_files()
+    catalogs = [source.catalog() for source in sources]
+    catalog = Catalog.join(catalogs)
+    logger.info(f"Genotypes: {n_samples:,} samples and {len(catalog):,} variants in {catalog.name}")
+    conditioned = np.empty(0, int)
+    if options.condition:
+        conditioned = named_variants(options.condition, "--condition", catalog, require_all=True)
+    sizes = np.array([len(source.samples) for source in sources], np.int32)
+    n_stored = sizes.repeat([len(part) for part in catalogs])
+    return catalog, read_members(options, catalog, annotated), conditioned, n_stored
 
 
 @dataclass(frozen=True)
@@ -41,24 +62,13 @@ class Prepared:
     def of(cls, options: ScanOptions, sources: list[Source], import_files: Callable[[], Any]) -> "Prepared":
         """Tables come first, so that a mistake in them costs no import."""
         rows = shared_samples(sources)
-        phenotypes = read_phenotypes(options, sources[0].samples, rows.min(axis=0) >= 0)
-        vcfs = [
-            reader.path for source in sources for reader in source.readers if isinstance(reader, VcfReader)
-        ]
-        annotated = [path for path in vcfs if consequence_field(open_vcf(path))]
-        if options.sets is None and options.anno is None and not options.window and not annotated:
-            raise InputError("no sets were given: use --sets, --anno or --window")
-        import_files()
-
-        catalogs = [source.catalog() for source in sources]
-        catalog = Catalog.join(catalogs)
-        logger.info(f"Genotypes: {rows.shape[1]:,} samples and {len(catalog):,} variants in {catalog.name}")
-        conditioned = np.empty(0, int)
-        if options.condition:
-            conditioned = named_variants(options.condition, "--condition", catalog, require_all=True)
-        sizes = np.array([len(source.samples) for source in sources], np.int32)
-        n_stored = sizes.repeat([len(part) for part in catalogs])
-        members = read_members(options, catalog, annotated)
+        # A mistake in a table waits for this thread, so it is not used for slow reads.
+        quick = all(source.store for source in sources) and not annotations_are_vcf(options)
+        with meanwhile(
+            lambda: _variants(options, sources, rows.shape[1], import_files), start=quick
+        ) as variants:
+            phenotypes = read_phenotypes(options, sources[0].samples, rows.min(axis=0) >= 0)
+            catalog, members, conditioned, n_stored = variants()
         plan = make_plan(options, members, catalog, phenotypes, conditioned, n_stored)
         return cls(rows, phenotypes, plan, {catalog.shown(k): k for k in conditioned.tolist()})
 
