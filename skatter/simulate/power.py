@@ -6,7 +6,6 @@ so a rare disease costs no more than a common one. The tests are those that a sc
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy import special
@@ -24,30 +23,36 @@ from skatter.stats.trial import Trial
 TESTS = ("burden", "skat", "skato")
 # Equally likely values of the simulator's covariates. Adjusting for them costs a case-control study power.
 COVARIATES = np.c_[np.repeat([0.0, 1.0], 200), np.tile(special.ndtri((np.arange(200) + 0.5) / 200), 2)]
-LOADS = np.linspace(-20, 20, 401)
-REPLICATES_A_COHORT = 100
+REPLICATES_A_COHORT, STRATA = 100, 8
+# Neighbouring people of one status and a like risk: (whether cases, how many, their log odds).
+Stratum = tuple[bool, int, float]
 
 
-@cache
-def _risks(prevalence: float) -> tuple[Array, Array]:
-    """The risk at each of COVARIATES with no genetic effect; and the log odds, over them all, at LOADS."""
-    predictor = intercept_for(prevalence, 2) + COVARIATE_EFFECT * COVARIATES.sum(axis=1)
-    return special.expit(predictor), special.logit(special.expit(predictor + LOADS[:, None]).mean(axis=1))
+def _recruit(
+    n_cases: int, n: int, prevalence: float, rng: np.random.Generator
+) -> tuple[Array, list[Stratum]]:
+    """The covariates of the cases and then the controls, and their strata."""
+    log_odds = intercept_for(prevalence, 2) + COVARIATE_EFFECT * COVARIATES.sum(axis=1)
+    people, strata = [], []
+    for case, size in ((True, n_cases), (False, n - n_cases)):
+        chance = special.expit(log_odds if case else -log_odds)
+        chosen = rng.choice(len(chance), size, p=chance / chance.sum())
+        for own in np.array_split(chosen[np.argsort(log_odds[chosen])], STRATA):
+            people.append(own)
+            strata.append((case, len(own), log_odds[own].mean()))
+    return COVARIATES[np.concatenate(people)], strata
 
 
-def _case_control_pairs(
-    load: Array, n_cases: int, n: int, prevalence: float, rng: np.random.Generator
-) -> Array:
-    """Cases come first. `load` is each haplotype's summed effect."""
+def _case_control_pairs(load: Array, strata: list[Stratum], rng: np.random.Generator) -> Array:
+    """`load` is each haplotype's summed effect."""
     levels, level, counts = np.unique(load, return_inverse=True, return_counts=True)
     by_level = np.argsort(level, kind="stable")
     firsts = np.cumsum(counts) - counts
-    risk = special.expit(np.interp(levels + levels[:, None], LOADS, _risks(prevalence)[1]))
-    common = np.outer(counts, counts)
-    cells = [
-        np.repeat(np.arange(risk.size), rng.multinomial(size, (chance / chance.sum()).ravel()))
-        for size, chance in ((n_cases, common * risk), (n - n_cases, common * (1 - risk)))
-    ]
+    common, loads = np.outer(counts, counts).ravel(), (levels + levels[:, None]).ravel()
+    cells = []
+    for case, size, log_odds in strata:
+        chance = common * special.expit((log_odds + loads) * (1 if case else -1))
+        cells.append(rng.choice(len(chance), size, p=chance / chance.sum()))
     pair = np.array(np.divmod(np.concatenate(cells), len(levels)))
     return by_level[firsts[pair] + (rng.random(pair.shape) * counts[pair]).astype(int)]
 
@@ -68,7 +73,7 @@ class PlannedStudy:
     replicates: int = 1000
     seed: int = 1
 
-    def _binary_null(self, n: int, case_share: float, cohort: int) -> Null:
+    def _cohort(self, n: int, case_share: float, cohort: int) -> tuple[list[Stratum], Null]:
         n_cases = Sampling(n, round(case_share * n), self.prevalence).cases or 0
         if min(n_cases, n - n_cases) < MIN_CASES:
             raise InputError(
@@ -76,13 +81,9 @@ class PlannedStudy:
             )
         calibration = default_calibration(n) if self.calibration == "auto" else self.calibration
         rng = np.random.default_rng([self.seed, n, cohort, 2])
-        risk = _risks(self.prevalence)[0]
-        covariates = [
-            rng.choice(COVARIATES, size, p=chance / chance.sum())
-            for size, chance in ((n_cases, risk), (n - n_cases, 1 - risk))
-        ]
-        return fit_binary(
-            Design.of(np.vstack(covariates), ["sex", "age"]),
+        covariates, strata = _recruit(n_cases, n, self.prevalence, rng)
+        return strata, fit_binary(
+            Design.of(covariates, ["sex", "age"]),
             "trait",
             (np.arange(n) < n_cases).astype(float),
             calibration=calibration,
@@ -97,15 +98,11 @@ class PlannedStudy:
         binary = None
         for replicate in range(self.replicates):
             if self.case_share is not None and not replicate % REPLICATES_A_COHORT:
-                binary = self._binary_null(n, self.case_share, replicate)
+                strata, binary = self._cohort(n, self.case_share, replicate)
             rng = np.random.default_rng([self.seed, replicate])
             region = self.panel.random_region(self.region_length, rng)
             load = region.haplotypes @ self.architecture.effects(region.maf, rng)
-            pairs = (
-                _case_control_pairs(load, binary.n_cases or 0, n, self.prevalence, rng)
-                if binary
-                else region.random_pairs(n, rng)
-            )
+            pairs = _case_control_pairs(load, strata, rng) if binary else region.random_pairs(n, rng)
             null = binary or fit_linear(design, {"trait": load[pairs].sum(axis=0) + rng.standard_normal(n)})
             variants = Variants.of(calls_of(region.genotypes(pairs)))
             tested = next(Gene(variants, [variants.within(self.max_maf)], self.settings).regions(null))

@@ -20,6 +20,13 @@ Partition = Sequence[Any]
 Entries = tuple[Array, Array]
 
 
+class OfReference(NamedTuple):
+    """Entries that count REF instead, which a reader may give where it is plainly the minor allele."""
+
+    samples: Array
+    dosages: Array
+
+
 class Record(NamedTuple):
     """One site. `read` gives the entries of each ALT allele, and is valid until the next record."""
 

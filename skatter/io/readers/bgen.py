@@ -17,6 +17,7 @@ from skatter.io.folder import opened
 from skatter.io.readers.base import (
     MAX_SAMPLES,
     Entries,
+    OfReference,
     Partition,
     Reader,
     Record,
@@ -125,16 +126,16 @@ class BgenReader(Reader):
             raise InputError(
                 f"{place}: the file is damaged, or a call is not haploid or diploid ({error})"
             ) from None
-        found = []
-        for dosages in columns:
-            samples, values = entries_of(dosages)
-            found.append(
-                (
-                    samples,
-                    checked_dosages(values * np.where(ploidy[samples] == 1, 2, 1), self.hard_calls, place),
-                )
-            )
-        return found
+        if (haploid := ploidy == 1).any():
+            columns = [np.where(haploid, 2 * dosages, dosages) for dosages in columns]
+        # PLINK 2 lists the reference last, so nearly everyone has two copies of the second allele.
+        if len(columns) == 1 and len(others := np.flatnonzero(columns[0] != 2)) < len(ploidy) / 4:
+            values = checked_dosages(columns[0][others].astype(float), self.hard_calls, place)
+            return [OfReference(others, np.where(values < 0, values, 2 - values))]
+        return [
+            (samples, checked_dosages(values.astype(float), self.hard_calls, place))
+            for samples, values in map(entries_of, columns)
+        ]
 
 
 def _dosages_by_allele(variant: Any) -> list[Array]:

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from skatter.arrays import Array
 from skatter.io.folder import Folder
-from skatter.io.readers.base import Entries, Partition, Reader
+from skatter.io.readers.base import Entries, OfReference, Partition, Reader
 from skatter.io.text import TEXT
 from skatter.stats.calls import Calls
 from skatter.stats.columns import Columns
@@ -83,11 +83,9 @@ def convert_partition(
         records = records + 1
         size = size + len(found) * len(found[0][0])
         if size >= SEGMENT_ENTRIES or len(sites) >= SEGMENT_VARIANTS:
-            _write_segment(
-                folder, next(names), sites, Columns.of_entries(n_samples, entries), records, last=False
-            )
+            _write_segment(folder, next(names), sites, entries, n_samples, records, last=False)
             sites, entries, size = [], [], 0
-    _write_segment(folder, next(names), sites, Columns.of_entries(n_samples, entries), records, last=True)
+    _write_segment(folder, next(names), sites, entries, n_samples, records, last=True)
 
 
 def _deltas(columns: Columns) -> Array:
@@ -99,9 +97,16 @@ def _deltas(columns: Columns) -> Array:
 
 
 def _write_segment(
-    folder: Folder, name: str, sites: list[tuple[Any, ...]], raw: Columns, records: int, last: bool
+    folder: Folder,
+    name: str,
+    sites: list[tuple[Any, ...]],
+    entries: list[Entries],
+    n_samples: int,
+    records: int,
+    last: bool,
 ) -> None:
     table = site_table(sites)
+    raw = Columns.of_entries(n_samples, entries)
     calls = Calls(raw.where(raw.values > 0), raw.where(raw.values < 0))
     # At a frequency of exactly a half, the later allele in the alphabet counts, whichever is REF.
     calls, flipped = calls.minor(pa.compute.greater(table["ref"], table["alt"]).to_numpy())
@@ -114,7 +119,7 @@ def _write_segment(
         buffers = [None, pa.py_buffer(4 * offsets), pa.py_buffer(values)]
         table = table.append_column(array, pa.Array.from_buffers(pa.large_binary(), len(table), buffers))
     counts = {
-        "flipped": flipped,
+        "flipped": flipped ^ np.array([isinstance(own, OfReference) for own in entries], bool),
         "copies": calls.copies,
         "carriers": np.diff(carriers.offsets),
         "missing": np.diff(missing.offsets),
