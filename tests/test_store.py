@@ -7,7 +7,8 @@ import zarr
 
 import skatter
 from skatter import InputError
-from skatter.io.store import segments
+from skatter.io.folder import Folder
+from skatter.io.store import chunks, segments
 from tests.cohorts import assert_same
 
 
@@ -108,3 +109,9 @@ def test_a_later_format_is_refused(store):
     (store / ".zmetadata").write_text(json.dumps(metadata))
     with pytest.raises(InputError, match="upgrade skatter"):
         skatter.open_genotypes(store)
+
+
+def test_a_chunk_always_gets_the_same_checksum(tmp_path):
+    values = np.random.default_rng(0).integers(0, 10_000, 1 << 19)
+    array = chunks.describe(["variants"], values.shape, values.dtype)[".zarray"]
+    assert len({chunks.write_chunk(Folder(tmp_path), "position", array, 0, values) for _ in range(10)}) == 1

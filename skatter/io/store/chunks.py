@@ -8,7 +8,7 @@ import zlib
 from typing import Any
 
 import numpy as np
-from numcodecs import Blosc, VLenUTF8
+from numcodecs import Blosc, VLenUTF8, blosc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
@@ -19,6 +19,8 @@ METADATA, IMPORTING = ".zmetadata", "importing"
 CHUNK_LENGTH = 1 << 19
 CHECKSUMS = "chunk_crc32"
 COMPRESSOR = Blosc("zstd", 1, Blosc.SHUFFLE)
+# With threads, blocks are written in the order they finish, and equal stores get different checksums.
+blosc.use_threads = False
 
 
 def describe(dimensions: list[str], shape: tuple[int, ...], dtype: Any) -> dict[str, Any]:
