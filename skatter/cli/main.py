@@ -66,6 +66,8 @@ def main() -> None:
     logger.handlers = [_Messages()]
     logger.propagate = False
     logger.setLevel(logging.DEBUG if os.environ.get("SKATTER_DEBUG") else logging.INFO)
+    if not os.environ.get("SKATTER_DEBUG"):  # a lost scheduler gets our one message, not Dask's traceback
+        logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     try:

@@ -1,6 +1,7 @@
 """A cluster on this machine, listening on loopback only."""
 
 import logging
+import signal
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -9,6 +10,11 @@ from importlib.machinery import ModuleSpec
 from typing import Any
 
 LOOPBACK = "127.0.0.1"
+
+
+def dask_setup(_: Any) -> None:
+    """Dask runs this in each worker process. Ctrl-C reaches them too, but the command stops them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager
@@ -58,6 +64,7 @@ def local_cluster(processes: int) -> Iterator[Any]:
             scheduler_kwargs={"dashboard": False},
             memory_limit=MEMORY_LIMIT // processes if processes else None,
             local_directory=scratch,
+            preload=[__name__] if processes else [],
             silence_logs=logging.CRITICAL,
         ) as cluster,
     ):
