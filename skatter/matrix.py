@@ -19,7 +19,7 @@ from skatter.stats.association.registry import CAUCHY, across_masks, rows_for, r
 from skatter.stats.calls import Calls
 from skatter.stats.columns import Columns
 from skatter.stats.gene import Gene, Variants
-from skatter.stats.null import Design, Null, default_calibration, fit_binary, fit_linear, too_few_cases
+from skatter.stats.null import Design, Null, calibration_for, fit_binary, fit_linear, too_few_cases
 from skatter.stats.settings import Settings
 from skatter.stats.weights import FORMS, Weights
 
@@ -88,7 +88,7 @@ def fit_null(
     elif problem := too_few_cases(name, values):
         raise InputError(problem)
     else:
-        chosen = default_calibration(len(values)) if options.calibration == "auto" else options.calibration
+        chosen = calibration_for(len(values), options.calibration)
         null, remarks = fit_binary(
             design, name, values, calibration=chosen, bootstraps=options.bootstraps, seed=options.seed
         )

@@ -14,7 +14,7 @@ from skatter.simulate.panel import Panel
 from skatter.stats.association.meta import META_TESTS, MetaTrial
 from skatter.stats.association.registry import attempt, run_tests
 from skatter.stats.gene import Gene, Variants
-from skatter.stats.null import Design, default_calibration, fit_binary, fit_linear
+from skatter.stats.null import Design, calibration_for, fit_binary, fit_linear
 from skatter.stats.settings import Settings
 
 # Lee et al. (2013), Table 1: (samples, cases) of each study, and each scenario's covariate counts.
@@ -60,7 +60,7 @@ def fit(values, covariates, calibration="auto"):
     design = Design.of(covariates, [f"x{k}" for k in range(covariates.shape[1])])
     if not np.isin(values, (0, 1)).all():
         return fit_linear(design, {"y": values})
-    calibration = default_calibration(len(values)) if calibration == "auto" else calibration
+    calibration = calibration_for(len(values), calibration)
     return fit_binary(design, "y", values, calibration=calibration, bootstraps=10_000)[0]
 
 

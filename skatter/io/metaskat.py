@@ -13,10 +13,11 @@ from skatter.io.folder import opened
 from skatter.io.numbers import require_numbers, require_positions
 from skatter.io.summaries import SetSummary
 from skatter.io.text import WHITE_SPACE, Lines, clip
+from skatter.stats.calls import MAX_MISSING_RATE
 
+SUFFIX = re.compile(r"\.(minfo|mssd)(\.txt|\.gz)?$", re.IGNORECASE)
 MAGIC = b"\x11"
 MAX_VARIANTS = 20_000
-MAX_MISSING_RATE = 0.15
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
@@ -27,7 +28,7 @@ def crc32_mpeg2(data: bytes) -> int:
 
 class MetaSkatFiles:
     def __init__(self, path: str) -> None:
-        stem = re.sub(r"\.(minfo|mssd)(\.txt|\.gz)?$", "", path, flags=re.IGNORECASE)
+        stem = SUFFIX.sub("", path)
         self.info = f"{stem}.MInfo" if path.lower().endswith(".mssd") else path
         self.matrices = next(
             (name for name in (f"{stem}.MSSD", f"{stem}.mssd") if os.path.exists(name)), f"{stem}.MSSD"

@@ -15,25 +15,16 @@ from skatter.io.summaries import SummaryPart
 from skatter.meta.alignment import align
 from skatter.meta.studies import Study
 from skatter.scan.engine import Job, PlannedSet
-from skatter.scan.masks import Selection, crossed
+from skatter.scan.masks import Selection
 from skatter.stats.association.meta import META_TESTS, MetaTrial, heterogeneity, study_effects
 from skatter.stats.association.registry import attempt
 from skatter.stats.scores import Outcome
-from skatter.stats.settings import Settings
 
 OpenParts = dict[tuple[str, int], SummaryPart]
 
 
 class MetaJob(Job):
     schema, details_schema = META_RESULTS, STUDY_EFFECTS
-
-    @cached_property
-    def settings(self) -> Settings:
-        return Settings.of_json(self.manifest["settings"])
-
-    @cached_property
-    def selections(self) -> list[Selection]:
-        return crossed(self.manifest["masks"], self.manifest["limits"])
 
     @cached_property
     def studies(self) -> list[Study]:

@@ -2,14 +2,13 @@
 
 import logging
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location, fingerprint
-from skatter.io.metaskat import MetaSkatFiles
+from skatter.io.metaskat import SUFFIX, MetaSkatFiles
 from skatter.io.run_folder import MANIFEST, RunFolder, digest
 from skatter.io.summaries import INDEX, SetSummary, SummaryPart, read_index
 from skatter.scan.masks import EVERYTHING, Masks
@@ -37,7 +36,7 @@ class Study:
     def open(cls, location: Location) -> "Study":
         name = str(location).rstrip("/")
         folder = Folder(location)
-        if re.search(r"\.(minfo|mssd)(\.txt|\.gz)?$", name, re.IGNORECASE):
+        if SUFFIX.search(name):
             files = MetaSkatFiles(name)
             mark = digest([fingerprint(files.info), fingerprint(files.matrices, sample_large=True)])
             trait = {

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +22,8 @@ from skatter.errors import InputError, RunError
 from skatter.io.folder import Folder
 from skatter.io.results import Row, table_of, write_table, write_tables
 from skatter.io.run_folder import FINISHED, OWNED, RunFolder
+from skatter.scan.masks import Selection, crossed
+from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +66,14 @@ class Job(ABC):
         self.run = run
         self.manifest = manifest
         self.loading = threading.Lock()
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings.of_json(self.manifest["settings"])
+
+    @cached_property
+    def selections(self) -> list[Selection]:
+        return crossed(self.manifest["masks"], self.manifest["limits"])
 
     def shared(self, name: str) -> bytes:
         return self.run.read_shared(name, self.manifest["shared"][name])

@@ -18,14 +18,13 @@ from skatter.io.store.store import Store
 from skatter.io.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
 from skatter.scan.cohort import Cohort, Subset
 from skatter.scan.engine import Job, PlannedSet
-from skatter.scan.masks import Selection, crossed
+from skatter.scan.masks import Selection
 from skatter.scan.models import EVERYWHERE, decode, decode_null
 from skatter.scan.sharing import Sites, summary_of
 from skatter.stats.association.registry import CAUCHY, across_masks, run_tests
 from skatter.stats.gene import Counts, Gene, Variants
 from skatter.stats.null import Null
 from skatter.stats.scores import Outcome
-from skatter.stats.settings import Settings
 from skatter.stats.tails import log_two_sided
 from skatter.stats.trial import Trial
 
@@ -58,16 +57,8 @@ class ScanJob(Job):
     schema, details_schema = RESULTS, VARIANTS
 
     @cached_property
-    def settings(self) -> Settings:
-        return Settings.of_json(self.manifest["settings"])
-
-    @cached_property
     def tests(self) -> list[str]:
         return [test for test in self.settings.tests if test != CAUCHY]
-
-    @cached_property
-    def selections(self) -> list[Selection]:
-        return crossed(self.manifest["masks"], self.manifest["limits"])
 
     @cached_property
     def cohort(self) -> Cohort:

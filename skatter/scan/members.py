@@ -145,6 +145,10 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
     return members
 
 
+def _of_sets(sets: Listing | Regions, catalog: Catalog) -> Members:
+    return _of_listing(sets, catalog, "Sets") if isinstance(sets, Listing) else _of_regions(sets, catalog)
+
+
 def _look_up(keys: Array, wanted: Array) -> Array:
     """Each wanted key's place among the sorted keys, or -1."""
     if np.array_equal(keys, wanted):
@@ -260,11 +264,9 @@ def read_members(options: ScanOptions, catalog: Catalog, annotated_vcfs: list[st
     if anno is None:
         if sets is None:
             raise InputError("no sets were given: use --sets, --anno or --window")
-        return _of_listing(sets, catalog, "Sets") if isinstance(sets, Listing) else _of_regions(sets, catalog)
+        return _of_sets(sets, catalog)
     members = _of_listing(anno, catalog, "Annotations")
     if sets is not None:
-        listed = (
-            _of_listing(sets, catalog, "Sets") if isinstance(sets, Listing) else _of_regions(sets, catalog)
-        )
+        listed = _of_sets(sets, catalog)
         members = _labelled(listed, members, (sets.source, anno.source))
     return members if anno.domains is None else _with_domains(members, anno, catalog)

@@ -13,7 +13,7 @@ from skatter.io.loco import Predictions, prediction_files
 from skatter.io.samples import Samples
 from skatter.io.tables import Loaded, Table, open_table, read_sample_list
 from skatter.scan.options import ScanOptions
-from skatter.stats.null import default_calibration, too_few_cases
+from skatter.stats.null import calibration_for, too_few_cases
 
 logger = logging.getLogger(__name__)
 
@@ -177,9 +177,7 @@ def _choose_samples(result: Phenotypes, complete: Array, options: ScanOptions, s
                 result.refused[name] = "too_few_cases"
                 problems.append(f"{source}: {problem}")
                 continue
-            calibration = (
-                default_calibration(len(values)) if options.calibration == "auto" else options.calibration
-            )
+            calibration = calibration_for(len(values), options.calibration)
             result.calibrations[name] = calibration
             text = (
                 f"binary ({trait.coding}), {len(values):,} samples, {values.sum():,.0f} cases, "

@@ -16,7 +16,7 @@ from skatter.simulate.panel import Panel, calls_of
 from skatter.simulate.traits import COVARIATE_EFFECT, Architecture, Sampling, intercept_for
 from skatter.stats import scores
 from skatter.stats.gene import Gene, Variants
-from skatter.stats.null import MIN_CASES, Design, Null, default_calibration, fit_binary, fit_linear
+from skatter.stats.null import MIN_CASES, Design, Null, calibration_for, fit_binary, fit_linear
 from skatter.stats.settings import Settings
 from skatter.stats.trial import Trial
 
@@ -79,7 +79,7 @@ class PlannedStudy:
             raise InputError(
                 f"{n:,} samples at --case-share {case_share:g} have fewer than {MIN_CASES} cases or controls"
             )
-        calibration = default_calibration(n) if self.calibration == "auto" else self.calibration
+        calibration = calibration_for(n, self.calibration)
         rng = np.random.default_rng([self.seed, n, cohort, 2])
         covariates, strata = _recruit(n_cases, n, self.prevalence, rng)
         return strata, fit_binary(

@@ -115,7 +115,9 @@ def fit_linear(design: Design, traits: dict[str, Array], predictions: dict[str, 
     return Null(tuple(traits), rows, scales)
 
 
-def default_calibration(n_samples: int) -> str:
+def calibration_for(n_samples: int, asked: str) -> str:
+    if asked != "auto":
+        return asked
     return "small-sample" if n_samples < SMALL_SAMPLE_BELOW else "saddlepoint"
 
 
