@@ -13,9 +13,7 @@ COPY deploy/warm_cache.py /opt/skatter/
 ARG CPU=x86-64-v3
 ENV PATH=/opt/skatter/bin:$PATH NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES="" \
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MPLCONFIGDIR=/tmp/matplotlib
-# The cache may also be keyed on the sources' dates, which image formats round to whole seconds.
-RUN find /opt/skatter -path '*/site-packages/skatter/*.py' -exec touch -d 2026-01-01 {} + \
-    && NUMBA_CACHE_DIR=/opt/skatter/kernels python /opt/skatter/warm_cache.py \
+RUN NUMBA_CACHE_DIR=/opt/skatter/kernels python /opt/skatter/warm_cache.py \
     && chmod -R a+rX /opt/skatter/kernels && rm -rf /tmp/matplotlib && useradd --uid 1000 skatter
 ENV SKATTER_KERNELS=/opt/skatter/kernels
 USER 1000

@@ -1,9 +1,5 @@
 """How compiled kernels are declared."""
 
-import atexit
-import os
-import shutil
-import tempfile
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -12,29 +8,16 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from skatter.kernel_cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def _start_from(compiled: str) -> None:
-    """Numba ignores a cache that it cannot write to, such as a container's, so work on a private copy."""
-    copy = tempfile.mkdtemp(prefix="skatter-kernels-")
-    atexit.register(shutil.rmtree, copy, ignore_errors=True)
-    shutil.copytree(compiled, copy, copy_function=shutil.copyfile, dirs_exist_ok=True)
-    os.environ["NUMBA_CACHE_DIR"] = copy  # worker processes inherit it
-    numba.config.reload_config()
-
-
-if os.path.isdir(os.environ.get("SKATTER_KERNELS", "")) and "NUMBA_CACHE_DIR" not in os.environ:
-    _start_from(os.environ["SKATTER_KERNELS"])
 
 
 def kernel(function: Function) -> Function:
     """Compile with strict IEEE arithmetic, so that results do not depend on vector width."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no writable cache folder: compile in each process instead
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 @intrinsic

@@ -217,17 +217,3 @@ print(len(kernels) > 20, sorted(kernel.__name__ for kernel in kernels - loaded))
         [sys.executable, "-c", check, ROOT / "deploy" / "warm_cache.py"], capture_output=True, text=True
     )
     assert done.stdout == "True []\n", done.stderr
-
-
-def test_a_prebuilt_cache_is_used_and_never_written(tmp_path):
-    script = "from skatter.stats.tails import log_two_sided as f; f(1.0); print(f.stats.cache_hits.total())"
-
-    def hits(**settings):
-        env = {name: value for name, value in ENVIRONMENT.items() if name != "NUMBA_CACHE_DIR"} | settings
-        return subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True).stdout
-
-    assert hits(NUMBA_CACHE_DIR=str(tmp_path)) == "0\n"
-    built = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
-    assert hits(SKATTER_KERNELS=str(tmp_path)) == "1\n"
-    assert hits(SKATTER_KERNELS=str(tmp_path), NUMBA_CPU_NAME="generic") == "0\n"
-    assert built == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}

@@ -1,0 +1,107 @@
+"""Where kernels' machine code is kept between runs.
+
+Numba's own cache looks only at the file that defines a function, so it serves old code after a callee
+in another file has changed. It also numbers its files through an index, which two processes that
+compile at once can leave pointing at each other's code. Here a file is named by all that decided it.
+"""
+
+import hashlib
+import os
+import pickle
+import re
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import compiler, serialize
+
+PACKAGE = Path(__file__).parent
+IMPORTS = re.compile(rb"^from (skatter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+CHECKSUM_BYTES = 32
+
+
+@cache
+def _source(module: str) -> bytes:
+    """Empty for a name that is not a module of this package."""
+    with suppress(OSError):
+        return PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+    return b""
+
+
+@cache
+def _imported_by(module: str) -> list[str]:
+    names = []
+    for parent, members in IMPORTS.findall(_source(module)):
+        names += [parent, *(parent + b"." + member for member in re.findall(rb"\w+", members))]
+    return [name.decode() for name in names if _source(name.decode())]
+
+
+@cache
+def sources_digest(module: str) -> str:
+    """A hash of a module and of all that it imports from skatter: every callee and every constant."""
+    reached = [module]
+    for name in reached:
+        reached += [other for other in dict.fromkeys(_imported_by(name)) if other not in reached]
+    return hashlib.sha256(b"".join(map(_source, sorted(reached)))).hexdigest()
+
+
+def _own_folders() -> list[Path]:
+    """New code goes to the first of these that takes it."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, "skatter")]
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [PACKAGE / "__pycache__" / "kernels", Path(home, "skatter")]
+
+
+def _prebuilt_folders() -> list[Path]:
+    return [Path(folder, "skatter")] if (folder := os.environ.get("SKATTER_KERNELS")) else []
+
+
+class KernelCache:
+    """Stands in for the cache of a Numba dispatcher."""
+
+    cache_path = None
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        # Hashed now, since an upgrade may replace the files while this process runs.
+        self._sources = sources_digest(function.__module__)
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        arguments = tuple(getattr(signature, "args", signature))
+        toolchain = numba.__version__, sys.implementation.cache_tag, numba.config.BOUNDSCHECK
+        key = repr((self._sources, arguments, codegen.magic_tuple(), toolchain))
+        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        name = self._file_name(signature, context.codegen())
+        for folder in (*_prebuilt_folders(), *_own_folders()):
+            with suppress(OSError):
+                data = (folder / name).read_bytes()
+                checksum, code = data[:CHECKSUM_BYTES], data[CHECKSUM_BYTES:]
+                if hashlib.sha256(code).digest() == checksum:
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(code))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """With no folder to write to, each process compiles for itself."""
+        if compiled.library.has_dynamic_globals:  # it holds addresses of this process
+            return
+        name = self._file_name(signature, compiled.codegen)
+        code = serialize.dumps(compiled._reduce())
+        for folder in _own_folders():
+            partial = folder / f"{uuid.uuid4().hex}.partial"
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(hashlib.sha256(code).digest() + code)
+                partial.replace(folder / name)
+                return
+            except OSError:
+                with suppress(OSError):
+                    partial.unlink()

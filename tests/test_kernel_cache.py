@@ -1,0 +1,83 @@
+"""Machine code is reused when it is right, and only then."""
+
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.cohorts import ROOT
+from tests.processes import ENVIRONMENT
+
+CALLEE = """from skatter.kernel import kernel
+
+STEP = 1
+
+@kernel
+def inner(x):
+    return x + 1
+"""
+CALLER = """from skatter.callee import STEP, inner
+from skatter.kernel import kernel
+
+@kernel
+def outer(x):
+    return 10 * inner(x) + STEP
+"""
+
+
+@pytest.fixture
+def copy(tmp_path):
+    """An installed copy of the package, with a kernel that calls one in another file."""
+    package = shutil.copytree(ROOT / "skatter", tmp_path / "skatter", ignore=lambda *_: ["__pycache__"])
+    (package / "callee.py").write_text(CALLEE)
+    (package / "caller.py").write_text(CALLER)
+    return package
+
+
+def start(copy, argument="1", **settings):
+    script = f"from skatter.caller import outer; print(outer({argument}), outer.stats.cache_hits.total())"
+    environment = {name: value for name, value in ENVIRONMENT.items() if name != "NUMBA_CACHE_DIR"} | settings
+    return subprocess.Popen(
+        [sys.executable, "-B", "-c", script],
+        cwd=copy.parent,
+        env=environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def result_and_hits(copy, argument="1", **settings):
+    return start(copy, argument, **settings).communicate()[0].split()
+
+
+def test_an_upgrade_of_a_callee_or_a_constant_reaches_its_callers(copy):
+    assert result_and_hits(copy) == ["21", "0"]
+    assert result_and_hits(copy) == ["21", "1"]
+    (copy / "callee.py").write_text(CALLEE.replace("x + 1", "x + 2"))
+    assert result_and_hits(copy) == ["31", "0"]
+    (copy / "callee.py").write_text(CALLEE.replace("STEP = 1", "STEP = 2"))
+    assert result_and_hits(copy) == ["22", "0"]
+
+
+def test_processes_that_start_together_keep_each_signature_apart(copy):
+    wanted = {"1": "21", "1.5": "26.0", "1j": "(11+10j)"}
+    for hits in "01":
+        together = [start(copy, argument) for argument in wanted]
+        assert [own.communicate()[0].split() for own in together] == [[r, hits] for r in wanted.values()]
+
+
+def test_a_cut_file_is_compiled_again(copy):
+    result_and_hits(copy)
+    for path in copy.rglob("*.bin"):
+        path.write_bytes(path.read_bytes()[:-100])
+    assert result_and_hits(copy) == ["21", "0"]
+
+
+def test_a_prebuilt_cache_is_used_and_never_written(copy, tmp_path):
+    prebuilt = tmp_path / "prebuilt"
+    assert result_and_hits(copy, NUMBA_CACHE_DIR=str(prebuilt)) == ["21", "0"]
+    built = {path: path.stat().st_mtime_ns for path in prebuilt.rglob("*")}
+    assert result_and_hits(copy, SKATTER_KERNELS=str(prebuilt)) == ["21", "1"]
+    assert result_and_hits(copy, SKATTER_KERNELS=str(prebuilt), NUMBA_CPU_NAME="generic") == ["21", "0"]
+    assert built == {path: path.stat().st_mtime_ns for path in prebuilt.rglob("*")}
