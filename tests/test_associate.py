@@ -139,10 +139,11 @@ def test_rare_and_common(case, form):
 
     rng = np.random.default_rng(0)
     shares = np.linspace(0, 1, 5)
+    parts = balanced(parts)  # before the projection, and not again after it
     for test, (moved, fixed) in ((f"{form}-a", parts), (f"{form}-a-reverse", parts[::-1])):
         root = np.sqrt(case.model.d)[:, None]
         moved = moved - fixed @ np.linalg.lstsq(root * case.model.adjusted(fixed), root * moved)[0]
-        summaries = [case.model.summary(g) for g in balanced([moved, fixed])]
+        summaries = [case.model.summary(g) for g in (moved, fixed)]
         draws = [
             np.append(u @ u, rng.standard_normal((200_000, len(u))) ** 2 @ np.linalg.eigvalsh(v))
             for u, v in summaries

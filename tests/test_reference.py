@@ -14,9 +14,6 @@ from skatter.cli.main import app
 from tests import dense
 from tests.cohorts import SHARED
 
-# Two expected values are wrong. Each is checked here or in test_tails.py by other means.
-DISPUTED = {("more-qt", "GENE04", "skat-a"), ("formats-raremetal", "GENE5", "burden")}
-
 
 def read(path):
     with open(path, newline="") as file:
@@ -45,11 +42,10 @@ def test_expected_values(folder, case, tmp_path, monkeypatch):
     wanted = [row for row in read("expected.tsv") if row["case"] == case["case"]]
     assert wanted
     for row in wanted:
-        if (row["case"], row["set"], row["test"]) not in DISPUTED:
-            got, want = (
-                float(text.replace("NA", "nan")) for text in (found[row["set"], row["test"]], row["mlog10p"])
-            )
-            assert got == pytest.approx(want, abs=float(row["tolerance"]), nan_ok=True), row
+        got, want = (
+            float(text.replace("NA", "nan")) for text in (found[row["set"], row["test"]], row["mlog10p"])
+        )
+        assert got == pytest.approx(want, abs=float(row["tolerance"]), nan_ok=True), row
 
 
 def test_a_constant_covariate_is_dropped_where_r_skat_keeps_a_spurious_direction(shared, client):

@@ -123,17 +123,19 @@ def adaptive(trial: Trial, form: str, reverse: bool = False) -> Outcome:
     after = before - link @ link.T
     if np.trace(after) <= EXPLAINED * np.trace(before):
         return scores.skat(kept)
+    # Each part is scaled by its size before the projection, and not again after it, as in R SKAT.
+    unmoved = kept.covariance.matrix
     least, log_p = _least_of_shares(
-        _standardised(left, after), _standardised(kept.values, kept.covariance.matrix)
+        _scaled_part(left, after, float(np.linalg.norm(before))),
+        _scaled_part(kept.values, unmoved, float(np.linalg.norm(unmoved))),
     )
     return Outcome(log_p, -least / math.log(10), calibrated.calibration)
 
 
-def _standardised(values: Array, covariance: Array) -> tuple[float, Array]:
-    """A part's statistic and eigenvalues, scaled so that the eigenvalues' squares add to 1."""
+def _scaled_part(values: Array, covariance: Array, size: float) -> tuple[float, Array]:
+    """A part's statistic and eigenvalues, in units of `size`."""
     eigenvalues = np.linalg.eigvalsh(covariance)
     eigenvalues = eigenvalues[eigenvalues > ROUNDING * eigenvalues.sum()]
-    size = np.linalg.norm(eigenvalues)
     return float(values @ values / size), eigenvalues / size
 
 
