@@ -15,7 +15,7 @@ test: .venv/installed-dev
 
 # Starts SLURM's daemons on loopback and stops them. It installs no system package; it names any that is missing.
 test-slurm: .venv/installed-dev
-	$(BIN)/pytest -m slurm tests/test_slurm.py
+	$(BIN)/pytest -m slurm tests/engine/test_slurm.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

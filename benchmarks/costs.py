@@ -12,9 +12,9 @@ from scipy import sparse
 
 import skatter
 from benchmarks.timing import COHORT_HELP, SKATTER, scan_command, store_of, timed, warm_up
-from skatter.cluster.pool import Pool
-from skatter.stats import covariance
+from skatter.engine.cluster.pool import Pool
 from skatter.stats.association.registry import TESTS
+from skatter.stats.distributions import covariance
 
 KERNELS = ("skat-ibs", "skat-quadratic")
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from skatter import commands
 from skatter.io.folder import Folder, Location
-from skatter.io.results import as_dataframe
-from skatter.io.run_folder import RunFolder
+from skatter.io.runs.results import as_dataframe
+from skatter.io.runs.run_folder import RunFolder
 
 if TYPE_CHECKING:
     import pandas

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from skatter.cluster.pool import Pool
+from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder, Location
-from skatter.io.run_folder import RunFolder
+from skatter.io.runs.run_folder import RunFolder
 
 WHERE = ("workers", "scheduler", "cluster", "client")
 
@@ -21,9 +21,9 @@ def _report(run: RunFolder) -> None:
 
 
 def import_(genotypes: Any, out: Location, hard_calls: bool, overwrite: bool, **where: Any) -> None:
+    from skatter.importing.run import import_store
     from skatter.io.readers.registry import reader_for
     from skatter.scan.cohort import as_sequence
-    from skatter.scan.importing import import_store
 
     readers = [reader_for(item, hard_calls) for item in as_sequence(genotypes)]
     with _pool(where) as pool:

@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
-from skatter.io.codings import design_columns, read_covariate, read_trait
-from skatter.io.results import RESULTS, as_dataframe, p_columns, table_of
-from skatter.io.tables import open_table
+from skatter.io.runs.results import RESULTS, as_dataframe, p_columns, table_of
+from skatter.io.tables.codings import design_columns, read_covariate, read_trait
+from skatter.io.tables.table import open_table
 from skatter.scan.options import ScanOptions
 from skatter.stats.association.registry import CAUCHY, across_masks, rows_for, run_tests
-from skatter.stats.calls import Calls
-from skatter.stats.columns import Columns
-from skatter.stats.gene import Gene, Variants
-from skatter.stats.null import Design, Null, calibration_for, fit_binary, fit_linear, too_few_cases
+from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.columns import Columns
+from skatter.stats.genotypes.gene import Gene, Variants
+from skatter.stats.genotypes.weights import FORMS, Weights
+from skatter.stats.models.null import Design, Null, calibration_for, fit_binary, fit_linear, too_few_cases
 from skatter.stats.settings import Settings
-from skatter.stats.weights import FORMS, Weights
 
 logger = logging.getLogger(__name__)
 

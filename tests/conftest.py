@@ -9,7 +9,7 @@ from distributed import Client
 from hypothesis import HealthCheck, settings
 
 import skatter
-from skatter.cluster.local import local_cluster
+from skatter.engine.cluster.local import local_cluster
 from tests.cohorts import ROOT, SHARED, Cohort
 
 settings.register_profile(

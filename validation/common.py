@@ -13,8 +13,8 @@ from skatter.scan.sharing import Sites, summary_of
 from skatter.simulate.panel import Panel
 from skatter.stats.association.meta import META_TESTS, MetaTrial
 from skatter.stats.association.registry import attempt, run_tests
-from skatter.stats.gene import Gene, Variants
-from skatter.stats.null import Design, calibration_for, fit_binary, fit_linear
+from skatter.stats.genotypes.gene import Gene, Variants
+from skatter.stats.models.null import Design, calibration_for, fit_binary, fit_linear
 from skatter.stats.settings import Settings
 
 # Lee et al. (2013), Table 1: (samples, cases) of each study, and each scenario's covariate counts.

@@ -8,9 +8,9 @@ from scipy import optimize, special
 
 from skatter.simulate.panel import calls_of
 from skatter.simulate.traits import Architecture, Sampling, draw_people
-from skatter.stats.calls import Calls
+from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.weights import Weights
 from skatter.stats.settings import Settings
-from skatter.stats.weights import Weights
 from validation import published
 from validation.common import (
     LEE_GRID,

@@ -11,7 +11,7 @@ from collections import Counter
 import numpy as np
 from scipy import stats
 
-from skatter.stats.covariance import whitening
+from skatter.stats.distributions.covariance import whitening
 
 
 class Deals:

@@ -8,14 +8,14 @@ import numpy as np
 
 from skatter.simulate.panel import calls_of
 from skatter.simulate.traits import Sampling, draw_people
-from skatter.stats import scores
 from skatter.stats.association.kernels import under_kernel
 from skatter.stats.association.meta import DEFAULT_META_TESTS
 from skatter.stats.association.rare_common import COMMON_WEIGHTS
 from skatter.stats.association.registry import TESTS
+from skatter.stats.association.trial import Trial
+from skatter.stats.calibration import scores
+from skatter.stats.genotypes.weights import Weights
 from skatter.stats.settings import Settings
-from skatter.stats.trial import Trial
-from skatter.stats.weights import Weights
 from validation.common import (
     LEE_GRID,
     META_COVARIATES,

@@ -206,7 +206,7 @@ def meta(
 
 def status(directory: RunDirectory) -> None:
     """Say how far a run has got."""
-    from skatter.io.run_folder import RunFolder
+    from skatter.io.runs.run_folder import RunFolder
 
     found = RunFolder(directory).status()
     print(f"{found['kind']} {found['state']}: {found['done']:,} of {found['parts']:,} parts done")
@@ -223,7 +223,7 @@ def report(
     ] = None,
 ) -> None:
     """Write report.html for a finished run."""
-    from skatter.io.run_folder import RunFolder
+    from skatter.io.runs.run_folder import RunFolder
     from skatter.report.page import write_report
 
     write_report(RunFolder(directory), plots)

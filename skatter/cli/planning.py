@@ -174,8 +174,8 @@ def power(
     from skatter.simulate.panel import Panel
     from skatter.simulate.power import TESTS, PlannedStudy, samples_needed
     from skatter.simulate.traits import Architecture
+    from skatter.stats.genotypes.weights import FORMS, Weights
     from skatter.stats.settings import Settings
-    from skatter.stats.weights import FORMS, Weights
 
     kind = None if plot == "none" else check_format(plot.rpartition(".")[2], "--plot")
     rule = Weights.parse(weights)

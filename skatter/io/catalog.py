@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array, expand_ranges
 from skatter.io.genome import chromosome, may_be_haploid
-from skatter.io.numbers import Blame
 from skatter.io.samples import join_text, positions_in
 from skatter.io.store.store import Store
-from skatter.io.text import TEXT, clip
-from skatter.io.text_index import TextIndex
+from skatter.io.text.index import TextIndex
+from skatter.io.text.lines import TEXT, clip
+from skatter.io.text.numbers import Blame
 
 logger = logging.getLogger(__name__)
 

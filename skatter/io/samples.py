@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.text import TEXT, clip
+from skatter.io.text.lines import TEXT, clip
 
 
 def join_text(left: pa.Array, right: pa.Array, glue: str) -> pa.Array:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from skatter.arrays import Array, owners
-from skatter.io.summaries import SetSummary
-from skatter.stats.gene import LIMIT_SLACK
-from skatter.stats.pooling import Contribution, pooled_frequency
+from skatter.io.runs.summaries import SetSummary
+from skatter.stats.association.pooling import Contribution, pooled_frequency
+from skatter.stats.genotypes.gene import LIMIT_SLACK
 
 UNKNOWN_ALLELES = ("0", ".")
 

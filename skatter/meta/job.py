@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from skatter.engine.run import Job, PlannedSet
 from skatter.errors import InputError
-from skatter.io.results import META_RESULTS, STUDY_EFFECTS, Row, p_columns
-from skatter.io.summaries import SummaryPart
+from skatter.io.runs.results import META_RESULTS, STUDY_EFFECTS, Row, p_columns
+from skatter.io.runs.summaries import SummaryPart
+from skatter.io.sets.masks import Selection
 from skatter.meta.alignment import align
 from skatter.meta.studies import Study
-from skatter.scan.engine import Job, PlannedSet
-from skatter.scan.masks import Selection
 from skatter.stats.association.meta import META_TESTS, MetaTrial, heterogeneity, study_effects
 from skatter.stats.association.registry import attempt
-from skatter.stats.scores import Outcome
+from skatter.stats.calibration.scores import Outcome
 
 OpenParts = dict[tuple[str, int], SummaryPart]
 

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from skatter.cluster.pool import Pool
+from skatter.engine.cluster.pool import Pool
+from skatter.engine.notes import taking_notes
+from skatter.engine.run import Engine, balanced_parts, encode_plan
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location, fingerprint
 from skatter.io.genome import genome_rank
 from skatter.io.lock import locked
-from skatter.io.run_folder import Request, RunFolder
-from skatter.io.text import clip
+from skatter.io.runs.run_folder import Request, RunFolder
+from skatter.io.sets.masks import choose_masks
+from skatter.io.text.lines import clip
 from skatter.meta.job import MetaJob
 from skatter.meta.studies import Study, matched_traits, shared_masks
-from skatter.scan.engine import Engine, balanced_parts, encode_plan
-from skatter.scan.masks import choose_masks
-from skatter.scan.notes import taking_notes
 from skatter.scan.options import as_list, as_numbers, frequency_limits
 from skatter.stats.association.meta import DEFAULT_META_TESTS, META_TESTS
 from skatter.stats.association.registry import chosen_tests
+from skatter.stats.genotypes.weights import FORMS, Weights
 from skatter.stats.settings import DEFAULT_RHOS, Settings
-from skatter.stats.weights import FORMS, Weights
 
 logger = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location, fingerprint
-from skatter.io.metaskat import SUFFIX, MetaSkatFiles
-from skatter.io.run_folder import MANIFEST, RunFolder, digest
-from skatter.io.summaries import INDEX, SetSummary, SummaryPart, read_index
-from skatter.scan.masks import EVERYTHING, Masks
+from skatter.io.runs.metaskat import SUFFIX, MetaSkatFiles
+from skatter.io.runs.run_folder import MANIFEST, RunFolder, digest
+from skatter.io.runs.summaries import INDEX, SetSummary, SummaryPart, read_index
+from skatter.io.sets.masks import EVERYTHING, Masks
 
 logger = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.genome import genome_rank
-from skatter.io.results import read_table
-from skatter.io.run_folder import RunFolder
+from skatter.io.runs.results import read_table
+from skatter.io.runs.run_folder import RunFolder
 from skatter.report import charts
 from skatter.report.charts import Chart
 

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from skatter.io.run_folder import RunFolder
+from skatter.io.runs.run_folder import RunFolder
 from skatter.report import charts
 from skatter.report.figures import as_image, check_format
 from skatter.report.findings import COLUMNS, Panel, panels, q_strengths, top_set_charts

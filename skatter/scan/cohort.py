@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from skatter.arrays import Array, offsets_of
-from skatter.cluster.pool import Pool
+from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
+from skatter.importing.run import import_store, source_fingerprint
 from skatter.io.catalog import Catalog
 from skatter.io.folder import Folder
 from skatter.io.readers.base import Reader
 from skatter.io.readers.registry import reader_for
-from skatter.io.run_folder import digest
+from skatter.io.runs.run_folder import digest
 from skatter.io.samples import Samples
 from skatter.io.store.dataset import unchanged_source
 from skatter.io.store.segments import site_table
 from skatter.io.store.store import Store, is_store
-from skatter.scan.importing import import_store, source_fingerprint
-from skatter.stats.calls import Calls
+from skatter.stats.genotypes.calls import Calls
 
 logger = logging.getLogger(__name__)
 

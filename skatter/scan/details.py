@@ -2,10 +2,10 @@
 
 import logging
 
+from skatter.engine.run import Engine, Job, Ticket, job_for
 from skatter.errors import InputError
-from skatter.io.results import LEAVE_ONE_OUT, VARIANTS, Row, table_of, write_tables
-from skatter.io.text import clip
-from skatter.scan.engine import Engine, Job, Ticket, job_for
+from skatter.io.runs.results import LEAVE_ONE_OUT, VARIANTS, Row, table_of, write_tables
+from skatter.io.text.lines import clip
 from skatter.scan.job import ScanJob
 
 logger = logging.getLogger(__name__)

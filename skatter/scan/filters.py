@@ -9,10 +9,10 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
-from skatter.io.records import read_names, records
 from skatter.io.sets.annotations import no_variant_matches
 from skatter.io.sets.regions import parse_regions, read_bed
-from skatter.io.text import TEXT, Lines, clip
+from skatter.io.text.lines import TEXT, Lines, clip
+from skatter.io.text.records import read_names, records
 from skatter.scan.members import Members
 from skatter.scan.options import ScanOptions, is_file
 

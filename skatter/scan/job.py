@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.engine.run import Job, PlannedSet
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.genome import chromosome
-from skatter.io.results import RESULTS, VARIANTS, Row, p_columns
+from skatter.io.runs.results import RESULTS, VARIANTS, Row, p_columns
+from skatter.io.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
+from skatter.io.sets.masks import Selection
 from skatter.io.store.store import Store
-from skatter.io.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
 from skatter.scan.cohort import Cohort, Subset
-from skatter.scan.engine import Job, PlannedSet
-from skatter.scan.masks import Selection
 from skatter.scan.models import EVERYWHERE, decode, decode_null
 from skatter.scan.sharing import Sites, summary_of
 from skatter.stats.association.registry import CAUCHY, across_masks, run_tests
-from skatter.stats.gene import Counts, Gene, Variants
-from skatter.stats.null import Null
-from skatter.stats.scores import Outcome
-from skatter.stats.tails import log_two_sided
-from skatter.stats.trial import Trial
+from skatter.stats.association.trial import Trial
+from skatter.stats.calibration.scores import Outcome
+from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.genotypes.gene import Counts, Gene, Variants
+from skatter.stats.models.null import Null
 
 # For one trait: each selection's counts and outcomes.
 Findings = list[tuple[Counts, list[Outcome]]]

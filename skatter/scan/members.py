@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.engine.meanwhile import meanwhile
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.genome import chromosome
@@ -17,9 +18,8 @@ from skatter.io.sets.consequences import is_vcf, read_consequences
 from skatter.io.sets.files import read_sets
 from skatter.io.sets.listing import Listing, Regions
 from skatter.io.sets.regions import sliding_windows
-from skatter.io.tables import as_text
-from skatter.io.text import TEXT, clip
-from skatter.scan.meanwhile import meanwhile
+from skatter.io.tables.table import as_text
+from skatter.io.text.lines import TEXT, clip
 from skatter.scan.options import ScanOptions
 
 logger = logging.getLogger(__name__)

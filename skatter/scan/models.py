@@ -10,11 +10,11 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.codings import design_columns
+from skatter.io.tables.codings import design_columns
 from skatter.scan.cohort import Cohort, Subset
 from skatter.scan.options import ScanOptions
 from skatter.scan.phenotypes import Phenotypes
-from skatter.stats.null import Design, Null, fit_binary, fit_linear, rank_normal
+from skatter.stats.models.null import Design, Null, fit_binary, fit_linear, rank_normal
 
 logger = logging.getLogger(__name__)
 

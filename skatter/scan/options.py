@@ -10,11 +10,11 @@ from typing import Any
 from skatter.errors import InputError
 from skatter.io.folder import Location, fingerprint, is_url
 from skatter.io.genome import NON_PAR
-from skatter.io.run_folder import digest
-from skatter.io.tables import expand_names
+from skatter.io.runs.run_folder import digest
+from skatter.io.tables.table import expand_names
 from skatter.stats.association.registry import rows_for
+from skatter.stats.genotypes.weights import FORMS, Weights
 from skatter.stats.settings import DEFAULT_RHOS, Settings
-from skatter.stats.weights import FORMS, Weights
 
 CHOICES = {
     "calibration": ("auto", "asymptotic", "small-sample", "saddlepoint"),

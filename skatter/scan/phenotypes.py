@@ -7,13 +7,13 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.codings import Covariate, Trait, is_free_text, read_covariate, read_males, read_trait
 from skatter.io.folder import Location
-from skatter.io.loco import Predictions, prediction_files
 from skatter.io.samples import Samples
-from skatter.io.tables import Loaded, Table, open_table, read_sample_list
+from skatter.io.tables.codings import Covariate, Trait, is_free_text, read_covariate, read_males, read_trait
+from skatter.io.tables.loco import Predictions, prediction_files
+from skatter.io.tables.table import Loaded, Table, open_table, read_sample_list
 from skatter.scan.options import ScanOptions
-from skatter.stats.null import calibration_for, too_few_cases
+from skatter.stats.models.null import calibration_for, too_few_cases
 
 logger = logging.getLogger(__name__)
 

@@ -10,20 +10,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array, expand_ranges, offsets_of
+from skatter.engine.run import balanced_parts
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.genome import NON_PAR, genome_rank
 from skatter.io.sets.annotations import read_frequencies, read_scores, read_weights
-from skatter.scan.engine import balanced_parts
+from skatter.io.sets.masks import Masks, choose_masks, spelled_as_in
 from skatter.scan.filters import filtered
-from skatter.scan.masks import Masks, choose_masks, spelled_as_in
 from skatter.scan.members import Members
 from skatter.scan.options import ScanOptions
 from skatter.scan.phenotypes import Phenotypes
 from skatter.stats.association.registry import rows_for
-from skatter.stats.covariance import DENSE_LIMIT
+from skatter.stats.distributions.covariance import DENSE_LIMIT
+from skatter.stats.genotypes.weights import Weights
 from skatter.stats.settings import Settings
-from skatter.stats.weights import Weights
 
 logger = logging.getLogger(__name__)
 

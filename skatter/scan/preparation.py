@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.cluster.pool import Pool
+from skatter.engine.cluster.pool import Pool
+from skatter.engine.meanwhile import meanwhile
+from skatter.engine.notes import Notes
+from skatter.engine.run import encode_plan
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.readers.vcf import VcfReader, open_vcf
-from skatter.io.results import tsv_header, tsv_rows
-from skatter.io.run_folder import Request, RunFolder, digest
+from skatter.io.runs.results import tsv_header, tsv_rows
+from skatter.io.runs.run_folder import Request, RunFolder, digest
 from skatter.io.sets.consequences import consequence_field
 from skatter.io.store.store import Store
 from skatter.scan.cohort import Cohort, Source, open_sources, shared_samples
-from skatter.scan.engine import encode_plan
 from skatter.scan.filters import named_variants
-from skatter.scan.meanwhile import meanwhile
 from skatter.scan.members import Members, annotations_are_vcf, read_members
 from skatter.scan.models import fit_models
-from skatter.scan.notes import Notes
 from skatter.scan.options import ScanOptions
 from skatter.scan.phenotypes import Phenotypes, read_phenotypes
 from skatter.scan.plan import Plan, make_plan

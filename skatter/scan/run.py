@@ -3,18 +3,18 @@
 import logging
 from typing import Any
 
-from skatter.cluster.pool import Pool
+from skatter.engine.cluster.pool import Pool
+from skatter.engine.notes import taking_notes
+from skatter.engine.run import Engine
 from skatter.io.folder import fingerprint
 from skatter.io.lock import locked
-from skatter.io.loco import prediction_files
-from skatter.io.run_folder import Request, RunFolder
-from skatter.io.summaries import write_index
+from skatter.io.runs.run_folder import Request, RunFolder
+from skatter.io.runs.summaries import write_index
+from skatter.io.tables.loco import prediction_files
 from skatter.scan.cohort import Source, open_sources
 from skatter.scan.details import find_sets, write_details
-from skatter.scan.engine import Engine
 from skatter.scan.filters import names_in
 from skatter.scan.job import ScanJob
-from skatter.scan.notes import taking_notes
 from skatter.scan.options import ScanOptions
 from skatter.scan.plan import SECONDS_AN_ENTRY
 from skatter.scan.preparation import begin

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skatter.arrays import Array, offsets_of
-from skatter.io.summaries import SetSummary
-from skatter.scan.engine import Job
-from skatter.stats.calls import MAX_MISSING_RATE
-from skatter.stats.columns import Columns
-from skatter.stats.covariance import DENSE_LIMIT
-from skatter.stats.gene import Variants
-from skatter.stats.null import Null
-from skatter.stats.summary import sparse_factors
+from skatter.engine.run import Job
+from skatter.io.runs.summaries import SetSummary
+from skatter.stats.distributions.covariance import DENSE_LIMIT
+from skatter.stats.genotypes.calls import MAX_MISSING_RATE
+from skatter.stats.genotypes.columns import Columns
+from skatter.stats.genotypes.gene import Variants
+from skatter.stats.models.null import Null
+from skatter.stats.models.summary import sparse_factors
 
 BLOCK_ROWS = 512
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import Location, opened
-from skatter.stats.calls import Calls
-from skatter.stats.columns import Columns
+from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.columns import Columns
 
 MUTATION_RATE, RECOMBINATION_RATE = 1.5e-8, 1e-8
 ANCESTRIES = ("european", "admixed")

@@ -14,11 +14,11 @@ from skatter.arrays import Array
 from skatter.errors import InputError, Untestable
 from skatter.simulate.panel import Panel, calls_of
 from skatter.simulate.traits import COVARIATE_EFFECT, Architecture, Sampling, intercept_for
-from skatter.stats import scores
-from skatter.stats.gene import Gene, Variants
-from skatter.stats.null import MIN_CASES, Design, Null, calibration_for, fit_binary, fit_linear
+from skatter.stats.association.trial import Trial
+from skatter.stats.calibration import scores
+from skatter.stats.genotypes.gene import Gene, Variants
+from skatter.stats.models.null import MIN_CASES, Design, Null, calibration_for, fit_binary, fit_linear
 from skatter.stats.settings import Settings
-from skatter.stats.trial import Trial
 
 TESTS = ("burden", "skat", "skato")
 # Equally likely values of the simulator's covariates. Adjusting for them costs a case-control study power.

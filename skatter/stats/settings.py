@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.weights import Weights
+from skatter.stats.genotypes.weights import Weights
 
 DEFAULT_RHOS = (0.0, 0.01, 0.04, 0.09, 0.25, 0.5, 1.0)
 COLLAPSE_FROM, DEFAULT_COLLAPSE_MAC = 10_000, 10

@@ -26,7 +26,7 @@ from skatter.io.readers.base import (
     partition_count,
 )
 from skatter.io.samples import Samples
-from skatter.io.text import TEXT, WHITE_SPACE, Lines
+from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
 
 SMALLEST_VARIANT_BYTES = 20
 HAS_SAMPLE_IDS = 1 << 31

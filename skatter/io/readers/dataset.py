@@ -22,7 +22,7 @@ from skatter.io.readers.base import (
     unlike_reference,
 )
 from skatter.io.samples import Samples
-from skatter.io.text import TEXT
+from skatter.io.text.lines import TEXT
 
 logger = logging.getLogger(__name__)
 

@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 
 from skatter.errors import InputError
 from skatter.io.folder import opened
-from skatter.io.numbers import require_positions
 from skatter.io.readers.base import Entries, Partition, Reader, Record, entries_of, partition_count
 from skatter.io.samples import Samples
-from skatter.io.text import BLOCK_BYTES, MAX_LINE_BYTES, TEXT, WHITE_SPACE, Lines, decompressed
+from skatter.io.text.lines import BLOCK_BYTES, MAX_LINE_BYTES, TEXT, WHITE_SPACE, Lines, decompressed
+from skatter.io.text.numbers import require_positions
 
 FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"]
 BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]

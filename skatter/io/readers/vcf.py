@@ -24,7 +24,7 @@ from skatter.io.readers.base import (
     unlike_reference,
 )
 from skatter.io.samples import Samples
-from skatter.io.text import TEXT
+from skatter.io.text.lines import TEXT
 
 BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 LAST_POSITION = 2**31 - 1

@@ -10,10 +10,10 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.folder import Location
-from skatter.io.numbers import parse_numbers, require_numbers
-from skatter.io.records import read_records, records
 from skatter.io.sets.listing import Listing
-from skatter.io.text import Fields, Lines, clip
+from skatter.io.text.lines import Fields, Lines, clip
+from skatter.io.text.numbers import parse_numbers, require_numbers
+from skatter.io.text.records import read_records, records
 
 
 def read_annotations(location: Location, weight_column: int | None) -> Listing:

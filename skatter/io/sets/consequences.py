@@ -11,7 +11,7 @@ from skatter.errors import InputError
 from skatter.io.folder import Location
 from skatter.io.readers.vcf import checked_records, open_vcf
 from skatter.io.sets.listing import Listing
-from skatter.io.text import TEXT, decompressed
+from skatter.io.text.lines import TEXT, decompressed
 
 # Sequence Ontology terms, most severe first. Any other term ranks after these.
 SEVERITY = {

@@ -7,11 +7,11 @@ import pyarrow.compute as pc
 from skatter.io.catalog import Catalog
 from skatter.io.folder import Location
 from skatter.io.genome import chromosome, is_chromosome
-from skatter.io.numbers import PLAIN, require_numbers, require_positions
-from skatter.io.records import records
 from skatter.io.sets.listing import Listing, Regions
 from skatter.io.sets.regions import is_gene_model, read_bed, read_gene_model
-from skatter.io.text import Fields, Lines, clip
+from skatter.io.text.lines import Fields, Lines, clip
+from skatter.io.text.numbers import PLAIN, require_numbers, require_positions
+from skatter.io.text.records import records
 
 ROWS_LOOKED_AT = 50
 

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from skatter.arrays import Array, expand_ranges
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
-from skatter.io.numbers import require_positions
 from skatter.io.sets.listing import Regions
-from skatter.io.text import TEXT, Fields, Lines, clip
+from skatter.io.text.lines import TEXT, Fields, Lines, clip
+from skatter.io.text.numbers import require_positions
 
 GENE_FEATURES = ("gene", "ncRNA_gene", "pseudogene")
 MAX_WINDOWS = 50_000_000

@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 from skatter.arrays import Array
 from skatter.io.folder import Folder
 from skatter.io.readers.base import Entries, OfReference, Partition, Reader
-from skatter.io.text import TEXT
-from skatter.stats.calls import Calls
-from skatter.stats.columns import Columns
+from skatter.io.text.lines import TEXT
+from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.columns import Columns
 
 SEGMENT_ENTRIES, SEGMENT_VARIANTS = 1 << 22, 1 << 15
 SITE_COLUMNS = pa.schema(

@@ -13,10 +13,10 @@ from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.samples import Samples
 from skatter.io.store import chunks
-from skatter.io.text import TEXT
+from skatter.io.text.lines import TEXT
 from skatter.kernel import kernel
-from skatter.stats.calls import Calls
-from skatter.stats.columns import Columns
+from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.columns import Columns
 
 CACHED_CHUNKS = 24
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats import scores
 from skatter.stats.association.kernels import under_kernel
-from skatter.stats.covariance import whitening
-from skatter.stats.scores import Outcome, Scores
-from skatter.stats.tails import fisher, log_chi2_tail, log_two_sided
-from skatter.stats.trial import Region, Trial, shared
+from skatter.stats.association.trial import Region, Trial, shared
+from skatter.stats.calibration import scores
+from skatter.stats.calibration.scores import Outcome, Scores
+from skatter.stats.distributions.covariance import whitening
+from skatter.stats.distributions.tails import fisher, log_chi2_tail, log_two_sided
 
 
 @shared

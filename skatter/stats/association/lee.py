@@ -2,11 +2,11 @@
 
 import math
 
-from skatter.stats import scores
-from skatter.stats.refit import Refit
-from skatter.stats.scores import Outcome, Scores
-from skatter.stats.tails import log_two_sided
-from skatter.stats.trial import Trial
+from skatter.stats.association.trial import Trial
+from skatter.stats.calibration import scores
+from skatter.stats.calibration.scores import Outcome, Scores
+from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.models.refit import Refit
 
 FIRTH_BELOW = math.log(0.05)
 

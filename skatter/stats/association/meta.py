@@ -10,19 +10,19 @@ from scipy import special
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
-from skatter.stats import scores
-from skatter.stats.covariance import BlockCovariance
-from skatter.stats.pooling import (
+from skatter.stats.association.pooling import (
     Contribution,
     counts_log_p,
     pooled_carriers,
     pooled_covariance,
     pooled_frequency,
 )
-from skatter.stats.scores import Outcome, Scores
-from skatter.stats.tails import fisher, log_two_sided, two_sided_z
-from skatter.stats.trial import SMALLEST_WEIGHT
-from skatter.stats.weights import Weights
+from skatter.stats.association.trial import SMALLEST_WEIGHT
+from skatter.stats.calibration import scores
+from skatter.stats.calibration.scores import Outcome, Scores
+from skatter.stats.distributions.covariance import BlockCovariance
+from skatter.stats.distributions.tails import fisher, log_two_sided, two_sided_z
+from skatter.stats.genotypes.weights import Weights
 
 
 @dataclass(frozen=True)

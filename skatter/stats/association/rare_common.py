@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats import scores
 from skatter.stats.association.chen import score_test
-from skatter.stats.columns import Columns
-from skatter.stats.contour import central_tails, quantile
-from skatter.stats.covariance import DenseCovariance, whitening
-from skatter.stats.quadrature import integrate_under
-from skatter.stats.scores import Outcome, Scores
-from skatter.stats.skato import bounded, skat_log_p
-from skatter.stats.spectrum import ROUNDING, Spectrum
-from skatter.stats.summary import EXPLAINED
-from skatter.stats.tails import log_chi2_tail
-from skatter.stats.trial import Region, Trial, shared
-from skatter.stats.weights import Weights
+from skatter.stats.association.trial import Region, Trial, shared
+from skatter.stats.calibration import scores
+from skatter.stats.calibration.scores import Outcome, Scores
+from skatter.stats.distributions.contour import central_tails, quantile
+from skatter.stats.distributions.covariance import DenseCovariance, whitening
+from skatter.stats.distributions.quadrature import integrate_under
+from skatter.stats.distributions.skato import bounded, skat_log_p
+from skatter.stats.distributions.spectrum import ROUNDING, Spectrum
+from skatter.stats.distributions.tails import log_chi2_tail
+from skatter.stats.genotypes.columns import Columns
+from skatter.stats.genotypes.weights import Weights
+from skatter.stats.models.summary import EXPLAINED
 
 COMMON_WEIGHTS = Weights("beta", 0.5, 0.5)
 SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])

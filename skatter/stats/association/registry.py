@@ -7,9 +7,9 @@ from functools import partial
 
 from skatter.errors import InputError, Untestable
 from skatter.stats.association import acat, chen, kernels, lee, mist, rare_common
-from skatter.stats.scores import Outcome, joint_method
-from skatter.stats.tails import cauchy
-from skatter.stats.trial import Region, Trial
+from skatter.stats.association.trial import Region, Trial
+from skatter.stats.calibration.scores import Outcome, joint_method
+from skatter.stats.distributions.tails import cauchy
 
 logger = logging.getLogger(__name__)
 

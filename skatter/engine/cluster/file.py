@@ -1,0 +1,43 @@
+"""The YAML file given to --cluster."""
+
+from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
+
+from skatter.errors import InputError
+from skatter.io.folder import Location, opened
+
+
+def read_yaml(location: Location) -> list[Any]:
+    """The file's documents."""
+    import yaml
+
+    with opened(location) as file:
+        try:
+            return [document for document in yaml.safe_load_all(file) if document is not None]
+        except yaml.YAMLError as error:
+            line = f", line {mark.line + 1}" if (mark := getattr(error, "problem_mark", None)) else ""
+            raise InputError(
+                f"{location}{line}: this is not valid YAML ({getattr(error, 'problem', 'bad encoding')})"
+            ) from None
+
+
+def check_keys(
+    settings: Any, place: str, *, required: Iterable[str] = (), optional: Iterable[str] = ()
+) -> None:
+    known = [*required, *optional]
+    if not isinstance(settings, dict):
+        raise InputError(f"{place}: expected keys and values, such as {known[0]}")
+    if unknown := [key for key in settings if key not in known]:
+        raise InputError(f"{place}: there is no setting '{unknown[0]}'. The settings are {', '.join(known)}")
+    if absent := [key for key in required if key not in settings]:
+        raise InputError(f"{place}: the setting '{absent[0]}' is required")
+
+
+def require_extra(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"--cluster needs skatter's '{extra}' extra: in its source folder, pip install '.[{extra}]'"
+        ) from None

@@ -1,0 +1,112 @@
+"""Where a command's tasks run."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from skatter.engine.cluster.local import local_cluster
+from skatter.errors import InputError, RunError
+from skatter.io.folder import Location
+
+logger = logging.getLogger(__name__)
+
+WORTH_PROCESSES_SECONDS = 8.0
+# Dask's own profiler and monitors take turns with the one thread that does the work.
+QUIET_DASK = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.limit": "1h",
+    "distributed.worker.memory.monitor-interval": "500ms",
+    # Nearly all of a worker's memory is its task's, so pausing would free nothing and stall the run.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.target": False,
+    # Dask's default has the C library hand each gene's arrays back to the system, and fault them in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+}
+
+
+class Pool(ExitStack):
+    """The cluster starts only when there is work for it, and stops with the pool."""
+
+    def __init__(
+        self,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        cluster: Location | None = None,
+        client: Any = None,
+    ) -> None:
+        super().__init__()
+        given = {"workers": workers, "scheduler": scheduler, "cluster": cluster, "client": client}
+        if len(chosen := [name for name, value in given.items() if value is not None]) > 1:
+            raise InputError(f"--{chosen[0]} and --{chosen[1]} both say where to run; give one of them")
+        if workers is not None and workers < 1:
+            raise InputError(f"--workers must be at least 1, not {workers}")
+        self._workers, self._scheduler, self._client = workers, scheduler, client
+        self._remote = None
+        if cluster is not None:
+            from skatter.engine.cluster.remote import read_cluster_file
+
+            self._remote = read_cluster_file(cluster)
+        self._thread_client: Any = None
+
+    def __enter__(self) -> "Pool":
+        import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
+        from threadpoolctl import threadpool_limits
+
+        self.enter_context(threadpool_limits(1))
+        return self
+
+    def _connect(self, target: Any, **options: Any) -> Any:
+        from distributed import Client
+
+        try:
+            return self.enter_context(Client(target, set_as_default=False, **options))
+        except (OSError, TypeError, ValueError, RuntimeError) as error:
+            raise RunError(
+                f"cannot connect to the scheduler at {self._scheduler or target}: {error}"
+            ) from None
+
+    def start(self, seconds: float) -> Any:
+        """A client fit for about this much work."""
+        if self._client is not None:
+            return self._client
+        import dask
+        import distributed  # noqa: F401  (it adds its defaults to the configuration)
+        from dask.system import CPU_COUNT
+
+        if self._scheduler:
+            self._client = self._connect(self._scheduler)
+        elif self._remote:
+            target, options = self.enter_context(self._remote.started())
+            self._client = self._connect(target, **options)
+        else:
+            workers = self._workers or (CPU_COUNT if seconds > WORTH_PROCESSES_SECONDS else 0)
+            processes = 0 if workers == CPU_COUNT == 1 else workers
+            if not processes and self._thread_client:
+                return self._thread_client
+            self.enter_context(dask.config.set(QUIET_DASK))
+            client = self._connect(self.enter_context(local_cluster(processes)))
+            if not processes:
+                self._thread_client = client
+                return client
+            logger.info(f"Workers: {processes} on this machine", extra={"progress": True})
+            self._client = client
+        return self._client
+
+    def run(
+        self,
+        label: str | None,
+        function: Callable[..., Any],
+        tasks: Sequence[tuple[Any, ...]],
+        seconds: float,
+    ) -> list[Any]:
+        """Each task's result. A task may run more than once, so it must be safe to repeat."""
+        from skatter.engine.cluster.supervisor import Supervisor
+
+        return Supervisor(self.start(seconds), function, tasks).run(label) if tasks else []

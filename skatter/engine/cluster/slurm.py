@@ -1,0 +1,128 @@
+"""Workers as SLURM jobs, through dask-jobqueue."""
+
+import inspect
+import logging
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from skatter.engine.cluster.file import check_keys, require_extra
+from skatter.engine.cluster.local import LOOPBACK, dask_logs_kept_apart
+from skatter.errors import InputError
+
+ONE_BLAS_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1"
+SET_HERE = ("self", "scheduler", "name", "security", "protocol", "config_name", "base_class_kwargs")
+
+
+def walltime_seconds(walltime: Any, place: str) -> int:
+    # Unquoted, YAML reads 2:00:00 as a number, which SLURM would take for minutes.
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", walltime) if isinstance(walltime, str) else None
+    if not match:
+        raise InputError(f'{place}: write walltime in quotes, as "HH:MM:SS" or "D-HH:MM:SS"')
+    return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1)))
+
+
+def _jobqueue() -> Any:
+    """Importing it replaces the SIGINT handler with one that exits with status 0."""
+    handler = signal.getsignal(signal.SIGINT)
+    module = require_extra("dask_jobqueue", "slurm")
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
+    return module
+
+
+class Slurm:
+    def __init__(self, name: str, settings: dict[str, Any]) -> None:
+        check_keys(
+            settings,
+            name,
+            required=("kind", "maximum", "job"),
+            optional=("minimum", "scheduler", "key_directory"),
+        )
+        self.name = name
+        self.settings = settings
+        self.jobqueue = _jobqueue()
+        self.minimum = settings.get("minimum", 1)
+        self.maximum = settings["maximum"]
+        if not (
+            isinstance(self.minimum, int)
+            and isinstance(self.maximum, int)
+            and 0 <= self.minimum <= self.maximum > 0
+        ):
+            raise InputError(f"{name}: minimum and maximum are numbers of jobs, with minimum <= maximum")
+        classes = self.jobqueue.slurm.SLURMJob, self.jobqueue.core.Job
+        known = {key for own in classes for key in inspect.signature(own.__init__).parameters} - {
+            *SET_HERE,
+            "memory",
+            "walltime",
+        }
+        check_keys(settings["job"], f"{name}, job", required=("memory", "walltime"), optional=sorted(known))
+        check_keys(
+            settings.get("scheduler", {}), f"{name}, scheduler", optional=("host", "port", "interface")
+        )
+        self.seconds = walltime_seconds(settings["job"]["walltime"], name)
+
+    def job_options(self) -> dict[str, Any]:
+        """One single-threaded worker for each core. Each retires between 80% and 90% of the walltime."""
+        job = {"cores": 1, "job_name": "skatter", "death_timeout": 120, **self.settings["job"]}
+        lifetime = [
+            "--lifetime",
+            f"{0.85 * self.seconds:.0f}s",
+            "--lifetime-stagger",
+            f"{0.05 * self.seconds:.0f}s",
+        ]
+        hidden = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+        return job | {
+            "processes": job.get("processes", job["cores"]),
+            "job_script_prologue": [ONE_BLAS_THREAD, *job.get("job_script_prologue", [])],
+            "worker_extra_args": [*lifetime, *hidden, *job.get("worker_extra_args", [])],
+        }
+
+    @contextmanager
+    def started(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+        if not shutil.which("sbatch"):
+            raise InputError(
+                f"{self.name} describes a SLURM cluster, but sbatch is not on this machine's PATH"
+            )
+        scheduler = {
+            "dashboard_address": f"{LOOPBACK}:0",
+            "dashboard": False,
+            **self.settings.get("scheduler", {}),
+        }
+        keys = os.path.abspath(os.path.expanduser(self.settings.get("key_directory", ".")))
+        # The folder is private to the user, and holds this run's TLS keys for the workers to read.
+        with (
+            dask_logs_kept_apart(),
+            tempfile.TemporaryDirectory(
+                prefix=".skatter-tls-", dir=keys, ignore_cleanup_errors=True
+            ) as private,
+        ):
+            try:
+                cluster = self.jobqueue.SLURMCluster(
+                    security=True,
+                    shared_temp_directory=private,
+                    scheduler_options=scheduler,
+                    silence_logs=logging.CRITICAL,
+                    **self.job_options(),
+                )
+            except (ValueError, TypeError, RuntimeError) as error:
+                raise InputError(f"{self.name}: {error.__cause__ or error}") from None
+            with cluster:
+                self._try_a_job(cluster.job_script())
+                cluster.adapt(
+                    minimum_jobs=self.minimum, maximum_jobs=self.maximum, target_duration="30s", wait_count=30
+                )
+                yield cluster, {}
+
+    def _try_a_job(self, script: str) -> None:
+        """Adaptive scaling would retry a job that SLURM refuses for ever, and say nothing."""
+        trial = subprocess.run(["sbatch", "--test-only"], input=script, capture_output=True, text=True)
+        if trial.returncode:
+            raise InputError(f"{self.name}: SLURM refuses the job: {' '.join(trial.stderr.split())}")

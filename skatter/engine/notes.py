@@ -1,0 +1,68 @@
+"""Keeping what a run tells its user, for its log, its report and its resumption."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from skatter.engine.meanwhile import held_back
+from skatter.errors import InputError, RunError
+from skatter.io.runs.run_folder import MANIFEST, RunFolder
+from skatter.version import __version__
+
+package_logger = logging.getLogger("skatter")
+
+
+class Notes(logging.Handler):
+    def __init__(self, shown_from: int, others: list[logging.Handler]) -> None:
+        super().__init__()
+        self.records: list[logging.LogRecord] = []
+        self._shown_from, self._others = shown_from, others
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if held_back(record):
+            return
+        self.records.append(record)
+        if record.levelno >= self._shown_from:
+            for handler in self._others:
+                if record.levelno >= handler.level:
+                    handler.handle(record)
+
+    def lasting(self) -> list[tuple[int, str]]:
+        """Everything but progress."""
+        return [
+            (r.levelno, r.getMessage())
+            for r in self.records
+            if r.levelno >= logging.INFO and not hasattr(r, "progress")
+        ]
+
+    def lines(self) -> list[str]:
+        return [
+            f"{time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(r.created))} {r.levelname} {r.getMessage()}"
+            for r in self.records
+        ]
+
+
+@contextmanager
+def taking_notes(run: RunFolder | None) -> Iterator[Notes]:
+    """Records every message, while the caller's own logging sees just what it would have seen."""
+    own, level, propagate = package_logger.handlers, package_logger.level, package_logger.propagate
+    inherited = logging.getLogger().handlers if propagate else []
+    notes = Notes(
+        package_logger.getEffectiveLevel(),
+        [*own, *inherited] or [logging.lastResort or logging.NullHandler()],
+    )
+    package_logger.handlers, package_logger.propagate = [notes], False
+    package_logger.setLevel(min(logging.INFO, package_logger.getEffectiveLevel()))
+    ending = "finished"
+    try:
+        yield notes
+    except BaseException as error:
+        ending = f"stopped: {str(error) or type(error).__name__}"
+        raise
+    finally:
+        package_logger.handlers, package_logger.propagate = own, propagate
+        package_logger.setLevel(level)
+        with suppress(InputError, RunError):
+            if run and run.folder.exists(MANIFEST):
+                run.log([f"skatter {__version__}", *notes.lines(), ending])

@@ -1,0 +1,127 @@
+"""Import: genotype files into a store, in parallel, resuming where an earlier attempt stopped."""
+
+import json
+import logging
+import os
+from collections.abc import Sequence
+
+from skatter.engine.cluster.pool import Pool
+from skatter.errors import InputError
+from skatter.io.folder import PARTIAL, Folder, fingerprint
+from skatter.io.lock import LEASE, LOCK, locked
+from skatter.io.readers.base import Reader
+from skatter.io.runs.run_folder import digest
+from skatter.io.store import chunks
+from skatter.io.store.segments import convert_partition, finished_segments
+from skatter.io.store.store import Store, is_store
+from skatter.io.store.writer import ARRAYS, StoreWriter, pack
+
+logger = logging.getLogger(__name__)
+
+SOURCES = "sources.json"
+BYTES_A_SECOND = 10e6
+
+
+def source_fingerprint(reader: Reader) -> str:
+    if (dataset := getattr(reader, "dataset", None)) is not None:
+        from dask.base import tokenize
+
+        return digest([tokenize(dataset), reader.hard_calls])
+    if os.path.isdir(reader.path):
+        stats = [(os.path.relpath(name, reader.path), os.stat(name)) for name in reader.files()]
+        return digest([[(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats], reader.hard_calls])
+    return digest([[fingerprint(name, sample_large=True) for name in reader.files()], reader.hard_calls])
+
+
+def _clear(folder: Folder) -> None:
+    """The store stops being valid before any of it goes."""
+    folder.touch(f"{chunks.IMPORTING}/cleared")
+    for name in (chunks.METADATA, ".zgroup", ".zattrs"):
+        folder.remove(name)
+    for name in ARRAYS:
+        folder.remove_tree(name)
+    (folder / chunks.IMPORTING).remove_matching("", r"(?!cleared$).*")
+
+
+def _earlier_sources(folder: Folder) -> list[str] | None:
+    if store := Store.finished(folder):
+        return [source["fingerprint"] for source in store.attributes["sources"]]
+    try:
+        return json.loads(folder.read(f"{chunks.IMPORTING}/{SOURCES}"))
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overwrite: bool = False) -> Store:
+    prints = [source_fingerprint(reader) for reader in readers]
+    samples = readers[0].samples()
+    for reader in readers[1:]:
+        if not samples.same_as(reader.samples()):
+            raise InputError(
+                f"{reader.path} does not list the samples of {readers[0].path} in the same order. "
+                "Import each to its own store, and give scan both"
+            )
+    if not is_store(folder) and (
+        theirs := [n for n in folder.names() if n not in (LOCK, LEASE) and not PARTIAL.fullmatch(n)]
+    ):
+        raise InputError(
+            f"{folder} holds {theirs[0]} and is not a skatter store; choose an empty or new --out"
+        )
+    work = folder / chunks.IMPORTING
+    with locked(folder):
+        earlier = _earlier_sources(folder)
+        if earlier not in (None, prints) and not overwrite:
+            raise InputError(
+                f"{folder} holds other genotypes, or these have changed. Choose another --out, "
+                "or pass --overwrite"
+            )
+        if overwrite or not Store.finished(folder):
+            parts = [
+                (file, reader, partition)
+                for file, reader in enumerate(readers)
+                for partition in reader.partitions(len(samples))
+            ]
+            plan = json.dumps([partition for _, _, partition in parts]).encode()
+            if (
+                overwrite
+                or earlier is None
+                or not work.exists("partitions.json")
+                or work.read("partitions.json") != plan
+            ):
+                _clear(folder)
+                work.write("partitions.json", plan)
+                work.write(SOURCES, json.dumps(prints).encode())
+            tasks = [
+                (work, k, reader, partition, len(samples)) for k, (_, reader, partition) in enumerate(parts)
+            ]
+            seconds = (
+                sum(os.path.getsize(name) for reader in readers for name in reader.files()) / BYTES_A_SECOND
+            )
+            if any(getattr(reader, "dataset", None) is not None for reader in readers):
+                for task in tasks:  # a dataset in memory is too large to travel in a task
+                    convert_partition(*task)
+            else:
+                pool.run("Reading", convert_partition, tasks, seconds)
+            segments = [(file, s) for k, (file, _, _) in enumerate(parts) for s in finished_segments(work, k)]
+            if sum(segment.last for _, segment in segments) < len(parts):
+                raise InputError(
+                    f"{folder}: the workers' output is not here; "
+                    "they must see the same folder as this command"
+                )
+            if not any(segment.records for _, segment in segments):
+                raise InputError(f"{readers[0].path} holds no variants")
+            writer = StoreWriter(folder, [segment for _, segment in segments])
+            packings = writer.packings()
+            pool.run("Packing", pack, [(folder, packing) for packing in packings], seconds)
+            sources = [
+                {"name": os.path.basename(reader.path), "fingerprint": mark}
+                for reader, mark in zip(readers, prints)
+            ]
+            writer.finish(samples, packings, [file for file, _ in segments], sources)
+        folder.remove_tree(chunks.IMPORTING)
+    store = Store(folder)
+    logger.info(
+        f"Store: {store.n_samples:,} samples and {store.n_variants:,} variants in {folder}",
+        extra={"progress": True},
+    )
+    return store

@@ -1,0 +1,233 @@
+"""The run folder: its manifest, its parts, and which files in it are skatter's."""
+
+import hashlib
+import json
+import re
+import time
+import zlib
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from skatter.errors import InputError
+from skatter.io.folder import Folder, Location
+from skatter.io.lock import is_locked
+from skatter.io.runs.results import read_table, write_table
+from skatter.version import __version__
+
+FORMAT, VERSION = "skatter-run", 1
+MANIFEST, LOG, FINISHED = "manifest.json", "run.log", "finished.json"
+OUTPUTS = r"(results|variants|leave_one_out)\.(tsv|parquet)|report\.html|top_sets\.parquet|finished\.json"
+# What a run writes, by subfolder. Nothing else is ever deleted.
+OWNED = {
+    "": OUTPUTS + r"|unmatched\.tsv",
+    "parts": r"\d{5}\.parquet",
+    "summaries": r"\d{5}\.parquet|index\.json",
+    "plots": r"\d{3,}-(manhattan|qq|variants|forest)-[A-Za-z0-9-]*\.(png|svg|pdf)",
+    "attempts": r"\d+-(\d+|all)-[0-9a-f]{32}",
+}
+SHARED_FILES = r"[0-9a-f]{16}-[\w.-]+"
+IMPORTS = r"genotypes-[0-9a-f]{16}\.zarr"
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def part_name(part: int) -> str:
+    return f"{part:05}.parquet"
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that decides a run's results. `inputs` maps each option to its files' fingerprints."""
+
+    kind: str
+    options: dict[str, Any]
+    inputs: dict[str, list[str]]
+    files: dict[str, list[str]]  # their names, which may change between attempts
+
+    @property
+    def id(self) -> str:
+        return digest([self.kind, self.options, self.inputs])
+
+    def changes_from(self, manifest: dict[str, Any]) -> list[str]:
+        if manifest["kind"] != self.kind:
+            return [f"it holds a {manifest['kind']}"]
+        options = json.loads(json.dumps(self.options))
+        changes = []
+        for name in sorted({*options, *manifest["options"]}):
+            if (now := options.get(name)) != (then := manifest["options"].get(name)):
+                changes.append(f"--{name.replace('_', '-')} was {_shown(then)} and is now {_shown(now)}")
+        for name in sorted({*self.inputs, *manifest["inputs"]}):
+            if self.inputs.get(name) != manifest["inputs"].get(name):
+                files = ", ".join(manifest["files"].get(name, [])) or "none"
+                changes.append(f"the {name.replace('_', '-')} input has changed (it was {files})")
+        return changes
+
+
+def _shown(value: Any) -> str:
+    return (
+        "the default"
+        if value is None
+        else ",".join(map(str, value))
+        if isinstance(value, list)
+        else str(value)
+    )
+
+
+class RunFolder:
+    def __init__(self, location: Location | Folder) -> None:
+        self.folder = location if isinstance(location, Folder) else Folder(location)
+
+    def __str__(self) -> str:
+        return str(self.folder)
+
+    def manifest(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads(self.folder.read(MANIFEST))
+            ours, version = manifest["format"] == FORMAT, manifest["format_version"]
+        except FileNotFoundError:
+            raise InputError(f"{self} holds no skatter run (it has no {MANIFEST})") from None
+        except (ValueError, KeyError, TypeError):
+            ours = False
+        if not ours:
+            raise InputError(
+                f"{self}/{MANIFEST} is damaged, or is not skatter's; move it, or choose another folder"
+            )
+        if version > VERSION:
+            raise InputError(f"{self} has run format {version}; upgrade skatter to read it")
+        return manifest
+
+    def resumable(self, request: Request, *, overwrite: bool) -> dict[str, Any] | None:
+        """The manifest of the same run, if the folder holds one whose shared files are sound."""
+        if not self.folder.exists(MANIFEST):
+            theirs = [
+                f"{inside}/{name}".lstrip("/")
+                for inside, pattern in OWNED.items()
+                for name in self.folder.names(inside)
+                if re.fullmatch(pattern, name)
+            ]
+            if theirs:
+                raise InputError(
+                    f"{self} holds {theirs[0]} but no {MANIFEST}, so it may not be skatter's; move it, "
+                    "or choose another --out"
+                )
+            return None
+        manifest = self.manifest()
+        if overwrite:
+            return None
+        if changes := request.changes_from(manifest):
+            raise InputError(
+                f"{self} holds a different run: {'; '.join(changes)}. Choose another --out, "
+                "or pass --overwrite"
+            )
+        try:
+            for name, checksum in manifest["shared"].items():
+                self.read_shared(name, checksum)
+        except InputError:
+            return None
+        return manifest
+
+    def write_shared(self, name: str, data: Any) -> int:
+        """A file that every worker reads: the plan, or a null model. Returns its checksum."""
+        self.folder.write(f"shared/{name}", data)
+        return zlib.crc32(data)
+
+    def read_shared(self, name: str, checksum: int) -> bytes:
+        with suppress(FileNotFoundError):
+            if zlib.crc32(data := self.folder.read(f"shared/{name}")) == checksum:
+                return data
+        raise InputError(f"{self}/shared/{name} is missing or damaged; run the same command again to redo it")
+
+    def begin(self, request: Request, contents: dict[str, Any], *, keep_imports: list[str]) -> dict[str, Any]:
+        """Replace any earlier run, now that the new one's inputs are known to be good."""
+        self.folder.remove(FINISHED)
+        for inside, pattern in OWNED.items():
+            self.folder.remove_matching(inside, pattern)
+        header = {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "skatter_version": __version__,
+            "id": request.id,
+        }
+        manifest: dict[str, Any] = header | vars(request) | contents
+        manifest["created"] = time.strftime("%Y-%m-%dT%H:%M:%S%z")
+        self.write_manifest(manifest)
+        self.folder.remove_matching(
+            "shared", "".join(f"(?!{re.escape(name)}$)" for name in manifest["shared"]) + SHARED_FILES
+        )
+        for name in self.folder.names():
+            if re.fullmatch(IMPORTS, name) and self.folder.path(name) not in keep_imports:
+                self.folder.remove_tree(name)
+        return json.loads(json.dumps(manifest))
+
+    def write_manifest(self, manifest: dict[str, Any]) -> None:
+        self.folder.write(MANIFEST, json.dumps(manifest, indent=1).encode())
+
+    def write_part(self, part: int, run_id: str, table: pa.Table, notes: dict[str, Any]) -> None:
+        labelled = table.replace_schema_metadata(
+            {"skatter": json.dumps({"id": run_id, "part": part, **notes})}
+        )
+        write_table(self.folder, f"parts/{part_name(part)}", labelled)
+
+    def read_part(self, part: int, run_id: str) -> tuple[pa.Table, dict[str, Any]] | None:
+        """None for a part that is absent, damaged or another run's."""
+        try:
+            table = read_table(self.folder, f"parts/{part_name(part)}")
+            notes = json.loads(table.schema.metadata[b"skatter"])
+        except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
+            return None
+        return (table, notes) if (notes.get("id"), notes.get("part")) == (run_id, part) else None
+
+    def summary(self) -> dict[str, Any] | None:
+        """What gathering found, or None while the run is unfinished."""
+        try:
+            return json.loads(self.folder.read(FINISHED))
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def finished_summary(self) -> dict[str, Any]:
+        self.manifest()
+        if (summary := self.summary()) is None:
+            raise InputError(f"{self}: the run is unfinished. Run its command again to resume it")
+        return summary
+
+    def results(self, columns: list[str] | None = None, traits: list[str] | None = None) -> pa.Table:
+        """Filtered as it is read, since all of a phenome-wide scan may not fit in memory."""
+        self.finished_summary()
+        try:
+            with self.folder.open("results.parquet") as file:
+                batches = pq.ParquetFile(file).iter_batches(columns=columns, use_threads=False)
+                if traits is not None:
+                    batches = (batch.filter(pc.is_in(batch["trait"], pa.array(traits))) for batch in batches)
+                return pa.Table.from_batches(list(batches))
+        except (OSError, pa.ArrowException):
+            raise InputError(
+                f"{self}/results.parquet is missing or damaged. Run its command again to restore it"
+            ) from None
+
+    def status(self) -> dict[str, Any]:
+        manifest = self.manifest()
+        summary = self.summary()
+        present = set(self.folder.names("parts"))
+        done = sum(
+            part_name(part) in present and self.read_part(part, manifest["id"]) is not None
+            for part in range(manifest["n_parts"])
+        )
+        state = "running" if is_locked(self.folder) else "finished" if summary else "interrupted"
+        return {
+            "kind": manifest["kind"],
+            "state": state,
+            "done": done,
+            "parts": manifest["n_parts"],
+            **(summary or {}),
+        }
+
+    def log(self, lines: list[str]) -> None:
+        earlier = self.folder.read(LOG) if self.folder.exists(LOG) else b""
+        self.folder.write(LOG, earlier + "".join(line + "\n" for line in lines).encode())

@@ -1,0 +1,1 @@
+"""Tables with a row for each sample, and what their values mean."""

@@ -1,0 +1,1 @@
+"""Calibrations, which say how often scores are as large by chance."""

@@ -1,0 +1,1 @@
+"""Tails of normal variables and of quadratic forms in them, on the log scale."""

@@ -1,0 +1,117 @@
+"""A set's genotype calls over the analysed samples, and their counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skatter.arrays import Array, offsets_of
+from skatter.kernel import kernel
+from skatter.stats.genotypes.columns import Columns
+
+MAX_MISSING_RATE = 0.15
+
+
+@dataclass(frozen=True)
+class Calls:
+    """One column a variant. The values of `missing` mean nothing, and may be left out."""
+
+    carriers: Columns
+    missing: Columns
+
+    @classmethod
+    def of_matrix(cls, dosages: Array) -> "Calls":
+        """From samples x variants, with NaN for a missing call."""
+
+        def entries(marked: Array, with_values: bool) -> Columns:
+            variants, samples = np.nonzero(marked.T)
+            values = dosages[samples, variants].astype(float) if with_values else np.empty(0)
+            return Columns(len(dosages), offsets_of(marked.sum(axis=0)), samples.astype(np.int32), values)
+
+        return cls(entries(dosages > 0, True), entries(np.isnan(dosages), False))
+
+    @classmethod
+    def join(cls, parts: Sequence["Calls"]) -> "Calls":
+        return cls(Columns.join([p.carriers for p in parts]), Columns.join([p.missing for p in parts]))
+
+    @property
+    def n_samples(self) -> int:
+        return self.carriers.n_samples
+
+    def renumbered(self, new_index: Array, n_samples: int) -> "Calls":
+        return Calls(*(part.renumbered(new_index, n_samples) for part in (self.carriers, self.missing)))
+
+    def dense(self, variant: int) -> Array:
+        dosages = np.zeros(self.n_samples)
+        samples, values = self.carriers.entries(variant)
+        dosages[samples] = values
+        dosages[self.missing.entries(variant)[0]] = np.nan
+        return dosages
+
+    @cached_property
+    def copies(self) -> Array:
+        return self.carriers.sums()
+
+    @cached_property
+    def n_called(self) -> Array:
+        return self.n_samples - np.diff(self.missing.offsets)
+
+    @cached_property
+    def frequency(self) -> Array:
+        return self.copies / np.maximum(2 * self.n_called, 1)
+
+    @cached_property
+    def usable(self) -> Array:
+        """Variants that are called often enough, and vary."""
+        lengths = np.diff(self.carriers.offsets)
+        usable = ((self.n_samples - self.n_called) / self.n_samples < MAX_MISSING_RATE) & (lengths > 0)
+        for variant in np.flatnonzero(usable & (lengths == self.n_called)).tolist():
+            usable[variant] = np.ptp(self.carriers.entries(variant)[1]) > 0
+        return usable
+
+    def minor(self, turn_ties: Array | bool = False) -> tuple["Calls", Array]:
+        """The calls counting each variant's minor allele, and the variants that were turned round."""
+        flipped = (self.frequency > 0.5) | ((self.frequency == 0.5) & turn_ties)
+        if not flipped.any():
+            return self, flipped
+        entries = [self.carriers.entries(variant) for variant in range(len(flipped))]
+        for variant in np.flatnonzero(flipped).tolist():
+            others = 2 - self.dense(variant)
+            carriers = np.flatnonzero(others > 0)
+            entries[variant] = carriers, others[carriers]
+        return Calls(Columns.of_entries(self.n_samples, entries), self.missing), flipped
+
+    def imputed(self, chosen: Array) -> Columns:
+        """The chosen variants, with each missing call at the variant's mean."""
+        carriers, missing = self.carriers, self.missing
+        arrays = carriers.offsets, carriers.samples, carriers.values, missing.offsets, missing.samples
+        return Columns(self.n_samples, *_impute(*arrays, chosen, 2 * self.frequency))
+
+
+@kernel
+def _impute(
+    offsets: Array,
+    samples: Array,
+    values: Array,
+    gap_offsets: Array,
+    gaps: Array,
+    chosen: Array,
+    means: Array,
+) -> tuple[Array, Array, Array]:
+    new_offsets = np.zeros(len(chosen) + 1, np.int64)
+    for k, j in enumerate(chosen):
+        new_offsets[k + 1] = (
+            new_offsets[k] + offsets[j + 1] - offsets[j] + gap_offsets[j + 1] - gap_offsets[j]
+        )
+    new_samples = np.empty(new_offsets[-1], np.int32)
+    new_values = np.empty(new_offsets[-1])
+    at = 0
+    for j in chosen:
+        for e in range(offsets[j], offsets[j + 1]):
+            new_samples[at], new_values[at] = samples[e], values[e]
+            at += 1
+        for e in range(gap_offsets[j], gap_offsets[j + 1]):
+            new_samples[at], new_values[at] = gaps[e], means[j]
+            at += 1
+    return new_offsets, new_samples, new_values

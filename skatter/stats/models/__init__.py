@@ -1,0 +1,1 @@
+"""Null models, which turn columns into scores and their covariance."""

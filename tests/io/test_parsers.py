@@ -1,0 +1,147 @@
+"""Whatever a file holds, a parser ends in a result or in our own input error."""
+
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from skatter import InputError
+from skatter.engine.cluster.remote import read_cluster_file
+from skatter.io.catalog import Catalog
+from skatter.io.readers.plink import PgenReader, read_plink_samples
+from skatter.io.runs.metaskat import MetaSkatFiles, crc32_mpeg2
+from skatter.io.samples import Samples
+from skatter.io.sets import annotations
+from skatter.io.store.segments import site_table
+from skatter.io.tables.codings import read_covariate, read_trait
+from skatter.io.tables.loco import Predictions, prediction_files
+from skatter.io.tables.table import open_table, read_sample_list
+from skatter.io.text.lines import TEXT
+from skatter.io.text.records import read_names
+from skatter.scan.members import read_members
+from skatter.scan.options import ScanOptions
+from tests.cohorts import ROOT
+
+SITES = [
+    ("1", 10, "rs1", "A", "G"),
+    ("1", 10, "rs1", "A", "T"),
+    ("1", 20, "rs2", "C", "CT"),
+    ("X", 5, "rs3", "A", "G"),
+    ("X", 9, "rs3", "A", "G"),
+]
+CATALOG = Catalog.of_sites(site_table([(*site, True) for site in SITES]), "genotypes")
+SAMPLES = Samples("genotypes", pa.array(["a", "b"], TEXT), pa.array(["f", "g"], TEXT))
+MSSD = bytes.fromhex("115110c43c000000400000003f0000803f")
+
+
+def table(path):
+    opened = open_table(path, "trait")
+    loaded = opened.load(opened.data_columns)
+    SAMPLES.rows_in(loaded.samples)
+    for name in loaded.columns:
+        read_covariate(loaded, name, None, categorical=False)
+        read_trait(loaded, name, "auto", None)
+
+
+def variant_file(path):
+    reader = PgenReader(str(path.with_suffix(".pgen")))
+    reader.variant_suffixes, reader._check = (path.suffix,), lambda *_: None
+    return [reader._sites(partition) for partition in reader.partitions(2)]
+
+
+def sets(option):
+    return lambda path: read_members(ScanOptions.of({option: path}), CATALOG, [])
+
+
+PARSERS = {
+    "table": (table, "FID\tIID\tx\ty\nf\ta\t1.5\tcase\ng\tb\t-9\tcontrol\n"),
+    "CSV": (table, 'IID;x;y\n"a";1,5;0\nb;2,25;1\n'),
+    "SetID": (sets("sets"), "G rs1\nG 1:20:C:CT\nH rs2\n"),
+    "set list": (sets("sets"), "G 1 10 rs1,rs2\nH X 5 X:5:A:G\n"),
+    "SAIGE": (sets("sets"), "G var rs1 rs2\nG anno lof syn\nG weight 1 2\n"),
+    "BED": (sets("sets"), "chr1\t0\t15\tG\nX\t1\t9\tH\n"),
+    "GTF": (sets("sets"), '1\tx\tgene\t1\t30\t.\t+\t.\tgene_id "G";\n'),
+    "annotations": (sets("anno"), "rs1 G head LoF\nrs2 G tail missense\n"),
+    "masks": (annotations.read_masks, "M1 LoF\nM2 LoF,missense\n"),
+    "weights": (lambda path: annotations.read_weights(path, CATALOG), "rs1 0.5\nrs2 2\n"),
+    "scores": (lambda path: annotations.read_scores(path, CATALOG), "ID cadd\nrs1 0.5\nrs2 2\n"),
+    "frequencies": (
+        lambda path: annotations.read_frequencies(path, CATALOG, singletons=False),
+        "#ID ALT_FREQS\nrs1 0.5\n",
+    ),
+    "psam": (lambda path: read_plink_samples(str(path)), "#FID IID SEX y\nf a 1 2\ng b 2 1\n"),
+    "pvar": (variant_file, "##x\n#CHROM POS ID REF ALT\n1 10 rs1 A G,T\n"),
+    "sample list": (lambda path: SAMPLES.rows_in(read_sample_list(path), repeats=True), "f a\ng b\n"),
+    "names": (read_names, "G\nH\n"),
+    "prediction list": (prediction_files, "y step1.loco\n"),
+    "predictions": (
+        lambda path: Predictions.read(path, SAMPLES).without("1", np.arange(2)),
+        "FID_IID f_a g_b \n1 0.1 0.2 \n",
+    ),
+    "MInfo": (
+        lambda path: MetaSkatFiles(str(path)).read(0),
+        "#N=9\nSetID SNPID Score MAF MissingRate MajorAllele MinorAllele StartPOS\nG a 1 0.1 0 A G 1\nG b 2 "
+        "0.2 0 A G 1\n",
+    ),
+    "cluster": (read_cluster_file, (ROOT / "deploy" / "slurm" / "cluster.yaml").read_text()),
+}
+PIECES = [
+    *'\n\t ,;"#:.-=',
+    "\r",
+    "",
+    "NA",
+    "inf",
+    "1e999",
+    "0",
+    "1",
+    "9" * 30,
+    "var",
+    "weight",
+    "IID",
+    "chr",
+    "é",
+    "\u2212",
+    "٣",
+    "\0",
+    "\ufeff",
+    "rs3",
+]
+EDITS = st.lists(
+    st.tuples(
+        st.floats(0, 1),
+        st.sampled_from([0, 0, 1, 1, 3, 12, 999]),
+        st.sampled_from(PIECES).map(str.encode) | st.binary(max_size=4),
+    ),
+    max_size=5,
+)
+
+
+@pytest.mark.parametrize("name", PARSERS)
+@given(edits=EDITS)
+def test_edited_files(tmp_path, name, edits):
+    (parse, sample), path = PARSERS[name], tmp_path / "input.MInfo"
+    for suffix in (".MSSD", ".pgen"):
+        path.with_suffix(suffix).write_bytes(MSSD)
+    data = sample.encode()
+    for where, cut, inserted in edits:
+        at = int(where * len(data))
+        data = data[:at] + inserted + data[at + cut :]
+    path.write_bytes(data)
+    parsed = False
+    with suppress(InputError):
+        parse(path)
+        parsed = True
+    assert parsed or edits
+
+
+def test_the_mssd_test_vector(tmp_path):
+    assert crc32_mpeg2(b"123456789") == 0x0376E6E7
+    (tmp_path / "x.MInfo").write_text(PARSERS["MInfo"][1])
+    (tmp_path / "x.MSSD").write_bytes(MSSD)
+    assert list(MetaSkatFiles(str(tmp_path / "x.MInfo")).read(0).pair_values) == [2, 0.5, 1]
+    (tmp_path / "x.MSSD").write_bytes(MSSD[:-1] + b"\x40")
+    with pytest.raises(InputError, match="checksum of set 'G' is wrong"):
+        MetaSkatFiles(str(tmp_path / "x.MInfo")).read(0)
