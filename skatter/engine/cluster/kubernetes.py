@@ -90,6 +90,9 @@ class Kubernetes:
             )
             yield address, {"security": security, "timeout": self.settings.get("timeout", 600)}
 
+    def check(self) -> None:
+        """The operator restarts pods for as long as it takes."""
+
 
 def _delete(resource: Any) -> None:
     with suppress(Exception):

@@ -14,6 +14,9 @@ class RemoteCluster(Protocol):
     def started(self) -> AbstractContextManager[tuple[Any, dict[str, Any]]]:
         """Gives what to connect a client to, and the client's options."""
 
+    def check(self) -> None:
+        """Called often while tasks run. It raises `RunError` if no worker will ever come."""
+
 
 def read_cluster_file(location: Location) -> RemoteCluster:
 

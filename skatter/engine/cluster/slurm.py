@@ -4,19 +4,25 @@ import inspect
 import logging
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from skatter.engine.cluster.file import check_keys, require_extra
 from skatter.engine.cluster.local import LOOPBACK, dask_logs_kept_apart
-from skatter.errors import InputError
+from skatter.errors import InputError, RunError
 
+logger = logging.getLogger(__name__)
+
+CHECK_EVERY_SECONDS, LOG_LINES = 5.0, 20
 ONE_BLAS_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1"
 SET_HERE = ("self", "scheduler", "name", "security", "protocol", "config_name", "base_class_kwargs")
 
@@ -36,6 +42,17 @@ def _jobqueue() -> Any:
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, handler)
     return module
+
+
+def _log_of(job: Any) -> str:
+    path = f"slurm-{job.job_id}.out"
+    if job.log_directory:
+        path = f"{job.log_directory}/{job.job_name}-{job.job_id}.err"
+    try:
+        with open(path, errors="replace") as file:
+            return f"{path} ends:\n" + "".join(file.readlines()[-LOG_LINES:])
+    except OSError:
+        return f"Job {job.job_id} left no {path}; check that its node can write there"
 
 
 class Slurm:
@@ -68,6 +85,9 @@ class Slurm:
             settings.get("scheduler", {}), f"{name}, scheduler", optional=("host", "port", "interface")
         )
         self.seconds = walltime_seconds(settings["job"]["walltime"], name)
+        self._cluster: Any = None
+        self._joined: set[str] = set()
+        self._checked = time.monotonic()
 
     def job_options(self) -> dict[str, Any]:
         """One single-threaded worker for each core. Each retires between 80% and 90% of the walltime."""
@@ -79,7 +99,12 @@ class Slurm:
             f"{0.05 * self.seconds:.0f}s",
         ]
         hidden = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+        if "local_directory" in job:  # double quotes, so that $TMPDIR still expands
+            job["local_directory"] = '"{}"'.format(
+                str(job["local_directory"]).strip('"').replace("~/", "$HOME/")
+            )
         return job | {
+            "python": job.get("python", shlex.quote(sys.executable)),
             "processes": job.get("processes", job["cores"]),
             "job_script_prologue": [ONE_BLAS_THREAD, *job.get("job_script_prologue", [])],
             "worker_extra_args": [*lifetime, *hidden, *job.get("worker_extra_args", [])],
@@ -106,6 +131,7 @@ class Slurm:
         ):
             try:
                 cluster = self.jobqueue.SLURMCluster(
+                    job_cls=self._job_class(private),
                     security=True,
                     shared_temp_directory=private,
                     scheduler_options=scheduler,
@@ -119,7 +145,39 @@ class Slurm:
                 cluster.adapt(
                     minimum_jobs=self.minimum, maximum_jobs=self.maximum, target_duration="30s", wait_count=30
                 )
+                self._cluster = cluster
                 yield cluster, {}
+
+    def _job_class(self, key_folder: str) -> type:
+        """dask-jobqueue writes the paths of keys and logs into its script unquoted."""
+
+        class QuotingJob(self.jobqueue.slurm.SLURMJob):  # type: ignore[name-defined]
+            def job_script(self) -> str:
+                keys = re.escape(key_folder) + r"/\S+"
+                script = re.sub(keys, lambda path: shlex.quote(path[0]), super().job_script())
+                return re.sub(
+                    r"^(#SBATCH -[eo]) (.*-%J\.(?:err|out))$", r'\1 "\2"', script, flags=re.MULTILINE
+                )
+
+        return QuotingJob
+
+    def check(self) -> None:
+        """End the run if every job has left the queue without its worker joining.
+
+        Dask would wait for ever.
+        """
+        workers = list(self._cluster.scheduler.workers.values())
+        self._joined |= {str(worker.name) for worker in workers}
+        if workers or time.monotonic() - self._checked < CHECK_EVERY_SECONDS:
+            return
+        self._checked = time.monotonic()
+        jobs = dict(self._cluster.workers)
+        has_joined = any(own in self._joined or f"{own}-0" in self._joined for own in jobs)
+        if not jobs or has_joined or not all(job.job_id for job in jobs.values()):
+            return
+        queue = subprocess.run(["squeue", "--me", "-h", "-o", "%i"], capture_output=True, text=True)
+        if queue.returncode == 0 and not {job.job_id for job in jobs.values()} & set(queue.stdout.split()):
+            raise RunError(f"{self.name}: the workers died at start-up. {_log_of(next(iter(jobs.values())))}")
 
     def _try_a_job(self, script: str) -> None:
         """Adaptive scaling would retry a job that SLURM refuses for ever, and say nothing."""

@@ -74,7 +74,7 @@ class Supervisor:
             self.spares[index] += 1
             self._submit(index, workers=[worker], allow_other_workers=True)
 
-    def run(self, label: str | None) -> list[Any]:
+    def run(self, label: str | None, check_cluster: Callable[[], None]) -> list[Any]:
         submitted = 0
         last_news = time.monotonic()
         longest_wait = 0.0
@@ -83,6 +83,7 @@ class Supervisor:
                 while len(self.results) < len(self.tasks):
                     if self.client.status != "running":
                         raise RunError(LOST)
+                    check_cluster()
                     while submitted < min(len(self.tasks), len(self.results) + SUBMITTED_AT_ONCE):
                         self._submit(submitted)
                         submitted += 1
