@@ -5,13 +5,17 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Installing compiles nothing, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slurm lint clean
+.PHONY: demo test test-minimum test-slurm lint clean
 
 demo: .venv/installed
 	$(BIN)/skatter demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The same tests, with each dependency at the lowest version that pyproject.toml allows.
+test-minimum: .venv-minimum/installed
+	.venv-minimum/bin/pytest -n 2 --dist worksteal
 
 # Starts SLURM's daemons on loopback and stops them. It installs no system package; it names any that is missing.
 test-slurm: .venv/installed-dev
@@ -37,5 +41,11 @@ $(BIN)/python:
 	$(INSTALL) -e '.[dev]'
 	touch $@ .venv/installed
 
+.venv-minimum/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-minimum
+	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-minimum/lowest.txt
+	.venv-minimum/bin/python -m pip install --quiet --disable-pip-version-check --no-compile -c .venv-minimum/lowest.txt -e '.[dev]'
+	touch $@
+
 clean:
-	rm -rf .venv build skatter.egg-info skatter-demo
+	rm -rf .venv .venv-minimum skatter/__pycache__ build skatter.egg-info skatter-demo

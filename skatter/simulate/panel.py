@@ -1,8 +1,10 @@
 """Haplotype panels, from the coalescent or a file, and the regions that are drawn from them."""
 
+import logging
 import zipfile
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,11 @@ from scipy import sparse
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import Location, opened
+from skatter.simulate.coalescent import unlinked_stretches
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
+
+logger = logging.getLogger(__name__)
 
 MUTATION_RATE, RECOMBINATION_RATE = 1.5e-8, 1e-8
 ANCESTRIES = ("european", "admixed")
@@ -80,6 +85,9 @@ class Panel:
         cls, size: int, length: int, seed: int, ancestries: tuple[str, ...] = ANCESTRIES[:1]
     ) -> "Panel":
         """`size` haplotypes of each ancestry in turn. docs/planning.md gives the demography."""
+        if ancestries == ANCESTRIES[:1] and find_spec("msprime") is None:
+            logger.info("msprime is not installed, so haplotypes come from a plainer coalescent")
+            return cls.of_carriers(size, *unlinked_stretches(size, length, MUTATION_RATE, seed))
         import msprime
 
         demography = msprime.Demography()

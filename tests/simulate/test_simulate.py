@@ -1,5 +1,6 @@
 import re
 import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -110,3 +111,21 @@ def test_the_tutorials_commands_run(tmp_path):
     assert best in set(pd.read_csv(tmp_path / "data" / "truth.tsv", sep="\t").set)
     assert best in text
     assert best in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_the_coalescent_that_stands_in_for_msprime_has_its_frequencies(monkeypatch):
+    pytest.importorskip("msprime")
+    wanted = Panel.coalescent(2000, 150_000, 1).maf
+    monkeypatch.setattr("skatter.simulate.panel.find_spec", lambda _: None)
+    found = Panel.coalescent(2000, 150_000, 1).maf
+    assert len(found) == pytest.approx(len(wanted), rel=0.15)
+    for limit in (0.0006, 0.01, 0.1):
+        assert np.mean(found < limit) == pytest.approx(np.mean(wanted < limit), abs=0.07)
+
+
+def test_the_demo_needs_no_msprime(tmp_path):
+    script = "import sys; sys.modules['msprime'] = None; from skatter.cli.main import main; main()"
+    done = subprocess.run(
+        [sys.executable, "-c", script, "demo"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode, "plainer coalescent" in done.stderr, " yes" in done.stdout) == (0, True, True)
