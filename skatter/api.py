@@ -2,18 +2,24 @@
 
 import tempfile
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from skatter import commands
 from skatter.io.folder import Folder, Location
 from skatter.io.runs.results import as_dataframe
 from skatter.io.runs.run_folder import RunFolder
+from skatter.options.declaration import Group, parse
+from skatter.options.importing import ImportOptions
+from skatter.options.meta import MetaOptions
+from skatter.options.scan import ScanOptions
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
 Names = str | Sequence[str] | None
+Files = Location | Sequence[Location] | None
+Tables: TypeAlias = "Location | pandas.DataFrame | Sequence[Location | pandas.DataFrame] | None"
 Numbers = float | str | Sequence[float | str] | None
 
 
@@ -22,6 +28,7 @@ def import_genotypes(
     out: Location,
     *,
     hard_calls: bool = False,
+    sample: Files = None,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -29,7 +36,7 @@ def import_genotypes(
     client: Any = None,
 ) -> "xarray.Dataset":
     """Convert a genotype file, a list of them or an sgkit-style dataset to a store, and open it."""
-    commands.import_(**locals())
+    commands.import_(genotypes, out, parse(ImportOptions, locals()), client)
     return open_genotypes(out)
 
 
@@ -46,41 +53,44 @@ def read_results(directory: Location) -> "pandas.DataFrame":
     return as_dataframe(RunFolder(directory).results())
 
 
-def _results_of(command: Callable[..., None], arguments: dict[str, Any]) -> "pandas.DataFrame":
+def _results_of(
+    command: Callable[..., None], inputs: object, group: type[Group], given: dict[str, Any]
+) -> "pandas.DataFrame":
     with tempfile.TemporaryDirectory(prefix="skatter-", ignore_cleanup_errors=True) as scratch:
-        if arguments["out"] is None:
-            arguments |= {"out": scratch, "report": False}
-        command(**arguments)
-        return read_results(arguments["out"])
+        if given["out"] is None:
+            given |= {"out": scratch, "report": False}
+        command(inputs, given["out"], parse(group, given), given["client"])
+        return read_results(given["out"])
 
 
 def run_scan(
     genotypes: Any,
     *,
     out: Location | None = None,
-    pheno: "Location | pandas.DataFrame | None" = None,
+    pheno: Tables = None,
     traits: Names = None,
-    covar: "Location | pandas.DataFrame | None" = None,
+    covar: Tables = None,
     covariates: Names = None,
     categorical: Names = None,
     id_column: str | None = None,
     missing: Names = None,
+    not_missing: Names = None,
     trait_type: str = "auto",
     rank_normal: bool = False,
-    keep: Location | None = None,
-    remove: Location | None = None,
+    keep: Files = None,
+    remove: Files = None,
     sex: str | None = None,
     build: int | str = 38,
-    loco: Location | None = None,
+    loco: Files = None,
     condition: Location | Names = None,
-    sets: "Location | pandas.DataFrame | None" = None,
-    anno: "Location | pandas.DataFrame | None" = None,
-    masks: Location | None = None,
+    sets: Tables = None,
+    anno: Tables = None,
+    masks: Files = None,
     mask_labels: Names = None,
     window: int | None = None,
     step: int | None = None,
     max_maf: Numbers = 0.5,
-    frequencies: Location | None = None,
+    frequencies: Files = None,
     flagged_singletons: bool = False,
     min_mac: float = 0,
     collapse_mac: float | None = None,
@@ -92,8 +102,9 @@ def run_scan(
     remove_regions: Location | Names = None,
     keep_filtered: bool = False,
     hard_calls: bool = False,
+    sample: Files = None,
     tests: Names = ("burden", "skat", "skato"),
-    weights: Location | None = None,
+    weights: Files = None,
     rho: Numbers = None,
     calibration: str = "auto",
     bootstraps: int = 10_000,
@@ -101,7 +112,7 @@ def run_scan(
     rare_maf: float | None = None,
     kernel: str = "linear",
     mist_labels: Names = None,
-    mist_scores: Location | None = None,
+    mist_scores: Files = None,
     detail: Location | Names = None,
     save_summaries: bool = False,
     report: bool = True,
@@ -118,7 +129,7 @@ def run_scan(
     columns set and variant, and may have label and weight. `client` is a `distributed.Client`.
     Without `out`, nothing is kept. With it, the same call again resumes.
     """
-    return _results_of(commands.scan, dict(locals()))
+    return _results_of(commands.scan, genotypes, ScanOptions, dict(locals()))
 
 
 def run_meta(
@@ -127,7 +138,7 @@ def run_meta(
     out: Location | None = None,
     traits: Names = None,
     groups: Names = None,
-    masks: Location | None = None,
+    masks: Files = None,
     mask_labels: Names = None,
     max_maf: Numbers = 0.5,
     tests: Names = None,
@@ -141,7 +152,7 @@ def run_meta(
     client: Any = None,
 ) -> "pandas.DataFrame":
     """Combine scans that were run with `save_summaries`, or MetaSKAT's .MInfo files."""
-    return _results_of(commands.meta, dict(locals()))
+    return _results_of(commands.meta, studies, MetaOptions, dict(locals()))
 
 
 def plot(

@@ -1,17 +1,20 @@
-"""Import, scan and meta-analysis, as the command line and the Python API both call them."""
+"""Import, scan and meta-analysis, as the command line and the Python API both call them.
 
-from typing import Any
+Each imports its own job, so that no command pays for loading the others.
+"""
+
+from typing import TYPE_CHECKING
 
 from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder, Location
 from skatter.io.runs.run_folder import RunFolder
+from skatter.options.importing import ImportOptions
+from skatter.options.meta import MetaOptions
+from skatter.options.scan import ScanOptions
+from skatter.options.values import each
 
-WHERE = ("workers", "scheduler", "cluster", "client")
-
-
-def _pool(options: dict[str, Any]) -> Pool:
-    """Takes the cluster options out of `options`."""
-    return Pool(**{name: options.pop(name, None) for name in WHERE})
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def _report(run: RunFolder) -> None:
@@ -20,44 +23,37 @@ def _report(run: RunFolder) -> None:
     write_report(run)
 
 
-def import_(genotypes: Any, out: Location, hard_calls: bool, overwrite: bool, **where: Any) -> None:
+def import_(genotypes: object, out: Location, options: ImportOptions, client: "Client | None" = None) -> None:
     from skatter.importing.run import import_store
-    from skatter.io.readers.registry import reader_for
-    from skatter.scan.cohort import as_sequence
+    from skatter.io.readers.registry import readers_for
 
-    readers = [reader_for(item, hard_calls) for item in as_sequence(genotypes)]
-    with _pool(where) as pool:
-        import_store(readers, Folder(out), pool, overwrite=overwrite)
+    readers = readers_for(each(genotypes), options.genotypes)
+    with Pool(options.where, client) as pool:
+        import_store(readers, Folder(out), pool, overwrite=options.output.overwrite)
 
 
-def scan(
-    genotypes: Any,
-    out: Location,
-    overwrite: bool,
-    report: bool,
-    detail: Any,
-    dry_run: bool = False,
-    **given: Any,
-) -> None:
+def dry_run(genotypes: object, options: ScanOptions) -> None:
     from skatter.scan import preparation
-    from skatter.scan import run as scanning
-    from skatter.scan.options import ScanOptions, as_list
 
-    with _pool(given) as pool:
-        options = ScanOptions.of(given)
-        if dry_run:
-            return preparation.dry_run(genotypes, options)
-        run = RunFolder(out)
-        scanning.scan(genotypes, options, run, pool, overwrite=overwrite, detail=as_list(detail or ()))
-    if report:
+    with Pool(options.where):
+        preparation.dry_run(each(genotypes), options)
+
+
+def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client | None" = None) -> None:
+    from skatter.scan.run import scan
+
+    run = RunFolder(out)
+    with Pool(options.where, client) as pool:
+        scan(each(genotypes), options, run, pool)
+    if options.output.report:
         _report(run)
 
 
-def meta(studies: Any, out: Location, overwrite: bool, report: bool, **given: Any) -> None:
-    from skatter.meta.run import MetaOptions, meta_analyse
+def meta(studies: object, out: Location, options: MetaOptions, client: "Client | None" = None) -> None:
+    from skatter.meta.run import meta_analyse
 
     run = RunFolder(out)
-    with _pool(given) as pool:
-        meta_analyse(studies, MetaOptions.of(given), run, pool, overwrite=overwrite)
-    if report:
+    with Pool(options.where, client) as pool:
+        meta_analyse([str(study) for study in each(studies)], options, run, pool)
+    if options.output.report:
         _report(run)

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from skatter.cli import analyse, planning
+from skatter.cli.parameters import StrictCommand
 from skatter.errors import InputError, RunError
 from skatter.version import __version__
 
@@ -17,8 +18,8 @@ RESUME = "Finished work is kept; run the same command again to resume."
 BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command("demo")(planning.demo)
-app.command("import")(analyse.import_)
+app.command("demo", cls=StrictCommand)(planning.demo)
+app.command("import", cls=StrictCommand)(analyse.import_)
 for command in (
     analyse.scan,
     analyse.status,
@@ -27,7 +28,7 @@ for command in (
     planning.simulate,
     planning.power,
 ):
-    app.command()(command)
+    app.command(cls=StrictCommand)(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,35 +1,83 @@
-"""Options that several commands share, declared once."""
+"""From declared options to the parameters of a command."""
 
-from typing import Annotated, Any
+import inspect
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperCommand
 
-SAMPLES, SETS, TESTS, WHERE = "Traits and samples", "Sets and variants", "Tests", "Where to run"
+from skatter.errors import InputError
+from skatter.options.declaration import Group, Option, declared
+from skatter.options.values import FILES, FILES_OR_RULE, as_list
 
+Command = TypeVar("Command", bound=Callable[..., None])
 
-def option(
-    text: str, panel: str | None = None, metavar: str | None = None, default: str | bool = False, *names: str
-) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=default)
-
-
-Text = str | None
 Genotypes = Annotated[
     list[str],
     typer.Argument(help="Stores, or .bed, .pgen, .bgen, VCF, BCF or VCF Zarr files.", show_default=False),
 ]
 RunDirectory = Annotated[str, typer.Argument(metavar="DIR", help="A run folder.", show_default=False)]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier run wrote in --out.")]
-HardCalls = Annotated[
-    bool, typer.Option("--hard-calls", help="Use genotype calls even where there are dosages.")
-]
-Report = Annotated[bool, typer.Option(help="Write report.html.")]
-Workers = Annotated[int | None, option("Processes on this machine.", WHERE, "N", "all usable cores")]
-Scheduler = Annotated[Text, option("A running Dask scheduler.", WHERE, "ADDRESS")]
-Cluster = Annotated[Text, option("A SLURM or Kubernetes cluster file.", WHERE, "FILE")]
-Masks = Annotated[Text, option("REGENIE mask definitions.", SETS, "FILE")]
-MaskLabels = Annotated[Text, option("Masks as SAIGE writes them: 'lof,missense;lof'.", SETS, "MASKS")]
-MaxMaf = Annotated[
-    Text, option("MAF limits, or 'singleton'. Each is crossed with each mask.", SETS, "A,B", "0.5")
-]
-Rho = Annotated[Text, option("The SKAT-O grid.", TESTS, "A,B", "0,0.01,0.04,0.09,0.25,0.5,1")]
+
+
+def option(text: str, metavar: str | None = None, default: str | bool = False) -> Any:
+    """An option that only the command line has."""
+    return typer.Option(help=text, metavar=metavar, show_default=default)
+
+
+def _parameter(own: Option) -> inspect.Parameter:
+    kind = own.kind
+    flag = f"{own.flag}/--no-{own.flag[2:]}" if own.default is True else own.flag
+    described = typer.Option(
+        flag,
+        help=own.help,
+        metavar=kind.metavar,
+        rich_help_panel=own.panel,
+        show_default=own.shown_default or False,
+    )
+    value_type = bool if kind.typed_as is bool else list[str] | None if kind.adds else kind.typed_as | None
+    return inspect.Parameter(
+        own.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=own.default if kind.typed_as is bool else None,
+        annotation=Annotated[value_type, described],
+    )
+
+
+def taking(group: type[Group]) -> Callable[[Command], Command]:
+    """Show typer a command's `**given` as one parameter for each of the group's options."""
+
+    def declare(command: Command) -> Command:
+        *own, _ = inspect.signature(command).parameters.values()
+        parameters = [*own, *map(_parameter, declared(group))]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return declare
+
+
+def merged(group: type[Group], given: Mapping[str, object]) -> dict[str, object]:
+    """Each repeated option as one list."""
+    values = dict(given)
+    for own in declared(group):
+        if own.kind.adds:
+            repeats = given[own.name] if isinstance(given[own.name], list) else []
+            whole = own.kind in (FILES, FILES_OR_RULE)
+            assert isinstance(repeats, list)
+            items = repeats if whole else [item for repeat in repeats for item in as_list(repeat)]
+            values[own.name] = items if repeats else None
+    return values
+
+
+class StrictCommand(TyperCommand):
+    """Refuses two values for an option that takes one, where the last would win in silence."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if not ctx.resilient_parsing:
+            _, _, in_order = self.make_parser(ctx).parse_args(list(args))
+            for parameter, count in Counter(in_order).items():
+                if count > 1 and not parameter.multiple and not getattr(parameter, "is_flag", False):
+                    raise InputError(f"{parameter.opts[0]} takes one value, and is given {count} times")
+        return super().parse_args(ctx, args)

@@ -6,11 +6,16 @@ from typing import Annotated, Any
 
 import typer
 
-from skatter.cli.parameters import Overwrite, Text, option
+from skatter.cli.parameters import option
 from skatter.errors import InputError
+from skatter.options.declaration import parse
+from skatter.options.scan import ModelOptions
+from skatter.options.values import as_list, as_number
 
 logger = logging.getLogger(__name__)
 
+Text = str | None
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the files of an earlier simulation.")]
 Causal = Annotated[float, typer.Option(help="The share of rare variants that are causal.")]
 Protective = Annotated[float, typer.Option(help="The share of causal variants that lower the trait.")]
 Effect = Annotated[float, typer.Option(help="c in c |log10 MAF|: residual SDs, or log odds, per allele.")]
@@ -26,9 +31,7 @@ DEMO_MARK = ".skatter-demo"
 
 
 def _sizes(text: str) -> list[int]:
-    from skatter.scan.options import as_list, as_numbers
-
-    return [int(as_numbers([item], "samples", 10, 10**7)[0]) for item in as_list(text) or [""]]
+    return [int(as_number(item, "--samples", 10, 10**7)) for item in as_list(text) or [""]]
 
 
 def _print_table(rows: list[list[Any]]) -> None:
@@ -170,7 +173,6 @@ def power(
     from skatter.io.folder import Folder
     from skatter.report.charts import power_chart
     from skatter.report.figures import as_image, check_format
-    from skatter.scan.options import ScanOptions
     from skatter.simulate.panel import Panel
     from skatter.simulate.power import TESTS, PlannedStudy, samples_needed
     from skatter.simulate.traits import Architecture
@@ -182,7 +184,7 @@ def power(
     if rule is None:
         raise InputError(f"--weights must be {FORMS}, not '{weights}'")
     architecture = Architecture(causal, protective, effect, causal_maf)
-    calibration = ScanOptions.of({"calibration": calibration}).calibration
+    calibration = parse(ModelOptions, {"calibration": calibration}).calibration
     first = (
         FIRST_SIZE * 2 ** max(0, int(np.ceil(np.log2(0.02 / max(min(case_share, 1 - case_share), 1e-4)))))
         if case_share

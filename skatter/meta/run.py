@@ -1,7 +1,7 @@
 """A meta-analysis from start to finish."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,63 +11,40 @@ from skatter.engine.cluster.pool import Pool
 from skatter.engine.notes import taking_notes
 from skatter.engine.run import Engine, balanced_parts, encode_plan
 from skatter.errors import InputError
-from skatter.io.folder import Folder, Location, fingerprint
-from skatter.io.genome import genome_rank
+from skatter.io.folder import Folder
+from skatter.io.genome import chromosome, genome_rank
 from skatter.io.lock import locked
-from skatter.io.runs.run_folder import Request, RunFolder
+from skatter.io.runs.request import Request
+from skatter.io.runs.run_folder import RunFolder
 from skatter.io.sets.masks import choose_masks
 from skatter.io.text.lines import clip
 from skatter.meta.job import MetaJob
 from skatter.meta.studies import Study, matched_traits, shared_masks
-from skatter.scan.options import as_list, as_numbers, frequency_limits
-from skatter.stats.association.meta import DEFAULT_META_TESTS, META_TESTS
+from skatter.options.meta import MetaOptions
+from skatter.stats.association.meta import META_TESTS
 from skatter.stats.association.registry import chosen_tests
 from skatter.stats.genotypes.weights import FORMS, Weights
-from skatter.stats.settings import DEFAULT_RHOS, Settings
+from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class MetaOptions:
-    traits: tuple[str, ...] | None = None
-    groups: tuple[str, ...] | None = None
-    masks: Location | None = None
-    mask_labels: tuple[str, ...] | None = None
-    max_maf: tuple[float, ...] = (0.5,)
-    tests: tuple[str, ...] = DEFAULT_META_TESTS
-    weights: str = "beta:1,25"
-    rho: tuple[float, ...] = DEFAULT_RHOS
-
-    @classmethod
-    def of(cls, given: dict[str, Any]) -> "MetaOptions":
-        """None stands for an option's default."""
-        parsers: dict[str, Any] = {
-            "masks": str,
-            "weights": str,
-            "max_maf": frequency_limits,
-            "rho": lambda value: as_numbers(as_list(value), "rho", 0, 1),
-            "tests": lambda value: tuple(chosen_tests(as_list(value), META_TESTS)),
-        }
-        return cls(
-            **{name: parsers.get(name, as_list)(value) for name, value in given.items() if value is not None}
-        )
-
-    def rule(self, studies: list[Study]) -> Weights:
-        if self.weights == "given":
-            if without := [study.name for study in studies if not study.has_weights]:
-                raise InputError(f"--weights given: {without[0]} was scanned without per-variant weights")
-            return Weights("given")
-        if rule := Weights.parse(self.weights):
-            return rule
-        raise InputError(f"--weights {self.weights}: a meta-analysis takes {FORMS}, or given")
+def _rule(weights: str, studies: list[Study]) -> Weights:
+    if weights == "given":
+        if without := [study.name for study in studies if not study.has_weights]:
+            raise InputError(f"--weights given: {without[0]} was scanned without per-variant weights")
+        return Weights("given")
+    if rule := Weights.parse(weights):
+        return rule
+    raise InputError(f"--weights {weights}: a meta-analysis takes {FORMS}, or given")
 
 
 def _plan(studies: list[Study], n_trials: int) -> tuple[pa.Table, Any]:
     """Every study's sets, matched by name; and the cost of each."""
     sets: dict[str, dict[str, Any]] = {}
     for k, study in enumerate(studies):
-        for name, chrom, start, end, size, part, row in study.sets:
+        for name, label, start, end, size, part, row in study.sets:
+            chrom = label and chromosome(label)
             entry = sets.setdefault(
                 name,
                 {
@@ -119,67 +96,56 @@ def _plan(studies: list[Study], n_trials: int) -> tuple[pa.Table, Any]:
 
 def _contents(studies: list[Study], options: MetaOptions) -> tuple[dict[str, Any], pa.Buffer]:
     traits = {}
-    for trait, names in matched_traits(studies, options.traits).items():
+    for trait, names in matched_traits(studies, options.studies.traits).items():
         entries = [study.traits[name] for study, name in zip(studies, names) if name]
         cases = [entry["n_cases"] for entry in entries]
         corrected = any(entry["calibration"] != "asymptotic" for entry in entries)
         sizes = {"n": sum(entry["n"] for entry in entries), "n_cases": None if None in cases else sum(cases)}
         traits[trait] = sizes | {"names": names, "calibration": "saddlepoint" if corrected else "asymptotic"}
-    if options.masks or options.mask_labels:
+    if options.masks.masks or options.masks.mask_labels:
         masks = choose_masks(
-            options.masks,
-            options.mask_labels,
-            list(dict.fromkeys(label for study in studies for label in study.labels)),
+            options.masks, list(dict.fromkeys(own for study in studies for own in study.labels))
         )
     else:
         masks = shared_masks(studies)
-    settings = Settings(options.tests, options.rule(studies), options.rho)
+    tests, limits = options.tests, options.masks.max_maf
+    settings = Settings(tests.tests, _rule(tests.weights, studies), tests.rho)
     logger.info(
         f"Masks: {', '.join(masks)}. Pooled MAF limits: "
-        f"{', '.join(f'{limit:g}' for limit in options.max_maf)}. Weights: {settings.weights}"
+        f"{', '.join(f'{limit:g}' for limit in limits)}. Weights: {settings.weights}"
     )
-    logger.info(f"Tests: {', '.join(options.tests)}")
-    sets, costs = _plan(studies, len(traits) * len(masks) * len(options.max_maf))
+    logger.info(f"Tests: {', '.join(settings.tests)}")
+    sets, costs = _plan(studies, len(traits) * len(masks) * len(limits))
     parts = balanced_parts(costs)
     contents = {
         "traits": traits,
         "settings": asdict(settings),
         "masks": masks,
-        "limits": options.max_maf,
-        "groups": options.groups or list(range(len(studies))),
+        "limits": limits,
+        "groups": options.studies.groups or list(range(len(studies))),
         "n_parts": len(parts) - 1,
         "seconds": float(costs.sum()),
     }
     return contents, encode_plan(sets, parts)
 
 
-def meta_analyse(
-    locations: Any, options: MetaOptions, run: RunFolder, pool: Pool, *, overwrite: bool
-) -> None:
-    locations = list(locations) if isinstance(locations, list | tuple) else [locations]
+def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, pool: Pool) -> None:
+    tests = tuple(chosen_tests(options.tests.tests, META_TESTS))
+    options, groups = replace(options, tests=replace(options.tests, tests=tests)), options.studies.groups
     if not locations:
         raise InputError("no studies were given")
-    if options.groups and len(options.groups) != len(locations):
+    if groups and len(groups) != len(locations):
         raise InputError(
-            f"--groups names {len(options.groups)} groups for {len(locations)} studies; give one for each, "
-            "in order"
+            f"--groups names {len(groups)} groups for {len(locations)} studies; give one for each, in order"
         )
     studies = [Study.open(location) for location in locations]
     if any(study.location in (run.folder.location, run.folder.path("summaries")) for study in studies):
         raise InputError(f"--out {run} is one of the studies; choose another folder")
-    prints = {"studies": [study.fingerprint for study in studies]}
-    files = {"studies": [study.name for study in studies]}
-    if options.masks:
-        prints["masks"] = [fingerprint(options.masks)]
-        files["masks"] = [str(options.masks)]
-    values = {
-        name: value
-        for name, value in vars(options).items()
-        if name != "masks" and value != getattr(MetaOptions, name)
-    }
-    request = Request("meta", values, prints, files)
+    request = Request.of("meta", options)
+    for study in studies:
+        request.add_input("studies", study.name, study.fingerprint)
     with locked(run.folder), taking_notes(run) as notes:
-        if not (manifest := run.resumable(request, overwrite=overwrite)):
+        if not (manifest := run.resumable(request, overwrite=options.output.overwrite)):
             contents, plan = _contents(studies, options)
             name = f"{request.id}-plan.arrow"
             contents |= {

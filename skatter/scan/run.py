@@ -1,24 +1,27 @@
 """A scan from start to finish."""
 
 import logging
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
 
 from skatter.engine.cluster.pool import Pool
 from skatter.engine.notes import taking_notes
 from skatter.engine.run import Engine
 from skatter.io.folder import fingerprint
 from skatter.io.lock import locked
-from skatter.io.runs.run_folder import Request, RunFolder
+from skatter.io.runs.request import Request
+from skatter.io.runs.run_folder import RunFolder
 from skatter.io.runs.summaries import write_index
 from skatter.io.tables.loco import prediction_files
-from skatter.scan.cohort import Source, open_sources
+from skatter.options.scan import ScanOptions
+from skatter.scan.checks import check_options
 from skatter.scan.details import find_sets, write_details
-from skatter.scan.filters import names_in
 from skatter.scan.job import ScanJob
-from skatter.scan.options import ScanOptions
+from skatter.scan.losses import log_losses
 from skatter.scan.plan import SECONDS_AN_ENTRY
 from skatter.scan.preparation import begin
 from skatter.scan.sharing import index_of
+from skatter.scan.sources import Source, open_sources
 
 logger = logging.getLogger(__name__)
 
@@ -27,28 +30,22 @@ EARLY_START_SECONDS = 2.0
 
 
 def _request(options: ScanOptions, sources: list[Source]) -> Request:
-    values, prints, files = options.described()
-    prints["genotypes"] = [mark for source in sources for mark in source.fingerprints]
-    files["genotypes"] = [source.name for source in sources]
-    if options.loco:
-        listed = prediction_files(options.loco)
-        prints["loco"] = [fingerprint(listed[trait]) for trait in options.traits or listed if trait in listed]
-    return Request("scan", values, prints, files)
+    request = Request.of("scan", options)
+    request.inputs["genotypes"] = [mark for source in sources for mark in source.fingerprints]
+    request.files["genotypes"] = [source.name for source in sources]
+    if options.traits.loco:
+        listed = prediction_files(options.traits.loco)
+        traits = options.traits.traits or listed
+        request.inputs["loco"] = [fingerprint(listed[trait]) for trait in traits if trait in listed]
+    return request
 
 
-def scan(
-    genotypes: Any,
-    options: ScanOptions,
-    run: RunFolder,
-    pool: Pool,
-    *,
-    overwrite: bool,
-    detail: tuple[str, ...],
-) -> None:
-    sources = open_sources(genotypes, options.hard_calls)
+def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool: Pool) -> None:
+    check_options(options)
+    sources = open_sources(genotypes, options.genotypes)
     request = _request(options, sources)
     with locked(run.folder), taking_notes(run) as notes:
-        if manifest := run.resumable(request, overwrite=overwrite):
+        if manifest := run.resumable(request, overwrite=options.output.overwrite):
             for level, message in manifest["notes"]:
                 logger.log(level, message)
         else:
@@ -58,9 +55,11 @@ def scan(
             manifest = begin(options, sources, run, pool, request, notes)
         manifest["stores"] = [source.stored(run.folder, pool).folder.location for source in sources]
         engine = Engine(ScanJob, run, manifest, pool)
-        detailed = find_sets(engine.job, names_in(detail)) if detail else []
-        engine.finish()
-        if options.save_summaries:
+        detailed = find_sets(engine.job, options.output.detail) if options.output.detail else []
+        tally = Counter(engine.finish()["tally"])
+        tally.update(manifest.get("left_out", {}))
+        log_losses(tally)
+        if options.output.save_summaries:
             write_index(run.folder / "summaries", index_of(engine.job))
             logger.info(
                 f"Summaries: {run}/summaries is all that a meta-analysis needs; "

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.options.common import DEFAULT_RHOS
+from skatter.options.scan import DEFAULT_TESTS
 from skatter.stats.genotypes.weights import Weights
 
-DEFAULT_RHOS = (0.0, 0.01, 0.04, 0.09, 0.25, 0.5, 1.0)
 COLLAPSE_FROM, DEFAULT_COLLAPSE_MAC = 10_000, 10
 
 
 @dataclass(frozen=True)
 class Settings:
-    tests: tuple[str, ...] = ("burden", "skat", "skato")
+    tests: tuple[str, ...] = DEFAULT_TESTS
     weights: Weights = field(default_factory=Weights)
     rhos: tuple[float, ...] = DEFAULT_RHOS
     collapse_mac: float | None = None

@@ -7,7 +7,8 @@ from typing import Any
 
 from skatter.engine.cluster.local import local_cluster
 from skatter.errors import InputError, RunError
-from skatter.io.folder import Location
+from skatter.options.common import ClusterOptions
+from skatter.options.declaration import values_of
 
 logger = logging.getLogger(__name__)
 
@@ -33,26 +34,17 @@ QUIET_DASK = {
 class Pool(ExitStack):
     """The cluster starts only when there is work for it, and stops with the pool."""
 
-    def __init__(
-        self,
-        *,
-        workers: int | None = None,
-        scheduler: str | None = None,
-        cluster: Location | None = None,
-        client: Any = None,
-    ) -> None:
+    def __init__(self, where: ClusterOptions, client: Any = None) -> None:
         super().__init__()
-        given = {"workers": workers, "scheduler": scheduler, "cluster": cluster, "client": client}
+        given = values_of(where) | {"client": client}
         if len(chosen := [name for name, value in given.items() if value is not None]) > 1:
             raise InputError(f"--{chosen[0]} and --{chosen[1]} both say where to run; give one of them")
-        if workers is not None and workers < 1:
-            raise InputError(f"--workers must be at least 1, not {workers}")
-        self._workers, self._scheduler, self._client = workers, scheduler, client
+        self._workers, self._scheduler, self._client = where.workers, where.scheduler, client
         self._remote = None
-        if cluster is not None:
+        if where.cluster is not None:
             from skatter.engine.cluster.remote import read_cluster_file
 
-            self._remote = read_cluster_file(cluster)
+            self._remote = read_cluster_file(where.cluster)
         self._thread_client: Any = None
 
     def __enter__(self) -> "Pool":
@@ -109,4 +101,5 @@ class Pool(ExitStack):
         """Each task's result. A task may run more than once, so it must be safe to repeat."""
         from skatter.engine.cluster.supervisor import Supervisor
 
-        return Supervisor(self.start(seconds), function, tasks).run(label) if tasks else []
+        check = self._remote.check if self._remote else lambda: None
+        return Supervisor(self.start(seconds), function, tasks).run(label, check) if tasks else []

@@ -1,12 +1,10 @@
 """The run folder: its manifest, its parts, and which files in it are skatter's."""
 
-import hashlib
 import json
 import re
 import time
 import zlib
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -16,6 +14,7 @@ import pyarrow.parquet as pq
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location
 from skatter.io.lock import is_locked
+from skatter.io.runs.request import Request
 from skatter.io.runs.results import read_table, write_table
 from skatter.version import __version__
 
@@ -34,50 +33,8 @@ SHARED_FILES = r"[0-9a-f]{16}-[\w.-]+"
 IMPORTS = r"genotypes-[0-9a-f]{16}\.zarr"
 
 
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
-
-
 def part_name(part: int) -> str:
     return f"{part:05}.parquet"
-
-
-@dataclass(frozen=True)
-class Request:
-    """All that decides a run's results. `inputs` maps each option to its files' fingerprints."""
-
-    kind: str
-    options: dict[str, Any]
-    inputs: dict[str, list[str]]
-    files: dict[str, list[str]]  # their names, which may change between attempts
-
-    @property
-    def id(self) -> str:
-        return digest([self.kind, self.options, self.inputs])
-
-    def changes_from(self, manifest: dict[str, Any]) -> list[str]:
-        if manifest["kind"] != self.kind:
-            return [f"it holds a {manifest['kind']}"]
-        options = json.loads(json.dumps(self.options))
-        changes = []
-        for name in sorted({*options, *manifest["options"]}):
-            if (now := options.get(name)) != (then := manifest["options"].get(name)):
-                changes.append(f"--{name.replace('_', '-')} was {_shown(then)} and is now {_shown(now)}")
-        for name in sorted({*self.inputs, *manifest["inputs"]}):
-            if self.inputs.get(name) != manifest["inputs"].get(name):
-                files = ", ".join(manifest["files"].get(name, [])) or "none"
-                changes.append(f"the {name.replace('_', '-')} input has changed (it was {files})")
-        return changes
-
-
-def _shown(value: Any) -> str:
-    return (
-        "the default"
-        if value is None
-        else ",".join(map(str, value))
-        if isinstance(value, list)
-        else str(value)
-    )
 
 
 class RunFolder:
@@ -121,7 +78,7 @@ class RunFolder:
         manifest = self.manifest()
         if overwrite:
             return None
-        if changes := request.changes_from(manifest):
+        if changes := request.changes_from(Request(*(manifest[key] for key in vars(request)))):
             raise InputError(
                 f"{self} holds a different run: {'; '.join(changes)}. Choose another --out, "
                 "or pass --overwrite"

@@ -197,4 +197,3 @@ META_TESTS: dict[str, Callable[[MetaTrial], Outcome]] = {
     "fisher": fisher_of_studies,
     "stouffer": stouffer,
 }
-DEFAULT_META_TESTS = tuple(META_TESTS)[:5]

@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from skatter.errors import InputError, Untestable
+from skatter.options.scan import AssociationOptions
 from skatter.stats.association import acat, chen, kernels, lee, mist, rare_common
 from skatter.stats.association.trial import Region, Trial
 from skatter.stats.calibration.scores import Outcome, joint_method
 from skatter.stats.distributions.tails import cauchy
+from skatter.stats.genotypes.weights import Weights
+from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +66,19 @@ def rows_for(names: Sequence[str], characteristics: Sequence[str]) -> tuple[str,
     if "mist-mean" in tests:
         tests += [f"mist-mean:{name}" for name in characteristics]
     return tuple(dict.fromkeys(tests))
+
+
+def settings_for(options: AssociationOptions, weights: Weights, characteristics: Sequence[str]) -> Settings:
+    return Settings(
+        rows_for(options.tests, characteristics),
+        weights,
+        options.rho,
+        options.collapse_mac,
+        options.min_mac,
+        options.rare_maf,
+        options.kernel,
+        tuple(characteristics),
+    )
 
 
 def attempt(test: Callable[[], Outcome], name: str) -> Outcome:

@@ -1,0 +1,90 @@
+"""What decides a run's results, so that a run resumes only if none of it has changed."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from skatter.io.folder import fingerprint
+from skatter.io.text.decoding import check_size
+from skatter.options.declaration import Group, declared, flag_of, values_of
+from skatter.options.values import is_file
+
+if TYPE_CHECKING:
+    import pandas
+
+VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
+
+
+def digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _dataframe_fingerprint(table: "pandas.DataFrame") -> str:
+    import pandas
+
+    frame = table.reset_index()
+    return digest([pandas.util.hash_pandas_object(frame).to_numpy().tobytes().hex(), list(map(str, frame))])
+
+
+def _file_fingerprint(name: str) -> str:
+    if name.endswith(VCF_SUFFIXES):
+        return fingerprint(name, sample_large=True)
+    check_size(name)
+    return fingerprint(name)
+
+
+@dataclass(frozen=True)
+class Request:
+    kind: str
+    options: dict[str, object]  # those that are not defaults or files
+    inputs: dict[str, list[str]]  # each option's files, as fingerprints
+    files: dict[str, list[str]]  # their names, which may change between attempts
+
+    @classmethod
+    def of(cls, kind: str, options: Group) -> "Request":
+        request, values = cls(kind, {}, {}, {}), values_of(options)
+        for option in declared(type(options)):
+            name, value = option.name, values[option.name]
+            if not option.affects_results:
+                continue
+            if option.kind.names_files != "never" and isinstance(value, tuple):
+                words = []
+                for item in value:
+                    if not isinstance(item, str):
+                        request.add_input(name, "a dataframe", _dataframe_fingerprint(item))
+                    elif option.kind.names_files == "always" or is_file(item):
+                        request.add_input(name, item, _file_fingerprint(item))
+                    else:
+                        words.append(item)
+                value = tuple(words)
+            if value != option.default:
+                request.options[name] = value
+        return request
+
+    def add_input(self, option: str, name: str, mark: str) -> None:
+        self.inputs.setdefault(option, []).append(mark)
+        self.files.setdefault(option, []).append(name)
+
+    @property
+    def id(self) -> str:
+        return digest([self.kind, self.options, self.inputs])
+
+    def changes_from(self, earlier: "Request") -> list[str]:
+        if earlier.kind != self.kind:
+            return [f"it holds a {earlier.kind}"]
+        changes = []
+        for name in sorted({*self.options, *earlier.options}):
+            if (now := _shown(self.options.get(name))) != (then := _shown(earlier.options.get(name))):
+                changes.append(f"{flag_of(name)} was {then} and is now {now}")
+        for name in sorted({*self.inputs, *earlier.inputs}):
+            if self.inputs.get(name) != earlier.inputs.get(name):
+                files = ", ".join(earlier.files.get(name, [])) or "none"
+                changes.append(f"the {name.replace('_', '-')} input has changed (it was {files})")
+        return changes
+
+
+def _shown(value: object) -> str:
+    if value is None:
+        return "the default"
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)

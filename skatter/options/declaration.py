@@ -1,0 +1,99 @@
+"""How an option is declared, and how declarations are read.
+
+Options are the fields of small frozen dataclasses, one for each concern. A command's options are a
+dataclass of such groups, so that a function can be given only the group that it needs.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import Field, dataclass, field, fields, is_dataclass
+from typing import Any, ClassVar, Protocol, TypeVar
+
+from skatter.errors import InputError
+from skatter.options.values import Kind
+
+Value = TypeVar("Value")
+
+
+class Group(Protocol):
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+
+SomeGroup = TypeVar("SomeGroup", bound=Group)
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    panel: str  # its heading in --help and in the manual
+    kind: Kind
+    default: object
+    help: str
+    default_in_words: str | None
+    affects_results: bool  # if so, a run resumes only while it stays the same
+
+    @property
+    def flag(self) -> str:
+        return flag_of(self.name)
+
+    @property
+    def shown_default(self) -> str | None:
+        if self.default_in_words or self.kind.typed_as is bool or self.default in (None, ()):
+            return self.default_in_words
+        values = self.default if isinstance(self.default, tuple) else (self.default,)
+        return ",".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def option(
+    kind: Kind, default: Value, help: str, in_words: str | None = None, *, affects_results: bool = True
+) -> Value:
+    """Declare a field of a group. `in_words` describes a default that depends on the inputs."""
+    declared = {"kind": kind, "help": help, "default_in_words": in_words, "affects_results": affects_results}
+    return field(default=default, metadata=declared)
+
+
+def declared(group: type[Group]) -> Iterator[Option]:
+    """Every option of a group and of the groups in it."""
+    for own in fields(group):
+        if own.metadata:
+            yield Option(own.name, getattr(group, "PANEL", ""), default=own.default, **own.metadata)
+        elif isinstance(own.type, type) and is_dataclass(own.type):
+            yield from declared(own.type)
+
+
+def values_of(options: Group) -> dict[str, object]:
+    """The options' values by name, whichever group each is in."""
+    values: dict[str, object] = {}
+    for own in fields(options):
+        value = getattr(options, own.name)
+        values |= {own.name: value} if own.metadata else values_of(value)
+    return values
+
+
+def parse(group: type[SomeGroup], given: Mapping[str, object]) -> SomeGroup:
+    """Check what the user gave, and put it in one form. None stands for an option's default."""
+    values = {}
+    for own in fields(group):
+        if isinstance(own.type, type) and is_dataclass(own.type):
+            values[own.name] = parse(own.type, given)
+        elif given.get(own.name) is not None:
+            values[own.name] = own.metadata["kind"].parse(given[own.name], flag_of(own.name))
+    return group(**values)
+
+
+def _is_given(options: Group, name: str) -> bool:
+    value = getattr(options, name)
+    return value is not None and value is not False and not (isinstance(value, tuple) and not value)
+
+
+def refuse_both(options: Group, first: str, second: str) -> None:
+    if _is_given(options, first) and _is_given(options, second):
+        raise InputError(f"give {flag_of(first)} or {flag_of(second)}, not both")
+
+
+def require_with(options: Group, name: str, needed: str) -> None:
+    if _is_given(options, name) and not _is_given(options, needed):
+        raise InputError(f"{flag_of(name)} needs {flag_of(needed)}")

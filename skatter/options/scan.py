@@ -1,0 +1,167 @@
+"""The options of `scan`."""
+
+from dataclasses import dataclass
+
+from skatter.errors import InputError
+from skatter.options.common import (
+    SETS,
+    TESTS,
+    TRAITS,
+    ClusterOptions,
+    GenotypeOptions,
+    GridOptions,
+    MaskOptions,
+    OutputOptions,
+)
+from skatter.options.declaration import option, refuse_both, require_with
+from skatter.options.values import (
+    FILES,
+    FILES_OR_NAMES,
+    FILES_OR_RULE,
+    FLAG,
+    NAMES,
+    TableSource,
+    choice,
+    number,
+    text,
+    whole_number,
+)
+
+DEFAULT_TESTS = ("burden", "skat", "skato")
+
+
+@dataclass(frozen=True)
+class TraitOptions:
+    PANEL = TRAITS
+
+    pheno: tuple[TableSource, ...] = option(FILES, (), "The trait table.", "the .fam or .psam")
+    traits: tuple[str, ...] = option(NAMES, (), "Its columns.", "all")
+    covar: tuple[TableSource, ...] = option(FILES, (), "The covariate table.")
+    covariates: tuple[str, ...] | None = option(
+        NAMES, None, "Columns of --covar or --pheno. PC{1:10} works.", "all of --covar"
+    )
+    categorical: tuple[str, ...] = option(NAMES, (), "Covariates whose numbers or dates are categories.")
+    id_column: str | None = option(text("NAME"), None, "The sample column, if it is not IID or the like.")
+    missing: tuple[str, ...] | None = option(NAMES, None, "Missing codes, or 'none' if -9 is a real value.")
+    not_missing: tuple[str, ...] = option(NAMES, (), "Words, such as NA, that are levels of a covariate.")
+    trait_type: str = option(
+        choice("auto", "binary", "quantitative"), "auto", "binary or quantitative.", "detected"
+    )
+    keep: tuple[str, ...] = option(FILES, (), "Only these samples.")
+    remove: tuple[str, ...] = option(FILES, (), "Not these samples.")
+    sex: str | None = option(text("NAME"), None, "The column that gives sex.", "the genotypes' own")
+    loco: tuple[str, ...] = option(FILES, (), "REGENIE's step-1 _pred.list.")
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    PANEL = "Null model"
+
+    rank_normal: bool = option(FLAG, False, "Rank-normalise quantitative traits, before the covariates.")
+    condition: tuple[str, ...] = option(FILES_OR_NAMES, (), "Variants to condition on.")
+    calibration: str = option(
+        choice("auto", "asymptotic", "small-sample", "saddlepoint"),
+        "auto",
+        "Binary traits: asymptotic, small-sample or saddlepoint.",
+        "small-sample below 2,000 samples, else saddlepoint",
+    )
+    bootstraps: int = option(
+        whole_number("N", 0, 1_000_000), 10_000, "For small-sample; 0 adjusts only the variance."
+    )
+    seed: int = option(whole_number("N", 0, 2**53), 1, "For the bootstrap phenotypes.")
+
+    def __post_init__(self) -> None:
+        if 0 < self.bootstraps < 100:
+            raise InputError("--bootstraps must be 0, or at least 100 to say anything about kurtosis")
+
+
+@dataclass(frozen=True)
+class SetOptions:
+    PANEL = SETS
+
+    sets: tuple[TableSource, ...] = option(
+        FILES, (), "SetID, set list, group file, BED, GTF, GFF3 or refFlat.", "the sets of --anno"
+    )
+    anno: tuple[TableSource, ...] = option(FILES, (), "REGENIE's annotations, or VEP's or SnpEff's output.")
+    window: int | None = option(whole_number("BASES", 1, 2**32), None, "Test sliding windows of this width.")
+    step: int | None = option(
+        whole_number("BASES", 1, 2**32), None, "The distance between windows.", "half a window"
+    )
+
+    def __post_init__(self) -> None:
+        refuse_both(self, "sets", "window")
+        require_with(self, "step", "window")
+
+
+@dataclass(frozen=True)
+class FilterOptions:
+    PANEL = "Filters"
+
+    keep_sets: tuple[str, ...] = option(FILES_OR_NAMES, (), "Only these sets.")
+    remove_sets: tuple[str, ...] = option(FILES_OR_NAMES, (), "Not these sets.")
+    keep_variants: tuple[str, ...] = option(FILES_OR_NAMES, (), "Only these variants.")
+    remove_variants: tuple[str, ...] = option(FILES_OR_NAMES, (), "Not these variants.")
+    regions: tuple[str, ...] = option(FILES_OR_NAMES, (), "Only variants here: a BED file, or 2,7:100-900.")
+    remove_regions: tuple[str, ...] = option(FILES_OR_NAMES, (), "No variants here.")
+    keep_filtered: bool = option(FLAG, False, "Keep variants that failed FILTER.")
+
+
+@dataclass(frozen=True)
+class VariantOptions:
+    """What is known of each variant beyond its calls."""
+
+    PANEL = SETS
+
+    weights: tuple[str, ...] = option(
+        FILES_OR_RULE,
+        (),
+        "beta:A,B, flat, madsen-browning, logistic:A,B, anno:COLUMN or a file.",
+        "the set file's, else beta:1,25",
+    )
+    frequencies: tuple[str, ...] = option(FILES, (), "External frequencies, for the MAF limits.")
+    flagged_singletons: bool = option(FLAG, False, "Take singletons from column 3 of --frequencies.")
+    build: str = option(choice("36", "37", "38"), "38", "The genome build, for the PARs: 36, 37 or 38.")
+    mist_labels: tuple[str, ...] = option(NAMES, (), "Labels that MiST uses as characteristics.")
+    mist_scores: tuple[str, ...] = option(FILES, (), "A table of numeric characteristics, for MiST.")
+
+    def __post_init__(self) -> None:
+        require_with(self, "flagged_singletons", "frequencies")
+
+
+@dataclass(frozen=True)
+class AssociationOptions(GridOptions):
+    PANEL = TESTS
+
+    tests: tuple[str, ...] = option(NAMES, DEFAULT_TESTS, "Test names, or 'all'.")
+    min_mac: float = option(number("K"), 0.0, "Skip a mask with fewer minor alleles.")
+    collapse_mac: float | None = option(
+        number("K"), None, "Merge the variants with MAC <= K.", "10 from 10,000 samples, else 0"
+    )
+    rare_maf: float | None = option(
+        number("MAF", 0, 1), None, "Where rare ends and common begins.", "1/sqrt(2n)"
+    )
+    kernel: str = option(
+        choice("linear", "ibs", "quadratic"), "linear", "For Chen's tests and MiST: linear, ibs or quadratic."
+    )
+
+
+@dataclass(frozen=True)
+class ScanOutputOptions(OutputOptions):
+    save_summaries: bool = option(FLAG, False, "Keep scores and covariances for `meta`.")
+    detail: tuple[str, ...] = option(
+        FILES_OR_NAMES, (), "Sets to get per-variant and leave-one-out rows.", affects_results=False
+    )
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    genotypes: GenotypeOptions
+    traits: TraitOptions
+    model: ModelOptions
+    sets: SetOptions
+    masks: MaskOptions
+    variants: VariantOptions
+    filters: FilterOptions
+    tests: AssociationOptions
+    output: ScanOutputOptions
+    where: ClusterOptions
