@@ -1,8 +1,10 @@
 """A folder on disk or in an object store, in which a file appears whole or not at all."""
 
+import errno
 import hashlib
 import os
 import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -12,15 +14,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from skatter.errors import InputError, RunError
+from skatter.options.values import is_url
 
 Location = str | os.PathLike[str]
 PARTIAL = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
 EXTRAS = {"s3": "s3", "gs": "gcs", "gcs": "gcs"}
 HASH_WHOLE_UP_TO = 1 << 28
-
-
-def is_url(location: Location) -> bool:
-    return "://" in str(location) and not str(location).startswith("file://")
 
 
 class Folder:
@@ -65,6 +64,8 @@ class Folder:
         except Exception as error:
             if not (self.remote or isinstance(error, OSError)):
                 raise
+            if isinstance(error, OSError) and error.errno == errno.EROFS:
+                raise InputError(f"cannot {action} {self}/{name}: {error.strerror}") from None
             raise RunError(
                 f"cannot {action} {self}/{name}: {getattr(error, 'strerror', 0) or error}"
             ) from None
@@ -81,7 +82,10 @@ class Folder:
             if not self.remote:
                 return sorted(os.listdir(self.path(inside)))
             listed = self._fs.ls(self.path(inside), detail=False)
-            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in listed)
+            # Consoles mark a folder with an empty object of the folder's own name.
+            own = self._fs._strip_protocol(self.path(inside)).rstrip("/")
+            paths = {entry.rstrip("/") for entry in listed} - {own}
+            return sorted(path.rpartition("/")[2] for path in paths)
         return []
 
     def read(self, name: str) -> bytes:
@@ -129,6 +133,11 @@ class Folder:
             os.makedirs(os.path.dirname(self.path(name)), exist_ok=True)
             Path(self.path(name)).touch()
 
+    def open_for_locking(self, name: str) -> IO[bytes]:
+        with self._reaching("write", name):
+            os.makedirs(self.location, exist_ok=True)
+            return open(self.path(name), "ab")
+
     def remove(self, name: str) -> None:
         with suppress(FileNotFoundError), self._reaching("remove", name):
             self._fs.rm_file(self.path(name)) if self.remote else os.remove(self.path(name))
@@ -143,12 +152,36 @@ class Folder:
                 os.rmdir(self.path(inside))
 
     def remove_tree(self, inside: str) -> None:
-        import shutil
-
         with suppress(FileNotFoundError), self._reaching("remove", inside):
             self._fs.rm(self.path(inside), recursive=True) if self.remote else shutil.rmtree(
                 self.path(inside)
             )
+
+
+def _parent_and_name(location: Location) -> tuple[Folder, str]:
+    parent, _, name = Folder(location).location.rpartition("/")
+    return Folder(parent), name
+
+
+def is_present(location: Location) -> bool:
+    """Whether there is a file, on disk or in an object store."""
+    if not is_url(location):
+        return os.path.isfile(location)
+    folder, name = _parent_and_name(location)
+    return folder.exists(name)
+
+
+@contextmanager
+def on_disk(location: Location) -> Iterator[str]:
+    """A path for a library that reads only from disks. A remote file is copied to a temporary one."""
+    if not is_url(location):
+        yield os.path.expanduser(location)
+        return
+    with tempfile.TemporaryDirectory(prefix="skatter-") as scratch:
+        path = os.path.join(scratch, _parent_and_name(location)[1])
+        with opened(location) as source, open(path, "wb") as copy:
+            shutil.copyfileobj(source, copy, 1 << 24)
+        yield path
 
 
 @contextmanager
@@ -156,8 +189,8 @@ def opened(location: Location) -> Iterator[IO[bytes]]:
     """One of the user's input files."""
     try:
         if is_url(location):
-            parent, _, name = Folder(location).location.rpartition("/")
-            file = Folder(parent).open(name)
+            folder, name = _parent_and_name(location)
+            file = folder.open(name)
         else:
             file = open(os.path.expanduser(location), "rb")  # noqa: SIM115
     except FileNotFoundError:
@@ -179,7 +212,8 @@ def fingerprint(location: Location, *, sample_large: bool = False) -> str:
         size = file.seek(0, os.SEEK_END)
         whole = not sample_large or size <= HASH_WHOLE_UP_TO
         if not whole:
-            digest.update(f"{size} {int(os.fstat(file.fileno()).st_mtime)}".encode())
+            date = 0 if is_url(location) else int(os.fstat(file.fileno()).st_mtime)
+            digest.update(f"{size} {date}".encode())
         for start in range(0, size, 1 << 20 if whole else size // 64):
             file.seek(start)
             digest.update(file.read(1 << 20))

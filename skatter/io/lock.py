@@ -8,7 +8,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from skatter.errors import InputError, RunError
@@ -16,6 +16,7 @@ from skatter.io.folder import Folder
 
 LOCK, LEASE = ".lock", ".lease"
 BEAT_SECONDS, STALE_BEATS = 2.0, 10
+LONG_DEAD_SECONDS = 24 * 3600
 
 
 def _busy(folder: Folder) -> InputError:
@@ -25,26 +26,33 @@ def _busy(folder: Folder) -> InputError:
 
 
 @contextmanager
-def locked(folder: Folder) -> Iterator[None]:
-    """The kernel's lock where the file system has one, else a lease that a thread keeps renewing."""
-    if not folder.remote:
-        import fcntl
+def _kernel_lock(folder: Folder) -> Iterator[bool]:
+    """Gives whether the file system has such locks."""
+    import fcntl
 
-        folder.touch(LOCK)
-        with open(folder.path(LOCK), "w") as file:
-            for patience in (0.2, 0):  # `is_locked` holds the lock for an instant
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except OSError as error:
-                    if error.errno not in (errno.EAGAIN, errno.EACCES):
-                        break
-                    if not patience:
-                        raise _busy(folder) from None
-                    time.sleep(patience)
-                else:
-                    yield
-                    return
-    with _leased(folder):
+    with folder.open_for_locking(LOCK) as file:
+        is_held = False
+        for patience in (0.2, 0):  # `is_locked` holds the lock for an instant
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                is_held = True
+                break
+            except OSError as error:
+                if error.errno not in (errno.EAGAIN, errno.EACCES):
+                    break
+                if not patience:
+                    raise _busy(folder) from None
+                time.sleep(patience)
+        yield is_held
+
+
+@contextmanager
+def locked(folder: Folder) -> Iterator[None]:
+    """A lease that a thread keeps renewing, and on a disk the kernel's lock too.
+
+    The kernel's lock alone would not do: some Lustre and NFS mounts keep it to one node.
+    """
+    with nullcontext(False) if folder.remote else _kernel_lock(folder) as is_held, _leased(folder, is_held):
         yield
 
 
@@ -86,31 +94,50 @@ def _known_dead(lease: dict[str, Any]) -> bool:
         return True
 
 
-@contextmanager
-def _leased(folder: Folder) -> Iterator[None]:
-    held = _read_lease(folder)
-    if held and not _known_dead(held):
-        for _ in range(STALE_BEATS):  # watch for a heartbeat, since clocks may disagree
+def _wait_out(folder: Folder, held: dict[str, Any]) -> None:
+    """Watch for a heartbeat, since clocks may disagree by minutes."""
+    if time.time() - held["time"] < LONG_DEAD_SECONDS:
+        for _ in range(STALE_BEATS):
             time.sleep(BEAT_SECONDS)
             if not (now := _read_lease(folder)):
                 break
             if now != held:
                 raise _busy(folder)
+
+
+def _claim(folder: Folder, lease: bytes) -> bool:
+    """Create the lease on a disk, unless there is one. That is atomic on NFS and Lustre too."""
+    try:
+        with open(folder.path(LEASE), "xb") as file:
+            file.write(lease)
+    except OSError:
+        return False
+    return True
+
+
+@contextmanager
+def _leased(folder: Folder, alone_on_machine: bool = False) -> Iterator[None]:
     mine = {"machine": _machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}
     stop = threading.Event()
 
-    def renew() -> None:
-        folder.write(LEASE, json.dumps({**mine, "time": time.time()}).encode())
+    def lease() -> bytes:
+        return json.dumps({**mine, "time": time.time()}).encode()
 
     def keep_renewing() -> None:
         while not stop.wait(BEAT_SECONDS):
-            with suppress(RunError):  # the run's own writes will report an outage
-                renew()
+            with suppress(RunError, InputError):  # the run's own writes will report an outage
+                folder.write(LEASE, lease())
 
-    renew()
-    time.sleep(BEAT_SECONDS / 4)  # of two runs that start together, the later write wins
-    if _read_lease(folder).get("token") != mine["token"]:
-        raise _busy(folder)
+    if folder.remote or not _claim(folder, lease()):
+        if not folder.remote and not _read_lease(folder):
+            time.sleep(BEAT_SECONDS / 4)  # its owner may be writing it still
+        held = _read_lease(folder)
+        if held and not (_known_dead(held) or (alone_on_machine and held["machine"] == mine["machine"])):
+            _wait_out(folder, held)
+        folder.write(LEASE, lease())
+        time.sleep(BEAT_SECONDS / 4)  # of two runs that start together, the later write wins
+        if _read_lease(folder).get("token") != mine["token"]:
+            raise _busy(folder)
     thread = threading.Thread(target=keep_renewing, daemon=True)
     thread.start()
     try:
@@ -118,5 +145,5 @@ def _leased(folder: Folder) -> Iterator[None]:
     finally:
         stop.set()
         thread.join()
-        with suppress(RunError):
+        with suppress(RunError, InputError):
             folder.remove(LEASE)

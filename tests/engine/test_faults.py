@@ -183,3 +183,22 @@ def test_a_lease_holds_off_a_second_run_until_its_owner_falls_silent(tmp_path, m
     folder.write(lock.LEASE, b'{"machine": "elsewhere", "pid": 1, "token": "x", "time": 0}')
     with lock._leased(folder):
         assert b"elsewhere" not in folder.read(lock.LEASE)
+
+
+def test_a_lease_guards_a_disk_whose_locks_are_local_to_a_node(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.05)
+    monkeypatch.setattr("fcntl.flock", lambda *_: None)
+    with lock.locked(Folder(tmp_path)):
+        monkeypatch.setattr(lock, "_machine", lambda: "another node")
+        with pytest.raises(InputError, match="in use"), lock.locked(Folder(tmp_path)):
+            pass
+
+
+@pytest.mark.parametrize("number", [errno.EROFS, errno.EACCES])
+def test_a_read_only_out_is_a_message(scan, cohort, monkeypatch, number):
+    def refuse(*_, **__):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr("skatter.io.folder.os.makedirs", refuse)
+    with pytest.raises(InputError, match=f"cannot write .*run/.lock: {os.strerror(number)}"):
+        scan(out=cohort / "run")

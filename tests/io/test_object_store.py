@@ -5,7 +5,8 @@ import sys
 import boto3
 import pytest
 
-from tests.cohorts import command
+import skatter
+from tests.cohorts import assert_same, command
 from tests.processes import (
     ENVIRONMENT,
     Cluster,
@@ -83,3 +84,26 @@ def test_import_scan_kill_and_resume(cohort, bucket, faults, unbroken):
         SECRET.encode() in content for content in (*stored.values(), (cohort / "log").read_bytes())
     )
     assert "finished: 4 of 4" in run("status", "s3://data/run").stdout
+
+
+def test_inputs_on_s3_and_a_folder_that_a_console_made(cohort, bucket, scan):
+    bucket, settings = bucket
+    records = cohort.records()
+    for record, gene in zip(records, cohort.variants.set):
+        record[6] = f"ANN=G|stop_gained|HIGH|{gene}|{gene}"
+    vcf = cohort.write_vcf("anno.vcf", records, '\n##INFO=<ID=ANN,Number=.,Type=String,Description="">')
+    names = " ".join(cohort.people.FID + "_" + cohort.people.IID)
+    rows = (f"{chrom} {' '.join(map(str, cohort.people.age / chrom))}" for chrom in (1, 2))
+    loco = cohort.text("qt.loco", "\n".join([f"FID_IID {names}", *rows]))
+    listing = cohort.text("pred.list", "qt /long/gone/qt.loco\n")
+    for path in (vcf, loco, listing):
+        bucket.upload_file(path, f"in/{path.name}")
+    bucket.put_object(Key="store/", Body=b"")
+    inputs = ["--pheno", cohort / "pheno.tsv", "--traits", "qt", "--anno", "s3://data/in/anno.vcf"]
+    for arguments in (
+        ["import", cohort / "cohort.bed", "--out", "s3://data/store"],
+        ["scan", "s3://data/store", *inputs, "--loco", "s3://data/in/pred.list", "--out", cohort / "run"],
+    ):
+        done = command(*arguments, env=ENVIRONMENT | settings)
+        assert done.returncode == 0, done.stderr
+    assert_same(skatter.read_results(cohort / "run"), scan(covar=None, loco=listing))
