@@ -12,16 +12,19 @@ from numpy.typing import ArrayLike
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.runs.results import RESULTS, as_dataframe, p_columns, table_of
-from skatter.io.tables.codings import design_columns, read_covariate, read_trait
-from skatter.io.tables.table import open_table
-from skatter.scan.options import ScanOptions
-from skatter.stats.association.registry import CAUCHY, across_masks, rows_for, run_tests
+from skatter.io.tables.codings import read_trait
+from skatter.io.tables.covariates import design_columns, read_covariate
+from skatter.io.tables.formats import open_table
+from skatter.io.tables.table import Column
+from skatter.options.common import MaskOptions
+from skatter.options.declaration import parse
+from skatter.options.scan import AssociationOptions, ModelOptions, TraitOptions
+from skatter.stats.association.registry import CAUCHY, across_masks, run_tests, settings_for
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.gene import Gene, Variants
 from skatter.stats.genotypes.weights import FORMS, Weights
 from skatter.stats.models.null import Design, Null, calibration_for, fit_binary, fit_linear, too_few_cases
-from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -39,10 +42,10 @@ class NullModel:
     _null: Null = field(repr=False)
 
 
-def _loaded(values: Any, what: str) -> Any:
+def _loaded(values: Any, what: str) -> list[Column]:
     frame = pd.DataFrame(values).reset_index(drop=True)
     names = [f"{what} {name + 1}" if isinstance(name, int) else str(name) for name in frame.columns]
-    return open_table(frame.set_axis(names, axis=1).assign(IID=frame.index), what).load(names)
+    return open_table(frame.set_axis(names, axis=1).assign(IID=frame.index), what).load(names)[1]
 
 
 def fit_null(
@@ -59,22 +62,19 @@ def fit_null(
     `covariates` is an array or dataframe, whose text columns are categorical. Rows go by position.
     A sample with a NaN is left out, and an intercept is always added.
     """
-    options = ScanOptions.of(
-        {"trait_type": trait_type, "calibration": calibration, "bootstraps": bootstraps, "seed": seed}
-    )
+    options = parse(ModelOptions, locals())
     table = _loaded(trait, "trait")
-    if len(table.columns) != 1:
-        raise InputError(f"fit_null takes one trait, not {len(table.columns)} columns")
-    (name,) = table.columns
-    coded = read_trait(table, name, options.trait_type, ())
+    if len(table) != 1:
+        raise InputError(f"fit_null takes one trait, not {len(table)} columns")
+    name = table[0].name
+    coded = read_trait(table[0], parse(TraitOptions, {"trait_type": trait_type}).trait_type, ())
     columns = {}
-    if covariates is not None:
-        table = _loaded(covariates, "covariate")
-        if len(table.samples) != len(coded.values):
+    for column in [] if covariates is None else _loaded(covariates, "covariate"):
+        if len(column.values) != len(coded.values):
             raise InputError(
-                f"there are {len(coded.values):,} trait values but {len(table.samples):,} rows of covariates"
+                f"there are {len(coded.values):,} trait values but {len(column.values):,} rows of covariates"
             )
-        columns = {own: read_covariate(table, own, (), categorical=False) for own in table.columns}
+        columns[column.name] = read_covariate(column, ())
     analysed: Any = ~np.isnan([coded.values, *(column.values for column in columns.values())]).any(axis=0)
     values = coded.values[analysed]
     if not len(values) or np.ptp(values) == 0:
@@ -84,6 +84,8 @@ def fit_null(
         f"{own} is constant or collinear with earlier covariates, and is dropped" for own in design.dropped
     ]
     if not coded.binary:
+        if design.explains(values):
+            raise InputError("the trait is constant once the covariates are accounted for")
         null = fit_linear(design, {name: values})
     elif problem := too_few_cases(name, values):
         raise InputError(problem)
@@ -153,15 +155,7 @@ def associate(
     `weights` is a rule, or a number for each variant. `characteristics` gives MiST named numbers
     for each variant. Returns a row for each test.
     """
-    given = {
-        "tests": tests,
-        "max_maf": max_maf,
-        "collapse_mac": collapse_mac,
-        "min_mac": min_mac,
-        "rho": rho,
-        "rare_maf": rare_maf,
-    }
-    options = ScanOptions.of(given | {"kernel": kernel})
+    options, limits = parse(AssociationOptions, locals()), parse(MaskOptions, {"max_maf": max_maf}).max_maf
     calls = _calls(genotypes, null._analysed)
     size = len(calls.carriers)
     named = {} if characteristics is None else dict(characteristics)
@@ -169,23 +163,14 @@ def associate(
     own = None if isinstance(weights, str) else _per_variant(weights, size, "weights")
     if rule is None or (own is not None and (own < 0).any()):
         raise InputError(f"weights must be {FORMS}, or numbers that are not negative")
-    if len(options.max_maf) > 1:
+    if len(limits) > 1:
         raise InputError("associate takes one max_maf")
     numbers = np.column_stack(
         [np.empty((size, 0)), *(_per_variant(values, size, name) for name, values in named.items())]
     )
-    rows = rows_for(options.tests, list(named))
-    settings = Settings(
-        rows,
-        rule,
-        options.rho,
-        options.collapse_mac,
-        options.min_mac,
-        options.rare_maf,
-        options.kernel,
-        tuple(named),
-    )
-    variants, (limit,) = Variants.of(calls, own, numbers), options.max_maf
+    settings = settings_for(options, rule, list(named))
+    rows = settings.tests
+    variants, (limit,) = Variants.of(calls, own, numbers), limits
     gene = Gene(variants, [variants.within(limit) if limit else variants.singletons], settings)
     single = [t for t in rows if t != CAUCHY]
     outcomes = dict(zip(single, run_tests(next(gene.regions(null._null)), single)[0]))

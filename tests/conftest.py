@@ -1,6 +1,7 @@
 import logging
 import os
 import shutil
+import subprocess
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg", AWS_EC2_METADATA_DISABLED="true")
 
@@ -61,6 +62,26 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("needs the shared folder beside the repository")
     return SHARED
+
+
+@pytest.fixture
+def tool(tmp_path):
+    """Runs a program such as plink2 in the test's folder, and skips the test if it is not installed."""
+
+    def run(line, **options):
+        program, *arguments = line.split()
+        if not shutil.which(program):
+            pytest.skip(f"needs {program}")
+        options = {"cwd": tmp_path, "check": True, "capture_output": True, "text": True} | options
+        return subprocess.run([program, *arguments], **options).stdout
+
+    return run
+
+
+@pytest.fixture
+def warned(caplog):
+    """Gives the warnings so far, as one text."""
+    return lambda: "\n".join(r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING)
 
 
 @pytest.fixture

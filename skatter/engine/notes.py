@@ -11,29 +11,36 @@ from skatter.io.runs.run_folder import MANIFEST, RunFolder
 from skatter.version import __version__
 
 package_logger = logging.getLogger("skatter")
+# For a message's `extra`: it goes to run.log, and is not shown.
+LOG_ONLY = {"log_only": True}
 
 
 class Notes(logging.Handler):
     def __init__(self, shown_from: int, others: list[logging.Handler]) -> None:
         super().__init__()
         self.records: list[logging.LogRecord] = []
+        self._warnings: set[str] = set()
         self._shown_from, self._others = shown_from, others
 
     def emit(self, record: logging.LogRecord) -> None:
         if held_back(record):
             return
+        if record.levelno >= logging.WARNING and not hasattr(record, "progress"):
+            if record.getMessage() in self._warnings:  # a file that is read twice
+                return
+            self._warnings.add(record.getMessage())
         self.records.append(record)
-        if record.levelno >= self._shown_from:
+        if record.levelno >= self._shown_from and not hasattr(record, "log_only"):
             for handler in self._others:
                 if record.levelno >= handler.level:
                     handler.handle(record)
 
     def lasting(self) -> list[tuple[int, str]]:
-        """Everything but progress."""
+        """Everything that was shown, but progress."""
         return [
             (r.levelno, r.getMessage())
             for r in self.records
-            if r.levelno >= logging.INFO and not hasattr(r, "progress")
+            if r.levelno >= logging.INFO and not hasattr(r, "progress") and not hasattr(r, "log_only")
         ]
 
     def lines(self) -> list[str]:

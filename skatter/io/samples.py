@@ -60,6 +60,12 @@ class Samples:
             options.append((self.iid, join_text(other.fid, other.iid, "_")))
         return max(options, key=lambda keys: len(pc.unique(keys[0].filter(pc.is_in(*keys)))))
 
+    def count_among(self, names: pa.Array) -> int:
+        """How many different samples these names hold, as IID or as FID_IID."""
+        spellings = [self.iid] if self.fid is None else [self.iid, join_text(self.fid, self.iid, "_")]
+        distinct = pc.unique(names)
+        return max(int(pc.is_in(distinct, own).true_count) for own in spellings)
+
     def rows_in(self, other: "Samples", *, repeats: bool = False) -> Array:
         """Each sample's row in `other`, or -1. A sample that stands twice is an error, unless `repeats`."""
         mine, theirs = self._keys(other)

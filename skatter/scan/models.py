@@ -10,9 +10,9 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.tables.codings import design_columns
+from skatter.io.tables.covariates import design_columns
+from skatter.options.scan import ModelOptions
 from skatter.scan.cohort import Cohort, Subset
-from skatter.scan.options import ScanOptions
 from skatter.scan.phenotypes import Phenotypes
 from skatter.stats.models.null import Design, Null, fit_binary, fit_linear, rank_normal
 
@@ -46,10 +46,7 @@ def _design(phenotypes: Phenotypes, analysed: Array, traits: list[str], dosages:
         columns = np.column_stack([columns, *dosages.values()])
         names = [*names, *dosages]
     owner = traits[0] + " and the traits with its samples" * (len(traits) > 1)
-    try:
-        design = Design.of(columns, names)
-    except InputError as error:
-        raise InputError(f"trait {traits[0]}: {error}") from None
+    design = Design.of(columns, names)
     if design.dropped:
         logger.warning(
             f"{owner}: covariate {', '.join(design.dropped)} is constant or collinear with earlier ones, "
@@ -59,7 +56,7 @@ def _design(phenotypes: Phenotypes, analysed: Array, traits: list[str], dosages:
 
 
 def _fit(
-    options: ScanOptions,
+    options: ModelOptions,
     phenotypes: Phenotypes,
     design: Design,
     analysed: Array,
@@ -73,7 +70,9 @@ def _fit(
         values = {name: rank_normal(column) for name, column in values.items()}
     for chrom in chroms:
         predictions = {
-            name: phenotypes.predictions[name].without(chrom, analysed) for name in names if options.loco
+            name: phenotypes.predictions[name].without(chrom, analysed)
+            for name in names
+            if phenotypes.predictions
         }
         if not binary:
             yield fit_linear(design, values, predictions)
@@ -94,7 +93,7 @@ def _fit(
 
 
 def fit_models(
-    options: ScanOptions,
+    options: ModelOptions,
     phenotypes: Phenotypes,
     cohort: Cohort,
     rows: Array,
@@ -104,7 +103,7 @@ def fit_models(
 ) -> list[dict[str, Any]]:
     """The manifest's entry for each group of samples. `share` stores a file and gives its name."""
     groups = []
-    chroms = chroms if options.loco else [EVERYWHERE]
+    chroms = chroms if phenotypes.predictions else [EVERYWHERE]
     for number, (analysed, traits) in enumerate(phenotypes.groups()):
         dosages = {}
         if conditioned:
@@ -115,7 +114,22 @@ def fit_models(
                 name: np.nan_to_num(calls.dense(k), nan=2 * calls.frequency[k])
                 for k, name in enumerate(conditioned)
             }
-        design = _design(phenotypes, analysed, traits, dosages)
+        try:
+            design = _design(phenotypes, analysed, traits, dosages)
+        except InputError as error:
+            for name in traits:
+                phenotypes.refuse(name, "too_few_samples", f"trait {name}: {error}")
+            continue
+        for name in traits:
+            if (
+                design.explains(phenotypes.traits[name].values[analysed])
+                and not phenotypes.traits[name].binary
+            ):
+                phenotypes.refuse(
+                    name, "constant_trait", f"trait {name} is constant once the covariates are accounted for"
+                )
+        if not (traits := [name for name in traits if name not in phenotypes.refused]):
+            continue
         models: list[dict[str, Any]] = []
         quantitative = [name for name in traits if not phenotypes.traits[name].binary]
         for names in filter(None, [quantitative, *([name] for name in traits if name not in quantitative)]):

@@ -6,18 +6,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.engine.notes import LOG_ONLY
 from skatter.errors import InputError
-from skatter.io.folder import Location
 from skatter.io.samples import Samples
-from skatter.io.tables.codings import Covariate, Trait, is_free_text, read_covariate, read_males, read_trait
+from skatter.io.tables.codings import Trait, is_free_text, read_males, read_trait
+from skatter.io.tables.covariates import Covariate, read_covariate
 from skatter.io.tables.loco import Predictions, prediction_files
-from skatter.io.tables.table import Loaded, Table, open_table, read_sample_list
-from skatter.scan.options import ScanOptions
+from skatter.io.tables.sample_lists import read_sample_list
+from skatter.io.tables.table import Column, some
+from skatter.options.scan import ModelOptions, TraitOptions
+from skatter.scan.trait_tables import ChosenColumns, choose_columns
 from skatter.stats.models.null import calibration_for, too_few_cases
 
 logger = logging.getLogger(__name__)
 
 TRAITS_DESCRIBED = 20
+# Losing more than these shares of the samples draws a warning. Many traits are measured in only some people.
+LARGE_COVARIATE_LOSS, LARGE_TRAIT_LOSS = 0.05, 0.6
 
 
 @dataclass
@@ -42,154 +47,150 @@ class Phenotypes:
                 )
         return list(groups.values())
 
-
-def _matched(samples: Samples, table: Loaded) -> Loaded:
-    rows = samples.rows_in(table.samples)
-    found = int(np.sum(rows >= 0))
-    level = logging.WARNING if found < min(len(samples), len(table.samples)) else logging.INFO
-    logger.log(
-        level,
-        f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(table.samples):,} of "
-        f"{table.samples.source}",
-    )
-    return table.take(rows)
+    def refuse(self, name: str, status: str, cause: str) -> None:
+        """One unusable trait stops no other. With none left, it is an error."""
+        self.refused[name] = status
+        if len(self.refused) == len(self.traits):
+            raise InputError(cause + (", and no other trait can be tested" if len(self.traits) > 1 else ""))
+        logger.warning(f"{cause}. Its rows have the status {status}, and the other traits go on")
 
 
-def _column_names(
-    options: ScanOptions, samples: Samples, pheno: Table | None, covar: Table | None
-) -> tuple[list[str], list[str]]:
-    named = [*(options.covariates or ()), *options.categorical]
-    if (named or options.sex) and not (covar or pheno):
-        raise InputError("--covariates and --sex need a table: give --covar or --pheno")
-    others = {name.lower() for name in (*named, options.sex or "")}
-    available = pheno.data_columns if pheno else list(samples.traits)
-    traits = list(options.traits or (name for name in available if name.lower() not in others))
-    if not traits:
-        raise InputError(
-            f"{pheno.name} has no trait column" if pheno else f"{samples.source} holds no trait; give --pheno"
-        )
-    analysed = {name.lower() for name in traits}
-    if both := [name for name in named if name.lower() in analysed]:
-        raise InputError(f"{both[0]} is given as both a trait and a covariate")
-    if covar and options.covariates is None:
-        if pheno and covar.name == pheno.name and not options.traits:
-            raise InputError(
-                f"{pheno.name} is both --pheno and --covar; say which columns are which with --traits"
-            )
-        named = [*(name for name in covar.data_columns if name.lower() not in analysed), *named]
-    return traits, list({name.lower(): name for name in named}.values())
+def _listed(location: str, samples: Samples, id_column: str | None, *, may_match_nobody: bool) -> Array:
+    listed = read_sample_list(location, samples, id_column)
+    # IIDs that match under other FIDs are a mistake, not people who have already gone.
+    if may_match_nobody and not samples.count_among(listed.iid) and not listed.count_among(samples.iid):
+        example = f" (such as {listed.shown(0)})" if len(listed) else ""
+        logger.warning(f"Samples: nobody in {location}{example} is genotyped, so it changes nothing")
+        return np.zeros(len(samples), bool)
+    found = samples.rows_in(listed, repeats=True) >= 0
+    logger.info(f"Samples: {found.sum():,} of the {len(listed):,} in {location} are genotyped")
+    return found
 
 
-def _selected(options: ScanOptions, samples: Samples, genotyped: Array) -> Array:
-    for location, wanted in ((options.keep, True), (options.remove, False)):
-        if location:
-            listed = samples.rows_in(read_sample_list(location), repeats=True) >= 0
+def _selected(options: TraitOptions, samples: Samples, genotyped: Array) -> Array:
+    """Several files of --keep add up, as do several of --remove."""
+    for flag, locations, keeping in (("--keep", options.keep, True), ("--remove", options.remove, False)):
+        if locations:
+            lists = [
+                _listed(own, samples, options.id_column, may_match_nobody=not keeping) for own in locations
+            ]
+            left = genotyped & (np.logical_or.reduce(lists) == keeping)
             logger.info(
-                f"Samples: {listed.sum():,} are in {location}, "
-                f"and {'only they are kept' if wanted else 'are removed'}"
+                f"Samples: {flag} removes {genotyped.sum() - left.sum():,}, and leaves {left.sum():,}"
             )
-            genotyped = genotyped & (listed == wanted)
+            genotyped = left
+    if not genotyped.any():
+        raise InputError("no sample is left after --keep and --remove")
     return genotyped
 
 
-def _read_traits(table: Loaded, names: list[str], options: ScanOptions) -> dict[str, Trait]:
-    if (
-        not options.traits
-        and (text := [name for name in names if is_free_text(table, name)])
-        and text != names
-    ):
-        logger.warning(
-            f"{table.samples.source}: column {', '.join(text)} is text, and is not taken as a trait"
-        )
-        names = [name for name in names if name not in text]
-    plink = options.pheno is None
-    return {name: read_trait(table, name, options.trait_type, options.missing, plink=plink) for name in names}
+def _read_traits(columns: list[Column], options: TraitOptions) -> dict[str, Trait]:
+    text = [] if options.traits else [column.name for column in columns if is_free_text(column)]
+    if 0 < len(text) < len(columns):
+        logger.warning(f"{columns[0].source}: column {some(text)} is text, and is not taken as a trait")
+        columns = [column for column in columns if column.name not in text]
+    return {
+        column.name: read_trait(column, options.trait_type, options.missing, plink=not options.pheno)
+        for column in columns
+    }
 
 
-def _read_covariates(table: Loaded, names: list[str], options: ScanOptions) -> dict[str, Covariate]:
-    categorical = {name.lower() for name in options.categorical}
+def _read_covariates(chosen: ChosenColumns, options: TraitOptions) -> dict[str, Covariate]:
     covariates = {}
-    for name in names:
-        covariates[name] = read_covariate(
-            table, name, options.missing, categorical=name.lower() in categorical
-        )
-        if np.isnan(covariates[name].values).all():
-            raise InputError(
-                f"{table.samples.source}, column {name}: every genotyped sample's value is missing"
-            )
-    described = [name + (f" ({len(c.levels)} levels)" if c.levels else "") for name, c in covariates.items()]
+    for column in chosen.covariates:
+        categorical = column.name.lower() in chosen.categorical
+        covariate = read_covariate(column, options.missing, options.not_missing, categorical=categorical)
+        if np.isnan(covariate.values).all():
+            raise InputError(f"{column}: every genotyped sample's value is missing")
+        covariates[column.name] = covariate
+    described = [name + (f" ({c.description})" if c.description else "") for name, c in covariates.items()]
     logger.info(f"Covariates: {', '.join(described) or 'none'}")
     return covariates
 
 
-def _read_predictions(listing: Location, traits: list[str], samples: Samples) -> dict[str, Predictions]:
-    files = prediction_files(listing)
+def _with_every_covariate(covariates: dict[str, Covariate], selected: Array) -> Array:
+    """Each loss is counted among the samples that the earlier covariates left."""
+    complete, total = selected, int(selected.sum())
+    for name, covariate in covariates.items():
+        if lost := int(np.sum(complete & np.isnan(covariate.values))):
+            word = covariate.missing_word
+            remedy = f". If {word} is one of its levels, pass --not-missing={word}" if word else ""
+            logger.log(
+                logging.WARNING if lost > LARGE_COVARIATE_LOSS * total else logging.INFO,
+                f"Covariate {name} is missing for {lost:,} of {total:,} samples, which are left out{remedy}",
+            )
+            complete = complete & ~np.isnan(covariate.values)
+    return complete
+
+
+def _read_predictions(
+    listings: tuple[str, ...], traits: list[str], samples: Samples
+) -> dict[str, Predictions]:
+    files = prediction_files(listings)
     if absent := [name for name in traits if name not in files]:
         raise InputError(
-            f"{listing} lists no predictions for {absent[0]}, only for {', '.join(files)}; "
+            f"{' and '.join(listings)} lists no predictions for {absent[0]}, only for {', '.join(files)}; "
             "choose with --traits"
         )
     return {name: Predictions.read(files[name], samples) for name in traits}
 
 
-def read_phenotypes(options: ScanOptions, samples: Samples, genotyped: Array) -> Phenotypes:
-    pheno, covar = (
-        None if source is None else open_table(source, what, options.id_column)
-        for source, what in ((options.pheno, "trait"), (options.covar, "covariate"))
-    )
-    trait_names, covariate_names = _column_names(options, samples, pheno, covar)
-    extra = [*covariate_names, *([options.sex] if options.sex else [])]
-    if pheno:
-        traits_table = _matched(samples, pheno.load(trait_names + ([] if covar else extra)))
-    elif absent := [name for name in trait_names if name not in samples.traits]:
-        raise InputError(f"{samples.source} has no trait {absent[0]}; give --pheno")
-    else:
-        traits_table = Loaded(samples, samples.traits)
-    table = _matched(samples, covar.load(extra)) if covar else traits_table
-    traits = _read_traits(traits_table, trait_names, options)
-    result = Phenotypes(
-        traits,
-        _read_covariates(table, covariate_names, options),
-        read_males(table, options.sex) if options.sex else samples.male,
-        _read_predictions(options.loco, list(traits), samples) if options.loco else {},
-    )
-    complete = _selected(options, samples, genotyped)
-    for covariate in result.covariates.values():
-        complete = complete & ~np.isnan(covariate.values)
-    _choose_samples(result, complete, options, traits_table.samples.source)
-    return result
+def _unusable(name: str, trait: Trait, values: Array) -> tuple[str, str] | None:
+    """A status and its cause, for a trait that cannot be tested on these values."""
+    if not len(values):
+        return "no_samples", f"no analysed sample has trait {name} and every covariate"
+    constant = f"trait {name} is constant over its {len(values):,} analysed samples"
+    if trait.binary and (problem := too_few_cases(name, values)):
+        return "too_few_cases", constant if np.ptp(values) == 0 else problem
+    return ("constant_trait", constant) if np.ptp(values) == 0 else None
 
 
-def _choose_samples(result: Phenotypes, complete: Array, options: ScanOptions, source: str) -> None:
-    problems = []
+def _choose_samples(
+    result: Phenotypes, complete: Array, model: ModelOptions, sources: dict[str, str]
+) -> None:
+    total = int(complete.sum())
     for number, (name, trait) in enumerate(result.traits.items()):
         analysed = complete & ~np.isnan(trait.values)
+        losses = {"lack it": total - int(analysed.sum())}
         if name in result.predictions:
+            losses["have no --loco prediction"] = int(np.sum(analysed & ~result.predictions[name].present))
             analysed &= result.predictions[name].present
         result.analysed[name], values = analysed, trait.values[analysed]
-        if not len(values):
-            raise InputError(f"{source}: no genotyped sample has trait {name} and every covariate")
-        if np.ptp(values) == 0 and (not trait.binary or len(result.traits) == 1 or values[0] == 1):
-            raise InputError(f"{source}: trait {name} is constant over its {len(values):,} analysed samples")
-        text = f"quantitative, {len(values):,} samples" + ", rank-normalised" * options.rank_normal
+        if unusable := _unusable(name, trait, values):
+            result.refuse(name, unusable[0], f"{sources[name]}: {unusable[1]}")
+            continue
+        text = f"quantitative, {len(values):,} samples" + ", rank-normalised" * model.rank_normal
         if trait.binary:
-            if problem := too_few_cases(name, values):
-                result.refused[name] = "too_few_cases"
-                problems.append(f"{source}: {problem}")
-                continue
-            calibration = calibration_for(len(values), options.calibration)
+            calibration = calibration_for(len(values), model.calibration)
             result.calibrations[name] = calibration
             text = (
                 f"binary ({trait.coding}), {len(values):,} samples, {values.sum():,.0f} cases, "
                 f"{calibration} calibration"
             )
-        if number < TRAITS_DESCRIBED:
-            logger.info(f"Trait {name}: {text}")
+        text += "".join(f"; {count:,} of {total:,} {cause}" for cause, count in losses.items() if count)
+        logger.log(
+            logging.WARNING if len(values) < (1 - LARGE_TRAIT_LOSS) * total else logging.INFO,
+            f"Trait {name}: {text}",
+            extra=LOG_ONLY if number >= TRAITS_DESCRIBED else None,
+        )
     if len(result.traits) > TRAITS_DESCRIBED:
         logger.info(
-            f"Traits: {len(result.traits):,} in all, of which {len(result.calibrations):,} are binary"
+            f"Traits: {len(result.traits):,} in all, of which {len(result.calibrations):,} are binary. "
+            "run.log describes each"
         )
-    if len(problems) == len(result.traits):
-        raise InputError(problems[0])
-    for problem in problems:
-        logger.error(f"{problem}. Its rows have the status too_few_cases, and the other traits go on")
+
+
+def read_phenotypes(
+    options: TraitOptions, model: ModelOptions, samples: Samples, genotyped: Array
+) -> Phenotypes:
+    chosen = choose_columns(options, samples)
+    traits = _read_traits(chosen.traits, options)
+    result = Phenotypes(
+        traits,
+        _read_covariates(chosen, options),
+        read_males(chosen.sex) if chosen.sex else samples.male,
+        _read_predictions(options.loco, list(traits), samples) if options.loco else {},
+    )
+    complete = _with_every_covariate(result.covariates, _selected(options, samples, genotyped))
+    _choose_samples(result, complete, model, {column.name: column.source for column in chosen.traits})
+    return result

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skatter import InputError
-from skatter.io.text import lines as text
+from skatter.io.text import decoding
 from tests.cohorts import assert_same
 
 
@@ -132,7 +132,7 @@ def test_numbered_categories_and_column_ranges(scan, cohort):
         (lambda t: t.replace("\nF4\t", '\n"F4\t'), "line 6: a quote is opened"),
         (lambda t: t.replace("sex", "age"), "columns 3 and 4 are both named"),
         (lambda t: re.sub(r"-?\d\.\d+", "1,234", t), "could be a decimal mark or group thousands"),
-        (lambda t: t.split("\n", 1)[1], "found no header with a sample column"),
+        (lambda t: t.replace("FID\tIID", "clan\tbarcode"), "read as a table of samples, but has no header"),
         (lambda t: t.replace("\nF", "\nX"), r"no sample of .*'X0 I0'.*'F0 I0'"),
         (lambda t: re.sub(r"(I\d+)\t[^\t]+", r"\1\tbarcode\1", t), "400 levels in 400 rows.*look like IDs"),
     ],
@@ -144,12 +144,13 @@ def test_an_ambiguous_table_gets_a_message(scan, cohort, change, message):
 
 def test_limits(scan, cohort, monkeypatch):
     for name, value in (("BOMB_BYTES", 1 << 20), ("MAX_LINE_BYTES", 1 << 16), ("BLOCK_BYTES", 1 << 16)):
-        monkeypatch.setattr(text, name, value)
+        monkeypatch.setattr(decoding, name, value)
     for content, message in (
         (gzip.compress(b"IID qt\n" + b"a 1\n" * 5_000_000), "past the size limit"),
         (b"IID qt\n" + b"x" * 10**6, "longer than the limit"),
         (gzip.compress((cohort / "pheno.tsv").read_bytes())[:500], "truncated or damaged"),
-        ((cohort / "cohort.bed").read_bytes() + b"\0", "binary or damaged"),
+        ((cohort / "cohort.bed").read_bytes()[3:] + b"\0", "binary or damaged"),
+        ((cohort / "cohort.bed").read_bytes(), "this is a PLINK genotype file"),
     ):
         (cohort / "bad").write_bytes(content)
         with pytest.raises(InputError, match=message):

@@ -1,6 +1,7 @@
 """REGENIE's step-1 predictions."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow as pa
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.folder import Location
+from skatter.io.folder import Location, is_present
 from skatter.io.genome import chromosome
 from skatter.io.samples import Samples, join_text
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines, clip
@@ -16,18 +17,19 @@ from skatter.io.text.numbers import parse_numbers
 from skatter.io.text.records import read_records
 
 
-def prediction_files(listing: Location) -> dict[str, str]:
-    """Each trait's file. Lists often move with their files, so each is also sought beside the list."""
-    fields = read_records(listing, 2, "a trait and a file")
+def prediction_files(listings: Sequence[str]) -> dict[str, str]:
+    """Each trait's file. Lists often move with their files, so each is also sought beside its list."""
     files = {}
-    beside = os.path.dirname(listing)
-    for row in range(len(fields)):
-        trait, *words = fields.row(row)
-        path = " ".join(words)
-        if trait in files:
-            raise fields.error(row, f"trait {clip(trait)} is listed twice")
-        options = (os.path.join(beside, path), path, os.path.join(beside, os.path.basename(path)))
-        files[trait] = next((option for option in options if os.path.isfile(option)), path)
+    for listing in listings:
+        fields = read_records(listing, 2, "a trait and a file")
+        beside = os.path.dirname(listing)
+        for row in range(len(fields)):
+            trait, *words = fields.row(row)
+            path = " ".join(words)
+            if trait in files:
+                raise fields.error(row, f"trait {clip(trait)} is listed twice")
+            options = (os.path.join(beside, path), path, os.path.join(beside, os.path.basename(path)))
+            files[trait] = next((option for option in options if is_present(option)), path)
     return files
 
 

@@ -8,32 +8,22 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.io.text.buffers import buffers_of
 from skatter.kernel import kernel
-
-
-def _buffers(text: pa.Array) -> tuple[Array, Array]:
-    _, offsets, data = text.buffers()
-    arrays = (
-        np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1],
-        np.frombuffer(data or b"", np.uint8),
-    )
-    for array in arrays:
-        array.flags.writeable = False  # so that one compiled form serves every array
-    return arrays
 
 
 class TextIndex:
     """`first` is each value's first position, and `repeated` marks the first of several."""
 
     def __init__(self, values: pa.Array) -> None:
-        self._known = _buffers(values)
+        self._known = buffers_of(values)
         self._table = np.full(2 << len(values).bit_length(), -1, np.int32)
         self.first = _look_up(*self._known, *self._known, self._table, np.arange(0), True)
         self.repeated = np.bincount(self.first, minlength=len(values)) > 1
 
     def find(self, wanted: pa.Array) -> Array:
         """Each wanted value's first position, or -1."""
-        return _look_up(*_buffers(wanted), *self._known, self._table, self.first, False)
+        return _look_up(*buffers_of(wanted), *self._known, self._table, self.first, False)
 
 
 @kernel

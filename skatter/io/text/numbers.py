@@ -96,8 +96,8 @@ def require_numbers(
     return values
 
 
-def require_positions(column: pa.Array, blame: Blame) -> Array:
-    values = require_numbers(column, blame, "the position", 0, 2**40)
+def require_positions(column: pa.Array, blame: Blame, *, signed: bool = False) -> Array:
+    values = require_numbers(column, blame, "the position", -(2**40) * signed, 2**40)
     if len(bad := np.flatnonzero(values % 1)):
         raise blame(bad[0], f"the position must be a whole number, not {clip(column[bad[0]].as_py())}")
     return values.astype(np.int64)

@@ -2,12 +2,14 @@
 
 import logging
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow.compute as pc
 
 from skatter.errors import InputError
 from skatter.io.folder import Location
+from skatter.io.text.decoding import whole_text
 from skatter.io.text.lines import WHITE_SPACE, Fields, Lines, holds
 
 logger = logging.getLogger(__name__)
@@ -22,7 +24,7 @@ HEADER_WORDS = re.compile(
 )
 
 
-def _separator(lines: Lines, min_fields: int) -> str:
+def separator_of(lines: Lines, min_fields: int) -> str:
     """The one that best suits the later lines, which cannot be a title."""
     sample = lines[:SAMPLE_LINES]
     sample = sample[len(sample) // 2 :]
@@ -36,6 +38,8 @@ def _is_title(lines: Lines, separator: str, min_fields: int) -> bool:
     words = [word for word in re.split(r'[\s,;"]+', text[:1000]) if word]
     if len(words) < min_fields or all(HEADER_WORDS.fullmatch(word) for word in words[:4]):
         return True
+    if separator == "\t" and lines[:1].counts_under(separator)[0] >= min_fields:
+        return False
     if (
         sum(word.rstrip(".:").isalpha() for word in re.split(r"[ ,;]+", text[:1000].strip())) < 2
         or " " not in text
@@ -48,18 +52,44 @@ def _is_title(lines: Lines, separator: str, min_fields: int) -> bool:
     return len(counts) > TITLE_LINES and np.ptp(counts) == 0 and len(text.split()) != counts[0]
 
 
-def records(lines: Lines, min_fields: int, layout: str) -> Fields:
-    """Comments, a title and a header of familiar words are passed over."""
-    lines = lines.without("#")
+def _with_gaps_kept(fields: Fields, min_fields: int) -> Fields:
+    """In a regular table an empty field is a value. Elsewhere it is a doubled separator."""
+    packed = fields.without_empty()
+    if packed is fields or np.ptp(fields.counts) or not np.ptp(packed.counts):
+        return packed
+    filled = pc.binary_length(fields.values).to_numpy().reshape(len(fields), -1) > 0
+    used = filled.any(axis=0)
+    if used.sum() < min_fields:
+        return packed
+    offsets = np.arange(len(fields) + 1) * used.sum()
+    return Fields(fields.name, fields.values.filter(np.tile(used, len(fields))), offsets, fields.numbers)
+
+
+def records(
+    lines: Lines,
+    min_fields: int,
+    layout: str,
+    *,
+    is_record: Callable[[str], bool] = lambda _: False,
+    regular: bool = False,
+) -> Fields:
+    """Comments, a title and a header of familiar words are passed over.
+
+    `is_record` vouches for a first line that might be a title. `regular` lines all have the same columns.
+    """
+    n_lines, lines = len(lines), lines.without("#")
+    if len(lines) < n_lines:
+        logger.info(f"{lines.name}: {n_lines - len(lines):,} lines that begin with # are passed over")
     if not len(lines):
         raise InputError(f"{lines.name}: the file holds only comments")
-    separator = _separator(lines, min_fields)
+    separator = separator_of(lines, min_fields)
     for _ in range(min(TITLE_LINES, len(lines) - 1)):
-        if not _is_title(lines, separator, min_fields):
+        if is_record(lines.text[0].as_py()) or not _is_title(lines, separator, min_fields):
             break
         logger.warning(f"{lines.name}, line {lines.numbers[0]}: passed over as a title or header")
         lines = lines[1:]
-    fields = lines.split(separator).without_empty()
+    fields = lines.split(separator)
+    fields = _with_gaps_kept(fields, min_fields) if regular else fields.without_empty()
     if separator == "\t" and fields.counts.min() < min_fields:  # tabs in some places, spaces in others
         fields = lines.split(separator := WHITE_SPACE)
     if separator == WHITE_SPACE:
@@ -74,7 +104,11 @@ def read_records(location: Location, min_fields: int, layout: str) -> Fields:
     return records(Lines.read(location), min_fields, layout)
 
 
-def read_names(location: Location) -> list[str]:
-    """The first field of each line."""
-    lines = Lines.read(location).without("#")
-    return pc.ascii_trim(lines.split(WHITE_SPACE).column(0), ",;").to_pylist()
+def read_names(location: Location, is_known: Callable[[str], bool] = lambda _: False) -> list[str]:
+    """The first field of each line. A known name may hold spaces."""
+    lines = Lines.of_bytes(whole_text(location), str(location)).without("#")
+    if not len(lines):
+        return []
+    words = pc.ascii_trim(lines.split(WHITE_SPACE).column(0), ",;").to_pylist()
+    fields = lines.split("\t").column(0).to_pylist()
+    return [field if is_known(field) else word for word, field in zip(words, fields)]

@@ -94,6 +94,11 @@ class Design:
     def residual(self, values: Array) -> Array:
         return values - self.basis @ (values @ self.basis)
 
+    def explains(self, values: Array) -> bool:
+        centred = values - values.mean()
+        residual = self.residual(centred)
+        return bool(residual @ residual <= 1e-16 * (centred @ centred))
+
 
 def fit_linear(design: Design, traits: dict[str, Array], predictions: dict[str, Array] | None = None) -> Null:
     """`predictions` are REGENIE's, in units of the standardised residual."""
@@ -102,10 +107,7 @@ def fit_linear(design: Design, traits: dict[str, Array], predictions: dict[str, 
     scales = np.empty(len(traits))
     rows[:, :rank] = design.basis
     for column, (name, values) in enumerate(traits.items()):
-        centred = values - values.mean()
-        residual = design.residual(centred)
-        if residual @ residual <= 1e-16 * (centred @ centred):
-            raise InputError(f"trait {name} is constant once the covariates are accounted for")
+        residual = design.residual(values - values.mean())
         scale = np.sqrt(residual @ residual / (n - rank))
         if predictions:
             residual -= scale * predictions[name]

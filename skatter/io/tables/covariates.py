@@ -1,0 +1,97 @@
+"""Covariates: numbers, dates or categories, and the columns that they give a model."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.tables.dates import are_dates, as_years
+from skatter.io.tables.missing import (
+    SENTINELS,
+    not_a_number,
+    numbers_and_words,
+    warn_of_stray_codes,
+    without_codes,
+)
+from skatter.io.tables.table import Column, as_text
+from skatter.io.text.lines import clip
+from skatter.io.text.numbers import MISSING_WORDS, distinct_words
+
+logger = logging.getLogger(__name__)
+
+MAX_LEVELS = 500
+# So few different dates are batches, and more are a time.
+MOST_DATES_AS_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Covariate:
+    values: Array  # level numbers, if there are levels; NaN where missing
+    levels: list[str] | None = None
+    description: str = ""
+    missing_word: str | None = None  # a word that was read as missing, but could be a level
+
+
+def read_covariate(
+    column: Column,
+    missing: Sequence[str] | None,
+    not_missing: Sequence[str] = (),
+    *,
+    categorical: bool = False,
+) -> Covariate:
+    categorical = categorical or column.is_category
+    if not categorical:
+        values, text = numbers_and_words(column, missing)
+        if not text.any():
+            values = without_codes(column, values, missing)
+            warn_of_stray_codes(column, values, missing)
+            return Covariate(values)
+        if np.sum(~np.isnan(values) & ~np.isin(values, SENTINELS)) > text.sum():
+            raise not_a_number(
+                column, text, "Name a missing code with --missing, or the column with --categorical"
+            )
+    words, which = distinct_words(as_text(column.values))
+    codes = {code.lower() for code in (["-9", "-999"] if missing is None else missing)} - {"none"}
+    absent = (MISSING_WORDS | codes) - {word.lower() for word in not_missing}
+    if "+" in words:
+        absent -= {"-"}
+    levels = sorted(set(words) - absent)
+    number = {level: k for k, level in enumerate(levels)}
+    values = np.array([number.get(word, np.nan) for word in words])[which]
+    counts = np.bincount(values[~np.isnan(values)].astype(int), minlength=len(levels))
+    too_many = len(levels) > MAX_LEVELS or len(levels) > max(counts.sum() / 2, 5)
+    if not categorical and (too_many or len(levels) > MOST_DATES_AS_LEVELS) and are_dates(levels):
+        years = np.append(as_years(column, levels), np.nan)
+        return Covariate(years[np.nan_to_num(values, nan=-1).astype(int)], description="dates, in years")
+    if too_many:
+        raise InputError(
+            f"{column}: {len(levels):,} levels in {counts.sum():,} rows, such as "
+            f"{clip(levels[0])}, look like IDs or numbers with units. A categorical covariate may have "
+            f"{MAX_LEVELS} levels, and one for every two rows. Choose the covariates with --covariates"
+        )
+    if len(lone := np.flatnonzero(counts == 1)):
+        logger.warning(
+            f"{column}: {len(lone)} levels, such as {clip(levels[lone[0]])}, "
+            "have one sample each, which then adds nothing to the tests. Are they misspelt?"
+        )
+    word = next((word.upper() for word in words if word in absent - codes - {""}), None)
+    return Covariate(values, levels, f"{len(levels)} levels", word)
+
+
+def design_columns(covariates: dict[str, Covariate], chosen: Array) -> tuple[Array, list[str]]:
+    """The numeric columns for the chosen samples. The commonest level is each baseline."""
+    columns, names = [], []
+    for name, covariate in covariates.items():
+        values = covariate.values[chosen]
+        if covariate.levels is None:
+            columns.append(values)
+            names.append(name)
+            continue
+        counts = np.bincount(values.astype(int))
+        levels = [level for level in np.flatnonzero(counts) if level != counts.argmax()]
+        columns += [values == level for level in levels] or [np.zeros(len(values))]
+        names += [f"{name}={covariate.levels[level]}" for level in levels] or [name]
+    return np.array(columns, float).reshape(len(columns), len(chosen)).T, names

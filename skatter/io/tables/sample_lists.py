@@ -1,0 +1,35 @@
+"""The files of --keep and --remove."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from skatter.io.folder import Location, opened
+from skatter.io.samples import Samples
+from skatter.io.tables.formats import open_table
+from skatter.io.tables.table import plain, sample_columns
+from skatter.io.tables.text import Hints, id_headings
+from skatter.io.text.decoding import whole_text
+from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
+from skatter.io.text.records import records
+
+
+def read_sample_list(location: Location, genotyped: Samples, id_column: str | None = None) -> Samples:
+    """A table with a header, or else an IID or an FID and an IID at the start of each line."""
+    with opened(location) as file:
+        is_table = file.read(4) in (b"PAR1", b"PK\x03\x04")
+    if is_table:
+        return open_table(location, "sample", Hints(id_column, genotyped)).load([])[0]
+    lines = Lines.of_bytes(whole_text(location), str(location)).without("##", "# ")
+    headings = re.split(r'[\t,;"]| +(?=\S+$)', lines.text[0].as_py()) if len(lines) else []
+    headings += lines.text[0].as_py().split()[:2] if len(lines) else []
+    has_header = any(plain(word) in sample_columns(id_column) for word in headings)
+    if len(lines.without("#")) <= (has_header and not lines.text[0].as_py().startswith("#")):
+        return Samples(str(location), pa.array([], TEXT))
+    if has_header:
+        return open_table(location, "sample", Hints(id_column)).load([])[0]
+    several = any(np.median(lines[:100].counts_under(separator)) > 1 for separator in (WHITE_SPACE, ",", ";"))
+    fields = records(lines, 1 + several, "FID and IID" if several else "a sample ID")
+    paired = several and id_headings(fields, genotyped) != ["IID"]
+    return Samples(str(location), fields.column(int(paired)), fields.column(0) if paired else None)

@@ -1,0 +1,175 @@
+"""From a file's bytes to blocks of UTF-8 lines: compression, size limits, encodings and line ends."""
+
+import codecs
+import gzip
+import itertools
+import logging
+import os
+import unicodedata
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import pyarrow as pa
+
+from skatter.errors import InputError
+from skatter.io.folder import Location, opened
+
+logger = logging.getLogger(__name__)
+
+MAX_BYTES = 4 << 30
+MAX_LINE_BYTES = 64 << 20
+# Text beyond this size that is this many times its compressed form is not a real table.
+BOMB_BYTES, BOMB_RATIO = 256 << 20, 200
+BLOCK_BYTES = 16 << 20
+NOT_TEXT = {
+    b"PK\x03\x04": "an Excel workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook",
+    b"PAR1": "a Parquet file",
+    b"BZh9": "a bzip2 file",
+    b"\xfd7zX": "an xz file",
+    b"RDX": "an R data file",
+    b"X\n\0\0": "an R data file",
+    b"\x6c\x1b": "a PLINK genotype file",
+    b"BCF\x02": "a BCF file",
+}
+
+
+@contextmanager
+def decompressed(location: Location) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """The file's content, and the file itself."""
+    with opened(location) as file:
+        magic = file.read(4)
+        file.seek(0)
+        try:
+            if magic == b"\x28\xb5\x2f\xfd":
+                yield pa.CompressedInputStream(file, "zstd"), file
+            else:
+                yield (gzip.GzipFile(fileobj=file) if magic[:2] == b"\x1f\x8b" else file), file  # type: ignore[misc]
+        except (EOFError, zlib.error, OSError) as error:
+            raise InputError(f"{location}: the file is truncated or damaged ({error})") from None
+
+
+def check_unpacked_size(location: Location, unpacked: int, packed: int) -> None:
+    if unpacked > MAX_BYTES or unpacked > max(BOMB_BYTES, BOMB_RATIO * packed):
+        raise InputError(
+            f"{location}: the text is past the size limit ({MAX_BYTES >> 30} GiB, and {BOMB_RATIO} times "
+            "its compressed size); a large table can be given as Parquet"
+        )
+
+
+def check_size(location: Location) -> None:
+    """Refuse a text file that is too large, without reading it."""
+    with opened(location) as file:
+        if file.seekable() and file.read(4) != b"PAR1":
+            size = file.seek(0, os.SEEK_END)
+            check_unpacked_size(location, size, size)
+
+
+def _raw_blocks(location: Location) -> Iterator[bytes]:
+    size = 0
+    with decompressed(location) as (content, file):
+        while block := content.read(BLOCK_BYTES):
+            if not size and (kind := next((k for m, k in NOT_TEXT.items() if block.startswith(m)), None)):
+                raise InputError(f"{location}: this is {kind}, but here it must be text; save it as text")
+            size += len(block)
+            check_unpacked_size(location, size, size if content is file else file.tell())
+            yield block
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for mark, name in (
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF32_BE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    ):
+        if start.startswith(mark):
+            return name
+    even = start[0:400:2].count(0)
+    odd = start[1:400:2].count(0)
+    if max(even, odd) > len(start[:400]) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _narrow_blocks(location: Location) -> Iterator[bytes]:
+    """UTF-16 and UTF-32 become UTF-8."""
+    blocks = _raw_blocks(location)
+    first = next(blocks, b"")
+    blocks = itertools.chain([first], blocks)
+    if (encoding := _wide_encoding(first)) is None:
+        yield from blocks
+        return
+    try:
+        yield from (text.encode() for text in codecs.iterdecode(blocks, encoding))
+    except UnicodeError:
+        raise InputError(f"{location}: this is not valid {encoding.upper()} text") from None
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8, since a file may have been edited under two encodings."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("skatter-cp1252", _as_cp1252)
+
+
+class Cleaner:
+    """Gives each name in one file a single spelling, and each line a single ending."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._warned = False
+        self._bytes_seen = 0
+
+    def __call__(self, data: bytes) -> bytes:
+        if b"\0" in data:
+            at = self._bytes_seen + data.index(0)
+            raise InputError(f"{self.name}, byte {at:,}: this is a binary or damaged file, not text")
+        self._bytes_seen += len(data)
+        if not data.isascii():
+            text = self._decoded(data).replace("\ufeff", "").replace("\u200b", "")
+            data = unicodedata.normalize("NFC", text.replace("\xa0", " ").replace("\u202f", " ")).encode()
+        data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
+        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+    def _decoded(self, data: bytes) -> str:
+        try:
+            return data.decode()
+        except UnicodeDecodeError:
+            if not self._warned:
+                logger.warning(
+                    f"{self.name} is not encoded as UTF-8, and was read as Windows-1252. Check any "
+                    "accented names"
+                )
+            self._warned = True
+            return data.decode(errors="skatter-cp1252")
+
+
+def text_blocks(location: Location) -> Iterator[bytes]:
+    """The file's text, in blocks of whole lines."""
+    check_size(location)
+    clean, carried = Cleaner(str(location)), b""
+    for block in _narrow_blocks(location):
+        data = carried + block
+        cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1  # a last CR may be half of a CRLF
+        carried = data[cut:]
+        if len(carried) > MAX_LINE_BYTES:
+            raise InputError(f"{location}: a line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
+        if cut:
+            yield clean(data[:cut])
+    if carried:
+        yield clean(carried)
+
+
+def whole_text(location: Location) -> bytes:
+    """A large file is first unpacked without being kept, in case it is past the limit."""
+    with decompressed(location) as (content, file):
+        may_be_too_large = content is not file and file.seek(0, os.SEEK_END) > BOMB_BYTES // 8
+    if may_be_too_large:
+        for _ in _raw_blocks(location):
+            pass
+    return b"".join(text_blocks(location))
