@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+from collections import Counter
 from collections.abc import Sequence
 
 from skatter.engine.cluster.pool import Pool
@@ -10,15 +11,21 @@ from skatter.errors import InputError
 from skatter.io.folder import PARTIAL, Folder, fingerprint
 from skatter.io.lock import LEASE, LOCK, locked
 from skatter.io.readers.base import Reader
-from skatter.io.runs.run_folder import digest
+from skatter.io.runs.request import digest
+from skatter.io.samples import Samples
 from skatter.io.store import chunks
 from skatter.io.store.segments import convert_partition, finished_segments
 from skatter.io.store.store import Store, is_store
 from skatter.io.store.writer import ARRAYS, StoreWriter, pack
+from skatter.options.values import is_url
 
 logger = logging.getLogger(__name__)
 
-SOURCES = "sources.json"
+SOURCES, PLAN = "sources.json", "partitions.json"
+REIMPORT = (
+    "If it came from a phased .pgen, an indexed VCF, or a file with FT or haploid dosages, "
+    "import it again with --overwrite"
+)
 BYTES_A_SECOND = 10e6
 
 
@@ -52,7 +59,69 @@ def _earlier_sources(folder: Folder) -> list[str] | None:
         return None
 
 
+def _is_sound(store: Store) -> bool:
+    try:
+        store.verify()
+    except InputError as error:
+        logger.warning(f"{str(error).partition('. Restore')[0]}, so the genotypes are imported again")
+        return False
+    return True
+
+
+def _convert(
+    readers: Sequence[Reader], samples: Samples, prints: list[str], folder: Folder, pool: Pool
+) -> None:
+    """Both passes. Whatever an earlier attempt finished under the same plan is kept."""
+    work = folder / chunks.IMPORTING
+    parts = [
+        (file, partition)
+        for file, reader in enumerate(readers)
+        for partition in reader.partitions(len(samples))
+    ]
+    plan = json.dumps([chunks.READER_REVISION, prints, parts]).encode()
+    if not work.exists(PLAN) or work.read(PLAN) != plan:
+        _clear(folder)
+        work.write(PLAN, plan)
+        work.write(SOURCES, json.dumps(prints).encode())
+    tasks = [(work, k, readers[file], partition, len(samples)) for k, (file, partition) in enumerate(parts)]
+    files = (name for reader in readers for name in reader.files() if not is_url(name))
+    seconds = sum(map(os.path.getsize, files)) / BYTES_A_SECOND
+    if any(getattr(reader, "dataset", None) is not None for reader in readers):
+        for task in tasks:  # a dataset in memory is too large to travel in a task
+            convert_partition(*task)
+    else:
+        pool.run("Reading", convert_partition, tasks, seconds)
+    segments = [(file, s) for k, (file, _) in enumerate(parts) for s in finished_segments(work, k)]
+    if sum(segment.last for _, segment in segments) < len(parts):
+        raise InputError(
+            f"{folder}: the workers' output is not here; they must see the same folder as this command"
+        )
+    n_records = Counter[int]()
+    for file, segment in segments:
+        n_records[file] += segment.records * segment.last
+    if not any(segment.n_variants for _, segment in segments):
+        raise InputError(f"{readers[0].path} holds no variants")
+    for file, reader in enumerate(readers):
+        reader.check_count(n_records[file])
+        if not n_records[file]:
+            logger.warning(f"{reader.path} holds no variants")
+    writer = StoreWriter(folder, [segment for _, segment in segments])
+    packings = writer.packings()
+    pool.run("Packing", pack, [(folder, packing) for packing in packings], seconds)
+    sources = [
+        {
+            "name": os.path.basename(reader.path),
+            "fingerprint": mark,
+            "knows_reference": reader.knows_reference(),
+        }
+        for reader, mark in zip(readers, prints)
+    ]
+    writer.finish(samples, packings, [file for file, _ in segments], sources)
+
+
 def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overwrite: bool = False) -> Store:
+    if not readers:
+        raise InputError("no genotypes were given")
     prints = [source_fingerprint(reader) for reader in readers]
     samples = readers[0].samples()
     for reader in readers[1:]:
@@ -67,61 +136,27 @@ def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overw
         raise InputError(
             f"{folder} holds {theirs[0]} and is not a skatter store; choose an empty or new --out"
         )
-    work = folder / chunks.IMPORTING
     with locked(folder):
-        earlier = _earlier_sources(folder)
-        if earlier not in (None, prints) and not overwrite:
+        if _earlier_sources(folder) not in (None, prints) and not overwrite:
             raise InputError(
                 f"{folder} holds other genotypes, or these have changed. Choose another --out, "
                 "or pass --overwrite"
             )
-        if overwrite or not Store.finished(folder):
-            parts = [
-                (file, reader, partition)
-                for file, reader in enumerate(readers)
-                for partition in reader.partitions(len(samples))
-            ]
-            plan = json.dumps([partition for _, _, partition in parts]).encode()
-            if (
-                overwrite
-                or earlier is None
-                or not work.exists("partitions.json")
-                or work.read("partitions.json") != plan
-            ):
-                _clear(folder)
-                work.write("partitions.json", plan)
-                work.write(SOURCES, json.dumps(prints).encode())
-            tasks = [
-                (work, k, reader, partition, len(samples)) for k, (_, reader, partition) in enumerate(parts)
-            ]
-            seconds = (
-                sum(os.path.getsize(name) for reader in readers for name in reader.files()) / BYTES_A_SECOND
-            )
-            if any(getattr(reader, "dataset", None) is not None for reader in readers):
-                for task in tasks:  # a dataset in memory is too large to travel in a task
-                    convert_partition(*task)
-            else:
-                pool.run("Reading", convert_partition, tasks, seconds)
-            segments = [(file, s) for k, (file, _, _) in enumerate(parts) for s in finished_segments(work, k)]
-            if sum(segment.last for _, segment in segments) < len(parts):
-                raise InputError(
-                    f"{folder}: the workers' output is not here; "
-                    "they must see the same folder as this command"
-                )
-            if not any(segment.records for _, segment in segments):
-                raise InputError(f"{readers[0].path} holds no variants")
-            writer = StoreWriter(folder, [segment for _, segment in segments])
-            packings = writer.packings()
-            pool.run("Packing", pack, [(folder, packing) for packing in packings], seconds)
-            sources = [
-                {"name": os.path.basename(reader.path), "fingerprint": mark}
-                for reader, mark in zip(readers, prints)
-            ]
-            writer.finish(samples, packings, [file for file, _ in segments], sources)
+        earlier = Store.finished(folder)
+        if overwrite or earlier:
+            (folder / chunks.IMPORTING).remove(PLAN)
+        if overwrite or not earlier or not _is_sound(earlier):
+            _convert(readers, samples, prints, folder, pool)
+        elif earlier.is_from_older_readers:
+            logger.warning(f"{folder} is kept as an earlier skatter imported it. {REIMPORT}")
         folder.remove_tree(chunks.IMPORTING)
     store = Store(folder)
     logger.info(
         f"Store: {store.n_samples:,} samples and {store.n_variants:,} variants in {folder}",
         extra={"progress": True},
     )
+    if skipped := store.attributes.get("skipped_alleles"):
+        logger.info(
+            f"Store: {skipped:,} alleles are not variants (*, <NON_REF>, <*>, or a negative position)"
+        )
     return store

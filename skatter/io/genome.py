@@ -1,5 +1,8 @@
 """Chromosome names and order."""
 
+import re
+
+REFSEQ = re.compile(r"NC_(?:0000(0[1-9]|1\d|2[0-4])|012920)(?:\.\d+)?")
 ALIASES = {"23": "X", "24": "Y", "25": "X", "XY": "X", "PAR1": "X", "PAR2": "X", "26": "MT", "M": "MT"}
 NAMED = ("X", "Y", "MT")
 # X is haploid in males strictly between these positions.
@@ -8,11 +11,15 @@ NON_PAR = {"36": (2_709_520, 154_584_238), "37": (2_699_520, 154_931_044), "38":
 
 def _bare(label: str) -> str:
     bare = label[3:] if label[:3].lower() == "chr" and len(label) > 3 else label
+    if accession := REFSEQ.fullmatch(bare):
+        bare = accession[1] or "MT"
+    if re.fullmatch(r"0+([1-9]\d?|[XYxy])", bare):  # BGEN files often have 01 and 0X
+        bare = bare.lstrip("0")
     return bare.upper() if bare.upper() in (*ALIASES, *NAMED) else bare
 
 
 def chromosome(label: str) -> str:
-    """One spelling for each chromosome: no `chr`, and letters for PLINK's numbers above 22."""
+    """A chromosome's one spelling: no `chr` or leading zero, and letters for PLINK's numbers above 22."""
     return ALIASES.get(_bare(label), _bare(label))
 
 
@@ -24,6 +31,10 @@ def is_chromosome(label: str) -> bool:
 def may_be_haploid(label: str) -> bool:
     """X, but not PLINK's separate codes for its pseudoautosomal regions."""
     return _bare(label) in ("X", "23")
+
+
+def is_always_haploid(label: str) -> bool:
+    return chromosome(label) in ("Y", "MT")
 
 
 def genome_rank(name: str | None) -> tuple[int, int, str]:

@@ -3,7 +3,6 @@
 import os
 import shutil
 import struct
-from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -61,9 +60,8 @@ def test_vcf_zarr_and_datasets(scan, tmp_path, caplog, zarr_format):
         scan(xarray.open_zarr(store, consolidated=False, mask_and_scale=False), weights="flat"), wanted
     )
     next(path for path in (store / "call_genotype").rglob("*0") if path.is_file()).unlink()
-    with pytest.raises(InputError, match="has lost 1 of") if zarr_format == 2 else nullcontext():
-        scan(store)
-        assert "1 of call_genotype's 15 chunks are absent" in caplog.text
+    scan(store)
+    assert "1 of call_genotype's 15 chunks are absent" in caplog.text
 
 
 @pytest.mark.parametrize("suffix", ["vcf", "pgen", "bgen"])

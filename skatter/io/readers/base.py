@@ -1,13 +1,15 @@
 """What every genotype reader gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.alleles import PLACEHOLDERS
+from skatter.io.genome import NAMED, chromosome
 from skatter.io.samples import Samples
 
 MAX_SAMPLES = 50_000_000
@@ -18,6 +20,8 @@ MAX_PARTITIONS = 256
 Partition = Sequence[Any]
 # The samples that are not homozygous for the reference, ascending, and their dosages; negative is missing.
 Entries = tuple[Array, Array]
+# Chromosome, position, ID, REF, ALT, and whether it passed FILTER.
+Site = tuple[str, int, str, str, str, bool]
 
 
 class OfReference(NamedTuple):
@@ -37,14 +41,44 @@ class Record(NamedTuple):
     passed: bool
     read: Callable[[], list[Entries]]
 
-    def variants(self) -> Iterator[tuple[str, int, str, str, str, bool]]:
-        """The site split by ALT allele. Merged records list one ID for each."""
+    def variants(self) -> list[Site | None]:
+        """The site split by ALT allele, with None for one that is no variant.
+
+        Merged records list one ID for each.
+        """
         alternatives, ids = self.alleles[1:] or ["."], [self.id]
         if len(alternatives) > 1:
             ids = self.id.split(";")
             ids = ids if len(ids) == len(alternatives) else [self.id] * len(alternatives)
-        for name, allele in zip(ids, alternatives):
-            yield self.chrom, self.position, name, self.alleles[0], allele, self.passed
+        ref = self.alleles[0]
+        is_real = self.position >= 0 and ref not in PLACEHOLDERS  # PLINK skips a negative position
+        return [
+            (self.chrom, self.position, name, ref, alt, self.passed)
+            if is_real and alt not in PLACEHOLDERS
+            else None
+            for name, alt in zip(ids, alternatives)
+        ]
+
+
+def has_passed(filters: Iterable[str]) -> bool:
+    """For the words of a FILTER or an FT. Imputation servers add notes that are not failures."""
+    words = set(filters)
+    return "PASS" in words or words <= {".", "", "GENOTYPED", "GENOTYPED_ONLY", "TYPED", "IMPUTED"}
+
+
+def failed_calls(filters: Array) -> Array:
+    """Which of an array of FT values failed."""
+    words, which = np.unique(filters, return_inverse=True)
+    texts = (word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in words)
+    return ~np.array([has_passed(text.split(";")) for text in texts], bool)[which].reshape(filters.shape)
+
+
+def clear_failed(failed: Array, calls: Array | None, dosages: Array | None) -> None:
+    """Make the calls and dosages missing where `failed`, which lacks their last axis, is true."""
+    if calls is not None:
+        calls[failed, 0] = -1
+    if dosages is not None:
+        dosages[failed] = np.nan
 
 
 class Reader(ABC):
@@ -52,6 +86,13 @@ class Reader(ABC):
 
     def __init__(self, path: str, hard_calls: bool = False) -> None:
         self.path, self.hard_calls = path, hard_calls
+
+    def knows_reference(self) -> bool:
+        """Whether the first allele is the genome's own, and not merely the commoner one."""
+        return False
+
+    def check_count(self, n_records: int) -> None:  # noqa: B027
+        """Compare the records that were read with any count that the format keeps apart from them."""
 
     @abstractmethod
     def files(self) -> list[str]:
@@ -99,8 +140,17 @@ def _allele_counts(calls: Array, allele: int, place: str) -> Array:
     return np.where((first < 0) | (second < 0), -1, (first == allele).astype(np.int8) + (second == allele))
 
 
+def _haploid(calls: Array, chrom: str) -> Array:
+    """A lone `.` is haploid only beside haploid calls, since some tools write it for any missing call."""
+    single = calls[:, 1] == -2 if calls.shape[1] > 1 else np.ones(len(calls), bool)
+    called = calls[:, 0] >= 0
+    if (single & called).any() or (chromosome(chrom) in NAMED and not called.any()):
+        return single
+    return single & called
+
+
 def allele_dosages(
-    calls: Array | None, dosages: Array | None, n_alleles: int, hard_calls: bool, place: str
+    calls: Array | None, dosages: Array | None, n_alleles: int, hard_calls: bool, chrom: str, place: str
 ) -> Iterator[Array]:
     """Each ALT allele's dosages, from samples x ploidy calls, samples x ALT dosages, or both."""
     for allele in range(1, max(n_alleles, 2)):
@@ -113,7 +163,7 @@ def allele_dosages(
         values = dosages[:, allele - 1]
         values = np.where(np.isnan(values), np.nan, values)  # htslib's missing value is a signalling NaN
         if calls is not None:
-            haploid = (calls[:, 0] >= 0) & (calls[:, -1] == -2 if calls.shape[1] > 1 else True)
+            haploid = _haploid(calls, chrom)
             # Most tools write a haploid dosage from 0 to 1, but some have doubled it already.
             values = np.where(haploid & ~(values[haploid] > 1.01).any(), 2 * values, values)
         values = checked_dosages(values, hard_calls, place)

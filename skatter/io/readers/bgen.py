@@ -1,11 +1,13 @@
 """BGEN, with an optional Oxford .sample file."""
 
 import itertools
+import logging
 import os
 import struct
+import zlib
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,18 +28,47 @@ from skatter.io.readers.base import (
     partition_count,
 )
 from skatter.io.samples import Samples
+from skatter.io.tables.table import FAMILY_COLUMNS, SAMPLE_COLUMNS, plain
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
+
+logger = logging.getLogger(__name__)
 
 SMALLEST_VARIANT_BYTES = 20
 HAS_SAMPLE_IDS = 1 << 31
+ZLIB = "zlib"
+
+
+def read_sample_file(path: str) -> Samples:
+    """Oxford's layout, with a header and a line of types; or a plain list of IIDs, or of FIDs and IIDs."""
+    fields = Lines.read(path).split(WHITE_SPACE)
+    names = [plain(name) for name in fields.row(0)]
+    has_types = len(fields) > 1 and fields.row(1)[0] == "0" and set(fields.row(1)) <= set("0DCPB")
+    if has_types or set(names) & {*SAMPLE_COLUMNS, "id1"}:
+        fields = fields.take(np.arange(1 + has_types, len(fields)))
+    else:
+        names = ["iid"] if len(names) == 1 else ["fid", "iid"]
+    fields.require(len(names), " ".join(names))
+    iid = next((names.index(name) for name in SAMPLE_COLUMNS if name in names), 0)
+    fid = next(
+        (fields.column(k) for k, name in enumerate(names) if name in FAMILY_COLUMNS and k != iid), None
+    )
+    male = None
+    if "sex" in names:
+        sexes = pc.ascii_lower(fields.column(names.index("sex")))
+        male = pc.is_in(sexes, pa.array(["1", "m", "male"], TEXT)).to_numpy(zero_copy_only=False)
+    return Samples(path, fields.column(iid), fid, male, place=lambda row: f"line {fields.numbers[row]}")
 
 
 class BgenReader(Reader):
     """A partition is [first variant, count]."""
 
+    sample_file: str | None = None
+
     def files(self) -> list[str]:
-        sample_file = os.path.splitext(self.path)[0] + ".sample"
-        return [self.path, sample_file] if os.path.exists(sample_file) else [self.path]
+        beside = os.path.splitext(self.path)[0] + ".sample"
+        if self.sample_file or os.path.exists(beside):
+            return [self.path, self.sample_file or beside]
+        return [self.path]
 
     def _header(self) -> tuple[int, int, bool]:
         """Variant and sample counts, checked before the library allocates by them; and whether IDs follow."""
@@ -69,25 +100,28 @@ class BgenReader(Reader):
 
     def samples(self) -> Samples:
         _, n_samples, named = self._header()
+        own = self._own_samples() if named else None
         if len(self.files()) == 1:
-            if not named:
-                raise InputError(
-                    f"{self.path} holds no sample IDs; put its .sample file beside it, under the same name"
-                )
-            with self._open() as bgen:
+            if own is None:
+                raise InputError(f"{self.path} holds no sample IDs; name its sample file with --sample")
+            return own
+        listed = read_sample_file(self.files()[1])
+        if len(listed) != n_samples:
+            raise InputError(
+                f"{listed.source} lists {len(listed):,} samples, but {self.path} has {n_samples:,}"
+            )
+        if own and not own.iid.equals(listed.iid) and own.count_among(listed.iid) == n_samples:
+            logger.warning(
+                f"{listed.source} lists the samples of {self.path} in another order, and is believed"
+            )
+        return listed
+
+    def _own_samples(self) -> Samples:
+        with self._open() as bgen:
+            try:
                 return Samples(self.path, pa.array(bgen.samples, TEXT))
-        path = self.files()[1]
-        lines = Lines.read(path)
-        names = lines.text[0].as_py().lower().split()
-        fields = lines[2:].split(WHITE_SPACE, quotes=False)
-        fields.require(len(names), " ".join(names))
-        if len(fields) != n_samples:
-            raise InputError(f"{path} lists {len(fields):,} samples, but {self.path} has {n_samples:,}")
-        male = None
-        if "sex" in names:
-            male = pc.equal(fields.column(names.index("sex")), "1").to_numpy(zero_copy_only=False)
-        paired = names[1:2] == ["id_2"]
-        return Samples(path, fields.column(int(paired)), fields.column(0) if paired else None, male)
+            except (ValueError, RuntimeError, IndexError) as error:
+                raise InputError(f"{self.path}: its sample IDs are damaged, or not UTF-8 ({error})") from None
 
     def partitions(self, n_samples: int) -> list[Partition]:
         n_variants = self._header()[0]
@@ -96,7 +130,7 @@ class BgenReader(Reader):
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
         (first, count), size = partition, os.path.getsize(self.path)
-        with self._open() as bgen:
+        with self._open() as bgen, opened(self.path) as file:
             variants = iter(bgen)
             for index in range(first + count):
                 place = f"{self.path}, variant {index + 1:,}"
@@ -111,18 +145,23 @@ class BgenReader(Reader):
                         name,
                         variant.alleles,
                         True,
-                        partial(self._read, variant, place),
+                        partial(self._read, file, variant, place),
                     )
                 except (StopIteration, ValueError, RuntimeError, IndexError, MemoryError) as error:
                     raise InputError(f"{place}: the file is truncated or damaged ({error})") from None
                 if index >= first:
                     yield record
+            if first + count == self._header()[0] and variant.next_variant_offset < size:
+                raise InputError(
+                    f"{self.path} goes on after the {first + count:,} variants that its header counts"
+                )
 
-    def _read(self, variant: Any, place: str) -> list[Entries]:
+    def _read(self, file: IO[bytes], variant: Any, place: str) -> list[Entries]:
         try:
+            _check_zlib(file, variant)
             columns = [variant.alt_dosage] if len(variant.alleles) == 2 else _dosages_by_allele(variant)
             ploidy = variant.ploidy
-        except (ValueError, RuntimeError, IndexError, MemoryError) as error:
+        except (ValueError, RuntimeError, IndexError, MemoryError, zlib.error) as error:
             raise InputError(
                 f"{place}: the file is damaged, or a call is not haploid or diploid ({error})"
             ) from None
@@ -136,6 +175,21 @@ class BgenReader(Reader):
             (samples, checked_dosages(values.astype(float), self.hard_calls, place))
             for samples, values in map(entries_of, columns)
         ]
+
+
+def _check_zlib(file: IO[bytes], variant: Any) -> None:
+    """The library does not look at the checksum of a variant's calls."""
+    if variant.compression != ZLIB:
+        return
+    file.seek(variant.fileoffset)
+    data = file.read(variant.next_variant_offset - variant.fileoffset)
+    at = 4 * (variant.layout == 1)
+    for _ in ("ID", "rsID", "chromosome"):
+        at += 2 + int.from_bytes(data[at : at + 2], "little")
+    at += 4 + 2 * (variant.layout == 2)
+    for _ in variant.alleles:
+        at += 4 + int.from_bytes(data[at : at + 4], "little")
+    zlib.decompress(data[at + 4 * variant.layout :])
 
 
 def _dosages_by_allele(variant: Any) -> list[Array]:

@@ -18,6 +18,9 @@ from skatter.io.readers.base import (
     Reader,
     Record,
     allele_dosages,
+    clear_failed,
+    failed_calls,
+    has_passed,
     partition_count,
     unlike_reference,
 )
@@ -68,6 +71,10 @@ class DatasetReader(Reader):
     def files(self) -> list[str]:
         return sorted(os.path.join(folder, name) for folder, _, names in os.walk(self.path) for name in names)
 
+    def knows_reference(self) -> bool:
+        """A store made from a VCF has its FILTER; one made from PLINK's files has none."""
+        return "variant_filter" in self._open()
+
     def samples(self) -> Samples:
         dataset = self._open()
         family = pa.array(_text(dataset["sample_family_id"]), TEXT) if "sample_family_id" in dataset else None
@@ -80,28 +87,26 @@ class DatasetReader(Reader):
 
     def partitions(self, n_samples: int) -> list[Partition]:
         dataset = self._open()
-        if self.dataset is None:
-            self._check_chunks()
+        for absence in self._absent_chunks() if self.dataset is None else ():
+            logger.warning(f"{self.path}: {absence}. That is right only if the store is complete")
         total = dataset.sizes["variants"]
         block = self._block_shape(dataset)[0]
         step = block * max(1, math.ceil(total / block / partition_count(total * n_samples // 16)))
         return [[first, min(first + step, total)] for first in range(0, total, step)]
 
-    def _check_chunks(self) -> None:
-        """Zarr reads a lost chunk as its fill value, and writers may omit a chunk that is all fill."""
+    def _absent_chunks(self) -> list[str]:
+        """Zarr reads a lost chunk as its fill value, and writers omit a chunk that is all fill."""
         import zarr
 
-        group = zarr.open_group(self.path, mode="r")
+        group, found = zarr.open_group(self.path, mode="r"), []
         for name in ("call_genotype", *DOSAGES):
             array: Any = group.get(name)
             if array is not None and (absent := array.nchunks - array.nchunks_initialized):
-                if array.metadata.fill_value is None:
-                    raise InputError(f"{self.path}: {name} has lost {absent:,} of its chunks")
-                logger.warning(
-                    f"{self.path}: {absent:,} of {name}'s {array.nchunks:,} chunks are absent, "
-                    "and are read as "
-                    f"{array.metadata.fill_value}. That is right only if the store is complete"
+                fill = array.metadata.fill_value or 0
+                found.append(
+                    f"{absent:,} of {name}'s {array.nchunks:,} chunks are absent, and are read as {fill}"
                 )
+        return found
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
         dataset = self._open()
@@ -113,8 +118,10 @@ class DatasetReader(Reader):
             ids = _text(block["variant_id"]) if "variant_id" in block else ["."] * size
             passed = block["variant_pass"].values if "variant_pass" in block else np.ones(size, bool)
             if "variant_filter" in block:
-                failing = np.array(_text(dataset["filter_id"])) != "PASS"
-                passed = ~block["variant_filter"].values[:, failing].astype(bool).any(axis=1)
+                filters = np.array(_text(dataset["filter_id"]))
+                passed = np.array(
+                    [has_passed(filters[own]) for own in block["variant_filter"].values.astype(bool)]
+                )
             calls = _Block(block, width, self.hard_calls, self.path)
             sites = zip(
                 block["variant_contig"].values.tolist(),
@@ -130,7 +137,7 @@ class DatasetReader(Reader):
                     ids[k] or ".",
                     alleles,
                     bool(passed[k]),
-                    partial(calls.read, k, len(alleles), f"{self.path}, {chrom}:{position}"),
+                    partial(calls.read, k, len(alleles), chrom, f"{self.path}, {chrom}:{position}"),
                 )
 
 
@@ -146,6 +153,8 @@ class _Block:
         dosage = next((name for name in DOSAGES if name in self.block), None)
         if dosage and not (self.hard_calls and names):
             names["dosages"] = dosage
+        if "call_FT" in self.block:
+            names["filters"] = "call_FT"
         variants, samples, kept = [], [], []
         for first in range(0, self.block.sizes["samples"], self.width):
             part = self.block[list(names.values())].isel(samples=slice(first, first + self.width))
@@ -160,6 +169,10 @@ class _Block:
                 raise InputError(
                     f"{self.name}: call_genotype holds floats; open the store with mask_and_scale=False"
                 )
+            if "filters" in arrays:
+                failed = failed_calls(arrays.pop("filters")[..., 0].astype(object))
+                arrays = {role: values.copy() for role, values in arrays.items()}  # not the user's own
+                clear_failed(failed, arrays.get("calls"), arrays.get("dosages"))
             marked = (
                 unlike_reference(arrays["calls"]) if "calls" in arrays else arrays["dosages"][..., 0] != 0
             )
@@ -175,15 +188,15 @@ class _Block:
         return (
             offsets,
             np.concatenate(samples)[order],
-            {role: np.concatenate([k[role] for k in kept])[order] for role in names},
+            {role: np.concatenate([k[role] for k in kept])[order] for role in kept[0]},
         )
 
-    def read(self, variant: int, n_alleles: int, place: str) -> list[Entries]:
+    def read(self, variant: int, n_alleles: int, chrom: str, place: str) -> list[Entries]:
         self.sparse = self.sparse or self._load()
         offsets, samples, arrays = self.sparse
         span = slice(offsets[variant], offsets[variant + 1])
         calls, dosages = (arrays[role][span] if role in arrays else None for role in ("calls", "dosages"))
         return [
             (samples[span], values)
-            for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, place)
+            for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, chrom, place)
         ]

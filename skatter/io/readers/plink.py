@@ -1,8 +1,9 @@
 """PLINK's .bed and .pgen, with their sample and variant files."""
 
+import logging
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,21 @@ import pyarrow.compute as pc
 
 from skatter.errors import InputError
 from skatter.io.folder import opened
-from skatter.io.readers.base import Entries, Partition, Reader, Record, entries_of, partition_count
+from skatter.io.readers.base import (
+    Entries,
+    Partition,
+    Reader,
+    Record,
+    entries_of,
+    has_passed,
+    partition_count,
+)
 from skatter.io.samples import Samples
-from skatter.io.text.lines import BLOCK_BYTES, MAX_LINE_BYTES, TEXT, WHITE_SPACE, Lines, decompressed
+from skatter.io.text.decoding import BLOCK_BYTES, MAX_LINE_BYTES, Cleaner, decompressed
+from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
 from skatter.io.text.numbers import require_positions
+
+logger = logging.getLogger(__name__)
 
 FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"]
 BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
@@ -25,12 +37,14 @@ DENSE_BYTES = 1 << 24
 def read_plink_samples(path: str) -> Samples:
     lines = Lines.read(path)
     headers = int(np.argmin(np.append(pc.starts_with(lines.text, "#").to_numpy(zero_copy_only=False), False)))
+    if lines.text[0].as_py().upper().split()[:2] == FAM_COLUMNS[:2]:
+        headers = 1
     fields = lines[headers:].split(WHITE_SPACE, quotes=False)
     if not len(fields):
         raise InputError(f"{path} lists no samples")
     names = FAM_COLUMNS[: max(5, min(6, fields.counts[0]))]
     if headers:
-        names = lines.text[headers - 1].as_py()[1:].split()
+        names = lines.text[headers - 1].as_py().lstrip("#").split()
         names = [name.upper() if name.upper() in (*FAM_COLUMNS, "SID") else name for name in names]
         if "IID" not in names:
             raise InputError(f"{path}, line {lines.numbers[headers - 1]}: the header has no IID column")
@@ -80,9 +94,10 @@ class PlinkReader(Reader):
         path, names, found = self.files()[1], None, []
         variant = byte = 0
         line = 1
+        clean = Cleaner(path)
         pieces = partition_count(os.path.getsize(self.path))
         for block in self._line_blocks(min(max(os.path.getsize(path) // pieces, 1 << 8), BLOCK_BYTES // 4)):
-            lines = Lines.of_bytes(block, path, line)
+            lines = Lines.of_bytes(clean(block), path, line)
             body = lines.without("#")
             if (
                 names is None
@@ -119,6 +134,19 @@ class PlinkReader(Reader):
                 f"{self.path} has {size:,} bytes, but {n_samples:,} samples and {n_variants:,} variants need "
                 f"{expected:,}. It is truncated, or does not belong with {' and '.join(self.files()[1:])}"
             )
+        self._check_padding(n_samples, n_variants)
+
+    def _check_padding(self, n_samples: int, n_variants: int) -> None:
+        """The size of a .bed counts samples only to the nearest four, but its spare bits should be 0."""
+        width, used_bits = -(-n_samples // 4), 2 * (n_samples % 4)
+        with opened(self.path) as file:
+            file.seek(3)
+            last_bytes = file.read(width * min(n_variants, 100))[width - 1 :: width]
+        if used_bits and any(byte >> used_bits for byte in last_bytes):
+            logger.warning(
+                f"{self.path} seems to hold more than the {n_samples:,} samples of {self.files()[2]}. "
+                "If lines were deleted there, every later sample has another's genotypes"
+            )
 
     def _sites(self, partition: Partition) -> list[tuple[str, int, str, list[str], bool]]:
         _, count, byte, line, size, names, _ = partition
@@ -128,15 +156,16 @@ class PlinkReader(Reader):
             else:
                 for at in range(0, byte, BLOCK_BYTES):
                     content.read(min(BLOCK_BYTES, byte - at))
-            lines = Lines.of_bytes(content.read(size), self.files()[1], line).without("#")
+            path = self.files()[1]
+            lines = Lines.of_bytes(Cleaner(path)(content.read(size)), path, line).without("#")
         fields = lines.split(WHITE_SPACE, quotes=False)
         wanted = [name for name in ("CHROM", "ID", "REF", "ALT", "FILTER", "POS") if name in names]
         fields.require(max(map(names.index, wanted)) + 1, " ".join(names))
-        positions = require_positions(fields.column(names.index("POS")), fields.error).tolist()
+        positions = require_positions(fields.column(names.index("POS")), fields.error, signed=True).tolist()
         chroms, ids, refs, alts, *filters = (
             fields.column(names.index(name)).to_pylist() for name in wanted[:-1]
         )
-        passed = [value in ("PASS", ".") for value in filters[0]] if filters else [True] * count
+        passed = [has_passed(value.split(";")) for value in filters[0]] if filters else [True] * count
         return list(
             zip(chroms, positions, ids, ([ref, *alt.split(",")] for ref, alt in zip(refs, alts)), passed)
         )
@@ -170,9 +199,17 @@ class BedReader(PlinkReader):
 class PgenReader(PlinkReader):
     sample_suffixes, variant_suffixes = (".psam", ".fam"), (".pvar", ".pvar.zst", ".pvar.gz", ".bim")
 
-    def _open(self, n_samples: int, n_variants: int, allele_offsets: Any = None) -> Any:
+    def _open(self, n_samples: int, n_variants: int, first: int = 0, n_alleles: Sequence[int] = ()) -> Any:
+        """`n_alleles` counts those of the variants that will be read, from `first` on.
+
+        Without allele offsets, pgenlib adds the ALT alleles up, or refuses a phased file.
+        """
         import pgenlib
 
+        counts = np.full(n_variants + 1, 2, np.uintp)
+        counts[0] = 0
+        counts[first + 1 : first + 1 + len(n_alleles)] = n_alleles
+        allele_offsets = np.cumsum(counts, dtype=np.uintp)
         try:
             return pgenlib.PgenReader(
                 os.fsencode(self.path), n_samples, n_variants, allele_idx_offsets=allele_offsets
@@ -196,6 +233,12 @@ class PgenReader(PlinkReader):
             )
         self._open(n_samples, n_variants).close()
 
+    def knows_reference(self) -> bool:
+        """The header's top two bits are 1 where no REF is provisional."""
+        with opened(self.path) as file:
+            header = file.read(12)
+        return header[2] >= 2 and header[11] >> 6 == 1
+
     def _has_dosages(self) -> bool:
         """A header whose record types take four bits leaves no room for dosages."""
         with opened(self.path) as file:
@@ -206,20 +249,15 @@ class PgenReader(PlinkReader):
         first = partition[0]
         total = partition[-1]
         sites = self._sites(partition)
-        offsets = None
-        if any(len(site[3]) > 2 for site in sites):  # without offsets, pgenlib adds the ALT alleles up
-            counts = np.full(total + 1, 2, np.uintp)
-            counts[0] = 0
-            counts[first + 1 : first + 1 + len(sites)] = [len(site[3]) for site in sites]
-            offsets = np.cumsum(counts, dtype=np.uintp)
-        pgen = self._open(n_samples, total, offsets)
+        pgen = self._open(n_samples, total, first, [len(site[3]) for site in sites])
         dosages = self._has_dosages()
+        unphased = not pgen.hardcall_phase_present()
         calls = np.empty(n_samples, np.int8)
         fractions = np.empty(n_samples, np.float32)
 
         def read_allele(index: int, allele: int, biallelic: bool) -> Entries:
             if dosages and biallelic:
-                if pgen.has_sparse_dosages(index):
+                if unphased and pgen.has_sparse_dosages(index):  # the sparse call misreads phased records
                     return pgen.read_sparse_dosages32(index)
                 pgen.read_dosages(index, fractions)
                 return entries_of(fractions)

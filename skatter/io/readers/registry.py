@@ -1,15 +1,19 @@
 """Which reader a genotype file needs."""
 
+import itertools
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from skatter.errors import InputError
-from skatter.io.folder import Folder, is_url
+from skatter.io.folder import Folder
 from skatter.io.readers.base import Reader
 from skatter.io.readers.bgen import BgenReader
 from skatter.io.readers.dataset import DatasetReader
 from skatter.io.readers.plink import BedReader, PgenReader
 from skatter.io.readers.vcf import VcfReader
+from skatter.options.common import GenotypeOptions
+from skatter.options.values import is_url
 
 READERS: dict[str, type[Reader]] = {
     ".pgen": PgenReader,
@@ -43,3 +47,15 @@ def reader_for(source: Any, hard_calls: bool = False) -> Reader:
         if found.lower().endswith(suffix):
             return reader(found, hard_calls)
     raise InputError(f"{source}: genotypes must be a skatter store, VCF Zarr, or end in {', '.join(READERS)}")
+
+
+def readers_for(sources: Sequence[Any], options: GenotypeOptions) -> list[Reader]:
+    readers = [reader_for(source, options.hard_calls) for source in sources]
+    bgens = [reader for reader in readers if isinstance(reader, BgenReader)]
+    if options.sample and not bgens:
+        raise InputError("--sample is for BGEN files, and none is given")
+    if len(options.sample) not in (0, 1, len(bgens)):
+        raise InputError(f"--sample names {len(options.sample)} files for {len(bgens)} BGEN files")
+    for reader, name in zip(bgens, itertools.cycle(options.sample)):
+        reader.sample_file = name if is_url(name) else os.path.abspath(os.path.expanduser(name))
+    return readers

@@ -4,6 +4,7 @@ Chunks are read and written directly. Zarr's own reader turns a lost chunk into 
 would mean "nobody carries this variant".
 """
 
+import json
 import zlib
 from typing import Any
 
@@ -15,6 +16,8 @@ from skatter.errors import InputError
 from skatter.io.folder import Folder
 
 FORMAT, VERSION = "skatter-store", 1
+# Raised when a mended reader would store other calls from the same file. The layout stays the same.
+READER_REVISION = 2
 METADATA, IMPORTING = ".zmetadata", "importing"
 CHUNK_LENGTH = 1 << 19
 CHECKSUMS = "chunk_crc32"
@@ -38,6 +41,10 @@ def describe(dimensions: list[str], shape: tuple[int, ...], dtype: Any) -> dict[
         "dimension_separator": ".",
     }
     return {".zarray": array, ".zattrs": {"_ARRAY_DIMENSIONS": dimensions}}
+
+
+def metadata_checksum(metadata: object) -> int:
+    return zlib.crc32(json.dumps(metadata).encode())
 
 
 def chunk_count(array: dict[str, Any]) -> int:

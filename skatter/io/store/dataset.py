@@ -6,7 +6,6 @@ import numpy as np
 
 from skatter.arrays import Array, owners
 from skatter.io.folder import Folder
-from skatter.io.store import chunks
 from skatter.io.store.store import Store
 
 DENSE_ELEMENTS = 1 << 24
@@ -40,14 +39,10 @@ def as_dataset(store: Store) -> Any:
         return dask.array.map_blocks(function, store.folder, argument, chunks=layout, meta=meta, name=name)
 
     variables = {}
-    for name in (key.removesuffix("/.zarray") for key in store.metadata if key.endswith("/.zarray")):
-        if name != chunks.CHECKSUMS:
-            array = store.array(name)
-            dimensions = store.metadata[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
-            variables[name] = (
-                dimensions,
-                lazy(_chunk, name, array["shape"], array["chunks"][0], array["dtype"]),
-            )
+    for name in store.array_names:
+        array = store.array(name)
+        dimensions = store.metadata[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
+        variables[name] = dimensions, lazy(_chunk, name, array["shape"], array["chunks"][0], array["dtype"])
     step = max(1, DENSE_ELEMENTS // store.n_samples)
     variables["call_dosage"] = (
         ["variants", "samples"],

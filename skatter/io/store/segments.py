@@ -3,7 +3,6 @@
 import itertools
 import json
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +10,7 @@ import pyarrow.parquet as pq
 
 from skatter.arrays import Array
 from skatter.io.folder import Folder
-from skatter.io.readers.base import Entries, OfReference, Partition, Reader
+from skatter.io.readers.base import Entries, OfReference, Partition, Reader, Site
 from skatter.io.text.lines import TEXT
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
@@ -31,9 +30,11 @@ class Segment:
     hard_calls: bool
     n_carriers: int
     n_missing: int
+    n_variants: int
+    n_skipped: int  # alleles that are not variants
 
 
-def site_table(sites: list[tuple[Any, ...]]) -> pa.Table:
+def site_table(sites: list[Site]) -> pa.Table:
     return pa.table(list(zip(*sites)) or [()] * len(SITE_COLUMNS), schema=SITE_COLUMNS)
 
 
@@ -73,7 +74,7 @@ def convert_partition(
         return
     records = done[-1].records if done else 0
     names = (f"{number}-{k}.parquet" for k in itertools.count(len(done)))
-    sites: list[tuple[Any, ...]] = []
+    sites: list[Site | None] = []
     entries: list[Entries] = []
     size = 0
     for record in itertools.islice(reader.records(partition, n_samples), records, None):
@@ -99,13 +100,14 @@ def _deltas(columns: Columns) -> Array:
 def _write_segment(
     folder: Folder,
     name: str,
-    sites: list[tuple[Any, ...]],
+    sites: list[Site | None],
     entries: list[Entries],
     n_samples: int,
     records: int,
     last: bool,
 ) -> None:
-    table = site_table(sites)
+    table = site_table([site for site in sites if site])
+    entries = [own for site, own in zip(sites, entries, strict=True) if site]
     raw = Columns.of_entries(n_samples, entries)
     calls = Calls(raw.where(raw.values > 0), raw.where(raw.values < 0))
     # At a frequency of exactly a half, the later allele in the alphabet counts, whichever is REF.
@@ -127,7 +129,16 @@ def _write_segment(
     for column, values in counts.items():
         table = table.append_column(column, pa.array(values))
     whole = bool((carriers.values == np.rint(carriers.values)).all())
-    segment = Segment(name, records, last, whole, len(carriers.samples), len(missing.samples))
+    segment = Segment(
+        name,
+        records,
+        last,
+        whole,
+        len(carriers.samples),
+        len(missing.samples),
+        len(table),
+        len(sites) - len(table),
+    )
     with folder.writing(name) as file:
         table = table.replace_schema_metadata({"segment": json.dumps(segment.__dict__)})
         pq.write_table(

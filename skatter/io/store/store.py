@@ -23,8 +23,14 @@ CACHED_CHUNKS = 24
 
 def _metadata(folder: Folder) -> dict[str, Any] | None:
     try:
-        metadata = json.loads(folder.read(chunks.METADATA))["metadata"]
-        return metadata if metadata[".zattrs"]["format"] == chunks.FORMAT else None
+        whole = json.loads(folder.read(chunks.METADATA))
+        metadata, attributes = whole["metadata"], whole["metadata"][".zattrs"]
+        # A later format is refused by its version, whatever it does about checksums.
+        is_sound = attributes["format_version"] > chunks.VERSION or whole.get("crc32") in (
+            None,
+            chunks.metadata_checksum(metadata),
+        )
+        return metadata if attributes["format"] == chunks.FORMAT and is_sound else None
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         return None
 
@@ -83,6 +89,28 @@ class Store:
     def chunk(self, name: str, index: int) -> Array:
         checksum = self._checksums[self.metadata[f"{name}/.zattrs"]["first_checksum"] + index]
         return chunks.read_chunk(self.folder, name, self.array(name), index, checksum)
+
+    @property
+    def array_names(self) -> list[str]:
+        names = (key.removesuffix("/.zarray") for key in self.metadata if key.endswith("/.zarray"))
+        return [name for name in names if name != chunks.CHECKSUMS]
+
+    def verify(self) -> None:
+        """Read every chunk against its checksum."""
+        for name in self.array_names:
+            for index in range(chunks.chunk_count(self.array(name))):
+                self.chunk(name, index)
+
+    @property
+    def is_from_older_readers(self) -> bool:
+        return bool(self.attributes.get("reader_revision", 1) < chunks.READER_REVISION)
+
+    def knows_reference(self) -> list[bool]:
+        """For each imported file. The first stores did not record it, so there its name decides."""
+        return [
+            source.get("knows_reference", source["name"].endswith((".vcf", ".gz", ".bgz", ".bcf", ".vcz")))
+            for source in self.attributes["sources"]
+        ]
 
     def numbers(self, name: str) -> Array:
         return np.concatenate([self.chunk(name, k) for k in range(chunks.chunk_count(self.array(name)))])

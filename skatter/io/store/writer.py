@@ -131,16 +131,20 @@ class StoreWriter:
             "format": chunks.FORMAT,
             "format_version": chunks.VERSION,
             "skatter_version": __version__,
+            "reader_revision": chunks.READER_REVISION,
             "sources": sources,
+            "skipped_alleles": sum(segment.n_skipped for segment in self.segments),
         }
         metadata = {
             f"{name}/{key}": value for name, parts in self.arrays.items() for key, value in parts.items()
         }
         metadata |= {".zattrs": attributes, ".zgroup": {"zarr_format": 2}}
-        for key, value in (
-            *metadata.items(),
-            (chunks.METADATA, {"metadata": metadata, "zarr_consolidated_format": 1}),
-        ):
+        whole = {
+            "metadata": metadata,
+            "zarr_consolidated_format": 1,
+            "crc32": chunks.metadata_checksum(metadata),
+        }
+        for key, value in (*metadata.items(), (chunks.METADATA, whole)):
             self.folder.write(key, json.dumps(value, indent=1).encode())
 
 

@@ -1,0 +1,46 @@
+"""The spellings of one variant."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.arrays import Array
+from skatter.io.text.lines import TEXT
+
+# An overlapping deletion, which has its own record, and a gVCF's "any other allele".
+PLACEHOLDERS = ("*", "<NON_REF>", "<*>", "<X>")
+BASES = re.compile("[ACGTN]+")
+
+
+def trimmed(position: int, ref: str, alt: str) -> tuple[int, str, str]:
+    """In upper case, without the bases that a longer allele of the same site made both share."""
+    ref, alt = ref.upper(), alt.upper()
+    if len(ref) > 1 and len(alt) > 1 and BASES.fullmatch(ref + alt):
+        while len(ref) > 1 and len(alt) > 1 and ref[-1] == alt[-1]:
+            ref, alt = ref[:-1], alt[:-1]
+        while len(ref) > 1 and len(alt) > 1 and ref[0] == alt[0]:
+            position, ref, alt = position + 1, ref[1:], alt[1:]
+    return position, ref, alt
+
+
+def may_be_padded(ref: pa.Array, alt: pa.Array) -> Array:
+    return np.minimum(pc.binary_length(ref).to_numpy(), pc.binary_length(alt).to_numpy()) > 1
+
+
+def all_trimmed(position: Array, ref: pa.Array, alt: pa.Array) -> tuple[Array, pa.Array, pa.Array]:
+    """`trimmed`, for many variants."""
+    ref, alt = pc.ascii_upper(ref), pc.ascii_upper(alt)
+    if not (padded := may_be_padded(ref, alt)).any():
+        return position, ref, alt
+    given = position[padded].tolist(), ref.filter(padded).to_pylist(), alt.filter(padded).to_pylist()
+    positions, refs, alts = zip(*map(trimmed, *given))
+    position = position.copy()
+    position[padded] = positions
+    mask = pa.array(padded)
+    return (
+        position,
+        pc.replace_with_mask(ref, mask, pa.array(refs, TEXT)),
+        pc.replace_with_mask(alt, mask, pa.array(alts, TEXT)),
+    )

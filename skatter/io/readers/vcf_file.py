@@ -1,0 +1,229 @@
+"""A VCF or BCF file as a header and batches of whole records, which htslib then parses."""
+
+import gzip
+import os
+import struct
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import closing
+from functools import cached_property
+from typing import Any
+
+from skatter.errors import InputError
+from skatter.io.folder import opened
+from skatter.io.readers import bgzf
+from skatter.io.text.decoding import Cleaner
+
+BCF_MAGIC = b"BCF\2"
+PLAIN_BLOCK = 1 << 16
+BATCH_BYTES, BATCH_BYTES_A_SAMPLE = 32 << 20, 300  # htslib parses the header again for each batch
+MAX_HEADER_BYTES = 1 << 30
+# A block's byte in the file, and a byte of its content.
+Place = tuple[int, int]
+
+
+class VcfFile:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        with opened(path) as file:
+            start = file.read(bgzf.HEADER_BYTES)
+            self.size = file.seek(0, os.SEEK_END)
+            file.seek(max(self.size - len(bgzf.END), 0))
+            end = file.read()
+        self.in_blocks = bgzf.block_size(start) is not None
+        self.one_stream = start[:2] == bgzf.END[:2] and not self.in_blocks
+        if self.in_blocks and end != bgzf.END:
+            raise InputError(f"{path}: the file is truncated (it lacks the block that ends a bgzip file)")
+        *others, last = end.replace(b"|", b"/").split(b"\t")
+        if (
+            start.startswith(b"##")
+            and b"/" in b"".join(others[-1:])
+            and b"/" not in last
+            and b"\n" not in last
+        ):
+            raise InputError(f"{path}: the file is truncated (it ends inside its last call)")
+        self.is_bcf, self._header_bytes, self.first_record = self._read_header()
+
+    def _blocks(self, start: int) -> Iterator[tuple[int, bytes]]:
+        """Plain gzip has no blocks, so there a place counts unpacked bytes."""
+        with opened(self.path) as file:
+            if self.in_blocks:
+                yield from bgzf.blocks(file, start, self.path)
+                return
+            content = gzip.GzipFile(fileobj=file) if self.one_stream else file
+            try:
+                content.seek(start)
+                while data := content.read(PLAIN_BLOCK):
+                    yield start, data
+                    start += len(data)
+            except (EOFError, zlib.error, OSError) as error:
+                raise InputError(f"{self.path}: the file is truncated or damaged ({error})") from None
+
+    def _read_header(self) -> tuple[bool, bytes, Place]:
+        """Whether this is a BCF, the header's text, and where the records begin."""
+        held, columns = bytearray(), -1
+        for offset, data in self._blocks(0):
+            before = len(held)
+            held += data
+            if held.startswith(BCF_MAGIC):
+                end = 9 + int.from_bytes(held[5:9], "little")
+                if len(held) >= end:
+                    return True, bytes(held[9:end]).rstrip(b"\0"), (offset, end - before)
+            elif not held.removeprefix(b"\xef\xbb\xbf").startswith(b"##fileformat=VCF"[: len(held) - 3]):
+                break
+            else:
+                columns = columns if columns >= 0 else held.find(b"\n#CHROM", max(before - 7, 0))
+                if columns >= 0 and (end := held.find(b"\n", max(columns + 1, before)) + 1):
+                    return False, bytes(held[:end]), (offset, end - before)
+            if len(held) > MAX_HEADER_BYTES:
+                break
+        raise InputError(
+            f"{self.path}: the header is not that of a VCF or BCF file, or is cut short or damaged"
+        )
+
+    @cached_property
+    def header(self) -> str:
+        """The lines above the samples."""
+        return self._header_bytes.rpartition(b"\n#CHROM")[0].decode(errors="replace").lstrip("\ufeff")
+
+    @cached_property
+    def _columns(self) -> list[bytes]:
+        return self._header_bytes.rpartition(b"\n#CHROM")[2].rstrip().split(b"\t")
+
+    @property
+    def n_samples(self) -> int:
+        return len(self._columns[9:])
+
+    def sample_names(self) -> list[str]:
+        return Cleaner(self.path)(b"\t".join(self._columns[9:])).decode().split("\t")[: self.n_samples]
+
+    def starts_near(self, targets: list[int]) -> list[Place]:
+        """Places past the header, near these bytes, at which partitions can meet."""
+        if self.is_bcf:
+            return self._indexed_starts(targets)
+        with opened(self.path) as file:
+            found = [
+                bgzf.next_block(file, at) if self.in_blocks else at // PLAIN_BLOCK * PLAIN_BLOCK
+                for at in (() if self.one_stream else targets)
+            ]
+        return sorted({(at, 0) for at in found if at and at > self.first_record[0]})
+
+    def _indexed_starts(self, targets: list[int]) -> list[Place]:
+        """Nothing marks where a BCF's records begin. Each partition checks that it ends on the next hint."""
+        index = bgzf.Index.beside(self.path)
+        hints = [start for start in index.record_starts if start > self.first_record] if index else []
+        if not hints or not self.in_blocks:
+            return []
+        chosen = sorted({min(hints, key=lambda start: abs(start[0] - at)) for at in targets})
+        with opened(self.path) as file:
+            return chosen if all(bgzf.next_block(file, block) == block for block, _ in chosen) else []
+
+    def _bytes_between(self, start: Place, stop: Place | None) -> Iterator[tuple[bytes, bool]]:
+        """The content from `start` on, in pieces, and whether each lies past `stop`."""
+        reached = False
+        for offset, data in self._blocks(start[0]):
+            first = start[1] if offset == start[0] else 0
+            if stop and not reached and offset >= stop[0]:
+                if offset > stop[0]:
+                    raise InputError(
+                        f"{self.path}, byte {stop[0]:,}: the file is damaged; no block begins there"
+                    )
+                yield data[first : stop[1]], False
+                reached, first = True, stop[1]
+            yield data[first:], reached
+
+    def _own_bytes(self, start: Place, stop: Place | None) -> Iterator[bytes]:
+        """In text, a partition has the lines that follow its own line ends."""
+        seeking = not self.is_bcf and start != self.first_record
+        for data, beyond in self._bytes_between(start, stop):
+            if beyond and (seeking or self.is_bcf):
+                return
+            if seeking or beyond:
+                head, newline, tail = data.partition(b"\n")
+                data, seeking = (head + newline, False) if beyond else (tail, not newline)
+                if beyond and newline:
+                    yield data
+                    return
+            yield data
+
+    def _whole_records(self, held: bytearray) -> tuple[int, int]:
+        """The length and the number of the whole records that the bytes begin with."""
+        if not self.is_bcf:
+            return held.rfind(b"\n") + 1, held.count(b"\n")
+        length = count = 0
+        while length + 8 <= len(held):
+            end = length + 8 + sum(struct.unpack_from("<II", held, length))
+            if end > len(held):
+                break
+            length, count = end, count + 1
+        return length, count
+
+    def batches(self, start: Place, stop: Place | None) -> Iterator[tuple[bytes, int]]:
+        """Whole records, and how many."""
+        held, size = bytearray(), max(BATCH_BYTES, BATCH_BYTES_A_SAMPLE * self.n_samples)
+        for data in self._own_bytes(start, stop):
+            held += data
+            if len(held) >= size:
+                length, count = self._whole_records(held)
+                yield bytes(held[:length]), count
+                del held[:length]
+                size = max(size, 2 * len(held))
+        if not self.is_bcf and held and not held.endswith(b"\n"):
+            held += b"\n"
+        length, count = self._whole_records(held)
+        if length < len(held):
+            raise InputError(
+                f"{self.path} is truncated, or its index does not fit it; if it has one, remove it"
+            )
+        yield bytes(held), count
+
+    @cached_property
+    def _header_for_htslib(self) -> bytes:
+        """The samples are numbered, since htslib fails on names that are not UTF-8."""
+        fixed = b"\t".join(self._columns[:9]).decode(errors="replace")
+        numbers = "".join(f"\t{k:x}" for k in range(self.n_samples))
+        text = f"{self.header}\n#CHROM{fixed}{numbers}\n".encode()
+        return BCF_MAGIC + struct.pack("<BI", 2, len(text) + 1) + text + b"\0" if self.is_bcf else text
+
+    def parsed(self, batch: bytes, count: int, *, calls: bool = True) -> Iterator[Any]:
+        """cyvcf2's records. Their count is checked, since htslib takes some faults for the file's end."""
+        import cyvcf2
+
+        if not self.is_bcf and (batch[:1] in b"\r\n" or b"\n\n" in batch or b"\n\r\n" in batch):
+            lines = [line for line in batch.splitlines(keepends=True) if line.strip()]
+            batch, count = b"".join(lines), len(lines)
+        cyvcf2.cyvcf2.set_htslib_log_level(0)
+        with tempfile.NamedTemporaryFile(prefix="skatter-") as staged:
+            staged.writelines([self._header_for_htslib, batch])
+            staged.flush()
+            try:
+                vcf = cyvcf2.VCF(staged.name, samples=None if calls else [])
+            except Exception:  # cyvcf2 raises bare Exceptions
+                raise InputError(f"{self.path}: the header is malformed") from None
+            with closing(vcf):
+                for number in range(count):
+                    try:
+                        record = next(vcf)
+                    except Exception:
+                        raise self._malformed(batch, number) from None
+                    yield record
+
+    def _malformed(self, batch: bytes, number: int) -> InputError:
+        if self.is_bcf:
+            return InputError(f"{self.path}: a record is malformed, or the index does not fit the file")
+        fields = batch.split(b"\n", number + 1)[number].split(b"\t")
+        site = b":".join(fields[:2])[:60].decode(errors="replace")
+        width = len(self._columns)
+        cause = (
+            f"has {len(fields):,} columns where the header has {width:,}"
+            if len(fields) != width
+            else "is malformed"
+        )
+        return InputError(f"{self.path}: the record at {site} {cause}; the file may be truncated or damaged")
+
+    def records(
+        self, start: Place | None = None, stop: Place | None = None, *, calls: bool = True
+    ) -> Iterator[Any]:
+        for batch, count in self.batches(start or self.first_record, stop):
+            yield from self.parsed(batch, count, calls=calls)

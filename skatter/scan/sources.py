@@ -1,0 +1,106 @@
+"""The genotypes that a scan is given: stores, and files that it first imports."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.engine.cluster.pool import Pool
+from skatter.errors import InputError
+from skatter.importing.run import REIMPORT, import_store, source_fingerprint
+from skatter.io.catalog import Catalog
+from skatter.io.folder import Folder
+from skatter.io.readers.base import Reader
+from skatter.io.readers.registry import readers_for
+from skatter.io.runs.request import digest
+from skatter.io.samples import Samples
+from skatter.io.store.dataset import unchanged_source
+from skatter.io.store.segments import site_table
+from skatter.io.store.store import Store, is_store
+from skatter.options.common import GenotypeOptions
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Source:
+    """A store, or files of the same samples that will become one."""
+
+    name: str
+    samples: Samples
+    fingerprints: list[str]
+    store: Store | None = None
+    readers: tuple[Reader, ...] = ()
+
+    def stored(self, run: Folder, pool: Pool) -> Store:
+        self.store = self.store or import_store(
+            self.readers, run / f"genotypes-{digest(self.fingerprints)}.zarr", pool
+        )
+        return self.store
+
+    def catalog(self) -> Catalog:
+        if self.store:
+            return Catalog.of_store(self.store, self.name)
+        n, parts = len(self.samples), []
+        for reader in self.readers:
+            records = (
+                record for partition in reader.partitions(n) for record in reader.records(partition, n)
+            )
+            if sites := [site for record in records for site in record.variants() if site]:
+                parts.append(Catalog.of_sites(site_table(sites), reader.path, reader.knows_reference()))
+            elif len(self.readers) > 1:
+                logger.warning(f"{reader.path} holds no variants")
+        if not parts:
+            raise InputError(f"{self.readers[0].path} holds no variants")
+        return Catalog.join(parts)
+
+
+def _as_store(item: Any) -> Store | None:
+    if hasattr(item, "data_vars") and (item := unchanged_source(item)) is None:
+        return None
+    folder = Folder(item)
+    return Store(folder) if (folder.remote or os.path.isdir(folder.location)) and is_store(folder) else None
+
+
+def open_sources(genotypes: Sequence[Any], options: GenotypeOptions) -> list[Source]:
+    if not genotypes:
+        raise InputError("no genotypes were given")
+    stores = [_as_store(item) for item in genotypes]
+    readers = iter(readers_for([item for item, store in zip(genotypes, stores) if not store], options))
+    sources: list[Source] = []
+    for store in stores:
+        if store:
+            if options.hard_calls:
+                raise InputError(f"{store.folder} is already imported; give --hard-calls to `skatter import`")
+            if store.is_from_older_readers:
+                logger.warning(f"{store.folder} was imported by an earlier skatter. {REIMPORT}")
+            sources.append(Source(str(store.folder), store.samples(), [store.fingerprint], store))
+            continue
+        reader = next(readers)
+        mark, samples = source_fingerprint(reader), reader.samples()
+        if sources and sources[-1].readers and sources[-1].samples.same_as(samples):
+            sources[-1].readers += (reader,)
+            sources[-1].fingerprints.append(mark)
+        else:
+            sources.append(Source(reader.path, samples, [mark], readers=(reader,)))
+    return sources
+
+
+def shared_samples(sources: Sequence[Source]) -> Array:
+    """Each source's row for each sample of the first, or -1."""
+    first = sources[0].samples
+    rows = np.array(
+        [
+            np.arange(len(first)) if k == 0 or first.same_as(s.samples) else first.rows_in(s.samples)
+            for k, s in enumerate(sources)
+        ]
+    )
+    if (count := int((rows >= 0).all(axis=0).sum())) < max(len(source.samples) for source in sources):
+        logger.warning(
+            f"Genotypes: only the {count:,} samples that are in every genotype source can be analysed"
+        )
+    return rows
