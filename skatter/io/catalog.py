@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array, expand_ranges
-from skatter.io.genome import chromosome, may_be_haploid
+from skatter.io.alleles import PLACEHOLDERS, all_trimmed, may_be_padded
+from skatter.io.genome import chromosome, is_always_haploid, may_be_haploid
 from skatter.io.samples import join_text, positions_in
 from skatter.io.store.store import Store
 from skatter.io.text.index import TextIndex
@@ -30,6 +31,10 @@ def _keys(*parts: pa.Array) -> pa.Array:
     )
 
 
+def _is_indel(ref: pa.Array, alt: pa.Array) -> Array:
+    return np.asarray(pc.binary_length(ref).to_numpy() != pc.binary_length(alt).to_numpy())
+
+
 @dataclass(frozen=True)
 class Catalog:
     name: str
@@ -42,6 +47,8 @@ class Catalog:
     file: Array
     minor_count: Array  # over all of the source's samples
     entries: Array
+    knows_reference: Array  # for each file
+    may_hold_placeholders: bool = False
 
     @classmethod
     def of_store(cls, store: Store, name: str) -> "Catalog":
@@ -56,10 +63,12 @@ class Catalog:
             store.numbers("variant_file"),
             store.numbers("variant_minor_count"),
             np.diff(store.numbers("carrier_offset") + store.numbers("missing_offset")),
+            np.array(store.knows_reference()),
+            store.is_from_older_readers,
         )
 
     @classmethod
-    def of_sites(cls, sites: pa.Table, name: str) -> "Catalog":
+    def of_sites(cls, sites: pa.Table, name: str, knows_reference: bool = False) -> "Catalog":
         """For a file whose calls have not been read."""
         chrom, position, ids, ref, alt, passed = (column.combine_chunks() for column in sites.columns)
         contigs = chrom.dictionary_encode()
@@ -74,6 +83,7 @@ class Catalog:
             zeros,
             zeros,
             zeros,
+            np.array([knows_reference]),
         )
 
     @classmethod
@@ -81,7 +91,7 @@ class Catalog:
         if len(parts) == 1:
             return parts[0]
         first_contig = np.cumsum([0, *(len(part.contigs) for part in parts)])
-        first_file = np.cumsum([0, *(part.file.max() + 1 for part in parts)])
+        first_file = np.cumsum([0, *(len(part.knows_reference) for part in parts)])
 
         def read_alleles() -> tuple[pa.Array, pa.Array]:
             ref, alt = zip(*(part.alleles for part in parts))
@@ -98,6 +108,8 @@ class Catalog:
             np.concatenate([part.file + first for part, first in zip(parts, first_file)]),
             np.concatenate([part.minor_count for part in parts]),
             np.concatenate([part.entries for part in parts]),
+            np.concatenate([part.knows_reference for part in parts]),
+            any(part.may_hold_placeholders for part in parts),
         )
 
     def __len__(self) -> int:
@@ -121,21 +133,33 @@ class Catalog:
         on_x = np.array([may_be_haploid(contig) for contig in self.contigs])[self.contig]
         return on_x & (self.position > bounds[0]) & (self.position < bounds[1])
 
-    def shown(self, variant: int) -> str:
+    def haploid_in_everyone(self) -> Array:
+        return np.array([is_always_haploid(contig) for contig in self.contigs])[self.contig]
+
+    def placeholders(self) -> Array:
+        """Which alleles are not variants. Only the first stores kept any."""
+        if not self.may_hold_placeholders:
+            return np.zeros(len(self), bool)
+        marked = (pc.is_in(alleles, pa.array(PLACEHOLDERS, TEXT)) for alleles in self.alleles)
+        return np.asarray(pc.or_(*marked).to_numpy(zero_copy_only=False))
+
+    def site(self, variant: int) -> str:
         ref, alt = self.alleles
-        site = f"{self.chroms[self.chrom[variant]]}:{self.position[variant]}:{ref[variant]}:{alt[variant]}"
+        return f"{self.chroms[self.chrom[variant]]}:{self.position[variant]}:{ref[variant]}:{alt[variant]}"
+
+    def shown(self, variant: int) -> str:
+        site = self.site(variant)
         return site if self.ids[variant].as_py() in (site, ".") else f"{self.ids[variant]} at {site}"
 
     def _site_keys(self, variants: Array, *, either_order: bool = False) -> pa.Array:
-        ref, alt = (pc.ascii_upper(alleles.take(variants)) for alleles in self.alleles)
-        if either_order:
-            ref, alt = pc.min_element_wise(ref, alt), pc.max_element_wise(ref, alt)
-        return _keys(
-            pa.array(self.chroms, TEXT).take(self.chrom[variants]),
-            pa.array(self.position[variants]),
-            ref,
-            alt,
+        position, ref, alt = all_trimmed(
+            self.position[variants], *(own.take(variants) for own in self.alleles)
         )
+        if either_order:
+            ordered = pa.array(_is_indel(ref, alt) & self.knows_reference.all())
+            low, high = pc.min_element_wise(ref, alt), pc.max_element_wise(ref, alt)
+            ref, alt = pc.if_else(ordered, ref, low), pc.if_else(ordered, alt, high)
+        return _keys(pa.array(self.chroms, TEXT).take(self.chrom[variants]), pa.array(position), ref, alt)
 
     @cached_property
     def original(self) -> Array:
@@ -164,7 +188,7 @@ class Catalog:
     def _index(self) -> TextIndex:
         return TextIndex(self.ids)
 
-    def match(self, names: pa.Array, blame: Blame) -> tuple[Array, Array]:
+    def match(self, names: pa.Array, blame: Blame, *, warn: bool = True) -> tuple[Array, Array]:
         """Pairs of (row of `names`, variant): by ID, else by position and alleles, else by ID in any case."""
         found = self._index.find(names)
         found[pc.equal(names, ".").to_numpy(zero_copy_only=False)] = -1
@@ -183,7 +207,7 @@ class Catalog:
         rows = np.flatnonzero((found >= 0) & ~shared)
         pairs = [(rows, self.original[found[rows]])]
         if shared.any():
-            pairs.append(self._by_shared_id(np.flatnonzero(shared), found[shared], blame))
+            pairs.append(self._by_shared_id(np.flatnonzero(shared), found[shared], blame, warn))
         return np.concatenate([rows for rows, _ in pairs]), np.concatenate(
             [variants for _, variants in pairs]
         )
@@ -197,22 +221,22 @@ class Catalog:
             return found
         label, position, ref, alt = parsed.take(rows).flatten()
         labels = label.dictionary_encode()
-        position = pc.cast(position, pa.int64())
+        position, ref, alt = all_trimmed(pc.cast(position, pa.int64()).to_numpy(), ref, alt)
         chrom = pa.array([chromosome(name) for name in labels.dictionary.to_pylist()], TEXT).take(
             labels.indices
         )
-        nearby = np.flatnonzero(
-            np.isin(self.position, position.to_numpy()) & (self.original == np.arange(len(self)))
-        )
+        may_match = np.isin(self.position, position) | may_be_padded(*self.alleles)
+        nearby = np.flatnonzero(may_match & (self.original == np.arange(len(self))))
         if not len(nearby):
             return found
         index = TextIndex(self._site_keys(nearby))
-        straight = index.find(_keys(chrom, position, ref, alt))
-        swapped = index.find(_keys(chrom, position, alt, ref))
-        # A:AT and AT:A may be an insertion and a deletion, so never swap onto a variant named itself.
-        indel = pc.not_equal(pc.binary_length(ref), pc.binary_length(alt)).to_numpy(zero_copy_only=False)
+        straight = index.find(_keys(chrom, pa.array(position), ref, alt))
+        swapped = index.find(_keys(chrom, pa.array(position), alt, ref))
+        # A:AT and AT:A are an insertion and a deletion. Swap them only where REF is unknown, and never
+        # onto a variant that is named itself.
         taken = np.isin(nearby[swapped], np.concatenate([named, nearby[straight[straight >= 0]]]))
-        best = np.where(straight >= 0, straight, np.where(indel & taken, -1, swapped))
+        distinct = _is_indel(ref, alt) & (taken | self.knows_reference[self.file[nearby[swapped]]])
+        best = np.where(straight >= 0, straight, np.where(distinct, -1, swapped))
         if len(twice := np.flatnonzero((best >= 0) & index.repeated[best])):
             raise blame(
                 rows[twice[0]], f"{self.shown(nearby[best[twice[0]]])} stands more than once in {self.name}"
@@ -220,7 +244,7 @@ class Catalog:
         found[rows] = np.where(best >= 0, nearby[best], -1)
         return found
 
-    def _by_shared_id(self, rows: Array, firsts: Array, blame: Blame) -> tuple[Array, Array]:
+    def _by_shared_id(self, rows: Array, firsts: Array, blame: Blame, warn: bool) -> tuple[Array, Array]:
         """An ID may name the alleles of one site. On two sites, or one variant twice, it is ambiguous."""
         holders = np.flatnonzero(np.isin(self._index.first, firsts))
         groups, holders = np.divmod(
@@ -241,7 +265,7 @@ class Catalog:
             )
         starts = np.searchsorted(groups, firsts)
         counts = np.searchsorted(groups, firsts, "right") - starts
-        if several := len(np.unique(firsts[counts > 1])):
+        if warn and (several := len(np.unique(firsts[counts > 1]))):
             logger.warning(
                 f"{several:,} IDs, such as {self.ids[firsts[counts.argmax()]]}, name a multi-allelic site; "
                 "each stands for all of its alleles"

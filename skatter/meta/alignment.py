@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from skatter.arrays import Array, owners
+from skatter.io.alleles import trimmed
+from skatter.io.genome import chromosome
 from skatter.io.runs.summaries import SetSummary
 from skatter.stats.association.pooling import Contribution, pooled_frequency
 from skatter.stats.genotypes.gene import LIMIT_SLACK
@@ -30,11 +32,24 @@ class Aligned:
         return varying & (pooled_frequency(studies) <= max_maf * LIMIT_SLACK)
 
 
-def _keys(summary: SetSummary, by_id: bool) -> list[tuple[Any, ...]]:
-    """(site, earlier allele, later allele), and REF too where a study has both A:AT and AT:A."""
-    sites = summary.id.tolist() if by_id else zip(summary.chrom.tolist(), summary.position.tolist())
-    pairs = zip(map(str.upper, summary.allele), map(str.upper, summary.other_allele))
-    keys: list[tuple[Any, ...]] = [(site, *sorted(pair)) for site, pair in zip(sites, pairs)]
+def _keys(summary: SetSummary, by_id: bool, knows_reference: bool) -> tuple[list[tuple[Any, ...]], Array]:
+    """(site, earlier allele, later allele), and whether the study counts the later one.
+
+    REF is added for an indel where it is known, or where a study has both A:AT and AT:A.
+    """
+    keys: list[tuple[Any, ...]] = []
+    counts_later = np.empty(len(summary.id), bool)
+    chroms = {label: chromosome(label) for label in set(summary.chrom)}
+    for k, pair in enumerate(zip(summary.position.tolist(), summary.allele, summary.other_allele)):
+        position, counted, other = trimmed(*pair)
+        site = summary.id[k] if by_id else (chroms[summary.chrom[k]], position)
+        ref = (
+            [other if summary.is_alt[k] else counted]
+            if knows_reference and len(counted) != len(other)
+            else []
+        )
+        keys.append((site, *sorted((counted, other)), *ref))
+        counts_later[k] = counted >= other
     if len(set(keys)) < len(keys):
         counts = Counter(keys)
         seen = Counter[tuple[Any, ...]]()
@@ -43,24 +58,22 @@ def _keys(summary: SetSummary, by_id: bool) -> list[tuple[Any, ...]]:
                 key = (*key, summary.other_allele[k] if summary.is_alt[k] else summary.allele[k])
                 keys[k] = (*key, seen[key])
                 seen[key] += 1
-    return keys
+    return keys, counts_later
 
 
 def align(
-    studies: Sequence[tuple[SetSummary | None, dict[str, Any]]], by_id: bool, tally: Counter[str]
+    studies: Sequence[tuple[SetSummary | None, dict[str, Any]]],
+    by_id: bool,
+    knows_reference: bool,
+    tally: Counter[str],
 ) -> Aligned:
     """Each study is its summary of the set, if any, and its entry for the trait."""
     number: dict[tuple[Any, ...], int] = {}
     places, later = [], []
     for summary, _ in studies:
-        keys = _keys(summary, by_id) if summary else []
+        keys, counts_later = _keys(summary, by_id, knows_reference) if summary else ([], np.empty(0, bool))
         places.append(np.array([number.setdefault(key, len(number)) for key in keys], int))
-        later.append(
-            np.array(
-                [allele.upper() == key[2] for allele, key in zip(summary.allele, keys)] if summary else [],
-                bool,
-            )
-        )
+        later.append(counts_later)
     size = len(number)
     labels = np.full(size, "NULL", object)
     weights = np.full(size, np.nan)

@@ -63,6 +63,7 @@ class MetaJob(Job):
             aligned = align(
                 [(summaries[k].get(entry["model"]), entry) for k, entry in zip(present, entries)],
                 by_id,
+                all(study.knows_reference for study in self.studies),
                 Counter() if number else tally,
             )
             studies = aligned.contributions

@@ -9,9 +9,11 @@ from typing import Any
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location, fingerprint
 from skatter.io.runs.metaskat import SUFFIX, MetaSkatFiles
-from skatter.io.runs.run_folder import MANIFEST, RunFolder, digest
+from skatter.io.runs.request import digest
+from skatter.io.runs.run_folder import MANIFEST, RunFolder
 from skatter.io.runs.summaries import INDEX, SetSummary, SummaryPart, read_index
 from skatter.io.sets.masks import EVERYTHING, Masks
+from skatter.options.values import rejoined
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +32,7 @@ class Study:
     masks: Masks
     labels: list[str]
     has_weights: bool = False
+    knows_reference: bool = False
     metaskat: MetaSkatFiles | None = None
 
     @classmethod
@@ -77,7 +80,8 @@ class Study:
             name,
             folder.location,
             index["id"],
-            *(index[key] for key in ("traits", "sets", "masks", "labels", "has_weights")),
+            **{key: index[key] for key in ("traits", "sets", "masks", "labels", "has_weights")},
+            knows_reference=index.get("knows_reference", False),
         )
 
     def read(self, part: int, row: int, held: dict[tuple[str, int], SummaryPart]) -> dict[int, SetSummary]:
@@ -95,7 +99,7 @@ def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> di
     """For each trait, its name in each study. Studies of one trait each need not agree on its name."""
     named = [name for study in studies if not study.metaskat for name in study.traits]
     traits: dict[str, list[str | None]] = {}
-    for trait in wanted or dict.fromkeys(named) or ["trait"]:
+    for trait in rejoined(wanted or (), named) or dict.fromkeys(named) or ["trait"]:
         traits[trait] = [
             trait if trait in study.traits else "trait" if study.metaskat else None for study in studies
         ]

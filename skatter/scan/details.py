@@ -6,17 +6,17 @@ from skatter.engine.run import Engine, Job, Ticket, job_for
 from skatter.errors import InputError
 from skatter.io.runs.results import LEAVE_ONE_OUT, VARIANTS, Row, table_of, write_tables
 from skatter.io.text.lines import clip
+from skatter.scan.filters import set_names
 from skatter.scan.job import ScanJob
 
 logger = logging.getLogger(__name__)
 
 
-def find_sets(job: Job, names: list[str]) -> list[tuple[int, str]]:
+def find_sets(job: Job, given: tuple[str, ...]) -> list[tuple[int, str]]:
     """Each set's part and name."""
-    parts = range(job.manifest["n_parts"])
-    found = [
-        (part, planned["set"]) for part in parts for planned in job.sets(part) if planned["set"] in names
-    ]
+    part_of = {planned["set"]: part for part in range(job.manifest["n_parts"]) for planned in job.sets(part)}
+    names = set(set_names(given, part_of))
+    found = [(part, name) for name, part in part_of.items() if name in names]
     if absent := set(names) - {name for _, name in found}:
         raise InputError(f"--detail: there is no set {clip(min(absent))}")
     return found

@@ -1,6 +1,7 @@
 """The options that keep or remove sets, variants and regions."""
 
 import logging
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -9,47 +10,81 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
-from skatter.io.sets.annotations import no_variant_matches
-from skatter.io.sets.regions import parse_regions, read_bed
+from skatter.io.sets.files import read_regions
+from skatter.io.sets.headers import names_sets, names_variants, read_headed
+from skatter.io.sets.regions import parse_regions
+from skatter.io.sets.variant_values import no_variant_matches
+from skatter.io.text.decoding import whole_text
 from skatter.io.text.lines import TEXT, Lines, clip
-from skatter.io.text.records import read_names, records
+from skatter.io.text.records import read_names
+from skatter.options.scan import FilterOptions
+from skatter.options.values import is_file, rejoined
 from skatter.scan.members import Members
-from skatter.scan.options import ScanOptions, is_file
 
 logger = logging.getLogger(__name__)
 
 
-def names_in(items: tuple[str, ...]) -> list[str]:
-    return read_names(items[0]) if is_file(items) else list(items)
+def set_names(items: tuple[str, ...], known: Collection[str]) -> list[str]:
+    """The names that are given, and those in the files that are given."""
+    names = rejoined([item for item in items if not is_file(item)], known)
+    for file in filter(is_file, items):
+        table = read_headed(Lines.of_bytes(whole_text(file), file), names_sets)
+        names += table.sets().to_pylist() if table else read_names(file, known.__contains__)
+    return names
+
+
+def _variant_names(items: tuple[str, ...]) -> pa.Array:
+    names = [item for item in items if not is_file(item)]
+    for file in filter(is_file, items):
+        table = read_headed(Lines.of_bytes(whole_text(file), file), names_variants)
+        names += table.variants().to_pylist() if table else read_names(file)
+    return pa.array(names, TEXT)
+
+
+def _may_match_nothing(items: tuple[str, ...], option: str) -> bool:
+    """A removal list may be about other cohorts too. A name that matches nothing may be a mistyped file."""
+    return option.startswith("--remove") and all(map(is_file, items))
 
 
 def named_variants(
     items: tuple[str, ...], option: str, catalog: Catalog, *, require_all: bool = False
 ) -> Array:
-    names = pa.array(names_in(items), TEXT)
-    source = items[0] if is_file(items) else option
+    names, source = _variant_names(items), ", ".join(filter(is_file, items)) or option
     rows, variants = catalog.match(names, lambda _, cause: InputError(f"{source}: {cause}"))
     absent = np.setdiff1d(np.arange(len(names)), rows)
-    if not len(rows) or (require_all and len(absent)):
-        raise (
-            no_variant_matches(source, names.take(absent), catalog)
-            if not len(rows)
-            else InputError(f"{source}: variant {clip(names[absent[0]].as_py())} is not in {catalog.name}")
-        )
-    logger.info(f"{option}: {len(names) - len(absent):,} of {len(names):,} variants are in the genotypes")
+    if not len(rows) and not _may_match_nothing(items, option):
+        raise no_variant_matches(source, names, catalog)
+    if require_all and len(absent):
+        raise InputError(f"{source}: variant {clip(names[absent[0]].as_py())} is not in {catalog.name}")
+    logger.log(
+        logging.WARNING if 2 * len(absent) >= len(names) else logging.INFO,
+        f"{option}: {len(names) - len(absent):,} of {len(names):,} variants are in the genotypes",
+    )
     return np.unique(variants)
 
 
 def _in_regions(items: tuple[str, ...], option: str, catalog: Catalog) -> Array:
-    if is_file(items):
-        regions = read_bed(
-            records(Lines.read(items[0]).without("track ", "browser "), 3, "a chromosome, a start and an end")
-        )
-    else:
-        regions = parse_regions(items, option)
-    variants = catalog.within(regions.chroms, regions.starts, regions.ends)[1]
-    logger.info(f"{option}: {len(np.unique(variants)):,} variants are inside")
+    regions = [read_regions(item) if is_file(item) else parse_regions([item], option) for item in items]
+    variants = np.unique(np.concatenate([catalog.within(r.chroms, r.starts, r.ends)[1] for r in regions]))
+    logger.log(
+        logging.INFO if len(variants) else logging.WARNING, f"{option}: {len(variants):,} variants are inside"
+    )
     return variants
+
+
+def _named_sets(items: tuple[str, ...], option: str, members: Members) -> Array:
+    names = set(set_names(items, set(members.names)))
+    listed = np.array([name in names for name in members.names])
+    if not listed.any() and not _may_match_nothing(items, option):
+        raise InputError(
+            f"no set of {option} (such as {clip(min(names, default=''))}) is among the sets (such as "
+            f"{clip(members.names[0])})"
+        )
+    logger.log(
+        logging.INFO if listed.sum() == len(names) > 0 else logging.WARNING,
+        f"{option}: {listed.sum():,} of {len(names):,} names are sets",
+    )
+    return listed
 
 
 def _only_sets(members: Members, kept: Array) -> Members:
@@ -61,48 +96,36 @@ def _only_sets(members: Members, kept: Array) -> Members:
     )
 
 
-def filtered(members: Members, options: ScanOptions, catalog: Catalog) -> tuple[Members, Array]:
-    """The sets that remain, and which variants may be tested."""
-    usable = np.ones(len(catalog), bool) if options.keep_filtered else catalog.passed.copy()
-    if not usable.all():
+def filtered(members: Members, options: FilterOptions, catalog: Catalog) -> tuple[Members, dict[str, Array]]:
+    """The sets that remain; and by cause, the catalog's variants that may not be tested."""
+    barred = {"are not variants": catalog.placeholders()}
+    if not options.keep_filtered and not catalog.passed.all():
+        barred["failed FILTER"] = ~catalog.passed
         logger.warning(
-            f"Genotypes: {np.sum(~usable):,} variants failed FILTER and are left out (--keep-filtered keeps "
-            "them)"
+            f"Genotypes: {np.sum(~catalog.passed):,} variants failed FILTER and are left out "
+            "(--keep-filtered keeps them)"
         )
     sets = np.ones(len(members.names), bool)
-    for items, option, find, wanted in (
+    for items, option, find, keeping in (
         (options.keep_variants, "--keep-variants", named_variants, True),
         (options.remove_variants, "--remove-variants", named_variants, False),
         (options.regions, "--regions", _in_regions, True),
         (options.remove_regions, "--remove-regions", _in_regions, False),
     ):
         if items:
-            allowed = np.full(len(catalog), not wanted)
-            allowed[find(items, option, catalog)] = wanted
-            usable &= allowed
+            allowed = np.full(len(catalog), not keeping)
+            allowed[find(items, option, catalog)] = keeping
+            barred[f"are removed by {option}"] = ~allowed
             if find is _in_regions:  # a set that lies wholly elsewhere was not asked for
                 inside, size = (
                     np.bincount(members.set, weights, len(sets))
                     for weights in (allowed[members.variant], None)
                 )
-                sets &= (inside > 0) | ((size == 0) & (not wanted))
-    for items, option, wanted in (
-        (options.keep_sets, "--keep-sets", True),
-        (options.remove_sets, "--remove-sets", False),
-    ):
-        if items:
-            names = set(names_in(items))
-            listed = np.array([name in names for name in members.names])
-            if not listed.any():
-                raise InputError(
-                    f"no set of {option} (such as {clip(min(names, default=''))}) is among the sets (such as "
-                    f"{clip(members.names[0])})"
-                )
-            logger.log(
-                logging.INFO if listed.sum() == len(names) else logging.WARNING,
-                f"{option}: {listed.sum():,} of {len(names):,} names are sets",
-            )
-            sets &= listed == wanted
+                sets &= (inside > 0) | ((size == 0) & (not keeping))
+    if options.keep_sets:
+        sets &= _named_sets(options.keep_sets, "--keep-sets", members)
+    if options.remove_sets:
+        sets &= ~_named_sets(options.remove_sets, "--remove-sets", members)
     if not sets.any():
         raise InputError("no set is left after --keep-sets, --remove-sets, --regions and --remove-regions")
-    return members if sets.all() else _only_sets(members, sets), usable
+    return members if sets.all() else _only_sets(members, sets), barred

@@ -1,30 +1,26 @@
 """Which variants are in which sets, with what label and weight."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from skatter.arrays import Array
-from skatter.engine.meanwhile import meanwhile
+from skatter.arrays import Array, owners
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.genome import chromosome
 from skatter.io.samples import join_text
-from skatter.io.sets.annotations import no_variant_matches, read_annotations
-from skatter.io.sets.consequences import is_vcf, read_consequences
-from skatter.io.sets.files import read_sets
+from skatter.io.sets.genes import NO_GENE
 from skatter.io.sets.listing import Listing, Regions
-from skatter.io.sets.regions import sliding_windows
-from skatter.io.tables.table import as_text
+from skatter.io.sets.masks import AND, UNLABELLED
+from skatter.io.sets.variant_values import no_variant_matches
 from skatter.io.text.lines import TEXT, clip
-from skatter.scan.options import ScanOptions
 
 logger = logging.getLogger(__name__)
 
-UNLABELLED = "NULL"
 Place = tuple[str, int, int]
 
 
@@ -41,6 +37,8 @@ class Members:
     places: dict[str, Place] = field(default_factory=dict)
     are_regions: bool = False
     unmatched: tuple[pa.Table, ...] = ()
+    weights_multiply: bool = False
+    labelled_by: str = ""  # the format that the labels came from
 
     def where(self, kept: Array) -> "Members":
         weight = None if self.weight is None else self.weight[kept]
@@ -53,35 +51,99 @@ class Members:
         return self.set.astype(np.int64) << 32 | self.variant
 
 
+def _with_joined_labels(members: Members, repeat: Array) -> Members:
+    """The first of a member's entries takes the labels of all. `repeat` marks the later entries."""
+    first = np.maximum.accumulate(np.where(repeat, 0, np.arange(len(repeat))))
+    several: dict[int, set[str]] = {}
+    for entry in np.flatnonzero(members.label != members.label[first]).tolist():
+        own = several.setdefault(first[entry], set(members.labels[members.label[first[entry]]].split(AND)))
+        own.update(members.labels[members.label[entry]].split(AND))
+    if not several:
+        return members
+    logger.info(
+        f"Annotations: {len(several):,} set members have several labels, and are in the masks of each"
+    )
+    number, label = {name: k for k, name in enumerate(members.labels)}, members.label.copy()
+    for entry, own in several.items():
+        label[entry] = number.setdefault(AND.join(sorted(own - {UNLABELLED})), len(number))
+    return replace(members, labels=list(number), label=label)
+
+
 def _sorted_once(members: Members) -> tuple[Members, Array]:
-    """Also gives the original entries that repeat a pair with another label or weight."""
+    """Also gives the original entries that repeat a pair with another weight."""
     keys = members.keys
     if (keys[1:] > keys[:-1]).all():
         return members, np.empty(0, int)
     order = np.argsort(keys, kind="stable")
     members = members.where(order)
     repeat = np.diff(keys[order], prepend=-1) == 0
-    differs = np.diff(members.label, prepend=0) != 0
-    if members.weight is not None:
-        differs |= np.diff(members.weight, prepend=0) != 0
-    return members.where(~repeat), order[repeat & differs]
+    differs = (
+        np.zeros(len(keys), bool)
+        if members.weight is None
+        else np.abs(np.diff(members.weight, prepend=0)) > 0
+    )
+    return _with_joined_labels(members, repeat).where(~repeat), order[repeat & differs]
 
 
-def _of_regions(regions: Regions, catalog: Catalog) -> Members:
+def joined(parts: Sequence[Members]) -> Members:
+    """The sets of several files. Those with one name are one set."""
+    if len(parts) == 1:
+        return parts[0]
+    names = {name: k for k, name in enumerate(dict.fromkeys(own for part in parts for own in part.names))}
+    labels = {name: k for k, name in enumerate(dict.fromkeys(own for part in parts for own in part.labels))}
+    weighted = [part for part in parts if part.weight is not None]
+    if len({part.weights_multiply for part in weighted}) > 1:
+        raise InputError(
+            "GMMAT's weights multiply the default ones and other files' replace them; give one kind"
+        )
+    multiply = any(part.weights_multiply for part in weighted)
+    unweighted = 1.0 if multiply else np.nan
+    weights = [np.full(len(p.set), unweighted) if p.weight is None else p.weight for p in parts]
+    places: dict[str, Place] = {}
+    for part in parts:
+        for name, place in part.places.items():
+            _widen(places, name, place)
+    whole = Members(
+        list(names),
+        np.concatenate([np.array([names[own] for own in part.names], int)[part.set] for part in parts]),
+        np.concatenate([part.variant for part in parts]),
+        list(labels),
+        np.concatenate([np.array([labels[own] for own in part.labels], int)[part.label] for part in parts]),
+        np.concatenate(weights) if weighted else None,
+        places,
+        all(part.are_regions for part in parts),
+        tuple(table for part in parts for table in part.unmatched),
+        multiply,
+        parts[0].labelled_by,
+    )
+    members, conflicts = _sorted_once(whole)
+    if len(conflicts):
+        raise InputError(
+            f"two files give a variant of set {clip(whole.names[whole.set[conflicts[0]]])} different weights"
+        )
+    return members
+
+
+def _widen(places: dict[str, Place], name: str, place: Place) -> None:
+    """A set's place is its span on the first chromosome that it is met on."""
+    chrom, low, high = places.setdefault(name, place)
+    if chrom == place[0]:
+        places[name] = chrom, min(low, place[1]), max(high, place[2])
+
+
+def _of_regions(regions: Regions, catalog: Catalog, alone: bool) -> Members:
     rows, variants = catalog.within(regions.chroms, regions.starts, regions.ends)
-    if not len(rows):
+    if not len(rows) and alone:
         raise InputError(
             f"no region of {regions.source} (such as "
             f"{regions.chroms[0]}:{regions.starts[0]}-{regions.ends[0]}) "
-            f"holds a variant of {catalog.name} (such as {catalog.shown(0)})"
+            f"holds a variant of {catalog.name} (such as {catalog.shown(0)}). It was read as {regions.format}"
         )
     places: dict[str, Place] = {}
     for name, label, start, end in zip(
         regions.sets.to_pylist(), regions.chroms.to_pylist(), regions.starts.tolist(), regions.ends.tolist()
     ):
-        chrom, low, high = places.setdefault(name, (chromosome(label), start, end))
-        if chrom == chromosome(label):
-            places[name] = chrom, min(low, start), max(high, end)
+        _widen(places, name, (chromosome(label), start, end))
     names = regions.sets.dictionary.to_pylist()
     sets = regions.sets.indices.to_numpy()[rows]
     logger.info(f"Sets: {len(names):,} from {regions.source} ({regions.format})")
@@ -89,10 +151,28 @@ def _of_regions(regions: Regions, catalog: Catalog) -> Members:
     return _sorted_once(members)[0]
 
 
-def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
+def _matched(listing: Listing, catalog: Catalog) -> tuple[Listing, Array, Array]:
+    """Pairs of (row, variant). A name that matches nothing whole may be several, joined by ; or spaces."""
     rows, variants = catalog.match(listing.variants, listing.error)
-    if not len(rows):
-        raise no_variant_matches(listing.source, listing.variants, catalog)
+    unmatched = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)
+    joins = pc.match_substring_regex(listing.variants.take(unmatched), "[; ]").to_numpy(zero_copy_only=False)
+    if not joins.any():
+        return listing, rows, variants
+    is_list = np.zeros(len(listing.variants), bool)
+    is_list[unmatched[joins]] = True
+    marked = pc.if_else(
+        is_list, pc.replace_substring_regex(listing.variants, "[; ]+", "\n"), listing.variants
+    )
+    lists = pc.split_pattern(pc.ascii_trim(marked, "\n"), "\n")
+    split = replace(listing.take(owners(lists.offsets.to_numpy())), variants=lists.values)
+    split_rows, split_variants = catalog.match(split.variants, split.error, warn=False)
+    return (split, split_rows, split_variants) if len(split_rows) > len(rows) else (listing, rows, variants)
+
+
+def _of_listing(listing: Listing, catalog: Catalog, role: str, alone: bool) -> Members:
+    listing, rows, variants = _matched(listing, catalog)
+    if not len(rows) and alone:
+        raise no_variant_matches(listing.source, listing.variants, catalog, listing.format)
     absent = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)
     names = listing.sets.dictionary.to_pylist()
     logger.log(
@@ -133,6 +213,8 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
         places,
         False,
         (unmatched,),
+        listing.weights_multiply,
+        listing.format,
     )
     members, conflicts = _sorted_once(members)
     if len(conflicts):
@@ -140,13 +222,40 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str) -> Members:
         raise listing.error(
             row,
             f"{listing.variants[row]} is already in set {clip(listing.sets[row].as_py())}, "
-            "with another label or weight",
+            "with another weight",
         )
     return members
 
 
-def _of_sets(sets: Listing | Regions, catalog: Catalog) -> Members:
-    return _of_listing(sets, catalog, "Sets") if isinstance(sets, Listing) else _of_regions(sets, catalog)
+def _in_genes(given: Listing | Regions) -> Listing | Regions:
+    nameless = pc.is_in(given.sets.dictionary, pa.array(NO_GENE, TEXT)).to_numpy(zero_copy_only=False)
+    if not nameless.any():
+        return given
+    kept = np.flatnonzero(~nameless[given.sets.indices.to_numpy()])
+    example = clip(given.sets.dictionary[int(nameless.argmax())].as_py())
+    if not len(kept):
+        raise InputError(f"{given.source} names no set, only {example}. It was read as {given.format}")
+    logger.warning(
+        f"{given.source}: {len(given.sets) - len(kept):,} entries have no gene (such as {example}), and "
+        "are left out"
+    )
+    return given.take(kept)
+
+
+def members_of(files: Sequence[Listing | Regions], catalog: Catalog, role: str) -> Members:
+    """One of several files may match nothing, as when there is one for each chromosome."""
+    alone = len(files) == 1
+    members = joined(
+        [
+            _of_listing(own, catalog, role, alone)
+            if isinstance(own, Listing)
+            else _of_regions(own, catalog, alone)
+            for own in map(_in_genes, files)
+        ]
+    )
+    if not len(members.set):
+        raise InputError(f"no variant of {' or '.join(own.source for own in files)} is in {catalog.name}")
+    return members
 
 
 def _look_up(keys: Array, wanted: Array) -> Array:
@@ -157,7 +266,7 @@ def _look_up(keys: Array, wanted: Array) -> Array:
     return np.where(keys[at] == wanted, at, -1)
 
 
-def _labelled(members: Members, annotated: Members, sources: tuple[str, str]) -> Members:
+def labelled(members: Members, annotated: Members, sources: tuple[str, str]) -> Members:
     """Labels go by set and variant. A region that the annotations do not name takes them by variant."""
     number = {name.lower(): k for k, name in enumerate(annotated.names)} | {
         name: k for k, name in enumerate(annotated.names)
@@ -180,10 +289,17 @@ def _labelled(members: Members, annotated: Members, sources: tuple[str, str]) ->
     weight = members.weight if annotated.weight is None else np.append(annotated.weight, np.nan)[found]
     label = np.append(annotated.label, 0)[found]
     unmatched = members.unmatched + annotated.unmatched
-    return replace(members, labels=annotated.labels, label=label, weight=weight, unmatched=unmatched)
+    return replace(
+        members,
+        labels=annotated.labels,
+        label=label,
+        weight=weight,
+        unmatched=unmatched,
+        labelled_by=annotated.labelled_by,
+    )
 
 
-def _with_domains(members: Members, listing: Listing, catalog: Catalog) -> Members:
+def with_domains(members: Members, listing: Listing, catalog: Catalog) -> Members:
     """Each domain is also a set of its own, named SET.DOMAIN."""
     rows, variants = catalog.match(listing.variants, listing.error)
     number = {name: k for k, name in enumerate(members.names)}
@@ -194,79 +310,7 @@ def _with_domains(members: Members, listing: Listing, catalog: Catalog) -> Membe
         .take(rows[found >= 0])
         .dictionary_encode()
     )
-    both = members.where(np.append(np.arange(len(members.set)), found[found >= 0]))
-    sets = np.append(members.set, len(members.names) + domains.indices.to_numpy())
-    return _sorted_once(replace(both, names=members.names + domains.dictionary.to_pylist(), set=sets))[0]
-
-
-def _of_dataframe(frame: Any, what: str, needed: tuple[str, ...]) -> Listing:
-    name = f"the {what} dataframe"
-    columns = {str(column).lower(): frame[column] for column in frame.columns}
-    if not set(needed) <= set(columns):
-        raise InputError(f"{name} needs the columns {', '.join(needed)}")
-    text = {
-        key: as_text(pa.array(columns[key].astype("string"), TEXT))
-        for key in ("set", "variant", "label")
-        if key in columns
-    }
-    weights = columns["weight"].to_numpy(float) if "weight" in columns else None
-    lines = np.arange(len(frame)) + 1
-    return Listing(
-        name,
-        "table",
-        text["set"].dictionary_encode(),
-        text["variant"],
-        lines,
-        text.get("label"),
-        weights=weights,
-        unit="row",
+    names, sets = domains.dictionary.to_pylist(), domains.indices.to_numpy()
+    return joined(
+        [members, replace(members.where(found[found >= 0]), names=names, set=sets, places={}, unmatched=())]
     )
-
-
-def _given_sets(options: ScanOptions, catalog: Catalog) -> Listing | Regions | None:
-    if options.window:
-        return sliding_windows(catalog, options.window, options.step or max(options.window // 2, 1))
-    if isinstance(options.sets, str):
-        return read_sets(options.sets, catalog)
-    return None if options.sets is None else _of_dataframe(options.sets, "sets", ("set", "variant"))
-
-
-def annotations_are_vcf(options: ScanOptions) -> bool:
-    return isinstance(options.anno, str) and is_vcf(options.anno)
-
-
-def _given_annotations(options: ScanOptions) -> Listing | None:
-    if annotations_are_vcf(options):
-        return read_consequences([options.anno])
-    if isinstance(options.anno, str):
-        return read_annotations(options.anno, options.weight_column)
-    if options.anno is None:
-        return None
-    return _of_dataframe(options.anno, "annotation", ("set", "variant", "label"))
-
-
-def read_members(options: ScanOptions, catalog: Catalog, annotated_vcfs: list[str]) -> Members:
-    with meanwhile(
-        lambda: _given_annotations(options), start=not annotations_are_vcf(options)
-    ) as annotations:
-        sets = _given_sets(options, catalog)
-        anno = annotations()
-    if (
-        anno is None
-        and annotated_vcfs
-        and (
-            sets is None or ((options.masks or options.mask_labels) and getattr(sets, "labels", None) is None)
-        )
-    ):
-        anno = read_consequences(annotated_vcfs)
-    if options.weight_column and (anno is None or anno.weights is None):
-        raise InputError(f"--weights {options.weights} needs a REGENIE annotation file in --anno")
-    if anno is None:
-        if sets is None:
-            raise InputError("no sets were given: use --sets, --anno or --window")
-        return _of_sets(sets, catalog)
-    members = _of_listing(anno, catalog, "Annotations")
-    if sets is not None:
-        listed = _of_sets(sets, catalog)
-        members = _labelled(listed, members, (sets.source, anno.source))
-    return members if anno.domains is None else _with_domains(members, anno, catalog)

@@ -14,15 +14,20 @@ from skatter.io.catalog import Catalog
 from skatter.io.readers.plink import PgenReader, read_plink_samples
 from skatter.io.runs.metaskat import MetaSkatFiles, crc32_mpeg2
 from skatter.io.samples import Samples
-from skatter.io.sets import annotations
+from skatter.io.sets import variant_values
+from skatter.io.sets.masks import read_masks
 from skatter.io.store.segments import site_table
-from skatter.io.tables.codings import read_covariate, read_trait
+from skatter.io.tables.codings import read_trait
+from skatter.io.tables.covariates import read_covariate
+from skatter.io.tables.formats import open_table
 from skatter.io.tables.loco import Predictions, prediction_files
-from skatter.io.tables.table import open_table, read_sample_list
+from skatter.io.tables.sample_lists import read_sample_list
+from skatter.io.tables.text import Hints
 from skatter.io.text.lines import TEXT
 from skatter.io.text.records import read_names
-from skatter.scan.members import read_members
-from skatter.scan.options import ScanOptions
+from skatter.options.declaration import parse
+from skatter.options.scan import SetOptions
+from skatter.scan.set_inputs import read_members
 from tests.cohorts import ROOT
 
 SITES = [
@@ -38,12 +43,13 @@ MSSD = bytes.fromhex("115110c43c000000400000003f0000803f")
 
 
 def table(path):
-    opened = open_table(path, "trait")
-    loaded = opened.load(opened.data_columns)
-    SAMPLES.rows_in(loaded.samples)
-    for name in loaded.columns:
-        read_covariate(loaded, name, None, categorical=False)
-        read_trait(loaded, name, "auto", None)
+    opened = open_table(path, "trait", Hints(genotyped=SAMPLES))
+    listed, columns = opened.load(opened.data_columns())
+    SAMPLES.rows_in(listed)
+    for column in columns:
+        read_covariate(column, None)
+    for column in columns[:1]:
+        read_trait(column, "auto", None)
 
 
 def variant_file(path):
@@ -53,7 +59,7 @@ def variant_file(path):
 
 
 def sets(option):
-    return lambda path: read_members(ScanOptions.of({option: path}), CATALOG, [])
+    return lambda path: read_members(parse(SetOptions, {option: path}), CATALOG, [])
 
 
 PARSERS = {
@@ -65,18 +71,34 @@ PARSERS = {
     "BED": (sets("sets"), "chr1\t0\t15\tG\nX\t1\t9\tH\n"),
     "GTF": (sets("sets"), '1\tx\tgene\t1\t30\t.\t+\t.\tgene_id "G";\n'),
     "annotations": (sets("anno"), "rs1 G head LoF\nrs2 G tail missense\n"),
-    "masks": (annotations.read_masks, "M1 LoF\nM2 LoF,missense\n"),
-    "weights": (lambda path: annotations.read_weights(path, CATALOG), "rs1 0.5\nrs2 2\n"),
-    "scores": (lambda path: annotations.read_scores(path, CATALOG), "ID cadd\nrs1 0.5\nrs2 2\n"),
+    "headerless table": (table, "f a 1.5 2020-01-02\ng b -9 2021-03-04\n"),
+    "sets with a header": (sets("sets"), "SNP,weight,gene\nrs1,1,G\nrs2,2,G\n"),
+    "refFlat": (sets("sets"), "G\tNM_1\tchr1\t+\t0\t30\t0\t30\t1\t0,\t30,\n"),
+    "ranges": (sets("sets"), "G 1:1-15,1:18-30\n"),
+    "GMMAT": (sets("sets"), "G\t1\t10\tA\tG\t1\nG\t1\t20\tC\tCT\t2\n"),
+    "VEP": (
+        sets("anno"),
+        "#Uploaded_variation\tLocation\tAllele\tGene\tConsequence\nrs2\t1:20-21\tT\tG\tframeshift_variant\n",
+    ),
+    "afreq": (
+        lambda path: variant_values.read_frequencies([path], CATALOG, singletons=False),
+        "#CHROM ID REF ALT ALT_FREQS\n1 rs1 A G,T 0.1,0.2\n1 rs2 C CT nan\n",
+    ),
+    "masks": (lambda path: read_masks([path]), "M1 LoF\nM2 LoF,missense\n"),
+    "weights": (lambda path: variant_values.read_weights([path], CATALOG), "rs1 0.5\nrs2 2\n"),
+    "scores": (lambda path: variant_values.read_scores([path], CATALOG), "ID cadd\nrs1 0.5\nrs2 2\n"),
     "frequencies": (
-        lambda path: annotations.read_frequencies(path, CATALOG, singletons=False),
+        lambda path: variant_values.read_frequencies([path], CATALOG, singletons=False),
         "#ID ALT_FREQS\nrs1 0.5\n",
     ),
     "psam": (lambda path: read_plink_samples(str(path)), "#FID IID SEX y\nf a 1 2\ng b 2 1\n"),
     "pvar": (variant_file, "##x\n#CHROM POS ID REF ALT\n1 10 rs1 A G,T\n"),
-    "sample list": (lambda path: SAMPLES.rows_in(read_sample_list(path), repeats=True), "f a\ng b\n"),
+    "sample list": (
+        lambda path: SAMPLES.rows_in(read_sample_list(path, SAMPLES), repeats=True),
+        "f a\ng b\n",
+    ),
     "names": (read_names, "G\nH\n"),
-    "prediction list": (prediction_files, "y step1.loco\n"),
+    "prediction list": (lambda path: prediction_files([path]), "y step1.loco\n"),
     "predictions": (
         lambda path: Predictions.read(path, SAMPLES).without("1", np.arange(2)),
         "FID_IID f_a g_b \n1 0.1 0.2 \n",
@@ -122,7 +144,7 @@ EDITS = st.lists(
 @pytest.mark.parametrize("name", PARSERS)
 @given(edits=EDITS)
 def test_edited_files(tmp_path, name, edits):
-    (parse, sample), path = PARSERS[name], tmp_path / "input.MInfo"
+    (read, sample), path = PARSERS[name], tmp_path / "input.MInfo"
     for suffix in (".MSSD", ".pgen"):
         path.with_suffix(suffix).write_bytes(MSSD)
     data = sample.encode()
@@ -132,7 +154,7 @@ def test_edited_files(tmp_path, name, edits):
     path.write_bytes(data)
     parsed = False
     with suppress(InputError):
-        parse(path)
+        read(path)
         parsed = True
     assert parsed or edits
 

@@ -205,7 +205,7 @@ def test_mist_takes_labels_and_scores(scan, cohort):
         ),
         ("sets", "1\t500\t100\tG0\n", "line 1: the region ends before it starts"),
         ("sets", "G0\t1:100:A:G\nG1\n", "line 2: expected a set and its variants"),
-        ("anno", "1:100:A:G G0 LoF\n1:100:A:G G0 missense\n", "line 2: 1:100:A:G is already in set 'G0'"),
+        ("sets", "G0 1:100:A:G;1 1:100:A:G;2\n", "line 1: 1:100:A:G is already in set 'G0'"),
         ("weights", "1:100:A:G -1\n", "line 1: a weight must be a number from 0 up"),
         ("weights", "1:100:A:G 1\n1:100:A:G 2\n", "line 1: 1:100:A:G stands again"),
         ("masks", "M1 LoF\nM1 missense\n", "line 2: mask 'M1' is defined twice"),

@@ -1,17 +1,14 @@
-"""Genes and consequences from the VEP (CSQ) or SnpEff (ANN) field of a VCF."""
+"""Genes and consequences as VEP and SnpEff report them, for each transcript."""
 
-import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
 
-from skatter.errors import InputError
-from skatter.io.folder import Location
-from skatter.io.readers.vcf import checked_records, open_vcf
+from skatter.io.genome import chromosome
+from skatter.io.sets.genes import NO_GENE, distinct_names
 from skatter.io.sets.listing import Listing
-from skatter.io.text.lines import TEXT, decompressed
+from skatter.io.text.lines import TEXT
 
 # Sequence Ontology terms, most severe first. Any other term ranks after these.
 SEVERITY = {
@@ -57,76 +54,42 @@ SEVERITY = {
 OUTSIDE_GENES = frozenset(
     ["upstream_gene_variant", "downstream_gene_variant", "intergenic_variant", "intergenic_region"]
 )
-SNPEFF_COLUMNS = ["allele", "consequence", "impact", "symbol", "gene"]
 
 
-def is_vcf(location: Location) -> bool:
-    with decompressed(location) as (content, _):
-        return content.read(16).startswith((b"##fileformat=VCF", b"BCF\2"))
+def minimal(position: int, ref: str, alt: str) -> tuple[int, str, str]:
+    """As `vep --minimal` trims a pair of alleles: from the start, then from the end, perhaps to nothing."""
+    while ref and alt and ref[0] == alt[0]:
+        position, ref, alt = position + 1, ref[1:], alt[1:]
+    while ref and alt and ref[-1] == alt[-1]:
+        ref, alt = ref[:-1], alt[:-1]
+    return position, ref, alt
 
 
-def consequence_field(vcf: Any) -> tuple[str, list[str]] | None:
-    """The INFO key, and its columns in lower case."""
-    for key in ("CSQ", "vep", "ANN"):
-        if vcf.contains(key):
-            listed = re.search(r"Format: *([^\"']+)", vcf.get_header_type(key).get("Description", ""))
-            if listed or key == "ANN":
-                return key, [
-                    name.strip().lower() for name in listed[1].split("|")
-                ] if listed else SNPEFF_COLUMNS
-    return None
-
-
-def _vep_spellings(ref: str, alts: list[str]) -> list[str]:
-    """VEP drops the first base of an indel record's alleles where they all share it."""
-    real = [allele for allele in (ref, *alts) if allele != "*"]
-    if len({len(allele) for allele in real}) == 1 or len({allele[0] for allele in real}) > 1:
-        return alts
-    return [alt if alt == "*" else alt[1:] or "-" for alt in alts]
-
-
-def read_consequences(paths: Sequence[str]) -> Listing:
+class Consequences:
     """A variant's label for a gene is its most severe consequence over that gene's transcripts."""
-    genes, variants, labels, numbers = [], [], [], []
-    for path in paths:
-        vcf = open_vcf(path, samples=[])
-        key, columns = consequence_field(vcf) or ("", [])
-        if not {"allele", "consequence"} <= set(columns) or not {"symbol", "gene"} & set(columns):
-            raise InputError(
-                f"{path}: the header declares no VEP (CSQ) or SnpEff (ANN) field with genes and consequences"
-            )
-        for number, record in enumerate(checked_records(path, iter(vcf)), 1):
-            alts = record.ALT
-            worst: dict[tuple[str, int], set[str]] = {}
-            spellings = {alt: k for k, alt in enumerate(alts)}
-            if columns is not SNPEFF_COLUMNS:
-                spellings |= {alt: k for k, alt in enumerate(_vep_spellings(record.REF, alts))}
-            for effect in str(record.INFO.get(key, "")).split(",") if alts else ():
-                values = dict(zip(columns, effect.split("|")))
-                gene = values.get("symbol") or values.get("gene")
-                terms = set(values.get("consequence", "").split("&")) - OUTSIDE_GENES
-                allele = 0 if len(alts) == 1 else spellings.get(values["allele"])
-                if values.get("allele_num", "").isdecimal():
-                    allele = int(values["allele_num"]) - 1
-                if gene and terms:
-                    if allele is None or not 0 <= allele < len(alts):
-                        raise InputError(
-                            f"{path}, {record.CHROM}:{record.POS}: {key} names allele {values['allele']}, "
-                            "which is not an ALT"
-                        )
-                    worst.setdefault((gene, allele), set()).update(terms)
-            for (gene, allele), terms in worst.items():
-                genes.append(gene)
-                variants.append(f"{record.CHROM}:{record.POS}:{record.REF}:{alts[allele]}")
-                labels.append(min(terms, key=lambda term: (SEVERITY.get(term, len(SEVERITY)), term)))
-                numbers.append(number)
-    sets = pa.array(genes, TEXT).dictionary_encode()
-    return Listing(
-        ", ".join(paths),
-        "VCF consequences",
-        sets,
-        pa.array(variants, TEXT),
-        np.array(numbers),
-        pa.array(labels, TEXT),
-        unit="record",
-    )
+
+    def __init__(self) -> None:
+        # By gene and variant: the rank and name of the worst term, and where it was first met.
+        self._worst: dict[tuple[tuple[str, str, str], str], tuple[int, str, int]] = {}
+
+    def add(self, gene: str, symbol: str, chrom: str, variant: str, terms: Iterable[str], place: int) -> None:
+        gene, symbol = ("" if name in NO_GENE else name for name in (gene, symbol))
+        ranked = [
+            (SEVERITY.get(term, len(SEVERITY)), term, place) for term in set(terms) - OUTSIDE_GENES if term
+        ]
+        if ranked and (gene or symbol):
+            key = (gene, symbol, chromosome(chrom)), variant
+            self._worst[key] = min([*ranked, self._worst.get(key, ranked[0])])
+
+    def listing(self, source: str, kind: str, unit: str) -> Listing:
+        genes = list(dict.fromkeys(gene for gene, _ in self._worst))
+        names = dict(zip(genes, distinct_names(genes)))
+        return Listing(
+            source,
+            kind,
+            pa.array([names[gene] for gene, _ in self._worst], TEXT).dictionary_encode(),
+            pa.array([variant for _, variant in self._worst], TEXT),
+            np.array([place for _, _, place in self._worst.values()], int),
+            pa.array([term for _, term, _ in self._worst.values()], TEXT),
+            unit=unit,
+        )

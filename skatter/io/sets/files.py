@@ -1,31 +1,71 @@
 """The file given to --sets, whose format is told by its content."""
 
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from skatter.arrays import owners
+from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.folder import Location
 from skatter.io.genome import chromosome, is_chromosome
+from skatter.io.sets.headers import SET, Headed, names_sets, names_variants, read_headed
 from skatter.io.sets.listing import Listing, Regions
-from skatter.io.sets.regions import is_gene_model, read_bed, read_gene_model
-from skatter.io.text.lines import Fields, Lines, clip
+from skatter.io.sets.regions import (
+    RANGE,
+    is_gene_model,
+    is_refflat,
+    read_bed,
+    read_gene_model,
+    read_headed_regions,
+    read_ranges,
+    read_refflat,
+)
+from skatter.io.text.lines import TEXT, Fields, Lines, clip
 from skatter.io.text.numbers import PLAIN, require_numbers, require_positions
 from skatter.io.text.records import records
 
 ROWS_LOOKED_AT = 50
+BED_PREAMBLE = ("track name", "track type", "browser position")
+ALLELE = re.compile(r"[ACGTN]+|\*|<.+>")
+
+
+def _describes_regions(roles: Collection[str]) -> bool:
+    return {"chrom", "start", "end"} <= set(roles) and not names_variants(roles)
+
+
+def read_regions(location: Location) -> Regions:
+    """For --regions."""
+    lines = Lines.read(location).without(*BED_PREAMBLE)
+    if table := read_headed(lines, _describes_regions):
+        return read_headed_regions(table)
+    return read_bed(records(lines, 3, "a chromosome, a start and an end"))
 
 
 def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
     lines = Lines.read(location)
     if is_gene_model(lines):
         return read_gene_model(lines)
-    fields = records(
-        lines.without("track name", "track type", "browser position"), 2, "a set and its variants"
+    lines = lines.without(*BED_PREAMBLE)
+    table = read_headed(
+        lines, lambda own: _describes_regions(own) or (names_sets(own) and names_variants(own))
     )
-    rows = [fields.row(row, 5) for row in range(min(len(fields), ROWS_LOOKED_AT))]
+    if table and not is_refflat([table.fields.row(0)]):
+        return read_headed_regions(table) if _describes_regions(table.roles) else _read_headed_sets(table)
+    fields = table.fields if table else records(lines, 2, "a set and its variants")
+    rows = [fields.row(row, 7) for row in range(min(len(fields), ROWS_LOOKED_AT))]
     if rows[0][1].lower() == "var":
         return _read_saige(fields)
+    if is_refflat(rows):
+        return read_refflat(fields)
+    if re.fullmatch(RANGE, rows[0][1].split(",")[0]) and not _names_a_variant(
+        fields.listed_from(1, ",")[1], catalog
+    ):
+        return read_ranges(fields)
     contigs = set(catalog.chroms)
 
     def located(column: int) -> bool:
@@ -40,17 +80,55 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
 
     as_bed = located(0) and bool(PLAIN.fullmatch(rows[0][1]))
     as_set_list = located(1) and len(rows[0]) > 3
+    if as_set_list and all(len(r) in (5, 6) and all(map(ALLELE.fullmatch, r[3:5])) for r in rows):
+        return _read_gmmat(fields)
     if as_bed and as_set_list:  # sets named by numbers, or regions at the very start of chromosomes
-        as_bed = not len(catalog.match(fields.listed_from(3)[1], lambda _, cause: fields.error(0, cause))[0])
+        as_bed = not _names_a_variant(fields.listed_from(3, ",; ")[1], catalog)
     if as_bed:
         fields.require(3, "a chromosome, a start and an end")
         return read_bed(fields)
     return _read_set_list(fields) if as_set_list else _read_groups(fields)
 
 
+def _names_a_variant(names: pa.Array, catalog: Catalog) -> bool:
+    return len(catalog.match(names, lambda _, cause: InputError(cause), warn=False)[0]) > 0
+
+
+def _read_headed_sets(table: Headed) -> Listing:
+    """The variant column may list several, to the end of the line if it is the last."""
+    fields = table.fields
+    table.log_unread("variant", "label", "weight", *SET)
+    if table.roles.get("variant") == len(table.headings) - 1:
+        rows, variants = fields.listed_from(table.roles["variant"], ",")
+    else:
+        lists = pc.split_pattern(table.variants(), ",")
+        rows, variants = owners(lists.offsets.to_numpy()), lists.values
+    weights = table.numbers("weight") if "weight" in table.roles else None
+    sets = table.sets().dictionary_encode()
+    by_line = Listing(
+        fields.name, "a table with a header", sets, sets, fields.numbers, table.column("label"), None, weights
+    )
+    return replace(by_line.take(rows), variants=variants)
+
+
+def _read_gmmat(fields: Fields) -> Listing:
+    """A set, a variant's chromosome, position, REF and ALT, and a factor for its weight."""
+    fields.require(5, "a set, and a variant's chromosome, position, REF and ALT")
+    sites = pc.binary_join_element_wise(*map(fields.column, range(1, 5)), pa.scalar(":", TEXT))
+    factors = None
+    if fields.counts.max() > 5:
+        fields.require(6, "a weight, as on other lines")
+        factors = require_numbers(fields.column(5), fields.error, "a weight", 0)
+        factors = None if (factors == 1).all() else factors
+    sets = fields.column(0).dictionary_encode()
+    return Listing(
+        fields.name, "GMMAT groups", sets, sites, fields.numbers, weights=factors, weights_multiply=True
+    )
+
+
 def _read_set_list(fields: Fields) -> Listing:
     fields.require(4, "a set, its chromosome and position, and its variants")
-    rows, variants = fields.listed_from(3)
+    rows, variants = fields.listed_from(3, ",")
     positions = require_positions(fields.column(2), fields.error).tolist()
     places = dict(
         zip(fields.column(0).to_pylist(), zip(map(chromosome, fields.column(1).to_pylist()), positions))
@@ -72,7 +150,7 @@ def _read_groups(fields: Fields) -> Listing:
             pc.list_element(halves, 1), lambda k, cause: fields.error(rows[k], cause), "a weight", 0
         )
     else:
-        rows, variants = fields.listed_from(1)
+        rows, variants = fields.listed_from(1, ",")
     sets = fields.column(0).dictionary_encode().take(rows)
     return Listing(fields.name, kind, sets, variants, fields.numbers[rows], weights=weights)
 
@@ -98,9 +176,9 @@ def _read_saige(fields: Fields) -> Listing:
             raise found.error(
                 odd[0], f"it must have the name and the {members.counts[odd[0]] - 2} values of its var line"
             )
-        return found, found.listed_from(2, "")[1]
+        return found, found.listed_from(2)[1]
 
-    rows, variants = members.listed_from(2, "")
+    rows, variants = members.listed_from(2)
     (_, labels), (weight_lines, weights) = values("anno"), values("weight")
     if weights is not None:
         weights = require_numbers(weights, lambda k, cause: weight_lines.error(rows[k], cause), "a weight", 0)

@@ -1,6 +1,6 @@
 """The two shapes that set files take, whatever their format."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
@@ -22,9 +22,21 @@ class Listing:
     weights: Array | None = None
     places: dict[str, tuple[str, int]] = field(default_factory=dict)  # where the file says that a set is
     unit: str = "line"
+    weights_multiply: bool = False  # the rule's weights, as GMMAT's do; others replace them
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.source}, {self.unit} {self.lines[row]}: {cause}")
+
+    def take(self, rows: Array) -> "Listing":
+        return replace(
+            self,
+            sets=self.sets.take(rows).dictionary_decode().dictionary_encode(),
+            variants=self.variants.take(rows),
+            lines=self.lines[rows],
+            labels=None if self.labels is None else self.labels.take(rows),
+            domains=None if self.domains is None else self.domains.take(rows),
+            weights=None if self.weights is None else self.weights[rows],
+        )
 
 
 @dataclass(frozen=True)
@@ -37,3 +49,9 @@ class Regions:
     chroms: pa.Array
     starts: Array
     ends: Array
+
+    def take(self, rows: Array) -> "Regions":
+        sets = self.sets.take(rows).dictionary_decode().dictionary_encode()
+        return Regions(
+            self.source, self.format, sets, self.chroms.take(rows), self.starts[rows], self.ends[rows]
+        )

@@ -1,16 +1,23 @@
 """Masks, crossed with frequency limits."""
 
 import logging
+import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from skatter.errors import InputError
-from skatter.io.folder import Location
-from skatter.io.sets.annotations import parse_masks, read_masks
+from skatter.io.sets.headers import read_headed
+from skatter.io.tables.table import some
+from skatter.io.text.lines import Lines, clip
+from skatter.io.text.records import records
+from skatter.options.common import MaskOptions
+from skatter.options.values import SINGLETON
 
 logger = logging.getLogger(__name__)
 
-EVERYTHING, SINGLETON = "all", "singleton"
+EVERYTHING, UNLABELLED = "all", "NULL"
+# Joins the labels of a variant that has several. It is in each mask that has any of them.
+AND = " & "
 LABELS_SHOWN = 12
 # Each mask's labels; None takes every variant.
 Masks = dict[str, list[str] | None]
@@ -32,50 +39,92 @@ def crossed(masks: Masks, limits: Sequence[float]) -> list[Selection]:
     ]
 
 
-def _some(labels: Sequence[str]) -> str:
-    return ", ".join(labels[:LABELS_SHOWN]) + ", ..." * (len(labels) > LABELS_SHOWN)
+def own_labels(label: str) -> list[str]:
+    """The labels that a variant's label joins. No mask file could name one that holds a comma."""
+    return [part.strip() for part in re.split(f"{AND}|,", label)]
+
+
+def single_labels(labels: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(part for label in labels for part in own_labels(label)))
 
 
 def spelled_as_in(
     wanted: Sequence[str], labels: Sequence[str], owner: str, claimed: Collection[str] = ()
 ) -> list[str]:
     """The labels that are meant, in any letter case, apart from other spellings that are `claimed`."""
-    found = []
+    singles, found = single_labels(labels), []
     for name in wanted:
         same = [
             own
-            for own in labels
-            if own.lower() == name.lower() and (own == name or name not in labels or own not in claimed)
+            for own in singles
+            if own.lower() == name.lower() and (own == name or name not in singles or own not in claimed)
         ]
         if same != [name]:
-            logger.warning(
-                f"{owner}: label {name} "
-                + (
-                    f"is read as {' and '.join(same)}"
-                    if same
-                    else f"is on no variant. The labels are {_some(labels)}"
-                )
-            )
+            reading = f"is read as {' and '.join(same)}"
+            absence = f"is on no variant. The labels are {some(singles, LABELS_SHOWN)}"
+            logger.warning(f"{owner}: label {name} {reading if same else absence}")
         found += same
-    return found
+    return found + [label for label in labels if label not in singles and set(own_labels(label)) & set(found)]
 
 
-def choose_masks(file: Location | None, inline: tuple[str, ...] | None, labels: Sequence[str]) -> Masks:
-    if not file and not inline:
+def _split_labels(text: str, marks: str, known: Collection[str]) -> list[str]:
+    """Split at these marks, except inside a known label."""
+    pieces, labels = re.split(f"([{marks}])", text), []
+    while pieces:
+        runs = range(len(pieces), 0, -2)
+        size = next((size for size in runs if "".join(pieces[:size]).lower() in known), 1)
+        labels.append("".join(pieces[:size]))
+        pieces = pieces[size + 1 :]
+    return [label for label in labels if label]
+
+
+def read_masks(locations: Sequence[str], known: Collection[str] = ()) -> dict[str, list[str]]:
+    """REGENIE's files. `known` are the annotations' labels, in lower case."""
+
+    def is_mask(line: str) -> bool:
+        words = re.split(r"[\s,;]+", line.lower())[1:]
+        return sum(word in known for word in words) > len(words) / 2
+
+    masks: dict[str, list[str]] = {}
+    for location in locations:
+        lines = Lines.read(location)
+        table = read_headed(lines, lambda roles: {"mask", "label"} <= set(roles))
+        fields = table.fields if table else records(lines, 2, "a mask and its labels", is_record=is_mask)
+        for row in range(len(fields)):
+            name, *listed = fields.row(row)
+            if table and (table.roles["mask"] != 0 or len(table.headings) > 2):
+                name, listed = fields.row(row)[table.roles["mask"]], [fields.row(row)[table.roles["label"]]]
+            if name in masks:
+                raise fields.error(row, f"mask {clip(name)} is defined twice")
+            items = (item.strip() for item in ",".join(listed).split(","))
+            masks[name] = [label for item in items for label in _split_labels(item, "; ", known)]
+    return masks
+
+
+def choose_masks(options: MaskOptions, labels: Sequence[str], labelled_by: str = "") -> Masks:
+    """`labelled_by` says how the labels were read, in case none matches."""
+    if not options.masks and not options.mask_labels:
         return {EVERYTHING: None}
-    written = read_masks(file) if file else parse_masks(inline or ())
-    source = file or "--mask-labels"
-    example = next(iter(written.values()))[:1]
+    singles = single_labels(labels)
+    known = {label.lower() for label in singles}
+    # SAIGE's way: each mask is its labels, joined by ; or :
+    written = {mask: _split_labels(mask, ";:", known) for mask in options.mask_labels}
+    written |= read_masks(options.masks, known)
     claimed = {label for wanted in written.values() for label in wanted}
-    if not {label.lower() for label in labels} & {label.lower() for label in claimed}:
-        others = [label for label in labels if label != "NULL"]
+    if not known & {label.lower() for label in claimed}:
+        others = [label for label in singles if label != UNLABELLED]
         cause = (
             f"in the annotations (such as {others[0]})"
             if others
             else "known, because no annotations were given"
         )
-        raise InputError(f"no label of {source} (such as {''.join(example)}) is {cause}")
+        raise InputError(
+            f"no label of {', '.join(options.masks) or '--mask-labels'} (such as "
+            f"{min(claimed, default='')}) is "
+            + cause
+            + (f". They are {labelled_by}" if others and labelled_by else "")
+        )
     masks = {name: spelled_as_in(wanted, labels, f"Mask {name}", claimed) for name, wanted in written.items()}
-    if unused := sorted(set(labels).difference(["NULL"], *masks.values())):
-        logger.info(f"Labels in no mask: {_some(unused)}")
+    if unused := sorted(set(singles).difference([UNLABELLED], *masks.values())):
+        logger.info(f"Labels in no mask: {some(unused, LABELS_SHOWN)}")
     return dict(masks)

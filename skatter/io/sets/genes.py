@@ -1,0 +1,33 @@
+"""The names of genes as sets."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from skatter.io.samples import join_text
+from skatter.io.text.lines import TEXT
+
+# What annotation tools and data frames write for a variant that is in no gene.
+NO_GENE = ("", ".", "-", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL", "None", "NONE")
+
+
+def distinct_names(genes: Sequence[tuple[str, str, str]]) -> list[str]:
+    """For different (ID, symbol, chromosome): the symbol, and whatever tells apart those that share it."""
+    symbols = [identifier if symbol in NO_GENE else symbol for identifier, symbol, _ in genes]
+    uses = Counter(symbols)
+    id_uses = Counter((identifier, symbol) for identifier, symbol, _ in genes)
+    names = []
+    for shown, (identifier, symbol, chrom) in zip(symbols, genes):
+        has_own_id = id_uses[identifier, symbol] == 1 and identifier not in NO_GENE
+        is_plain = uses[shown] == 1 or shown in NO_GENE
+        names.append(shown if is_plain else f"{shown}({identifier if has_own_id else chrom})")
+    return names
+
+
+def gene_names(ids: pa.Array, symbols: pa.Array, chroms: pa.Array | None = None) -> pa.Array:
+    """`distinct_names`, for the columns of a table."""
+    places = pa.repeat(pa.scalar("", TEXT), len(ids)) if chroms is None else chroms
+    genes = join_text(join_text(ids, symbols, "\n"), places, "\n").dictionary_encode()
+    names = distinct_names([tuple(gene.split("\n")) for gene in genes.dictionary.to_pylist()])
+    return pa.array(names, TEXT).take(genes.indices)

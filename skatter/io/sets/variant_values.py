@@ -1,0 +1,193 @@
+"""Files that give each variant a number: weights, scores and frequencies.
+
+Each reader gives a row for every variant of the catalog, with NaN where the files have none.
+"""
+
+import logging
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.arrays import Array, owners
+from skatter.errors import InputError
+from skatter.io.alleles import BASES, trimmed
+from skatter.io.catalog import Catalog
+from skatter.io.sets.headers import SITE, Headed, names_variants, read_headed
+from skatter.io.text.lines import TEXT, Fields, Lines, clip
+from skatter.io.text.numbers import parse_numbers, require_numbers
+from skatter.io.text.records import records
+
+logger = logging.getLogger(__name__)
+
+OTHER_STRAND = str.maketrans("ACGT", "TGCA")
+
+
+def no_variant_matches(source: str, names: pa.Array, catalog: Catalog, kind: str = "") -> InputError:
+    example = f"such as {clip(names[0].as_py())}" if len(names) else "it has none"
+    taken = f". The file was read as {kind}" if kind else ""
+    return InputError(
+        f"no variant of {source} ({example}) is in {catalog.name} (such as {catalog.shown(0)}){taken}"
+    )
+
+
+class _Values:
+    """Gathers one column from several files. They may repeat a variant, but not disagree about it."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+        self.values = np.full(len(catalog), np.nan)
+
+    def add(self, fields: Fields, rows: Array, variants: Array, values: Array) -> None:
+        """`values` has one for each pair of a row and a variant."""
+        earlier = self.values[variants]
+        self.values[variants] = values
+        differs = ~np.isclose(self.values[variants], values) | ~(
+            np.isnan(earlier) | np.isclose(earlier, values)
+        )
+        if differs.any():
+            name = self.catalog.shown(variants[differs.argmax()])
+            raise fields.error(rows[differs.argmax()], f"{name} stands again elsewhere, with another value")
+
+    def add_named(self, fields: Fields, names: pa.Array, values: Array) -> None:
+        rows, variants = self.catalog.match(names, fields.error)
+        self.add(fields, rows, variants, values[rows])
+
+    def checked(self, fields: Fields, names: pa.Array) -> Array:
+        if np.isnan(self.values).all():
+            raise no_variant_matches(fields.name, names, self.catalog)
+        return self.values
+
+
+def read_weights(locations: Sequence[str], catalog: Catalog) -> Array:
+    found = _Values(catalog)
+    for location in locations:
+        lines = Lines.read(location)
+        if table := read_headed(lines, lambda roles: names_variants(roles) and "weight" in roles):
+            table.log_unread("variant", "weight")
+            fields, names, weights = table.fields, table.variants(), table.numbers("weight")
+        else:
+            fields = records(lines, 2, "a variant and its weight")
+            names, weights = fields.column(0), require_numbers(fields.column(1), fields.error, "a weight", 0)
+            if fields.counts.max() > 2:
+                logger.warning(
+                    f"{location}: column 2 is read as the weight, and the later ones are passed over"
+                )
+        found.add_named(fields, names, weights)
+    return found.checked(fields, names)
+
+
+def _score_table(location: str) -> Headed:
+    """The variants are in the first column, unless a heading says otherwise."""
+    lines = Lines.read(location).without("##")
+    if table := read_headed(lines, names_variants):
+        return table
+    if len(lines) < 2:
+        raise InputError(f"{location} has a header but no rows")
+    headings = re.split(r"[\s,;]+", lines.text[0].as_py().replace('"', "").lstrip("# ").strip())
+    if len(headings) < 2 or re.fullmatch(r"[\d.eE+-]+", headings[1]):
+        raise InputError(
+            f"{location}, line 1: expected a header that names the variant column and each score"
+        )
+    fields = records(lines[1:], 2, "a variant and its values")
+    fields.require(len(headings), " ".join(headings))
+    return Headed(headings, {"variant": 0}, fields)
+
+
+def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, Array]:
+    found: dict[str, _Values] = {}
+    for location in locations:
+        table = _score_table(location)
+        fields, names = table.fields, table.variants()
+        rows, variants = catalog.match(names, fields.error)
+        if not len(rows):
+            raise no_variant_matches(location, names, catalog)
+        naming = {table.roles.get(role) for role in ("variant", *SITE)}
+        for k, name in enumerate(table.headings):
+            if k not in naming:
+                values = require_numbers(fields.column(k), fields.error, f"score {name}")
+                found.setdefault(name, _Values(catalog)).add(fields, rows, variants, values[rows])
+    return {name: own.values for name, own in found.items()}
+
+
+def _same_alleles(ours: tuple[str, str], theirs: tuple[str, str]) -> bool:
+    """In either order and on either strand. Codes that are not bases cannot be compared, and pass."""
+    first, second = (trimmed(0, *pair)[1:] for pair in (ours, theirs))
+    if not BASES.fullmatch("".join((*first, *second))):
+        return True
+    return set(first) in (set(second), {allele.translate(OTHER_STRAND) for allele in second})
+
+
+def _allele_names(table: Headed, rows: Array, alts: pa.Array) -> pa.Array:
+    """A name for each ALT. A multi-allelic row's own ID may be a site, one ID, or one for each allele."""
+    names = table.variants().take(rows)
+    several = np.bincount(rows)[rows] > 1
+    if not several.any():
+        return names
+    renamed = []
+    for k in np.flatnonzero(several).tolist():
+        name, number = names[k].as_py(), k - int(np.searchsorted(rows, rows[k]))
+        listed = name.split(";")
+        if site := re.fullmatch(r"(.+[:_]\d+[:_][A-Z]+[:_/])[^,]+(,[^,]+)+", name):
+            name = site[1] + alts[k].as_py()
+        renamed.append(listed[number] if number < len(listed) > 1 else name)
+    return pc.replace_with_mask(names, pa.array(several), pa.array(renamed, TEXT))
+
+
+def _headed_frequencies(table: Headed, catalog: Catalog) -> tuple[Array, Array, Array]:
+    """Rows, their variants and those variants' frequencies. PLINK 2 lists a frequency for each ALT."""
+    fields, is_by_allele = table.fields, {"ref", "alt"} <= set(table.roles)
+    rows, listed = np.arange(len(fields)), fields.column(table.roles["frequency"])
+    alts = fields.column(table.roles["alt"]) if is_by_allele else pa.array([], TEXT)
+    if is_by_allele and pc.any(pc.match_substring(alts, ",")).as_py():
+        by_allele, by_frequency = pc.split_pattern(alts, ","), pc.split_pattern(listed, ",")
+        if len(odd := np.flatnonzero(by_allele.offsets.to_numpy() != by_frequency.offsets.to_numpy())):
+            raise fields.error(odd[0] - 1, "it needs one frequency for each ALT allele")
+        rows, alts, listed = owners(by_allele.offsets.to_numpy()), by_allele.values, by_frequency.values
+    values, words = parse_numbers(listed, lambda k, cause: fields.error(rows[k], cause))
+    if len(bad := np.flatnonzero(words | (values < 0) | (values > 1))):
+        raise fields.error(
+            rows[bad[0]], f"a frequency must be from 0 to 1, not {clip(listed[bad[0]].as_py())}"
+        )
+    names = _allele_names(table, rows, alts)
+    at, variants = catalog.match(names, lambda k, cause: fields.error(rows[k], cause), warn=not is_by_allele)
+    kept = ~np.isnan(values[at])
+    if is_by_allele:  # an ID may be shared with another allele of the site
+        pairs = (
+            [own.take(variants) for own in catalog.alleles],
+            [table.fields.column(table.roles["ref"]).take(rows[at]), alts.take(at)],
+        )
+        same = pc.and_(*map(pc.equal, *pairs)).to_numpy(zero_copy_only=False)
+        for k in np.flatnonzero(~same).tolist():
+            ours, theirs = ((pair[0][k].as_py(), pair[1][k].as_py()) for pair in pairs)
+            kept[k] &= _same_alleles(ours, theirs)
+    return rows[at[kept]], variants[kept], values[at[kept]]
+
+
+def read_frequencies(locations: Sequence[str], catalog: Catalog, *, singletons: bool) -> dict[str, Array]:
+    """Each variant's minor-allele `frequency`; and with `singletons`, its flag as `singleton`."""
+    frequencies, flags = _Values(catalog), _Values(catalog)
+    for location in locations:
+        lines = Lines.read(location)
+        if table := read_headed(lines, lambda roles: names_variants(roles) and "frequency" in roles):
+            table.log_unread("variant", "frequency", *["singleton"] * singletons)
+            fields, names, flag_column = table.fields, table.variants(), table.roles.get("singleton")
+            rows, variants, values = _headed_frequencies(table, catalog)
+        else:
+            fields = records(
+                lines, 2 + singletons, "a variant, its frequency" + " and a singleton flag" * singletons
+            )
+            names, flag_column = fields.column(0), 2
+            rows, variants = catalog.match(names, fields.error)
+            values = require_numbers(fields.column(1), fields.error, "a frequency", 0, 1)[rows]
+        frequencies.add(fields, rows, variants, np.minimum(values, 1 - values))
+        if singletons:
+            if flag_column is None:
+                raise InputError(f"{location}: --flagged-singletons needs a column named singleton")
+            flagged = require_numbers(fields.column(flag_column), fields.error, "a singleton flag", 0, 1)
+            flags.add(fields, rows, variants, flagged[rows])
+    return {"frequency": frequencies.checked(fields, names)} | (
+        {"singleton": flags.values} if singletons else {}
+    )
