@@ -243,6 +243,8 @@ class Engine:
         logger.log(
             logging.WARNING if trouble else logging.INFO, f"Results: {counts}, in {folder}/results.tsv"
         )
+        if "ok" not in summary["statuses"]:
+            logger.warning("Results: nothing was tested. docs/results.md says what each status means")
         return summary
 
     def _gather(self) -> tuple[dict[str, Any], list[tuple[int, str, str]]]:

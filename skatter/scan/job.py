@@ -19,6 +19,7 @@ from skatter.io.runs.summaries import SetSummary, SummaryPart, SummaryWriter, wr
 from skatter.io.sets.masks import Selection
 from skatter.io.store.store import Store
 from skatter.scan.cohort import Cohort, Subset
+from skatter.scan.losses import causes_of, count_causes, count_male_calls
 from skatter.scan.models import EVERYWHERE, decode, decode_null
 from skatter.scan.sharing import Sites, summary_of
 from skatter.stats.association.registry import CAUCHY, across_masks, run_tests
@@ -110,15 +111,18 @@ class ScanJob(Job):
             masks.append(members)
         return masks
 
+    def _values(self, planned: PlannedSet) -> tuple[dict[str, Array], Array]:
+        """The plan's numbers for each variant by name, and MiST's characteristics among them."""
+        columns = self.manifest["columns"]
+        matrix = planned["values"].reshape(len(planned["variants"]), len(columns))
+        return dict(zip(columns, matrix.T)), matrix[:, len(columns) - len(self.settings.characteristics) :]
+
     def _by_group(self, planned: PlannedSet) -> Iterator[tuple[Variants, list[Array], list[Null]]]:
         """For each group of samples: the set's variants, each selection's members, and the models."""
         if not len(planned["variants"]):
             return
         pieces = self.cohort.read(planned["variants"])
-        columns = self.manifest["columns"]
-        matrix = planned["values"].reshape(len(planned["variants"]), len(columns))
-        values = dict(zip(columns, matrix.T))
-        characteristics = matrix[:, len(columns) - len(self.settings.characteristics) :]
+        values, characteristics = self._values(planned)
         on_x = "haploid" in values and values["haploid"].any()
         for group in self.groups:
             haploid = (values["haploid"], group.male) if on_x else None
@@ -183,10 +187,17 @@ class ScanJob(Job):
     def rows(self, planned: PlannedSet, output: SummaryWriter | None, tally: Counter[str]) -> list[Row]:
         found: dict[str, Findings] = {}
         summaries: list[SetSummary] = []
-        for variants, masks, nulls in self._by_group(planned):
+        causes = []
+        has_mask_label = np.logical_or.reduce(list(self._in_mask.values()))[planned["labels"]]
+        for group, (variants, masks, nulls) in zip(self.groups, self._by_group(planned)):
             found |= self._test(variants, masks, nulls)
+            causes.append(causes_of(variants, masks, has_mask_label))
+            if "haploid" in self.manifest["columns"] and len(causes) == 1:
+                count_male_calls(variants, self._values(planned)[0]["haploid"], group.male, tally)
             if output:
                 summaries += [summary_of(variants, self._sites(planned, variants), null) for null in nulls]
+        if causes:
+            count_causes(causes, tally)
         if output:
             output.add(planned["set"], dict(enumerate(summaries)))
         return self._table(planned, found, (Counts(), Outcome(status="no_variants")))

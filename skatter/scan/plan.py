@@ -11,18 +11,17 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.engine.run import balanced_parts
-from skatter.errors import InputError
 from skatter.io.catalog import Catalog
-from skatter.io.genome import NON_PAR, genome_rank
-from skatter.io.sets.annotations import read_frequencies, read_scores, read_weights
-from skatter.io.sets.masks import Masks, choose_masks, spelled_as_in
+from skatter.io.genome import genome_rank
+from skatter.io.sets.masks import Masks, choose_masks
+from skatter.options.scan import ScanOptions
 from skatter.scan.filters import filtered
+from skatter.scan.losses import NO_MASK, TOO_COMMON
+from skatter.scan.member_values import member_values
 from skatter.scan.members import Members
-from skatter.scan.options import ScanOptions
 from skatter.scan.phenotypes import Phenotypes
-from skatter.stats.association.registry import rows_for
+from skatter.stats.association.registry import settings_for
 from skatter.stats.distributions.covariance import DENSE_LIMIT
-from skatter.stats.genotypes.weights import Weights
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -45,6 +44,7 @@ class Plan:
     columns: list[str]
     settings: Settings
     unmatched: pa.Table | None
+    left_out: dict[str, int]  # set members, by cause
 
     @property
     def filled(self) -> Array:
@@ -53,54 +53,6 @@ class Plan:
     @cached_property
     def parts(self) -> Array:
         return balanced_parts(self.costs)
-
-
-def _settings(options: ScanOptions, given_weights: bool, characteristics: list[str]) -> Settings:
-    weights = Weights("given") if given_weights else Weights.parse(options.weights or "beta") or Weights()
-    tests = rows_for(options.tests, characteristics)
-    return Settings(
-        tests,
-        weights,
-        options.rho,
-        options.collapse_mac,
-        options.min_mac,
-        options.rare_maf,
-        options.kernel,
-        tuple(characteristics),
-    )
-
-
-def _member_values(
-    options: ScanOptions, members: Members, catalog: Catalog, any_male: bool
-) -> tuple[dict[str, Array], list[str]]:
-    """The numbers that workers need for each member, and which of them are MiST's characteristics."""
-    values: dict[str, Array] = {}
-    if options.weights_file:
-        values["weight"] = read_weights(options.weights_file, catalog)[members.variant]
-    elif members.weight is not None and (options.weights is None or options.weight_column):
-        values["weight"] = members.weight
-    if options.frequencies:
-        external = read_frequencies(options.frequencies, catalog, singletons=options.flagged_singletons)[
-            members.variant
-        ]
-        values |= dict(zip(("frequency", "singleton"), external.T))
-    if any_male and (haploid := catalog.haploid_in_males(NON_PAR[options.build])).any():
-        logger.info(
-            f"Chromosome X: a male's call counts as one allele at {haploid.sum():,} variants outside build "
-            f"{options.build}'s PARs"
-        )
-        values["haploid"] = haploid[members.variant]
-    characteristics = {}
-    for name in options.mist_labels:
-        if not (spellings := spelled_as_in([name], members.labels, "--mist-labels")):
-            raise InputError(f"--mist-labels: no variant has the label {name}")
-        characteristics[name] = np.isin(members.labels, spellings)[members.label]
-    if options.mist_scores:
-        scores = read_scores(options.mist_scores, catalog)
-        characteristics |= dict(zip(scores.names, scores.values[members.variant].T))
-    return values | {f"mist:{name}": column for name, column in characteristics.items()}, list(
-        characteristics
-    )
 
 
 def _places(members: Members, catalog: Catalog) -> list[tuple[Any, Any, Any]]:
@@ -128,7 +80,7 @@ def _places(members: Members, catalog: Catalog) -> list[tuple[Any, Any, Any]]:
 def _costs(
     members: Members,
     catalog: Catalog,
-    options: ScanOptions,
+    bootstraps: int,
     phenotypes: Phenotypes,
     settings: Settings,
     n_masks: int,
@@ -148,11 +100,50 @@ def _costs(
         )
         costs += len(traits) * n_masks * len(settings.tests) * SECONDS_A_TEST * (0.5 + columns / 150)
         costs += (
-            binary.count("small-sample")
-            * n_masks
-            * (3e-3 + entries * options.bootstraps * SECONDS_A_BOOTSTRAP_ENTRY)
+            binary.count("small-sample") * n_masks * (3e-3 + entries * bootstraps * SECONDS_A_BOOTSTRAP_ENTRY)
         )
-    return costs * (1 + 2 * options.save_summaries)
+    return costs
+
+
+def _without(members: Members, barred: dict[str, Array]) -> tuple[Members, dict[str, int]]:
+    """`barred` marks members by cause. One that is barred twice counts under the first."""
+    kept, counts = np.ones(len(members.set), bool), {}
+    for cause, marked in barred.items():
+        counts[cause] = int(np.sum(kept & marked))
+        kept &= ~marked
+    return members.where(kept), counts
+
+
+def _check_chromosomes(members: Members, catalog: Catalog, phenotypes: Phenotypes) -> None:
+    chrom = catalog.chrom[members.variant]
+    spanning = np.unique(members.set[1:][(np.diff(chrom) != 0) & (np.diff(members.set) == 0)])
+    if len(spanning):
+        logger.warning(
+            f"Sets: {len(spanning):,}, such as {members.names[spanning[0]]}, have variants on several "
+            "chromosomes. If they are different genes of one name, name them apart"
+        )
+    if "Y" in catalog.chroms and (on_y := int(np.sum(chrom == catalog.chroms.index("Y")))):
+        male = phenotypes.male
+        if male is None or not all(male[analysed].all() for analysed, _ in phenotypes.groups()):
+            logger.warning(
+                f"Chromosome Y: {on_y:,} set members are on it, but not every analysed sample is known to "
+                "be male. "
+                "Females' calls are missing, which removes the variant, or else 0/0, which confounds it "
+                "with sex. "
+                "Test Y in males alone, with --regions Y and a list of them in --keep"
+            )
+
+
+def _log_choices(masks: Masks, limits: tuple[float, ...], settings: Settings, sizes: list[int]) -> None:
+    collapsing = " or ".join(
+        f"MAC <= {mac:g}" if mac else "none" for mac in sorted({settings.collapse_at(n) for n in sizes})
+    )
+    shown = ", ".join(f"{limit:g}" if limit else "singletons" for limit in limits)
+    logger.info(
+        f"Masks: {', '.join(masks)}. MAF limits: {shown}. Collapsing: {collapsing}. Weights: "
+        f"{settings.weights}"
+    )
+    logger.info(f"Tests: {', '.join(settings.tests)}")
 
 
 def make_plan(
@@ -160,46 +151,38 @@ def make_plan(
     members: Members,
     catalog: Catalog,
     phenotypes: Phenotypes,
-    excluded: Array,
-    n_stored: Array | int,
+    conditioned: Array,
+    n_stored: Array,
 ) -> Plan:
-    """`excluded` variants are never tested. `n_stored` counts the samples of each variant's store."""
-    members, usable = filtered(members, options, catalog)
-    usable[excluded] = False
+    """`conditioned` variants are never tested. `n_stored` counts the samples of each variant's store."""
+    members, barred_variants = filtered(members, options.filters, catalog)
+    barred = {cause: marked[members.variant] for cause, marked in barred_variants.items()}
+    barred["are conditioned on"] = np.isin(members.variant, conditioned)
     places = _places(members, catalog)
-    masks = choose_masks(options.masks, options.mask_labels, members.labels)
+    masks = choose_masks(options.masks, members.labels, members.labelled_by)
     sizes = [len(analysed) for analysed, _ in phenotypes.groups()]
-    wanted = usable[members.variant]
-    if (
-        not options.save_summaries
-    ):  # summaries keep every variant, for the masks and limits of a later meta-analysis
-        if None not in masks.values():
-            wanted &= np.isin(members.labels, [label for labels in masks.values() for label in labels or ()])[
-                members.label
-            ]
-        if not options.frequencies:  # too common even if everyone left out were homozygous
+    limits, saving = options.masks.max_maf, options.output.save_summaries
+    # Summaries keep every variant, for the masks and limits of a later meta-analysis.
+    if not saving and None not in masks.values():
+        wanted = [label for labels in masks.values() for label in labels or ()]
+        barred[NO_MASK] = ~np.isin(members.labels, wanted)[members.label]
+    if not options.variants.frequencies:
+        if not saving:  # too common even if everyone left out were homozygous
             least = catalog.minor_count - 2 * (n_stored - min(sizes))
-            wanted &= (least <= 2 * max(sizes) * options.max_maf[-1] + 3)[members.variant]
-    members = members.where(wanted)
-    values, characteristics = _member_values(
-        options, members, catalog, phenotypes.male is not None and bool(phenotypes.male.any())
-    )
-    for column, effect in (
-        ("weight", "their masks get the status missing_weight"),
-        ("frequency", "they are left out"),
-    ):
-        if column in values and (absent := int(np.isnan(values[column]).sum())):
-            logger.warning(f"{absent:,} set members have no {column} in its file, so {effect}")
-    settings = _settings(options, "weight" in values, characteristics)
-    collapsing = " or ".join(
-        f"MAC <= {mac:g}" if mac else "none" for mac in sorted({settings.collapse_at(n) for n in sizes})
-    )
-    limits = ", ".join(f"{limit:g}" if limit else "singletons" for limit in options.max_maf)
-    logger.info(
-        f"Masks: {', '.join(masks)}. MAF limits: {limits}. Collapsing: {collapsing}. Weights: "
-        f"{settings.weights}"
-    )
-    logger.info(f"Tests: {', '.join(settings.tests)}")
+            barred[TOO_COMMON] = (least > 2 * max(sizes) * limits[-1] + 3)[members.variant]
+        for limit in (limit for limit in limits if 0 < limit < 0.5 / max(sizes)):
+            logger.warning(
+                f"--max-maf {limit:g}: no variant that is called in {max(sizes):,} samples can be so "
+                "rare, since "
+                f"one copy has MAF {0.5 / max(sizes):.2g}"
+            )
+    members, left_out = _without(members, barred)
+    _check_chromosomes(members, catalog, phenotypes)
+    any_male = phenotypes.male is not None and bool(phenotypes.male.any())
+    described = member_values(options.variants, members, catalog, any_male)
+    values = described.columns
+    settings = settings_for(options.tests, described.weights, described.characteristics)
+    _log_choices(masks, limits, settings, sizes)
 
     order = sorted(
         range(len(places)),
@@ -222,6 +205,15 @@ def make_plan(
             "values": pa.LargeListArray.from_arrays(bounds * len(values), numbers.ravel()),
         }
     )
-    costs = _costs(members, catalog, options, phenotypes, settings, len(masks) * len(options.max_maf))[order]
+    costs = _costs(members, catalog, options.model.bootstraps, phenotypes, settings, len(masks) * len(limits))
     unmatched = pa.concat_tables(members.unmatched) if sum(map(len, members.unmatched)) else None
-    return Plan(table, costs, members.labels, masks, list(values), settings, unmatched)
+    return Plan(
+        table,
+        costs[order] * (1 + 2 * saving),
+        members.labels,
+        masks,
+        list(values),
+        settings,
+        unmatched,
+        left_out,
+    )

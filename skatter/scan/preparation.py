@@ -14,18 +14,25 @@ from skatter.engine.notes import Notes
 from skatter.engine.run import encode_plan
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
-from skatter.io.readers.vcf import VcfReader, open_vcf
+from skatter.io.readers.vcf import VcfReader
+from skatter.io.readers.vcf_file import VcfFile
+from skatter.io.runs.request import Request, digest
 from skatter.io.runs.results import tsv_header, tsv_rows
-from skatter.io.runs.run_folder import Request, RunFolder, digest
-from skatter.io.sets.consequences import consequence_field
+from skatter.io.runs.run_folder import RunFolder
+from skatter.io.sets.vcf_consequences import consequence_field
 from skatter.io.store.store import Store
-from skatter.scan.cohort import Cohort, Source, open_sources, shared_samples
+from skatter.options.scan import ScanOptions
+from skatter.scan.checks import check_options
+from skatter.scan.cohort import Cohort
 from skatter.scan.filters import named_variants
-from skatter.scan.members import Members, annotations_are_vcf, read_members
+from skatter.scan.losses import log_losses
+from skatter.scan.member_values import WeightChoice
+from skatter.scan.members import Members
 from skatter.scan.models import fit_models
-from skatter.scan.options import ScanOptions
 from skatter.scan.phenotypes import Phenotypes, read_phenotypes
 from skatter.scan.plan import Plan, make_plan
+from skatter.scan.set_inputs import NO_SETS, annotations_are_vcf, read_members
+from skatter.scan.sources import Source, open_sources, shared_samples
 from skatter.stats.association.registry import CAUCHY
 
 logger = logging.getLogger(__name__)
@@ -36,19 +43,26 @@ def _variants(
 ) -> tuple[Catalog, Members, Array, Array]:
     """The catalog, the sets' members, the conditioning variants, and each variant's stored samples."""
     vcfs = [reader.path for source in sources for reader in source.readers if isinstance(reader, VcfReader)]
-    annotated = [path for path in vcfs if consequence_field(open_vcf(path))]
-    if options.sets is None and options.anno is None and not options.window and not annotated:
-        raise InputError("no sets were given: use --sets, --anno or --window")
+    annotated = [path for path in vcfs if consequence_field(VcfFile(path))]
+    if not (options.sets.sets or options.sets.anno or options.sets.window or annotated):
+        raise InputError(NO_SETS)
     import_files()
     catalogs = [source.catalog() for source in sources]
     catalog = Catalog.join(catalogs)
     logger.info(f"Genotypes: {n_samples:,} samples and {len(catalog):,} variants in {catalog.name}")
     conditioned = np.empty(0, int)
-    if options.condition:
-        conditioned = named_variants(options.condition, "--condition", catalog, require_all=True)
+    if options.model.condition:
+        conditioned = named_variants(options.model.condition, "--condition", catalog, require_all=True)
     sizes = np.array([len(source.samples) for source in sources], np.int32)
     n_stored = sizes.repeat([len(part) for part in catalogs])
-    return catalog, read_members(options, catalog, annotated), conditioned, n_stored
+    members = read_members(
+        options.sets,
+        catalog,
+        annotated,
+        needs_labels=bool(options.masks.masks or options.masks.mask_labels),
+        weight_column=WeightChoice.of(options.variants.weights).column,
+    )
+    return catalog, members, conditioned, n_stored
 
 
 @dataclass(frozen=True)
@@ -57,31 +71,45 @@ class Prepared:
     phenotypes: Phenotypes
     plan: Plan
     conditioned: dict[str, int]
+    knows_reference: bool
 
     @classmethod
     def of(cls, options: ScanOptions, sources: list[Source], import_files: Callable[[], Any]) -> "Prepared":
         """Tables come first, so that a mistake in them costs no import."""
         rows = shared_samples(sources)
         # A mistake in a table waits for this thread, so it is not used for slow reads.
-        quick = all(source.store for source in sources) and not annotations_are_vcf(options)
+        quick = all(source.store for source in sources) and not annotations_are_vcf(options.sets)
         with meanwhile(
             lambda: _variants(options, sources, rows.shape[1], import_files), start=quick
         ) as variants:
-            phenotypes = read_phenotypes(options, sources[0].samples, rows.min(axis=0) >= 0)
+            phenotypes = read_phenotypes(
+                options.traits, options.model, sources[0].samples, rows.min(axis=0) >= 0
+            )
             catalog, members, conditioned, n_stored = variants()
         plan = make_plan(options, members, catalog, phenotypes, conditioned, n_stored)
-        return cls(rows, phenotypes, plan, {catalog.shown(k): k for k in conditioned.tolist()})
+        return cls(
+            rows,
+            phenotypes,
+            plan,
+            {catalog.shown(k): k for k in conditioned.tolist()},
+            bool(catalog.knows_reference.all()),
+        )
 
 
 def dry_run(genotypes: Any, options: ScanOptions) -> None:
     """Say what matches and how much work there is. Nothing is imported, fitted or written."""
-    sources = open_sources(genotypes, options.hard_calls)
+    check_options(options)
+    sources = open_sources(genotypes, options.genotypes)
     prepared = Prepared.of(options, sources, lambda: None)
     plan = prepared.plan
     if plan.unmatched:
         examples = plan.unmatched["variant"].unique()[:10].to_pylist()
         logger.warning(f"Unmatched, for example: {', '.join(examples)}")
-    selections = len(plan.masks) * len(options.max_maf)
+    log_losses(
+        plan.left_out
+        | {"go on to the missing-rate and MAF filters": len(plan.sets["variants"].combine_chunks().values)}
+    )
+    selections = len(plan.masks) * len(options.masks.max_maf)
     rows_a_set = sum(1 if test == CAUCHY else selections for test in plan.settings.tests)
     n_rows = len(plan.sets) * len(prepared.phenotypes.traits) * rows_a_set
     logger.info(
@@ -124,13 +152,15 @@ def begin(
     plan, phenotypes = prepared.plan, prepared.phenotypes
     chroms = plan.sets["chrom"].filter(plan.filled).unique().to_pylist()
     groups = fit_models(
-        options, phenotypes, Cohort(stores()), prepared.rows, prepared.conditioned, chroms, share
+        options.model, phenotypes, Cohort(stores()), prepared.rows, prepared.conditioned, chroms, share
     )
     contents = {
         "traits": _trait_entries(phenotypes, request),
         "settings": asdict(plan.settings),
         "masks": plan.masks,
-        "limits": options.max_maf,
+        "limits": options.masks.max_maf,
+        "left_out": plan.left_out,
+        "knows_reference": prepared.knows_reference,
         "labels": plan.labels,
         "columns": plan.columns,
         "groups": groups,

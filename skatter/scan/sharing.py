@@ -8,7 +8,6 @@ from skatter.arrays import Array, offsets_of
 from skatter.engine.run import Job
 from skatter.io.runs.summaries import SetSummary
 from skatter.stats.distributions.covariance import DENSE_LIMIT
-from skatter.stats.genotypes.calls import MAX_MISSING_RATE
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.gene import Variants
 from skatter.stats.models.null import Null
@@ -52,7 +51,7 @@ def _lower_triangle(columns: Columns, null: Null) -> tuple[Array, Array, Array]:
 def summary_of(variants: Variants, sites: Sites, null: Null) -> SetSummary:
     """A variant that does not vary here is kept, since its samples count towards the pooled frequency."""
     calls, carriers = variants.calls, variants.calls.carriers
-    kept = np.flatnonzero((calls.n_samples - calls.n_called) / calls.n_samples < MAX_MISSING_RATE)
+    kept = np.flatnonzero(calls.well_called)
     columns = calls.imputed(kept)
     products = columns.project(null.rows, null.rank, null.variance)
     n_carriers, n_homozygous = (
@@ -97,4 +96,5 @@ def index_of(job: Job) -> dict[str, Any]:
         for row, planned in enumerate(job.sets(part))
     ]
     copied = {key: manifest[key] for key in ("id", "skatter_version", "masks", "labels")}
+    copied["knows_reference"] = manifest.get("knows_reference", False)
     return copied | {"has_weights": "weight" in manifest["columns"], "traits": traits, "sets": sets}

@@ -22,7 +22,9 @@ def _variant_combination(trial: Trial, rule: Weights, weights: Array) -> float:
         pooled = trial.sums(np.where(single, 0, weights)[:, None], moments=False)
         log_ps.append(scores.burden(pooled).log_p)
         maf = np.append(maf, features.maf[~single].mean())
-        sizes = np.append(sizes, weights[~single].mean() if rule.kind == "given" else rule.at(maf[-1:]))
+        sizes = np.append(
+            sizes, weights[~single].mean() if rule.kind == "given" or rule.times_given else rule.at(maf[-1:])
+        )
     return cauchy(log_ps, sizes**2 * maf * (1 - maf))
 
 

@@ -62,10 +62,14 @@ class Calls:
         return self.copies / np.maximum(2 * self.n_called, 1)
 
     @cached_property
+    def well_called(self) -> Array:
+        return (self.n_samples - self.n_called) / self.n_samples < MAX_MISSING_RATE
+
+    @cached_property
     def usable(self) -> Array:
         """Variants that are called often enough, and vary."""
         lengths = np.diff(self.carriers.offsets)
-        usable = ((self.n_samples - self.n_called) / self.n_samples < MAX_MISSING_RATE) & (lengths > 0)
+        usable = self.well_called & (lengths > 0)
         for variant in np.flatnonzero(usable & (lengths == self.n_called)).tolist():
             usable[variant] = np.ptp(self.carriers.entries(variant)[1]) > 0
         return usable

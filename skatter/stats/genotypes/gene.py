@@ -17,6 +17,8 @@ from skatter.stats.settings import Settings
 
 # Frequencies are ratios of counts, so one that equals the limit may differ from it by rounding.
 LIMIT_SLACK = 1 + 1e-12
+# In whom a variant is haploid.
+IN_MALES, IN_EVERYONE = 1, 2
 
 
 class Counts(NamedTuple):
@@ -44,11 +46,18 @@ class Variants:
         characteristics: Array | None = None,
         haploid: tuple[Array, Array] | None = None,
     ) -> "Variants":
-        """`haploid` marks variants and samples. Such a call is coded 0 or 2 but holds one allele."""
+        """`haploid` says in whom each variant is, and who is male.
+
+        Such a call is 0 or 2 but holds one allele.
+        """
         calls, flipped = calls.minor()
         mac, size = calls.copies, len(flipped)
         if haploid:
-            mac = mac - haploid[0] * calls.carriers.sums(haploid[1]) / 2
+            in_whom, male = haploid
+            mac = (
+                mac
+                - np.where(in_whom == IN_EVERYONE, mac, (in_whom == IN_MALES) * calls.carriers.sums(male)) / 2
+            )
         return cls(
             calls,
             flipped,
@@ -124,6 +133,8 @@ class Gene:
             weights = self._by_column(variants.given_weights)
         else:
             weights = rule.at(self._control_frequency(null) if rule.kind == "madsen-browning" else maf)
+        if rule.times_given:
+            weights = weights * self._by_column(variants.given_weights)
         characteristics = np.empty((len(maf), 0))
         if self.settings.characteristics:
             characteristics = self._by_column(variants.characteristics)

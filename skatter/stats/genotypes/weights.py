@@ -18,6 +18,7 @@ class Weights:
     kind: str = "beta"
     a: float = 1.0
     b: float = 25.0
+    times_given: bool = False  # the rule is multiplied by weights that come with the variants
 
     @classmethod
     def parse(cls, text: str) -> "Weights | None":
@@ -36,7 +37,8 @@ class Weights:
         return cls(kind, a, b)
 
     def __str__(self) -> str:
-        return f"{self.kind}:{self.a:g},{self.b:g}" if self.kind in ("beta", "logistic") else self.kind
+        rule = f"{self.kind}:{self.a:g},{self.b:g}" if self.kind in ("beta", "logistic") else self.kind
+        return rule + " times the set file's" * self.times_given
 
     def at(self, maf: Array) -> Array:
         if self.kind == "beta":

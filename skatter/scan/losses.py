@@ -1,0 +1,62 @@
+"""Counting the variants that are not tested, by cause, and saying so."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.stats.genotypes.calls import MAX_MISSING_RATE
+from skatter.stats.genotypes.gene import IN_MALES, Variants
+
+logger = logging.getLogger(__name__)
+
+TOO_COMMON, NO_MASK = "are above the MAF limit", "are in no mask"
+# What only a worker can tell, in the order in which the filters apply.
+CAUSES = (f"are missing in {MAX_MISSING_RATE:.0%} of samples or more", "do not vary", NO_MASK, TOO_COMMON)
+TESTED, PARTLY_TESTED = "are tested", "are tested for only some traits"
+MALES_HALF, MALES_WHOLE = "male heterozygotes on X", "male homozygotes on X"
+LARGE_LOSS = 0.1
+
+
+def causes_of(variants: Variants, masks: Sequence[Array], has_mask_label: Array) -> Array:
+    """For one group of samples: each variant's place in CAUSES, or one past them if it is tested."""
+    calls = variants.calls
+    return np.select(
+        [~calls.well_called, ~calls.usable, ~has_mask_label, ~np.logical_or.reduce(masks)], range(4), 4
+    )
+
+
+def count_causes(by_group: Sequence[Array], tally: Counter[str]) -> None:
+    """A variant that no group tests counts under its cause in the first."""
+    n_groups_testing = np.sum(np.array(by_group) == len(CAUSES), axis=0)
+    tally.update(dict(zip(CAUSES, np.bincount(by_group[0][n_groups_testing == 0], minlength=4).tolist())))
+    tally[TESTED] += int(np.sum(n_groups_testing == len(by_group)))
+    tally[PARTLY_TESTED] += int(np.sum((n_groups_testing > 0) & (n_groups_testing < len(by_group))))
+
+
+def count_male_calls(variants: Variants, in_whom: Array, male: Array, tally: Counter[str]) -> None:
+    carriers = variants.calls.carriers.take(np.flatnonzero(in_whom == IN_MALES))
+    dosages = carriers.values[male[carriers.samples] > 0]
+    tally.update(
+        {MALES_HALF: int(np.sum(np.abs(dosages - 1) < 0.2)), MALES_WHOLE: int(np.sum(dosages > 1.8))}
+    )
+
+
+def log_losses(tally: Mapping[str, int]) -> None:
+    counts = {cause: n for cause, n in tally.items() if n and cause not in (MALES_HALF, MALES_WHOLE)}
+    total = sum(counts.values())
+    if TESTED in tally or total:  # the parts of the first release hold no counts
+        causes = sorted(counts, key=lambda cause: cause not in (TESTED, PARTLY_TESTED))
+        listed = ", ".join(f"{counts[cause]:,} {cause}" for cause in causes)
+        is_large = counts.get(CAUSES[0], 0) > LARGE_LOSS * total or counts.get(CAUSES[1], 0) > 0.5 * total
+        logger.log(
+            logging.WARNING if is_large else logging.INFO, f"Variants: of {total:,} in the sets, {listed}"
+        )
+    if tally.get(MALES_HALF, 0) > max(tally.get(MALES_WHOLE, 0), 10):
+        logger.warning(
+            "Chromosome X: most males who carry a variant outside the PARs have one copy, but should be "
+            "coded "
+            "0 or 2. Check the sexes, --build, and the scale of the dosages"
+        )
