@@ -13,6 +13,7 @@ from skatter.engine.meanwhile import meanwhile
 from skatter.engine.notes import Notes
 from skatter.engine.run import encode_plan
 from skatter.errors import InputError
+from skatter.importing.sources import Source, open_sources, shared_samples
 from skatter.io.catalog import Catalog
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.readers.vcf_file import VcfFile
@@ -32,7 +33,6 @@ from skatter.scan.models import fit_models
 from skatter.scan.phenotypes import Phenotypes, read_phenotypes
 from skatter.scan.plan import Plan, make_plan
 from skatter.scan.set_inputs import NO_SETS, annotations_are_vcf, read_members
-from skatter.scan.sources import Source, open_sources, shared_samples
 from skatter.stats.association.registry import CAUCHY
 
 logger = logging.getLogger(__name__)

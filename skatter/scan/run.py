@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from skatter.engine.cluster.pool import Pool
 from skatter.engine.notes import taking_notes
 from skatter.engine.run import Engine
+from skatter.importing.sources import Source, open_sources
 from skatter.io.folder import fingerprint
 from skatter.io.lock import locked
 from skatter.io.runs.request import Request
@@ -21,7 +22,6 @@ from skatter.scan.losses import log_losses
 from skatter.scan.plan import SECONDS_AN_ENTRY
 from skatter.scan.preparation import begin
 from skatter.scan.sharing import index_of
-from skatter.scan.sources import Source, open_sources
 
 logger = logging.getLogger(__name__)
 

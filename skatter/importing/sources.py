@@ -1,4 +1,4 @@
-"""The genotypes that a scan is given: stores, and files that it first imports."""
+"""The genotypes that a command is given: stores, and files that it first imports."""
 
 import logging
 import os
