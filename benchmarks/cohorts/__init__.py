@@ -1,0 +1,1 @@
+"""Simulated cohorts for the benchmarks. The same arguments always give the same files."""

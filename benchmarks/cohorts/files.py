@@ -1,0 +1,45 @@
+"""Writing a cohort's text files, and the command line of a cohort's writer."""
+
+import argparse
+import inspect
+from pathlib import Path
+
+import pyarrow as pa
+from pyarrow import csv
+
+PVAR_HEADER = "#CHROM\tPOS\tID\tREF\tALT"
+
+
+def write_lines(path, lines):
+    path.write_text("\n".join(lines) + "\n")
+
+
+def write_table(path, ids, columns):
+    """A table of samples, with NA for NaN. Arrow writes it, because a phenome is too wide for Python."""
+    arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
+    table = pa.table({"FID": ids, "IID": ids} | arrays)
+    text = pa.table([column.cast("string").fill_null("NA") for column in table], table.column_names)
+    with open(path, "wb") as file:
+        file.write(("\t".join(table.column_names) + "\n").encode())
+        csv.write_csv(
+            text, file, csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none")
+        )
+
+
+def write_psam(path, ids, sex):
+    """`sex` is 0 or 1 for each sample."""
+    rows = (f"{name}\t{name}\t{1 + int(code)}" for name, code in zip(ids, sex))
+    write_lines(path, ["#FID\tIID\tSEX", *rows])
+
+
+def run_as_command(writer, description):
+    """Call `writer(folder, ...)`, with a flag for each of its other parameters."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    for option in list(inspect.signature(writer).parameters.values())[1:]:
+        parser.add_argument(
+            f"--{option.name}", type=type(option.default), default=option.default, help="default: %(default)s"
+        )
+    writer(**vars(parser.parse_args()))
