@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 import skatter
-from benchmarks.timing import COHORT_HELP, SKATTER, scan_command, store_of, timed, warm_up
+from benchmarks.timing import SKATTER, add_cohort_arguments, cohort_of, scan_command, store_of, timed, warm_up
 from skatter.engine.cluster.pool import Pool
 from skatter.stats.association.registry import TESTS
 from skatter.stats.distributions import covariance
@@ -171,7 +171,9 @@ COSTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cost", choices=COSTS)
-    parser.add_argument("cohort", type=Path, nargs="?", help=COHORT_HELP)
+    add_cohort_arguments(parser)
     arguments = parser.parse_args()
+    cost = COSTS[arguments.cost]
+    cohort = None if cost in (small_sample, scheduler) else cohort_of(arguments)
     with tempfile.TemporaryDirectory() as name:
-        COSTS[arguments.cost](arguments.cohort, Path(name))
+        cost(cohort, Path(name))

@@ -11,7 +11,7 @@ import pgenlib
 from scipy import stats
 
 import skatter
-from benchmarks.timing import COHORT_HELP, SKATTER, scan_command, timed, warm_up
+from benchmarks.timing import SKATTER, add_cohort_arguments, cohort_of, scan_command, timed, warm_up
 
 PEER_GENES = 30
 # traits, MAF limit, REGENIE's further options
@@ -89,11 +89,11 @@ def agreement(scratch):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cohort", type=Path, help=COHORT_HELP)
+    add_cohort_arguments(parser)
     parser.add_argument("--regenie", help="the path of a REGENIE binary")
     parser.add_argument("--work", nargs="+", choices=WORK, default=list(WORK))
     arguments = parser.parse_args()
-    cohort = arguments.cohort
+    cohort = cohort_of(arguments)
     sizes = np.array([line.count(",") + 1 for line in (cohort / "setlist.txt").read_text().splitlines()])
     scale = sizes.sum() / sizes[:PEER_GENES].sum()
     with tempfile.TemporaryDirectory() as name:

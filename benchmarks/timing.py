@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import psutil
 
+from benchmarks.cohorts.cache import cached
+from benchmarks.cohorts.plain import write_plain_cohort
+
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the warm-up then caches bytecode, as installing does
 SKATTER = [sys.executable, "-m", "skatter"]
-COHORT_HELP = "a folder with cohort.pgen, pheno.tsv, covar.tsv, anno.txt, setlist.txt and masks.txt"
 
 
 class Timing(NamedTuple):
@@ -55,6 +57,17 @@ def timed(arguments, cores=1):
         if process.returncode:
             sys.exit(log.read())
     return Timing(seconds, own, workers)
+
+
+def add_cohort_arguments(parser):
+    parser.add_argument("cohort", type=Path, nargs="?", help="a folder that benchmarks.cohorts.plain wrote")
+    parser.add_argument("--samples", type=int, default=200_000, help="without a folder; default: %(default)s")
+    parser.add_argument("--genes", type=int, default=2000, help="without a folder; default: %(default)s")
+
+
+def cohort_of(arguments):
+    """The folder given, or else a cohort of the size given, which is written on first use."""
+    return arguments.cohort or cached(write_plain_cohort, samples=arguments.samples, genes=arguments.genes)
 
 
 def store_of(cohort):
