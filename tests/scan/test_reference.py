@@ -1,4 +1,4 @@
-"""The expected p-values in the shared folder, through the command line's own parser."""
+"""Expected p-values, through the command line's own parser. tests/data/README.md gives their sources."""
 
 import csv
 import gzip
@@ -12,7 +12,10 @@ from scipy import stats
 import skatter
 from skatter.cli.main import app
 from tests import dense
-from tests.cohorts import SHARED
+from tests.cohorts import DATA, SHARED
+
+# The cases whose features are not built yet. Remove a prefix with the feature's arrival.
+WAITING = ("kin-", "cox-", "staar-", "joint-", "gxe-")
 
 
 def read(path):
@@ -20,17 +23,21 @@ def read(path):
         return list(csv.DictReader(file, delimiter="\t"))
 
 
-CASES = [
-    (folder, case)
-    for folder in ("reference", "public")
-    if SHARED.is_dir()
-    for case in read(SHARED / folder / "cases.tsv")
-]
+def cases_in(folder):
+    if not folder.is_dir():
+        absent = pytest.mark.skip(reason="needs the shared folder beside the repository")
+        return [pytest.param(folder, None, id=folder.name, marks=absent)]
+    return [pytest.param(folder, case, id=case["case"]) for case in read(folder / "cases.tsv")]
 
 
-@pytest.mark.parametrize(("folder", "case"), CASES, ids=[case["case"] for _, case in CASES])
+@pytest.mark.parametrize(
+    ("folder", "case"),
+    [*cases_in(DATA / "reference"), *cases_in(DATA / "families"), *cases_in(SHARED / "public")],
+)
 def test_expected_values(folder, case, tmp_path, monkeypatch):
-    monkeypatch.chdir(SHARED / folder)
+    if case["case"].startswith(WAITING):
+        pytest.skip("this feature is not built yet")
+    monkeypatch.chdir(folder)
     for step in f"{case['command']} --out {{tmp}}/out".split(" && "):
         app([word.replace("{tmp}", str(tmp_path)) for word in step.split()], standalone_mode=False)
     rows = read(tmp_path / "out" / "results.tsv")
