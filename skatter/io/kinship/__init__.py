@@ -1,0 +1,1 @@
+"""Kinships from the files of other tools, and from pedigrees."""

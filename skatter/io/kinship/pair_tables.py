@@ -1,0 +1,196 @@
+"""Tables with a row for each pair: PLINK 2's, KING's, UK Biobank's and All of Us's."""
+
+import logging
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.kinship.entries import FIRST_DEGREE, IDENTICAL, THIRD_DEGREE, Entries, genotyped_rows
+from skatter.io.samples import Samples, join_text
+from skatter.io.text.lines import TEXT, WHITE_SPACE, Fields, Lines, clip
+from skatter.io.text.numbers import parse_numbers
+
+logger = logging.getLogger(__name__)
+
+ID_COLUMNS = (("IID1", "IID2"), ("ID1", "ID2"), ("I.S", "J.S"))
+# Each column that can hold the relatedness, best first, with what turns it into a kinship.
+VALUE_COLUMNS = {"KINSHIP": 1.0, "KIN": 1.0, "PROPIBD": 0.5}
+UK_BIOBANK = ["ID1", "ID2", "HETHET", "IBS0", "KINSHIP"]
+LARGEST_KINSHIP = 2**-0.5  # as far above that of twins as the degrees are apart
+RESCALE = "A table of pairs must hold kinships, with 0.25 for siblings; halve a GRM's values"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's columns, in upper case, and which of them matter."""
+
+    columns: list[str]
+    ids: tuple[str, str]
+    value: str
+
+    @classmethod
+    def of_header(cls, header: Lines) -> "Layout | None":
+        columns = re.findall(r'[^\s,"#]+', header.text[0].as_py().upper())
+        ids = next((pair for pair in ID_COLUMNS if set(pair) <= set(columns)), None)
+        if ids is None:
+            return None
+        value = next((name for name in VALUE_COLUMNS if name in columns), None)
+        where = f"{header.name}, line {header.numbers[0]}"
+        if value is None:
+            raise InputError(f"{where}: the header has no KINSHIP, kin or PropIBD column")
+        if repeated := [name for name in (*ids, value) if columns.count(name) > 1]:
+            raise InputError(f"{where}: the header has two {repeated[0]} columns")
+        return cls(columns, ids, value)
+
+    @property
+    def families(self) -> tuple[str, str] | None:
+        """KING's .kin has one FID for both people."""
+        return next(
+            (two for two in (("FID1", "FID2"), ("FID", "FID")) if set(two) <= set(self.columns)), None
+        )
+
+    @property
+    def description(self) -> str:
+        if self.columns == UK_BIOBANK:
+            return "UK Biobank's relatedness table"
+        if self.ids == ("I.S", "J.S"):
+            return "All of Us's relatedness table"
+        if self.value == "PROPIBD":
+            return "KING's table of IBD segments"
+        return "KING's kinship table" if "N_SNP" in self.columns else "a kinship table in PLINK 2's layout"
+
+    def column(self, fields: Fields, name: str) -> pa.Array:
+        return fields.column(self.columns.index(name))
+
+
+def _rows(location: str, layout: Layout) -> Iterator[Fields]:
+    """The rows under the header, a block at a time, since a table of all pairs is long."""
+    separator = None
+    for lines in Lines.in_blocks(location):
+        if separator is None:
+            if not len(lines := lines.without("##")):
+                continue
+            separator = next((mark for mark in "\t," if mark in lines.text[0].as_py()), WHITE_SPACE)
+            lines = lines[1:]
+        if not len(lines):
+            continue
+        fields = lines.split(separator)
+        if separator == "\t" and (fields.counts != len(layout.columns)).any():
+            fields = lines.split(WHITE_SPACE)
+        if len(odd := np.flatnonzero(fields.counts != len(layout.columns))):
+            cause = f"there are {fields.counts[odd[0]]} fields, but the header has {len(layout.columns)}"
+            raise fields.error(odd[0], cause)
+        yield fields
+
+
+def _kinships(fields: Fields, layout: Layout) -> Array:
+    column = layout.column(fields, layout.value)
+    values, is_text = parse_numbers(column, fields.error)
+    if is_text.any():
+        # C libraries print a NaN with its sign.
+        is_text &= ~pc.equal(pc.ascii_lower(column), "-nan").to_numpy(zero_copy_only=False)
+    if is_text.any():
+        row = int(is_text.argmax())
+        raise fields.error(row, f"the kinship must be a number, not {clip(column[row].as_py())}")
+    kinship: Array = values * VALUE_COLUMNS[layout.value]
+    return kinship
+
+
+def _read_pairs(location: str, layout: Layout) -> tuple[Samples, Array, Array, Array]:
+    """The people; each row's two people, (2, rows); its kinship; and its line."""
+    sides: list[list[pa.Array]] = [[], []]
+    kinships, lines = [np.empty(0)], [np.empty(0, np.int32)]
+    for fields in _rows(location, layout):
+        for side, names in enumerate(sides):
+            ids = layout.column(fields, layout.ids[side])
+            if layout.families:
+                ids = join_text(layout.column(fields, layout.families[side]), ids, "\n")
+            names.append(ids.dictionary_encode())
+        kinships.append(_kinships(fields, layout))
+        lines.append(fields.numbers.astype(np.int32))
+    blocks = sides[0] + sides[1] or [pa.array([], TEXT).dictionary_encode()]
+    encoded = pa.chunked_array(blocks).unify_dictionaries().combine_chunks()
+    people = Samples(location, encoded.dictionary)
+    if layout.families:
+        halves = pc.split_pattern(encoded.dictionary, "\n")
+        people = Samples(location, pc.list_element(halves, 1), pc.list_element(halves, 0))
+    return people, encoded.indices.to_numpy().reshape(2, -1), np.concatenate(kinships), np.concatenate(lines)
+
+
+def _check_scale(location: str, pairs: Array, kinship: Array, lines: Array) -> None:
+    """Refuse a table of twice the kinship, in which first-degree relatives would pass for twins."""
+    is_self = pairs[0] == pairs[1]
+    own = is_self & np.isfinite(kinship)
+    too_large = (kinship > LARGEST_KINSHIP) & ~is_self
+    if own.any() and np.median(kinship[own]) > LARGEST_KINSHIP:
+        too_large |= own & (kinship > LARGEST_KINSHIP)
+    if (impossible := too_large | (is_self & ((kinship <= 0) | (kinship > 1)))).any():
+        row = impossible.argmax()
+        whose = "a sample's kinship with itself" if is_self[row] else "the kinship"
+        remedy = f". {RESCALE}" if kinship[row] > 0 else ""
+        raise InputError(f"{location}, line {lines[row]}: {whose} is {kinship[row]:g}{remedy}")
+    twins = (kinship >= IDENTICAL) & ~is_self
+    if not twins.any():
+        return
+    size = pairs.max() + 1
+    graph = sparse.csr_array((np.ones(twins.sum()), tuple(pairs[:, twins])), (size, size))
+    graph = (graph + graph.T > 0).astype(float)
+    # Two twins of one person are each other's twins. Two parents of one person are not.
+    n_twins = graph.sum(axis=1)
+    is_between = (n_twins > 1) & ((graph @ graph).multiply(graph).sum(axis=1) == 0)
+    is_mostly_twins = 2 * twins.sum() > np.sum((kinship >= FIRST_DEGREE) & ~is_self)
+    if is_mostly_twins and is_between.sum() > 0.05 * np.count_nonzero(n_twins):
+        row = np.argmax(twins & is_between[pairs].any(axis=0))
+        raise InputError(
+            f"{location}, line {lines[row]}: a kinship of {kinship[row]:g} makes one sample identical to "
+            f"two that are not identical to each other. {RESCALE}"
+        )
+    if is_mostly_twins:
+        logger.warning(
+            f"Kinship: most close pairs in {location} are identical, as in a study of twins. "
+            f"If they are not, it is on the wrong scale. {RESCALE}"
+        )
+
+
+def _are_exact(kinship: Array) -> bool:
+    """Whether these are all fractions from a pedigree, printed to four places or in full."""
+    short = np.abs(kinship - np.round(kinship * 2**8) / 2**8) < 5.1e-5
+    full = np.abs(kinship - np.round(kinship * 2**14) / 2**14) < 1e-7
+    return bool(np.all((kinship >= 0) & (short | full)))
+
+
+def read_pair_table(location: str, layout: Layout, samples: Samples) -> Entries:
+    """Estimates below the third degree count as 0: most are noise, which would join everyone together."""
+    people, pairs, kinship, lines = _read_pairs(location, layout)
+    logger.info(f"Kinship: {location} is {layout.description}, with {len(kinship):,} pairs")
+    _check_scale(location, pairs, kinship, lines)
+    withdrawn = np.zeros(len(people), bool)
+    if layout.columns == UK_BIOBANK:
+        withdrawn = pc.match_substring_regex(people.iid, r"^-\d+$").to_numpy(zero_copy_only=False)
+    rows = (genotyped_rows(people, samples) if len(people) else np.empty(0)).astype(np.int32)[pairs]
+    usable = np.ones(len(kinship), bool)
+    for reason, left_out in {
+        "have a withdrawn participant's negative ID": withdrawn[pairs].any(axis=0),
+        "have a sample that is not genotyped": (rows < 0).any(axis=0),
+        "have no estimate": ~np.isfinite(kinship),
+    }.items():
+        if count := np.sum(usable & left_out):
+            logger.info(f"Kinship: {count:,} pairs of {location} are left out, as they {reason}")
+        usable &= ~left_out
+    rows, kinship, lines = rows[:, usable], kinship[usable], lines[usable]
+    kept = (kinship >= THIRD_DEGREE) | (rows[0] == rows[1])
+    if _are_exact(kinship[~kept]):
+        kept |= kinship > 0
+    elif count := np.sum(~kept):
+        logger.info(
+            f"Kinship: {count:,} pairs of {location} are taken as unrelated, as their estimates are "
+            f"below the third degree ({THIRD_DEGREE:.4f})"
+        )
+    return Entries(location, rows[0], rows[1], 2 * kinship, lines, kept)
