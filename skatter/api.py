@@ -1,8 +1,13 @@
-"""The Python API for whole cohorts. Options have the command line's names, with _ for -."""
+"""The Python API for whole cohorts. Options have the command line's names, with _ for -.
+
+The examples follow `import skatter`, in a folder that holds a cohort of 400 people: cohort.bed; pheno.tsv,
+with the columns ldl and age; sets.txt, with two genes, of which GENE1 raises ldl; and north.txt, which
+lists half of the people.
+"""
 
 import tempfile
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from skatter import commands
 from skatter.io.folder import Folder, Location
@@ -16,15 +21,18 @@ from skatter.options.scan import ScanOptions
 if TYPE_CHECKING:
     import pandas
     import xarray
+    from distributed import Client
+    from matplotlib.axes import Axes
 
 Names = str | Sequence[str] | None
 Files = Location | Sequence[Location] | None
 Tables: TypeAlias = "Location | pandas.DataFrame | Sequence[Location | pandas.DataFrame] | None"
+Genotypes: TypeAlias = "Location | xarray.Dataset | Sequence[Location | xarray.Dataset]"
 Numbers = float | str | Sequence[float | str] | None
 
 
 def import_genotypes(
-    genotypes: Any,
+    genotypes: Genotypes,
     out: Location,
     *,
     hard_calls: bool = False,
@@ -33,15 +41,62 @@ def import_genotypes(
     workers: int | None = None,
     scheduler: str | None = None,
     cluster: Location | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> "xarray.Dataset":
-    """Convert a genotype file, a list of them or an sgkit-style dataset to a store, and open it."""
+    """Convert genotypes to a store, once, for any number of scans. The same call again resumes.
+
+    Parameters
+    ----------
+    genotypes : path, xarray.Dataset, or a list of them
+        .bed, .pgen, .bgen, VCF, BCF or VCF Zarr files, or sgkit-style datasets, of the same samples.
+    out : path
+        The store: a folder, or an s3:// or gs:// address.
+    hard_calls : bool
+        Use genotype calls even where there are dosages.
+    sample : path or list of paths, optional
+        The samples of the BGEN files: one file for all, or one for each. By default, the .sample beside it.
+    overwrite : bool
+        Replace an earlier store in `out`.
+    workers, scheduler, cluster, client : optional
+        Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
+        a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.
+
+    Returns
+    -------
+    xarray.Dataset
+        The new store, as `open_genotypes` gives it.
+
+    Examples
+    --------
+    >>> store = skatter.import_genotypes("cohort.bed", "cohort.zarr")
+    >>> store.sizes["variants"], store.sizes["samples"]
+    (12, 400)
+    """
     commands.import_(genotypes, out, parse(ImportOptions, locals()), client)
     return open_genotypes(out)
 
 
 def open_genotypes(store: Location) -> "xarray.Dataset":
-    """A store's arrays, lazily, with `call_dosage` (variants x samples) decoded on demand."""
+    """Open a store as a lazy dataset. Each chunk is checked against its checksum when it is read.
+
+    Parameters
+    ----------
+    store : path
+        What `import_genotypes` or `skatter import` wrote.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store's arrays, under sgkit's names. `call_dosage`, of shape (variants, samples), counts the
+        ALT allele, has NaN for a missing call, and is decoded on demand.
+
+    Examples
+    --------
+    >>> _ = skatter.import_genotypes("cohort.bed", "cohort.zarr")
+    >>> dataset = skatter.open_genotypes("cohort.zarr")
+    >>> dataset.call_dosage[:2].values.shape
+    (2, 400)
+    """
     from skatter.io.store.dataset import as_dataset
     from skatter.io.store.store import Store
 
@@ -49,22 +104,49 @@ def open_genotypes(store: Location) -> "xarray.Dataset":
 
 
 def read_results(directory: Location) -> "pandas.DataFrame":
-    """The result table of a finished scan or meta-analysis."""
+    """Read the result table of a finished scan or meta-analysis.
+
+    Parameters
+    ----------
+    directory : path
+        The run folder.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table that `run_scan` or `run_meta` returned.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no run, or an unfinished one.
+
+    Examples
+    --------
+    >>> _ = skatter.run_scan("cohort.bed", pheno="pheno.tsv", traits="ldl", sets="sets.txt", out="run")
+    >>> skatter.read_results("run").query("p < 1e-6")["set"].unique().tolist()
+    ['GENE1']
+    """
     return as_dataframe(RunFolder(directory).results())
 
 
 def _results_of(
-    command: Callable[..., None], inputs: object, group: type[Group], given: dict[str, Any]
+    command: Callable[..., None],
+    inputs: object,
+    out: Location | None,
+    group: type[Group],
+    given: dict[str, object],
 ) -> "pandas.DataFrame":
+    """Run a command with the options `given`, in a temporary folder if there is no `out`."""
     with tempfile.TemporaryDirectory(prefix="skatter-", ignore_cleanup_errors=True) as scratch:
-        if given["out"] is None:
-            given |= {"out": scratch, "report": False}
-        command(inputs, given["out"], parse(group, given), given["client"])
-        return read_results(given["out"])
+        if out is None:
+            out, given = scratch, given | {"report": False}
+        command(inputs, out, parse(group, given), given["client"])
+        return read_results(out)
 
 
 def run_scan(
-    genotypes: Any,
+    genotypes: Genotypes,
     *,
     out: Location | None = None,
     pheno: Tables = None,
@@ -120,16 +202,119 @@ def run_scan(
     workers: int | None = None,
     scheduler: str | None = None,
     cluster: Location | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> "pandas.DataFrame":
-    """Test every set for association with every trait.
+    """Test every set of variants for association with every trait.
 
-    `genotypes` is a store, a genotype file or an xarray dataset, or a list of those. A dataframe of
-    traits or covariates has its samples in an IID column or its index. A dataframe of sets has the
-    columns set and variant, and may have label and weight. `client` is a `distributed.Client`.
-    Without `out`, nothing is kept. With it, the same call again resumes.
+    A list of names may be a sequence or a string with commas. Where an option takes a file, it also takes
+    a list of files. docs/commands.md has every default, and docs/inputs.md the formats.
+
+    Parameters
+    ----------
+    genotypes : path, xarray.Dataset, or a list of them
+        Stores, or anything that `import_genotypes` takes.
+    out : path, optional
+        The run folder. With it, the same call again resumes. Without it, nothing is kept.
+    pheno, covar : path or DataFrame, optional
+        The tables of traits and of covariates. A dataframe has its samples in an IID column or its index.
+        Without `pheno`, the trait is that of the .fam or .psam.
+    traits, covariates : names, optional
+        The columns to use; by default, all of `pheno` and all of `covar`. Covariates may be in either table.
+    categorical, id_column, missing, not_missing : optional
+        How to read the tables: covariates whose numbers are categories; the sample column; codes that mean
+        missing; and words, such as NA, that do not.
+    trait_type : {"auto", "binary", "quantitative"}
+        By default, each trait's values decide.
+    rank_normal : bool
+        Rank-normalise quantitative traits, before the covariates.
+    keep, remove : path, optional
+        Lists of samples to analyse, and to leave out.
+    sex, build : optional
+        For chromosome X: the column that gives sex, and the genome build (36, 37 or 38) that places the PARs.
+    loco : path, optional
+        REGENIE's step-1 _pred.list.
+    condition : path or names, optional
+        Variants to condition on.
+    sets, anno : path or DataFrame, optional
+        The sets, and the variants' labels. Either is enough. A dataframe has the columns set and variant,
+        and may have label and weight.
+    window, step : int, optional
+        Test sliding windows of this many bases instead, this far apart (by default, half a window).
+    masks, mask_labels : optional
+        The labels that each mask admits: REGENIE's file, or SAIGE's "lof,missense;lof".
+    max_maf : float, "singleton", or a list of them
+        Limits on the minor allele frequency. Each is crossed with each mask.
+    frequencies, flagged_singletons : optional
+        A file of external frequencies for those limits, and whether its third column marks singletons.
+    min_mac : float
+        Skip a mask with fewer minor alleles.
+    collapse_mac : float, optional
+        Merge the variants with at most this many minor alleles. By default 10 from 10,000 samples, else 0.
+    keep_sets, remove_sets, keep_variants, remove_variants, regions, remove_regions : path or names, optional
+        What to test, and what to leave out. Regions are a BED file, or such as "2,7:100-900".
+    keep_filtered : bool
+        Keep variants that failed FILTER.
+    hard_calls, sample : optional
+        For genotypes that are not yet a store; see `import_genotypes`.
+    tests : names
+        Test names, or "all". docs/tests.md describes each, and cites its paper.
+    weights : str or path, optional
+        "beta:A,B", "flat", "madsen-browning", "logistic:A,B", "anno:COLUMN" or a file. By default the set
+        file's weights, or else "beta:1,25".
+    rho : list of float, optional
+        The grid of SKAT-O [1]_, from 0 (SKAT) to 1 (burden).
+    calibration : {"auto", "asymptotic", "small-sample", "saddlepoint"}
+        How a binary trait's p-values are found. "auto" is small-sample [1]_ below 2,000 samples, and else
+        the saddlepoint.
+    bootstraps, seed : int
+        The number of the small-sample calibration's bootstrap phenotypes, and their seed.
+    rare_maf : float, optional
+        Where rare ends and common begins, in the tests that combine them. By default 1 / sqrt(2n).
+    kernel : {"linear", "ibs", "quadratic"}
+        The kernel of Chen's tests and of MiST.
+    mist_labels, mist_scores : optional
+        MiST's characteristics of variants: labels, and a table of numbers.
+    detail : path or names, optional
+        Sets that get per-variant and leave-one-out tables in `out`.
+    save_summaries : bool
+        Keep scores and covariances in `out`, for `run_meta`.
+    report, overwrite : bool
+        Write report.html in `out`; replace an earlier run there.
+    workers, scheduler, cluster, client : optional
+        Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
+        a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each trait, set, mask, MAF limit and test, in genome order. Where `p` is missing, `status`
+        says why. docs/results.md describes the columns.
+
+    Raises
+    ------
+    InputError
+        If an input or option is wrong, or `out` holds a different run.
+    RunError
+        If the machines fail. The same call again resumes.
+
+    References
+    ----------
+    .. [1] Lee et al. (2012). Optimal unified approach for rare-variant association testing with application
+       to small-sample case-control whole-exome sequencing studies. Am J Hum Genet 91, 224-237.
+
+    Examples
+    --------
+    >>> results = skatter.run_scan("cohort.bed", pheno="pheno.tsv", covariates="age", sets="sets.txt")
+    >>> results.assign(hit=results.p < 1e-6)[["trait", "set", "test", "n_variants", "hit"]]
+      trait    set    test  n_variants    hit
+    0   ldl  GENE1  burden           6   True
+    1   ldl  GENE1    skat           6   True
+    2   ldl  GENE1   skato           6   True
+    3   ldl  GENE2  burden           6  False
+    4   ldl  GENE2    skat           6  False
+    5   ldl  GENE2   skato           6  False
     """
-    return _results_of(commands.scan, genotypes, ScanOptions, dict(locals()))
+    return _results_of(commands.scan, genotypes, out, ScanOptions, dict(locals()))
 
 
 def run_meta(
@@ -149,10 +334,62 @@ def run_meta(
     workers: int | None = None,
     scheduler: str | None = None,
     cluster: Location | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> "pandas.DataFrame":
-    """Combine scans that were run with `save_summaries`, or MetaSKAT's .MInfo files."""
-    return _results_of(commands.meta, studies, MetaOptions, dict(locals()))
+    """Combine studies from their summary statistics, as in Lee et al. [1]_.
+
+    Parameters
+    ----------
+    studies : list of paths
+        Folders of scans that were run with `save_summaries`, their summaries folders, or MetaSKAT's
+        .MInfo files.
+    out : path, optional
+        The run folder. With it, the same call again resumes. Without it, nothing is kept.
+    traits : names, optional
+        The traits to combine; by default, all.
+    groups : names, optional
+        Each study's group. The het- tests let effects differ between groups; by default, between studies.
+    masks, mask_labels, max_maf, rho : optional
+        As in `run_scan`. The masks and limits need not be those of the studies' own scans.
+    tests : names, optional
+        Test names, or "all". By default burden, hom-skat, hom-skato, het-skat and het-skato.
+    weights : str
+        "beta:A,B", "flat", "madsen-browning", "logistic:A,B", or "given" for the studies' own.
+    report, overwrite : bool
+        Write report.html in `out`; replace an earlier run there.
+    workers, scheduler, cluster, client : optional
+        Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
+        a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each trait, set, mask, MAF limit and test. docs/meta-analysis.md describes the columns.
+
+    Raises
+    ------
+    InputError
+        If an input or option is wrong, or `out` holds a different run.
+    RunError
+        If the machines fail. The same call again resumes.
+
+    References
+    ----------
+    .. [1] Lee, Teslovich, Boehnke and Lin (2013). General framework for meta-analysis of rare variants in
+       sequencing association studies. Am J Hum Genet 93, 42-53.
+
+    Examples
+    --------
+    >>> inputs = {"pheno": "pheno.tsv", "traits": "ldl", "sets": "sets.txt", "save_summaries": True}
+    >>> _ = skatter.run_scan("cohort.bed", keep="north.txt", out="north", **inputs)
+    >>> _ = skatter.run_scan("cohort.bed", remove="north.txt", out="south", **inputs)
+    >>> results = skatter.run_meta(["north", "south"], tests="hom-skato")
+    >>> results.assign(hit=results.p < 1e-6)[["set", "n", "hit"]]
+         set    n    hit
+    0  GENE1  400   True
+    1  GENE2  400  False
+    """
+    return _results_of(commands.meta, studies, out, MetaOptions, dict(locals()))
 
 
 def plot(
@@ -162,12 +399,33 @@ def plot(
     trait: str | None = None,
     test: str | None = None,
     set: str | None = None,
-    ax: Any = None,
-) -> Any:
-    """Draw one of the report's plots, and return its matplotlib axes.
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw one of the report's plots.
 
-    `kind` is manhattan or qq; or, for one of a run folder's top sets, variants (of a scan) or
-    forest (of a meta-analysis). The defaults are those of the smallest p-value.
+    Parameters
+    ----------
+    results : path or DataFrame
+        A finished run's folder, or its result table.
+    kind : {"manhattan", "qq", "variants", "forest"}
+        The last two need a run folder, and show one of its top sets: each variant's own test after a scan,
+        or each study's effect after a meta-analysis.
+    trait, test, set : str, optional
+        What to show. The defaults are those of the smallest p-value.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> results = skatter.run_scan("cohort.bed", pheno="pheno.tsv", traits="ldl", sets="sets.txt")
+    >>> axes = skatter.plot(results, "manhattan", test="skato")
+    >>> axes.get_title()
+    'ldl: skato'
+    >>> axes.figure.savefig("manhattan.png")
     """
     from skatter.report.figures import draw
     from skatter.report.findings import one_chart

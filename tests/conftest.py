@@ -3,8 +3,6 @@ import os
 import shutil
 import subprocess
 
-os.environ.update(OPENBLAS_NUM_THREADS="1", MPLBACKEND="agg", AWS_EC2_METADATA_DISABLED="true")
-
 import pytest
 from distributed import Client
 from hypothesis import HealthCheck, settings
