@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Installing compiles nothing, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-minimum test-slurm lint clean
+.PHONY: demo test test-minimum test-slurm lint reference clean
 
 demo: .venv/installed
 	$(BIN)/skatter demo
@@ -26,6 +26,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Rewrites the manual's option tables from skatter/options.
+reference: .venv/installed
+	$(BIN)/python -m skatter.options.reference docs/commands.md
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "skatter needs Python 3.11 or later: make PYTHON=...")'
