@@ -2,7 +2,8 @@
 
 import logging
 import os
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import Annotated
 
 import typer
 
@@ -34,7 +35,7 @@ def _sizes(text: str) -> list[int]:
     return [int(as_number(item, "--samples", 10, 10**7)) for item in as_list(text) or [""]]
 
 
-def _print_table(rows: list[list[Any]]) -> None:
+def _print_table(rows: Sequence[Sequence[object]]) -> None:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows)]
     for row in rows:
         print("  ".join(str(cell).ljust(width) for cell, width in zip(row, widths)).rstrip())
@@ -53,7 +54,13 @@ def demo(
     study = Sampling(5000, cases=1000, prevalence=0.05)
     architecture = Architecture(causal=0.5, protective=0.1, effect=0.6)
     planted = simulate_cohort(
-        directory, [study], architecture, genes=genes, planted=4, overwrite=folder.exists(DEMO_MARK)
+        directory,
+        [study],
+        architecture,
+        genes=genes,
+        planted=4,
+        related=0.2,
+        overwrite=folder.exists(DEMO_MARK),
     )
     folder.touch(DEMO_MARK)
     bed, store, pheno, covar, anno, masks, out = (
@@ -109,6 +116,9 @@ def simulate(
     case_share: Annotated[
         float | None, option("Sample this share of cases.", default="people as they come")
     ] = None,
+    related: Annotated[
+        float, typer.Option(metavar="SHARE", help="The share of people who are in families.")
+    ] = 0.0,
     region_length: RegionLength = 3000,
     panel: PanelFile = None,
     kind: Annotated[str, typer.Option("--format", help="bed or vcf.")] = "bed",
@@ -131,6 +141,7 @@ def simulate(
         architecture,
         genes=genes,
         planted=planted,
+        related=related,
         region_length=region_length,
         panel=panel,
         kind=kind,

@@ -3,15 +3,15 @@
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location
+from skatter.simulate.families import Families
 from skatter.simulate.panel import Panel
-from skatter.simulate.traits import Architecture, People, Sampling, draw_people
+from skatter.simulate.traits import Architecture, People, Sampling, draw_study
 
 logger = logging.getLogger(__name__)
 
@@ -19,6 +19,9 @@ LABELS = ("pLoF", "missense", "synonymous")
 SHARES_IF_NEUTRAL, SHARES_IF_CAUSAL = (0.05, 0.6, 0.35), (0.3, 0.7, 0.0)
 LONGEST_PANEL, GENE_SPACING, CHROMOSOMES = 1_000_000, 1_000_000, 22
 FORMATS = ("bed", "vcf")
+KINSHIP = "kinship.kin0"
+
+FamRow = tuple[str, str, str, str]  # FID, IID, father and mother
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class SimulatedGene:
     def positions(self) -> Array:
         """Two variants of a panel may share a position; here they never do."""
         steps = np.arange(len(self.betas))
-        return self.start + np.maximum.accumulate(self.region.position - steps) + steps
+        positions: Array = self.start + np.maximum.accumulate(self.region.position - steps) + steps
+        return positions
 
     @property
     def ids(self) -> list[str]:
@@ -73,26 +77,26 @@ def _lay_out(
 
 
 def _variants(
-    genes: list[SimulatedGene], people: People, n: int, rng: np.random.Generator
+    genes: list[SimulatedGene], people: People, families: Families, rng: np.random.Generator
 ) -> Iterator[tuple[int, int, str, Array]]:
     causal = iter(people.pairs)
     for gene in genes:
         matrix = gene.region.genotypes(
-            next(causal) if gene.betas.any() else gene.region.random_pairs(n, rng)
+            next(causal) if gene.betas.any() else families.haplotype_pairs(gene.region, rng)
         ).tocsc()
         for column, (position, name) in enumerate(zip(gene.positions, gene.ids)):
             span = slice(*matrix.indptr[column : column + 2])
-            calls = np.zeros(n, np.uint8)
+            calls = np.zeros(families.n, np.uint8)
             calls[matrix.indices[span]] = matrix.data[span]
             yield gene.chrom, position, name, calls
 
 
-def _write_lines(folder: Folder, name: str, rows: Iterable[Iterable[Any]]) -> None:
+def _write_lines(folder: Folder, name: str, rows: Iterable[Iterable[object]]) -> None:
     folder.write(name, "".join("\t".join(map(str, row)) + "\n" for row in rows).encode())
 
 
 def _write_bed(
-    folder: Folder, stem: str, samples: list[str], variants: Iterator[tuple[int, int, str, Array]]
+    folder: Folder, stem: str, samples: list[FamRow], variants: Iterator[tuple[int, int, str, Array]]
 ) -> None:
     sites, codes = [], np.array([3, 2, 0], np.uint8)
     with folder.writing(f"{stem}.bed") as file:
@@ -102,17 +106,17 @@ def _write_bed(
             file.write((a | b << 2 | c << 4 | d << 6).tobytes())
             sites.append((chrom, name, 0, position, "G", "A"))
     _write_lines(folder, f"{stem}.bim", sites)
-    _write_lines(folder, f"{stem}.fam", ((name, name, 0, 0, 0, -9) for name in samples))
+    _write_lines(folder, f"{stem}.fam", ((*row, 0, -9) for row in samples))
 
 
 def _write_vcf(
-    folder: Folder, stem: str, samples: list[str], variants: Iterator[tuple[int, int, str, Array]]
+    folder: Folder, stem: str, samples: list[FamRow], variants: Iterator[tuple[int, int, str, Array]]
 ) -> None:
     header = [
         "##fileformat=VCFv4.2",
         *(f"##contig=<ID={chrom + 1}>" for chrom in range(CHROMOSOMES)),
         '##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">',
-        "\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *samples]),
+        "\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *(row[1] for row in samples)]),
     ]
     codes = np.array([b"\t0/0", b"\t0/1", b"\t1/1"])
     with folder.writing(f"{stem}.vcf") as file:
@@ -130,17 +134,23 @@ def simulate_cohort(
     *,
     genes: int,
     planted: int,
+    related: float = 0,
     region_length: int = 3000,
     panel: Location | None = None,
     kind: str = "bed",
     seed: int = 1,
     overwrite: bool = False,
 ) -> list[str]:
-    """Returns the planted genes. The studies share their variants and effects, and one trait table."""
+    """Returns the planted genes. The studies share their variants and effects, and one trait table.
+
+    `related` is the share of each study's people who are in families.
+    """
     folder = Folder(out)
     rng = np.random.default_rng(seed)
     if not 0 <= planted <= genes:
         raise InputError(f"--planted must be from 0 to the {genes:,} genes, not {planted}")
+    if not 0 <= related <= 1:
+        raise InputError(f"--related must be from 0 to 1, not {related:g}")
     if kind not in FORMATS:
         raise InputError(f"--format must be {' or '.join(FORMATS)}, not '{kind}'")
     stems = ["cohort"] if len(studies) == 1 else [f"study{k + 1}" for k in range(len(studies))]
@@ -150,6 +160,7 @@ def simulate_cohort(
         "anno.txt",
         "masks.txt",
         "truth.tsv",
+        *([KINSHIP] if related else []),
         *(f"{stem}.{end}" for stem in stems for end in ("bed", "bim", "fam", "vcf")),
     ]
     if not overwrite and (present := [name for name in names if folder.exists(name)]):
@@ -165,22 +176,29 @@ def simulate_cohort(
         rng,
     )
     causal = [gene for gene in laid_out if gene.betas.any()]
-    traits: list[tuple[Any, ...]] = [("FID", "IID", "qt", "bt")]
-    covariates: list[tuple[Any, ...]] = [("FID", "IID", "sex", "age")]
+    traits: list[tuple[object, ...]] = [("FID", "IID", "qt", "bt")]
+    covariates: list[tuple[object, ...]] = [("FID", "IID", "sex", "age")]
+    kinships: list[tuple[object, ...]] = [("#FID1", "IID1", "FID2", "IID2", "KINSHIP")]
     for stem, study in zip(stems, studies):
-        people = draw_people([(gene.region, gene.betas) for gene in causal], study, rng)
-        samples = [f"P{len(traits) + k:06}" for k in range(study.n)]
+        families = Families.draw(study.n, related, rng)
+        people = draw_study([(gene.region, gene.betas) for gene in causal], study, families, rng)
+        samples = families.fam_rows([f"P{len(traits) + k:06}" for k in range(study.n)])
+        kinships += [(*samples[i][:2], *samples[j][:2], f"{value:g}") for i, j, value in families.kinships()]
         (_write_bed if kind == "bed" else _write_vcf)(
-            folder, stem, samples, _variants(laid_out, people, study.n, rng)
+            folder, stem, samples, _variants(laid_out, people, families, rng)
         )
         traits += [
-            (name, name, f"{value:.5g}", int(case))
-            for name, value, case in zip(samples, people.quantitative, people.binary)
+            (*row[:2], f"{value:.5g}", int(case))
+            for row, value, case in zip(samples, people.quantitative, people.binary)
         ]
         covariates += [
-            (name, name, 1 + int(sex), f"{55 + 8 * age:.2f}")
-            for name, (sex, age) in zip(samples, people.covariates)
+            (*row[:2], 1 + int(sex), f"{55 + 8 * age:.2f}")
+            for row, (sex, age) in zip(samples, people.covariates)
         ]
+    if related:
+        _write_lines(folder, KINSHIP, kinships)
+    elif folder.exists(KINSHIP):
+        logger.warning(f"{folder}/{KINSHIP} is left from earlier, and does not describe these samples")
     _write_lines(folder, "pheno.tsv", traits)
     _write_lines(folder, "covar.tsv", covariates)
     _write_lines(

@@ -44,7 +44,7 @@ class Panel:
     position: Array
 
     def __len__(self) -> int:
-        return self.haplotypes.shape[0]
+        return int(self.haplotypes.shape[0])
 
     @classmethod
     def of_carriers(cls, size: int, carriers: list[Array], position: Any) -> "Panel":
@@ -122,7 +122,7 @@ class Panel:
 
     @cached_property
     def maf(self) -> Array:
-        return np.diff(self.haplotypes.indptr) / len(self)
+        return np.asarray(np.diff(self.haplotypes.indptr) / len(self))
 
     @cached_property
     def _by_haplotype(self) -> Any:

@@ -1,7 +1,7 @@
 """Traits under the papers' models."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -9,9 +9,11 @@ from scipy import optimize, special
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.simulate.families import Families
 from skatter.simulate.panel import Panel
 
 COVARIATE_EFFECT = 0.5
+HERITABILITY = 0.5  # of what the covariates and the causal variants leave
 LARGEST_BATCH = 1_000_000
 
 
@@ -75,9 +77,10 @@ def intercept_for(prevalence: float, n_covariates: int) -> float:
     spread = COVARIATE_EFFECT * (
         np.sqrt(max(n_covariates - 1, 0)) * nodes + np.array([[0], [min(n_covariates, 1)]])
     )
-    return optimize.brentq(
+    intercept: float = optimize.brentq(
         lambda at: special.expit(at + spread).mean(axis=0) @ weights / weights.sum() - prevalence, -30, 30
     )
+    return intercept
 
 
 def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: np.random.Generator) -> People:
@@ -113,4 +116,48 @@ def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: n
     predictor, case, covariates, *pairs = (np.concatenate(column)[order] for column in zip(*batches))
     return People(
         [own.T for own in pairs], covariates, predictor + rng.standard_normal(sampling.n), case.astype(float)
+    )
+
+
+def _draw_relatives(
+    genes: Sequence[tuple[Panel, Array]], sampling: Sampling, families: Families, rng: np.random.Generator
+) -> People:
+    """Each alone follows the model of `draw_people`, but their residuals are correlated."""
+    n = families.n_related
+    pairs = [families.haplotype_pairs(region, rng)[:, :n] for region, _ in genes]
+    covariates = rng.standard_normal((n, sampling.n_covariates))
+    covariates[:, :1] = covariates[:, :1] > 0
+    for sex, parents in enumerate(families.parents):  # the first covariate is written as the sex
+        covariates[parents[(parents >= 0) & (parents < n)], :1] = sex
+    predictor = COVARIATE_EFFECT * covariates.sum(axis=1) + sum(
+        (region.haplotypes @ betas)[own].sum(axis=0) for (region, betas), own in zip(genes, pairs)
+    )
+    risk = special.expit(intercept_for(sampling.prevalence, sampling.n_covariates) + predictor)
+    case = special.ndtr(families.residuals(HERITABILITY, rng)[:n]) < risk
+    return People(
+        pairs, covariates, predictor + families.residuals(HERITABILITY, rng)[:n], case.astype(float)
+    )
+
+
+def draw_study(
+    genes: Sequence[tuple[Panel, Array]], sampling: Sampling, families: Families, rng: np.random.Generator
+) -> People:
+    """Families are taken as they come, and the unrelated people make up the number of cases."""
+    if not families.n_related:
+        return draw_people(genes, sampling, rng)
+    related = _draw_relatives(genes, sampling, families, rng)
+    n = sampling.n - families.n_related
+    cases = None if sampling.cases is None else sampling.cases - int(related.binary.sum())
+    if cases is not None and not 0 < cases < n:
+        raise InputError(
+            f"families come as they are, and {related.binary.sum():,.0f} of their {families.n_related:,} "
+            f"members are cases, so the other {n:,} samples cannot make up --case-share. "
+            "Lower --related, or bring --prevalence nearer to --case-share"
+        )
+    others = draw_people(genes, replace(sampling, n=n, cases=cases), rng)
+    return People(
+        [np.hstack(both) for both in zip(related.pairs, others.pairs)],
+        np.vstack([related.covariates, others.covariates]),
+        np.append(related.quantitative, others.quantitative),
+        np.append(related.binary, others.binary),
     )
