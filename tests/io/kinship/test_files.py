@@ -10,6 +10,7 @@ from skatter.io.readers.plink import read_plink_samples
 from skatter.io.samples import Samples
 from skatter.io.text import decoding
 from skatter.io.text.lines import TEXT
+from tests.cohorts import DATA
 
 
 def people(iid, fid=None):
@@ -185,8 +186,8 @@ def test_plink2s_own_table(cohort, tool):
     assert found.nnz > 400 and found.data.min() >= 0.088
 
 
-def test_the_shared_families_agree_in_four_formats(shared):
-    folder = shared / "families"
+def test_the_reference_families_agree_in_four_formats():
+    folder = DATA / "families"
     samples = read_plink_samples(str(folder / "cohort.fam"))
     names = ("kinship.kin0", "kinship", "kinship.mtx", "cohort.fam")
     table, gcta, saige, pedigree = (read_kinship([str(folder / name)], samples) for name in names)
