@@ -6,8 +6,12 @@ from pathlib import Path
 import numpy as np
 
 import skatter
+from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
+from skatter.kinship.run import write_kinship
+from skatter.options.declaration import parse
+from skatter.options.kinship import KinshipOptions
 from skatter.simulate.cohort import simulate_cohort
 from skatter.simulate.traits import Architecture, Sampling
 
@@ -25,6 +29,10 @@ with tempfile.TemporaryDirectory() as scratch:
     for study, calibration in (("study1", "small-sample"), ("study2", "saddlepoint")):
         skatter.run_scan(folder / f"{study}.bed", calibration=calibration, out=folder / study, **inputs)
     skatter.run_meta([folder / "study1", folder / "study2"], tests="all")
+
+    options = parse(KinshipOptions, {})
+    with Pool(options.where) as pool:
+        write_kinship([folder / "study1.bed"], folder / "relatives.kin0", options, pool)
 
     # A store of dosages holds floats, which need their own compiled form.
     dataset = skatter.import_genotypes(folder / "study1.bed", folder / "calls.zarr")

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from skatter.cli import analyse, planning
+from skatter.cli import analyse, kinship, planning
 from skatter.cli.parameters import StrictCommand
 from skatter.errors import InputError, RunError
 from skatter.version import __version__
@@ -21,6 +21,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 app.command("demo", cls=StrictCommand)(planning.demo)
 app.command("import", cls=StrictCommand)(analyse.import_)
 for command in (
+    kinship.kinship,
     analyse.scan,
     analyse.status,
     analyse.meta,

@@ -1,0 +1,1 @@
+"""Finding relatives from genotypes: rare variants nominate pairs, and common variants measure them."""

@@ -1,0 +1,30 @@
+"""The options of `kinship`."""
+
+from dataclasses import dataclass
+
+from skatter.options.common import ClusterOptions, GenotypeOptions, OverwriteOptions
+from skatter.options.declaration import option
+from skatter.options.values import number, whole_number
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    PANEL = "Relatives"
+
+    min_kinship: float | None = option(
+        number("X", 0.01, 0.5),
+        None,
+        "List every measured pair that reaches this kinship, even by chance.",
+        "0.0442, raised to keep chance pairs out",
+    )
+    max_variants: int = option(
+        whole_number("N", 100, 10**7), 100_000, "Measure kinship at no more than this many common variants."
+    )
+
+
+@dataclass(frozen=True)
+class KinshipOptions:
+    search: SearchOptions
+    genotypes: GenotypeOptions
+    output: OverwriteOptions
+    where: ClusterOptions
