@@ -3,7 +3,7 @@
 The names here are the public API. The subpackages are internal, and may change.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from skatter.errors import InputError, RunError
 from skatter.version import __version__ as __version__
@@ -27,7 +27,7 @@ __all__ = [
 _HOMES = {"associate": "matrix", "fit_null": "matrix"}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """Import on first use, so that `skatter --help` and workers start quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'skatter' has no attribute {name!r}")

@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 from skatter.kernel_cache import KernelCache
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def kernel(function: Function) -> Function:
@@ -20,7 +20,7 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator, unused-ignore]
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """In a kernel, `prefetch(array, index)` asks for a cache line that will soon be read."""
 

@@ -14,9 +14,11 @@ from skatter.io.readers.base import Reader
 from skatter.io.runs.request import digest
 from skatter.io.samples import Samples
 from skatter.io.store import chunks
+from skatter.io.store.metadata import SourceFile
+from skatter.io.store.packing import pack
 from skatter.io.store.segments import convert_partition, finished_segments
 from skatter.io.store.store import Store, is_store
-from skatter.io.store.writer import ARRAYS, StoreWriter, pack
+from skatter.io.store.writer import ARRAYS, StoreWriter
 from skatter.options.values import is_url
 
 logger = logging.getLogger(__name__)
@@ -54,7 +56,7 @@ def _earlier_sources(folder: Folder) -> list[str] | None:
     if store := Store.finished(folder):
         return [source["fingerprint"] for source in store.attributes["sources"]]
     try:
-        return json.loads(folder.read(f"{chunks.IMPORTING}/{SOURCES}"))
+        return list(json.loads(folder.read(f"{chunks.IMPORTING}/{SOURCES}")))
     except (FileNotFoundError, ValueError):
         return None
 
@@ -108,7 +110,7 @@ def _convert(
     writer = StoreWriter(folder, [segment for _, segment in segments])
     packings = writer.packings()
     pool.run("Packing", pack, [(folder, packing) for packing in packings], seconds)
-    sources = [
+    sources: list[SourceFile] = [
         {
             "name": os.path.basename(reader.path),
             "fingerprint": mark,

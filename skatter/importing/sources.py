@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
 from skatter.importing.run import REIMPORT, import_store, source_fingerprint
 from skatter.io.catalog import Catalog
-from skatter.io.folder import Folder
+from skatter.io.folder import Folder, Location
 from skatter.io.readers.base import Reader
+from skatter.io.readers.dataset import is_dataset
 from skatter.io.readers.registry import readers_for
 from skatter.io.runs.request import digest
 from skatter.io.samples import Samples
@@ -59,14 +60,15 @@ class Source:
         return Catalog.join(parts)
 
 
-def _as_store(item: Any) -> Store | None:
-    if hasattr(item, "data_vars") and (item := unchanged_source(item)) is None:
+def _as_store(item: object) -> Store | None:
+    location = unchanged_source(item) if is_dataset(item) else cast(Location, item)
+    if location is None:
         return None
-    folder = Folder(item)
+    folder = Folder(location)
     return Store(folder) if (folder.remote or os.path.isdir(folder.location)) and is_store(folder) else None
 
 
-def open_sources(genotypes: Sequence[Any], options: GenotypeOptions) -> list[Source]:
+def open_sources(genotypes: Sequence[object], options: GenotypeOptions) -> list[Source]:
     if not genotypes:
         raise InputError("no genotypes were given")
     stores = [_as_store(item) for item in genotypes]

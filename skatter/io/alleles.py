@@ -26,7 +26,8 @@ def trimmed(position: int, ref: str, alt: str) -> tuple[int, str, str]:
 
 
 def may_be_padded(ref: pa.Array, alt: pa.Array) -> Array:
-    return np.minimum(pc.binary_length(ref).to_numpy(), pc.binary_length(alt).to_numpy()) > 1
+    shorter: Array = np.minimum(pc.binary_length(ref).to_numpy(), pc.binary_length(alt).to_numpy())
+    return shorter > 1
 
 
 def all_trimmed(position: Array, ref: pa.Array, alt: pa.Array) -> tuple[Array, pa.Array, pa.Array]:

@@ -130,7 +130,7 @@ class Catalog:
         return np.array([place[chromosome(contig)] for contig in self.contigs], np.int32)[self.contig]
 
     def haploid_in_males(self, bounds: tuple[int, int]) -> Array:
-        on_x = np.array([may_be_haploid(contig) for contig in self.contigs])[self.contig]
+        on_x: Array = np.array([may_be_haploid(contig) for contig in self.contigs])[self.contig]
         return on_x & (self.position > bounds[0]) & (self.position < bounds[1])
 
     def haploid_in_everyone(self) -> Array:

@@ -11,10 +11,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 from skatter.errors import InputError, RunError
 from skatter.options.values import is_url
+
+if TYPE_CHECKING:
+    import fsspec
+    from _typeshed import ReadableBuffer
 
 Location = str | os.PathLike[str]
 PARTIAL = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
@@ -43,7 +47,7 @@ class Folder:
         return child
 
     @cached_property
-    def _fs(self) -> Any:
+    def _fs(self) -> "fsspec.AbstractFileSystem":
         import fsspec
 
         scheme = self.location.partition("://")[0]
@@ -121,7 +125,7 @@ class Folder:
             finally:
                 partial.unlink(missing_ok=True)
 
-    def write(self, name: str, data: Any) -> None:
+    def write(self, name: str, data: "ReadableBuffer") -> None:
         with self.writing(name) as file:
             file.write(data)
 

@@ -9,7 +9,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any
+from typing import TypedDict, cast
 
 from skatter.errors import InputError, RunError
 from skatter.io.folder import Folder
@@ -17,6 +17,15 @@ from skatter.io.folder import Folder
 LOCK, LEASE = ".lock", ".lease"
 BEAT_SECONDS, STALE_BEATS = 2.0, 10
 LONG_DEAD_SECONDS = 24 * 3600
+
+
+class Lease(TypedDict):
+    """The contents of a folder's .lease: who writes there, and when they last said so."""
+
+    machine: str
+    pid: int
+    token: str
+    time: float
 
 
 def _busy(folder: Folder) -> InputError:
@@ -67,14 +76,16 @@ def is_locked(folder: Folder) -> bool:
                 if error.errno in (errno.EAGAIN, errno.EACCES):
                     return True
     lease = _read_lease(folder)
-    return bool(lease) and not _known_dead(lease) and time.time() - lease["time"] < BEAT_SECONDS * STALE_BEATS
+    if not lease or _known_dead(lease):
+        return False
+    return time.time() - lease["time"] < BEAT_SECONDS * STALE_BEATS
 
 
-def _read_lease(folder: Folder) -> dict[str, Any]:
+def _read_lease(folder: Folder) -> Lease | None:
     try:
-        return json.loads(folder.read(LEASE))
+        return cast(Lease, json.loads(folder.read(LEASE))) or None
     except (FileNotFoundError, ValueError):
-        return {}
+        return None
 
 
 def _machine() -> str:
@@ -83,18 +94,18 @@ def _machine() -> str:
     return f"{socket.gethostname()} {namespace}"
 
 
-def _known_dead(lease: dict[str, Any]) -> bool:
+def _known_dead(lease: Lease) -> bool:
     import psutil
 
     try:
-        return (
+        return bool(
             lease["machine"] == _machine() and psutil.Process(lease["pid"]).status() == psutil.STATUS_ZOMBIE
         )
     except psutil.NoSuchProcess:
         return True
 
 
-def _wait_out(folder: Folder, held: dict[str, Any]) -> None:
+def _wait_out(folder: Folder, held: Lease) -> None:
     """Watch for a heartbeat, since clocks may disagree by minutes."""
     if time.time() - held["time"] < LONG_DEAD_SECONDS:
         for _ in range(STALE_BEATS):
@@ -136,7 +147,7 @@ def _leased(folder: Folder, alone_on_machine: bool = False) -> Iterator[None]:
             _wait_out(folder, held)
         folder.write(LEASE, lease())
         time.sleep(BEAT_SECONDS / 4)  # of two runs that start together, the later write wins
-        if _read_lease(folder).get("token") != mine["token"]:
+        if not (held := _read_lease(folder)) or held.get("token") != mine["token"]:
             raise _busy(folder)
     thread = threading.Thread(target=keep_renewing, daemon=True)
     thread.start()

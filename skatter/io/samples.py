@@ -18,7 +18,7 @@ def join_text(left: pa.Array, right: pa.Array, glue: str) -> pa.Array:
 
 def positions_in(wanted: pa.Array, known: pa.Array) -> Array:
     """Where each wanted value first stands among the known, or -1."""
-    return pc.index_in(wanted, value_set=known).fill_null(-1).to_numpy().astype(np.int64)
+    return np.array(pc.index_in(wanted, value_set=known).fill_null(-1).to_numpy(), np.int64)
 
 
 @dataclass(frozen=True)
@@ -96,4 +96,4 @@ class Samples:
                 raise InputError(f"{samples.source}: {cause}")
         rows = np.full(len(codes), -1)
         rows[found] = np.arange(len(found))
-        return rows[own]
+        return np.asarray(rows[own])

@@ -1,12 +1,16 @@
 """What each plot shows, apart from how it is drawn."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from skatter.arrays import Array
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 BLUE, PALE_BLUE, ORANGE, GREEN, GREY, PALE_GREY = (
     "#1f5fa8",
@@ -48,7 +52,7 @@ class Chart:
     wide: bool = True
 
 
-def _line(x: Any, y: Any, colour: str, shape: str = "line", label: str = "") -> Layer:
+def _line(x: ArrayLike, y: ArrayLike, colour: str, shape: str = "line", label: str = "") -> Layer:
     return Layer(shape, np.array(x, float), np.array(y, float), colour, label, 1.2)
 
 
@@ -69,7 +73,7 @@ def bonferroni(count: int) -> float:
 
 
 def manhattan(
-    title: str, chroms: list[str], chrom: Array, position: Array, strengths: Array, sets: Any
+    title: str, chroms: list[str], chrom: Array, position: Array, strengths: Array, sets: "pa.ChunkedArray"
 ) -> Chart:
     """`chrom` indexes `chroms`, which are in genome order. `sets` gives a row's name."""
     x, ticks, start = np.zeros(len(chrom)), {}, 0.0

@@ -1,10 +1,13 @@
 """Charts as matplotlib axes and image files."""
 
 import io
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from skatter.errors import InputError
 from skatter.report.charts import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMATS = ("png", "svg", "pdf")
 RASTER_FROM = 5000
@@ -15,13 +18,13 @@ def _size(chart: Chart) -> tuple[float, float]:
     return 8 if chart.wide else 4.5, max(4, 0.25 * len(chart.y_ticks or ()))
 
 
-def draw(chart: Chart, ax: Any = None) -> Any:
+def draw(chart: Chart, ax: "Axes | None" = None) -> "Axes":
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.figure(figsize=_size(chart), layout="constrained").add_subplot()
     for layer in chart.layers:
-        style = {"color": layer.colour, "label": layer.label or None}
+        style: dict[str, Any] = {"color": layer.colour, "label": layer.label or None}
         if layer.shape == "points":
             ax.plot(
                 layer.x,

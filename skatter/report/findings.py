@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,11 @@ from skatter.io.runs.results import read_table
 from skatter.io.runs.run_folder import RunFolder
 from skatter.report import charts
 from skatter.report.charts import Chart
+
+if TYPE_CHECKING:
+    import pandas
+
+    from skatter.io.folder import Location
 
 COLUMNS = [
     "trait",
@@ -51,7 +56,7 @@ class Panel:
 
     @property
     def strengths(self) -> Array:
-        return self.rows["mlog10p"].to_numpy()
+        return np.asarray(self.rows["mlog10p"].to_numpy())
 
     def manhattan(self) -> Chart:
         labels = pc.cast(self.rows["chrom"], pa.string()).fill_null("?").combine_chunks().dictionary_encode()
@@ -120,7 +125,9 @@ def top_set_charts(run: RunFolder, results: pa.Table) -> dict[tuple[str, str], C
     return found
 
 
-def one_chart(results: Any, kind: str, trait: str | None, test: str | None, name: str | None) -> Chart:
+def one_chart(
+    results: "Location | pandas.DataFrame", kind: str, trait: str | None, test: str | None, name: str | None
+) -> Chart:
     run = None if hasattr(results, "reset_index") else RunFolder(results)
     if kind not in ("manhattan", "qq", *(("variants", "forest") if run else ())):
         raise InputError(

@@ -1,7 +1,6 @@
 """Charts as small inline SVG. Hundreds of matplotlib figures would take longer than the scan."""
 
 from html import escape
-from typing import Any
 
 import numpy as np
 
@@ -62,11 +61,11 @@ def as_svg(chart: Chart) -> str:
     left = 12 + 16 * bool(chart.y_label) + CHARACTER * max(map(len, y_ticks.values()))
     base = height - BOTTOM
 
-    def across(x: Array | float) -> Any:
-        return np.interp(x, chart.x_range, (left, width - RIGHT))
+    def across(x: Array | float) -> Array:
+        return np.asarray(np.interp(x, chart.x_range, (left, width - RIGHT)))
 
-    def down(y: Array | float) -> Any:
-        return np.interp(y, chart.y_range, (base, TOP))
+    def down(y: Array | float) -> Array:
+        return np.asarray(np.interp(y, chart.y_range, (base, TOP)))
 
     parts = [_layer(layer, across(layer.x), down(layer.y)) for layer in chart.layers if len(layer.x)]
     parts.append(f'<path d="M{left} {TOP}V{base}H{width - RIGHT}" fill="none" stroke="#555"/>')

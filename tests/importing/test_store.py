@@ -113,5 +113,5 @@ def test_a_later_format_is_refused(store):
 
 def test_a_chunk_always_gets_the_same_checksum(tmp_path):
     values = np.random.default_rng(0).integers(0, 10_000, 1 << 19)
-    array = chunks.describe(["variants"], values.shape, values.dtype)[".zarray"]
+    array = chunks.layout_for(values.shape, values.dtype)
     assert len({chunks.write_chunk(Folder(tmp_path), "position", array, 0, values) for _ in range(10)}) == 1

@@ -2,10 +2,19 @@
 
 from collections.abc import Iterable
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from skatter.errors import InputError
 from skatter.io.folder import Location, opened
+
+if TYPE_CHECKING:
+    from distributed.deploy import Cluster
+
+# A mapping from the YAML parser. Whoever reads a key checks its value.
+Settings = dict[str, Any]
+# A started cluster: what a Dask client connects to, and the client's options.
+Connection: TypeAlias = "tuple[Cluster | str, dict[str, object]]"
 
 
 def read_yaml(location: Location) -> list[Any]:
@@ -23,7 +32,7 @@ def read_yaml(location: Location) -> list[Any]:
 
 
 def check_keys(
-    settings: Any, place: str, *, required: Iterable[str] = (), optional: Iterable[str] = ()
+    settings: object, place: str, *, required: Iterable[str] = (), optional: Iterable[str] = ()
 ) -> None:
     known = [*required, *optional]
     if not isinstance(settings, dict):
@@ -34,7 +43,7 @@ def check_keys(
         raise InputError(f"{place}: the setting '{absent[0]}' is required")
 
 
-def require_extra(module: str, extra: str) -> Any:
+def require_extra(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:

@@ -7,10 +7,13 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
-from skatter.engine.cluster.file import check_keys, read_yaml, require_extra
+from skatter.engine.cluster.file import Connection, Settings, check_keys, read_yaml, require_extra
 from skatter.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from kr8s.objects import APIObject
 
 logger = logging.getLogger(__name__)
 
@@ -19,7 +22,7 @@ KINDS = ("DaskCluster", "DaskAutoscaler")
 
 
 class Kubernetes:
-    def __init__(self, name: str, settings: dict[str, Any]) -> None:
+    def __init__(self, name: str, settings: Settings) -> None:
         check_keys(
             settings,
             name,
@@ -46,13 +49,13 @@ class Kubernetes:
         if absent := [path for path in self.tls.values() if not os.path.isfile(path)]:
             raise InputError(f"{name}, tls: there is no file {absent[0]}")
 
-    def _beside(self, path: Any) -> str:
+    def _beside(self, path: object) -> str:
         return os.path.join(os.path.dirname(self.name), os.path.expanduser(str(path)))
 
     def _create(self, created: ExitStack) -> str:
         """Returns the namespace. An object that is already there, as after a killed run, is used and left."""
         api = self.kr8s.api()
-        namespace = self.settings.get("namespace") or api.namespace
+        namespace: str = self.settings.get("namespace") or api.namespace
         for manifest in self.manifests:
             resource = self.kr8s.objects.new_class(manifest["kind"], GROUP)(
                 manifest, namespace=namespace, api=api
@@ -67,7 +70,7 @@ class Kubernetes:
         return namespace
 
     @contextmanager
-    def started(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+    def started(self) -> Iterator[Connection]:
         from distributed import Security
 
         with ExitStack() as created:
@@ -94,7 +97,7 @@ class Kubernetes:
         """The operator restarts pods for as long as it takes."""
 
 
-def _delete(resource: Any) -> None:
+def _delete(resource: "APIObject") -> None:
     with suppress(Exception):
         resource.delete()
         return

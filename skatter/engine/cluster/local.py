@@ -7,12 +7,15 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.machinery import ModuleSpec
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distributed import LocalCluster
 
 LOOPBACK = "127.0.0.1"
 
 
-def dask_setup(_: Any) -> None:
+def dask_setup(_: object) -> None:
     """Dask runs this in each worker process. Ctrl-C reaches them too, but the command stops them."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
@@ -44,7 +47,7 @@ def dask_logs_kept_apart() -> Iterator[None]:
 
 
 @contextmanager
-def local_cluster(processes: int) -> Iterator[Any]:
+def local_cluster(processes: int) -> Iterator["LocalCluster"]:
     """With no processes, the one worker is a thread here, which saves importing everything twice."""
     from distributed import LocalCluster
     from distributed.system import MEMORY_LIMIT

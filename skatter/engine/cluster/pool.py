@@ -3,12 +3,17 @@
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING
 
 from skatter.engine.cluster.local import local_cluster
+from skatter.engine.cluster.task import Result
 from skatter.errors import InputError, RunError
 from skatter.options.common import ClusterOptions
 from skatter.options.declaration import values_of
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed.deploy import Cluster
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +39,7 @@ QUIET_DASK = {
 class Pool(ExitStack):
     """The cluster starts only when there is work for it, and stops with the pool."""
 
-    def __init__(self, where: ClusterOptions, client: Any = None) -> None:
+    def __init__(self, where: ClusterOptions, client: "Client | None" = None) -> None:
         super().__init__()
         given = values_of(where) | {"client": client}
         if len(chosen := [name for name, value in given.items() if value is not None]) > 1:
@@ -45,7 +50,7 @@ class Pool(ExitStack):
             from skatter.engine.cluster.remote import read_cluster_file
 
             self._remote = read_cluster_file(where.cluster)
-        self._thread_client: Any = None
+        self._thread_client: Client | None = None
 
     def __enter__(self) -> "Pool":
         import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
@@ -54,7 +59,7 @@ class Pool(ExitStack):
         self.enter_context(threadpool_limits(1))
         return self
 
-    def _connect(self, target: Any, **options: Any) -> Any:
+    def _connect(self, target: "Cluster | str", **options: object) -> "Client":
         from distributed import Client
 
         try:
@@ -64,7 +69,7 @@ class Pool(ExitStack):
                 f"cannot connect to the scheduler at {self._scheduler or target}: {error}"
             ) from None
 
-    def start(self, seconds: float) -> Any:
+    def start(self, seconds: float) -> "Client":
         """A client fit for about this much work."""
         if self._client is not None:
             return self._client
@@ -94,10 +99,10 @@ class Pool(ExitStack):
     def run(
         self,
         label: str | None,
-        function: Callable[..., Any],
-        tasks: Sequence[tuple[Any, ...]],
+        function: Callable[..., Result],
+        tasks: Sequence[tuple[object, ...]],
         seconds: float,
-    ) -> list[Any]:
+    ) -> list[Result]:
         """Each task's result. A task may run more than once, so it must be safe to repeat."""
         from skatter.engine.cluster.supervisor import Supervisor
 

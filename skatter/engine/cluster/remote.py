@@ -1,9 +1,9 @@
 """Which kind of cluster a --cluster file describes."""
 
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Protocol
 
-from skatter.engine.cluster.file import read_yaml
+from skatter.engine.cluster.file import Connection, read_yaml
 from skatter.engine.cluster.kubernetes import Kubernetes
 from skatter.engine.cluster.slurm import Slurm
 from skatter.errors import InputError
@@ -11,7 +11,7 @@ from skatter.io.folder import Location
 
 
 class RemoteCluster(Protocol):
-    def started(self) -> AbstractContextManager[tuple[Any, dict[str, Any]]]:
+    def started(self) -> AbstractContextManager[Connection]:
         """Gives what to connect a client to, and the client's options."""
 
     def check(self) -> None:
@@ -19,7 +19,6 @@ class RemoteCluster(Protocol):
 
 
 def read_cluster_file(location: Location) -> RemoteCluster:
-
     documents = read_yaml(location)
     kind = documents[0].get("kind") if len(documents) == 1 and isinstance(documents[0], dict) else None
     if kind not in ("slurm", "kubernetes"):

@@ -14,11 +14,15 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-from skatter.engine.cluster.file import check_keys, require_extra
+from skatter.engine.cluster.file import Connection, Settings, check_keys, require_extra
 from skatter.engine.cluster.local import LOOPBACK, dask_logs_kept_apart
 from skatter.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +31,7 @@ ONE_BLAS_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREA
 SET_HERE = ("self", "scheduler", "name", "security", "protocol", "config_name", "base_class_kwargs")
 
 
-def walltime_seconds(walltime: Any, place: str) -> int:
+def walltime_seconds(walltime: object, place: str) -> int:
     # Unquoted, YAML reads 2:00:00 as a number, which SLURM would take for minutes.
     match = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", walltime) if isinstance(walltime, str) else None
     if not match:
@@ -35,7 +39,7 @@ def walltime_seconds(walltime: Any, place: str) -> int:
     return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1)))
 
 
-def _jobqueue() -> Any:
+def _jobqueue() -> ModuleType:
     """Importing it replaces the SIGINT handler with one that exits with status 0."""
     handler = signal.getsignal(signal.SIGINT)
     module = require_extra("dask_jobqueue", "slurm")
@@ -44,7 +48,7 @@ def _jobqueue() -> Any:
     return module
 
 
-def _log_of(job: Any) -> str:
+def _log_of(job: "SLURMJob") -> str:
     path = f"slurm-{job.job_id}.out"
     if job.log_directory:
         path = f"{job.log_directory}/{job.job_name}-{job.job_id}.err"
@@ -56,7 +60,7 @@ def _log_of(job: Any) -> str:
 
 
 class Slurm:
-    def __init__(self, name: str, settings: dict[str, Any]) -> None:
+    def __init__(self, name: str, settings: Settings) -> None:
         check_keys(
             settings,
             name,
@@ -85,11 +89,11 @@ class Slurm:
             settings.get("scheduler", {}), f"{name}, scheduler", optional=("host", "port", "interface")
         )
         self.seconds = walltime_seconds(settings["job"]["walltime"], name)
-        self._cluster: Any = None
+        self._cluster: SLURMCluster | None = None
         self._joined: set[str] = set()
         self._checked = time.monotonic()
 
-    def job_options(self) -> dict[str, Any]:
+    def job_options(self) -> Settings:
         """One single-threaded worker for each core. Each retires between 80% and 90% of the walltime."""
         job = {"cores": 1, "job_name": "skatter", "death_timeout": 120, **self.settings["job"]}
         lifetime = [
@@ -111,7 +115,7 @@ class Slurm:
         }
 
     @contextmanager
-    def started(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+    def started(self) -> Iterator[Connection]:
         if not shutil.which("sbatch"):
             raise InputError(
                 f"{self.name} describes a SLURM cluster, but sbatch is not on this machine's PATH"
@@ -151,7 +155,7 @@ class Slurm:
     def _job_class(self, key_folder: str) -> type:
         """dask-jobqueue writes the paths of keys and logs into its script unquoted."""
 
-        class QuotingJob(self.jobqueue.slurm.SLURMJob):  # type: ignore[name-defined]
+        class QuotingJob(self.jobqueue.slurm.SLURMJob):  # type: ignore[name-defined, misc, unused-ignore]
             def job_script(self) -> str:
                 keys = re.escape(key_folder) + r"/\S+"
                 script = re.sub(keys, lambda path: shlex.quote(path[0]), super().job_script())
@@ -166,6 +170,8 @@ class Slurm:
 
         Dask would wait for ever.
         """
+        if self._cluster is None:
+            return
         workers = list(self._cluster.scheduler.workers.values())
         self._joined |= {str(worker.name) for worker in workers}
         if workers or time.monotonic() - self._checked < CHECK_EVERY_SECONDS:

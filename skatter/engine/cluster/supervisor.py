@@ -8,13 +8,13 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import nullcontext, suppress
-from typing import Any
+from typing import Generic
 
 import dask
-from distributed import KilledWorker
+from distributed import Client, Future, KilledWorker
 
 from skatter.engine.cluster.progress import progress
-from skatter.engine.cluster.task import run_task, versions
+from skatter.engine.cluster.task import Result, run_task, versions
 from skatter.errors import RunError
 
 logger = logging.getLogger(__name__)
@@ -25,24 +25,26 @@ SUBMITTED_AT_ONCE = 5000
 LOST = "the connection to the Dask scheduler was lost"
 
 
-class Supervisor:
-    def __init__(self, client: Any, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> None:
+class Supervisor(Generic[Result]):
+    def __init__(
+        self, client: Client, function: Callable[..., Result], tasks: Sequence[tuple[object, ...]]
+    ) -> None:
         self.client, self.function, self.tasks = client, function, tasks
-        self.finished: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
-        self.futures: dict[int, list[Any]] = {}
-        self.results: dict[int, Any] = {}
+        self.finished: queue.SimpleQueue[tuple[int, Future]] = queue.SimpleQueue()
+        self.futures: dict[int, list[Future]] = {}
+        self.results: dict[int, Result] = {}
         self.resubmissions: Counter[int] = Counter()
         self.spares: Counter[int] = Counter()
         self.patience = float(dask.config.get("skatter.patience", 60))
 
-    def _submit(self, index: int, **options: Any) -> None:
+    def _submit(self, index: int, **options: object) -> None:
         key = (f"{self.function.__name__}-{id(self):x}", index, uuid.uuid4().hex[:8])
         arguments = versions(), self.function, *self.tasks[index]
         future = self.client.submit(run_task, *arguments, key=key, **{"priority": -index, **options})
         self.futures.setdefault(index, []).append(future)
         future.add_done_callback(lambda done: self.finished.put((index, done)))
 
-    def _collect(self, index: int, future: Any) -> None:
+    def _collect(self, index: int, future: Future) -> None:
         try:
             self.results[index] = future.result()
         except KilledWorker:  # Dask blames every task that a dead worker held
@@ -74,7 +76,7 @@ class Supervisor:
             self.spares[index] += 1
             self._submit(index, workers=[worker], allow_other_workers=True)
 
-    def run(self, label: str | None, check_cluster: Callable[[], None]) -> list[Any]:
+    def run(self, label: str | None, check_cluster: Callable[[], None]) -> list[Result]:
         submitted = 0
         last_news = time.monotonic()
         longest_wait = 0.0

@@ -4,9 +4,11 @@ import socket
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import TypeVar
 
 from skatter.errors import RunError
+
+Result = TypeVar("Result")
 
 MUST_MATCH = ("skatter", "distributed", "numpy", "scipy", "numba", "pyarrow")
 
@@ -25,7 +27,7 @@ def _use_one_blas_thread() -> None:
     threadpool_limits(1)
 
 
-def run_task(expected: dict[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
+def run_task(expected: dict[str, str], function: Callable[..., Result], *arguments: object) -> Result:
     """Checked in each task, since a worker may join at any time."""
     if differing := [name for name, version in versions().items() if version != expected[name]]:
         listed = ", ".join(

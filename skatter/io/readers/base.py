@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ MAX_SAMPLES = 50_000_000
 PARTITION_BYTES = 32 << 20
 MAX_PARTITIONS = 256
 # A few JSON values that tell `records` which part of the file to read.
-Partition = Sequence[Any]
+Partition = Sequence[object]
 # The samples that are not homozygous for the reference, ascending, and their dosages; negative is missing.
 Entries = tuple[Array, Array]
 # Chromosome, position, ID, REF, ALT, and whether it passed FILTER.
@@ -142,11 +142,12 @@ def _allele_counts(calls: Array, allele: int, place: str) -> Array:
 
 def _haploid(calls: Array, chrom: str) -> Array:
     """A lone `.` is haploid only beside haploid calls, since some tools write it for any missing call."""
-    single = calls[:, 1] == -2 if calls.shape[1] > 1 else np.ones(len(calls), bool)
+    single: Array = calls[:, 1] == -2 if calls.shape[1] > 1 else np.ones(len(calls), bool)
     called = calls[:, 0] >= 0
     if (single & called).any() or (chromosome(chrom) in NAMED and not called.any()):
         return single
-    return single & called
+    single &= called
+    return single
 
 
 def allele_dosages(
@@ -175,5 +176,5 @@ def allele_dosages(
 def unlike_reference(calls: Array) -> Array:
     """Calls, along the last axis, other than 0 and 0/0."""
     if calls.shape[-1] == 2:
-        return (calls[..., 0] | calls[..., 1]) != 0
-    return (calls != 0).any(axis=-1)
+        return np.asarray((calls[..., 0] | calls[..., 1]) != 0)
+    return np.asarray((calls != 0).any(axis=-1))

@@ -5,9 +5,9 @@ import logging
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, cast
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +30,9 @@ from skatter.io.readers.base import (
 from skatter.io.samples import Samples
 from skatter.io.tables.table import FAMILY_COLUMNS, SAMPLE_COLUMNS, plain
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
+
+if TYPE_CHECKING:
+    import bgen
 
 logger = logging.getLogger(__name__)
 
@@ -90,7 +93,7 @@ class BgenReader(Reader):
             )
         return n_variants, n_samples, named
 
-    def _open(self) -> Any:
+    def _open(self) -> "bgen.BgenReader":
         import bgen
 
         try:
@@ -117,11 +120,12 @@ class BgenReader(Reader):
         return listed
 
     def _own_samples(self) -> Samples:
-        with self._open() as bgen:
+        with self._open() as reader:
             try:
-                return Samples(self.path, pa.array(bgen.samples, TEXT))
+                names = pa.array(reader.samples, TEXT)
             except (ValueError, RuntimeError, IndexError) as error:
                 raise InputError(f"{self.path}: its sample IDs are damaged, or not UTF-8 ({error})") from None
+        return Samples(self.path, names)
 
     def partitions(self, n_samples: int) -> list[Partition]:
         n_variants = self._header()[0]
@@ -129,9 +133,10 @@ class BgenReader(Reader):
         return [[first, min(step, n_variants - first)] for first in range(0, n_variants, step)]
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
-        (first, count), size = partition, os.path.getsize(self.path)
-        with self._open() as bgen, opened(self.path) as file:
-            variants = iter(bgen)
+        first, count = cast(Sequence[int], partition)
+        size = os.path.getsize(self.path)
+        with self._open() as reader, opened(self.path) as file:
+            variants = iter(reader)
             for index in range(first + count):
                 place = f"{self.path}, variant {index + 1:,}"
                 try:
@@ -156,7 +161,7 @@ class BgenReader(Reader):
                     f"{self.path} goes on after the {first + count:,} variants that its header counts"
                 )
 
-    def _read(self, file: IO[bytes], variant: Any, place: str) -> list[Entries]:
+    def _read(self, file: IO[bytes], variant: "bgen.BgenVar", place: str) -> list[Entries]:
         try:
             _check_zlib(file, variant)
             columns = [variant.alt_dosage] if len(variant.alleles) == 2 else _dosages_by_allele(variant)
@@ -177,7 +182,7 @@ class BgenReader(Reader):
         ]
 
 
-def _check_zlib(file: IO[bytes], variant: Any) -> None:
+def _check_zlib(file: IO[bytes], variant: "bgen.BgenVar") -> None:
     """The library does not look at the checksum of a variant's calls."""
     if variant.compression != ZLIB:
         return
@@ -192,7 +197,7 @@ def _check_zlib(file: IO[bytes], variant: Any) -> None:
     zlib.decompress(data[at + 4 * variant.layout :])
 
 
-def _dosages_by_allele(variant: Any) -> list[Array]:
+def _dosages_by_allele(variant: "bgen.BgenVar") -> list[Array]:
     """For a multi-allelic site. Unphased genotypes are listed in colexicographic order."""
     probabilities = variant.probabilities
     ploidy = variant.ploidy

@@ -3,12 +3,13 @@
 import logging
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
@@ -27,13 +28,21 @@ from skatter.io.readers.base import (
 from skatter.io.samples import Samples
 from skatter.io.text.lines import TEXT
 
+if TYPE_CHECKING:
+    import xarray
+
 logger = logging.getLogger(__name__)
 
 DOSAGES = ("call_dosage", "call_DS")
 BLOCK_VARIANTS, BLOCK_SAMPLES = 1000, 10_000
 
 
-def _text(values: Any) -> list[str]:
+def is_dataset(source: object) -> TypeGuard["xarray.Dataset"]:
+    """Whether this is an xarray dataset. Importing xarray to ask would slow every command."""
+    return hasattr(source, "data_vars")
+
+
+def _text(values: ArrayLike) -> list[str]:
     return [
         value.decode() if isinstance(value, bytes) else str(value) for value in np.asarray(values).tolist()
     ]
@@ -42,11 +51,11 @@ def _text(values: Any) -> list[str]:
 class DatasetReader(Reader):
     """Reads the store at `path`, or else `dataset`. A partition is [first variant, stop]."""
 
-    def __init__(self, path: str, hard_calls: bool = False, dataset: Any = None) -> None:
+    def __init__(self, path: str, hard_calls: bool = False, dataset: "xarray.Dataset | None" = None) -> None:
         super().__init__(path, hard_calls)
         self.dataset = dataset
 
-    def _open(self) -> Any:
+    def _open(self) -> "xarray.Dataset":
         dataset = self.dataset
         if dataset is None:
             import xarray
@@ -81,7 +90,7 @@ class DatasetReader(Reader):
         male = dataset["sample_male"].values if "sample_male" in dataset else None
         return Samples(self.path, pa.array(_text(dataset["sample_id"]), TEXT), family, male)
 
-    def _block_shape(self, dataset: Any) -> tuple[int, int]:
+    def _block_shape(self, dataset: "xarray.Dataset") -> tuple[int, int]:
         calls = next(dataset[name] for name in ("call_genotype", *DOSAGES) if name in dataset)
         return tuple(calls.encoding.get("chunks", (BLOCK_VARIANTS, BLOCK_SAMPLES))[:2])
 
@@ -100,9 +109,9 @@ class DatasetReader(Reader):
 
         group, found = zarr.open_group(self.path, mode="r"), []
         for name in ("call_genotype", *DOSAGES):
-            array: Any = group.get(name)
-            if array is not None and (absent := array.nchunks - array.nchunks_initialized):
-                fill = array.metadata.fill_value or 0
+            array = group.get(name)
+            if isinstance(array, zarr.Array) and (absent := array.nchunks - array.nchunks_initialized):
+                fill: object = array.metadata.fill_value or 0
                 found.append(
                     f"{absent:,} of {name}'s {array.nchunks:,} chunks are absent, and are read as {fill}"
                 )
@@ -112,8 +121,9 @@ class DatasetReader(Reader):
         dataset = self._open()
         step, width = self._block_shape(dataset)
         contigs = _text(dataset["contig_id"] if "contig_id" in dataset else dataset.attrs.get("contigs", []))
-        for first in range(partition[0], partition[1], step):
-            block = dataset.isel(variants=slice(first, min(first + step, partition[1])))
+        start, stop = cast(Sequence[int], partition)
+        for first in range(start, stop, step):
+            block = dataset.isel(variants=slice(first, min(first + step, stop)))
             size = block.sizes["variants"]
             ids = _text(block["variant_id"]) if "variant_id" in block else ["."] * size
             passed = block["variant_pass"].values if "variant_pass" in block else np.ones(size, bool)
@@ -144,7 +154,7 @@ class DatasetReader(Reader):
 class _Block:
     """The calls of some variants, made sparse one stretch of samples at a time."""
 
-    def __init__(self, block: Any, width: int, hard_calls: bool, name: str) -> None:
+    def __init__(self, block: "xarray.Dataset", width: int, hard_calls: bool, name: str) -> None:
         self.block, self.width, self.hard_calls, self.name = block, width, hard_calls, name
         self.sparse: tuple[Array, Array, dict[str, Array]] | None = None
 

@@ -5,12 +5,13 @@ import os
 import struct
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import opened
 from skatter.io.readers.base import (
@@ -26,6 +27,9 @@ from skatter.io.samples import Samples
 from skatter.io.text.decoding import BLOCK_BYTES, MAX_LINE_BYTES, Cleaner, decompressed
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
 from skatter.io.text.numbers import require_positions
+
+if TYPE_CHECKING:
+    import pgenlib
 
 logger = logging.getLogger(__name__)
 
@@ -64,8 +68,20 @@ def read_plink_samples(path: str) -> Samples:
     )
 
 
+class PlinkPartition(NamedTuple):
+    """A run of variants, and the stretch of the .bim or .pvar that describes them."""
+
+    first_variant: int
+    n_variants: int
+    first_byte: int
+    first_line: int
+    n_bytes: int
+    columns: list[str]
+    variants_in_file: int
+
+
 class PlinkReader(Reader):
-    """A partition is [first variant, count, first byte and line of its sites, bytes, columns, total]."""
+    """What .bed and .pgen share: a file of samples and a file of variants beside the calls."""
 
     sample_suffixes: tuple[str, ...]
     variant_suffixes: tuple[str, ...]
@@ -110,7 +126,7 @@ class PlinkReader(Reader):
                     names = [
                         name for name in BIM_COLUMNS if name != "CM" or len(body.text[0].as_py().split()) > 5
                     ]
-                found.append([variant, len(body), byte, line, len(block), names])
+                found.append((variant, len(body), byte, line, len(block), names))
             variant = variant + len(body)
             byte = byte + len(block)
             line = line + block.count(b"\n")
@@ -119,7 +135,7 @@ class PlinkReader(Reader):
         if absent := {"CHROM", "POS", "ID", "REF", "ALT"} - set(names or ()):
             raise InputError(f"{path}: the header has no {absent.pop()} column")
         self._check(n_samples, variant)
-        return [[*partition, variant] for partition in found]
+        return [PlinkPartition(*partition, variant) for partition in found]
 
     def _check(self, n_samples: int, n_variants: int) -> None:
         with opened(self.path) as file:
@@ -148,7 +164,7 @@ class PlinkReader(Reader):
                 "If lines were deleted there, every later sample has another's genotypes"
             )
 
-    def _sites(self, partition: Partition) -> list[tuple[str, int, str, list[str], bool]]:
+    def _sites(self, partition: PlinkPartition) -> list[tuple[str, int, str, list[str], bool]]:
         _, count, byte, line, size, names, _ = partition
         with decompressed(self.files()[1]) as (content, file):
             if content is file:
@@ -177,11 +193,12 @@ class BedReader(PlinkReader):
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
         from bed_reader import open_bed
 
-        first = partition[0]
+        partition = PlinkPartition._make(partition)
+        first = partition.first_variant
         sites = self._sites(partition)
-        bed = open_bed(self.path, iid_count=n_samples, sid_count=partition[-1], num_threads=1)
+        bed = open_bed(self.path, iid_count=n_samples, sid_count=partition.variants_in_file, num_threads=1)
         step = max(1, DENSE_BYTES // n_samples)
-        held: dict[int, Any] = {}
+        held: dict[int, Array] = {}
 
         def read(k: int) -> list[Entries]:
             start = k - k % step
@@ -199,7 +216,9 @@ class BedReader(PlinkReader):
 class PgenReader(PlinkReader):
     sample_suffixes, variant_suffixes = (".psam", ".fam"), (".pvar", ".pvar.zst", ".pvar.gz", ".bim")
 
-    def _open(self, n_samples: int, n_variants: int, first: int = 0, n_alleles: Sequence[int] = ()) -> Any:
+    def _open(
+        self, n_samples: int, n_variants: int, first: int = 0, n_alleles: Sequence[int] = ()
+    ) -> "pgenlib.PgenReader":
         """`n_alleles` counts those of the variants that will be read, from `first` on.
 
         Without allele offsets, pgenlib adds the ALT alleles up, or refuses a phased file.
@@ -246,10 +265,10 @@ class PgenReader(PlinkReader):
         return not self.hard_calls and header[2] > 2 and (header[2] < 0x10 or 4 <= header[11] & 15 < 8)
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
-        first = partition[0]
-        total = partition[-1]
+        partition = PlinkPartition._make(partition)
+        first = partition.first_variant
         sites = self._sites(partition)
-        pgen = self._open(n_samples, total, first, [len(site[3]) for site in sites])
+        pgen = self._open(n_samples, partition.variants_in_file, first, [len(site[3]) for site in sites])
         dosages = self._has_dosages()
         unphased = not pgen.hardcall_phase_present()
         calls = np.empty(n_samples, np.int8)
@@ -258,11 +277,11 @@ class PgenReader(PlinkReader):
         def read_allele(index: int, allele: int, biallelic: bool) -> Entries:
             if dosages and biallelic:
                 if unphased and pgen.has_sparse_dosages(index):  # the sparse call misreads phased records
-                    return pgen.read_sparse_dosages32(index)
+                    return cast(Entries, pgen.read_sparse_dosages32(index))
                 pgen.read_dosages(index, fractions)
                 return entries_of(fractions)
             if biallelic and pgen.has_sparse(index):
-                return pgen.read_sparse8(index)
+                return cast(Entries, pgen.read_sparse8(index))
             pgen.read(index, calls, allele)
             return entries_of(calls)
 

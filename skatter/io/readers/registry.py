@@ -3,13 +3,13 @@
 import itertools
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 from skatter.errors import InputError
-from skatter.io.folder import Folder
+from skatter.io.folder import Folder, Location
 from skatter.io.readers.base import Reader
 from skatter.io.readers.bgen import BgenReader
-from skatter.io.readers.dataset import DatasetReader
+from skatter.io.readers.dataset import DatasetReader, is_dataset
 from skatter.io.readers.plink import BedReader, PgenReader
 from skatter.io.readers.vcf import VcfReader
 from skatter.options.common import GenotypeOptions
@@ -27,10 +27,11 @@ READERS: dict[str, type[Reader]] = {
 COMPANIONS = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"}
 
 
-def reader_for(source: Any, hard_calls: bool = False) -> Reader:
+def reader_for(source: object, hard_calls: bool = False) -> Reader:
     """For a dataset, a file, one of its companions, or their prefix."""
-    if hasattr(source, "data_vars"):
+    if is_dataset(source):
         return DatasetReader("the genotype dataset", hard_calls, source)
+    source = cast(Location, source)
     if is_url(source):
         raise InputError(
             f"{Folder(source)}: there is no skatter store there, and other genotypes must be on a disk"
@@ -49,7 +50,7 @@ def reader_for(source: Any, hard_calls: bool = False) -> Reader:
     raise InputError(f"{source}: genotypes must be a skatter store, VCF Zarr, or end in {', '.join(READERS)}")
 
 
-def readers_for(sources: Sequence[Any], options: GenotypeOptions) -> list[Reader]:
+def readers_for(sources: Sequence[object], options: GenotypeOptions) -> list[Reader]:
     readers = [reader_for(source, options.hard_calls) for source in sources]
     bgens = [reader for reader in readers if isinstance(reader, BgenReader)]
     if options.sample and not bgens:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pyarrow as pa
@@ -23,9 +23,12 @@ from skatter.io.readers.base import (
     partition_count,
     unlike_reference,
 )
-from skatter.io.readers.vcf_file import VcfFile
+from skatter.io.readers.vcf_file import Place, VcfFile
 from skatter.io.samples import Samples
 from skatter.io.text.lines import TEXT
+
+if TYPE_CHECKING:
+    import cyvcf2
 
 logger = logging.getLogger(__name__)
 
@@ -66,7 +69,8 @@ class VcfReader(Reader):
         logger.warning(f"{counts}. The index is out of date, and every record of the file was read")
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
-        for record in VcfFile(self.path).records(*partition):
+        start, stop = cast(tuple[Place, Place | None], partition)
+        for record in VcfFile(self.path).records(start, stop):
             yield Record(
                 record.CHROM,
                 record.POS,
@@ -76,7 +80,7 @@ class VcfReader(Reader):
                 partial(self._read, record),
             )
 
-    def _read(self, record: Any) -> list[Entries]:
+    def _read(self, record: "cyvcf2.Variant") -> list[Entries]:
         place, fields = f"{self.path}, {record.CHROM}:{record.POS}", record.FORMAT
         calls = record.genotype.array()[:, :-1] if "GT" in fields else None
         dosages = record.format("DS") if "DS" in fields and (calls is None or not self.hard_calls) else None

@@ -8,12 +8,15 @@ import zlib
 from collections.abc import Iterator
 from contextlib import closing
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 from skatter.errors import InputError
 from skatter.io.folder import opened
 from skatter.io.readers import bgzf
 from skatter.io.text.decoding import Cleaner
+
+if TYPE_CHECKING:
+    import cyvcf2
 
 BCF_MAGIC = b"BCF\2"
 PLAIN_BLOCK = 1 << 16
@@ -186,7 +189,7 @@ class VcfFile:
         text = f"{self.header}\n#CHROM{fixed}{numbers}\n".encode()
         return BCF_MAGIC + struct.pack("<BI", 2, len(text) + 1) + text + b"\0" if self.is_bcf else text
 
-    def parsed(self, batch: bytes, count: int, *, calls: bool = True) -> Iterator[Any]:
+    def parsed(self, batch: bytes, count: int, *, calls: bool = True) -> Iterator["cyvcf2.Variant"]:
         """cyvcf2's records. Their count is checked, since htslib takes some faults for the file's end."""
         import cyvcf2
 
@@ -224,6 +227,6 @@ class VcfFile:
 
     def records(
         self, start: Place | None = None, stop: Place | None = None, *, calls: bool = True
-    ) -> Iterator[Any]:
+    ) -> Iterator["cyvcf2.Variant"]:
         for batch, count in self.batches(start or self.first_record, stop):
             yield from self.parsed(batch, count, calls=calls)

@@ -4,12 +4,12 @@ Chunks are read and written directly. Zarr's own reader turns a lost chunk into 
 would mean "nobody carries this variant".
 """
 
-import json
 import zlib
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from numcodecs import Blosc, VLenUTF8, blosc
+from numpy.typing import DTypeLike
 
 from skatter.arrays import Array
 from skatter.errors import InputError
@@ -26,10 +26,24 @@ COMPRESSOR = Blosc("zstd", 1, Blosc.SHUFFLE)
 blosc.use_threads = False
 
 
-def describe(dimensions: list[str], shape: tuple[int, ...], dtype: Any) -> dict[str, Any]:
-    """An array's .zarray and .zattrs. No fill value is declared, so that xarray masks nothing."""
+class ArrayLayout(TypedDict):
+    """An array's .zarray."""
+
+    zarr_format: int
+    shape: list[int]
+    chunks: list[int]  # the shape of one chunk
+    dtype: str
+    compressor: dict[str, object]
+    filters: list[dict[str, str]] | None
+    fill_value: None
+    order: str
+    dimension_separator: str
+
+
+def layout_for(shape: tuple[int, ...], dtype: DTypeLike) -> ArrayLayout:
+    """How a new array is stored. No fill value is declared, so that xarray masks nothing."""
     text = np.dtype(dtype) == object
-    array = {
+    return {
         "zarr_format": 2,
         "shape": list(shape),
         "chunks": [max(1, min(shape[0], CHUNK_LENGTH // 8 if text else CHUNK_LENGTH)), *shape[1:]],
@@ -40,33 +54,28 @@ def describe(dimensions: list[str], shape: tuple[int, ...], dtype: Any) -> dict[
         "order": "C",
         "dimension_separator": ".",
     }
-    return {".zarray": array, ".zattrs": {"_ARRAY_DIMENSIONS": dimensions}}
 
 
-def metadata_checksum(metadata: object) -> int:
-    return zlib.crc32(json.dumps(metadata).encode())
+def chunk_count(layout: ArrayLayout) -> int:
+    return -(-layout["shape"][0] // layout["chunks"][0])
 
 
-def chunk_count(array: dict[str, Any]) -> int:
-    return -(-array["shape"][0] // array["chunks"][0])
+def chunk_key(name: str, layout: ArrayLayout, index: int) -> str:
+    return f"{name}/{index}" + ".0" * (len(layout["shape"]) - 1)
 
 
-def chunk_key(name: str, array: dict[str, Any], index: int) -> str:
-    return f"{name}/{index}" + ".0" * (len(array["shape"]) - 1)
-
-
-def write_chunk(folder: Folder, name: str, array: dict[str, Any], index: int, values: Array) -> int:
+def write_chunk(folder: Folder, name: str, layout: ArrayLayout, index: int, values: Array) -> int:
     """Returns the chunk's checksum."""
-    text = array["dtype"] == "|O"
-    padded = np.full(array["chunks"], "" if text else 0, array["dtype"])
+    text = layout["dtype"] == "|O"
+    padded = np.full(layout["chunks"], "" if text else 0, layout["dtype"])
     padded[: len(values)] = values
     encoded = COMPRESSOR.encode(VLenUTF8().encode(padded) if text else padded)
-    folder.write(chunk_key(name, array, index), encoded)
+    folder.write(chunk_key(name, layout, index), encoded)
     return zlib.crc32(encoded)
 
 
-def read_chunk(folder: Folder, name: str, array: dict[str, Any], index: int, checksum: int) -> Array:
-    key = chunk_key(name, array, index)
+def read_chunk(folder: Folder, name: str, layout: ArrayLayout, index: int, checksum: int) -> Array:
+    key = chunk_key(name, layout, index)
     try:
         encoded = folder.read(key)
     except FileNotFoundError:
@@ -75,9 +84,10 @@ def read_chunk(folder: Folder, name: str, array: dict[str, Any], index: int, che
         ) from None
     if zlib.crc32(encoded) != checksum:
         raise InputError(f"{folder}: chunk {key} is damaged. Restore it, or import the genotypes again")
-    if array["dtype"] == "|O":
-        values = VLenUTF8().decode(COMPRESSOR.decode(encoded)).reshape(array["chunks"])
+    values: Array
+    if layout["dtype"] == "|O":
+        values = VLenUTF8().decode(COMPRESSOR.decode(encoded)).reshape(layout["chunks"])
     else:
-        values = np.empty(array["chunks"], array["dtype"])
+        values = np.empty(layout["chunks"], layout["dtype"])
         COMPRESSOR.decode(encoded, out=values)
-    return values[: array["shape"][0] - index * array["chunks"][0]]
+    return values[: layout["shape"][0] - index * layout["chunks"][0]]

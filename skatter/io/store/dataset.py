@@ -1,12 +1,17 @@
 """A store as an xarray dataset."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from skatter.arrays import Array, owners
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
+
+if TYPE_CHECKING:
+    import xarray
 
 DENSE_ELEMENTS = 1 << 24
 
@@ -25,12 +30,14 @@ def _dosages(folder: Folder, step: int, block_id: tuple[int, ...] = ()) -> Array
     return np.where(store.at("variant_minor_allele", variants)[:, None] == 0, 2 - dosages, dosages)
 
 
-def as_dataset(store: Store) -> Any:
+def as_dataset(store: Store) -> "xarray.Dataset":
     """Every array is lazy and checked against its checksum. `call_dosage` counts the ALT allele."""
     import dask.array
     import xarray
 
-    def lazy(function: Any, argument: Any, shape: list[int], step: int, dtype: Any) -> Any:
+    def lazy(
+        function: Callable[..., Array], argument: str | int, shape: list[int], step: int, dtype: DTypeLike
+    ) -> object:
         layout = dask.array.core.normalize_chunks((step, *shape[1:]), tuple(shape))
         meta = np.empty((0,) * len(shape), dtype)
         name = f"skatter-{store.fingerprint}-{argument}"
@@ -41,7 +48,7 @@ def as_dataset(store: Store) -> Any:
     variables = {}
     for name in store.array_names:
         array = store.array(name)
-        dimensions = store.metadata[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
+        dimensions = store.metadata.array_attributes[name]["_ARRAY_DIMENSIONS"]
         variables[name] = dimensions, lazy(_chunk, name, array["shape"], array["chunks"][0], array["dtype"])
     step = max(1, DENSE_ELEMENTS // store.n_samples)
     variables["call_dosage"] = (
@@ -53,7 +60,7 @@ def as_dataset(store: Store) -> Any:
     return dataset
 
 
-def unchanged_source(dataset: Any) -> str | None:
+def unchanged_source(dataset: "xarray.Dataset") -> str | None:
     """Where a dataset from `as_dataset` is stored, unless it has been subset or edited since."""
     import dask.base
 

@@ -1,9 +1,7 @@
 """Reading a store."""
 
 import hashlib
-import json
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +11,7 @@ from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.samples import Samples
 from skatter.io.store import chunks
+from skatter.io.store.metadata import Metadata
 from skatter.io.text.lines import TEXT
 from skatter.kernel import kernel
 from skatter.stats.genotypes.calls import Calls
@@ -21,28 +20,14 @@ from skatter.stats.genotypes.columns import Columns
 CACHED_CHUNKS = 24
 
 
-def _metadata(folder: Folder) -> dict[str, Any] | None:
-    try:
-        whole = json.loads(folder.read(chunks.METADATA))
-        metadata, attributes = whole["metadata"], whole["metadata"][".zattrs"]
-        # A later format is refused by its version, whatever it does about checksums.
-        is_sound = attributes["format_version"] > chunks.VERSION or whole.get("crc32") in (
-            None,
-            chunks.metadata_checksum(metadata),
-        )
-        return metadata if attributes["format"] == chunks.FORMAT and is_sound else None
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
-        return None
-
-
 def is_store(folder: Folder) -> bool:
     """Also true of a store that is unfinished or has lost its metadata, so that the error can say so."""
-    return _metadata(folder) is not None or any(map(folder.exists, (chunks.IMPORTING, chunks.CHECKSUMS)))
+    return Metadata.read(folder) is not None or any(map(folder.exists, (chunks.IMPORTING, chunks.CHECKSUMS)))
 
 
 class Store:
     def __init__(self, folder: Folder) -> None:
-        metadata = _metadata(folder)
+        metadata = Metadata.read(folder)
         if metadata is None:
             cause = "this is not a skatter store"
             if folder.exists(chunks.IMPORTING):
@@ -50,7 +35,7 @@ class Store:
             elif folder.exists(chunks.CHECKSUMS):
                 cause = f"{chunks.METADATA} is missing or damaged; restore it, or import the genotypes again"
             raise InputError(f"{folder}: {cause}")
-        self.folder, self.metadata, self.attributes = folder, metadata, metadata[".zattrs"]
+        self.folder, self.metadata, self.attributes = folder, metadata, metadata.attributes
         if self.attributes["format_version"] > chunks.VERSION:
             raise InputError(
                 f"{folder} has store format {self.attributes['format_version']}; upgrade skatter to read it"
@@ -62,22 +47,22 @@ class Store:
 
     @classmethod
     def finished(cls, folder: Folder) -> "Store | None":
-        return cls(folder) if _metadata(folder) else None
+        return cls(folder) if Metadata.read(folder) else None
 
-    def array(self, name: str) -> dict[str, Any]:
-        return self.metadata[f"{name}/.zarray"]
+    def array(self, name: str) -> chunks.ArrayLayout:
+        return self.metadata.layouts[name]
 
     @property
     def n_entries(self) -> int:
         return sum(self.array(name)["shape"][0] for name in ("carrier_sample", "missing_sample"))
 
     def has(self, name: str) -> bool:
-        return f"{name}/.zarray" in self.metadata
+        return name in self.metadata.layouts
 
     @cached_property
     def _checksums(self) -> Array:
         array = self.array(chunks.CHECKSUMS)
-        sums = self.metadata[f"{chunks.CHECKSUMS}/.zattrs"]["checksums"]
+        sums = self.metadata.array_attributes[chunks.CHECKSUMS]["checksums"]
         return np.concatenate(
             [chunks.read_chunk(self.folder, chunks.CHECKSUMS, array, k, c) for k, c in enumerate(sums)]
         )
@@ -87,13 +72,12 @@ class Store:
         return hashlib.sha256(self._checksums.tobytes()).hexdigest()[:16]
 
     def chunk(self, name: str, index: int) -> Array:
-        checksum = self._checksums[self.metadata[f"{name}/.zattrs"]["first_checksum"] + index]
+        checksum = self._checksums[self.metadata.array_attributes[name]["first_checksum"] + index]
         return chunks.read_chunk(self.folder, name, self.array(name), index, checksum)
 
     @property
     def array_names(self) -> list[str]:
-        names = (key.removesuffix("/.zarray") for key in self.metadata if key.endswith("/.zarray"))
-        return [name for name in names if name != chunks.CHECKSUMS]
+        return [name for name in self.metadata.layouts if name != chunks.CHECKSUMS]
 
     def verify(self) -> None:
         """Read every chunk against its checksum."""
@@ -103,7 +87,7 @@ class Store:
 
     @property
     def is_from_older_readers(self) -> bool:
-        return bool(self.attributes.get("reader_revision", 1) < chunks.READER_REVISION)
+        return self.attributes.get("reader_revision", 1) < chunks.READER_REVISION
 
     def knows_reference(self) -> list[bool]:
         """For each imported file. The first stores did not record it, so there its name decides."""

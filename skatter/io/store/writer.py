@@ -1,17 +1,16 @@
-"""The second pass of an import: segments become evenly chunked arrays, and the metadata comes last."""
-
-import json
-from typing import Any
+"""Assembling a store from an import's segments: its arrays, their checksums, and last the metadata."""
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import DTypeLike
 
 from skatter.arrays import Array, offsets_of
-from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.samples import Samples
 from skatter.io.store import chunks
-from skatter.io.store.segments import ENTRY_TYPES, SITE_COLUMNS, Segment, read_entries, read_segment
+from skatter.io.store.metadata import ArrayAttributes, Metadata, SourceFile, StoreAttributes
+from skatter.io.store.packing import Packing, plan_packings
+from skatter.io.store.segments import ENTRY_TYPES, SITE_COLUMNS, Segment, read_segment
 from skatter.version import __version__
 
 ARRAYS = (
@@ -23,61 +22,53 @@ ARRAYS = (
         for name in ("id", "allele", "contig", "position", "pass", "file", "minor_allele", "minor_count")
     ),
 )
-CHUNKS_IN_TASK, MAX_TASKS = 32, 4000
-# (array, its .zarray, first chunk, stop, the segments that cover them, where the first of those starts)
-Packing = tuple[str, dict[str, Any], int, int, list[str], int]
 
 
-def _text(column: Any) -> Array:
-    return column.to_numpy(zero_copy_only=False).astype(object, copy=False)
+def _text(column: pa.Array) -> Array:
+    return np.asarray(column.to_numpy(zero_copy_only=False), object)
 
 
 class StoreWriter:
     def __init__(self, folder: Folder, segments: list[Segment]) -> None:
         self.folder, self.segments = folder, segments
-        self.arrays: dict[str, dict[str, Any]] = {}
+        self.layouts: dict[str, chunks.ArrayLayout] = {}
+        self.attributes: dict[str, ArrayAttributes] = {}
         self.checksums: dict[str, list[int]] = {}
 
+    def _declare(
+        self, name: str, dimensions: list[str], shape: tuple[int, ...], dtype: DTypeLike
+    ) -> chunks.ArrayLayout:
+        self.layouts[name] = chunks.layout_for(shape, dtype)
+        self.attributes[name] = {"_ARRAY_DIMENSIONS": dimensions}
+        self.checksums[name] = []
+        return self.layouts[name]
+
     def packings(self) -> list[Packing]:
-        """The work of writing the ragged arrays, as tasks for `pack`."""
+        """Declare the arrays of calls, and return the tasks in which `pack` writes them."""
         found: list[Packing] = []
         for name, dtype in ENTRY_TYPES.items():
             kind = name.partition("_")[0]
             starts = offsets_of([s.n_carriers if kind == "carrier" else s.n_missing for s in self.segments])
             whole = name == "carrier_dosage" and all(segment.hard_calls for segment in self.segments)
-            self.arrays[name] = chunks.describe(
-                [f"{kind}_calls"], (int(starts[-1]),), np.uint8 if whole else dtype
-            )
-            array = self.arrays[name][".zarray"]
-            count = chunks.chunk_count(array)
-            length = array["chunks"][0]
-            step = max(CHUNKS_IN_TASK, count // MAX_TASKS)
-            for first in range(0, count, step):
-                stop = min(first + step, count)
-                low = np.searchsorted(starts, first * length, "right") - 1
-                high = np.searchsorted(starts, stop * length)
-                found.append(
-                    (name, array, first, stop, [s.name for s in self.segments[low:high]], int(starts[low]))
-                )
+            layout = self._declare(name, [f"{kind}_calls"], (int(starts[-1]),), np.uint8 if whole else dtype)
+            found += plan_packings(name, layout, self.segments, starts)
         return found
 
     def _add(self, name: str, dimensions: list[str], values: Array) -> None:
-        self.arrays[name] = chunks.describe(dimensions, values.shape, values.dtype)
-        array = self.arrays[name][".zarray"]
-        pieces = np.split(values, range(array["chunks"][0], len(values), array["chunks"][0]))
-        self.checksums[name] = [
-            chunks.write_chunk(self.folder, name, array, k, piece) for k, piece in enumerate(pieces)
-        ]
+        """Write an array of numbers, which has an axis for each of `dimensions`."""
+        layout = self._declare(name, dimensions, values.shape, values.dtype)
+        length = layout["chunks"][0]
+        for k, piece in enumerate(np.split(values, range(length, len(values), length))):
+            self.checksums[name].append(chunks.write_chunk(self.folder, name, layout, k, piece))
 
-    def _add_text(self, name: str, dimensions: list[str], columns: list[Any]) -> None:
-        """One chunk at a time, since Python strings take several times the room of Arrow's."""
-        shape = (len(columns[0]), len(columns))[: len(dimensions)]
-        self.arrays[name] = chunks.describe(dimensions, shape, object)
-        array, self.checksums[name] = self.arrays[name][".zarray"], []
-        for k in range(chunks.chunk_count(array)):
-            pieces = [_text(column.slice(k * array["chunks"][0], array["chunks"][0])) for column in columns]
+    def _add_text(self, name: str, dimensions: list[str], columns: list[pa.Array]) -> None:
+        """Write columns of text, a chunk at a time: Python strings take several times the room of Arrow's."""
+        layout = self._declare(name, dimensions, (len(columns[0]), len(columns))[: len(dimensions)], object)
+        length = layout["chunks"][0]
+        for k in range(chunks.chunk_count(layout)):
+            pieces = [_text(column.slice(k * length, length)) for column in columns]
             values = np.column_stack(pieces) if len(dimensions) > 1 else pieces[0]
-            self.checksums[name].append(chunks.write_chunk(self.folder, name, array, k, values))
+            self.checksums[name].append(chunks.write_chunk(self.folder, name, layout, k, values))
 
     def _add_variants(self, file_of_segment: list[int]) -> None:
         names = [*SITE_COLUMNS.names, "flipped", "copies", "carriers", "missing"]
@@ -112,22 +103,21 @@ class StoreWriter:
             self._add_text("sample_trait", ["samples", "traits"], list(samples.traits.values()))
 
     def finish(
-        self, samples: Samples, packings: list[Packing], file_of_segment: list[int], sources: Any
+        self, samples: Samples, packings: list[Packing], file_of_segment: list[int], sources: list[SourceFile]
     ) -> None:
-        self.checksums = {name: [] for name in ENTRY_TYPES}
-        for name, _, first, *_ in packings:
-            self.checksums[name] += json.loads(self.folder.read(f"{chunks.IMPORTING}/{name}-{first}.json"))
+        for packing in packings:
+            self.checksums[packing.array] += packing.checksums(self.folder)
         self._add_variants(file_of_segment)
         self._add_samples(samples)
         for name, first in zip(self.checksums, offsets_of([len(sums) for sums in self.checksums.values()])):
-            self.arrays[name][".zattrs"]["first_checksum"] = int(first)
+            self.attributes[name]["first_checksum"] = int(first)
         self._add(
             chunks.CHECKSUMS,
             ["chunks"],
             np.array([c for sums in self.checksums.values() for c in sums], np.uint32),
         )
-        self.arrays[chunks.CHECKSUMS][".zattrs"]["checksums"] = self.checksums[chunks.CHECKSUMS]
-        attributes = {
+        self.attributes[chunks.CHECKSUMS]["checksums"] = self.checksums[chunks.CHECKSUMS]
+        attributes: StoreAttributes = {
             "format": chunks.FORMAT,
             "format_version": chunks.VERSION,
             "skatter_version": __version__,
@@ -135,38 +125,4 @@ class StoreWriter:
             "sources": sources,
             "skipped_alleles": sum(segment.n_skipped for segment in self.segments),
         }
-        metadata = {
-            f"{name}/{key}": value for name, parts in self.arrays.items() for key, value in parts.items()
-        }
-        metadata |= {".zattrs": attributes, ".zgroup": {"zarr_format": 2}}
-        whole = {
-            "metadata": metadata,
-            "zarr_consolidated_format": 1,
-            "crc32": chunks.metadata_checksum(metadata),
-        }
-        for key, value in (*metadata.items(), (chunks.METADATA, whole)):
-            self.folder.write(key, json.dumps(value, indent=1).encode())
-
-
-def pack(folder: Folder, packing: Packing) -> None:
-    name, array, first, stop, segments, start = packing
-    work, marker, length = folder / chunks.IMPORTING, f"{name}-{first}.json", array["chunks"][0]
-    if work.exists(marker):
-        return
-    held = np.empty(0, ENTRY_TYPES[name])
-    skip = first * length - start
-    remaining = iter(segments)
-    checksums = []
-    for index in range(first, stop):
-        while len(held) < length and (segment := next(remaining, None)):
-            try:
-                held = np.concatenate([held, read_entries(work, segment, name)[skip:]])
-                skip = 0
-            except (OSError, pa.ArrowException):
-                work.remove(segment)
-                raise InputError(
-                    f"{work}/{segment} is damaged; run the same command again to redo it"
-                ) from None
-        checksums.append(chunks.write_chunk(folder, name, array, index, held[:length]))
-        held = held[length:]
-    work.write(marker, json.dumps(checksums).encode())
+        Metadata(attributes, self.layouts, self.attributes).write(self.folder)

@@ -29,4 +29,5 @@ def as_years(column: Column, words: list[str]) -> Array:
     if len(readings) != 1:
         cause = "could have the day or the month first" if readings else "are not all dates in one order"
         raise column.error(0, f"values such as {clip(words[0])} {cause}; write them as YYYY-MM-DD")
-    return 1970 + (np.array(readings.pop()) - date(1970, 1, 1).toordinal()) / DAYS_A_YEAR
+    since_1970: Array = np.array(readings.pop()) - date(1970, 1, 1).toordinal()
+    return 1970 + since_1970 / DAYS_A_YEAR

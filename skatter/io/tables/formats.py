@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +20,7 @@ from skatter.io.text.lines import TEXT, Lines
 
 if TYPE_CHECKING:
     import pandas
+    import pyarrow.parquet as pq
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +82,7 @@ def _of_dataframe(given: "pandas.DataFrame", name: str, id_column: str | None) -
 
 
 @contextmanager
-def _parquet_file(location: Location) -> Iterator[Any]:
+def _parquet_file(location: Location) -> Iterator["pq.ParquetFile"]:
     import pyarrow.parquet as pq
 
     try:

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from skatter.io.tables.table import plain, sample_columns
 from skatter.io.tables.text import HEADER_WITHIN
 from skatter.io.text.decoding import Cleaner, check_unpacked_size
 from skatter.io.text.lines import Lines
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +29,7 @@ def _cell_text(value: object) -> str:
     return re.sub(r'[\t\r\n"]', " ", f"{value:.0f}" if whole else str(value))
 
 
-def _cells(sheet: Any) -> Cells:
+def _cells(sheet: "ReadOnlyWorksheet") -> Cells:
     sheet.reset_dimensions()
     cells = {}
     for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
@@ -40,7 +43,7 @@ def _names_samples(cells: Cells, id_column: str | None) -> bool:
     return any(plain(text) in sample_columns(id_column) for row in top for text in row.values())
 
 
-def _chosen_sheet(location: Location, sheets: list[Any], id_column: str | None) -> Cells:
+def _chosen_sheet(location: Location, sheets: list["ReadOnlyWorksheet"], id_column: str | None) -> Cells:
     """The first visible sheet that names a sample column, or else the first that holds anything."""
     title, found = "", dict[int, dict[int, str]]()
     for sheet in sheets:

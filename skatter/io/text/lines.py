@@ -47,7 +47,8 @@ class Fields:
         return InputError(f"{self.name}, line {self.numbers[row]}: {cause}")
 
     def row(self, row: int, limit: int | None = None) -> list[str]:
-        return self.values[self.offsets[row] : self.offsets[row + 1]][:limit].to_pylist()
+        values: list[str] = self.values[self.offsets[row] : self.offsets[row + 1]][:limit].to_pylist()
+        return values
 
     def take(self, rows: Array) -> "Fields":
         counts = self.counts[rows]
