@@ -24,6 +24,7 @@ def _report(run: RunFolder) -> None:
 
 
 def import_(genotypes: object, out: Location, options: ImportOptions, client: "Client | None" = None) -> None:
+    """Convert genotypes to the store `out`, or finish an earlier attempt."""
     from skatter.importing.run import import_store
     from skatter.io.readers.registry import readers_for
 
@@ -33,6 +34,7 @@ def import_(genotypes: object, out: Location, options: ImportOptions, client: "C
 
 
 def dry_run(genotypes: object, options: ScanOptions) -> None:
+    """Read a scan's inputs, and log what matches and how much work there is."""
     from skatter.scan import preparation
 
     with Pool(options.where):
@@ -40,6 +42,7 @@ def dry_run(genotypes: object, options: ScanOptions) -> None:
 
 
 def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client | None" = None) -> None:
+    """Run or resume a scan in the folder `out`, and write its report."""
     from skatter.scan.run import scan
 
     run = RunFolder(out)
@@ -50,6 +53,7 @@ def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client
 
 
 def meta(studies: object, out: Location, options: MetaOptions, client: "Client | None" = None) -> None:
+    """Run or resume a meta-analysis in the folder `out`, and write its report."""
     from skatter.meta.run import meta_analyse
 
     run = RunFolder(out)

@@ -14,7 +14,10 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def kernel(function: Function) -> Function:
-    """Compile with strict IEEE arithmetic, so that results do not depend on vector width."""
+    """Compile a function with Numba, and cache it.
+
+    Arithmetic is strict IEEE, so that results do not depend on vector width.
+    """
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)

@@ -27,7 +27,7 @@ CHECKSUM_BYTES = 32
 
 @cache
 def _source(module: str) -> bytes:
-    """Empty for a name that is not a module of this package."""
+    """The source of a module of this package; empty for any other name."""
     with suppress(OSError):
         return PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
     return b""
@@ -35,6 +35,7 @@ def _source(module: str) -> bytes:
 
 @cache
 def _imported_by(module: str) -> list[str]:
+    """The modules of this package that a module imports."""
     names = []
     for parent, members in IMPORTS.findall(_source(module)):
         names += [parent, *(parent + b"." + member for member in re.findall(rb"\w+", members))]
@@ -51,7 +52,7 @@ def sources_digest(module: str) -> str:
 
 
 def _own_folders() -> list[Path]:
-    """New code goes to the first of these that takes it."""
+    """The folders that may hold this user's machine code. New code goes to the first that takes it."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "skatter")]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -79,6 +80,7 @@ class KernelCache:
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """A kernel's cached code for these argument types, or None if there is no sound copy."""
         context.refresh()
         name = self._file_name(signature, context.codegen())
         for folder in (*_prebuilt_folders(), *_own_folders()):
@@ -90,7 +92,7 @@ class KernelCache:
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        """With no folder to write to, each process compiles for itself."""
+        """Keep newly compiled code. With no folder to write to, each process compiles for itself."""
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
         name = self._file_name(signature, compiled.codegen)

@@ -22,11 +22,12 @@ RunDirectory = Annotated[str, typer.Argument(metavar="DIR", help="A run folder."
 
 
 def option(text: str, metavar: str | None = None, default: str | bool = False) -> Any:
-    """An option that only the command line has."""
+    """Declare to typer an option that only the command line has."""
     return typer.Option(help=text, metavar=metavar, show_default=default)
 
 
 def _parameter(own: Option) -> inspect.Parameter:
+    """The annotated parameter from which typer builds a declared option."""
     kind = own.kind
     flag = f"{own.flag}/--no-{own.flag[2:]}" if own.default is True else own.flag
     described = typer.Option(
@@ -46,7 +47,7 @@ def _parameter(own: Option) -> inspect.Parameter:
 
 
 def taking(group: type[Group]) -> Callable[[Command], Command]:
-    """Show typer a command's `**given` as one parameter for each of the group's options."""
+    """Decorate a command, so that typer sees its `**given` as a parameter for each declared option."""
 
     def declare(command: Command) -> Command:
         *own, _ = inspect.signature(command).parameters.values()
@@ -59,7 +60,7 @@ def taking(group: type[Group]) -> Callable[[Command], Command]:
 
 
 def merged(group: type[Group], given: Mapping[str, object]) -> dict[str, object]:
-    """Each repeated option as one list."""
+    """The values that typer parsed, with the repeats of each option joined into one list."""
     values = dict(given)
     for own in declared(group):
         if own.kind.adds:

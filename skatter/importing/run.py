@@ -32,6 +32,7 @@ BYTES_A_SECOND = 10e6
 
 
 def source_fingerprint(reader: Reader) -> str:
+    """A hash that changes when a reader's genotypes, or the way they are read, change."""
     if (dataset := getattr(reader, "dataset", None)) is not None:
         from dask.base import tokenize
 
@@ -43,7 +44,7 @@ def source_fingerprint(reader: Reader) -> str:
 
 
 def _clear(folder: Folder) -> None:
-    """The store stops being valid before any of it goes."""
+    """Remove a store and any unfinished import. The store stops being valid before any of it goes."""
     folder.touch(f"{chunks.IMPORTING}/cleared")
     for name in (chunks.METADATA, ".zgroup", ".zattrs"):
         folder.remove(name)
@@ -53,6 +54,7 @@ def _clear(folder: Folder) -> None:
 
 
 def _earlier_sources(folder: Folder) -> list[str] | None:
+    """The fingerprints of the files that the folder was, or is being, imported from."""
     if store := Store.finished(folder):
         return [source["fingerprint"] for source in store.attributes["sources"]]
     try:
@@ -73,7 +75,10 @@ def _is_sound(store: Store) -> bool:
 def _convert(
     readers: Sequence[Reader], samples: Samples, prints: list[str], folder: Folder, pool: Pool
 ) -> None:
-    """Both passes. Whatever an earlier attempt finished under the same plan is kept."""
+    """Read the files into segments, and pack those into a store.
+
+    Whatever an earlier attempt finished under the same plan is kept.
+    """
     work = folder / chunks.IMPORTING
     parts = [
         (file, partition)
@@ -122,6 +127,7 @@ def _convert(
 
 
 def import_store(readers: Sequence[Reader], folder: Folder, pool: Pool, *, overwrite: bool = False) -> Store:
+    """Import files of the same samples into `folder`, unless it already holds them, and open the store."""
     if not readers:
         raise InputError("no genotypes were given")
     prints = [source_fingerprint(reader) for reader in readers]

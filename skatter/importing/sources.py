@@ -38,12 +38,14 @@ class Source:
     readers: tuple[Reader, ...] = ()
 
     def stored(self, run: Folder, pool: Pool) -> Store:
+        """The source's store. Files are first imported into the run's folder."""
         self.store = self.store or import_store(
             self.readers, run / f"genotypes-{digest(self.fingerprints)}.zarr", pool
         )
         return self.store
 
     def catalog(self) -> Catalog:
+        """The source's variants. Files are read for their sites only."""
         if self.store:
             return Catalog.of_store(self.store, self.name)
         n, parts = len(self.samples), []
@@ -61,6 +63,7 @@ class Source:
 
 
 def _as_store(item: object) -> Store | None:
+    """The store that a location or an unedited dataset stands for, or None."""
     location = unchanged_source(item) if is_dataset(item) else cast(Location, item)
     if location is None:
         return None
@@ -69,6 +72,7 @@ def _as_store(item: object) -> Store | None:
 
 
 def open_sources(genotypes: Sequence[object], options: GenotypeOptions) -> list[Source]:
+    """Open what the user gave. Neighbouring files of the same samples become one source."""
     if not genotypes:
         raise InputError("no genotypes were given")
     stores = [_as_store(item) for item in genotypes]
@@ -93,7 +97,7 @@ def open_sources(genotypes: Sequence[object], options: GenotypeOptions) -> list[
 
 
 def shared_samples(sources: Sequence[Source]) -> Array:
-    """Each source's row for each sample of the first, or -1."""
+    """Each source's row for each sample of the first, or -1: (sources, the first source's samples)."""
     first = sources[0].samples
     rows = np.array(
         [

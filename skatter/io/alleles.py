@@ -15,7 +15,7 @@ BASES = re.compile("[ACGTN]+")
 
 
 def trimmed(position: int, ref: str, alt: str) -> tuple[int, str, str]:
-    """In upper case, without the bases that a longer allele of the same site made both share."""
+    """A variant in upper case, without the shared bases that a longer allele of its site added."""
     ref, alt = ref.upper(), alt.upper()
     if len(ref) > 1 and len(alt) > 1 and BASES.fullmatch(ref + alt):
         while len(ref) > 1 and len(alt) > 1 and ref[-1] == alt[-1]:
@@ -26,12 +26,13 @@ def trimmed(position: int, ref: str, alt: str) -> tuple[int, str, str]:
 
 
 def may_be_padded(ref: pa.Array, alt: pa.Array) -> Array:
+    """Which variants have two long alleles, and so may need trimming."""
     shorter: Array = np.minimum(pc.binary_length(ref).to_numpy(), pc.binary_length(alt).to_numpy())
     return shorter > 1
 
 
 def all_trimmed(position: Array, ref: pa.Array, alt: pa.Array) -> tuple[Array, pa.Array, pa.Array]:
-    """`trimmed`, for many variants."""
+    """`trimmed`, for many variants. Each argument is (variants,)."""
     ref, alt = pc.ascii_upper(ref), pc.ascii_upper(alt)
     if not (padded := may_be_padded(ref, alt)).any():
         return position, ref, alt

@@ -69,7 +69,7 @@ class Catalog:
 
     @classmethod
     def of_sites(cls, sites: pa.Table, name: str, knows_reference: bool = False) -> "Catalog":
-        """For a file whose calls have not been read."""
+        """The catalog of a file whose sites have been read, but not its calls."""
         chrom, position, ids, ref, alt, passed = (column.combine_chunks() for column in sites.columns)
         contigs = chrom.dictionary_encode()
         zeros = np.zeros(len(sites), int)
@@ -88,6 +88,7 @@ class Catalog:
 
     @classmethod
     def join(cls, parts: Sequence["Catalog"]) -> "Catalog":
+        """One catalog of several catalogs' variants, in order."""
         if len(parts) == 1:
             return parts[0]
         first_contig = np.cumsum([0, *(len(part.contigs) for part in parts)])
@@ -152,6 +153,7 @@ class Catalog:
         return site if self.ids[variant].as_py() in (site, ".") else f"{self.ids[variant]} at {site}"
 
     def _site_keys(self, variants: Array, *, either_order: bool = False) -> pa.Array:
+        """Text that identifies each of `variants`, (variants,), by its position and trimmed alleles."""
         position, ref, alt = all_trimmed(
             self.position[variants], *(own.take(variants) for own in self.alleles)
         )
@@ -189,7 +191,10 @@ class Catalog:
         return TextIndex(self.ids)
 
     def match(self, names: pa.Array, blame: Blame, *, warn: bool = True) -> tuple[Array, Array]:
-        """Pairs of (row of `names`, variant): by ID, else by position and alleles, else by ID in any case."""
+        """Find the named variants, as two arrays of (matches,): rows of `names`, and variants.
+
+        A name matches by ID, else by position and alleles, else by ID in any case.
+        """
         found = self._index.find(names)
         found[pc.equal(names, ".").to_numpy(zero_copy_only=False)] = -1
         shared = (found >= 0) & self._index.repeated[found]
@@ -213,7 +218,10 @@ class Catalog:
         )
 
     def _by_site(self, names: pa.Array, named: Array, blame: Blame) -> Array:
-        """Names of the form chrom:position:ref:alt. `named` are the variants that others matched."""
+        """The variant that each name of the form chrom:position:ref:alt means, or -1.
+
+        `named`, (matched,), are the variants that other names have matched.
+        """
         found = np.full(len(names), -1)
         parsed = pc.extract_regex(names, SITE)
         rows = np.flatnonzero(parsed.is_valid().to_numpy(zero_copy_only=False))
@@ -245,7 +253,11 @@ class Catalog:
         return found
 
     def _by_shared_id(self, rows: Array, firsts: Array, blame: Blame, warn: bool) -> tuple[Array, Array]:
-        """An ID may name the alleles of one site. On two sites, or one variant twice, it is ambiguous."""
+        """Match IDs that several variants hold, as `match` does.
+
+        `rows` and `firsts` are (names,): each name's row, and the first variant with its ID. An ID may name
+        the alleles of one site. On two sites, or one variant twice, it is ambiguous.
+        """
         holders = np.flatnonzero(np.isin(self._index.first, firsts))
         groups, holders = np.divmod(
             np.unique(self._index.first[holders] * len(self) + self.original[holders]), len(self)
@@ -273,7 +285,10 @@ class Catalog:
         return rows.repeat(counts), holders[expand_ranges(starts, counts)]
 
     def within(self, chroms: pa.Array, starts: Array, ends: Array) -> tuple[Array, Array]:
-        """Pairs of (region, variant), for closed, 1-based regions."""
+        """Find the variants in regions, as two arrays of (matches,): regions, and variants.
+
+        Each argument is (regions,). Regions are closed, and count from 1.
+        """
         labels = chroms.dictionary_encode()
         place = {name: k for k, name in enumerate(self.chroms)}
         codes = np.array(

@@ -59,6 +59,7 @@ class Folder:
 
     @contextmanager
     def _reaching(self, action: str, name: str) -> Iterator[None]:
+        """Turn a storage fault into an InputError or RunError that names the file."""
         try:
             yield
         except (FileNotFoundError, InputError):
@@ -82,6 +83,7 @@ class Folder:
             return bool(self._fs.exists(self.path(name))) if self.remote else os.path.exists(self.path(name))
 
     def names(self, inside: str = "") -> list[str]:
+        """The sorted names in a subfolder; none if it is absent."""
         with suppress(FileNotFoundError), self._reaching("list", inside):
             if not self.remote:
                 return sorted(os.listdir(self.path(inside)))
@@ -102,7 +104,10 @@ class Folder:
 
     @contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
-        """An object store publishes an upload only when it is complete, so only disks need a rename."""
+        """Open a file that appears under `name` only when it is whole.
+
+        An object store publishes an upload only when it is complete, so only disks need a rename.
+        """
         with self._reaching("write", name):
             if self.remote:
                 with tempfile.NamedTemporaryFile() as staged:
@@ -130,7 +135,7 @@ class Folder:
             file.write(data)
 
     def touch(self, name: str) -> None:
-        """An empty marker, which need not survive a power cut."""
+        """Create an empty marker, which need not survive a power cut."""
         if self.remote:
             return self.write(name, b"")
         with self._reaching("write", name):
@@ -190,7 +195,7 @@ def on_disk(location: Location) -> Iterator[str]:
 
 @contextmanager
 def opened(location: Location) -> Iterator[IO[bytes]]:
-    """One of the user's input files."""
+    """Open one of the user's input files, or raise InputError."""
     try:
         if is_url(location):
             folder, name = _parent_and_name(location)

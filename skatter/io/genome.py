@@ -29,7 +29,7 @@ def is_chromosome(label: str) -> bool:
 
 
 def may_be_haploid(label: str) -> bool:
-    """X, but not PLINK's separate codes for its pseudoautosomal regions."""
+    """Whether a chromosome is X, and not one of PLINK's codes for its pseudoautosomal regions."""
     return _bare(label) in ("X", "23")
 
 
@@ -38,6 +38,7 @@ def is_always_haploid(label: str) -> bool:
 
 
 def genome_rank(name: str | None) -> tuple[int, int, str]:
+    """A key that sorts chromosomes: numbers, then the usual letters, then other names, then None."""
     if name is None:
         return 3, 0, ""
     if name.isdecimal() and len(name) < 9:

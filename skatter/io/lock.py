@@ -36,7 +36,7 @@ def _busy(folder: Folder) -> InputError:
 
 @contextmanager
 def _kernel_lock(folder: Folder) -> Iterator[bool]:
-    """Gives whether the file system has such locks."""
+    """Hold the kernel's lock on the folder. Yields False if its file system has no such locks."""
     import fcntl
 
     with folder.open_for_locking(LOCK) as file:
@@ -57,15 +57,17 @@ def _kernel_lock(folder: Folder) -> Iterator[bool]:
 
 @contextmanager
 def locked(folder: Folder) -> Iterator[None]:
-    """A lease that a thread keeps renewing, and on a disk the kernel's lock too.
+    """Be the folder's only writer, or raise InputError.
 
-    The kernel's lock alone would not do: some Lustre and NFS mounts keep it to one node.
+    This holds a lease that a thread keeps renewing, and on a disk the kernel's lock too. That lock alone
+    would not do: some Lustre and NFS mounts keep it to one node.
     """
     with nullcontext(False) if folder.remote else _kernel_lock(folder) as is_held, _leased(folder, is_held):
         yield
 
 
 def is_locked(folder: Folder) -> bool:
+    """Whether a live run is writing to the folder."""
     if not folder.remote and folder.exists(LOCK):
         import fcntl
 
@@ -89,12 +91,13 @@ def _read_lease(folder: Folder) -> Lease | None:
 
 
 def _machine() -> str:
-    """Containers may share a host name but not their process numbers."""
+    """A name for this machine. Containers may share a host name but not their process numbers."""
     namespace = os.readlink("/proc/self/ns/pid") if os.path.exists("/proc/self/ns/pid") else ""
     return f"{socket.gethostname()} {namespace}"
 
 
 def _known_dead(lease: Lease) -> bool:
+    """Whether the lease's owner ran on this machine, and has ended."""
     import psutil
 
     try:
@@ -106,7 +109,10 @@ def _known_dead(lease: Lease) -> bool:
 
 
 def _wait_out(folder: Folder, held: Lease) -> None:
-    """Watch for a heartbeat, since clocks may disagree by minutes."""
+    """Wait until another's lease is stale, or raise InputError if it is renewed.
+
+    It watches for a renewal and does not compare times, since clocks may disagree by minutes.
+    """
     if time.time() - held["time"] < LONG_DEAD_SECONDS:
         for _ in range(STALE_BEATS):
             time.sleep(BEAT_SECONDS)
@@ -128,6 +134,7 @@ def _claim(folder: Folder, lease: bytes) -> bool:
 
 @contextmanager
 def _leased(folder: Folder, alone_on_machine: bool = False) -> Iterator[None]:
+    """Take the folder's lease, and renew it until the block ends."""
     mine = {"machine": _machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}
     stop = threading.Event()
 

@@ -35,7 +35,7 @@ class Samples:
 
     @property
     def families(self) -> pa.Array | None:
-        """PLINK writes 0 for every FID when it has none."""
+        """The FIDs, or None if there are none. PLINK then writes 0 for every one."""
         if self.fid is None or pc.all(pc.is_in(self.fid, pa.array(["0", ""], TEXT))).as_py():
             return None
         return self.fid

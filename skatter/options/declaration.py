@@ -15,6 +15,8 @@ Value = TypeVar("Value")
 
 
 class Group(Protocol):
+    """A dataclass whose fields are options, or other groups."""
+
     __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
 
@@ -23,6 +25,8 @@ SomeGroup = TypeVar("SomeGroup", bound=Group)
 
 @dataclass(frozen=True)
 class Option:
+    """One option's declaration."""
+
     name: str
     panel: str  # its heading in --help and in the manual
     kind: Kind
@@ -37,6 +41,7 @@ class Option:
 
     @property
     def shown_default(self) -> str | None:
+        """The default as --help and the manual show it, or None if there is nothing to show."""
         if self.default_in_words or self.kind.typed_as is bool or self.default in (None, ()):
             return self.default_in_words
         values = self.default if isinstance(self.default, tuple) else (self.default,)
@@ -90,10 +95,12 @@ def _is_given(options: Group, name: str) -> bool:
 
 
 def refuse_both(options: Group, first: str, second: str) -> None:
+    """Raise InputError if both of two options are given."""
     if _is_given(options, first) and _is_given(options, second):
         raise InputError(f"give {flag_of(first)} or {flag_of(second)}, not both")
 
 
 def require_with(options: Group, name: str, needed: str) -> None:
+    """Raise InputError if the option `name` is given without the option `needed`."""
     if _is_given(options, name) and not _is_given(options, needed):
         raise InputError(f"{flag_of(name)} needs {flag_of(needed)}")

@@ -20,7 +20,11 @@ TableSource: TypeAlias = "str | pandas.DataFrame"
 
 @dataclass(frozen=True)
 class Kind:
-    """`parse` takes what the user gave and the option's flag. A repeated option that `adds` gives a list."""
+    """A kind of value that options take.
+
+    `parse` takes what the user gave and the option's flag. If the kind `adds`, repeating the option gives a
+    list.
+    """
 
     parse: Callable[[object, str], object]
     metavar: str | None
@@ -34,18 +38,18 @@ def is_url(location: object) -> bool:
 
 
 def is_file(item: str) -> bool:
-    """For an option that takes files or names."""
+    """Whether an item of an option that takes files or names is a file."""
     return os.path.isfile(os.path.expanduser(item)) or is_url(item)
 
 
 def each(value: object) -> list[object]:
-    """The items of a list, or else the one value."""
+    """The items of a list, or else the one value. A string, dataframe or dataset is one value."""
     single = isinstance(value, str) or hasattr(value, "reset_index") or hasattr(value, "data_vars")
     return list(value) if isinstance(value, Iterable) and not single else [value]
 
 
 def as_list(value: object) -> tuple[str, ...]:
-    """From `a,b` or a sequence. The name of a file is never split."""
+    """The items of `a,b` or of a sequence, as text. The name of a file is never split."""
     items: Iterable[object] = [value]
     if isinstance(value, str):
         items = [value] if is_file(value) else value.split(",")
@@ -56,7 +60,7 @@ def as_list(value: object) -> tuple[str, ...]:
 
 
 def rejoined(pieces: Sequence[str], known: Collection[str]) -> list[str]:
-    """The names in a list that was split at commas, where a known name may itself hold commas."""
+    """Restore the known names that hold commas, in a list that was split at commas."""
     with_commas = {tuple(re.split(r"\s*,\s*", name.lower())): name for name in known if "," in name}
     longest = max(map(len, with_commas), default=1)
     names, at = [], 0
@@ -69,7 +73,7 @@ def rejoined(pieces: Sequence[str], known: Collection[str]) -> list[str]:
 
 
 def _names(value: object, _: str) -> tuple[str, ...]:
-    """`PC{1:3}` is PC1, PC2 and PC3, as in REGENIE."""
+    """Parse a list of names. `PC{1:3}` is PC1, PC2 and PC3, as in REGENIE."""
     names = []
     for name in as_list(value):
         match = re.fullmatch(r"(.*)\{(\d{1,5}):(\d{1,5})\}(.*)", name)
@@ -84,6 +88,7 @@ def _files(value: object, _: str) -> tuple[object, ...]:
 
 
 def as_number(item: object, flag: str, low: float, high: float) -> float:
+    """Parse an option's finite number, from `low` to `high`."""
     try:
         number = float(str(item))
     except ValueError:
@@ -99,7 +104,7 @@ def _sorted_numbers(items: Sequence[str], flag: str, low: float, high: float) ->
 
 
 def _frequency_limits(value: object, flag: str) -> tuple[float, ...]:
-    """0 stands for singletons, and REGENIE's `all` for no limit."""
+    """Parse MAF limits, ascending. `singleton` becomes 0, and REGENIE's `all` becomes 0.5."""
     items = [item.lower() for item in as_list(value)]
     singletons = SINGLETON in items
     items = ["0.5" if item == "all" else item for item in items if item != SINGLETON]

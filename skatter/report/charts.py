@@ -27,7 +27,10 @@ NAMED_HITS = 5
 
 @dataclass(frozen=True)
 class Layer:
-    """`shape` is points, line, dashes or area. NaN breaks a line."""
+    """Marks of one colour. `shape` is points, line, dashes or area; `x` and `y` are (points,).
+
+    NaN breaks a line.
+    """
 
     shape: str
     x: Array
@@ -39,6 +42,8 @@ class Layer:
 
 @dataclass(frozen=True)
 class Chart:
+    """A plot's contents, which either matplotlib or the SVG writer can draw."""
+
     kind: str
     title: str
     x_label: str
@@ -57,25 +62,31 @@ def _line(x: ArrayLike, y: ArrayLike, colour: str, shape: str = "line", label: s
 
 
 def _padded(values: Array) -> tuple[float, float]:
+    """The limits of an axis that shows `values`, (points,), with a margin."""
     margin = 0.05 * np.ptp(values) or max(1.0, 1e-6 * abs(values[0]))
     return values.min() - margin, values.max() + margin
 
 
 def inflation(strengths: Array) -> float:
-    """Genomic control's lambda."""
+    """Genomic control's lambda, from each test's -log10 p: (tests,)."""
     return float(
         (special.ndtri_exp(-np.median(strengths) * np.log(10) - np.log(2)) / special.ndtri(0.25)) ** 2
     )
 
 
 def bonferroni(count: int) -> float:
+    """The -log10 p that is significant among this many tests."""
     return float(np.log10(count / ALPHA))
 
 
 def manhattan(
     title: str, chroms: list[str], chrom: Array, position: Array, strengths: Array, sets: "pa.ChunkedArray"
 ) -> Chart:
-    """`chrom` indexes `chroms`, which are in genome order. `sets` gives a row's name."""
+    """A Manhattan plot of `strengths`, which are -log10 p.
+
+    `chrom`, `position`, `strengths` and the names in `sets` are (rows,). `chrom` indexes `chroms`, which are
+    in genome order.
+    """
     x, ticks, start = np.zeros(len(chrom)), {}, 0.0
     spans = [(code, position[chrom == code]) for code in np.unique(chrom)]
     gap = max(sum(np.ptp(own) for _, own in spans) / len(spans) / 5, 1)
@@ -113,6 +124,7 @@ def manhattan(
 
 
 def qq(title: str, strengths: Array) -> Chart:
+    """A QQ plot of `strengths`, (rows,), which are -log10 p."""
     count = len(strengths)
     observed = np.sort(strengths)[::-1]
     expected = -np.log10((np.arange(count) + 1) / (count + 1))
@@ -141,7 +153,10 @@ def qq(title: str, strengths: Array) -> Chart:
 
 
 def variant_chart(title: str, position: Array, strengths: Array, betas: Array, labels: Array) -> Chart:
-    """Each variant's own test, drawn upwards where its minor allele raises the trait."""
+    """Plot each variant's -log10 p, upwards where its minor allele raises the trait.
+
+    Each array is (variants,).
+    """
     signed = np.sign(betas) * strengths
     limits = _padded(position)
     layers = [_line(limits, [0, 0], GREY)]
@@ -172,7 +187,7 @@ def variant_chart(title: str, position: Array, strengths: Array, betas: Array, l
 
 
 def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart:
-    """The last study is the pooled estimate."""
+    """A forest plot. `betas` and `errors` are (studies,), and the last study is the pooled estimate."""
     y = np.arange(len(studies), 0, -1.0)
     ends = np.column_stack([betas - 1.96 * errors, betas + 1.96 * errors, np.full(len(y), np.nan)])
     layers = [
@@ -195,6 +210,7 @@ def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart
 
 
 def power_chart(title: str, sizes: Array, powers: dict[str, Array]) -> Chart:
+    """Plot each test's power against the sample size. Each array is (sizes,)."""
     x, layers = np.log10(sizes), []
     for (test, power), colour in zip(powers.items(), (GREEN, BLUE, ORANGE)):
         layers += [_line(x, power, colour), Layer("points", x, power, colour, test, 6)]

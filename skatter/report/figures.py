@@ -19,6 +19,7 @@ def _size(chart: Chart) -> tuple[float, float]:
 
 
 def draw(chart: Chart, ax: "Axes | None" = None) -> "Axes":
+    """Draw a chart on these axes, or on a new figure's."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -70,7 +71,7 @@ def check_format(kind: str, option: str) -> str:
 
 
 def as_image(chart: Chart, kind: str) -> bytes:
-    """Needs no display."""
+    """A chart as the bytes of a png, svg or pdf file. It needs no display."""
     from matplotlib.figure import Figure
 
     figure = Figure(_size(chart), layout="constrained")

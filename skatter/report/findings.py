@@ -38,7 +38,7 @@ COLUMNS = [
 
 
 def q_strengths(strengths: Array) -> Array:
-    """-log10 of Benjamini and Hochberg's q-values."""
+    """-log10 of Benjamini and Hochberg's q-values, from -log10 p. Both are (tests,)."""
     order = np.argsort(strengths, kind="stable")
     adjusted = strengths[order] - np.log10(len(order) / np.arange(len(order), 0, -1))
     result = np.empty(len(order))
@@ -56,6 +56,7 @@ class Panel:
 
     @property
     def strengths(self) -> Array:
+        """Each row's -log10 p."""
         return np.asarray(self.rows["mlog10p"].to_numpy())
 
     def manhattan(self) -> Chart:
@@ -79,6 +80,7 @@ class Panel:
 
 
 def panels(table: pa.Table) -> Iterator[Panel]:
+    """Split a result table by trait and test."""
     table = table.filter(pc.is_valid(table["mlog10p"])).combine_chunks()
     if not len(table):
         return
@@ -90,7 +92,7 @@ def panels(table: pa.Table) -> Iterator[Panel]:
 
 
 def top_set_charts(run: RunFolder, results: pa.Table) -> dict[tuple[str, str], Chart]:
-    """By (trait, set), strongest first: a scan's variant plots, or a meta-analysis's forest plots."""
+    """A scan's variant plots or a meta-analysis's forest plots, by (trait, set), strongest first."""
     try:
         details = read_table(run.folder, "top_sets.parquet")
     except (OSError, pa.ArrowException):
@@ -128,6 +130,7 @@ def top_set_charts(run: RunFolder, results: pa.Table) -> dict[tuple[str, str], C
 def one_chart(
     results: "Location | pandas.DataFrame", kind: str, trait: str | None, test: str | None, name: str | None
 ) -> Chart:
+    """The chart that `skatter.plot` draws. `name` is a set's."""
     run = None if hasattr(results, "reset_index") else RunFolder(results)
     if kind not in ("manhattan", "qq", *(("variants", "forest") if run else ())):
         raise InputError(

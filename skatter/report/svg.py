@@ -21,7 +21,10 @@ def _round_ticks(low: float, high: float) -> dict[float, str]:
 
 
 def _points_path(x: Array, y: Array) -> str:
-    """Points that share a cell count once, and a column of touching cells is one stroke."""
+    """An SVG path through many points, whose pixels `x` and `y` are (points,).
+
+    Points that share a cell count once, and a column of touching cells is one stroke.
+    """
     cells = np.unique(np.rint(x / CELL).astype(int) << 12 | np.rint(y / CELL).astype(int))
     firsts = np.flatnonzero(np.diff(cells, prepend=-2) > 1)
     lengths = np.diff(firsts, append=len(cells)) - 1
@@ -30,6 +33,7 @@ def _points_path(x: Array, y: Array) -> str:
 
 
 def _layer(layer: Layer, x: Array, y: Array) -> str:
+    """A layer as an SVG element, at the pixels `x` and `y`, which are (points,)."""
     if layer.shape == "points":
         path = _points_path(x, y) if len(x) > 300 else "".join(f"M{a:.1f} {b:.1f}v0" for a, b in zip(x, y))
     else:
@@ -55,6 +59,7 @@ def _short(text: str, length: int) -> str:
 
 
 def as_svg(chart: Chart) -> str:
+    """A chart as an <svg> element."""
     width = 520 if chart.wide else 300
     height = max(HEIGHT, TOP + BOTTOM + 15 * len(chart.y_ticks or ()))
     y_ticks = {at: _short(text, 20) for at, text in (chart.y_ticks or _round_ticks(*chart.y_range)).items()}

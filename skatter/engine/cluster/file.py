@@ -18,7 +18,7 @@ Connection: TypeAlias = "tuple[Cluster | str, dict[str, object]]"
 
 
 def read_yaml(location: Location) -> list[Any]:
-    """The file's documents."""
+    """The documents of a YAML file, apart from empty ones."""
     import yaml
 
     with opened(location) as file:
@@ -34,6 +34,7 @@ def read_yaml(location: Location) -> list[Any]:
 def check_keys(
     settings: object, place: str, *, required: Iterable[str] = (), optional: Iterable[str] = ()
 ) -> None:
+    """Raise InputError unless `settings` is a mapping with the required keys and no unknown one."""
     known = [*required, *optional]
     if not isinstance(settings, dict):
         raise InputError(f"{place}: expected keys and values, such as {known[0]}")
@@ -44,6 +45,7 @@ def check_keys(
 
 
 def require_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional module, or say which of skatter's extras installs it."""
     try:
         return import_module(module)
     except ImportError:

@@ -50,10 +50,15 @@ class Kubernetes:
             raise InputError(f"{name}, tls: there is no file {absent[0]}")
 
     def _beside(self, path: object) -> str:
+        """Resolve a path relative to the cluster file."""
         return os.path.join(os.path.dirname(self.name), os.path.expanduser(str(path)))
 
     def _create(self, created: ExitStack) -> str:
-        """Returns the namespace. An object that is already there, as after a killed run, is used and left."""
+        """Create the manifests' objects, and return their namespace.
+
+        Closing `created` deletes them. An object that is already there, as after a killed run, is used and
+        left.
+        """
         api = self.kr8s.api()
         namespace: str = self.settings.get("namespace") or api.namespace
         for manifest in self.manifests:
@@ -94,7 +99,7 @@ class Kubernetes:
             yield address, {"security": security, "timeout": self.settings.get("timeout", 600)}
 
     def check(self) -> None:
-        """The operator restarts pods for as long as it takes."""
+        """Do nothing, because the operator restarts pods for as long as it takes."""
 
 
 def _delete(resource: "APIObject") -> None:

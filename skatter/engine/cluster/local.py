@@ -16,13 +16,13 @@ LOOPBACK = "127.0.0.1"
 
 
 def dask_setup(_: object) -> None:
-    """Dask runs this in each worker process. Ctrl-C reaches them too, but the command stops them."""
+    """Make a worker ignore Ctrl-C, since the command stops it. Dask calls this in each worker process."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager
 def _without_main_script() -> Iterator[None]:
-    """Spawned workers would run the user's script again, unless it guards `__main__`."""
+    """Stop spawned workers from running the user's script again, if it does not guard `__main__`."""
     main = sys.modules["__main__"]
     spec = getattr(main, "__spec__", None)
     main.__spec__ = ModuleSpec("__main__", None)
@@ -34,7 +34,7 @@ def _without_main_script() -> Iterator[None]:
 
 @contextmanager
 def dask_logs_kept_apart() -> Iterator[None]:
-    """`silence_logs` quietens Dask's own handlers, but its chatter would still reach the user's."""
+    """Keep Dask's messages from the user's log handlers, which `silence_logs` does not do."""
     logger = logging.getLogger("distributed")
     sink = logging.NullHandler()
     propagate, logger.propagate = logger.propagate, False
@@ -48,7 +48,7 @@ def dask_logs_kept_apart() -> Iterator[None]:
 
 @contextmanager
 def local_cluster(processes: int) -> Iterator["LocalCluster"]:
-    """With no processes, the one worker is a thread here, which saves importing everything twice."""
+    """Start this many worker processes. With 0, the one worker is a thread, which starts sooner."""
     from distributed import LocalCluster
     from distributed.system import MEMORY_LIMIT
 

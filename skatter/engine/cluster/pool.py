@@ -37,7 +37,7 @@ QUIET_DASK = {
 
 
 class Pool(ExitStack):
-    """The cluster starts only when there is work for it, and stops with the pool."""
+    """Runs tasks on a Dask cluster, which starts only when there is work for it and stops with the pool."""
 
     def __init__(self, where: ClusterOptions, client: "Client | None" = None) -> None:
         super().__init__()
@@ -70,7 +70,7 @@ class Pool(ExitStack):
             ) from None
 
     def start(self, seconds: float) -> "Client":
-        """A client fit for about this much work."""
+        """A client for about `seconds` of work on one core. Short work runs in a thread of this process."""
         if self._client is not None:
             return self._client
         import dask
@@ -103,7 +103,11 @@ class Pool(ExitStack):
         tasks: Sequence[tuple[object, ...]],
         seconds: float,
     ) -> list[Result]:
-        """Each task's result. A task may run more than once, so it must be safe to repeat."""
+        """Call `function` with each task's arguments, and return the results in order.
+
+        A task may run more than once, so it must be safe to repeat. `label` names the progress bar, and
+        `seconds` estimates the work on one core.
+        """
         from skatter.engine.cluster.supervisor import Supervisor
 
         check = self._remote.check if self._remote else lambda: None

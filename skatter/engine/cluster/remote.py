@@ -12,13 +12,14 @@ from skatter.io.folder import Location
 
 class RemoteCluster(Protocol):
     def started(self) -> AbstractContextManager[Connection]:
-        """Gives what to connect a client to, and the client's options."""
+        """Start the cluster for the length of a `with` block."""
 
     def check(self) -> None:
-        """Called often while tasks run. It raises `RunError` if no worker will ever come."""
+        """Raise RunError if no worker will ever come. It is called often while tasks run."""
 
 
 def read_cluster_file(location: Location) -> RemoteCluster:
+    """The cluster that a --cluster file describes, checked but not started."""
     documents = read_yaml(location)
     kind = documents[0].get("kind") if len(documents) == 1 and isinstance(documents[0], dict) else None
     if kind not in ("slurm", "kubernetes"):

@@ -40,7 +40,7 @@ def walltime_seconds(walltime: object, place: str) -> int:
 
 
 def _jobqueue() -> ModuleType:
-    """Importing it replaces the SIGINT handler with one that exits with status 0."""
+    """Import dask-jobqueue, and undo its SIGINT handler, which would exit with status 0."""
     handler = signal.getsignal(signal.SIGINT)
     module = require_extra("dask_jobqueue", "slurm")
     if threading.current_thread() is threading.main_thread():
@@ -49,6 +49,7 @@ def _jobqueue() -> ModuleType:
 
 
 def _log_of(job: "SLURMJob") -> str:
+    """The end of a job's log, for an error message."""
     path = f"slurm-{job.job_id}.out"
     if job.log_directory:
         path = f"{job.log_directory}/{job.job_name}-{job.job_id}.err"
@@ -94,7 +95,10 @@ class Slurm:
         self._checked = time.monotonic()
 
     def job_options(self) -> Settings:
-        """One single-threaded worker for each core. Each retires between 80% and 90% of the walltime."""
+        """dask-jobqueue's options for a job, which has one single-threaded worker for each core.
+
+        Each worker retires between 80% and 90% of the walltime.
+        """
         job = {"cores": 1, "job_name": "skatter", "death_timeout": 120, **self.settings["job"]}
         lifetime = [
             "--lifetime",
@@ -153,7 +157,7 @@ class Slurm:
                 yield cluster, {}
 
     def _job_class(self, key_folder: str) -> type:
-        """dask-jobqueue writes the paths of keys and logs into its script unquoted."""
+        """A job class that quotes the paths of keys and logs, which dask-jobqueue leaves unquoted."""
 
         class QuotingJob(self.jobqueue.slurm.SLURMJob):  # type: ignore[name-defined, misc, unused-ignore]
             def job_script(self) -> str:
@@ -186,7 +190,10 @@ class Slurm:
             raise RunError(f"{self.name}: the workers died at start-up. {_log_of(next(iter(jobs.values())))}")
 
     def _try_a_job(self, script: str) -> None:
-        """Adaptive scaling would retry a job that SLURM refuses for ever, and say nothing."""
+        """Raise InputError if SLURM refuses the script.
+
+        Adaptive scaling would retry it for ever in silence.
+        """
         trial = subprocess.run(["sbatch", "--test-only"], input=script, capture_output=True, text=True)
         if trial.returncode:
             raise InputError(f"{self.name}: SLURM refuses the job: {' '.join(trial.stderr.split())}")

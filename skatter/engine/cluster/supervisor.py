@@ -26,6 +26,8 @@ LOST = "the connection to the Dask scheduler was lost"
 
 
 class Supervisor(Generic[Result]):
+    """Runs one list of tasks, and submits again those whose workers die or hang."""
+
     def __init__(
         self, client: Client, function: Callable[..., Result], tasks: Sequence[tuple[object, ...]]
     ) -> None:
@@ -45,6 +47,7 @@ class Supervisor(Generic[Result]):
         future.add_done_callback(lambda done: self.finished.put((index, done)))
 
     def _collect(self, index: int, future: Future) -> None:
+        """Keep a finished task's result, or submit it again if its worker died."""
         try:
             self.results[index] = future.result()
         except KilledWorker:  # Dask blames every task that a dead worker held
@@ -67,7 +70,7 @@ class Supervisor(Generic[Result]):
             del self.futures[index]
 
     def _send_spares(self) -> None:
-        """Nothing has finished for a long time. Let idle workers race those that may have hung."""
+        """Give idle workers copies of unfinished tasks, in case their own workers have hung."""
         load = self.client.processing()
         if not load:
             logger.warning("Waiting for workers to join", extra={"progress": True})
@@ -77,6 +80,7 @@ class Supervisor(Generic[Result]):
             self._submit(index, workers=[worker], allow_other_workers=True)
 
     def run(self, label: str | None, check_cluster: Callable[[], None]) -> list[Result]:
+        """Every task's result, in order. `check_cluster` is called while waiting, and may raise."""
         submitted = 0
         last_news = time.monotonic()
         longest_wait = 0.0

@@ -20,7 +20,7 @@ def versions() -> dict[str, str]:
 
 @cache
 def _use_one_blas_thread() -> None:
-    """Threads would compete with the other workers, and change the last digits of results."""
+    """Limit BLAS to one thread. More would compete with other workers, and change results' last digits."""
     import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
     from threadpoolctl import threadpool_limits
 
@@ -28,7 +28,7 @@ def _use_one_blas_thread() -> None:
 
 
 def run_task(expected: dict[str, str], function: Callable[..., Result], *arguments: object) -> Result:
-    """Checked in each task, since a worker may join at any time."""
+    """Run a task, if this worker has the `expected` versions. Each task checks, as workers join late."""
     if differing := [name for name, version in versions().items() if version != expected[name]]:
         listed = ", ".join(
             f"{name} {versions()[name]} (the client has {expected[name]})" for name in differing

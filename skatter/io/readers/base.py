@@ -42,9 +42,9 @@ class Record(NamedTuple):
     read: Callable[[], list[Entries]]
 
     def variants(self) -> list[Site | None]:
-        """The site split by ALT allele, with None for one that is no variant.
+        """The site split by ALT allele, with None for an allele that is no variant.
 
-        Merged records list one ID for each.
+        A merged record may list one ID for each.
         """
         alternatives, ids = self.alleles[1:] or ["."], [self.id]
         if len(alternatives) > 1:
@@ -61,20 +61,24 @@ class Record(NamedTuple):
 
 
 def has_passed(filters: Iterable[str]) -> bool:
-    """For the words of a FILTER or an FT. Imputation servers add notes that are not failures."""
+    """Whether the words of a FILTER or an FT mean a pass. Imputation servers add notes that do."""
     words = set(filters)
     return "PASS" in words or words <= {".", "", "GENOTYPED", "GENOTYPED_ONLY", "TYPED", "IMPUTED"}
 
 
 def failed_calls(filters: Array) -> Array:
-    """Which of an array of FT values failed."""
+    """Which FT values failed. The result has the shape of `filters`, which may be any."""
     words, which = np.unique(filters, return_inverse=True)
     texts = (word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in words)
     return ~np.array([has_passed(text.split(";")) for text in texts], bool)[which].reshape(filters.shape)
 
 
 def clear_failed(failed: Array, calls: Array | None, dosages: Array | None) -> None:
-    """Make the calls and dosages missing where `failed`, which lacks their last axis, is true."""
+    """Make failed calls and dosages missing, in place.
+
+    `failed` is (..., samples), `calls` is (..., samples, ploidy), and `dosages` is (..., samples, ALT
+    alleles).
+    """
     if calls is not None:
         calls[failed, 0] = -1
     if dosages is not None:
@@ -82,7 +86,10 @@ def clear_failed(failed: Array, calls: Array | None, dosages: Array | None) -> N
 
 
 class Reader(ABC):
-    """Holds only names, so that it travels in a task. `hard_calls` ignores or rounds dosages."""
+    """Reads one genotype file, a partition at a time. `hard_calls` ignores or rounds dosages.
+
+    A reader holds no open file, so that it can travel in a task.
+    """
 
     def __init__(self, path: str, hard_calls: bool = False) -> None:
         self.path, self.hard_calls = path, hard_calls
@@ -99,14 +106,19 @@ class Reader(ABC):
         """Every file whose content matters."""
 
     @abstractmethod
-    def samples(self) -> Samples: ...
+    def samples(self) -> Samples:
+        """The file's samples, in its own order."""
 
     @abstractmethod
     def partitions(self, n_samples: int) -> list[Partition]:
-        """Also checks what can be checked cheaply, such as truncation."""
+        """Cut the file into parts that tasks can read on their own.
+
+        This also checks what can be checked cheaply, such as truncation.
+        """
 
     @abstractmethod
-    def records(self, partition: Partition, n_samples: int) -> Iterator[Record]: ...
+    def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
+        """The sites of one partition, in the file's order."""
 
 
 def partition_count(n_bytes: int) -> int:
@@ -114,12 +126,16 @@ def partition_count(n_bytes: int) -> int:
 
 
 def entries_of(dosages: Array) -> Entries:
+    """The samples whose value in `dosages`, (samples,), is not 0, and those values."""
     samples = np.flatnonzero(dosages != 0)
     return samples, dosages[samples]
 
 
 def checked_dosages(dosages: Array, hard_calls: bool, place: str) -> Array:
-    """NaN becomes -1. Values within float32 rounding of a whole number become that number."""
+    """Check that `dosages`, (samples,), lie from 0 to 2, and put them in the form of entries.
+
+    NaN becomes -1. Values within float32 rounding of a whole number become that number.
+    """
     if len(bad := np.flatnonzero((dosages < -1e-3) | (dosages > 2 + 1e-2))):
         raise InputError(f"{place}: a dosage of {dosages[bad[0]]:g} is outside 0 to 2")
     dosages = np.clip(dosages, 0, 2)
@@ -130,7 +146,10 @@ def checked_dosages(dosages: Array, hard_calls: bool, place: str) -> Array:
 
 
 def _allele_counts(calls: Array, allele: int, place: str) -> Array:
-    """Copies of an allele in samples x ploidy calls (-1 missing, -2 absent). A haploid call counts twice."""
+    """Each sample's copies of an allele, or -1. A haploid call counts twice.
+
+    `calls` is (samples, ploidy), with -1 for a missing allele and -2 for an absent one.
+    """
     if calls.shape[1] > 2 and (calls[:, 2:] != -2).any():
         raise InputError(
             f"{place}: a call has more than two alleles; only haploid and diploid calls are read"
@@ -141,7 +160,10 @@ def _allele_counts(calls: Array, allele: int, place: str) -> Array:
 
 
 def _haploid(calls: Array, chrom: str) -> Array:
-    """A lone `.` is haploid only beside haploid calls, since some tools write it for any missing call."""
+    """Which of `calls`, (samples, ploidy), are haploid.
+
+    A lone `.` is haploid only beside haploid calls, since some tools write it for any missing call.
+    """
     single: Array = calls[:, 1] == -2 if calls.shape[1] > 1 else np.ones(len(calls), bool)
     called = calls[:, 0] >= 0
     if (single & called).any() or (chromosome(chrom) in NAMED and not called.any()):
@@ -153,7 +175,10 @@ def _haploid(calls: Array, chrom: str) -> Array:
 def allele_dosages(
     calls: Array | None, dosages: Array | None, n_alleles: int, hard_calls: bool, chrom: str, place: str
 ) -> Iterator[Array]:
-    """Each ALT allele's dosages, from samples x ploidy calls, samples x ALT dosages, or both."""
+    """Yield each ALT allele's dosages, (samples,), with -1 for a missing call.
+
+    They come from `calls`, (samples, ploidy); from `dosages`, (samples, ALT alleles); or from both.
+    """
     for allele in range(1, max(n_alleles, 2)):
         counts = None if calls is None else _allele_counts(calls, allele, place)
         if dosages is None or dosages.shape[1] < n_alleles - 1:
@@ -174,7 +199,7 @@ def allele_dosages(
 
 
 def unlike_reference(calls: Array) -> Array:
-    """Calls, along the last axis, other than 0 and 0/0."""
+    """Which of `calls`, (..., ploidy), are other than 0 and 0/0."""
     if calls.shape[-1] == 2:
         return np.asarray((calls[..., 0] | calls[..., 1]) != 0)
     return np.asarray((calls != 0).any(axis=-1))

@@ -42,7 +42,7 @@ ZLIB = "zlib"
 
 
 def read_sample_file(path: str) -> Samples:
-    """Oxford's layout, with a header and a line of types; or a plain list of IIDs, or of FIDs and IIDs."""
+    """Read Oxford's .sample layout, or a plain list of IIDs, or of FIDs and IIDs."""
     fields = Lines.read(path).split(WHITE_SPACE)
     names = [plain(name) for name in fields.row(0)]
     has_types = len(fields) > 1 and fields.row(1)[0] == "0" and set(fields.row(1)) <= set("0DCPB")
@@ -63,7 +63,7 @@ def read_sample_file(path: str) -> Samples:
 
 
 class BgenReader(Reader):
-    """A partition is [first variant, count]."""
+    """Reads BGEN. A partition is [first variant, count]."""
 
     sample_file: str | None = None
 
@@ -183,7 +183,7 @@ class BgenReader(Reader):
 
 
 def _check_zlib(file: IO[bytes], variant: "bgen.BgenVar") -> None:
-    """The library does not look at the checksum of a variant's calls."""
+    """Raise zlib.error if a variant's calls fail their checksum, which the library does not look at."""
     if variant.compression != ZLIB:
         return
     file.seek(variant.fileoffset)
@@ -198,7 +198,10 @@ def _check_zlib(file: IO[bytes], variant: "bgen.BgenVar") -> None:
 
 
 def _dosages_by_allele(variant: "bgen.BgenVar") -> list[Array]:
-    """For a multi-allelic site. Unphased genotypes are listed in colexicographic order."""
+    """Each ALT's dosages, (samples,), at a multi-allelic site.
+
+    BGEN lists unphased genotypes in colexicographic order.
+    """
     probabilities = variant.probabilities
     ploidy = variant.ploidy
     n_alleles = len(variant.alleles)

@@ -20,7 +20,7 @@ HEADER_BYTES, LARGEST_BLOCK = 18, 1 << 16
 
 
 def block_size(header: bytes) -> int | None:
-    """None unless the bytes begin a block."""
+    """The size of the block that these bytes begin, or None if they begin none."""
     if header[:4] != END[:4] or header[10:16] != END[10:16] or len(header) < HEADER_BYTES:
         return None
     return int.from_bytes(header[16:18], "little") + 1
@@ -43,7 +43,7 @@ def blocks(file: IO[bytes], start: int, name: str) -> Iterator[tuple[int, bytes]
 
 
 def next_block(file: IO[bytes], at: int) -> int | None:
-    """The first block from a byte on. One that another follows is not a chance match."""
+    """Where the first block from byte `at` on begins. A match counts only if another block follows it."""
     file.seek(at)
     window = file.read(2 * LARGEST_BLOCK + HEADER_BYTES)
     found = -1
@@ -65,7 +65,7 @@ class Index:
 
     @classmethod
     def beside(cls, path: str) -> "Index | None":
-        """None where there is no readable index."""
+        """Read the .csi or .tbi beside a file, or return None if there is no readable one."""
         found = [path + suffix for suffix in (".csi", ".tbi") if os.path.exists(path + suffix)]
         try:
             newest = max(found, key=os.path.getmtime)

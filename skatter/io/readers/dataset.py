@@ -81,7 +81,7 @@ class DatasetReader(Reader):
         return sorted(os.path.join(folder, name) for folder, _, names in os.walk(self.path) for name in names)
 
     def knows_reference(self) -> bool:
-        """A store made from a VCF has its FILTER; one made from PLINK's files has none."""
+        """Whether the store was made from a VCF. One made from PLINK's files has no FILTER."""
         return "variant_filter" in self._open()
 
     def samples(self) -> Samples:
@@ -104,7 +104,10 @@ class DatasetReader(Reader):
         return [[first, min(first + step, total)] for first in range(0, total, step)]
 
     def _absent_chunks(self) -> list[str]:
-        """Zarr reads a lost chunk as its fill value, and writers omit a chunk that is all fill."""
+        """Describe any absent chunks of calls, for a warning.
+
+        Zarr reads a lost chunk as its fill value, but writers also omit a chunk that is all fill.
+        """
         import zarr
 
         group, found = zarr.open_group(self.path, mode="r"), []

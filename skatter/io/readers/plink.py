@@ -39,6 +39,7 @@ DENSE_BYTES = 1 << 24
 
 
 def read_plink_samples(path: str) -> Samples:
+    """Read a .fam or .psam, with any sexes and traits."""
     lines = Lines.read(path)
     headers = int(np.argmin(np.append(pc.starts_with(lines.text, "#").to_numpy(zero_copy_only=False), False)))
     if lines.text[0].as_py().upper().split()[:2] == FAM_COLUMNS[:2]:
@@ -153,7 +154,7 @@ class PlinkReader(Reader):
         self._check_padding(n_samples, n_variants)
 
     def _check_padding(self, n_samples: int, n_variants: int) -> None:
-        """The size of a .bed counts samples only to the nearest four, but its spare bits should be 0."""
+        """Warn if a .bed's spare bits are not 0. Its size counts samples only to the nearest four."""
         width, used_bits = -(-n_samples // 4), 2 * (n_samples % 4)
         with opened(self.path) as file:
             file.seek(3)
@@ -219,7 +220,7 @@ class PgenReader(PlinkReader):
     def _open(
         self, n_samples: int, n_variants: int, first: int = 0, n_alleles: Sequence[int] = ()
     ) -> "pgenlib.PgenReader":
-        """`n_alleles` counts those of the variants that will be read, from `first` on.
+        """Open the file with pgenlib. `n_alleles` counts the alleles of the variants from `first` on.
 
         Without allele offsets, pgenlib adds the ALT alleles up, or refuses a phased file.
         """
@@ -253,13 +254,13 @@ class PgenReader(PlinkReader):
         self._open(n_samples, n_variants).close()
 
     def knows_reference(self) -> bool:
-        """The header's top two bits are 1 where no REF is provisional."""
+        """Whether no REF is provisional, which the header's top two bits record as 1."""
         with opened(self.path) as file:
             header = file.read(12)
         return header[2] >= 2 and header[11] >> 6 == 1
 
     def _has_dosages(self) -> bool:
-        """A header whose record types take four bits leaves no room for dosages."""
+        """Whether to read dosages. A header whose record types take four bits leaves no room for them."""
         with opened(self.path) as file:
             header = file.read(12)
         return not self.hard_calls and header[2] > 2 and (header[2] < 0x10 or 4 <= header[11] & 15 < 8)

@@ -28,7 +28,7 @@ COMPANIONS = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"
 
 
 def reader_for(source: object, hard_calls: bool = False) -> Reader:
-    """For a dataset, a file, one of its companions, or their prefix."""
+    """The reader of a dataset, or of a file named by itself, by a companion or by their prefix."""
     if is_dataset(source):
         return DatasetReader("the genotype dataset", hard_calls, source)
     source = cast(Location, source)
@@ -51,6 +51,7 @@ def reader_for(source: object, hard_calls: bool = False) -> Reader:
 
 
 def readers_for(sources: Sequence[object], options: GenotypeOptions) -> list[Reader]:
+    """A reader for each source, with the BGEN files' sample files from --sample."""
     readers = [reader_for(source, options.hard_calls) for source in sources]
     bgens = [reader for reader in readers if isinstance(reader, BgenReader)]
     if options.sample and not bgens:

@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 
 
 class VcfReader(Reader):
-    """A partition is the place where it starts, and the place where it stops or None."""
+    """Reads VCF and BCF. A partition is the place where it starts, and where it stops or None."""
 
     def files(self) -> list[str]:
         return [self.path]

@@ -49,7 +49,10 @@ class VcfFile:
         self.is_bcf, self._header_bytes, self.first_record = self._read_header()
 
     def _blocks(self, start: int) -> Iterator[tuple[int, bytes]]:
-        """Plain gzip has no blocks, so there a place counts unpacked bytes."""
+        """Yield each block's place and content.
+
+        Plain gzip has no blocks, so its places count unpacked bytes.
+        """
         with opened(self.path) as file:
             if self.in_blocks:
                 yield from bgzf.blocks(file, start, self.path)
@@ -113,7 +116,10 @@ class VcfFile:
         return sorted({(at, 0) for at in found if at and at > self.first_record[0]})
 
     def _indexed_starts(self, targets: list[int]) -> list[Place]:
-        """Nothing marks where a BCF's records begin. Each partition checks that it ends on the next hint."""
+        """Places near these bytes at which, by the index, a BCF's records begin.
+
+        Nothing in the file marks them, so each partition checks that it ends on the next one.
+        """
         index = bgzf.Index.beside(self.path)
         hints = [start for start in index.record_starts if start > self.first_record] if index else []
         if not hints or not self.in_blocks:
@@ -137,7 +143,7 @@ class VcfFile:
             yield data[first:], reached
 
     def _own_bytes(self, start: Place, stop: Place | None) -> Iterator[bytes]:
-        """In text, a partition has the lines that follow its own line ends."""
+        """The bytes of a partition's records. In text, it has the lines that follow its own line ends."""
         seeking = not self.is_bcf and start != self.first_record
         for data, beyond in self._bytes_between(start, stop):
             if beyond and (seeking or self.is_bcf):
@@ -163,7 +169,7 @@ class VcfFile:
         return length, count
 
     def batches(self, start: Place, stop: Place | None) -> Iterator[tuple[bytes, int]]:
-        """Whole records, and how many."""
+        """Yield a partition in batches: the bytes of whole records, and their number."""
         held, size = bytearray(), max(BATCH_BYTES, BATCH_BYTES_A_SAMPLE * self.n_samples)
         for data in self._own_bytes(start, stop):
             held += data
@@ -183,14 +189,14 @@ class VcfFile:
 
     @cached_property
     def _header_for_htslib(self) -> bytes:
-        """The samples are numbered, since htslib fails on names that are not UTF-8."""
+        """The header with numbers for sample names, since htslib fails on names that are not UTF-8."""
         fixed = b"\t".join(self._columns[:9]).decode(errors="replace")
         numbers = "".join(f"\t{k:x}" for k in range(self.n_samples))
         text = f"{self.header}\n#CHROM{fixed}{numbers}\n".encode()
         return BCF_MAGIC + struct.pack("<BI", 2, len(text) + 1) + text + b"\0" if self.is_bcf else text
 
     def parsed(self, batch: bytes, count: int, *, calls: bool = True) -> Iterator["cyvcf2.Variant"]:
-        """cyvcf2's records. Their count is checked, since htslib takes some faults for the file's end."""
+        """Parse a batch with cyvcf2. The count is checked, since htslib takes some faults for the end."""
         import cyvcf2
 
         if not self.is_bcf and (batch[:1] in b"\r\n" or b"\n\n" in batch or b"\n\r\n" in batch):

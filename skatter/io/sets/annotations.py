@@ -39,7 +39,7 @@ def _with_header(table: Headed, weight_column: int | None) -> Listing:
 
 
 def _as_regenie(lines: Lines, weight_column: int | None) -> Listing:
-    """Four columns mean domains, unless the fourth is a number."""
+    """Read REGENIE's annotations. Four columns mean domains, unless the fourth is a number."""
     fields = records(lines, 3, "a variant, a set and a label", regular=True)
     kind, labels, domains = "REGENIE annotations", fields.column(2), None
     width = fields.counts.max()
@@ -57,6 +57,7 @@ def _as_regenie(lines: Lines, weight_column: int | None) -> Listing:
 
 
 def read_annotations(location: Location, catalog: Catalog, weight_column: int | None) -> Listing:
+    """Read an --anno file, in whichever format it has."""
     if is_vcf(location):
         with on_disk(location) as path:
             return read_vcf_consequences([path], str(location))

@@ -57,7 +57,7 @@ OUTSIDE_GENES = frozenset(
 
 
 def minimal(position: int, ref: str, alt: str) -> tuple[int, str, str]:
-    """As `vep --minimal` trims a pair of alleles: from the start, then from the end, perhaps to nothing."""
+    """Trim two alleles as `vep --minimal` does: from the start, then from the end, perhaps to nothing."""
     while ref and alt and ref[0] == alt[0]:
         position, ref, alt = position + 1, ref[1:], alt[1:]
     while ref and alt and ref[-1] == alt[-1]:

@@ -39,7 +39,7 @@ def _describes_regions(roles: Collection[str]) -> bool:
 
 
 def read_regions(location: Location) -> Regions:
-    """For --regions."""
+    """Read the file of --regions: BED, or a table with a header."""
     lines = Lines.read(location).without(*BED_PREAMBLE)
     if table := read_headed(lines, _describes_regions):
         return read_headed_regions(table)
@@ -47,6 +47,7 @@ def read_regions(location: Location) -> Regions:
 
 
 def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
+    """Read a --sets file, in whichever format it has."""
     lines = Lines.read(location)
     if is_gene_model(lines):
         return read_gene_model(lines)
@@ -95,7 +96,10 @@ def _names_a_variant(names: pa.Array, catalog: Catalog) -> bool:
 
 
 def _read_headed_sets(table: Headed) -> Listing:
-    """The variant column may list several, to the end of the line if it is the last."""
+    """Read sets from a table with a header.
+
+    The variant column may list several variants, to the end of the line if it is the last column.
+    """
     fields = table.fields
     table.log_unread("variant", "label", "weight", *SET)
     if table.roles.get("variant") == len(table.headings) - 1:
@@ -112,7 +116,7 @@ def _read_headed_sets(table: Headed) -> Listing:
 
 
 def _read_gmmat(fields: Fields) -> Listing:
-    """A set, a variant's chromosome, position, REF and ALT, and a factor for its weight."""
+    """Read GMMAT's rows: a set, a variant's chromosome, position, REF and ALT, and a weight factor."""
     fields.require(5, "a set, and a variant's chromosome, position, REF and ALT")
     sites = pc.binary_join_element_wise(*map(fields.column, range(1, 5)), pa.scalar(":", TEXT))
     factors = None
@@ -138,7 +142,7 @@ def _read_set_list(fields: Fields) -> Listing:
 
 
 def _read_groups(fields: Fields) -> Listing:
-    """A set, then variants: SKAT's SetID, RAREMETAL and EPACTS, and early SAIGE with its `;weight`."""
+    """Read rows of a set and its variants: SKAT's SetID, RAREMETAL, EPACTS, or early SAIGE's `;weight`."""
     rows, variants = fields.listed_from(1, ", ")
     weights = None
     kind = "SKAT SetID" if len(rows) == len(fields) else "RAREMETAL/EPACTS groups"

@@ -13,7 +13,7 @@ NO_GENE = ("", ".", "-", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL", "Non
 
 
 def distinct_names(genes: Sequence[tuple[str, str, str]]) -> list[str]:
-    """For different (ID, symbol, chromosome): the symbol, and whatever tells apart those that share it."""
+    """Name each different (ID, symbol, chromosome) by its symbol, and more if that is shared."""
     symbols = [identifier if symbol in NO_GENE else symbol for identifier, symbol, _ in genes]
     uses = Counter(symbols)
     id_uses = Counter((identifier, symbol) for identifier, symbol, _ in genes)

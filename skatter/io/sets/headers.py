@@ -64,12 +64,13 @@ class Headed:
         return pc.binary_join_element_wise(*map(self.column, SITE), pa.scalar(":", TEXT))
 
     def variants(self) -> pa.Array:
-        """By ID where there is one, and else by site."""
+        """Each row's variant: its ID where there is one, and else its site."""
         if (ids := self.column("variant")) is None:
             return self.sites()
         return pc.if_else(pc.equal(ids, "."), self.sites(), ids) if set(SITE) <= set(self.roles) else ids
 
     def sets(self) -> pa.Array:
+        """Each row's set: its own column, or else its gene."""
         named, genes, symbols = map(self.column, SET)
         if named is None and genes is not None and symbols is not None:
             return gene_names(genes, symbols)
@@ -85,7 +86,7 @@ class Headed:
 
 
 def read_headed(lines: Lines, is_enough: Callable[[Collection[str]], bool]) -> Headed | None:
-    """None unless a line near the top names the roles that are needed."""
+    """Read a table whose header, near the top, names enough roles; or return None."""
     top = lines[:5000].without("##")
     if len(top) < 2 or not len(rows := top[1:].without("#")):
         return None

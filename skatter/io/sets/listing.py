@@ -28,6 +28,7 @@ class Listing:
         return InputError(f"{self.source}, {self.unit} {self.lines[row]}: {cause}")
 
     def take(self, rows: Array) -> "Listing":
+        """The listing of only `rows`, which is (kept rows,)."""
         return replace(
             self,
             sets=self.sets.take(rows).dictionary_decode().dictionary_encode(),
@@ -51,6 +52,7 @@ class Regions:
     ends: Array
 
     def take(self, rows: Array) -> "Regions":
+        """The regions of only `rows`, which is (kept rows,)."""
         sets = self.sets.take(rows).dictionary_decode().dictionary_encode()
         return Regions(
             self.source, self.format, sets, self.chroms.take(rows), self.starts[rows], self.ends[rows]

@@ -40,7 +40,7 @@ def crossed(masks: Masks, limits: Sequence[float]) -> list[Selection]:
 
 
 def own_labels(label: str) -> list[str]:
-    """The labels that a variant's label joins. No mask file could name one that holds a comma."""
+    """Split a variant's joined label into single ones. No mask file could name one that holds a comma."""
     return [part.strip() for part in re.split(f"{AND}|,", label)]
 
 
@@ -51,7 +51,7 @@ def single_labels(labels: Sequence[str]) -> list[str]:
 def spelled_as_in(
     wanted: Sequence[str], labels: Sequence[str], owner: str, claimed: Collection[str] = ()
 ) -> list[str]:
-    """The labels that are meant, in any letter case, apart from other spellings that are `claimed`."""
+    """The `labels` that match `wanted` in any letter case, apart from other spellings that are `claimed`."""
     singles, found = single_labels(labels), []
     for name in wanted:
         same = [
@@ -79,7 +79,7 @@ def _split_labels(text: str, marks: str, known: Collection[str]) -> list[str]:
 
 
 def read_masks(locations: Sequence[str], known: Collection[str] = ()) -> dict[str, list[str]]:
-    """REGENIE's files. `known` are the annotations' labels, in lower case."""
+    """Each mask's labels, from REGENIE's files. `known` are the annotations' labels, in lower case."""
 
     def is_mask(line: str) -> bool:
         words = re.split(r"[\s,;]+", line.lower())[1:]
@@ -102,7 +102,7 @@ def read_masks(locations: Sequence[str], known: Collection[str] = ()) -> dict[st
 
 
 def choose_masks(options: MaskOptions, labels: Sequence[str], labelled_by: str = "") -> Masks:
-    """`labelled_by` says how the labels were read, in case none matches."""
+    """The masks that the options ask for. `labelled_by` says how labels were read, in case none matches."""
     if not options.masks and not options.mask_labels:
         return {EVERYTHING: None}
     singles = single_labels(labels)

@@ -30,11 +30,13 @@ def _bounds(fields: Fields, *columns: int) -> tuple[Array, Array]:
 
 
 def _named_by_place(source: str, kind: str, chroms: Sequence[str], starts: Array, ends: Array) -> Regions:
+    """Regions that are each named chrom:start-end. `starts` and `ends` are (regions,)."""
     names = pa.array([f"{chrom}:{start}-{end}" for chrom, start, end in zip(chroms, starts, ends)], TEXT)
     return Regions(source, kind, names.dictionary_encode(), pa.array(chroms, TEXT), starts, ends)
 
 
 def read_bed(fields: Fields) -> Regions:
+    """Read BED's regions, named by column 4 or else by their places."""
     starts, ends = _bounds(fields, 1, 2)
     if fields.counts.min() < 4 or pc.all(pc.equal(fields.column(3), ".")).as_py():
         return _named_by_place(fields.name, "BED", fields.column(0).to_pylist(), starts + 1, ends)
@@ -44,7 +46,10 @@ def read_bed(fields: Fields) -> Regions:
 
 
 def read_headed_regions(table: Headed) -> Regions:
-    """Starts count from 0 where the columns are BED's, or have UCSC's names; else from 1."""
+    """Read regions from a table with a header.
+
+    Starts count from 0 where the columns are BED's, or have UCSC's names; else from 1.
+    """
     fields, columns = table.fields, [table.roles[role] for role in ("chrom", "start", "end")]
     from_zero = columns == [0, 1, 2] or table.headings[columns[1]].lower() in ("chromstart", "txstart")
     kind = f"regions with a header, counted from {1 - from_zero}"
@@ -67,7 +72,7 @@ def is_refflat(rows: list[list[str]]) -> bool:
 
 
 def read_refflat(fields: Fields) -> Regions:
-    """A gene is the span of each of its transcripts, as in rvtests."""
+    """Read refFlat. A gene is the span of each of its transcripts, as in rvtests."""
     fields.require(6, "a gene, a transcript, its chromosome, strand, start and end")
     starts, ends = _bounds(fields, 4, 5)
     genes, chroms = fields.column(0), fields.column(2)
@@ -76,7 +81,7 @@ def read_refflat(fields: Fields) -> Regions:
 
 
 def read_ranges(fields: Fields) -> Regions:
-    """rvtests' set file: a name, then chrom:start-end joined by commas."""
+    """Read rvtests' set file: a name, then chrom:start-end joined by commas."""
     rows, items = fields.listed_from(1, ", ")
     parsed = pc.extract_regex(items, RANGE)
     if parsed.null_count:
@@ -97,7 +102,7 @@ def is_gene_model(lines: Lines) -> bool:
 
 
 def read_gene_model(lines: Lines) -> Regions:
-    """Each gene's whole span. A file with no gene records gives the span of each gene's other features."""
+    """Read each gene's span from GTF or GFF3. Without gene records, it is that of the other features."""
     if (fasta := pc.index(pc.starts_with(lines.text, "##FASTA"), True).as_py()) >= 0:
         lines = lines[:fasta]
     lines = lines.without("#")
@@ -125,7 +130,7 @@ def read_gene_model(lines: Lines) -> Regions:
 
 
 def sliding_windows(catalog: Catalog, width: int, step: int) -> Regions:
-    """Window k covers k * step + 1 to k * step + width. Those without a variant are left out."""
+    """The windows that hold a variant. Window k covers k * step + 1 to k * step + width."""
     chroms: list[str] = []
     starts = []
     for code, chrom in enumerate(catalog.chroms):
@@ -142,7 +147,7 @@ def sliding_windows(catalog: Catalog, width: int, step: int) -> Regions:
 
 
 def parse_regions(items: Sequence[str], option: str) -> Regions:
-    """Each item is a chromosome, or chrom:start-end."""
+    """Parse an option's regions. Each item is a chromosome, or chrom:start-end."""
     chroms, bounds = [], []
     for item in items:
         match = re.fullmatch(r"([^:/]+)(?::(\d{1,12})-(\d{1,12}))?", item)

@@ -41,7 +41,7 @@ class _Values:
         self.values = np.full(len(catalog), np.nan)
 
     def add(self, fields: Fields, rows: Array, variants: Array, values: Array) -> None:
-        """`values` has one for each pair of a row and a variant."""
+        """Record values, and refuse two for one variant. `rows`, `variants` and `values` are (matches,)."""
         earlier = self.values[variants]
         self.values[variants] = values
         differs = ~np.isclose(self.values[variants], values) | ~(
@@ -52,6 +52,7 @@ class _Values:
             raise fields.error(rows[differs.argmax()], f"{name} stands again elsewhere, with another value")
 
     def add_named(self, fields: Fields, names: pa.Array, values: Array) -> None:
+        """Record a value for each row of a file. `names` and `values` are (rows,)."""
         rows, variants = self.catalog.match(names, fields.error)
         self.add(fields, rows, variants, values[rows])
 
@@ -62,6 +63,7 @@ class _Values:
 
 
 def read_weights(locations: Sequence[str], catalog: Catalog) -> Array:
+    """Each variant's weight, (variants,), with NaN where the files give none."""
     found = _Values(catalog)
     for location in locations:
         lines = Lines.read(location)
@@ -80,7 +82,7 @@ def read_weights(locations: Sequence[str], catalog: Catalog) -> Array:
 
 
 def _score_table(location: str) -> Headed:
-    """The variants are in the first column, unless a heading says otherwise."""
+    """Open a table of scores. The variants are in the first column, unless a heading says otherwise."""
     lines = Lines.read(location).without("##")
     if table := read_headed(lines, names_variants):
         return table
@@ -97,6 +99,7 @@ def _score_table(location: str) -> Headed:
 
 
 def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, Array]:
+    """Each score column's values, (variants,), with NaN where the files give none."""
     found: dict[str, _Values] = {}
     for location in locations:
         table = _score_table(location)
@@ -113,7 +116,10 @@ def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, Array]:
 
 
 def _same_alleles(ours: tuple[str, str], theirs: tuple[str, str]) -> bool:
-    """In either order and on either strand. Codes that are not bases cannot be compared, and pass."""
+    """Whether two pairs of alleles match, in either order and on either strand.
+
+    Codes that are not bases cannot be compared, and pass.
+    """
     first, second = (trimmed(0, *pair)[1:] for pair in (ours, theirs))
     if not BASES.fullmatch("".join((*first, *second))):
         return True
@@ -121,7 +127,10 @@ def _same_alleles(ours: tuple[str, str], theirs: tuple[str, str]) -> bool:
 
 
 def _allele_names(table: Headed, rows: Array, alts: pa.Array) -> pa.Array:
-    """A name for each ALT. A multi-allelic row's own ID may be a site, one ID, or one for each allele."""
+    """A variant name for each of `alts`, whose table rows are `rows`. Both are (alleles,).
+
+    A multi-allelic row's own ID may be a site, one ID, or one for each allele.
+    """
     names = table.variants().take(rows)
     several = np.bincount(rows)[rows] > 1
     if not several.any():
@@ -137,7 +146,10 @@ def _allele_names(table: Headed, rows: Array, alts: pa.Array) -> pa.Array:
 
 
 def _headed_frequencies(table: Headed, catalog: Catalog) -> tuple[Array, Array, Array]:
-    """Rows, their variants and those variants' frequencies. PLINK 2 lists a frequency for each ALT."""
+    """Match a table's frequencies, as three arrays of (matches,): rows, variants and frequencies.
+
+    PLINK 2 lists a frequency for each ALT.
+    """
     fields, is_by_allele = table.fields, {"ref", "alt"} <= set(table.roles)
     rows, listed = np.arange(len(fields)), fields.column(table.roles["frequency"])
     alts = fields.column(table.roles["alt"]) if is_by_allele else pa.array([], TEXT)

@@ -19,7 +19,7 @@ def is_vcf(location: Location) -> bool:
 
 
 def consequence_field(vcf: VcfFile) -> tuple[str, list[str]] | None:
-    """The INFO key, and its columns in lower case."""
+    """The INFO key of VEP's or SnpEff's annotations and its columns in lower case, or None."""
     for key in ("CSQ", "vep", "ANN"):
         if declared := re.search(rf"^##INFO=<ID={key},.*", vcf.header, re.MULTILINE):
             if listed := re.search(r"Format: *([^\"']+)", declared[0]):
@@ -48,6 +48,7 @@ def _allele_numbers(named: set[str], spellings: list[list[str]]) -> dict[str, in
 
 
 def read_vcf_consequences(paths: Sequence[str], source: str) -> Listing:
+    """Read each variant's most severe consequence in each gene, from VCFs that VEP or SnpEff wrote."""
     found = Consequences()
     for path in paths:
         vcf = VcfFile(path)

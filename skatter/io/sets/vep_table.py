@@ -35,7 +35,10 @@ def _as_vep_writes(position: int, ref: str, alt: str) -> set[tuple[int, int, str
 
 
 def _variant_names(uploads: list[Upload], catalog: Catalog) -> dict[Upload, str]:
-    """By place and allele, since an ID may cover several alleles. One that is not found keeps its ID."""
+    """Name the variant that each of VEP's uploads means. One that is not found keeps its ID.
+
+    It is sought by place and allele, since an ID may cover several alleles.
+    """
     names: dict[Upload, str] = {}
     located = [(upload, place) for upload in uploads if (place := LOCATION.fullmatch(upload[1]))]
     starts = np.array([int(place[2]) for _, place in located], np.int64)

@@ -65,7 +65,7 @@ def chunk_key(name: str, layout: ArrayLayout, index: int) -> str:
 
 
 def write_chunk(folder: Folder, name: str, layout: ArrayLayout, index: int, values: Array) -> int:
-    """Returns the chunk's checksum."""
+    """Write a chunk and return its checksum. `values` has the chunk's shape, or fewer rows at the end."""
     text = layout["dtype"] == "|O"
     padded = np.full(layout["chunks"], "" if text else 0, layout["dtype"])
     padded[: len(values)] = values
@@ -75,6 +75,7 @@ def write_chunk(folder: Folder, name: str, layout: ArrayLayout, index: int, valu
 
 
 def read_chunk(folder: Folder, name: str, layout: ArrayLayout, index: int, checksum: int) -> Array:
+    """A chunk's values, without padding. Raises InputError if it is missing or damaged."""
     key = chunk_key(name, layout, index)
     try:
         encoded = folder.read(key)

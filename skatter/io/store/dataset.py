@@ -21,6 +21,7 @@ def _chunk(folder: Folder, name: str, block_id: tuple[int, ...] = ()) -> Array:
 
 
 def _dosages(folder: Folder, step: int, block_id: tuple[int, ...] = ()) -> Array:
+    """One block of `call_dosage`: (at most `step` variants, samples)."""
     store = Store(folder)
     variants = np.arange(block_id[0] * step, min((block_id[0] + 1) * step, store.n_variants))
     calls = store.calls(variants)
@@ -31,7 +32,7 @@ def _dosages(folder: Folder, step: int, block_id: tuple[int, ...] = ()) -> Array
 
 
 def as_dataset(store: Store) -> "xarray.Dataset":
-    """Every array is lazy and checked against its checksum. `call_dosage` counts the ALT allele."""
+    """A store as a dataset of lazy, checksummed arrays. `call_dosage` counts the ALT allele."""
     import dask.array
     import xarray
 

@@ -24,6 +24,8 @@ ENTRY_TYPES = {"carrier_sample": np.uint32, "carrier_dosage": np.float32, "missi
 
 @dataclass(frozen=True)
 class Segment:
+    """A file of consecutive variants from one partition, and what it holds."""
+
     name: str
     records: int  # read from the partition so far
     last: bool
@@ -44,6 +46,7 @@ def read_segment(folder: Folder, name: str, columns: list[str] | None = None) ->
 
 
 def read_entries(folder: Folder, name: str, array: str) -> Array:
+    """A segment's share of one array of calls: (entries,)."""
     chunks = read_segment(folder, name, [array])[array].chunks
     pieces = [
         np.frombuffer(chunk.buffers()[2] or b"", np.uint8)[
@@ -69,6 +72,7 @@ def finished_segments(folder: Folder, number: int) -> list[Segment]:
 def convert_partition(
     folder: Folder, number: int, reader: Reader, partition: Partition, n_samples: int
 ) -> None:
+    """Read a partition into segments, after those that an earlier attempt finished."""
     done = finished_segments(folder, number)
     if done and done[-1].last:
         return

@@ -21,11 +21,13 @@ CACHED_CHUNKS = 24
 
 
 def is_store(folder: Folder) -> bool:
-    """Also true of a store that is unfinished or has lost its metadata, so that the error can say so."""
+    """Whether a folder is a store, even an unfinished or damaged one, so that the error can say which."""
     return Metadata.read(folder) is not None or any(map(folder.exists, (chunks.IMPORTING, chunks.CHECKSUMS)))
 
 
 class Store:
+    """Imported genotypes, opened for reading. Every chunk is checked against its checksum."""
+
     def __init__(self, folder: Folder) -> None:
         metadata = Metadata.read(folder)
         if metadata is None:
@@ -47,6 +49,7 @@ class Store:
 
     @classmethod
     def finished(cls, folder: Folder) -> "Store | None":
+        """The folder's store, or None if it holds no finished one."""
         return cls(folder) if Metadata.read(folder) else None
 
     def array(self, name: str) -> chunks.ArrayLayout:
@@ -54,6 +57,7 @@ class Store:
 
     @property
     def n_entries(self) -> int:
+        """The number of stored calls: those with a minor allele, and missing ones."""
         return sum(self.array(name)["shape"][0] for name in ("carrier_sample", "missing_sample"))
 
     def has(self, name: str) -> bool:
@@ -69,6 +73,7 @@ class Store:
 
     @property
     def fingerprint(self) -> str:
+        """A hash of the store's contents."""
         return hashlib.sha256(self._checksums.tobytes()).hexdigest()[:16]
 
     def chunk(self, name: str, index: int) -> Array:
@@ -90,23 +95,28 @@ class Store:
         return self.attributes.get("reader_revision", 1) < chunks.READER_REVISION
 
     def knows_reference(self) -> list[bool]:
-        """For each imported file. The first stores did not record it, so there its name decides."""
+        """For each imported file, whether REF is the genome's own allele.
+
+        The first stores did not record it, so there the file's name decides.
+        """
         return [
             source.get("knows_reference", source["name"].endswith((".vcf", ".gz", ".bgz", ".bcf", ".vcz")))
             for source in self.attributes["sources"]
         ]
 
     def numbers(self, name: str) -> Array:
+        """The whole of an array of numbers."""
         return np.concatenate([self.chunk(name, k) for k in range(chunks.chunk_count(self.array(name)))])
 
     def text(self, name: str, column: int | None = None) -> pa.Array:
+        """The whole of an array of text, or one column of it."""
         pieces = (self.chunk(name, k) for k in range(chunks.chunk_count(self.array(name))))
         return pa.concat_arrays(
             [pa.array(piece if column is None else piece[:, column], TEXT) for piece in pieces]
         )
 
     def at(self, name: str, indices: Array) -> Array:
-        """Some elements, through the cache, so that memory does not grow with the store."""
+        """The rows `indices`, (rows,), of an array. Few chunks are cached, so memory stays bounded."""
         array = self.array(name)
         which, within = np.divmod(indices, array["chunks"][0])
         values = np.empty((len(indices), *array["shape"][1:]), array["dtype"])
@@ -126,10 +136,11 @@ class Store:
         )
 
     def calls(self, variants: Array) -> Calls:
-        """The calls of some variants, in ascending order, over every sample."""
+        """Every sample's calls at `variants`, (variants,), which must be ascending."""
         return Calls(self._columns("carrier", variants), self._columns("missing", variants))
 
     def _columns(self, kind: str, variants: Array) -> Columns:
+        """The carrier or the missing entries of `variants`, (variants,)."""
         starts, stops = self.at(f"{kind}_offset", np.concatenate([variants, variants + 1])).reshape(2, -1)
         offsets = offsets_of(stops - starts)
         length = self.array(f"{kind}_sample")["chunks"][0]
@@ -153,6 +164,7 @@ class Store:
 
 @kernel
 def _touched_chunks(starts: Array, stops: Array, length: int) -> Array:
+    """The chunks that hold any of some ascending ranges. `starts` and `stops` are (variants,)."""
     touched = np.empty(stops[-1] // length - starts[0] // length + 1 if len(starts) else 0, np.int64)
     count = 0
     for j in range(len(starts)):
@@ -165,7 +177,12 @@ def _touched_chunks(starts: Array, stops: Array, length: int) -> Array:
 
 @kernel
 def _decode(chunk: Array, first: int, starts: Array, offsets: Array, out: Array, deltas: bool) -> None:
-    """Copy the part of each variant that lies in this chunk. Chunks must come in order."""
+    """Copy the part of each variant that lies in a chunk to `out`. Chunks must come in order.
+
+    `chunk`, (chunk length,), begins at the stored entry `first`. Variant j begins at the stored entry
+    `starts[j]`, and at `offsets[j]` of `out`, (entries,). `starts` is (variants,) and `offsets` is (variants
+    + 1,). With `deltas`, each variant's values are summed as they go.
+    """
     for j in range(len(starts)):
         low = max(starts[j], first)
         high = min(starts[j] + offsets[j + 1] - offsets[j], first + len(chunk))

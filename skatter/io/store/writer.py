@@ -29,6 +29,8 @@ def _text(column: pa.Array) -> Array:
 
 
 class StoreWriter:
+    """Writes a store: call `packings`, run `pack` on each, and then call `finish`."""
+
     def __init__(self, folder: Folder, segments: list[Segment]) -> None:
         self.folder, self.segments = folder, segments
         self.layouts: dict[str, chunks.ArrayLayout] = {}
@@ -105,6 +107,7 @@ class StoreWriter:
     def finish(
         self, samples: Samples, packings: list[Packing], file_of_segment: list[int], sources: list[SourceFile]
     ) -> None:
+        """Write the arrays of variants, samples and checksums, and then the metadata."""
         for packing in packings:
             self.checksums[packing.array] += packing.checksums(self.folder)
         self._add_variants(file_of_segment)

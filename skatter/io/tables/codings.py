@@ -50,6 +50,10 @@ def is_free_text(column: Column) -> bool:
 
 
 def _in_words(column: Column, values: Array, text: Array, kind: str) -> Trait:
+    """Read a binary trait that is written in words.
+
+    `values` and `text` are (rows,), as `numbers_and_words` gives them.
+    """
     words, which = distinct_words(column.values)
     seen = {words[k] for k in np.unique(which[text])}
     pair = next((pair for pair in BINARY_WORDS if seen <= set(pair)), None)
@@ -62,7 +66,10 @@ def _in_words(column: Column, values: Array, text: Array, kind: str) -> Trait:
 
 
 def _check_not_binary(column: Column, values: Array, present: Array) -> None:
-    """Stop, or warn, where a trait that would be taken as measured looks like a miscoded binary one."""
+    """Stop, or warn, where a trait that would be taken as measured looks like a miscoded binary one.
+
+    `values` is (rows,), and `present` holds those that are not NaN.
+    """
     if len(np.unique(present[:1000])) > 6:
         return
     levels, counts = np.unique(present, return_counts=True)
@@ -93,7 +100,10 @@ def _check_not_binary(column: Column, values: Array, present: Array) -> None:
 
 
 def read_trait(column: Column, kind: str, missing: Sequence[str] | None, *, plink: bool = False) -> Trait:
-    """`plink` marks a .fam or .psam, in which 1/2 with 0 or -9 for missing is the format's own rule."""
+    """Read a column as a binary or quantitative trait.
+
+    `plink` marks a .fam or .psam, in which 1/2 with 0 or -9 for missing is the format's own rule.
+    """
     values, text = numbers_and_words(column, missing)
     if text.any():
         return _in_words(column, values, text, kind)
@@ -123,6 +133,7 @@ def read_trait(column: Column, kind: str, missing: Sequence[str] | None, *, plin
 
 
 def read_males(column: Column) -> Array:
+    """Which rows of a column of sexes are male."""
     words, which = distinct_words(as_text(column.values))
     known = {"0", "1", "2", "m", "f", "male", "female", "u", "unknown", "-9"} | MISSING_WORDS
     if odd := [k for k, word in enumerate(words) if word not in known]:

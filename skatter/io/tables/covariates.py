@@ -42,6 +42,7 @@ def read_covariate(
     *,
     categorical: bool = False,
 ) -> Covariate:
+    """Read a column as a numeric or categorical covariate."""
     categorical = categorical or column.is_category
     if not categorical:
         values, text = numbers_and_words(column, missing)
@@ -82,7 +83,10 @@ def read_covariate(
 
 
 def design_columns(covariates: dict[str, Covariate], chosen: Array) -> tuple[Array, list[str]]:
-    """The numeric columns for the chosen samples. The commonest level is each baseline."""
+    """The covariates as numbers, (chosen samples, columns), and the columns' names.
+
+    `chosen`, (chosen samples,), holds row numbers. The commonest level of a category is its baseline.
+    """
     columns, names = [], []
     for name, covariate in covariates.items():
         values = covariate.values[chosen]

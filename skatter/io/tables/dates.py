@@ -20,7 +20,7 @@ def are_dates(words: list[str]) -> bool:
 
 
 def as_years(column: Column, words: list[str]) -> Array:
-    """For words that `are_dates`. The time of day is dropped."""
+    """Convert words that `are_dates` to fractional years, (words,). The time of day is dropped."""
     days = [re.sub(r"[/. ]", "-", LOOKS_LIKE_A_DATE.sub(r"\1", word)) for word in words]
     readings = set()
     for order in ORDERS:

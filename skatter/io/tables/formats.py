@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 
 def open_table(source: "Location | pandas.DataFrame", what: str, hints: Hints = Hints()) -> Table:
-    """`what` names a dataframe in messages."""
+    """Open a table of samples, in whichever format it has. `what` names a dataframe in messages."""
     if not isinstance(source, str | os.PathLike):
         return _of_dataframe(source, f"the {what} dataframe", hints.id_column)
     with opened(source) as file:

@@ -78,7 +78,10 @@ class Predictions:
         return ~np.isnan(self._values(1))
 
     def without(self, chrom: str, chosen: Array) -> Array:
-        """The chosen samples' predictions from every other chromosome. Row 0 is a whole-genome score."""
+        """The predictions from every chromosome but one, for the samples `chosen`, (chosen samples,).
+
+        A row for chromosome 0 is a whole-genome score.
+        """
         row = self.line_of.get(
             chrom, self.line_of.get("0", self.line_of.get("X") if chrom in ("Y", "MT") else None)
         )

@@ -36,12 +36,16 @@ def numbers_and_words(column: Column, missing: Sequence[str] | None) -> tuple[Ar
 
 
 def not_a_number(column: Column, text: Array, remedy: str) -> Exception:
+    """The error for the first row that `text`, (rows,), marks."""
     row = int(text.argmax())
     return column.error(row, f"{clip(column.values[row].as_py())} is not a number. {remedy}")
 
 
 def without_codes(column: Column, values: Array, missing: Sequence[str] | None) -> Array:
-    """A code such as -9 is missing only where it cannot be a measurement; in doubt, the user must say."""
+    """`values`, (rows,), with NaN for the missing codes.
+
+    A code such as -9 is missing only where it cannot be a measurement; in doubt, the user must say.
+    """
     if missing is not None:
         codes = [float(code) for code in missing if code.lstrip("+-").replace(".", "", 1).isdecimal()]
         return np.where(np.isin(values, codes), np.nan, values)
@@ -66,7 +70,10 @@ def without_codes(column: Column, values: Array, missing: Sequence[str] | None) 
 
 
 def warn_of_stray_codes(column: Column, values: Array, missing: Sequence[str] | None) -> None:
-    """Codes that stand well apart from the measurements. `--missing=none` says that there are none."""
+    """Warn of likely codes among `values`, (rows,), that stand well apart from the measurements.
+
+    `--missing=none` says that there are none.
+    """
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     if "none" in (missing or ()) or not (low in SUSPECT_CODES or high in SUSPECT_CODES):
         return

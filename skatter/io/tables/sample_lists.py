@@ -16,7 +16,7 @@ from skatter.io.text.records import records
 
 
 def read_sample_list(location: Location, genotyped: Samples, id_column: str | None = None) -> Samples:
-    """A table with a header, or else an IID or an FID and an IID at the start of each line."""
+    """Read --keep or --remove: a table with a header, or lines that begin with an IID or an FID and IID."""
     with opened(location) as file:
         is_table = file.read(4) in (b"PAR1", b"PK\x03\x04")
     if is_table:

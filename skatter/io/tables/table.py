@@ -72,7 +72,10 @@ class Column:
         return InputError(f"{self.source}, {self.place(row)}, column {self.name}: {cause}")
 
     def take(self, rows: Array) -> "Column":
-        """A row of -1 is missing. Rows that are left out have no say in how the column is read."""
+        """The column's `rows`, (kept rows,), where -1 gives a missing value.
+
+        Rows that are left out have no say in how the column is read.
+        """
         values = self.values.take(pa.array(rows, mask=rows < 0))
         return replace(self, values=values, place=lambda row: self.place(rows[row]))
 
@@ -103,7 +106,7 @@ class Table:
 
     @property
     def id_columns(self) -> list[str]:
-        """The sample's, then any family's."""
+        """The names of the sample column, and of any family column."""
         return [self.header[k] for k in self._id_positions]
 
     @property
@@ -125,6 +128,7 @@ class Table:
         return column.lower() in map(str.lower, self.header)
 
     def position(self, column: str) -> int:
+        """The number of a named column. Letter case counts only if two names differ by it."""
         found = [k for k, name in enumerate(self.header) if name == column]
         found = found or [k for k, name in enumerate(self.header) if name.lower() == column.lower()]
         if len(found) > 1:
@@ -136,6 +140,7 @@ class Table:
         return found[0]
 
     def load(self, names: Sequence[str]) -> tuple[Samples, list[Column]]:
+        """Read the table's samples and the named columns."""
         ids, positions = self._id_positions, [self.position(name) for name in names]
         arrays, numbers = self.fetch([*ids, *positions])
         if not len(numbers):
@@ -157,5 +162,5 @@ def _has_fractions(values: pa.Array) -> bool:
 
 
 def is_row_count(values: Array) -> bool:
-    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..., as default row names are."""
+    """Whether `values`, (rows,), are the text 0, 1, 2, ... or 1, 2, 3, ..., as default row names are."""
     return any(np.array_equal(values, (np.arange(len(values)) + first).astype(str)) for first in (0, 1))

@@ -41,7 +41,7 @@ class Hints:
 
 
 def _named_layout(lines: Lines, id_column: str | None) -> Layout | None:
-    """From the line that names a sample column, under the separator that best fits the rows below it."""
+    """Find the header that names a sample column, and the separator that best fits the rows below it."""
     best, best_fit = None, -1.0
     wanted = sample_columns(id_column)
     for row, line in enumerate(lines.text[:HEADER_WITHIN].to_pylist()):
@@ -105,7 +105,10 @@ def id_headings(fields: Fields, genotyped: Samples) -> list[str]:
 
 
 def _unnamed_layout(lines: Lines, hints: Hints) -> Layout | None:
-    """PLINK's and R SKAT's tables may have no header, and R's may have the IDs as row names."""
+    """Find the layout of a table whose sample column has no heading, by the genotyped samples in it.
+
+    PLINK's and R SKAT's tables may have no header, and R's may have the IDs as row names.
+    """
     rows = lines.without("#")
     if hints.genotyped is None or not len(rows):
         return None
@@ -141,7 +144,7 @@ def _is_number(word: str) -> bool:
 
 
 def _check_width(fields: Fields, width: int, last_block: bool) -> None:
-    """Surplus fields are fine where they are empty, as a trailing separator leaves them."""
+    """Refuse a row with the wrong number of fields. Empty ones after a trailing separator do not count."""
     counts = fields.counts
     wrong = counts < width
     if (counts > width).any():
@@ -157,7 +160,7 @@ def _check_width(fields: Fields, width: int, last_block: bool) -> None:
 
 
 def _rows_in_blocks(blocks: Iterable[Lines], after_line: int, layout: Layout) -> Iterator[Fields]:
-    """A block that ends inside a quoted field is joined to the next."""
+    """Split the rows, a block at a time. A block that ends inside a quoted field is joined to the next."""
     remaining = iter(blocks)
     lines = next(remaining, None)
     while lines is not None:
@@ -176,7 +179,7 @@ def _rows_in_blocks(blocks: Iterable[Lines], after_line: int, layout: Layout) ->
 
 
 def text_table(name: str, blocks: Callable[[], Iterable[Lines]], hints: Hints) -> Table:
-    """`blocks` reads the text afresh at each call."""
+    """Open a table of delimited text. `blocks` reads the text afresh at each call."""
     head = next((lines for lines in blocks() if len(lines)), None)
     if head is None:
         raise InputError(f"{name}: the file is empty")

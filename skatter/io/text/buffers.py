@@ -7,7 +7,7 @@ from skatter.arrays import Array
 
 
 def buffers_of(text: pa.Array) -> tuple[Array, Array]:
-    """Each string's start, then the last one's end; and the bytes."""
+    """Views of an Arrow array of strings: its offsets, (strings + 1,), and its bytes."""
     _, offsets, data = text.buffers()
     arrays = (
         np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1],
@@ -19,5 +19,6 @@ def buffers_of(text: pa.Array) -> tuple[Array, Array]:
 
 
 def text_of(offsets: Array, data: Array) -> pa.Array:
+    """An Arrow array of strings over `offsets`, (strings + 1,), and `data`, (bytes,)."""
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers)

@@ -38,7 +38,7 @@ NOT_TEXT = {
 
 @contextmanager
 def decompressed(location: Location) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """The file's content, and the file itself."""
+    """Open a file that may be compressed. Yields its unpacked content, and the file itself."""
     with opened(location) as file:
         magic = file.read(4)
         file.seek(0)
@@ -95,7 +95,7 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def _narrow_blocks(location: Location) -> Iterator[bytes]:
-    """UTF-16 and UTF-32 become UTF-8."""
+    """The file's bytes in blocks, with UTF-16 and UTF-32 converted to UTF-8."""
     blocks = _raw_blocks(location)
     first = next(blocks, b"")
     blocks = itertools.chain([first], blocks)
@@ -109,7 +109,7 @@ def _narrow_blocks(location: Location) -> Iterator[bytes]:
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    """Only the bytes that are not UTF-8, since a file may have been edited under two encodings."""
+    """Decode the bytes that are not UTF-8 as Windows text. A file may have been edited in both."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -166,7 +166,7 @@ def text_blocks(location: Location) -> Iterator[bytes]:
 
 
 def whole_text(location: Location) -> bytes:
-    """A large file is first unpacked without being kept, in case it is past the limit."""
+    """A file's text as UTF-8. A large one is first unpacked without being kept, in case it is too large."""
     with decompressed(location) as (content, file):
         may_be_too_large = content is not file and file.seek(0, os.SEEK_END) > BOMB_BYTES // 8
     if may_be_too_large:

@@ -30,6 +30,12 @@ class TextIndex:
 def _look_up(
     offsets: Array, data: Array, known_offsets: Array, known: Array, table: Array, first: Array, insert: bool
 ) -> Array:
+    """Find each string's first position among the known ones, or -1; with `insert`, add it to the table.
+
+    `offsets` and `known_offsets`, (strings + 1,), cut the bytes `data` and `known` into strings. `table`,
+    (slots,), is the hash table, and `first` is (known strings,).
+    """
+
     def same(row: int, other: int) -> bool:
         length = offsets[row + 1] - offsets[row]
         if known_offsets[other + 1] - known_offsets[other] != length:

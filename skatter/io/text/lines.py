@@ -51,6 +51,7 @@ class Fields:
         return values
 
     def take(self, rows: Array) -> "Fields":
+        """The fields of only `rows`, which is (kept rows,)."""
         counts = self.counts[rows]
         values = self.values.take(expand_ranges(self.offsets[rows], counts))
         return Fields(self.name, values, offsets_of(counts), self.numbers[rows])
@@ -107,7 +108,7 @@ class Lines:
 
     @classmethod
     def in_blocks(cls, location: Location) -> Iterator["Lines"]:
-        """For a file that need not fit in memory."""
+        """Yield a file's lines in blocks, so that it need not fit in memory."""
         first_line = 1
         for block in text_blocks(location):
             yield cls.of_bytes(block, str(location), first_line)
@@ -115,7 +116,7 @@ class Lines:
 
     @classmethod
     def of_bytes(cls, data: bytes, name: str, first_line: int = 1) -> "Lines":
-        """`data` is clean UTF-8."""
+        """Split clean UTF-8 into lines, which are numbered from `first_line`."""
         data = data if data.endswith(b"\n") else data + b"\n"
         raw = np.frombuffer(data, np.uint8)
         offsets = np.append(0, np.flatnonzero(raw == 10) + 1)
@@ -140,6 +141,7 @@ class Lines:
         )
 
     def where(self, kept: Array) -> "Lines":
+        """The lines for which `kept`, (lines,), is true."""
         return self if kept.all() else Lines(self.name, self.text.filter(kept), self.numbers[kept])
 
     def without(self, *prefixes: str) -> "Lines":

@@ -88,7 +88,7 @@ def parse_numbers(column: pa.Array, blame: Blame, separator: str = "") -> tuple[
 def require_numbers(
     column: pa.Array, blame: Blame, what: str, low: float = -np.inf, high: float = np.inf
 ) -> Array:
-    """A column in which every row must be a finite number within bounds."""
+    """Parse a column in which every row must be a finite number within bounds."""
     values, _ = parse_numbers(column, blame)
     if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= low) & (values <= high)))):
         bounds = "" if low == -np.inf else f" from {low:g} " + ("up" if high == np.inf else f"to {high:g}")

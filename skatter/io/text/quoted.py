@@ -21,6 +21,7 @@ def split_quoted(lines: pa.Array, separator: str) -> tuple[pa.Array, Array, Arra
 
 @kernel
 def _split(offsets: Array, text: Array, separator: int) -> tuple[Array, Array, Array, Array, bool]:
+    """Split lines as `split_quoted` does. `offsets`, (lines + 1,), cuts `text`, (bytes,), into lines."""
     n_lines = len(offsets) - 1
     data = np.empty(offsets[-1] - offsets[0], np.uint8)
     field_offsets = np.empty(len(data) + n_lines + 1, np.int64)

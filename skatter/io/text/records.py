@@ -25,7 +25,7 @@ HEADER_WORDS = re.compile(
 
 
 def separator_of(lines: Lines, min_fields: int) -> str:
-    """The one that best suits the later lines, which cannot be a title."""
+    """The separator that best suits the later lines, which cannot be a title."""
     sample = lines[:SAMPLE_LINES]
     sample = sample[len(sample) // 2 :]
     return max(SEPARATORS, key=lambda separator: np.sum(sample.counts_under(separator) >= min_fields))
@@ -53,7 +53,7 @@ def _is_title(lines: Lines, separator: str, min_fields: int) -> bool:
 
 
 def _with_gaps_kept(fields: Fields, min_fields: int) -> Fields:
-    """In a regular table an empty field is a value. Elsewhere it is a doubled separator."""
+    """Drop the empty fields that doubled separators leave. In a regular table they are values, and stay."""
     packed = fields.without_empty()
     if packed is fields or np.ptp(fields.counts) or not np.ptp(packed.counts):
         return packed
@@ -73,7 +73,7 @@ def records(
     is_record: Callable[[str], bool] = lambda _: False,
     regular: bool = False,
 ) -> Fields:
-    """Comments, a title and a header of familiar words are passed over.
+    """Split lines into fields, passing over comments, a title and a header of familiar words.
 
     `is_record` vouches for a first line that might be a title. `regular` lines all have the same columns.
     """
