@@ -102,43 +102,32 @@ def _carried(offsets: Array, people: Array, start: int, stop: int) -> tuple[Arra
 
 @kernel
 def _best_partners(offsets: Array, people: Array, n_people: int, start: int, stop: int, most: int) -> Array:
-    """(stop - start, most), filled out with -1. A variant with k carriers scores 2 log2(people / k)."""
+    """(stop - start, most), best first, then -1. A variant with k carriers scores 1 + 2 log2(people / k)."""
     bounds, variants = _carried(offsets, people, start, stop)
     partners = np.full((stop - start, most), -1, np.int32)
     state = np.zeros(n_people, np.int32)  # the last window that a partner shared, above their score
-    met, scores = np.empty(n_people + 1, np.int32), np.empty(n_people, np.int32)
     mask = (1 << SCORE_BITS) - 1
-    histogram = np.zeros(mask + 1, np.int32)
     for k in range(stop - start):
-        n_met = 0
-        state[start + k] = (WINDOWS + 1) << SCORE_BITS  # never one's own partner
-        for j in variants[bounds[k] : bounds[k + 1]]:
+        own = variants[bounds[k] : bounds[k + 1]]
+        for j in own:
             window = (1 + j * WINDOWS // (len(offsets) - 1)) << SCORE_BITS
             weight = 1 + int(2 * np.log2(n_people / (offsets[j + 1] - offsets[j])))
-            for other in people[offsets[j] : offsets[j + 1]]:
-                before = state[other]
-                met[n_met] = other
-                n_met += before == 0
-                if before < window:
-                    state[other] = window + (before & mask) + weight
-        state[start + k] = 0
-        top = 0
-        for m in range(n_met):
-            scores[m] = state[met[m]] & mask
-            state[met[m]] = 0
-            histogram[scores[m]] += 1
-            top = max(top, scores[m])
-        cut, room = top, most
-        while cut > 0 and histogram[cut] < room:
-            room -= histogram[cut]
-            cut -= 1
-        histogram[: top + 1] = 0
-        count = 0
-        for m in range(n_met):
-            if scores[m] > cut or (scores[m] == cut and room > 0):
-                room -= scores[m] == cut
-                partners[k, count] = met[m]
-                count += 1
+            for e in range(offsets[j], offsets[j + 1]):
+                other = np.uint32(people[e])
+                if state[other] < window:
+                    state[other] = window + (state[other] & mask) + weight
+        state[start + k] = 0  # never one's own partner
+        best, scores = partners[k], np.zeros(most, np.int32)
+        for j in own:
+            for e in range(offsets[j], offsets[j + 1]):
+                other = np.uint32(people[e])
+                score, state[other] = state[other] & mask, 0
+                if score > scores[most - 1]:
+                    at = most - 1
+                    while at > 0 and scores[at - 1] < score:
+                        best[at], scores[at] = best[at - 1], scores[at - 1]
+                        at -= 1
+                    best[at], scores[at] = other, score
     return partners
 
 
