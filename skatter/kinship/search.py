@@ -45,6 +45,9 @@ class Search:
     def threshold(self, n_pairs: int) -> Threshold:
         if self.options.min_kinship is not None:
             return Threshold(self.options.min_kinship)
+        return self._against_chance(n_pairs)
+
+    def _against_chance(self, n_pairs: int) -> Threshold:
         chance_pairs = max(self.n / PEOPLE_PER_CHANCE_PAIR, FEWEST_CHANCE_PAIRS)
         return Threshold.against_chance(self.noise, n_pairs, chance_pairs)
 
@@ -94,22 +97,23 @@ class Search:
             found = self.joined(
                 found, measure_people(self.work, self.bits, range(self.n_compared, n), strict)
             )
-        self._report(strict if n_compared == n else usual)
+        self._report(n * (n - 1) // 2 if n_compared == n else len(nominees))
         return self._with_relatives_of_relatives(self.joined(found, nominated))
 
-    def _report(self, threshold: Threshold) -> None:
-        least = threshold.typical(self.noise)
+    def _report(self, n_pairs: int) -> None:
+        least = self.threshold(n_pairs).typical(self.noise)
+        chance = self._against_chance(n_pairs).typical(self.noise)
         logger.info(
             f"Relatives: a kinship's standard error is about {self.noise.error:.4f}, and a pair is listed "
             f"from about {least:.4f}"
         )
         # A degree's expected kinship is sqrt(2) times its lower bound.
         bounds = {"first": FIRST_DEGREE, "second": SECOND_DEGREE, "third": SECOND_DEGREE / 2}
-        unseen = [name for name, bound in bounds.items() if least > 2**0.5 * bound - 0.5 * self.noise.error]
-        if unseen and threshold.z:
+        unseen = [name for name, bound in bounds.items() if chance > 2**0.5 * bound - 0.5 * self.noise.error]
+        if unseen:
             logger.warning(
                 f"Relatives: there are too few common variants to see {unseen[0]}-degree relatives reliably, "
-                f"as chance reaches a kinship of {least:.3f}. Add a store with more, such as an array's"
+                f"as chance reaches a kinship of {chance:.3f}. Add a store with more, such as an array's"
             )
 
 

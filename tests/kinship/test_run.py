@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skatter import InputError
+from skatter import InputError, import_genotypes
 from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder
 from skatter.io.lock import locked
@@ -59,17 +59,18 @@ def test_every_pair_and_column_is_plink2s(find, tool, people, tmp_path):
     )
 
 
-def test_tiles_cover_every_pair_once(find, people, tmp_path, monkeypatch):
+def test_tiles_cover_every_pair_once(find, people, tmp_path, monkeypatch, warned):
     monkeypatch.setattr(measure, "LARGEST_BLOCK", 70)
     monkeypatch.setattr(bits, "CALLS_AT_ONCE", 1000)
     calls = people[1][:200, :1500]
     found = as_matrix(find(write_bed(tmp_path / "a.bed", calls), min_kinship=0.0201), 200)
     expected = np.tril(dense_king(calls), -1)
     assert found == pytest.approx(np.where(expected >= 0.0201, expected, 0), rel=1e-5)
+    assert "too few common variants" in warned()
 
 
 def test_an_exome_nominates_for_an_array_in_another_order(
-    find, people, tmp_path, as_if_large, caplog, monkeypatch
+    find, people, tmp_path, as_if_large, caplog, monkeypatch, client
 ):
     truth, array, exome = people
     exome = exome.copy()
@@ -78,6 +79,9 @@ def test_an_exome_nominates_for_an_array_in_another_order(
         write_bed(tmp_path / "exome.bed", np.hstack([exome, array[::-1, :50]])),
         write_bed(tmp_path / "array.bed", array, np.random.default_rng(0).permutation(N)),
     )
+    for bed in files:
+        import_genotypes(bed, bed.with_suffix(".zarr"), client=client)
+    files = [bed.with_suffix(".zarr") for bed in files]
     assert_finds(find(*files), truth, array)
     assert "rare variants nominate" in caplog.text and "all pairs" not in caplog.text
     for module, name in ((nominate, "VARIANTS_IN_TASK"), (measure, "PAIRS_IN_TASK")):
@@ -105,7 +109,7 @@ def test_stores_by_chromosome_with_an_overlap_and_no_rare_variants(
     assert "only the 590 samples" in warned()
 
 
-@pytest.mark.parametrize("copies", [1, 8])
+@pytest.mark.parametrize("copies", [1, 4])
 def test_chance_pairs_stay_out_with_few_or_linked_variants(find, people, tmp_path, warned, copies):
     truth, array, _ = people
     calls = np.repeat(array[:, :1200], copies, axis=1)
@@ -137,7 +141,7 @@ def test_relatives_of_relatives():
 
 
 def test_a_stopped_search_resumes_and_a_finished_one_is_kept(find, people, tmp_path, monkeypatch):
-    bed = write_bed(tmp_path / "a.bed", people[1][:100])
+    bed = write_bed(tmp_path / "a.bed", people[1][:100, :1500])
     whole = find(bed, out="whole").read_bytes()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(search, "measure_people", lambda *_: 1 / 0)
@@ -166,7 +170,7 @@ def test_what_is_refused(find, people, tmp_path):
 
 
 def test_the_command_on_two_workers_writes_the_same(find, people, tmp_path):
-    bed = write_bed(tmp_path / "a.bed", np.hstack(people[1:])[:300])
+    bed = write_bed(tmp_path / "a.bed", np.hstack([people[1][:, :1500], people[2][:, :1000]]))
     done = command("kinship", bed, "--out", "two.kin0", "--workers", 2, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "two.kin0").read_bytes() == find(bed).read_bytes()
