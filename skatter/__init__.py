@@ -10,7 +10,7 @@ from skatter.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from skatter.api import import_genotypes, open_genotypes, plot, read_results, run_meta, run_scan
-    from skatter.matrix import associate, fit_null
+    from skatter.in_memory import associate, fit_null
 
 __all__ = [
     "InputError",
@@ -24,7 +24,7 @@ __all__ = [
     "run_meta",
     "run_scan",
 ]
-_HOMES = {"associate": "matrix", "fit_null": "matrix"}
+_HOMES = {"associate": "in_memory", "fit_null": "in_memory"}
 
 
 def __getattr__(name: str) -> object:

@@ -9,12 +9,12 @@ from functools import cache
 import numpy as np
 
 from skatter.meta.alignment import align
-from skatter.scan.sharing import Sites, summary_of
+from skatter.scan.summaries import Sites, summary_of
 from skatter.simulate.panel import Panel
 from skatter.stats.association.meta import META_TESTS, MetaTrial
 from skatter.stats.association.registry import attempt, run_tests
-from skatter.stats.genotypes.gene import Gene, Variants
-from skatter.stats.models.null import Design, calibration_for, fit_binary, fit_linear
+from skatter.stats.genotypes.variants import Gene, Variants
+from skatter.stats.models.design import Design, calibration_for, fit_binary, fit_linear
 from skatter.stats.settings import Settings
 
 # Lee et al. (2013), Table 1: (samples, cases) of each study, and each scenario's covariate counts.

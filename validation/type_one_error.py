@@ -12,9 +12,9 @@ from skatter.stats.association.kernels import under_kernel
 from skatter.stats.association.meta import DEFAULT_META_TESTS
 from skatter.stats.association.rare_common import COMMON_WEIGHTS
 from skatter.stats.association.registry import TESTS
-from skatter.stats.association.trial import Trial
 from skatter.stats.calibration import scores
 from skatter.stats.genotypes.weights import Weights
+from skatter.stats.models.mask import Trial
 from skatter.stats.settings import Settings
 from validation.common import (
     LEE_GRID,

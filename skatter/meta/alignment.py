@@ -12,7 +12,7 @@ from skatter.io.alleles import trimmed
 from skatter.io.genome import chromosome
 from skatter.io.runs.summaries import SetSummary
 from skatter.stats.association.pooling import Contribution, pooled_frequency
-from skatter.stats.genotypes.gene import LIMIT_SLACK
+from skatter.stats.genotypes.variants import LIMIT_SLACK
 
 UNKNOWN_ALLELES = ("0", ".")
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.engine.cluster.pool import Pool
-from skatter.engine.notes import taking_notes
 from skatter.engine.run import Engine, balanced_parts, encode_plan
+from skatter.engine.run_log import keeping_log
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.genome import chromosome, genome_rank
@@ -144,7 +144,7 @@ def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, poo
     request = Request.of("meta", options)
     for study in studies:
         request.add_input("studies", study.name, study.fingerprint)
-    with locked(run.folder), taking_notes(run) as notes:
+    with locked(run.folder), keeping_log(run) as notes:
         if not (manifest := run.resumable(request, overwrite=options.output.overwrite)):
             contents, plan = _contents(studies, options)
             name = f"{request.id}-plan.arrow"

@@ -21,13 +21,13 @@ from skatter.io.store.store import Store
 from skatter.scan.cohort import Cohort, Subset
 from skatter.scan.losses import causes_of, count_causes, count_male_calls
 from skatter.scan.models import EVERYWHERE, decode, decode_null
-from skatter.scan.sharing import Sites, summary_of
+from skatter.scan.summaries import Sites, summary_of
 from skatter.stats.association.registry import CAUCHY, across_masks, run_tests
-from skatter.stats.association.trial import Trial
 from skatter.stats.calibration.scores import Outcome
 from skatter.stats.distributions.tails import log_two_sided
-from skatter.stats.genotypes.gene import Counts, Gene, Variants
-from skatter.stats.models.null import Null
+from skatter.stats.genotypes.variants import Counts, Gene, Variants
+from skatter.stats.models.design import Null
+from skatter.stats.models.mask import Trial
 
 # For one trait: each selection's counts and outcomes.
 Findings = list[tuple[Counts, list[Outcome]]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.genotypes.calls import MAX_MISSING_RATE
-from skatter.stats.genotypes.gene import IN_MALES, Variants
+from skatter.stats.genotypes.variants import IN_MALES, Variants
 
 logger = logging.getLogger(__name__)
 

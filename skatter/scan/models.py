@@ -14,7 +14,7 @@ from skatter.io.tables.covariates import design_columns
 from skatter.options.scan import ModelOptions
 from skatter.scan.cohort import Cohort, Subset
 from skatter.scan.phenotypes import Phenotypes
-from skatter.stats.models.null import Design, Null, fit_binary, fit_linear, rank_normal
+from skatter.stats.models.design import Design, Null, fit_binary, fit_linear, rank_normal
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.engine.notes import LOG_ONLY
+from skatter.engine.run_log import LOG_ONLY
 from skatter.errors import InputError
 from skatter.io.samples import Samples
 from skatter.io.tables.codings import Trait, is_free_text, read_males, read_trait
@@ -16,7 +16,7 @@ from skatter.io.tables.sample_lists import read_sample_list
 from skatter.io.tables.table import Column, some
 from skatter.options.scan import ModelOptions, TraitOptions
 from skatter.scan.trait_tables import ChosenColumns, choose_columns
-from skatter.stats.models.null import calibration_for, too_few_cases
+from skatter.stats.models.design import calibration_for, too_few_cases
 
 logger = logging.getLogger(__name__)
 

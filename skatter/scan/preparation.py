@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.engine.background import in_background
 from skatter.engine.cluster.pool import Pool
-from skatter.engine.meanwhile import meanwhile
-from skatter.engine.notes import Notes
 from skatter.engine.run import encode_plan
+from skatter.engine.run_log import RunLog
 from skatter.errors import InputError
 from skatter.importing.sources import Source, open_sources, shared_samples
 from skatter.io.catalog import Catalog
@@ -79,7 +79,7 @@ class Prepared:
         rows = shared_samples(sources)
         # A mistake in a table waits for this thread, so it is not used for slow reads.
         quick = all(source.store for source in sources) and not annotations_are_vcf(options.sets)
-        with meanwhile(
+        with in_background(
             lambda: _variants(options, sources, rows.shape[1], import_files), start=quick
         ) as variants:
             phenotypes = read_phenotypes(
@@ -135,7 +135,7 @@ def _trait_entries(phenotypes: Phenotypes, request: Request) -> dict[str, dict[s
 
 
 def begin(
-    options: ScanOptions, sources: list[Source], run: RunFolder, pool: Pool, request: Request, notes: Notes
+    options: ScanOptions, sources: list[Source], run: RunFolder, pool: Pool, request: Request, notes: RunLog
 ) -> dict[str, Any]:
     """Write everything that the workers will read, and return the manifest."""
 

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from skatter.engine.cluster.pool import Pool
-from skatter.engine.notes import taking_notes
 from skatter.engine.run import Engine
+from skatter.engine.run_log import keeping_log
 from skatter.importing.sources import Source, open_sources
 from skatter.io.folder import fingerprint
 from skatter.io.lock import locked
@@ -21,7 +21,7 @@ from skatter.scan.job import ScanJob
 from skatter.scan.losses import log_losses
 from skatter.scan.plan import SECONDS_AN_ENTRY
 from skatter.scan.preparation import begin
-from skatter.scan.sharing import index_of
+from skatter.scan.summaries import index_of
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
     check_options(options)
     sources = open_sources(genotypes, options.genotypes)
     request = _request(options, sources)
-    with locked(run.folder), taking_notes(run) as notes:
+    with locked(run.folder), keeping_log(run) as notes:
         if manifest := run.resumable(request, overwrite=options.output.overwrite):
             for level, message in manifest["notes"]:
                 logger.log(level, message)

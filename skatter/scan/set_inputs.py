@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from skatter.engine.meanwhile import meanwhile
+from skatter.engine.background import in_background
 from skatter.errors import InputError
 from skatter.io.catalog import Catalog
 from skatter.io.sets.annotations import read_annotations
@@ -70,7 +70,7 @@ def read_members(
     weight_column: int | None = None,
 ) -> Members:
     """`annotated_vcfs` are genotype files whose own consequences serve where there is no --anno."""
-    with meanwhile(
+    with in_background(
         lambda: _given_annotations(options, catalog, weight_column), start=not annotations_are_vcf(options)
     ) as read_alongside:
         sets = _given_sets(options, catalog)

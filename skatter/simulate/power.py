@@ -14,10 +14,10 @@ from skatter.arrays import Array
 from skatter.errors import InputError, Untestable
 from skatter.simulate.panel import Panel, calls_of
 from skatter.simulate.traits import COVARIATE_EFFECT, Architecture, Sampling, intercept_for
-from skatter.stats.association.trial import Trial
 from skatter.stats.calibration import scores
-from skatter.stats.genotypes.gene import Gene, Variants
-from skatter.stats.models.null import MIN_CASES, Design, Null, calibration_for, fit_binary, fit_linear
+from skatter.stats.genotypes.variants import Gene, Variants
+from skatter.stats.models.design import MIN_CASES, Design, Null, calibration_for, fit_binary, fit_linear
+from skatter.stats.models.mask import Trial
 from skatter.stats.settings import Settings
 
 TESTS = ("burden", "skat", "skato")

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from skatter import InputError, associate, fit_null
 from skatter.stats.calibration.convolution import binomial_log_p
 from skatter.stats.calibration.saddlepoint import two_sided_log_p
-from skatter.stats.models.null import draw_phenotypes
+from skatter.stats.models.design import draw_phenotypes
 from tests import dense
 from tests.cohorts import assert_same, random_genotypes, random_traits
 

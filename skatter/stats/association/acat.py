@@ -3,11 +3,11 @@
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.association.trial import Trial
 from skatter.stats.calibration import scores
 from skatter.stats.calibration.scores import Outcome
 from skatter.stats.distributions.tails import cauchy, log_two_sided
 from skatter.stats.genotypes.weights import Weights
+from skatter.stats.models.mask import Trial
 
 POOLED_UP_TO_MAC = 10
 

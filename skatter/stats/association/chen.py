@@ -4,11 +4,11 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.association.kernels import under_kernel
-from skatter.stats.association.trial import Region, Trial, shared
 from skatter.stats.calibration import scores
 from skatter.stats.calibration.scores import Outcome, Scores
 from skatter.stats.distributions.covariance import whitening
 from skatter.stats.distributions.tails import fisher, log_chi2_tail, log_two_sided
+from skatter.stats.models.mask import Region, Trial, shared
 
 
 @shared

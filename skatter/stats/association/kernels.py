@@ -6,10 +6,10 @@ import numpy as np
 
 from skatter.arrays import Array, expand_ranges, offsets_of, owners
 from skatter.errors import Untestable
-from skatter.stats.association.trial import Region, Trial, shared
 from skatter.stats.calibration import scores
 from skatter.stats.calibration.scores import Outcome
 from skatter.stats.genotypes.columns import Columns
+from skatter.stats.models.mask import Region, Trial, shared
 
 MAX_PAIRS = 20_000_000
 

@@ -2,10 +2,10 @@
 
 import math
 
-from skatter.stats.association.trial import Trial
 from skatter.stats.calibration import scores
 from skatter.stats.calibration.scores import Outcome, Scores
 from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.models.mask import Trial
 from skatter.stats.models.refit import Refit
 
 FIRTH_BELOW = math.log(0.05)

@@ -17,12 +17,12 @@ from skatter.stats.association.pooling import (
     pooled_covariance,
     pooled_frequency,
 )
-from skatter.stats.association.trial import SMALLEST_WEIGHT
 from skatter.stats.calibration import scores
 from skatter.stats.calibration.scores import Outcome, Scores
 from skatter.stats.distributions.covariance import BlockCovariance
 from skatter.stats.distributions.tails import fisher, log_two_sided, two_sided_z
 from skatter.stats.genotypes.weights import Weights
+from skatter.stats.models.mask import SMALLEST_WEIGHT
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from skatter.arrays import Array
 from skatter.errors import Untestable
 from skatter.stats.association.chen import score_test
 from skatter.stats.association.kernels import under_kernel
-from skatter.stats.association.trial import Region, Trial, shared
 from skatter.stats.calibration import scores
 from skatter.stats.calibration.scores import Outcome, Scores
 from skatter.stats.distributions.covariance import RANK_TOLERANCE, DenseCovariance, whitening
 from skatter.stats.distributions.tails import fisher, tippett
 from skatter.stats.genotypes.columns import Columns
+from skatter.stats.models.mask import Region, Trial, shared
 from skatter.stats.models.refit import Refit
 from skatter.stats.models.summary import EXPLAINED, summarise
 

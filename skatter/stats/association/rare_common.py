@@ -7,7 +7,6 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.association.chen import score_test
-from skatter.stats.association.trial import Region, Trial, shared
 from skatter.stats.calibration import scores
 from skatter.stats.calibration.scores import Outcome, Scores
 from skatter.stats.distributions.contour import central_tails, quantile
@@ -18,6 +17,7 @@ from skatter.stats.distributions.spectrum import ROUNDING, Spectrum
 from skatter.stats.distributions.tails import log_chi2_tail
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.weights import Weights
+from skatter.stats.models.mask import Region, Trial, shared
 from skatter.stats.models.summary import EXPLAINED
 
 COMMON_WEIGHTS = Weights("beta", 0.5, 0.5)

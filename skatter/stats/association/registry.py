@@ -8,10 +8,10 @@ from functools import partial
 from skatter.errors import InputError, Untestable
 from skatter.options.scan import AssociationOptions
 from skatter.stats.association import acat, chen, kernels, lee, mist, rare_common
-from skatter.stats.association.trial import Region, Trial
 from skatter.stats.calibration.scores import Outcome, joint_method
 from skatter.stats.distributions.tails import cauchy
 from skatter.stats.genotypes.weights import Weights
+from skatter.stats.models.mask import Region, Trial
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)

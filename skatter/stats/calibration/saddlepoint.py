@@ -7,7 +7,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.kernel import kernel
 from skatter.stats.distributions.tails import log_two_sided
-from skatter.stats.models.null import Null
+from skatter.stats.models.design import Null
 
 ENUMERATE_UP_TO = 12
 # An entry this small beside the largest, such as an imputed call, joins the normal remainder.

@@ -11,7 +11,7 @@ from skatter.stats.distributions import skato_lee
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.distributions.tails import log_chi2_tails
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.null import Null
+from skatter.stats.models.design import Null
 
 NORMAL_DF = 1e5
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.association.trial import Region, shared
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.logistic import LogisticFit, fit_logistic
-from skatter.stats.models.null import Null
+from skatter.stats.models.design import Null
+from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
+from skatter.stats.models.mask import Region, shared
 from skatter.stats.models.summary import EXPLAINED, Summary
 
 EXACT_UP_TO = 10_000

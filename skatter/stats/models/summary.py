@@ -9,7 +9,7 @@ from skatter.arrays import Array
 from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.null import Null
+from skatter.stats.models.design import Null
 
 EXPLAINED = 1e-9
 

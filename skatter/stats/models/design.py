@@ -8,7 +8,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.stats.models.logistic import fit_logistic, whitener_of
+from skatter.stats.models.logistic_fit import fit_logistic, whitener_of
 
 MIN_CASES = 10
 SMALL_SAMPLE_BELOW = 2000

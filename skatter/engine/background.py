@@ -19,7 +19,7 @@ def held_back(record: logging.LogRecord) -> bool:
 
 
 @contextmanager
-def meanwhile(work: Callable[[], Result], *, start: bool) -> Iterator[Callable[[], Result]]:
+def in_background(work: Callable[[], Result], *, start: bool) -> Iterator[Callable[[], Result]]:
     """Gives a function for `work`'s result. Messages and errors come as if `work` ran in that call."""
     from dask.system import CPU_COUNT
 

@@ -14,7 +14,7 @@ from skatter.stats.calibration.scores import Scores, Tail
 from skatter.stats.calibration.small_sample import Resampled, SmallSample
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.null import Null
+from skatter.stats.models.design import Null
 from skatter.stats.models.summary import Summary, summarise
 from skatter.stats.settings import Settings
 

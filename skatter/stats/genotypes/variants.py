@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.association.trial import Features, Region
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.null import Null
+from skatter.stats.models.design import Null
+from skatter.stats.models.mask import Features, Region
 from skatter.stats.models.summary import summarise
 from skatter.stats.settings import Settings
 

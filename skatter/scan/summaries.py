@@ -9,8 +9,8 @@ from skatter.engine.run import Job
 from skatter.io.runs.summaries import SetSummary
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.genotypes.gene import Variants
-from skatter.stats.models.null import Null
+from skatter.stats.genotypes.variants import Variants
+from skatter.stats.models.design import Null
 from skatter.stats.models.summary import sparse_factors
 
 BLOCK_ROWS = 512

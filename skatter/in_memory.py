@@ -22,9 +22,9 @@ from skatter.options.scan import AssociationOptions, ModelOptions, TraitOptions
 from skatter.stats.association.registry import CAUCHY, across_masks, run_tests, settings_for
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.genotypes.gene import Gene, Variants
+from skatter.stats.genotypes.variants import Gene, Variants
 from skatter.stats.genotypes.weights import FORMS, Weights
-from skatter.stats.models.null import Design, Null, calibration_for, fit_binary, fit_linear, too_few_cases
+from skatter.stats.models.design import Design, Null, calibration_for, fit_binary, fit_linear, too_few_cases
 
 logger = logging.getLogger(__name__)
 

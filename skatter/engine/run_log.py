@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from skatter.engine.meanwhile import held_back
+from skatter.engine.background import held_back
 from skatter.errors import InputError, RunError
 from skatter.io.runs.run_folder import MANIFEST, RunFolder
 from skatter.version import __version__
@@ -15,7 +15,7 @@ package_logger = logging.getLogger("skatter")
 LOG_ONLY = {"log_only": True}
 
 
-class Notes(logging.Handler):
+class RunLog(logging.Handler):
     def __init__(self, shown_from: int, others: list[logging.Handler]) -> None:
         super().__init__()
         self.records: list[logging.LogRecord] = []
@@ -51,11 +51,11 @@ class Notes(logging.Handler):
 
 
 @contextmanager
-def taking_notes(run: RunFolder | None) -> Iterator[Notes]:
+def keeping_log(run: RunFolder | None) -> Iterator[RunLog]:
     """Records every message, while the caller's own logging sees just what it would have seen."""
     own, level, propagate = package_logger.handlers, package_logger.level, package_logger.propagate
     inherited = logging.getLogger().handlers if propagate else []
-    notes = Notes(
+    notes = RunLog(
         package_logger.getEffectiveLevel(),
         [*own, *inherited] or [logging.lastResort or logging.NullHandler()],
     )

@@ -4,8 +4,8 @@ import threading
 import pytest
 
 from skatter import InputError
-from skatter.engine.meanwhile import meanwhile
-from skatter.engine.notes import taking_notes
+from skatter.engine.background import in_background
+from skatter.engine.run_log import keeping_log
 
 logger = logging.getLogger("skatter.test")
 
@@ -19,7 +19,7 @@ def test_a_spare_cores_messages_and_error_keep_their_place(monkeypatch):
         spoken.set()
         raise InputError("third")
 
-    with taking_notes(None) as notes, meanwhile(work, start=True) as result:
+    with keeping_log(None) as notes, in_background(work, start=True) as result:
         assert spoken.wait(30)
         logger.info("first")
         with pytest.raises(InputError, match="third"):
