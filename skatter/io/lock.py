@@ -143,7 +143,8 @@ def _leased(folder: Folder, alone_on_machine: bool = False) -> Iterator[None]:
 
     def keep_renewing() -> None:
         while not stop.wait(BEAT_SECONDS):
-            with suppress(RunError, InputError):  # the run's own writes will report an outage
+            # The run's own writes will report an outage, and its tidying may sweep up a half-written lease.
+            with suppress(RunError, InputError, FileNotFoundError):
                 folder.write(LEASE, lease())
 
     if folder.remote or not _claim(folder, lease()):
