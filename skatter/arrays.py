@@ -19,7 +19,7 @@ def offsets_of(lengths: ArrayLike) -> Array:
 def expand_ranges(starts: Array, lengths: Array) -> Array:
     """Every index of the ranges, one range after another."""
     offsets = offsets_of(lengths)
-    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
+    return np.asarray(np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths))
 
 
 def owners(offsets: Array) -> Array:

@@ -3,15 +3,17 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
-from skatter.io.runs.results import RESULTS, as_dataframe, p_columns, table_of
+from skatter.io.runs.results import RESULTS, as_dataframe, results_table
+from skatter.io.runs.rows import ResultRow, Subject
 from skatter.io.tables.codings import read_trait
 from skatter.io.tables.covariates import design_columns, read_covariate
 from skatter.io.tables.formats import open_table
@@ -21,14 +23,18 @@ from skatter.options.declaration import parse
 from skatter.options.scan import AssociationOptions, ModelOptions, TraitOptions
 from skatter.stats.association.registry import CAUCHY, across_masks, run_tests, settings_for
 from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.genotypes.variants import Gene, Variants
+from skatter.stats.genotypes.variants import Variants
 from skatter.stats.genotypes.weights import FORMS, Weights
-from skatter.stats.models.design import Design, Null, calibration_for, fit_binary, fit_linear, too_few_cases
+from skatter.stats.models.design import Design
+from skatter.stats.models.model import Model, Observations
+from skatter.stats.models.registry import MODELS, check_trait_type
 
 logger = logging.getLogger(__name__)
 
 PLACE_COLUMNS = ["trait", "set", "mask", "chrom", "start", "end"]
+Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 
 
 @dataclass(frozen=True)
@@ -39,10 +45,10 @@ class NullModel:
     n_cases: int | None
     calibration: str
     _analysed: Array = field(repr=False)
-    _null: Null = field(repr=False)
+    _model: Model = field(repr=False)
 
 
-def _loaded(values: Any, what: str) -> list[Column]:
+def _loaded(values: ArrayLike | pd.DataFrame, what: str) -> list[Column]:
     frame = pd.DataFrame(values).reset_index(drop=True)
     names = [f"{what} {name + 1}" if isinstance(name, int) else str(name) for name in frame.columns]
     return open_table(frame.set_axis(names, axis=1).assign(IID=frame.index), what).load(names)[1]
@@ -50,7 +56,7 @@ def _loaded(values: Any, what: str) -> list[Column]:
 
 def fit_null(
     trait: ArrayLike,
-    covariates: Any = None,
+    covariates: ArrayLike | pd.DataFrame | None = None,
     *,
     trait_type: str = "auto",
     calibration: str = "auto",
@@ -59,15 +65,36 @@ def fit_null(
 ) -> NullModel:
     """Fit a trait on covariates, once, for any number of calls to `associate`.
 
-    `covariates` is an array or dataframe, whose text columns are categorical. Rows go by position.
-    A sample with a NaN is left out, and an intercept is always added.
+    Parameters
+    ----------
+    trait : array of shape (samples,)
+        Measurements, or 1 for a case and 0 for a control. A sample with any NaN is left out.
+    covariates : array or dataframe of shape (samples, covariates), optional
+        Rows go by position. Text and category columns are categorical. An intercept is always added.
+    trait_type, calibration, bootstraps, seed
+        As in `run_scan`.
+
+    Returns
+    -------
+    NullModel
+        With the attributes `n`, `n_cases` and `calibration`.
+
+    Examples
+    --------
+    >>> import numpy as np, skatter
+    >>> rng = np.random.default_rng(0)
+    >>> skatter.fit_null(np.arange(500) < 100, rng.standard_normal((500, 2)))
+    NullModel(n=500, n_cases=100, calibration='small-sample')
     """
-    options = parse(ModelOptions, locals())
+    options, trait_type = (
+        parse(ModelOptions, locals()),
+        parse(TraitOptions, {"trait_type": trait_type}).trait_type,
+    )
+    check_trait_type(trait_type)
     table = _loaded(trait, "trait")
     if len(table) != 1:
         raise InputError(f"fit_null takes one trait, not {len(table)} columns")
-    name = table[0].name
-    coded = read_trait(table[0], parse(TraitOptions, {"trait_type": trait_type}).trait_type, ())
+    name, coded = table[0].name, read_trait(table[0], trait_type, ())
     columns = {}
     for column in [] if covariates is None else _loaded(covariates, "covariate"):
         if len(column.values) != len(coded.values):
@@ -75,41 +102,33 @@ def fit_null(
                 f"there are {len(coded.values):,} trait values but {len(column.values):,} rows of covariates"
             )
         columns[column.name] = read_covariate(column, ())
-    analysed: Any = ~np.isnan([coded.values, *(column.values for column in columns.values())]).any(axis=0)
-    values = coded.values[analysed]
-    if not len(values) or np.ptp(values) == 0:
-        raise InputError(f"the trait is constant over its {len(values):,} complete samples")
+    analysed = np.asarray(
+        ~np.isnan([coded.values, *(column.values for column in columns.values())]).any(axis=0)
+    )
+    values, kind = coded.values[analysed], MODELS[coded.kind]
+    if not len(values):
+        raise InputError("no sample has the trait and every covariate")
     design = Design.of(*design_columns(columns, np.flatnonzero(analysed)))
-    notes = [
-        f"{own} is constant or collinear with earlier covariates, and is dropped" for own in design.dropped
-    ]
-    if not coded.binary:
-        if design.explains(values):
-            raise InputError("the trait is constant once the covariates are accounted for")
-        null = fit_linear(design, {name: values})
-    elif problem := too_few_cases(name, values):
-        raise InputError(problem)
-    else:
-        chosen = calibration_for(len(values), options.calibration)
-        null, remarks = fit_binary(
-            design, name, values, calibration=chosen, bootstraps=options.bootstraps, seed=options.seed
-        )
-        notes += remarks
-    for note in notes:
-        logger.warning(note)
-    return NullModel(len(values), null.n_cases, null.calibration, analysed, null)
+    if refusal := kind.refusal(name, values, design):
+        raise InputError(refusal.cause)
+    for own in design.dropped:
+        logger.warning(f"{own} is constant or collinear with earlier covariates, and is dropped")
+    model, warnings = kind.fit(Observations(design, {name: values}), options)
+    for warning in warnings:
+        logger.warning(warning)
+    return NullModel(len(values), kind.count_cases(values), model.calibrations[0], analysed, model)
 
 
-def _calls(genotypes: Any, analysed: Array) -> Calls:
-    sparse = hasattr(genotypes, "tocsc")
-    matrix: Any = genotypes.tocsc(copy=True) if sparse else np.asarray(genotypes, float)
+def _calls(genotypes: Matrix, analysed: Array) -> Calls:
+    is_sparse = sparse.issparse(genotypes)
+    matrix = sparse.csc_array(genotypes, copy=True) if is_sparse else np.asarray(genotypes, float)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[0] != len(analysed):
         raise InputError(
             f"genotypes must be samples x variants, with the null model's {len(analysed):,} rows; "
             f"got {matrix.shape}"
         )
-    if sparse:
+    if isinstance(matrix, sparse.csc_array):
         matrix.sum_duplicates()
         offsets, samples, values = matrix.indptr, matrix.indices, matrix.data
     else:
@@ -129,7 +148,7 @@ def _calls(genotypes: Any, analysed: Array) -> Calls:
     )
 
 
-def _per_variant(values: Any, size: int, what: str) -> Array:
+def _per_variant(values: ArrayLike, size: int, what: str) -> Array:
     numbers = np.asarray(values, float)
     if numbers.shape != (size,) or not np.isfinite(numbers).all():
         raise InputError(f"{what} needs a finite number for each of the {size} variants")
@@ -137,7 +156,7 @@ def _per_variant(values: Any, size: int, what: str) -> Array:
 
 
 def associate(
-    genotypes: Any,
+    genotypes: Matrix,
     null: NullModel,
     *,
     tests: str | Sequence[str] = ("burden", "skat", "skato"),
@@ -150,10 +169,39 @@ def associate(
     kernel: str = "linear",
     characteristics: Mapping[str, ArrayLike] | None = None,
 ) -> pd.DataFrame:
-    """Test one set: samples x variants, dense or SciPy sparse, from 0 to 2, with NaN for a missing call.
+    """Test one set of variants against a fitted null model.
 
-    `weights` is a rule, or a number for each variant. `characteristics` gives MiST named numbers
-    for each variant. Returns a row for each test.
+    Parameters
+    ----------
+    genotypes : dense or SciPy sparse array of shape (samples, variants)
+        From 0 to 2, with NaN for a missing call. It has a row for each sample that `fit_null` was given.
+    null : NullModel
+        From `fit_null`.
+    weights : str or array of shape (variants,)
+        A rule, as in `run_scan`, or each variant's own weight.
+    characteristics : dict of arrays of shape (variants,), optional
+        MiST's characteristics, by name.
+    tests, max_maf, collapse_mac, min_mac, rho, rare_maf, kernel
+        As in `run_scan`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each test, with the columns of a scan's results that do not say where a set is.
+
+    References
+    ----------
+    Lee S et al. (2012). Optimal unified approach for rare-variant association testing. AJHG 91:224.
+
+    Examples
+    --------
+    >>> import numpy as np, skatter
+    >>> rng = np.random.default_rng(0)
+    >>> genotypes = rng.binomial(2, 0.01, (2000, 10))
+    >>> null = skatter.fit_null(genotypes.sum(axis=1) / 2 + rng.standard_normal(2000))
+    >>> results = skatter.associate(genotypes, null)
+    >>> list(results.test), bool((results.p < 1e-6).all())
+    (['burden', 'skat', 'skato'], True)
     """
     options, limits = parse(AssociationOptions, locals()), parse(MaskOptions, {"max_maf": max_maf}).max_maf
     calls = _calls(genotypes, null._analysed)
@@ -169,28 +217,12 @@ def associate(
         [np.empty((size, 0)), *(_per_variant(values, size, name) for name, values in named.items())]
     )
     settings = settings_for(options, rule, list(named))
-    rows = settings.tests
     variants, (limit,) = Variants.of(calls, own, numbers), limits
-    gene = Gene(variants, [variants.within(limit) if limit else variants.singletons], settings)
-    single = [t for t in rows if t != CAUCHY]
-    outcomes = dict(zip(single, run_tests(next(gene.regions(null._null)), single)[0]))
-    if CAUCHY in rows:
+    columns = SetColumns(variants, [variants.within(limit) if limit else variants.singletons], settings)
+    single = [test for test in settings.tests if test != CAUCHY]
+    outcomes = dict(zip(single, run_tests(next(columns.masks(null._model)), single)[0]))
+    if CAUCHY in settings.tests:
         outcomes[CAUCHY] = across_masks(outcomes.items())
-    table = [
-        (
-            limit or None,
-            test,
-            *p_columns(o.log_p),
-            o.statistic,
-            o.beta,
-            o.se,
-            o.rho,
-            null.n,
-            null.n_cases,
-            *gene.counts[0],
-            o.method,
-            o.status,
-        )
-        for test, o in outcomes.items()
-    ]
-    return as_dataframe(table_of(table, RESULTS.empty_table().drop_columns(PLACE_COLUMNS).schema))
+    subject = Subject(max_maf=limit or None, n=null.n, n_cases=null.n_cases)
+    rows = [ResultRow(subject, test, outcome, columns.counts[0]) for test, outcome in outcomes.items()]
+    return as_dataframe(results_table(rows, RESULTS).drop_columns(PLACE_COLUMNS))

@@ -8,13 +8,20 @@ from functools import cache
 
 import numpy as np
 
+from skatter.io.runs.summaries import StudyTrait
 from skatter.meta.alignment import align
-from skatter.scan.summaries import Sites, summary_of
+from skatter.options.scan import ModelOptions
+from skatter.scan.sites import Sites
+from skatter.scan.summaries import summary_of
 from skatter.simulate.panel import Panel
-from skatter.stats.association.meta import META_TESTS, MetaTrial
+from skatter.stats.association.meta import META_TESTS, MetaMask
 from skatter.stats.association.registry import attempt, run_tests
-from skatter.stats.genotypes.variants import Gene, Variants
-from skatter.stats.models.design import Design, calibration_for, fit_binary, fit_linear
+from skatter.stats.genotypes.collapsing import SetColumns
+from skatter.stats.genotypes.variants import Variants
+from skatter.stats.models.design import Design
+from skatter.stats.models.linear import LinearModel
+from skatter.stats.models.logistic import LogisticModel
+from skatter.stats.models.model import Observations
 from skatter.stats.settings import Settings
 
 # Lee et al. (2013), Table 1: (samples, cases) of each study, and each scenario's covariate counts.
@@ -58,46 +65,42 @@ def in_parallel(function, tasks):
 
 def fit(values, covariates, calibration="auto"):
     design = Design.of(covariates, [f"x{k}" for k in range(covariates.shape[1])])
-    if not np.isin(values, (0, 1)).all():
-        return fit_linear(design, {"y": values})
-    calibration = calibration_for(len(values), calibration)
-    return fit_binary(design, "y", values, calibration=calibration, bootstraps=10_000)[0]
+    kind = LogisticModel if np.isin(values, (0, 1)).all() else LinearModel
+    return kind.fit(Observations(design, {"y": values}), ModelOptions(calibration=calibration))[0]
 
 
-def region_of(calls, null, settings=None, max_maf=0.5):
+def mask_of(calls, model, settings=None, max_maf=0.5):
     variants = Variants.of(calls)
-    return next(Gene(variants, [variants.within(max_maf)], settings or Settings()).regions(null))
+    return next(SetColumns(variants, [variants.within(max_maf)], settings or Settings()).masks(model))
 
 
-def log_ps(calls, null, tests, settings=None, max_maf=0.5):
+def log_ps(calls, model, tests, settings=None, max_maf=0.5):
     """NaN where a test has a status."""
-    return [outcome.log_p for outcome in run_tests(region_of(calls, null, settings, max_maf), tests)[0]]
+    return [outcome.log_p for outcome in run_tests(mask_of(calls, model, settings, max_maf), tests)[0]]
 
 
 def meta_log_ps(studies, groups, tests, max_maf=0.5):
     """Each study is (calls, null model), over the same variants. They go through real summaries."""
     summaries = []
-    for calls, null in studies:
+    for calls, model in studies:
         variants = Variants.of(calls)
         number = np.arange(len(calls.carriers))
         alleles = np.array(["A", "G"], object)
         text = np.full(len(number), "NULL", object)
         minor = 1 - variants.flipped
         sites = Sites(text, text, number, alleles[minor], alleles[1 - minor], text, minor == 1)
-        summaries.append((summary_of(variants, sites, null), {"n": calls.n_samples, "column": 0}))
-    aligned = align(summaries, False, Counter())
-    settings = Settings()
-    corrected = studies[0][1].calibration != "asymptotic"
-    trial = MetaTrial(
-        aligned.contributions,
-        groups,
-        aligned.within(max_maf),
-        settings.weights,
-        aligned.weights,
-        settings.grid,
-        corrected,
+        summaries.append(
+            (
+                summary_of(variants, sites, model),
+                StudyTrait(calls.n_samples, None, model.calibrations[0], "", 0, 0),
+            )
+        )
+    aligned = align(summaries, False, False, Counter())
+    calibration = "asymptotic" if studies[0][1].calibrations[0] == "asymptotic" else "saddlepoint"
+    mask = MetaMask(
+        aligned.contributions, groups, aligned.within(max_maf), aligned.weights, Settings(), calibration
     )
-    return [attempt(lambda test=test: META_TESTS[test](trial), test).log_p for test in tests]
+    return [attempt(lambda test=test: META_TESTS[test](mask), test).log_p for test in tests]
 
 
 def print_table(header, rows):

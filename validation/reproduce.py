@@ -67,13 +67,13 @@ def lee2012_replicate(protective, causal, n, arguments, rng):
     architecture = Architecture(causal, protective, np.log({0.1: 7, 0.2: 5, 0.5: 2.5}[causal]) / 2)
     people = draw_people([(region, architecture.effects(region.maf, rng))], Sampling(n, n // 2, 0.01), rng)
     calls = calls_of(region.genotypes(people.pairs[0]))
-    null = fit(people.binary, people.covariates)
-    plain = replace(null, calibration="asymptotic")
+    model = fit(people.binary, people.covariates)
+    plain = replace(model, calibration="asymptotic")
     settings = Settings(rhos=LEE_GRID)
     return [
         *log_ps(calls, plain, ["burden-lrt"], FLAT, 0.03),
         *log_ps(calls, plain, ["burden-lrt", "skat", "skato-lee"], settings),
-        *log_ps(calls, null, ["skat", "skato"], settings),
+        *log_ps(calls, model, ["skat", "skato"], settings),
     ]
 
 
@@ -146,11 +146,11 @@ SUN_TESTS = ("burden", "skat", "skato", "mist-f", "mist-t")
 def sun_replicate(alternative, n, c, _, rng, analyses=((SUN_TESTS, FLAT), (SUN_TESTS, None))):
     genotypes = rng.binomial(2, SUN_MAF, (n, 10)).astype(float)
     people = draw_people([], Sampling(n), rng)
-    null = fit(people.quantitative + c * genotypes @ SUN_EFFECTS[alternative], people.covariates)
+    model = fit(people.quantitative + c * genotypes @ SUN_EFFECTS[alternative], people.covariates)
     return [
         log_p
         for tests, settings in analyses
-        for log_p in log_ps(Calls.of_matrix(genotypes), null, tests, settings)
+        for log_p in log_ps(Calls.of_matrix(genotypes), model, tests, settings)
     ]
 
 
@@ -260,8 +260,8 @@ def ionita_replicate(model, share, n, arguments, rng):
         [(region, ionita_effects(model, share, region.maf, rng))], Sampling(n, n // 2, 0.05, 0), rng
     )
     calls = calls_of(region.genotypes(people.pairs[0]))
-    null = fit(people.binary, people.covariates, "asymptotic")
-    return [*log_ps(calls, null, RARE_COMMON_TESTS), *log_ps(calls, null, ["skat"], FLAT)]
+    model = fit(people.binary, people.covariates, "asymptotic")
+    return [*log_ps(calls, model, RARE_COMMON_TESTS), *log_ps(calls, model, ["skat"], FLAT)]
 
 
 def ionita2013(arguments):

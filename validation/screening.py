@@ -1,6 +1,6 @@
 """Millions of null tests in minutes.
 
-Under the null, genotypes are independent of traits and covariates, so dealing a gene's genotypes to
+Under the model, genotypes are independent of traits and covariates, so dealing a gene's genotypes to
 the samples in a new order is a new null test, against the same fitted model. One matrix product gives
 the scores of thousands of deals. Only the deals that rank highest on a rough statistic can be
 significant, so only they go through skatter itself; the others count as not significant.
@@ -17,10 +17,10 @@ from skatter.stats.distributions.covariance import whitening
 class Deals:
     """Random orders of one cohort."""
 
-    def __init__(self, null, count, rng):
-        self.null, n = null, len(null.rows)
+    def __init__(self, model, count, rng):
+        self.model, n = model, len(model.rows)
         self.orders = rng.permuted(np.tile(np.arange(n, dtype=np.int32), (count, 1)), axis=1)
-        self.residuals = np.ascontiguousarray(null.rows[:, -1].astype(np.float32)[self.orders].T)
+        self.residuals = np.ascontiguousarray(model.rows[:, -1].astype(np.float32)[self.orders].T)
 
     def scores(self, columns):
         """Columns x deals."""

@@ -6,15 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from skatter.options.meta import MetaTestOptions
 from skatter.simulate.panel import calls_of
 from skatter.simulate.traits import Sampling, draw_people
 from skatter.stats.association.kernels import under_kernel
-from skatter.stats.association.meta import DEFAULT_META_TESTS
+from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.association.rare_common import COMMON_WEIGHTS
 from skatter.stats.association.registry import TESTS
-from skatter.stats.calibration import scores
 from skatter.stats.genotypes.weights import Weights
-from skatter.stats.models.mask import Trial
 from skatter.stats.settings import Settings
 from validation.common import (
     LEE_GRID,
@@ -23,16 +22,17 @@ from validation.common import (
     fit,
     in_parallel,
     log_ps,
+    mask_of,
     meta_log_ps,
     meta_regions,
     panel,
     parser,
     print_table,
-    region_of,
 )
 from validation.screening import Deals, Rejections, chi_square, mixtures, rank_strength, shortlist
 
 THREE = ("burden", "skat", "skato")
+DEFAULT_META_TESTS = MetaTestOptions().tests
 BIOBANK_LENGTHS = (300, 1000, 3000)
 
 
@@ -55,22 +55,22 @@ def run(function, settings, cohorts, arguments):
 
 
 def adjusted_and_not(deals, calls, tests, settings, max_maf, share, counts):
-    region = region_of(calls, deals.null, settings, max_maf)
-    if isinstance(region, str):
+    mask = mask_of(calls, deals.model, settings, max_maf)
+    if isinstance(mask, str):
         return
-    labelled = {"adjusted": deals.null, "asymptotic": replace(deals.null, calibration="asymptotic")}
+    labelled = {"adjusted": deals.model, "asymptotic": replace(deals.model, calibrations=("asymptotic",))}
     counts.tests.update({(kind, test): len(deals.orders) for kind in labelled for test in tests})
-    weighted = region.features.weights[:, None] * deals.scores(region.columns)
+    weighted = mask.features.weights[:, None] * deals.scores(mask.columns)
     for deal, depth in shortlist(mixtures(weighted), share).items():
-        for kind, null in labelled.items():
-            trial = Trial(region_of(deals.dealt(calls, deal), null, settings, max_maf), 0)
+        for kind, model in labelled.items():
+            given = MaskScores(mask_of(deals.dealt(calls, deal), model, settings, max_maf), 0)
             for test in tests:
-                counts.add((kind, test), p_of(trial, test), depth)
+                counts.add((kind, test), p_of(given, test), depth)
 
 
-def p_of(trial, test):
+def p_of(given, test):
     """The registry's burden would also fit an effect size, which takes most of its time."""
-    return (scores.burden(trial.scores) if test == "burden" else TESTS[test](trial)).log_p
+    return (given.scores.burden() if test == "burden" else TESTS[test](given)).log_p
 
 
 def small_cohort(n, arguments, seed):
@@ -132,13 +132,13 @@ def biobank(arguments):
     print_table(["cases:controls", "MAF limit", "calibration", "alpha", *THREE], rows)
 
 
-def rough_statistics(region, deals):
+def rough_statistics(mask, deals):
     """For each test, statistics whose top ranks hold its smallest p-values."""
-    raw = deals.scores(region.columns)
-    covariance = region.summary.covariance.matrix
-    features = region.features
+    raw = deals.scores(mask.columns)
+    covariance = mask.summary.covariance.matrix
+    features = mask.features
     weights = features.weights
-    rare = features.maf < region.settings.rare_below(region.source.n_samples)
+    rare = features.maf < mask.settings.rare_below(mask.source.n_samples)
     weighted = weights[:, None] * raw
     z = np.abs(raw) / np.sqrt(covariance.diagonal())[:, None]
     skat, between, burden = mixtures(weighted)
@@ -179,7 +179,7 @@ def rough_statistics(region, deals):
         "acat-o": [*single, skat, burden, *mixtures(raw, (0, 1))],
     }
     for kernel in ("ibs", "quadratic"):
-        own = under_kernel(Trial(region, 0), kernel).region
+        own = under_kernel(MaskScores(mask, 0), kernel).mask
         found[f"skat-{kernel}"] = [own.features.weights**2 @ deals.scores(own.columns) ** 2]
     aliases = {"skato-lee": "skato", "burden-lrt": "burden", "mist-mean": "burden"}
     return {
@@ -197,7 +197,7 @@ def every_test_cohort(binary, arguments, seed):
     for _ in range(5):
         calls = random_calls(panel(arguments.panel, arguments.seed).random_region(3000, rng), 2000, rng)
         wanted = defaultdict(dict)
-        for test, statistics in rough_statistics(region_of(calls, deals.null), deals).items():
+        for test, statistics in rough_statistics(mask_of(calls, deals.model), deals).items():
             counts.tests[test] += len(deals.orders)
             for deal, depth in shortlist(
                 statistics, 0.015 if test in ("chen-c", "chen-fisher", "cmc", "burden-lrt") else 0.005
@@ -205,7 +205,7 @@ def every_test_cohort(binary, arguments, seed):
                 wanted[deal][test] = depth
         for deal, depths in wanted.items():
             for (test, depth), log_p in zip(
-                depths.items(), log_ps(deals.dealt(calls, deal), deals.null, list(depths))
+                depths.items(), log_ps(deals.dealt(calls, deal), deals.model, list(depths))
             ):
                 counts.add(test, log_p, depth)
     return counts
@@ -240,7 +240,7 @@ def meta_cohorts(scenario, binary, arguments, seed):
             regions = [biobank_panel(arguments).random_region(BIOBANK_LENGTHS[gene % 3], rng)] * 3
             groups = [[0], [1], [2]]
         calls = [random_calls(region, design.n, rng) for region, design in zip(regions, designs)]
-        raw = [study.scores(own.carriers) / study.null.scales[0] for study, own in zip(studies, calls)]
+        raw = [study.scores(own.carriers) / study.model.scales[0] for study, own in zip(studies, calls)]
 
         def weighted(members, calls=calls, raw=raw):
             frequency, overall = (
@@ -257,7 +257,7 @@ def meta_cohorts(scenario, binary, arguments, seed):
             np.concatenate([weighted(group) for group in groups]), (0, 0.04)
         )
         for deal, depth in shortlist(statistics, 0.002 if binary else 0.0014).items():
-            dealt = [(study.dealt(own, deal), study.null) for study, own in zip(studies, calls)]
+            dealt = [(study.dealt(own, deal), study.model) for study, own in zip(studies, calls)]
             for test, log_p in zip(
                 DEFAULT_META_TESTS, meta_log_ps(dealt, groups, DEFAULT_META_TESTS, max_maf)
             ):

@@ -44,9 +44,7 @@ class TraitOptions:
     id_column: str | None = option(text("NAME"), None, "The sample column, if it is not IID or the like.")
     missing: tuple[str, ...] | None = option(NAMES, None, "Missing codes, or 'none' if -9 is a real value.")
     not_missing: tuple[str, ...] = option(NAMES, (), "Words, such as NA, that are levels of a covariate.")
-    trait_type: str = option(
-        choice("auto", "binary", "quantitative"), "auto", "binary or quantitative.", "detected"
-    )
+    trait_type: str = option(text("TYPE", lower=True), "auto", "binary or quantitative.", "detected")
     keep: tuple[str, ...] = option(FILES, (), "Only these samples.")
     remove: tuple[str, ...] = option(FILES, (), "Not these samples.")
     sex: str | None = option(text("NAME"), None, "The column that gives sex.", "the genotypes' own")

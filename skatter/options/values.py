@@ -112,8 +112,8 @@ def _frequency_limits(value: object, flag: str) -> tuple[float, ...]:
     return (0.0,) * singletons + limits
 
 
-def text(metavar: str) -> Kind:
-    return Kind(lambda value, _: str(value), metavar)
+def text(metavar: str, *, lower: bool = False) -> Kind:
+    return Kind(lambda value, _: str(value).lower() if lower else str(value), metavar)
 
 
 def choice(*choices: str) -> Kind:

@@ -12,12 +12,16 @@ from scipy import special
 
 from skatter.arrays import Array
 from skatter.errors import InputError, Untestable
+from skatter.options.scan import ModelOptions
 from skatter.simulate.panel import Panel, calls_of
 from skatter.simulate.traits import COVARIATE_EFFECT, Architecture, Sampling, intercept_for
-from skatter.stats.calibration import scores
-from skatter.stats.genotypes.variants import Gene, Variants
-from skatter.stats.models.design import MIN_CASES, Design, Null, calibration_for, fit_binary, fit_linear
-from skatter.stats.models.mask import Trial
+from skatter.stats.association.mask_scores import MaskScores
+from skatter.stats.genotypes.collapsing import SetColumns
+from skatter.stats.genotypes.variants import Variants
+from skatter.stats.models.design import Design
+from skatter.stats.models.linear import LinearModel
+from skatter.stats.models.logistic import MIN_CASES, LogisticModel
+from skatter.stats.models.model import Model, Observations
 from skatter.stats.settings import Settings
 
 TESTS = ("burden", "skat", "skato")
@@ -54,7 +58,7 @@ def _case_control_pairs(load: Array, strata: list[Stratum], rng: np.random.Gener
         chance = common * special.expit((log_odds + loads) * (1 if case else -1))
         cells.append(rng.choice(len(chance), size, p=chance / chance.sum()))
     pair = np.array(np.divmod(np.concatenate(cells), len(levels)))
-    return by_level[firsts[pair] + (rng.random(pair.shape) * counts[pair]).astype(int)]
+    return np.asarray(by_level[firsts[pair] + (rng.random(pair.shape) * counts[pair]).astype(int)])
 
 
 @dataclass(frozen=True)
@@ -73,22 +77,24 @@ class PlannedStudy:
     replicates: int = 1000
     seed: int = 1
 
-    def _cohort(self, n: int, case_share: float, cohort: int) -> tuple[list[Stratum], Null]:
+    def _cohort(self, n: int, case_share: float, cohort: int) -> tuple[list[Stratum], Model]:
         n_cases = Sampling(n, round(case_share * n), self.prevalence).cases or 0
         if min(n_cases, n - n_cases) < MIN_CASES:
             raise InputError(
                 f"{n:,} samples at --case-share {case_share:g} have fewer than {MIN_CASES} cases or controls"
             )
-        calibration = calibration_for(n, self.calibration)
         rng = np.random.default_rng([self.seed, n, cohort, 2])
         covariates, strata = _recruit(n_cases, n, self.prevalence, rng)
-        return strata, fit_binary(
-            Design.of(covariates, ["sex", "age"]),
-            "trait",
-            (np.arange(n) < n_cases).astype(float),
-            calibration=calibration,
-            bootstraps=10_000,
-            seed=self.seed,
+        cases = (np.arange(n) < n_cases).astype(float)
+        observed = Observations(Design.of(covariates, ["sex", "age"]), {"trait": cases})
+        return strata, LogisticModel.fit(
+            observed, ModelOptions(calibration=self.calibration, seed=self.seed)
+        )[0]
+
+    def _linear_model(self, design: Design, values: Array) -> Model:
+        """The errors are normal, whatever the planted effects make the residuals look like."""
+        return LinearModel.fit(
+            Observations(design, {"trait": values}), ModelOptions(calibration="asymptotic")
         )[0]
 
     def power(self, n: int) -> Array:
@@ -103,14 +109,14 @@ class PlannedStudy:
             region = self.panel.random_region(self.region_length, rng)
             load = region.haplotypes @ self.architecture.effects(region.maf, rng)
             pairs = _case_control_pairs(load, strata, rng) if binary else region.random_pairs(n, rng)
-            null = binary or fit_linear(design, {"trait": load[pairs].sum(axis=0) + rng.standard_normal(n)})
+            model = binary or self._linear_model(design, load[pairs].sum(axis=0) + rng.standard_normal(n))
             variants = Variants.of(calls_of(region.genotypes(pairs)))
-            tested = next(Gene(variants, [variants.within(self.max_maf)], self.settings).regions(null))
+            tested = next(SetColumns(variants, [variants.within(self.max_maf)], self.settings).masks(model))
             if isinstance(tested, str):
                 continue
             try:
-                found = Trial(tested, 0).scores
-                outcomes = scores.burden(found), scores.skat(found), scores.skato(found, self.settings.grid)
+                found = MaskScores(tested, 0).scores
+                outcomes = found.burden(), found.skat(), found.skato(self.settings.grid)
             except Untestable:
                 continue
             rejections += [outcome.log_p < math.log(self.alpha) for outcome in outcomes]

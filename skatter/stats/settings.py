@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -24,13 +23,6 @@ class Settings:
     rare_maf: float | None = None
     kernel: str = "linear"
     characteristics: tuple[str, ...] = ()
-
-    @classmethod
-    def of_json(cls, values: dict[str, Any]) -> "Settings":
-        """The inverse of `dataclasses.asdict`, after a trip through JSON."""
-        values = {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
-        values["weights"] = Weights(**values["weights"])
-        return cls(**values)
 
     @cached_property
     def grid(self) -> Array:

@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize, stats
 
 from skatter import InputError, associate, fit_null
-from skatter.stats.calibration.convolution import binomial_log_p
-from skatter.stats.calibration.saddlepoint import two_sided_log_p
-from skatter.stats.models.design import draw_phenotypes
+from skatter.stats.distributions.bernoulli import two_sided_log_p
+from skatter.stats.distributions.convolution import binomial_log_p
+from skatter.stats.models.bootstrap import draw_phenotypes
 from tests import dense
 from tests.cohorts import assert_same, random_genotypes, random_traits
 
@@ -51,7 +51,7 @@ def test_the_small_sample_adjustment_from_equation_10(bootstraps):
         adjusted = values * np.sqrt(np.diag(c) / 2)
         df = np.sum(adjusted**2) ** 2 / np.sum(adjusted**4)
         if bootstraps:
-            drawn = np.unpackbits(null._null.bootstraps, axis=1)
+            drawn = np.unpackbits(null._model.bootstraps, axis=1)
             df = 12 / stats.kurtosis(np.sum((columns.T @ (drawn - model.mu[:, None])) ** 2, 0))
         q = np.sum((columns.T @ model.r) ** 2)
         assert rows.p[test] == pytest.approx(

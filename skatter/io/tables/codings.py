@@ -36,7 +36,7 @@ BINARY_WORDS = (
 @dataclass(frozen=True)
 class Trait:
     values: Array  # NaN where missing
-    binary: bool
+    kind: str  # as in --trait-type
     coding: str
 
 
@@ -62,7 +62,7 @@ def _in_words(column: Column, values: Array, text: Array, kind: str) -> Trait:
             column, text, "Choose the traits with --traits, or name a missing code with --missing"
         )
     values = np.array([pair.index(word) if word in pair else np.nan for word in words])[which]
-    return Trait(values, kind != "quantitative", f"{pair[0]} = control, {pair[1]} = case")
+    return Trait(values, "binary" if kind == "auto" else kind, f"{pair[0]} = control, {pair[1]} = case")
 
 
 def _check_not_binary(column: Column, values: Array, present: Array) -> None:
@@ -109,11 +109,11 @@ def read_trait(column: Column, kind: str, missing: Sequence[str] | None, *, plin
         return _in_words(column, values, text, kind)
     values = without_codes(column, values, [*(missing or ["-9"])] if plink else missing)
     present = values[~np.isnan(values)]
-    if kind == "quantitative" or (kind == "auto" and not np.isin(present, (0, 1, 2)).all()):
+    if kind not in ("auto", "binary") or (kind == "auto" and not np.isin(present, (0, 1, 2)).all()):
         if kind == "auto":
             _check_not_binary(column, values, present)
         warn_of_stray_codes(column, values, missing)
-        return Trait(values, False, "")
+        return Trait(values, "quantitative" if kind == "auto" else kind, "")
     if len(other := np.flatnonzero(~np.isnan(values) & ~np.isin(values, (0, 1, 2)))):
         raise column.error(
             other[0],
@@ -121,15 +121,15 @@ def read_trait(column: Column, kind: str, missing: Sequence[str] | None, *, plin
             "--missing",
         )
     if not (present == 2).any():
-        return Trait(values, True, "0 = control, 1 = case")
+        return Trait(values, "binary", "0 = control, 1 = case")
     if not (present == 0).any():
-        return Trait(values - 1, True, "1 = control, 2 = case")
+        return Trait(values - 1, "binary", "1 = control, 2 = case")
     if kind == "auto" and not plink:
         raise InputError(
             f"{column}: it holds 0, 1 and 2. Pass --trait-type binary if "
             "1 = control, 2 = case and 0 = missing, or else --trait-type quantitative"
         )
-    return Trait(np.where(values == 0, np.nan, values - 1), True, "1 = control, 2 = case, 0 = missing")
+    return Trait(np.where(values == 0, np.nan, values - 1), "binary", "1 = control, 2 = case, 0 = missing")
 
 
 def read_males(column: Column) -> Array:

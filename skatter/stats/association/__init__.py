@@ -1,1 +1,1 @@
-"""The association tests. Each is a function from a trial to an outcome, listed in `registry`."""
+"""The association tests. Each is a function from `MaskScores` to an `Outcome`, listed in `registry`."""

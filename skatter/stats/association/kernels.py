@@ -6,10 +6,10 @@ import numpy as np
 
 from skatter.arrays import Array, expand_ranges, offsets_of, owners
 from skatter.errors import Untestable
-from skatter.stats.calibration import scores
-from skatter.stats.calibration.scores import Outcome
+from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.mask import Region, Trial, shared
+from skatter.stats.models.mask import Mask, computed_once
+from skatter.stats.outcome import Outcome
 
 MAX_PAIRS = 20_000_000
 
@@ -44,16 +44,16 @@ def _quadratic(genotypes: Columns, _: Array) -> tuple[Columns, Array]:
 FEATURES = {"ibs": _ibs, "quadratic": _quadratic}
 
 
-@shared
-def _feature_region(region: Region, kernel: str) -> Region:
-    columns, weights = FEATURES[kernel](region.called().take(region.chosen), region.features.weights)
-    return Region.of(columns, weights, region.null, region.settings)
+@computed_once
+def _feature_mask(mask: Mask, kernel: str) -> Mask:
+    columns, weights = FEATURES[kernel](mask.called().take(mask.chosen), mask.features.weights)
+    return Mask.of(columns, weights, mask.model, mask.settings)
 
 
-@shared
-def under_kernel(trial: Trial, kernel: str) -> Trial:
-    return trial if kernel == "linear" else Trial(_feature_region(trial.region, kernel), trial.trait)
+@computed_once
+def under_kernel(given: MaskScores, kernel: str) -> MaskScores:
+    return given if kernel == "linear" else MaskScores(_feature_mask(given.mask, kernel), given.trait)
 
 
-def skat(trial: Trial, kernel: str) -> Outcome:
-    return scores.skat(under_kernel(trial, kernel).scores)
+def skat(given: MaskScores, kernel: str) -> Outcome:
+    return under_kernel(given, kernel).scores.skat()

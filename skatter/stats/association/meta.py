@@ -17,39 +17,41 @@ from skatter.stats.association.pooling import (
     pooled_covariance,
     pooled_frequency,
 )
-from skatter.stats.calibration import scores
-from skatter.stats.calibration.scores import Outcome, Scores
+from skatter.stats.calibration.rescaling import NORMAL_WITHIN, SADDLEPOINT, CorrectedScores
+from skatter.stats.calibration.scores import Scores
 from skatter.stats.distributions.covariance import BlockCovariance
 from skatter.stats.distributions.tails import fisher, log_two_sided, two_sided_z
-from skatter.stats.genotypes.weights import Weights
 from skatter.stats.models.mask import SMALLEST_WEIGHT
+from skatter.stats.outcome import Outcome, joint_method
+from skatter.stats.settings import Settings
 
 
 @dataclass(frozen=True)
-class MetaTrial:
+class MetaMask:
     """One mask of one set. `groups` lists the studies of each group."""
 
     studies: Sequence[Contribution]
     groups: Sequence[Sequence[int]]
-    mask: Array
-    rule: Weights
+    members: Array  # marks the mask's variants among those of all studies
     given_weights: Array
-    grid: Array
-    saddlepoint: bool
+    settings: Settings
+    calibration: str
 
-    def _weights(self, members: Sequence[int]) -> Array:
-        if self.rule.kind == "given":
-            if np.isnan(self.given_weights[self.mask]).any():
+    def _weights(self, group: Sequence[int]) -> Array:
+        if self.settings.weights.kind == "given":
+            if np.isnan(self.given_weights[self.members]).any():
                 raise Untestable("missing_weight")
-            return np.where(self.mask, self.given_weights, 0)
-        frequency = pooled_frequency([self.studies[k] for k in members])
-        return self.mask * self.rule.at(np.maximum(np.minimum(frequency, 1 - frequency), 1e-12))
+            return np.where(self.members, self.given_weights, 0)
+        frequency = pooled_frequency([self.studies[k] for k in group])
+        return self.members * self.settings.weights.at(
+            np.maximum(np.minimum(frequency, 1 - frequency), 1e-12)
+        )
 
     def _stacked(self, blocks: Sequence[tuple[Sequence[int], Array]]) -> Scores:
         """Add within each block's studies, under its weights, and stack the blocks."""
         parts = []
-        for members, weights in blocks:
-            studies = [self.studies[k] for k in members]
+        for group, weights in blocks:
+            studies = [self.studies[k] for k in group]
             varying = np.logical_or.reduce([study.variances > 0 for study in studies])
             if len(
                 chosen := np.flatnonzero(
@@ -68,7 +70,7 @@ class MetaTrial:
         def tail(combination: Array, score: float, variance: float) -> float:
             pieces = np.split(combination, np.cumsum([len(chosen) for _, chosen, _ in parts[:-1]], dtype=int))
             terms = [
-                (study, np.bincount(chosen, w * piece, len(self.mask)))
+                (study, np.bincount(chosen, w * piece, len(self.members)))
                 for (studies, chosen, w), piece in zip(parts, pieces)
                 if piece.any()
                 for study in studies
@@ -81,7 +83,7 @@ class MetaTrial:
             )
             return counts, risks
 
-        return stacked.corrected(tail, carriers) if self.saddlepoint else stacked
+        return CorrectedScores.of(stacked, tail, carriers) if self.calibration == SADDLEPOINT else stacked
 
     @cached_property
     def pooled_weights(self) -> Array:
@@ -93,7 +95,7 @@ class MetaTrial:
 
     @cached_property
     def heterogeneous(self) -> Scores:
-        return self._stacked([(members, self._weights(members)) for members in self.groups])
+        return self._stacked([(group, self._weights(group)) for group in self.groups])
 
     def _each(self, test: Callable[[int], Outcome]) -> dict[int, Outcome]:
         found = {}
@@ -107,14 +109,14 @@ class MetaTrial:
     @cached_property
     def burdens(self) -> dict[int, Outcome]:
         """By study. They share the pooled weights, so that their effects are in one unit."""
-        return self._each(lambda k: scores.burden(self._stacked([([k], self.pooled_weights)])))
+        return self._each(lambda k: self._stacked([([k], self.pooled_weights)]).burden())
 
     @cached_property
     def skatos(self) -> dict[int, Outcome]:
         """By study, as its own scan would weight and orient the variants."""
         return self._each(
-            lambda k: scores.skato(
-                self._stacked([([k], self._weights([k]) * self.studies[k].signs)]), self.grid
+            lambda k: self._stacked([([k], self._weights([k]) * self.studies[k].signs)]).skato(
+                self.settings.grid
             )
         )
 
@@ -122,18 +124,18 @@ class MetaTrial:
 def _some(outcomes: dict[int, Outcome]) -> tuple[list[Outcome], str]:
     if not outcomes:
         raise Untestable("no_variants")
-    return list(outcomes.values()), scores.joint_method(outcome.method for outcome in outcomes.values())
+    return list(outcomes.values()), joint_method(outcome.method for outcome in outcomes.values())
 
 
-def fisher_of_studies(trial: MetaTrial) -> Outcome:
-    outcomes, method = _some(trial.skatos)
+def fisher_of_studies(mask: MetaMask) -> Outcome:
+    outcomes, method = _some(mask.skatos)
     statistic, log_p = fisher([outcome.log_p for outcome in outcomes])
     return Outcome(log_p, statistic, method)
 
 
-def stouffer(trial: MetaTrial) -> Outcome:
-    outcomes, method = _some(trial.skatos)
-    sizes = np.array([trial.studies[k].n for k in trial.skatos], float)
+def stouffer(mask: MetaMask) -> Outcome:
+    outcomes, method = _some(mask.skatos)
+    sizes = np.array([mask.studies[k].n for k in mask.skatos], float)
     z = np.sqrt(sizes / sizes.sum()) @ -special.ndtri_exp(
         [min(outcome.log_p, -1e-16) for outcome in outcomes]
     )
@@ -144,17 +146,17 @@ def study_effects(outcomes: Sequence[Outcome]) -> tuple[Array, Array]:
     """Effects and variances. Under the saddlepoint, a variance is the one that gives the corrected p."""
     betas = np.array([outcome.beta for outcome in outcomes])
     errors = [
-        o.se if o.statistic < scores.NORMAL_WITHIN**2 else abs(o.beta) / two_sided_z(min(o.log_p, -0.1))
+        o.se if o.statistic < NORMAL_WITHIN**2 else abs(o.beta) / two_sided_z(min(o.log_p, -0.1))
         for o in outcomes
     ]
     return betas, np.array(errors) ** 2
 
 
-def heterogeneity(trial: MetaTrial) -> tuple[float, float]:
+def heterogeneity(mask: MetaMask) -> tuple[float, float]:
     """Cochran's Q and I^2."""
-    if len(trial.burdens) < 2:
+    if len(mask.burdens) < 2:
         return math.nan, math.nan
-    betas, variances = study_effects(list(trial.burdens.values()))
+    betas, variances = study_effects(list(mask.burdens.values()))
     q = float((betas - np.average(betas, weights=1 / variances)) ** 2 @ (1 / variances))
     return q, max(0.0, 1 - (len(betas) - 1) / q) if q else 0.0
 
@@ -178,8 +180,8 @@ def _reml_variance(betas: Array, variances: Array) -> float:
     return found
 
 
-def random_effects_burden(trial: MetaTrial) -> Outcome:
-    outcomes, method = _some(trial.burdens)
+def random_effects_burden(mask: MetaMask) -> Outcome:
+    outcomes, method = _some(mask.burdens)
     betas, variances = study_effects(outcomes)
     weights = 1 / (variances + (_reml_variance(betas, variances) if len(betas) > 1 else 0))
     beta = float(weights @ betas / weights.sum())
@@ -187,12 +189,12 @@ def random_effects_burden(trial: MetaTrial) -> Outcome:
     return Outcome(log_two_sided(beta / se), (beta / se) ** 2, method + "+reml", beta, se)
 
 
-META_TESTS: dict[str, Callable[[MetaTrial], Outcome]] = {
-    "burden": lambda trial: scores.burden(trial.homogeneous),
-    "hom-skat": lambda trial: scores.skat(trial.homogeneous),
-    "hom-skato": lambda trial: scores.skato(trial.homogeneous, trial.grid),
-    "het-skat": lambda trial: scores.skat(trial.heterogeneous),
-    "het-skato": lambda trial: scores.skato(trial.heterogeneous, trial.grid),
+META_TESTS: dict[str, Callable[[MetaMask], Outcome]] = {
+    "burden": lambda mask: mask.homogeneous.burden(),
+    "hom-skat": lambda mask: mask.homogeneous.skat(),
+    "hom-skato": lambda mask: mask.homogeneous.skato(mask.settings.grid),
+    "het-skat": lambda mask: mask.heterogeneous.skat(),
+    "het-skato": lambda mask: mask.heterogeneous.skato(mask.settings.grid),
     "burden-re": random_effects_burden,
     "fisher": fisher_of_studies,
     "stouffer": stouffer,

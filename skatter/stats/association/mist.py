@@ -8,21 +8,21 @@ from skatter.arrays import Array
 from skatter.errors import Untestable
 from skatter.stats.association.chen import score_test
 from skatter.stats.association.kernels import under_kernel
-from skatter.stats.calibration import scores
-from skatter.stats.calibration.scores import Outcome, Scores
-from skatter.stats.distributions.covariance import RANK_TOLERANCE, DenseCovariance, whitening
+from skatter.stats.association.mask_scores import MaskScores
+from skatter.stats.distributions.covariance import RANK_TOLERANCE
 from skatter.stats.distributions.tails import fisher, tippett
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.mask import Region, Trial, shared
-from skatter.stats.models.refit import Refit
-from skatter.stats.models.summary import EXPLAINED, summarise
+from skatter.stats.models.mask import Mask, computed_once
+from skatter.stats.outcome import Outcome, joint_method
 
 
-@shared
-def _characteristics(region: Region) -> Array:
-    """Z: the weights, then each characteristic that adds to the earlier ones."""
-    features, covariance = region.features, region.summary.covariance
-    region.weighted_covariance(features.weights)  # refuses missing and all-zero weights
+@computed_once
+def _characteristics(mask: Mask) -> Array:
+    """Z, which is columns x characteristics: the weights, then each characteristic that adds to the earlier
+    ones.
+    """
+    features, covariance = mask.features, mask.summary.covariance
+    mask.weighted_covariance(features.weights)  # refuses missing and all-zero weights
     if np.isnan(features.characteristics).any():
         raise Untestable("missing_score")
     candidates = np.column_stack([features.weights, features.characteristics])
@@ -37,75 +37,52 @@ def _characteristics(region: Region) -> Array:
     return candidates[:, kept]
 
 
-@shared
-def mean(trial: Trial) -> Outcome:
-    return score_test(trial, _characteristics(trial.region))
+@computed_once
+def mean(given: MaskScores) -> Outcome:
+    return score_test(given, _characteristics(given.mask))
 
 
-def characteristic(trial: Trial, name: str) -> Outcome:
+def characteristic(given: MaskScores, name: str) -> Outcome:
     """One characteristic's own score test."""
-    region = trial.region
-    values = region.features.characteristics[:, [region.settings.characteristics.index(name)]]
+    mask = given.mask
+    values = mask.features.characteristics[:, [mask.settings.characteristics.index(name)]]
     if np.isnan(values).any():
         raise Untestable("missing_score")
     if not values.any():
         raise Untestable("no_variants")
-    return score_test(trial, values)
+    return score_test(given, values)
 
 
-def _link(region: Region, tested: Region) -> Array:
+@computed_once
+def _link(mask: Mask, tested: Mask) -> Array:
     """The covariance of the tested scores with those of the characteristics."""
-    z = _characteristics(region)
+    z = _characteristics(mask)
     size = len(tested.chosen)
-    if tested is region:
-        return region.summary.covariance.times(z)
-    sums = Columns.of_entries(region.source.n_samples, [region.combination(weights) for weights in z.T])
-    return summarise(Columns.join([tested.columns, sums]), region.null).covariance.matrix[:size, size:]
+    if tested is mask:
+        return mask.summary.covariance.times(z)
+    sums = Columns.of_entries(mask.source.n_samples, [mask.combination(weights) for weights in z.T])
+    return mask.model.summarise(Columns.join([tested.columns, sums])).covariance.matrix[:size, size:]
 
 
-@shared
-def _linear_refit(region: Region, tested: Region) -> tuple[Array, Array, DenseCovariance]:
-    """The map to whitened characteristic scores, their link with the weighted tested scores, and Phi."""
-    z = _characteristics(region)
-    weights = tested.features.weights
-    whitener = whitening(z.T @ region.summary.covariance.times(z))
-    link = weights[:, None] * _link(region, tested) @ whitener
-    before = tested.summary.covariance.scaled(weights).matrix
-    after = before - link @ link.T
-    if np.trace(after) <= EXPLAINED * np.trace(before):
-        raise Untestable("no_variance")
-    return z @ whitener, link, DenseCovariance(after)
+@computed_once
+def variance(given: MaskScores) -> Outcome:
+    """SKAT, once the null model has been refitted with the characteristics' sums."""
+    mask = given.mask
+    tested = under_kernel(given, mask.settings.kernel).mask
+    sums = _characteristics(mask)
+    refitted, approximation = mask.model.refitted(mask, given.trait, sums, tested, _link(mask, tested))
+    outcome = MaskScores(refitted, given.trait).scores.skat()
+    return outcome._replace(method=f"{outcome.method}{approximation}")
 
 
-@shared
-def variance(trial: Trial) -> Outcome:
-    region, null = trial.region, trial.region.null
-    tested = under_kernel(trial, region.settings.kernel)
-    weights = tested.region.features.weights
-    if null.binary:
-        refit = Refit.of(region, _characteristics(region))
-        # The bootstrap phenotypes belong to the null model, not to this refit.
-        calibration = null.calibration.replace("small-sample", "saddlepoint")
-        columns, summary, local = refit.as_null_of(tested.region, _link(region, tested.region), calibration)
-        outcome = scores.skat(Trial(Region.of(columns, weights, local, region.settings, summary), 0).scores)
-        return outcome._replace(method=f"{outcome.method}{refit.approximation}")
-    to_whitened, link, covariance = _linear_refit(region, tested.region)
-    explained = trial.raw @ to_whitened
-    df = len(null.rows) - null.rank
-    if df - explained @ explained <= EXPLAINED * df or df <= len(explained):
-        raise Untestable("no_variance")
-    scale = math.sqrt((df - explained @ explained) / (df - len(explained)))
-    return scores.skat(Scores((weights * tested.raw - link @ explained) / scale, covariance))
-
-
-def combined(trial: Trial, by: str) -> Outcome:
-    first = mean(trial)
+def combined(given: MaskScores, by: str) -> Outcome:
+    first = mean(given)
     try:
-        second = variance(trial)
+        second = variance(given)
     except Untestable as reason:
         if reason.args[0] != "no_variance":
             raise
         return first  # the characteristics already account for every variant
     log_ps = [first.log_p, second.log_p]
     statistic, log_p = fisher(log_ps) if by == "fisher" else (-min(log_ps) / math.log(10), tippett(log_ps))
-    return Outcome(log_p, statistic, scores.joint_method([first.method, second.method]))
+    return Outcome(log_p, statistic, joint_method([first.method, second.method]))

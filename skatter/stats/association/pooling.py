@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from skatter.arrays import Array
-from skatter.stats.calibration.saddlepoint import two_sided_log_p
 from skatter.stats.distributions import covariance as covariances
+from skatter.stats.distributions.bernoulli import two_sided_log_p
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
 from skatter.stats.models.summary import EXPLAINED
 
@@ -74,8 +75,6 @@ def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covaria
     values = np.where(rows == columns, values[kept] / 2, values[kept])
     low_rank = np.concatenate([study.low_rank[chosen] for study in studies], axis=1)
     if size > covariances.DENSE_LIMIT:
-        from scipy import sparse
-
         half = sparse.csr_array((values, (rows, columns)), shape=(size, size))
         return ImplicitCovariance(
             (half + half.T).tocsr(), sparse.eye_array(size, format="csc"), low_rank, np.ones(size)

@@ -7,8 +7,8 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.association.chen import score_test
-from skatter.stats.calibration import scores
-from skatter.stats.calibration.scores import Outcome, Scores
+from skatter.stats.association.mask_scores import MaskScores
+from skatter.stats.calibration.scores import Scores
 from skatter.stats.distributions.contour import central_tails, quantile
 from skatter.stats.distributions.covariance import DenseCovariance, whitening
 from skatter.stats.distributions.quadrature import integrate_under
@@ -17,8 +17,9 @@ from skatter.stats.distributions.spectrum import ROUNDING, Spectrum
 from skatter.stats.distributions.tails import log_chi2_tail
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.weights import Weights
-from skatter.stats.models.mask import Region, Trial, shared
+from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.models.summary import EXPLAINED
+from skatter.stats.outcome import Outcome
 
 COMMON_WEIGHTS = Weights("beta", 0.5, 0.5)
 SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
@@ -32,29 +33,28 @@ class Split:
     rare: Array
 
 
-@shared
-def _split(region: Region) -> Split:
-    maf = region.features.maf
-    rare = maf < region.settings.rare_below(region.source.n_samples)
-    parts = [np.where(rare, region.features.weights, 0), np.where(rare, 0, COMMON_WEIGHTS.at(maf))]
+@computed_once
+def _split(mask: Mask) -> Split:
+    maf = mask.features.maf
+    rare = maf < mask.settings.rare_below(mask.source.n_samples)
+    parts = [np.where(rare, mask.features.weights, 0), np.where(rare, 0, COMMON_WEIGHTS.at(maf))]
     present = [part for part in parts if part.any()] or parts[:1]
-    region.weighted_covariance(present[0])  # refuses missing and all-zero weights
+    mask.weighted_covariance(present[0])  # refuses missing and all-zero weights
     return Split(present, rare)
 
 
-@shared
-def _part_outcomes(trial: Trial, form: str) -> list[Outcome]:
-    test = scores.burden if form == "burden" else scores.skat
-    return [
-        test(trial.weighted(part))._replace(beta=math.nan, se=math.nan) for part in _split(trial.region).parts
-    ]
+@computed_once
+def _part_outcomes(given: MaskScores, form: str) -> list[Outcome]:
+    parts = map(given.calibration.weighted, _split(given.mask).parts)
+    outcomes = (part.burden() if form == "burden" else part.skat() for part in parts)
+    return [outcome._replace(beta=math.nan, se=math.nan) for outcome in outcomes]
 
 
-@shared
-def _balanced(region: Region, form: str) -> tuple[list[Array], float]:
+@computed_once
+def _balanced(mask: Mask, form: str) -> tuple[list[Array], float]:
     """The parts' weights, scaled so that their statistics have equal variance; and their correlation."""
-    covariance = region.summary.covariance
-    parts = _split(region).parts
+    covariance = mask.summary.covariance
+    parts = _split(mask).parts
     if form == "burden":
         sums = np.column_stack(parts)
         squares = (sums.T @ covariance.times(sums)) ** 2
@@ -65,49 +65,50 @@ def _balanced(region: Region, form: str) -> tuple[list[Array], float]:
     return [part / size**0.25 for part, size in zip(parts, sizes)], squares[0, 1] / math.sqrt(sizes.prod())
 
 
-def combined_sum(trial: Trial, form: str) -> Outcome:
-    if len(_split(trial.region).parts) == 1:
-        return _part_outcomes(trial, form)[0]
-    parts, _ = _balanced(trial.region, form)
-    return scores.skat(
-        trial.sums(np.column_stack(parts)) if form == "burden" else trial.weighted(sum(parts[1:], parts[0]))
-    )
+def combined_sum(given: MaskScores, form: str) -> Outcome:
+    if len(_split(given.mask).parts) == 1:
+        return _part_outcomes(given, form)[0]
+    parts, _ = _balanced(given.mask, form)
+    if form == "burden":
+        return given.calibration.sums(np.column_stack(parts)).skat()
+    return given.calibration.weighted(sum(parts[1:], parts[0])).skat()
 
 
-def fisher(trial: Trial, form: str) -> Outcome:
-    outcomes = _part_outcomes(trial, form)
+def fisher(given: MaskScores, form: str) -> Outcome:
+    """Fisher's sum of the parts' log p-values, with Brown's correction for their correlation."""
+    outcomes = _part_outcomes(given, form)
     if len(outcomes) == 1:
         return outcomes[0]
-    _, r = _balanced(trial.region, form)
+    _, r = _balanced(given.mask, form)
     statistic = -2 * sum(outcome.log_p for outcome in outcomes)
     variance = 8 + 2 * r * (3.25 + 0.75 * r)
     return Outcome(log_chi2_tail(statistic * 8 / variance, 32 / variance), statistic, outcomes[0].method)
 
 
-def cmc(trial: Trial) -> Outcome:
+def cmc(given: MaskScores) -> Outcome:
     """Carrying any rare allele is one column, and each common variant another."""
-    region = trial.region
-    rare = _split(trial.region).rare
-    parts = [region.columns.take(np.flatnonzero(~rare))]
+    mask = given.mask
+    rare = _split(given.mask).rare
+    parts = [mask.columns.take(np.flatnonzero(~rare))]
     if rare.any():
-        carriers, largest = region.called().largest(region.spread(rare) > 0)
-        parts.append(Columns.of_entries(region.source.n_samples, [(carriers, np.minimum(largest, 1))]))
+        carriers, largest = mask.called().largest(mask.spread(rare) > 0)
+        parts.append(Columns.of_entries(mask.source.n_samples, [(carriers, np.minimum(largest, 1))]))
     columns = Columns.join(parts)
-    collapsed = Region.of(columns, np.ones(len(columns)), region.null, region.settings)
-    return score_test(Trial(collapsed, trial.trait), np.eye(len(collapsed.summary.covariance.matrix)))
+    collapsed = Mask.of(columns, np.ones(len(columns)), mask.model, mask.settings)
+    return score_test(MaskScores(collapsed, given.trait), np.eye(len(collapsed.summary.covariance.matrix)))
 
 
-def adaptive(trial: Trial, form: str, reverse: bool = False) -> Outcome:
+def adaptive(given: MaskScores, form: str, reverse: bool = False) -> Outcome:
     """Project one part off the other (the rare off the common, unless `reverse`), and take the least p."""
-    split = _split(trial.region)
+    split = _split(given.mask)
     if len(split.parts) == 1:
-        return _part_outcomes(trial, form)[0]
+        return _part_outcomes(given, form)[0]
     if form == "burden":
-        calibrated = trial.sums(np.column_stack(split.parts), moments=False)
+        calibrated = given.calibration.rescaled(np.column_stack(split.parts))
         weights = np.ones(2)
         moved = np.array([True, False])
     else:
-        calibrated, weights, moved = trial.marginal, split.parts[0] + split.parts[1], split.rare
+        calibrated, weights, moved = given.marginal, split.parts[0] + split.parts[1], split.rare
     matrix, moved = calibrated.covariance.matrix, moved ^ reverse
     fixed = matrix[np.ix_(~moved, ~moved)]
     whitener = whitening(fixed)
@@ -122,7 +123,7 @@ def adaptive(trial: Trial, form: str, reverse: bool = False) -> Outcome:
     )
     after = before - link @ link.T
     if np.trace(after) <= EXPLAINED * np.trace(before):
-        return scores.skat(kept)
+        return kept.skat()
     # Each part is scaled by its size before the projection, and not again after it, as in R SKAT.
     unmoved = kept.covariance.matrix
     least, log_p = _least_of_shares(
@@ -162,7 +163,7 @@ def _least_of_shares(first: tuple[float, Array], second: tuple[float, Array]) ->
 
     def integrand(x: Array, threshold: Array) -> Array:
         log_density = central_tails(second[1], unit * x * x)[1]
-        return 2 * unit * x * np.exp(log_density + central_tails(first[1], threshold)[0] - least)
+        return np.asarray(2 * unit * x * np.exp(log_density + central_tails(first[1], threshold)[0] - least))
 
     own = 1 - SHARES[:-1]
     ratio = math.exp(central_tails(second[1], np.array([limit]))[0][0] - least)

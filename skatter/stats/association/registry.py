@@ -8,15 +8,16 @@ from functools import partial
 from skatter.errors import InputError, Untestable
 from skatter.options.scan import AssociationOptions
 from skatter.stats.association import acat, chen, kernels, lee, mist, rare_common
-from skatter.stats.calibration.scores import Outcome, joint_method
+from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.tails import cauchy
 from skatter.stats.genotypes.weights import Weights
-from skatter.stats.models.mask import Region, Trial
+from skatter.stats.models.mask import Mask
+from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-TESTS: dict[str, Callable[[Trial], Outcome]] = {
+TESTS: dict[str, Callable[[MaskScores], Outcome]] = {
     "burden": lee.burden,
     "skat": lee.skat,
     "skato": lee.skato,
@@ -44,6 +45,11 @@ TESTS: dict[str, Callable[[Trial], Outcome]] = {
 }
 # A row for the whole set, made from its other rows.
 CAUCHY = "cauchy"
+
+
+def register_test(name: str, test: Callable[[MaskScores], Outcome]) -> None:
+    """Add a test, which `--tests` then chooses by this name."""
+    TESTS[name] = test
 
 
 def chosen_tests(names: Sequence[str], known: Iterable[str]) -> list[str]:
@@ -88,29 +94,26 @@ def attempt(test: Callable[[], Outcome], name: str) -> Outcome:
         if not -math.inf < outcome.log_p <= 0:
             raise ArithmeticError(f"log p is {outcome.log_p}")
         return outcome
-    except Untestable as reason:
-        return Outcome(status=reason.args[0])
-    except MemoryError:
-        return Outcome(status="out_of_memory")
     except Exception as error:  # one set must not stop a scan
-        logger.debug("%s failed", name, exc_info=True)
-        return Outcome(status="failed", method=f"{type(error).__name__}: {error}"[:200])
+        if not isinstance(error, Untestable):
+            logger.debug("%s failed", name, exc_info=True)
+        return Outcome.of_error(error)
 
 
-def _test_named(name: str) -> Callable[[Trial], Outcome]:
+def _test_named(name: str) -> Callable[[MaskScores], Outcome]:
     return TESTS.get(name) or partial(mist.characteristic, name=name.partition(":")[2])
 
 
-def run_tests(region: Region | str, tests: Sequence[str], n_traits: int = 1) -> list[list[Outcome]]:
-    """For each trait, each test's outcome. A string in place of a region is the status of them all."""
-    if isinstance(region, str):
-        return [[Outcome(status=region)] * len(tests)] * n_traits
+def run_tests(mask: Mask | str, tests: Sequence[str], n_traits: int = 1) -> list[list[Outcome]]:
+    """For each trait, each test's outcome. A string in place of a mask is the status of them all."""
+    if isinstance(mask, str):
+        return [[Outcome(status=mask)] * len(tests)] * n_traits
     found = []
     for trait in range(n_traits):
-        trial = Trial(region, trait)
-        found.append([attempt(partial(_test_named(name), trial), name) for name in tests])
-        trial.memory.clear()  # what is remembered refers back, and would wait for the cycle collector
-    region.memory.clear()
+        given = MaskScores(mask, trait)
+        found.append([attempt(partial(_test_named(name), given), name) for name in tests])
+        given.memory.clear()  # what is remembered refers back, and would wait for the cycle collector
+    mask.memory.clear()
     return found
 
 

@@ -1,89 +1,78 @@
-"""Two-sided tails of a score that is a sum of binary residuals and a normal remainder."""
+"""The `saddlepoint` calibration of a binary trait."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
-from skatter.stats.distributions.tails import log_two_sided
-from skatter.stats.models.design import Null
+from skatter.stats.calibration.calibration import Calibration, Tail
+from skatter.stats.calibration.rescaling import SADDLEPOINT, CorrectedScores, rescaled
+from skatter.stats.calibration.scores import Scores
+from skatter.stats.distributions.bernoulli import two_sided_log_p
+from skatter.stats.models.laws import BernoulliLaw
+from skatter.stats.models.mask import Mask, computed_once
 
-ENUMERATE_UP_TO = 12
 # An entry this small beside the largest, such as an imputed call, joins the normal remainder.
 NEGLIGIBLE = 0.021
 
 
-def carrier_log_p(
-    samples: Array, values: Array, low_rank: Array, null: Null, score: float, variance: float
-) -> float:
-    """For one covariate-adjusted column: carriers are exact, and everyone else is normal."""
-    exact = np.abs(values) > NEGLIGIBLE * np.abs(values).max()
-    samples = samples[exact]
-    adjusted = values[exact] - null.rows.take(samples, 0)[:, : null.rank] @ low_rank
-    rest = variance - adjusted**2 @ null.variance[samples]
-    return two_sided_log_p(adjusted, null.mean[samples], np.ones(len(samples)), max(rest, 0.0), score)
+@computed_once
+def _effective_carriers(mask: Mask, law: BernoulliLaw) -> tuple[Array, Array]:
+    """The number of equal carriers that would give each column its skew, and their mean risk."""
+    squared = mask.columns.with_values(mask.columns.values**2)
+    second = squared.sums()
+    third = squared.with_values(squared.values * mask.columns.values).sums()
+    return second**3 / third**2, squared.sums(law.risks) / second
 
 
-def two_sided_log_p(values: Array, means: Array, counts: Array, rest: float, score: float) -> float:
-    """log P(|sum| >= |score|), for `counts` samples at each value and mean, and normal variance `rest`."""
-    scale = math.sqrt(rest + float(values**2 * counts @ (means * (1 - means))))
-    values = values / scale
-    rest = max(rest / scale**2, 1e-10)
-    score = abs(score) / scale
-    if counts.sum() <= ENUMERATE_UP_TO and not (counts % 1).any():
-        each = counts.astype(int)
-        chance = _enumerate(values.repeat(each), means.repeat(each), rest, score)
-        if chance > 1e-280:
-            return min(math.log(chance), 0.0)
-    upper, lower = (_log_upper_tail(side * values, means, counts, rest, score) for side in (1.0, -1.0))
-    return min(float(np.logaddexp(upper, lower)), 0.0)
+class Saddlepoint(Calibration):
+    name = SADDLEPOINT
 
+    def __init__(self, mask: Mask, trait: int) -> None:
+        super().__init__(mask, trait)
+        law = mask.model.residual_law(trait)
+        assert isinstance(law, BernoulliLaw)
+        self.law = law
+        self._log_ps: dict[bytes, float] = {}
 
-@kernel
-def _enumerate(values: Array, means: Array, rest: float, score: float) -> float:
-    sums = np.zeros(1 << len(values))
-    chances = np.ones(1 << len(values))
-    for i in range(len(values)):
-        for k in range(1 << i):
-            sums[k + (1 << i)] = sums[k] + values[i] * (1.0 - means[i])
-            chances[k + (1 << i)] = chances[k] * means[i]
-            sums[k] -= values[i] * means[i]
-            chances[k] *= 1.0 - means[i]
-    total, scale = 0.0, 1.0 / math.sqrt(2.0 * rest)
-    for k in range(len(sums)):
-        total += (
-            0.5 * chances[k] * (math.erfc((score - sums[k]) * scale) + math.erfc((score + sums[k]) * scale))
+    def _log_p(self, weights: Array, score: float, variance: float) -> float:
+        """Of one covariate-adjusted sum of the columns: carriers are exact, and everyone else is normal."""
+        model, (samples, values) = self.mask.model, self.mask.combination(weights)
+        exact = np.abs(values) > NEGLIGIBLE * np.abs(values).max()
+        samples = samples[exact]
+        covariates = model.rows.take(samples, 0)[:, : model.rank]
+        adjusted = values[exact] - covariates @ (weights @ self.mask.summary.low_rank)
+        rest = max(variance - adjusted**2 @ self.law.variances[samples], 0.0)
+        return two_sided_log_p(adjusted, self.law.risks[samples], np.ones(len(samples)), rest, score)
+
+    def _tail(self, column_weights: Callable[[Array], Array]) -> Tail:
+        """`column_weights` takes weights on the scores at hand to the same sum's weights on the mask's
+        columns.
+        """
+
+        def log_p(combination: Array, score: float, variance: float) -> float:
+            weights = column_weights(combination)
+            key = (weights / np.abs(weights).max()).tobytes()  # many tests ask about the same variant
+            if key not in self._log_ps:
+                self._log_ps[key] = self._log_p(weights, score, variance)
+            return self._log_ps[key]
+
+        return log_p
+
+    def weighted(self, weights: Array) -> Scores:
+        kept, _ = self.mask.weighted_covariance(weights)
+
+        def carriers() -> tuple[Array, Array]:
+            counts, risks = _effective_carriers(self.mask, self.law)
+            return counts[kept], risks[kept]
+
+        tail = self._tail(lambda own: weights * np.bincount(kept, own, len(weights)))
+        return CorrectedScores.of(super().weighted(weights), tail, carriers)
+
+    def sums(self, mixing: Array) -> Scores:
+        return self.rescaled(mixing)
+
+    def rescaled(self, mixing: Array | None = None) -> Scores:
+        return rescaled(
+            super().rescaled(mixing), self._tail(lambda own: own if mixing is None else mixing @ own)
         )
-    return total
-
-
-@kernel
-def _log_upper_tail(values: Array, means: Array, counts: Array, rest: float, score: float) -> float:
-    """Barndorff-Nielsen's formula, for a sum of variance 1."""
-    low, high, t = 0.0, math.inf, min(score, 2.0)
-    for _ in range(300):
-        first, second = rest * t, rest
-        for i in range(len(values)):
-            odds = means[i] * math.exp(min(t * values[i], 300.0))
-            inverse = 1.0 / (1.0 - means[i] + odds)
-            first += counts[i] * values[i] * (odds * inverse - means[i])
-            second += counts[i] * values[i] ** 2 * odds * inverse * (1.0 - means[i]) * inverse
-        if abs(first - score) < 1e-7 * math.sqrt(second):
-            break
-        if first > score:
-            high = t
-        else:
-            low = t
-        t = min(t + (score - first) / second, 4.0 * t)
-        if not low < t < high:
-            t = 0.5 * (low + high)
-    exponent = t * score - 0.5 * rest * t * t
-    for i in range(len(values)):
-        tilt = t * values[i]
-        log_mgf = math.log1p(means[i] * math.expm1(tilt)) if tilt < 300.0 else tilt + math.log(means[i])
-        exponent -= counts[i] * (log_mgf - tilt * means[i])
-    w = math.sqrt(2.0 * exponent)
-    z = w + math.log(t * math.sqrt(second) / w) / w
-    # Chernoff's bound guards the edge of the support, where the formula breaks down.
-    return min(log_two_sided(max(z, 0.0)) - math.log(2.0), -exponent)

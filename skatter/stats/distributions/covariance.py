@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from skatter.arrays import Array
@@ -51,8 +52,8 @@ class DenseCovariance:
 class ImplicitCovariance:
     """F (left @ right - low_rank @ low_rank') F, with F = diag(factors). No m x m array is formed."""
 
-    left: Any  # CSR
-    right: Any  # CSC
+    left: sparse.csr_array
+    right: sparse.csc_array
     low_rank: Array
     factors: Array
     approximation: ClassVar[str] = "+lanczos"
@@ -64,17 +65,17 @@ class ImplicitCovariance:
     @cached_property
     def diagonal(self) -> Array:
         squares = self.left.multiply(self.right.T).sum(axis=1)
-        return (squares - np.sum(self.low_rank**2, axis=1)) * self.factors**2
+        return np.asarray((squares - np.sum(self.low_rank**2, axis=1)) * self.factors**2)
 
     def times(self, vectors: Array) -> Array:
         scaled = (vectors.T * self.factors).T
         product = self.left @ (self.right @ scaled) - self.low_rank @ (self.low_rank.T @ scaled)
-        return (product.T * self.factors).T
+        return np.asarray((product.T * self.factors).T)
 
-    def _block(self, rows: Any, columns: Any) -> Array:
+    def _block(self, rows: slice, columns: sparse.sparray) -> Array:
         block = (self.left[rows] @ columns).toarray()
         block -= self.low_rank[rows] @ self.low_rank.T
-        return block * self.factors * self.factors[rows, None]
+        return np.asarray(block * self.factors * self.factors[rows, None])
 
     def take(self, chosen: Array) -> "Covariance":
         part = ImplicitCovariance(
@@ -113,7 +114,7 @@ class BlockCovariance:
 
     @property
     def matrix(self) -> Array:
-        return block_diag(*(block.matrix for block in self.blocks))
+        return np.asarray(block_diag(*(block.matrix for block in self.blocks)))
 
     @cached_property
     def diagonal(self) -> Array:
@@ -153,4 +154,4 @@ def whitening(matrix: Array) -> Array:
     scale = 1 / np.sqrt(matrix.diagonal())
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
     kept = values > RANK_TOLERANCE * values[-1]
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    return np.asarray(scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]))

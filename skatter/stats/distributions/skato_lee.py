@@ -18,7 +18,7 @@ LARGEST_RHO = 0.999
 
 def burden_slopes(spectrum: Spectrum, rhos: Array) -> Array:
     """The paper's tau: what each Q_rho gains for a unit of the burden's chi-square."""
-    return rhos * spectrum.burden_variance + (1 - rhos) * (spectrum.shift + spectrum.loads.sum())
+    return np.asarray(rhos * spectrum.burden_variance + (1 - rhos) * (spectrum.shift + spectrum.loads.sum()))
 
 
 def cross_variance(spectrum: Spectrum) -> float:
@@ -40,7 +40,9 @@ def combine(
     end = math.sqrt(max(((intercepts - kappa_floor) / slopes).min(), 0))
 
     def integrand(x: Array, threshold: Array) -> Array:
-        return np.exp(np.minimum(kappa_log_tails(threshold) + LOG_HALF_NORMAL - x * x / 2 - least, 100))
+        return np.asarray(
+            np.exp(np.minimum(kappa_log_tails(threshold) + LOG_HALF_NORMAL - x * x / 2 - least, 100))
+        )
 
     ratio = math.exp(min(log_two_sided(end) - least, 100))
     if end > 0 and ratio < len(rhos):

@@ -45,7 +45,7 @@ def log_chi2_tails(points: ArrayLike, df: ArrayLike) -> Array:
         for level in range(40, 0, -1):
             fraction = x + 2 * level - 1 - a - level * (level - a) / fraction
         result[far] = a * np.log(x) - x - special.gammaln(a) - np.log(fraction)
-    return result
+    return np.asarray(result)
 
 
 def log_chi2_tail(point: float, df: float) -> float:
@@ -58,7 +58,7 @@ def chi2_quantiles(log_p: float, df: Array) -> Array:
     if log_p < LOG_TINY:
         for _ in range(30):
             points = points + 2 * (log_chi2_tails(points, df) - log_p) / (1 - (df - 2) / points)
-    return points
+    return np.asarray(points)
 
 
 def fisher(log_ps: ArrayLike) -> tuple[float, float]:

@@ -59,11 +59,11 @@ class Calls:
 
     @cached_property
     def frequency(self) -> Array:
-        return self.copies / np.maximum(2 * self.n_called, 1)
+        return np.asarray(self.copies / np.maximum(2 * self.n_called, 1))
 
     @cached_property
     def well_called(self) -> Array:
-        return (self.n_samples - self.n_called) / self.n_samples < MAX_MISSING_RATE
+        return np.asarray((self.n_samples - self.n_called) / self.n_samples < MAX_MISSING_RATE)
 
     @cached_property
     def usable(self) -> Array:

@@ -3,9 +3,9 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from skatter.arrays import Array, expand_ranges, offsets_of, owners
 from skatter.kernel import kernel, prefetch
@@ -22,7 +22,7 @@ def _free_slots(n_samples: int) -> Array:
     """A -1 for each sample. Kernels put back what they change, which costs less than a new array."""
     if len(getattr(_scratch, "slots", ())) < n_samples:
         _scratch.slots = np.full(n_samples, -1, np.int32)
-    return _scratch.slots
+    return np.asarray(_scratch.slots)
 
 
 @dataclass(frozen=True)
@@ -104,13 +104,13 @@ class Columns:
         rows[row, owners(self.offsets)] = self.values
         return touched, rows
 
-    def sparse(self) -> Any:
-        from scipy.sparse import csc_array
-
+    def sparse(self) -> csc_array:
         return csc_array((self.values, self.samples, self.offsets), shape=(self.n_samples, len(self)))
 
     def project(self, rows: Array, n_weighted: int, variance: Array) -> Array:
-        """G'rows, with samples weighted by `variance` (if not empty) in the first `n_weighted` columns."""
+        """G'rows, for samples x width `rows`, with samples weighted by `variance` (if not empty) in the first
+        `n_weighted` columns.
+        """
         return _project(self.offsets, self.samples, self.values, rows, n_weighted, variance)
 
     def gram(self, variance: Array) -> Array:

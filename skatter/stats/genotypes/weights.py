@@ -47,5 +47,5 @@ class Weights:
         if self.kind == "logistic":
             return np.exp(-np.logaddexp(0, (maf - self.a) * self.b))
         if self.kind == "madsen-browning":
-            return 1 / np.sqrt(maf * (1 - maf))
+            return np.asarray(1 / np.sqrt(maf * (1 - maf)))
         return np.ones(len(maf))

@@ -25,10 +25,10 @@ def whitener_of(information: Array) -> Array:
     scale = 1 / np.sqrt(np.diag(information))
     correlation = information * np.outer(scale, scale) + 1e-15 * np.eye(len(scale))
     try:
-        return scale[:, None] * np.linalg.inv(np.linalg.cholesky(correlation)).T
+        return np.asarray(scale[:, None] * np.linalg.inv(np.linalg.cholesky(correlation)).T)
     except np.linalg.LinAlgError:  # separation has left a direction with no information at all
         values, vectors = np.linalg.eigh(correlation)
-        return scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14))
+        return np.asarray(scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14)))
 
 
 def fit_logistic(

@@ -11,57 +11,52 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.design import Null
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
-from skatter.stats.models.mask import Region, shared
+from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.models.summary import EXPLAINED, Summary
 
 EXACT_UP_TO = 10_000
 
 
-@shared
-def _exact_samples(region: Region) -> Array:
-    if region.source.n_samples <= EXACT_UP_TO:
-        return np.arange(region.source.n_samples)
-    return region.called().largest(region.spread(np.ones(len(region.chosen))) > 0)[0]
+@computed_once
+def _exact_samples(mask: Mask) -> Array:
+    if mask.source.n_samples <= EXACT_UP_TO:
+        return np.arange(mask.source.n_samples)
+    return mask.called().largest(mask.spread(np.ones(len(mask.chosen))) > 0)[0]
 
 
-@shared
-def _exact_columns(region: Region, tested: Region) -> Columns:
-    return tested.columns.restricted(_exact_samples(region))
+@computed_once
+def _exact_columns(mask: Mask, tested: Mask) -> Columns:
+    return tested.columns.restricted(_exact_samples(mask))
 
 
 @dataclass(frozen=True)
 class Refit:
-    region: Region
+    """Apart from `added_low_rank`, arrays have a row for each exact sample."""
+
+    mask: Mask
     fit: LogisticFit
-    design: Array  # the exact samples' covariates and added sums
-    added_low_rank: Array
+    design: Array  # the covariates, then the added sums
+    added_low_rank: Array  # sums x covariates
+    null_mean: Array
+    cases: Array
 
     @classmethod
-    def of(cls, region: Region, mixing: Array, *, firth: bool = False) -> "Refit":
-        """Each column of `mixing` weights the region's variants into one added sum."""
-        key = cls, mixing.tobytes(), firth
-        if key not in region.memory:
-            region.memory[key] = cls._fitted(region, mixing, firth)
-        return region.memory[key]
-
-    @classmethod
-    def _fitted(cls, region: Region, mixing: Array, firth: bool) -> "Refit":
-        null = region.null
-        summary = region.summary
-        samples = _exact_samples(region)
-        rank = region.null.rank
+    def of(cls, mask: Mask, risks: Array, all_cases: Array, mixing: Array, firth: bool) -> "Refit":
+        """`risks` and `all_cases` are the null model's. `mixing` is the mask's columns x the sums to add."""
+        model, summary = mask.model, mask.summary
+        samples = _exact_samples(mask)
+        rank = model.rank
         design = np.zeros((len(samples), rank + mixing.shape[1]))
-        design[:, :rank] = null.rows.take(samples, 0)[:, :rank]
+        design[:, :rank] = model.rows.take(samples, 0)[:, :rank]
         for column, weights in enumerate(mixing.T, rank):
-            rows, values = _exact_columns(region, region).combined(np.ascontiguousarray(weights))
+            rows, values = _exact_columns(mask, mask).combined(np.ascontiguousarray(weights))
             design[rows, column] = values
-        mean = null.mean[samples]
-        cases = null.cases[samples]
+        mean = risks[samples]
+        cases = all_cases[samples]
         low_rank = mixing.T @ summary.low_rank
         rest = None
-        if len(samples) < len(null.rows):
+        if len(samples) < len(model.rows):
             factor = np.vstack([np.eye(rank), low_rank])
             weighted = design * np.sqrt(mean * (1 - mean))[:, None]
             information = factor @ factor.T - weighted.T @ weighted
@@ -69,29 +64,33 @@ class Refit:
             gradient = np.append(np.zeros(rank), summary.scores[:, 0] @ mixing) - (cases - mean) @ design
             rest = gradient, information
         return cls(
-            region,
+            mask,
             fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth),
             design,
             low_rank,
+            mean,
+            cases,
         )
 
     @property
     def approximation(self) -> str:
-        return "+carrier-refit" if len(self.design) < len(self.region.null.rows) else ""
+        return "+carrier-refit" if len(self.design) < len(self.mask.model.rows) else ""
 
     @property
     def last_effect(self) -> tuple[float, float]:
         """The last sum's coefficient and standard error."""
         return float(self.fit.coefficients[-1]), float(np.linalg.norm(self.fit.whitener[-1]))
 
-    def as_null_of(self, tested: Region, link: Array, calibration: str) -> tuple[Columns, Summary, Null]:
-        """`tested`'s columns and summary under the refit. `link` is their covariance with the added sums."""
-        old = self.region.null
+    def summarise(self, tested: Mask, link: Array) -> tuple[Columns, Summary, Array]:
+        """`tested`'s columns over the exact samples, their summary under the refit, and the refit's `rows`.
+
+        `link` is `tested`'s columns x the added sums: their scores' covariance.
+        """
         fit = self.fit
         summary = tested.summary
-        samples = _exact_samples(self.region)
-        columns = _exact_columns(self.region, tested)
-        mean = old.mean[samples]
+        samples = _exact_samples(self.mask)
+        columns = _exact_columns(self.mask, tested)
+        mean = self.null_mean
         width = self.design.shape[1]
         before = mean * (1 - mean)
         change = fit.mean * (1 - fit.mean) - before
@@ -100,7 +99,7 @@ class Refit:
         rows[:, :width] = self.design @ fit.whitener
         rows[:, width] = mean - fit.mean + before * (self.design @ fit.coefficients)
         missed = columns.project(rows, width, change)
-        rows[:, width] = old.cases[samples] - fit.mean
+        rows[:, width] = self.cases - fit.mean
 
         cross = np.column_stack([summary.low_rank, link + summary.low_rank @ self.added_low_rank.T])
         scores = summary.scores[:, 0] - cross @ fit.coefficients + missed[:, width]
@@ -108,5 +107,4 @@ class Refit:
         gram = summary.covariance.matrix + summary.low_rank @ summary.low_rank.T
         covariance = DenseCovariance(gram + columns.gram(change) - low_rank @ low_rank.T)
         informative = covariance.diagonal > EXPLAINED * gram.diagonal()
-        null = Null(old.traits, rows, np.ones(1), calibration, fit.mean, old.cases[samples])
-        return columns, Summary(scores[:, None], low_rank, covariance, informative), null
+        return columns, Summary(scores[:, None], low_rank, covariance, informative), rows

@@ -1,16 +1,11 @@
-"""From columns and a null model to scores and their covariance."""
+"""What every test works from: the scores U of some columns, and their covariance V."""
 
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.distributions import covariance as covariances
-from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
-from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.design import Null
+from skatter.stats.distributions.covariance import Covariance
 
+# A variance below this share of what it was has been explained away.
 EXPLAINED = 1e-9
 
 
@@ -26,25 +21,3 @@ class Summary:
             return self
         parts = self.scores[chosen], self.low_rank[chosen], self.covariance.take(chosen)
         return Summary(*parts, self.informative[chosen])
-
-
-def sparse_factors(columns: Columns, null: Null) -> tuple[Any, Any]:
-    """G'D and G, as SciPy arrays."""
-    weighted = (
-        columns.with_values(columns.values * null.variance[columns.samples]) if null.binary else columns
-    )
-    return weighted.sparse().T, columns.sparse()
-
-
-def summarise(columns: Columns, null: Null) -> Summary:
-    products = columns.project(null.rows, null.rank, null.variance)
-    low_rank = np.ascontiguousarray(products[:, : null.rank])
-    covariance: Covariance
-    if len(columns) > covariances.DENSE_LIMIT:
-        covariance = ImplicitCovariance(*sparse_factors(columns, null), low_rank, np.ones(len(columns)))
-    else:
-        gram = columns.gram(null.variance)
-        gram -= low_rank @ low_rank.T
-        covariance = DenseCovariance(gram)
-    size = columns.with_values(columns.values**2).sums() * null.mean_variance
-    return Summary(products[:, null.rank :], low_rank, covariance, covariance.diagonal > EXPLAINED * size)

@@ -83,4 +83,4 @@ def _convolve(variances: Array, sizes: Array, risks: Array, bins: int, smallest:
                 for i in range(len(target)):
                     target[i] += mass * current[i]
         current = updated
-    return beyond + 0.5 * current[bins]
+    return float(beyond + 0.5 * current[bins])

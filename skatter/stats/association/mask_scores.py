@@ -1,0 +1,32 @@
+"""What a test is given."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from skatter.stats.calibration.calibration import Calibration
+from skatter.stats.calibration.registry import CALIBRATIONS
+from skatter.stats.calibration.scores import Scores
+from skatter.stats.models.mask import Mask, Remembering
+
+
+@dataclass(frozen=True, eq=False)
+class MaskScores(Remembering):
+    """One trait's scores for one mask. `trait` is its place among the model's traits."""
+
+    mask: Mask
+    trait: int
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """It gives the scores under other weights, and those of sums of columns."""
+        return CALIBRATIONS[self.mask.model.calibrations[self.trait]].of(self.mask, self.trait)
+
+    @cached_property
+    def scores(self) -> Scores:
+        """Under the user's weights."""
+        return self.calibration.weighted(self.mask.features.weights)
+
+    @cached_property
+    def marginal(self) -> Scores:
+        """Unweighted, and each with a variance at which it may be taken as normal."""
+        return self.calibration.rescaled()

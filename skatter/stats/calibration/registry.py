@@ -1,0 +1,9 @@
+"""Every calibration by name."""
+
+from skatter.stats.calibration.calibration import Calibration
+from skatter.stats.calibration.saddlepoint import Saddlepoint
+from skatter.stats.calibration.small_sample import SmallSample
+
+CALIBRATIONS: dict[str, type[Calibration]] = {
+    own.name: own for own in (Calibration, SmallSample, Saddlepoint)
+}

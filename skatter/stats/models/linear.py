@@ -1,0 +1,88 @@
+"""The linear model of quantitative traits."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from skatter.arrays import Array
+from skatter.errors import Untestable
+from skatter.options.scan import ModelOptions
+from skatter.stats.distributions.covariance import DenseCovariance, whitening
+from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.models.mask import Mask
+from skatter.stats.models.model import ASYMPTOTIC, Model, Observations
+from skatter.stats.models.summary import EXPLAINED
+from skatter.stats.outcome import Outcome
+
+
+def rank_normal(values: Array) -> Array:
+    """Normal quantiles of the ranks, with Blom's offset. Ties share their mean rank."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(counts) - (counts - 1) / 2)[which]
+    return np.asarray(ndtri((ranks - 0.375) / (len(values) + 0.25)))
+
+
+@dataclass(frozen=True)
+class LinearModel(Model):
+    """A trait's residuals are divided by its scale, their standard deviation, so that all share V."""
+
+    kind = "quantitative"
+    shares_covariance = True
+
+    @classmethod
+    def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
+        """REGENIE's predictions are in units of the standardised residual."""
+        design, names = observed.design, tuple(observed.traits)
+        n, rank = design.basis.shape
+        rows, scales = np.empty((n, rank + len(names))), np.empty(len(names))
+        rows[:, :rank] = design.basis
+        for column, (name, values) in enumerate(observed.traits.items()):
+            values = rank_normal(values) if options.rank_normal else values
+            residual = design.residual(values - values.mean())
+            scale = np.sqrt(residual @ residual / (n - rank))
+            if observed.predictions:
+                residual -= scale * observed.predictions[name]
+                scale = np.sqrt(residual @ residual / (n - rank))
+                residual = design.residual(residual)
+            rows[:, rank + column], scales[column] = residual / scale, scale
+        return cls(names, rows, scales, (ASYMPTOTIC,) * len(names)), []
+
+    def likelihood_ratio(self, mask: Mask, trait: int, score_test: Outcome) -> Outcome:
+        n, df, scale = self.n_samples, self.n_samples - self.rank, float(self.scales[trait])
+        unexplained = max(1 - score_test.statistic / df, 1e-300)
+        statistic = -n * math.log(unexplained)
+        se = score_test.se * scale * math.sqrt(unexplained * df / (df - 1))
+        return Outcome(
+            log_two_sided(math.sqrt(statistic)), statistic, ASYMPTOTIC, score_test.beta * scale, se
+        )
+
+    def refitted(self, mask: Mask, trait: int, mixing: Array, tested: Mask, link: Array) -> tuple[Mask, str]:
+        """A Schur complement of V, with the residual variance estimated again."""
+        key = "linear refit", mixing.tobytes(), tested
+        to_whitened, weighted_link, after = mask.once(key, lambda: _projected_off(mask, mixing, tested, link))
+        explained = mask.scores(trait) @ to_whitened
+        df = self.n_samples - self.rank
+        if df - explained @ explained <= EXPLAINED * df or df <= len(explained):
+            raise Untestable("no_variance")
+        scale = math.sqrt((df - explained @ explained) / (df - len(explained)))
+        scores = (tested.features.weights * tested.scores(trait) - weighted_link @ explained) / scale
+        by_trait = np.broadcast_to(scores[:, None], tested.summary.scores.shape)
+        return replace(after, summary=replace(after.summary, scores=by_trait)), ""
+
+
+def _projected_off(mask: Mask, mixing: Array, tested: Mask, link: Array) -> tuple[Array, Array, Mask]:
+    """The map to the sums' whitened scores; their link with `tested`'s weighted ones; and what is left of
+    those.
+    """
+    weights = tested.features.weights
+    whitener = whitening(mixing.T @ mask.summary.covariance.times(mixing))
+    link = weights[:, None] * link @ whitener
+    before = tested.summary.covariance.scaled(weights).matrix
+    after = before - link @ link.T
+    if np.trace(after) <= EXPLAINED * np.trace(before):
+        raise Untestable("no_variance")
+    summary = replace(tested.summary, covariance=DenseCovariance(after))
+    features = replace(tested.features, weights=np.ones(len(weights)))  # they are in the summary now
+    return mixing @ whitener, link, replace(tested, summary=summary, features=features, memory={})

@@ -1,0 +1,149 @@
+"""The logistic model of a binary trait."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.options.scan import ModelOptions
+from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.genotypes.columns import Columns
+from skatter.stats.models.bootstrap import draw_phenotypes
+from skatter.stats.models.design import Design
+from skatter.stats.models.laws import BernoulliLaw
+from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
+from skatter.stats.models.mask import Mask
+from skatter.stats.models.model import ASYMPTOTIC, Model, Observations, Refusal
+from skatter.stats.models.refit import Refit
+from skatter.stats.outcome import Outcome
+
+MIN_CASES = 10
+SMALL_SAMPLE_BELOW = 2000
+SEPARATED = 1e-7
+FIRTH_BELOW = math.log(0.05)
+
+
+def _has_too_few(cases: Array) -> bool:
+    return bool(min(cases.sum(), len(cases) - cases.sum()) < MIN_CASES)
+
+
+def fit_covariates(
+    design: Design, name: str, cases: Array, offset: Array | None
+) -> tuple[LogisticFit, list[str]]:
+    """The fit, and a warning if a covariate separates cases from controls."""
+    start = np.full(len(cases), np.log(cases.mean() / (1 - cases.mean()))) + (0 if offset is None else offset)
+    fit = fit_logistic(design.basis, cases, start)
+    if not fit.separated:
+        return fit, []
+    movement = np.abs(design.to_covariates @ fit.last_step)[1:]
+    culprits = ", ".join(n for n, m in zip(design.names[1:], movement) if m > 0.05 * movement.max())
+    informative = np.abs(cases - fit.mean) > SEPARATED
+    if _has_too_few(cases[informative]):
+        return fit_logistic(design.basis, cases, start, firth=True), [
+            f"{name}: covariate {culprits} separates cases from controls. The null model uses Firth's "
+            "penalty, and the tests have almost no power"
+        ]
+    return fit, [
+        f"{name}: covariate {culprits} predicts {(~informative).sum():,} samples perfectly "
+        "(separation), so they add nothing to the tests"
+    ]
+
+
+@dataclass(frozen=True)
+class LogisticModel(Model):
+    """r = y - mean, and D = diag(mean (1 - mean))."""
+
+    kind = "binary"
+
+    mean: Array  # samples: the fitted risks
+    cases: Array  # samples: 1 for a case
+    bootstraps: Array  # samples x bytes of bits
+
+    @classmethod
+    def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
+        """REGENIE's predictions are an offset, in log odds."""
+        ((name, cases),) = observed.traits.items()
+        fit, warnings = fit_covariates(observed.design, name, cases, observed.predictions.get(name))
+        basis, residual = observed.design.basis @ fit.whitener, cases - fit.mean
+        residual -= fit.mean * (1 - fit.mean) * (basis @ (residual @ basis))
+        calibration = cls.expected_calibration(len(cases), options.calibration)
+        drawn = np.empty((0, 0), np.uint8)
+        if calibration == "small-sample" and options.bootstraps:
+            rng = np.random.default_rng(options.seed)
+            drawn = draw_phenotypes(fit.mean, int(cases.sum()), options.bootstraps, rng)
+        rows = np.ascontiguousarray(np.column_stack([basis, residual]))
+        return cls((name,), rows, np.ones(1), (calibration,), fit.mean, cases, drawn), warnings
+
+    @classmethod
+    def refusal(cls, name: str, values: Array, design: Design | None = None) -> Refusal | None:
+        if not _has_too_few(values):
+            return None
+        n_cases = int(values.sum())
+        counts = f"has {n_cases} cases and {len(values) - n_cases} controls; it needs {MIN_CASES} of each"
+        constant = f"is constant over its {len(values):,} analysed samples"
+        return Refusal("too_few_cases", f"trait {name} {counts if np.ptp(values) else constant}")
+
+    @classmethod
+    def count_cases(cls, values: Array) -> int:
+        return int(values.sum())
+
+    @classmethod
+    def expected_calibration(cls, n_samples: int, asked: str) -> str:
+        if asked != "auto":
+            return asked
+        return "small-sample" if n_samples < SMALL_SAMPLE_BELOW else "saddlepoint"
+
+    @cached_property
+    def _law(self) -> BernoulliLaw:
+        return BernoulliLaw(self.mean, self.bootstraps)
+
+    def residual_law(self, trait: int) -> BernoulliLaw:
+        return self._law
+
+    @property
+    def variances(self) -> Array:
+        return self._law.variances
+
+    @cached_property
+    def mean_variance(self) -> float:
+        return float(self.variances.mean())
+
+    @property
+    def controls(self) -> Array:
+        return 1 - self.cases
+
+    def carrier_risks(self, carriers: Columns) -> Array:
+        return np.asarray(carriers.sums(self.mean) / np.maximum(carriers.sums(), 1e-300))
+
+    def _refit(self, mask: Mask, mixing: Array, *, firth: bool = False) -> Refit:
+        key = "logistic refit", mixing.tobytes(), firth
+        return mask.once(key, lambda: Refit.of(mask, self.mean, self.cases, mixing, firth))
+
+    def with_effect(self, mask: Mask, trait: int, burden: Outcome) -> Outcome:
+        """The score's estimate is far too large where cases are few, so a likely hit gets Firth's."""
+        if self.calibrations[0] == ASYMPTOTIC or not burden.log_p < FIRTH_BELOW:
+            return burden
+        beta, se = self._refit(mask, mask.features.weights[:, None], firth=True).last_effect
+        return burden._replace(beta=beta, se=se, method=f"{burden.method}+firth")
+
+    def likelihood_ratio(self, mask: Mask, trait: int, score_test: Outcome) -> Outcome:
+        refit = self._refit(mask, mask.features.weights[:, None])
+        statistic = max(2 * refit.fit.gain, 0.0)
+        # With every carrier a case, or a control, the likelihood has a limit but the effect has none.
+        beta, se = (math.nan, math.nan) if refit.fit.separated else refit.last_effect
+        return Outcome(
+            log_two_sided(math.sqrt(statistic)), statistic, ASYMPTOTIC + refit.approximation, beta, se
+        )
+
+    def refitted(self, mask: Mask, trait: int, mixing: Array, tested: Mask, link: Array) -> tuple[Mask, str]:
+        refit = self._refit(mask, mixing)
+        columns, summary, rows = refit.summarise(tested, link)
+        # The bootstrap phenotypes belong to the null model, not to this refit.
+        calibration = self.calibrations[0].replace("small-sample", "saddlepoint")
+        no_bootstraps = np.empty((0, 0), np.uint8)
+        local = LogisticModel(
+            self.traits, rows, np.ones(1), (calibration,), refit.fit.mean, refit.cases, no_bootstraps
+        )
+        return Mask.of(columns, tested.features.weights, local, mask.settings, summary), refit.approximation

@@ -1,0 +1,174 @@
+"""What every null model offers: it turns genotype columns G into scores U = G'r and their covariance V."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from skatter.arrays import Array
+from skatter.errors import Untestable
+from skatter.options.scan import ModelOptions
+from skatter.stats.distributions import covariance as covariances
+from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
+from skatter.stats.genotypes.columns import Columns
+from skatter.stats.models.design import Design
+from skatter.stats.models.laws import NormalLaw, ResidualLaw
+from skatter.stats.models.summary import EXPLAINED, Summary
+from skatter.stats.outcome import Outcome
+
+if TYPE_CHECKING:
+    from skatter.stats.models.mask import Mask
+
+ASYMPTOTIC = "asymptotic"
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What a model is fitted to. Each array has a value for each analysed sample."""
+
+    design: Design
+    traits: dict[str, Array]
+    predictions: dict[str, Array] = field(default_factory=dict)  # REGENIE's, by trait, under --loco
+
+
+class Refusal(NamedTuple):
+    """Why a trait cannot be tested."""
+
+    status: str
+    cause: str
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A fitted null model of one trait, or of several that share V.
+
+    Here V = G'DG - (G'DX)(G'DX)', for a diagonal D and covariates X with X'DX = I. A subclass must say how
+    it is fitted. It may add array fields, which are stored with it, and override anything else.
+    """
+
+    kind: ClassVar[str]  # its name in --trait-type and in run folders
+    shares_covariance: ClassVar[bool] = False  # whether traits with the same samples are fitted as one model
+
+    traits: tuple[str, ...]
+    rows: Array  # samples x (covariates + traits): X, then each trait's residuals r
+    scales: Array  # traits: an effect in a trait's own units is its scale times U / V
+    calibrations: tuple[str, ...]  # each trait's, by name
+
+    # Fitting and storing
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, observed: Observations, options: ModelOptions) -> tuple["Model", list[str]]:
+        """The model, and any warnings for the user."""
+
+    @classmethod
+    def refusal(cls, name: str, values: Array, design: Design | None = None) -> Refusal | None:
+        """Asked with a trait's values, and again once its covariates are known."""
+        if np.ptp(values) == 0:
+            return Refusal(
+                "constant_trait", f"trait {name} is constant over its {len(values):,} analysed samples"
+            )
+        if design and design.explains(values):
+            return Refusal(
+                "constant_trait", f"trait {name} is constant once the covariates are accounted for"
+            )
+        return None
+
+    @classmethod
+    def count_cases(cls, values: Array) -> int | None:
+        return None
+
+    @classmethod
+    def expected_calibration(cls, n_samples: int, asked: str) -> str:
+        """As far as it can be told before fitting."""
+        return ASYMPTOTIC
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {own.name: np.asarray(getattr(self, own.name)) for own in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+        added = {own.name: arrays[own.name] for own in fields(cls)[len(fields(Model)) :]}
+        traits, calibrations = (tuple(arrays[name].tolist()) for name in ("traits", "calibrations"))
+        return cls(traits, arrays["rows"], arrays["scales"], calibrations, **added)
+
+    # Scores and their covariance
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.rows)
+
+    @property
+    def rank(self) -> int:
+        """The number of covariates, with the intercept."""
+        return int(self.rows.shape[1]) - len(self.traits)
+
+    @property
+    def variances(self) -> Array:
+        """D's diagonal; empty for the identity."""
+        return np.empty(0)
+
+    @property
+    def mean_variance(self) -> float:
+        return 1.0
+
+    def project(self, columns: Columns) -> tuple[Array, Array]:
+        """G'r, which is columns x traits; and G'DX, which is columns x covariates."""
+        products = columns.project(self.rows, self.rank, self.variances)
+        return products[:, self.rank :], np.ascontiguousarray(products[:, : self.rank])
+
+    def gram(self, columns: Columns) -> Array:
+        """G'DG, which is columns x columns."""
+        return columns.gram(self.variances)
+
+    def gram_factors(self, columns: Columns) -> tuple[sparse.csr_array, sparse.csc_array]:
+        """G'D and G, for a set too large for `gram`."""
+        weights = self.variances[columns.samples] if len(self.variances) else 1
+        return columns.with_values(columns.values * weights).sparse().T, columns.sparse()
+
+    def summarise(self, columns: Columns) -> Summary:
+        scores, low_rank = self.project(columns)
+        covariance: Covariance
+        if len(columns) > covariances.DENSE_LIMIT:
+            covariance = ImplicitCovariance(*self.gram_factors(columns), low_rank, np.ones(len(columns)))
+        else:
+            gram = self.gram(columns)
+            gram -= low_rank @ low_rank.T
+            covariance = DenseCovariance(gram)
+        size = columns.with_values(columns.values**2).sums() * self.mean_variance
+        return Summary(scores, low_rank, covariance, covariance.diagonal > EXPLAINED * size)
+
+    # What calibrations, weights and some tests need besides
+
+    def residual_law(self, trait: int) -> ResidualLaw:
+        return NormalLaw()
+
+    @property
+    def controls(self) -> Array:
+        """For each sample, 1 if it counts towards the frequency behind Madsen and Browning's weights."""
+        return np.ones(self.n_samples)
+
+    def carrier_risks(self, carriers: Columns) -> Array:
+        """For each column, its carriers' mean risk, weighted by their copies; empty if there are no risks."""
+        return np.empty(0)
+
+    def with_effect(self, mask: "Mask", trait: int, burden: Outcome) -> Outcome:
+        """The burden test's outcome, with its effect and standard error on the trait's own scale."""
+        scale = float(self.scales[trait])
+        return burden._replace(beta=burden.beta * scale, se=burden.se * scale)
+
+    def likelihood_ratio(self, mask: "Mask", trait: int, score_test: Outcome) -> Outcome:
+        """The likelihood-ratio test of the weighted burden, whose score test is given."""
+        raise Untestable("not_for_this_model")
+
+    def refitted(
+        self, mask: "Mask", trait: int, mixing: Array, tested: "Mask", link: Array
+    ) -> tuple["Mask", str]:
+        """`tested` once some sums of `mask`'s columns have joined the covariates; and a note for `method`.
+
+        `mixing` is `mask`'s columns x sums. `link` is `tested`'s columns x sums: their scores' covariance.
+        """
+        raise Untestable("not_for_this_model")

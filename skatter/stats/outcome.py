@@ -1,0 +1,41 @@
+"""What a test gives."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from skatter.errors import Untestable
+
+
+class Outcome(NamedTuple):
+    """`log_p` is a natural logarithm. What does not apply is NaN."""
+
+    log_p: float = math.nan
+    statistic: float = math.nan
+    method: str | None = None
+    beta: float = math.nan
+    se: float = math.nan
+    rho: float = math.nan
+    status: str = "ok"
+
+    @classmethod
+    def of_error(cls, error: Exception) -> "Outcome":
+        if isinstance(error, Untestable):
+            return cls(status=error.args[0])
+        if isinstance(error, MemoryError):
+            return cls(status="out_of_memory")
+        return cls(status="failed", method=f"{type(error).__name__}: {error}"[:200])
+
+
+class Counts(NamedTuple):
+    """What a mask holds. None stands for not counted."""
+
+    n_variants: int | None = None
+    n_collapsed: int | None = None
+    n_carriers: int | None = None
+    mac: float | None = None
+
+
+def joint_method(methods: Iterable[str | None]) -> str:
+    """The method of a row that is made from others."""
+    return "+".join(dict.fromkeys(part for method in methods for part in str(method).split("+")))
