@@ -47,7 +47,7 @@ def patch(module):
 
     def faulty_rows(job, planned, *rest):
         for action, name in FAULTS:
-            if name == planned["set"]:
+            if name == planned.name:
                 strike(action)
         return rows(job, planned, *rest)
 

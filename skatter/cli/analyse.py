@@ -68,11 +68,11 @@ def status(directory: RunDirectory) -> None:
     """Say how far a run has got."""
     from skatter.io.runs.run_folder import RunFolder
 
-    found = RunFolder(directory).status()
-    print(f"{found['kind']} {found['state']}: {found['done']:,} of {found['parts']:,} parts done")
-    for name, count in found.get("statuses", {}).items():
+    found = RunFolder(directory).progress()
+    print(f"{found.kind} {found.state}: {found.parts_done:,} of {found.n_parts:,} parts done")
+    for name, count in found.statuses.items():
         print(f"  {name}: {count:,} rows")
-    if found["state"] == "interrupted":
+    if found.state == "interrupted":
         print("Run the same command again to resume.")
 
 

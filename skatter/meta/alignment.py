@@ -1,20 +1,20 @@
 """Matching one set's variants across studies, and turning each to the pooled minor allele."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from skatter.arrays import Array, owners
 from skatter.io.alleles import trimmed
 from skatter.io.genome import chromosome
-from skatter.io.runs.summaries import SetSummary
+from skatter.io.runs.summaries import SetSummary, StudyTrait
 from skatter.stats.association.pooling import Contribution, pooled_frequency
 from skatter.stats.genotypes.variants import LIMIT_SLACK
 
 UNKNOWN_ALLELES = ("0", ".")
+Key = tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
@@ -28,16 +28,16 @@ class Aligned:
         studies = self.contributions
         varying = np.logical_or.reduce([study.variances > 0 for study in studies])
         if max_maf is None:
-            return varying & (np.abs(sum(study.copies for study in studies) - 1) < 0.5)
-        return varying & (pooled_frequency(studies) <= max_maf * LIMIT_SLACK)
+            return np.asarray(varying & (np.abs(sum(study.copies for study in studies) - 1) < 0.5))
+        return np.asarray(varying & (pooled_frequency(studies) <= max_maf * LIMIT_SLACK))
 
 
-def _keys(summary: SetSummary, by_id: bool, knows_reference: bool) -> tuple[list[tuple[Any, ...]], Array]:
+def _keys(summary: SetSummary, by_id: bool, knows_reference: bool) -> tuple[list[Key], Array]:
     """(site, earlier allele, later allele), and whether the study counts the later one.
 
     REF is added for an indel where it is known, or where a study has both A:AT and AT:A.
     """
-    keys: list[tuple[Any, ...]] = []
+    keys: list[Key] = []
     counts_later = np.empty(len(summary.id), bool)
     chroms = {label: chromosome(label) for label in set(summary.chrom)}
     for k, pair in enumerate(zip(summary.position.tolist(), summary.allele, summary.other_allele)):
@@ -52,7 +52,7 @@ def _keys(summary: SetSummary, by_id: bool, knows_reference: bool) -> tuple[list
         counts_later[k] = counted >= other
     if len(set(keys)) < len(keys):
         counts = Counter(keys)
-        seen = Counter[tuple[Any, ...]]()
+        seen = Counter[Key]()
         for k, key in enumerate(keys):
             if counts[key] > 1:
                 key = (*key, summary.other_allele[k] if summary.is_alt[k] else summary.allele[k])
@@ -62,13 +62,13 @@ def _keys(summary: SetSummary, by_id: bool, knows_reference: bool) -> tuple[list
 
 
 def align(
-    studies: Sequence[tuple[SetSummary | None, dict[str, Any]]],
+    studies: Sequence[tuple[SetSummary | None, StudyTrait]],
     by_id: bool,
     knows_reference: bool,
     tally: Counter[str],
 ) -> Aligned:
     """Each study is its summary of the set, if any, and its entry for the trait."""
-    number: dict[tuple[Any, ...], int] = {}
+    number: dict[Key, int] = {}
     places, later = [], []
     for summary, _ in studies:
         keys, counts_later = _keys(summary, by_id, knows_reference) if summary else ([], np.empty(0, bool))
@@ -82,7 +82,7 @@ def align(
     called = np.zeros(size)
     holders = np.zeros(size, int)
     reordered = np.zeros(size, bool)
-    by_site: dict[Any, set[int]] = {}
+    by_site: dict[Hashable, set[int]] = {}
     sites = [key[0] if not set(key[1:3]) & set(UNKNOWN_ALLELES) else None for key in number]
     for study, ((summary, _), at, counts_later) in enumerate(zip(studies, places, later)):
         if summary is None:
@@ -114,7 +114,7 @@ def align(
 
 
 def _contribution(
-    summary: SetSummary | None, entry: dict[str, Any], size: int, at: Array, signs: Array
+    summary: SetSummary | None, entry: StudyTrait, size: int, at: Array, signs: Array
 ) -> Contribution:
     def spread(values: Array) -> Array:
         full = np.zeros((size, *values.shape[1:]))
@@ -122,8 +122,8 @@ def _contribution(
         return full
 
     if summary is None or not len(at):
-        return Contribution.empty(entry["n"], size)
-    scale = summary.scales[entry["column"]]
+        return Contribution.empty(entry.n, size)
+    scale = summary.scales[entry.column]
     rows = owners(summary.pair_offsets)
     columns = summary.pair_columns
     frequency = summary.copies / (2 * summary.n_called)
@@ -135,11 +135,11 @@ def _contribution(
             )
         )
     return Contribution(
-        entry["n"],
+        entry.n,
         spread(np.where(signs > 0, frequency, 1 - frequency)),
         spread(np.where(signs > 0, summary.copies, 2 * summary.n_called - summary.copies)),
         spread(signs),
-        spread(signs * summary.scores.reshape(len(at), -1)[:, entry["column"]] / scale),
+        spread(signs * summary.scores.reshape(len(at), -1)[:, entry.column] / scale),
         spread(signs[:, None] * summary.low_rank.reshape(len(at), -1) / scale),
         (at[rows], at[columns], signs[rows] * signs[columns] * summary.pair_values / scale**2),
         counts,

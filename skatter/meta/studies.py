@@ -4,15 +4,23 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location, fingerprint
+from skatter.io.runs.manifest import Masks
 from skatter.io.runs.metaskat import SUFFIX, MetaSkatFiles
 from skatter.io.runs.request import digest
 from skatter.io.runs.run_folder import MANIFEST, RunFolder
-from skatter.io.runs.summaries import INDEX, SetSummary, SummaryPart, read_index
-from skatter.io.sets.masks import EVERYTHING, Masks
+from skatter.io.runs.summaries import (
+    INDEX,
+    SetSummary,
+    StudySet,
+    StudyTrait,
+    SummaryIndex,
+    SummaryPart,
+    read_index,
+)
+from skatter.io.sets.masks import EVERYTHING, UNLABELLED
 from skatter.options.values import rejoined
 
 logger = logging.getLogger(__name__)
@@ -20,69 +28,51 @@ logger = logging.getLogger(__name__)
 UNBALANCED = 0.2
 
 
-@dataclass
+@dataclass(frozen=True)
 class Study:
-    """`sets` has [name, chrom, start, end, variants, part, row] for each set."""
-
     name: str
     location: str
-    fingerprint: str
-    traits: dict[str, dict[str, Any]]
-    sets: list[list[Any]]
-    masks: Masks
-    labels: list[str]
-    has_weights: bool = False
-    knows_reference: bool = False
+    index: SummaryIndex
     metaskat: MetaSkatFiles | None = None
+
+    @property
+    def traits(self) -> dict[str, StudyTrait]:
+        return self.index.traits
+
+    @classmethod
+    def _of_metaskat(cls, name: str) -> "Study":
+        files = MetaSkatFiles(name)
+        mark = digest([fingerprint(files.info), fingerprint(files.matrices, sample_large=True)])
+        index = SummaryIndex(
+            id=mark,
+            skatter_version="",
+            masks={EVERYTHING: None},
+            labels=[UNLABELLED],
+            has_weights=False,
+            traits={"trait": StudyTrait(files.n, None, "asymptotic", mark, model=0, column=0)},
+            sets=[
+                StudySet(own, None, None, None, int(files.sizes[k]), 0, k) for k, own in enumerate(files.sets)
+            ],
+        )
+        return cls(name, Folder(name).location, index, files)
 
     @classmethod
     def open(cls, location: Location) -> "Study":
-        name = str(location).rstrip("/")
-        folder = Folder(location)
+        name, folder = str(location).rstrip("/"), Folder(location)
         if SUFFIX.search(name):
-            files = MetaSkatFiles(name)
-            mark = digest([fingerprint(files.info), fingerprint(files.matrices, sample_large=True)])
-            trait = {
-                "n": files.n,
-                "n_cases": None,
-                "calibration": "asymptotic",
-                "cohort": mark,
-                "model": 0,
-                "column": 0,
-            }
-            sets = [
-                [own, None, None, None, int(size), 0, k]
-                for k, (own, size) in enumerate(zip(files.sets, files.sizes))
-            ]
-            return cls(
-                name,
-                folder.location,
-                mark,
-                {"trait": trait},
-                sets,
-                {EVERYTHING: None},
-                ["NULL"],
-                metaskat=files,
-            )
+            return cls._of_metaskat(name)
         if not folder.remote and not os.path.isdir(folder.location):
             raise InputError(f"{name}: there is no such folder, and it is not a MetaSKAT .MInfo file")
         if folder.exists(MANIFEST):
             run = RunFolder(folder)
             folder = folder / "summaries"
-            if not run.manifest()["options"].get("save_summaries"):
+            if not run.manifest().options.get("save_summaries"):
                 raise InputError(f"{name} holds no summaries; scan it with --save-summaries")
         if not folder.exists(INDEX):
             raise InputError(
                 f"{name} is an unfinished study, or none: it has no {INDEX}. Run its scan again to finish it"
             )
-        index = read_index(folder)
-        return cls(
-            name,
-            folder.location,
-            index["id"],
-            **{key: index[key] for key in ("traits", "sets", "masks", "labels", "has_weights")},
-            knows_reference=index.get("knows_reference", False),
-        )
+        return cls(name, folder.location, read_index(folder))
 
     def read(self, part: int, row: int, held: dict[tuple[str, int], SummaryPart]) -> dict[int, SetSummary]:
         """By model. `held` keeps parts open between sets."""
@@ -91,7 +81,7 @@ class Study:
         if (self.location, part) not in held:
             for key in [key for key in held if key[0] == self.location]:
                 held.pop(key).close()
-            held[self.location, part] = SummaryPart(Folder(self.location), part, self.fingerprint)
+            held[self.location, part] = SummaryPart(Folder(self.location), part, self.index.id)
         return held[self.location, part].read(row)
 
 
@@ -122,34 +112,30 @@ def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> di
     return traits
 
 
-def _check_trait(trait: str, entries: list[tuple[Study, dict[str, Any]]]) -> None:
+def _check_trait(trait: str, entries: list[tuple[Study, StudyTrait]]) -> None:
     seen: dict[str, Study] = {}
     for study, entry in entries:
-        if (earlier := seen.get(entry["cohort"])) is not None:
+        if (earlier := seen.get(entry.cohort)) is not None:
             raise InputError(
                 f"{earlier.name} and {study.name} are the same study: it would count twice for {trait}"
             )
-        seen[entry["cohort"]] = study
-    kinds = {entry["n_cases"] is not None: study for study, entry in entries if not study.metaskat}
+        seen[entry.cohort] = study
+    kinds = {entry.n_cases is not None: study for study, entry in entries if not study.metaskat}
     if len(kinds) > 1:
         raise InputError(
             f"trait {trait} is binary in {kinds[True].name} but quantitative in {kinds[False].name}"
         )
-    logger.info(f"Trait {trait}: {len(entries)} studies, {sum(entry['n'] for _, entry in entries):,} samples")
-    corrected = any(entry["calibration"] != "asymptotic" for _, entry in entries)
+    logger.info(f"Trait {trait}: {len(entries)} studies, {sum(entry.n for _, entry in entries):,} samples")
+    corrected = any(entry.calibration != "asymptotic" for _, entry in entries)
     for study, entry in entries:
         if study.metaskat and kinds.keys() != {False}:
             logger.warning(
                 f"{study.name}: MetaSKAT's files allow no saddlepoint correction. "
                 "If the trait is binary with few cases, small p-values are too small"
             )
-        elif (
-            entry["n_cases"]
-            and not corrected
-            and not UNBALANCED <= entry["n_cases"] / entry["n"] <= 1 - UNBALANCED
-        ):
+        elif entry.n_cases and not corrected and not UNBALANCED <= entry.n_cases / entry.n <= 1 - UNBALANCED:
             logger.warning(
-                f"{study.name}: {trait} is unbalanced ({entry['n_cases']:,} cases of {entry['n']:,}) and "
+                f"{study.name}: {trait} is unbalanced ({entry.n_cases:,} cases of {entry.n:,}) and "
                 "every study chose asymptotic calibration, so small p-values are too small"
             )
 
@@ -157,7 +143,7 @@ def _check_trait(trait: str, entries: list[tuple[Study, dict[str, Any]]]) -> Non
 def shared_masks(studies: Sequence[Study]) -> Masks:
     masks: Masks = {}
     for study in studies:
-        for name, labels in study.masks.items():
+        for name, labels in study.index.masks.items():
             # Each study lists only the labels that its own variants have.
             masks[name] = (
                 None
@@ -165,10 +151,10 @@ def shared_masks(studies: Sequence[Study]) -> Masks:
                 else sorted({*(masks.get(name) or ()), *labels})
             )
     for study in studies:
-        for name, labels in study.masks.items():
+        for name, labels in study.index.masks.items():
             if labels is not None and (
-                extra := set(study.labels if masks[name] is None else masks[name] or ())
-                & set(study.labels) - set(labels) - {"NULL"}
+                extra := set(study.index.labels if masks[name] is None else masks[name] or ())
+                & set(study.index.labels) - set(labels) - {UNLABELLED}
             ):
                 raise InputError(
                     f"mask {name} holds {min(extra)} in other studies but not in {study.name}; "

@@ -3,11 +3,11 @@
 import logging
 import re
 from importlib import resources
-from typing import Any
 
 import jinja2
 import numpy as np
 
+from skatter.io.runs.manifest import Manifest, Totals
 from skatter.io.runs.run_folder import RunFolder
 from skatter.report import charts
 from skatter.report.figures import as_image, check_format
@@ -29,35 +29,35 @@ def _scientific(strength: float) -> str:
     return f"1.0e-{exponent - 1}" if mantissa == 10 else f"{mantissa}e-{exponent}"
 
 
-def _top_rows(found: list[Panel]) -> list[dict[str, Any]]:
+def _top_rows(found: list[Panel]) -> list[dict[str, object]]:
     """The best mask and limit of each trait, set and test."""
     floor = min(np.sort(np.concatenate([[0], *(panel.strengths for panel in found)]))[-8 * TOP_ROWS :])
-    rows: dict[tuple[str, str, str], dict[str, Any]] = {}
+    rows: dict[tuple[str, str, str], tuple[float, dict[str, object]]] = {}
     for panel in found:
         strengths = panel.strengths
         order = np.argsort(-strengths, kind="stable")[: min(int(np.sum(strengths >= floor)), 8 * TOP_ROWS)]
         for row, q in zip(panel.rows.take(order).to_pylist(), q_strengths(strengths)[order]):
             rows.setdefault(
                 (panel.trait, row["set"], panel.test),
-                row | {"q": q, "hit": row["mlog10p"] > charts.bonferroni(len(strengths))},
+                (row["mlog10p"], row | {"q": q, "hit": row["mlog10p"] > charts.bonferroni(len(strengths))}),
             )
-    return sorted(rows.values(), key=lambda row: -row["mlog10p"])[:TOP_ROWS]
+    return [row for _, row in sorted(rows.values(), key=lambda ranked: -ranked[0])[:TOP_ROWS]]
 
 
-def _chosen_traits(manifest: dict[str, Any], summary: dict[str, Any]) -> list[str]:
+def _chosen_traits(manifest: Manifest, totals: Totals) -> list[str]:
     """All of them, or those with the smallest p-values, as many as keep the page small."""
-    best = summary["best"]
-    ranked = sorted(manifest["traits"], key=lambda trait: -best.get(trait, 0))
-    kept = set(ranked[: max(1, MAX_PANELS // len(manifest["settings"]["tests"]))])
-    return [trait for trait in manifest["traits"] if trait in kept]
+    best = totals.best
+    ranked = sorted(manifest.traits, key=lambda trait: -best.get(trait, 0))
+    kept = set(ranked[: max(1, MAX_PANELS // len(manifest.settings.tests))])
+    return [trait for trait in manifest.traits if trait in kept]
 
 
 def write_report(run: RunFolder, plots: str | None = None) -> None:
     """`plots` is an image format, to write each plot as a file too."""
     plots = plots and check_format(plots, "--plots")
     manifest = run.manifest()
-    summary = run.finished_summary()
-    traits = _chosen_traits(manifest, summary)
+    totals = run.finished_totals()
+    traits = _chosen_traits(manifest, totals)
     results = run.results(COLUMNS, traits)
     found = list(panels(results))
     top_sets = list(top_set_charts(run, results).values())
@@ -70,7 +70,7 @@ def write_report(run: RunFolder, plots: str | None = None) -> None:
         resources.files(__package__).joinpath("page.html").read_text("utf-8")
     ).render(
         manifest=manifest,
-        summary=summary,
+        totals=totals,
         traits={trait: [pair for pair in pairs if pair[0].trait == trait] for trait in traits},
         rows=_top_rows(found),
         top_sets=top_sets,

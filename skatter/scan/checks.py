@@ -7,6 +7,7 @@ from skatter.options.declaration import declared, values_of
 from skatter.options.scan import ScanOptions
 from skatter.scan.member_values import WeightChoice
 from skatter.stats.association.registry import rows_for
+from skatter.stats.models.registry import check_trait_type
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +22,7 @@ USED_BY = {
 
 
 def check_options(options: ScanOptions) -> None:
+    check_trait_type(options.traits.trait_type)
     WeightChoice.of(options.variants.weights)
     tests, values = rows_for(options.tests.tests, ()), values_of(options)
     for option in declared(ScanOptions):

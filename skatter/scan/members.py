@@ -48,7 +48,7 @@ class Members:
 
     @property
     def keys(self) -> Array:
-        return self.set.astype(np.int64) << 32 | self.variant
+        return np.asarray(self.set.astype(np.int64) << 32 | self.variant)
 
 
 def _with_joined_labels(members: Members, repeat: Array) -> Members:

@@ -1,6 +1,7 @@
 """Traits and covariates, matched to the genotyped samples and grouped by who is analysed."""
 
 import logging
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +17,8 @@ from skatter.io.tables.sample_lists import read_sample_list
 from skatter.io.tables.table import Column, some
 from skatter.options.scan import ModelOptions, TraitOptions
 from skatter.scan.trait_tables import ChosenColumns, choose_columns
-from skatter.stats.models.design import calibration_for, too_few_cases
+from skatter.stats.models.model import Model, Refusal
+from skatter.stats.models.registry import MODELS
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +36,6 @@ class Phenotypes:
     male: Array | None
     predictions: dict[str, Predictions]
     analysed: dict[str, Array] = field(default_factory=dict)
-    calibrations: dict[str, str] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)  # a status for each trait that cannot be tested
 
     def groups(self) -> list[tuple[Array, list[str]]]:
@@ -47,8 +48,23 @@ class Phenotypes:
                 )
         return list(groups.values())
 
-    def refuse(self, name: str, status: str, cause: str) -> None:
+    def model_of(self, name: str) -> type[Model]:
+        return MODELS[self.traits[name].kind]
+
+    def by_model(self, names: list[str]) -> list[list[str]]:
+        """The traits of a group, as they are fitted together. Those that share a model come first."""
+        together: dict[tuple[str, ...], list[str]] = {}
+        for name in names:
+            model = self.model_of(name)
+            if name not in self.refused:
+                together.setdefault(
+                    (model.kind,) if model.shares_covariance else (model.kind, name), []
+                ).append(name)
+        return [together[key] for key in sorted(together, key=len)]
+
+    def refuse(self, name: str, refusal: Refusal) -> None:
         """One unusable trait stops no other. With none left, it is an error."""
+        status, cause = refusal
         self.refused[name] = status
         if len(self.refused) == len(self.traits):
             raise InputError(cause + (", and no other trait can be tested" if len(self.traits) > 1 else ""))
@@ -135,14 +151,13 @@ def _read_predictions(
     return {name: Predictions.read(files[name], samples) for name in traits}
 
 
-def _unusable(name: str, trait: Trait, values: Array) -> tuple[str, str] | None:
-    """A status and its cause, for a trait that cannot be tested on these values."""
-    if not len(values):
-        return "no_samples", f"no analysed sample has trait {name} and every covariate"
-    constant = f"trait {name} is constant over its {len(values):,} analysed samples"
-    if trait.binary and (problem := too_few_cases(name, values)):
-        return "too_few_cases", constant if np.ptp(values) == 0 else problem
-    return ("constant_trait", constant) if np.ptp(values) == 0 else None
+def _described(trait: Trait, values: Array, options: ModelOptions) -> str:
+    model = MODELS[trait.kind]
+    if (n_cases := model.count_cases(values)) is None:
+        return f"{trait.kind}, {len(values):,} samples" + ", rank-normalised" * options.rank_normal
+    calibration = model.expected_calibration(len(values), options.calibration)
+    sizes = f"{len(values):,} samples, {n_cases:,} cases"
+    return f"{trait.kind} ({trait.coding}), {sizes}, {calibration} calibration"
 
 
 def _choose_samples(
@@ -156,17 +171,11 @@ def _choose_samples(
             losses["have no --loco prediction"] = int(np.sum(analysed & ~result.predictions[name].present))
             analysed &= result.predictions[name].present
         result.analysed[name], values = analysed, trait.values[analysed]
-        if unusable := _unusable(name, trait, values):
-            result.refuse(name, unusable[0], f"{sources[name]}: {unusable[1]}")
+        nobody = Refusal("no_samples", f"no analysed sample has trait {name} and every covariate")
+        if refusal := result.model_of(name).refusal(name, values) if len(values) else nobody:
+            result.refuse(name, refusal._replace(cause=f"{sources[name]}: {refusal.cause}"))
             continue
-        text = f"quantitative, {len(values):,} samples" + ", rank-normalised" * model.rank_normal
-        if trait.binary:
-            calibration = calibration_for(len(values), model.calibration)
-            result.calibrations[name] = calibration
-            text = (
-                f"binary ({trait.coding}), {len(values):,} samples, {values.sum():,.0f} cases, "
-                f"{calibration} calibration"
-            )
+        text = _described(trait, values, model)
         text += "".join(f"; {count:,} of {total:,} {cause}" for cause, count in losses.items() if count)
         logger.log(
             logging.WARNING if len(values) < (1 - LARGE_TRAIT_LOSS) * total else logging.INFO,
@@ -174,9 +183,9 @@ def _choose_samples(
             extra=LOG_ONLY if number >= TRAITS_DESCRIBED else None,
         )
     if len(result.traits) > TRAITS_DESCRIBED:
+        kinds = Counter(trait.kind for trait in result.traits.values())
         logger.info(
-            f"Traits: {len(result.traits):,} in all, of which {len(result.calibrations):,} are binary. "
-            "run.log describes each"
+            f"Traits: {', '.join(f'{n:,} {kind}' for kind, n in kinds.items())}. run.log describes each"
         )
 
 

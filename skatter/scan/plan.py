@@ -1,26 +1,29 @@
 """The plan: sets in genome order, cut into parts of similar cost."""
 
 import logging
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array, expand_ranges, offsets_of
-from skatter.engine.run import balanced_parts
+from skatter.engine.parts import balanced_parts
 from skatter.io.catalog import Catalog
 from skatter.io.genome import genome_rank
-from skatter.io.sets.masks import Masks, choose_masks
-from skatter.options.scan import ScanOptions
+from skatter.io.runs.manifest import Masks
+from skatter.io.runs.plan import Span, plan_table
+from skatter.io.sets.masks import choose_masks
+from skatter.options.scan import ModelOptions, ScanOptions
 from skatter.scan.filters import filtered
 from skatter.scan.losses import NO_MASK, TOO_COMMON
 from skatter.scan.member_values import member_values
 from skatter.scan.members import Members
 from skatter.scan.phenotypes import Phenotypes
 from skatter.stats.association.registry import settings_for
+from skatter.stats.calibration.registry import CALIBRATIONS
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.settings import Settings
 
@@ -30,7 +33,6 @@ logger = logging.getLogger(__name__)
 SECONDS_AN_ENTRY = 1.5e-8
 SECONDS_A_TEST = 2e-4
 SECONDS_A_CUBED_VARIANT = 1e-10
-SECONDS_A_BOOTSTRAP_ENTRY = 1e-10
 
 
 @dataclass(frozen=True)
@@ -48,20 +50,18 @@ class Plan:
 
     @property
     def filled(self) -> Array:
-        return pc.list_value_length(self.sets["variants"]).to_numpy() > 0
+        return np.asarray(pc.list_value_length(self.sets["variants"]).to_numpy() > 0)
 
     @cached_property
     def parts(self) -> Array:
         return balanced_parts(self.costs)
 
 
-def _places(members: Members, catalog: Catalog) -> list[tuple[Any, Any, Any]]:
+def _places(members: Members, catalog: Catalog) -> list[Span]:
     """A region's own bounds; else the span of the set's variants on its first chromosome."""
     offsets = np.searchsorted(members.set, np.arange(len(members.names) + 1))
     filled = np.flatnonzero(np.diff(offsets))
-    places: list[tuple[Any, Any, Any]] = [
-        members.places.get(name, (None, None, None)) for name in members.names
-    ]
+    places: list[Span] = [members.places.get(name, (None, None, None)) for name in members.names]
     if len(filled) and not members.are_regions:
         starts = offsets[filled]
         chrom = catalog.chrom[members.variant]
@@ -80,7 +80,7 @@ def _places(members: Members, catalog: Catalog) -> list[tuple[Any, Any, Any]]:
 def _costs(
     members: Members,
     catalog: Catalog,
-    bootstraps: int,
+    options: ModelOptions,
     phenotypes: Phenotypes,
     settings: Settings,
     n_masks: int,
@@ -92,16 +92,17 @@ def _costs(
     costs = np.zeros(len(members.names))
     for analysed, traits in phenotypes.groups():
         columns = by_set(catalog.minor_count > settings.collapse_at(len(analysed)))
-        binary = [phenotypes.calibrations[name] for name in traits if name in phenotypes.calibrations]
-        models = len(binary) + (len(binary) < len(traits))
-        costs += models * (
+        costs += len(phenotypes.by_model(traits)) * (
             entries * SECONDS_AN_ENTRY
             + n_masks * np.minimum(columns, 2 * DENSE_LIMIT) ** 3 * SECONDS_A_CUBED_VARIANT / 2
         )
         costs += len(traits) * n_masks * len(settings.tests) * SECONDS_A_TEST * (0.5 + columns / 150)
-        costs += (
-            binary.count("small-sample") * n_masks * (3e-3 + entries * bootstraps * SECONDS_A_BOOTSTRAP_ENTRY)
+        expected = (
+            phenotypes.model_of(name).expected_calibration(len(analysed), options.calibration)
+            for name in traits
         )
+        for name, count in Counter(expected).items():
+            costs += count * n_masks * CALIBRATIONS[name].seconds(entries, options.bootstraps)
     return costs
 
 
@@ -192,20 +193,15 @@ def make_plan(
     lengths = np.diff(offsets)[order]
     at = expand_ranges(offsets[order], lengths)
     bounds = offsets_of(lengths)
-    chroms, starts, ends = zip(*(places[k] for k in order))
     numbers = np.column_stack([np.empty((len(at), 0)), *(column[at] for column in values.values())])
-    table = pa.table(
-        {
-            "set": pa.array([members.names[k] for k in order], pa.string()),
-            "chrom": pa.array(chroms, pa.string()),
-            "start": pa.array(starts, pa.int64()),
-            "end": pa.array(ends, pa.int64()),
-            "variants": pa.LargeListArray.from_arrays(bounds, members.variant[at].astype(np.int64)),
-            "labels": pa.LargeListArray.from_arrays(bounds, members.label[at].astype(np.int32)),
-            "values": pa.LargeListArray.from_arrays(bounds * len(values), numbers.ravel()),
-        }
+    table = plan_table(
+        [members.names[k] for k in order],
+        [places[k] for k in order],
+        variants=(bounds, members.variant[at].astype(np.int64)),
+        labels=(bounds, members.label[at].astype(np.int32)),
+        values=(bounds * len(values), numbers.ravel()),
     )
-    costs = _costs(members, catalog, options.model.bootstraps, phenotypes, settings, len(masks) * len(limits))
+    costs = _costs(members, catalog, options.model, phenotypes, settings, len(masks) * len(limits))
     unmatched = pa.concat_tables(members.unmatched) if sum(map(len, members.unmatched)) else None
     return Plan(
         table,

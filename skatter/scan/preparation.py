@@ -1,22 +1,22 @@
 """Before any set is tested: every input read and matched, the plan made and the models fitted."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.engine.background import in_background
 from skatter.engine.cluster.pool import Pool
-from skatter.engine.run import encode_plan
 from skatter.engine.run_log import RunLog
 from skatter.errors import InputError
 from skatter.importing.sources import Source, open_sources, shared_samples
 from skatter.io.catalog import Catalog
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.readers.vcf_file import VcfFile
+from skatter.io.runs.manifest import ScanManifest, TraitEntry
+from skatter.io.runs.plan import encode_plan
 from skatter.io.runs.request import Request, digest
 from skatter.io.runs.results import tsv_header, tsv_rows
 from skatter.io.runs.run_folder import RunFolder
@@ -29,17 +29,18 @@ from skatter.scan.filters import named_variants
 from skatter.scan.losses import log_losses
 from skatter.scan.member_values import WeightChoice
 from skatter.scan.members import Members
-from skatter.scan.models import fit_models
+from skatter.scan.models import ModelFitter
 from skatter.scan.phenotypes import Phenotypes, read_phenotypes
 from skatter.scan.plan import Plan, make_plan
 from skatter.scan.set_inputs import NO_SETS, annotations_are_vcf, read_members
-from skatter.stats.association.registry import CAUCHY
+from skatter.stats.association.registry import CAUCHY, TESTS
+from skatter.stats.models.model import ASYMPTOTIC
 
 logger = logging.getLogger(__name__)
 
 
 def _variants(
-    options: ScanOptions, sources: list[Source], n_samples: int, import_files: Callable[[], Any]
+    options: ScanOptions, sources: list[Source], n_samples: int, import_files: Callable[[], object]
 ) -> tuple[Catalog, Members, Array, Array]:
     """The catalog, the sets' members, the conditioning variants, and each variant's stored samples."""
     vcfs = [reader.path for source in sources for reader in source.readers if isinstance(reader, VcfReader)]
@@ -74,7 +75,9 @@ class Prepared:
     knows_reference: bool
 
     @classmethod
-    def of(cls, options: ScanOptions, sources: list[Source], import_files: Callable[[], Any]) -> "Prepared":
+    def of(
+        cls, options: ScanOptions, sources: list[Source], import_files: Callable[[], object]
+    ) -> "Prepared":
         """Tables come first, so that a mistake in them costs no import."""
         rows = shared_samples(sources)
         # A mistake in a table waits for this thread, so it is not used for slow reads.
@@ -96,7 +99,7 @@ class Prepared:
         )
 
 
-def dry_run(genotypes: Any, options: ScanOptions) -> None:
+def dry_run(genotypes: Sequence[object], options: ScanOptions) -> None:
     """Say what matches and how much work there is. Nothing is imported, fitted or written."""
     check_options(options)
     sources = open_sources(genotypes, options.genotypes)
@@ -120,29 +123,37 @@ def dry_run(genotypes: Any, options: ScanOptions) -> None:
     logger.info(f"Estimate: about {max(plan.costs.sum(), 1):,.0f} s on one core{caveat}. Nothing was written")
 
 
-def _trait_entries(phenotypes: Phenotypes, request: Request) -> dict[str, dict[str, Any]]:
-    entries = {}
-    for name, analysed in phenotypes.analysed.items():
-        trait = phenotypes.traits[name]
-        entries[name] = {
-            "n": int(analysed.sum()),
-            "n_cases": int(trait.values[analysed].sum()) if trait.binary else None,
-            "calibration": phenotypes.calibrations.get(name, "asymptotic"),
-            "refused": phenotypes.refused.get(name),
-            "cohort": digest([request.inputs["genotypes"], np.packbits(analysed).tobytes().hex()]),
-        }
-    return entries
+def _trait_entries(
+    phenotypes: Phenotypes, calibrations: dict[str, str], request: Request
+) -> dict[str, TraitEntry]:
+    return {
+        name: TraitEntry(
+            n=int(analysed.sum()),
+            n_cases=phenotypes.model_of(name).count_cases(phenotypes.traits[name].values[analysed]),
+            calibration=calibrations.get(name, ASYMPTOTIC),
+            refused=phenotypes.refused.get(name),
+            cohort=digest([request.inputs["genotypes"], np.packbits(analysed).tobytes().hex()]),
+        )
+        for name, analysed in phenotypes.analysed.items()
+    }
+
+
+def _extensions(phenotypes: Phenotypes, tests: Sequence[str]) -> list[str]:
+    """The modules outside skatter that a worker must import to know the run's models and tests."""
+    used = [*map(phenotypes.model_of, phenotypes.traits), *(TESTS[name] for name in tests if name in TESTS)]
+    modules = {getattr(own, "func", own).__module__ for own in used}
+    return sorted(module for module in modules if module.partition(".")[0] not in ("skatter", "__main__"))
 
 
 def begin(
-    options: ScanOptions, sources: list[Source], run: RunFolder, pool: Pool, request: Request, notes: RunLog
-) -> dict[str, Any]:
+    options: ScanOptions, sources: list[Source], run: RunFolder, pool: Pool, request: Request, log: RunLog
+) -> ScanManifest:
     """Write everything that the workers will read, and return the manifest."""
 
     def stores() -> list[Store]:
         return [source.stored(run.folder, pool) for source in sources]
 
-    def share(name: str, data: Any) -> str:
+    def share(name: str, data: memoryview) -> str:
         name = f"{request.id}-{name}"
         checksums[name] = run.write_shared(name, data)
         return name
@@ -151,27 +162,31 @@ def begin(
     prepared = Prepared.of(options, sources, stores)
     plan, phenotypes = prepared.plan, prepared.phenotypes
     chroms = plan.sets["chrom"].filter(plan.filled).unique().to_pylist()
-    groups = fit_models(
-        options.model, phenotypes, Cohort(stores()), prepared.rows, prepared.conditioned, chroms, share
+    fitter = ModelFitter(
+        options.model, phenotypes, Cohort(stores()), prepared.rows, prepared.conditioned, share
     )
-    contents = {
-        "traits": _trait_entries(phenotypes, request),
-        "settings": asdict(plan.settings),
-        "masks": plan.masks,
-        "limits": options.masks.max_maf,
-        "left_out": plan.left_out,
-        "knows_reference": prepared.knows_reference,
-        "labels": plan.labels,
-        "columns": plan.columns,
-        "groups": groups,
-        "plan": share("plan.arrow", encode_plan(plan.sets, plan.parts)),
-        "n_parts": len(plan.parts) - 1,
-        "seconds": float(plan.costs.sum()),
-        "store_fingerprints": [store.fingerprint for store in stores()],
-        "shared": checksums,
-        "notes": notes.lasting(),
-    }
-    manifest = run.begin(request, contents, keep_imports=[store.folder.location for store in stores()])
+    groups = fitter.fit_all(chroms)
+    manifest = ScanManifest(
+        id=request.id,
+        **vars(request),
+        traits=_trait_entries(phenotypes, fitter.calibrations, request),
+        settings=plan.settings,
+        masks=plan.masks,
+        limits=list(options.masks.max_maf),
+        plan=share("plan.arrow", encode_plan(plan.sets, plan.parts)),
+        n_parts=len(plan.parts) - 1,
+        seconds=float(plan.costs.sum()),
+        shared=checksums,
+        notes=log.lasting(),
+        extensions=_extensions(phenotypes, plan.settings.tests),
+        labels=plan.labels,
+        columns=plan.columns,
+        groups=groups,
+        store_fingerprints=[store.fingerprint for store in stores()],
+        left_out=plan.left_out,
+        knows_reference=prepared.knows_reference,
+    )
+    run.begin(manifest, keep_imports=[store.folder.location for store in stores()])
     if plan.unmatched:
         run.folder.write("unmatched.tsv", tsv_header(plan.unmatched.schema) + tsv_rows(plan.unmatched))
     return manifest

@@ -10,6 +10,7 @@ from skatter.engine.run_log import keeping_log
 from skatter.importing.sources import Source, open_sources
 from skatter.io.folder import fingerprint
 from skatter.io.lock import locked
+from skatter.io.runs.manifest import ScanManifest
 from skatter.io.runs.request import Request
 from skatter.io.runs.run_folder import RunFolder
 from skatter.io.runs.summaries import write_index
@@ -44,23 +45,25 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
     check_options(options)
     sources = open_sources(genotypes, options.genotypes)
     request = _request(options, sources)
-    with locked(run.folder), keeping_log(run) as notes:
+    with locked(run.folder), keeping_log(run) as log:
         if manifest := run.resumable(request, overwrite=options.output.overwrite):
-            for level, message in manifest["notes"]:
+            for level, message in manifest.notes:
                 logger.log(level, message)
         else:
             entries = sum(source.store.n_entries for source in sources if source.store)
             if entries * SECONDS_AN_ENTRY > EARLY_START_SECONDS:
                 pool.start(float("inf"))  # the workers start while the inputs are read
-            manifest = begin(options, sources, run, pool, request, notes)
-        manifest["stores"] = [source.stored(run.folder, pool).folder.location for source in sources]
-        engine = Engine(ScanJob, run, manifest, pool)
-        detailed = find_sets(engine.job, options.output.detail) if options.output.detail else []
-        tally = Counter(engine.finish()["tally"])
-        tally.update(manifest.get("left_out", {}))
+            manifest = begin(options, sources, run, pool, request, log)
+        assert isinstance(manifest, ScanManifest)
+        manifest.stores = [source.stored(run.folder, pool).folder.location for source in sources]
+        job = ScanJob(run, manifest)
+        engine = Engine(job, pool)
+        detailed = find_sets(job, options.output.detail) if options.output.detail else []
+        tally = Counter(engine.finish().tally)
+        tally.update(manifest.left_out)
         log_losses(tally)
         if options.output.save_summaries:
-            write_index(run.folder / "summaries", index_of(engine.job))
+            write_index(run.folder / "summaries", index_of(manifest, job.sets))
             logger.info(
                 f"Summaries: {run}/summaries is all that a meta-analysis needs; "
                 "the rest of the folder holds individual data"

@@ -1,69 +1,55 @@
 """What a study shares for meta-analysis: a set's uncollapsed, unweighted summary."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
-from skatter.engine.run import Job
-from skatter.io.runs.summaries import SetSummary
+from skatter.io.runs.manifest import ScanManifest
+from skatter.io.runs.plan import PlannedSet
+from skatter.io.runs.summaries import SetSummary, StudySet, StudyTrait, SummaryIndex
+from skatter.scan.sites import Sites
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
-from skatter.stats.models.design import Null
-from skatter.stats.models.summary import sparse_factors
+from skatter.stats.models.model import Model
 
 BLOCK_ROWS = 512
 
 
-class Sites(NamedTuple):
-    id: Array
-    chrom: Array
-    position: Array
-    allele: Array
-    other_allele: Array
-    label: Array
-    is_alt: Array
-
-
-def _lower_triangle(columns: Columns, null: Null) -> tuple[Array, Array, Array]:
+def _lower_triangle(columns: Columns, model: Model) -> tuple[Array, Array, Array]:
     """G'DG in compressed rows."""
     if len(columns) <= DENSE_LIMIT:
-        lower = np.tril(columns.gram(null.variance))
+        lower = np.tril(model.gram(columns))
         rows, others = np.nonzero(lower)
         return (
             offsets_of(np.bincount(rows, minlength=len(columns))),
             others.astype(np.int32),
             lower[rows, others],
         )
-    from scipy import sparse
-
-    left, right = sparse_factors(columns, null)
+    left, right = model.gram_factors(columns)
     right = right.tocsr()
     blocks = [
         sparse.tril(left[at : at + BLOCK_ROWS] @ right, at, "csr")
         for at in range(0, len(columns), BLOCK_ROWS)
     ]
-    triangle: Any = sparse.vstack(blocks, "csr")
+    triangle = sparse.vstack(blocks, "csr")
     return triangle.indptr.astype(np.int64), triangle.indices.astype(np.int32), triangle.data
 
 
-def summary_of(variants: Variants, sites: Sites, null: Null) -> SetSummary:
+def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
     """A variant that does not vary here is kept, since its samples count towards the pooled frequency."""
     calls, carriers = variants.calls, variants.calls.carriers
     kept = np.flatnonzero(calls.well_called)
     columns = calls.imputed(kept)
-    products = columns.project(null.rows, null.rank, null.variance)
+    scores, low_rank = model.project(columns)
     n_carriers, n_homozygous = (
         carriers.with_values((carriers.values > least).astype(float)).sums()[kept].astype(np.int64)
         for least in (0.5, 1.5)
     )
-    risk = (
-        carriers.sums(null.mean)[kept] / np.maximum(calls.copies[kept], 1e-300)
-        if null.binary
-        else np.empty(0)
-    )
-    pairs = _lower_triangle(columns, null)
+    risks = model.carrier_risks(carriers)
+    pairs = _lower_triangle(columns, model)
     return SetSummary(
         **{name: column[kept] for name, column in sites._asdict().items()},
         weight=variants.given_weights[kept],
@@ -71,30 +57,34 @@ def summary_of(variants: Variants, sites: Sites, null: Null) -> SetSummary:
         copies=calls.copies[kept],
         n_carriers=n_carriers,
         n_homozygous=n_homozygous,
-        carrier_risk=risk,
-        scales=null.scales,
-        scores=products[:, null.rank :].ravel(),
-        low_rank=products[:, : null.rank].ravel(),
+        carrier_risk=risks[kept] if len(risks) else risks,
+        scales=model.scales,
+        scores=scores.ravel(),
+        low_rank=low_rank.ravel(),
         pair_offsets=pairs[0],
         pair_columns=pairs[1],
         pair_values=pairs[2],
     )
 
 
-def index_of(job: Job) -> dict[str, Any]:
-    manifest, traits = job.manifest, {}
-    models = [model["traits"] for group in manifest["groups"] for model in group["models"]]
-    for model, names in enumerate(models):
-        for column, name in enumerate(names):
-            described = {
-                key: manifest["traits"][name][key] for key in ("n", "n_cases", "calibration", "cohort")
-            }
-            traits[name] = described | {"model": model, "column": column}
+def index_of(manifest: ScanManifest, sets_in: Callable[[int], Iterator[PlannedSet]]) -> SummaryIndex:
+    traits = {}
+    for number, model in enumerate(model for group in manifest.groups for model in group.models):
+        for column, name in enumerate(model.traits):
+            own = manifest.traits[name]
+            traits[name] = StudyTrait(own.n, own.n_cases, own.calibration, own.cohort, number, column)
     sets = [
-        [*(planned[key] for key in ("set", "chrom", "start", "end")), len(planned["variants"]), part, row]
-        for part in range(manifest["n_parts"])
-        for row, planned in enumerate(job.sets(part))
+        StudySet(planned.name, planned.chrom, planned.start, planned.end, len(planned.variants), part, row)
+        for part in range(manifest.n_parts)
+        for row, planned in enumerate(sets_in(part))
     ]
-    copied = {key: manifest[key] for key in ("id", "skatter_version", "masks", "labels")}
-    copied["knows_reference"] = manifest.get("knows_reference", False)
-    return copied | {"has_weights": "weight" in manifest["columns"], "traits": traits, "sets": sets}
+    return SummaryIndex(
+        id=manifest.id,
+        skatter_version=manifest.skatter_version,
+        masks=manifest.masks,
+        labels=manifest.labels,
+        has_weights="weight" in manifest.columns,
+        traits=traits,
+        sets=sets,
+        knows_reference=manifest.knows_reference,
+    )

@@ -13,7 +13,7 @@ import pytest
 
 from skatter import InputError, RunError
 from skatter.engine.cluster import supervisor, task
-from skatter.engine.run import MOST_PARTS, balanced_parts
+from skatter.engine.parts import MOST_PARTS, balanced_parts
 from skatter.io import lock
 from skatter.io.folder import Folder
 from tests.cohorts import command
@@ -93,7 +93,7 @@ def test_a_worker_that_dies_or_hangs(cohort, faults, unbroken, fault, setting, m
 
 
 def test_a_gene_that_exhausts_memory_every_time_gets_a_status(cohort, faults, scan, monkeypatch):
-    monkeypatch.setattr("skatter.engine.run.LEAST_PARTS", 2)
+    monkeypatch.setattr("skatter.engine.parts.LEAST_PARTS", 2)
     with Cluster(cohort.folder, faults("exhaust:G1")) as cluster:
         cluster.add_worker("--memory-limit", "900MB")
         found = scan(client=None, scheduler=cluster.address)

@@ -86,7 +86,7 @@ def test_tiny_and_degenerate_masks_have_a_row_for_every_test(scan, cohort):
 def test_one_gene_that_raises_stops_no_other(scan, monkeypatch):
     wanted, by_group = scan(), ScanJob._by_group
     monkeypatch.setattr(
-        ScanJob, "_by_group", lambda job, planned: 1 / 0 if planned["set"] == "G1" else by_group(job, planned)
+        ScanJob, "_by_group", lambda job, planned: 1 / 0 if planned.name == "G1" else by_group(job, planned)
     )
     results = scan()
     assert set(zip(results.status[3:6], results.method[3:6])) == {
@@ -247,7 +247,7 @@ def test_partial_output_cannot_pass_for_whole(scan, cohort, monkeypatch):
     rows = ScanJob.rows
 
     def stop_at_g2(job, planned, *rest):
-        if planned["set"] == "G2":
+        if planned.name == "G2":
             raise skatter.RunError("the machine went away")
         return rows(job, planned, *rest)
 

@@ -1,16 +1,18 @@
 """The result table, and how tables are written."""
 
 import re
-import sys
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from skatter.io.folder import Folder
+from skatter.io.runs.rows import DetailRow, ResultRow, p_columns
+
+if TYPE_CHECKING:
+    import pandas
 
 _TEXT = pa.string()
 _FLOAT = pa.float64()
@@ -50,22 +52,34 @@ STUDY_EFFECTS = pa.schema(
         "se": _FLOAT,
     }
 )
-Row = tuple[Any, ...]
 FORMULA = re.compile(r"[=+\-@\t\r]")
 BATCH_ROWS = 100_000
 
 
-def p_columns(log_p: float) -> tuple[float, float]:
-    """p and -log10 p. A p below the smallest double is written as that, never as 0."""
-    return max(float(np.exp(log_p)), sys.float_info.min), 0.0 - log_p / np.log(10)
+def _columns_of(records: Sequence[NamedTuple]) -> dict[str, Sequence[object]]:
+    return dict(zip(records[0]._fields, zip(*records))) if records else {}
 
 
-def table_of(rows: Sequence[Row], schema: pa.Schema) -> pa.Table:
-    columns = zip(*rows) if rows else [[]] * len(schema)
+def _table_of(columns: Mapping[str, Sequence[object]], schema: pa.Schema) -> pa.Table:
     return pa.table(
-        [pa.array(column, field.type, from_pandas=True) for column, field in zip(columns, schema)],
-        schema=schema,
+        [pa.array(columns.get(own.name, []), own.type, from_pandas=True) for own in schema], schema=schema
     )
+
+
+def details_table(rows: Sequence[DetailRow], schema: pa.Schema) -> pa.Table:
+    return _table_of(_columns_of(rows), schema)
+
+
+def results_table(rows: Sequence[ResultRow], schema: pa.Schema) -> pa.Table:
+    """The schema chooses among the rows' fields by name."""
+    columns: dict[str, Sequence[object]] = {
+        "test": [row.test for row in rows],
+        "left_out": [row.left_out for row in rows],
+    }
+    for part in ("subject", "outcome", "counts", "across_studies"):
+        columns |= _columns_of([getattr(row, part) for row in rows])
+    columns |= dict(zip(("p", "mlog10p"), zip(*(p_columns(row.outcome.log_p) for row in rows))))
+    return _table_of(columns, schema)
 
 
 def _cell(text: str, column: str) -> str:
@@ -116,9 +130,9 @@ def write_tables(folder: Folder, stem: str, schema: pa.Schema, tables: Iterable[
         flush()
 
 
-def read_table(folder: Folder, name: str, **options: Any) -> pa.Table:
+def read_table(folder: Folder, name: str) -> pa.Table:
     with folder.open(name) as file:
-        return pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False, **options)
+        return pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)
 
 
 def write_table(folder: Folder, name: str, table: pa.Table) -> None:
@@ -126,7 +140,7 @@ def write_table(folder: Folder, name: str, table: pa.Table) -> None:
         pq.write_table(table, file, compression="zstd", write_statistics=False, write_page_checksum=True)
 
 
-def as_dataframe(table: pa.Table) -> Any:
+def as_dataframe(table: pa.Table) -> "pandas.DataFrame":
     """Counts stay whole numbers, even in a column that has NA."""
     import pandas
 

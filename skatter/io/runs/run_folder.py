@@ -4,9 +4,11 @@ import json
 import re
 import time
 import zlib
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
 
+import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -14,11 +16,10 @@ import pyarrow.parquet as pq
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location
 from skatter.io.lock import is_locked
+from skatter.io.runs.manifest import VERSION, Manifest, Totals, read_manifest
 from skatter.io.runs.request import Request
 from skatter.io.runs.results import read_table, write_table
-from skatter.version import __version__
 
-FORMAT, VERSION = "skatter-run", 1
 MANIFEST, LOG, FINISHED = "manifest.json", "run.log", "finished.json"
 OUTPUTS = r"(results|variants|leave_one_out)\.(tsv|parquet)|report\.html|top_sets\.parquet|finished\.json"
 # What a run writes, by subfolder. Nothing else is ever deleted.
@@ -37,6 +38,15 @@ def part_name(part: int) -> str:
     return f"{part:05}.parquet"
 
 
+@dataclass(frozen=True)
+class Progress:
+    kind: str
+    state: str  # running, finished or interrupted
+    parts_done: int
+    n_parts: int
+    statuses: dict[str, int]
+
+
 class RunFolder:
     def __init__(self, location: Location | Folder) -> None:
         self.folder = location if isinstance(location, Folder) else Folder(location)
@@ -44,23 +54,13 @@ class RunFolder:
     def __str__(self) -> str:
         return str(self.folder)
 
-    def manifest(self) -> dict[str, Any]:
+    def manifest(self) -> Manifest:
         try:
-            manifest = json.loads(self.folder.read(MANIFEST))
-            ours, version = manifest["format"] == FORMAT, manifest["format_version"]
+            return read_manifest(self.folder.read(MANIFEST), f"{self}/{MANIFEST}")
         except FileNotFoundError:
             raise InputError(f"{self} holds no skatter run (it has no {MANIFEST})") from None
-        except (ValueError, KeyError, TypeError):
-            ours = False
-        if not ours:
-            raise InputError(
-                f"{self}/{MANIFEST} is damaged, or is not skatter's; move it, or choose another folder"
-            )
-        if version > VERSION:
-            raise InputError(f"{self} has run format {version}; upgrade skatter to read it")
-        return manifest
 
-    def resumable(self, request: Request, *, overwrite: bool) -> dict[str, Any] | None:
+    def resumable(self, request: Request, *, overwrite: bool) -> Manifest | None:
         """The manifest of the same run, if the folder holds one whose shared files are sound."""
         if not self.folder.exists(MANIFEST):
             theirs = [
@@ -78,19 +78,19 @@ class RunFolder:
         manifest = self.manifest()
         if overwrite:
             return None
-        if changes := request.changes_from(Request(*(manifest[key] for key in vars(request)))):
+        if changes := request.changes_from(manifest.request):
             raise InputError(
                 f"{self} holds a different run: {'; '.join(changes)}. Choose another --out, "
                 "or pass --overwrite"
             )
         try:
-            for name, checksum in manifest["shared"].items():
+            for name, checksum in manifest.shared.items():
                 self.read_shared(name, checksum)
         except InputError:
             return None
         return manifest
 
-    def write_shared(self, name: str, data: Any) -> int:
+    def write_shared(self, name: str, data: memoryview) -> int:
         """A file that every worker reads: the plan, or a null model. Returns its checksum."""
         self.folder.write(f"shared/{name}", data)
         return zlib.crc32(data)
@@ -101,62 +101,59 @@ class RunFolder:
                 return data
         raise InputError(f"{self}/shared/{name} is missing or damaged; run the same command again to redo it")
 
-    def begin(self, request: Request, contents: dict[str, Any], *, keep_imports: list[str]) -> dict[str, Any]:
+    def begin(self, manifest: Manifest, *, keep_imports: list[str]) -> None:
         """Replace any earlier run, now that the new one's inputs are known to be good."""
         self.folder.remove(FINISHED)
         for inside, pattern in OWNED.items():
             self.folder.remove_matching(inside, pattern)
-        header = {
-            "format": FORMAT,
-            "format_version": VERSION,
-            "skatter_version": __version__,
-            "id": request.id,
-        }
-        manifest: dict[str, Any] = header | vars(request) | contents
-        manifest["created"] = time.strftime("%Y-%m-%dT%H:%M:%S%z")
+        manifest.created = time.strftime("%Y-%m-%dT%H:%M:%S%z")
         self.write_manifest(manifest)
         self.folder.remove_matching(
-            "shared", "".join(f"(?!{re.escape(name)}$)" for name in manifest["shared"]) + SHARED_FILES
+            "shared", "".join(f"(?!{re.escape(name)}$)" for name in manifest.shared) + SHARED_FILES
         )
         for name in self.folder.names():
             if re.fullmatch(IMPORTS, name) and self.folder.path(name) not in keep_imports:
                 self.folder.remove_tree(name)
-        return json.loads(json.dumps(manifest))
 
-    def write_manifest(self, manifest: dict[str, Any]) -> None:
-        self.folder.write(MANIFEST, json.dumps(manifest, indent=1).encode())
+    def write_manifest(self, manifest: Manifest) -> None:
+        manifest.format_version = VERSION
+        self.folder.write(MANIFEST, manifest.to_json())
 
-    def write_part(self, part: int, run_id: str, table: pa.Table, notes: dict[str, Any]) -> None:
-        labelled = table.replace_schema_metadata(
-            {"skatter": json.dumps({"id": run_id, "part": part, **notes})}
+    def write_part(self, part: int, run_id: str, table: pa.Table, tally: Mapping[str, int]) -> None:
+        label = json.dumps({"id": run_id, "part": part, "tally": tally})
+        write_table(
+            self.folder, f"parts/{part_name(part)}", table.replace_schema_metadata({"skatter": label})
         )
-        write_table(self.folder, f"parts/{part_name(part)}", labelled)
 
-    def read_part(self, part: int, run_id: str) -> tuple[pa.Table, dict[str, Any]] | None:
-        """None for a part that is absent, damaged or another run's."""
+    def read_part(self, part: int, run_id: str) -> tuple[pa.Table, dict[str, int]] | None:
+        """Its rows and its tally; or None for a part that is absent, damaged or another run's."""
         try:
             table = read_table(self.folder, f"parts/{part_name(part)}")
-            notes = json.loads(table.schema.metadata[b"skatter"])
+            label = json.loads(table.schema.metadata[b"skatter"])
+            return (table, label["tally"]) if (label["id"], label["part"]) == (run_id, part) else None
         except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
             return None
-        return (table, notes) if (notes.get("id"), notes.get("part")) == (run_id, part) else None
 
-    def summary(self) -> dict[str, Any] | None:
-        """What gathering found, or None while the run is unfinished."""
+    def write_totals(self, totals: Totals) -> None:
+        """This marks the run as finished."""
+        self.folder.write(FINISHED, json.dumps(vars(totals), indent=1).encode())
+
+    def totals(self) -> Totals | None:
+        """None while the run is unfinished."""
         try:
-            return json.loads(self.folder.read(FINISHED))
-        except (FileNotFoundError, ValueError):
+            return msgspec.json.decode(self.folder.read(FINISHED), type=Totals)
+        except (FileNotFoundError, msgspec.DecodeError):
             return None
 
-    def finished_summary(self) -> dict[str, Any]:
+    def finished_totals(self) -> Totals:
         self.manifest()
-        if (summary := self.summary()) is None:
+        if (totals := self.totals()) is None:
             raise InputError(f"{self}: the run is unfinished. Run its command again to resume it")
-        return summary
+        return totals
 
     def results(self, columns: list[str] | None = None, traits: list[str] | None = None) -> pa.Table:
         """Filtered as it is read, since all of a phenome-wide scan may not fit in memory."""
-        self.finished_summary()
+        self.finished_totals()
         try:
             with self.folder.open("results.parquet") as file:
                 batches = pq.ParquetFile(file).iter_batches(columns=columns, use_threads=False)
@@ -168,22 +165,15 @@ class RunFolder:
                 f"{self}/results.parquet is missing or damaged. Run its command again to restore it"
             ) from None
 
-    def status(self) -> dict[str, Any]:
-        manifest = self.manifest()
-        summary = self.summary()
+    def progress(self) -> Progress:
+        manifest, totals = self.manifest(), self.totals()
         present = set(self.folder.names("parts"))
         done = sum(
-            part_name(part) in present and self.read_part(part, manifest["id"]) is not None
-            for part in range(manifest["n_parts"])
+            part_name(part) in present and self.read_part(part, manifest.id) is not None
+            for part in range(manifest.n_parts)
         )
-        state = "running" if is_locked(self.folder) else "finished" if summary else "interrupted"
-        return {
-            "kind": manifest["kind"],
-            "state": state,
-            "done": done,
-            "parts": manifest["n_parts"],
-            **(summary or {}),
-        }
+        state = "running" if is_locked(self.folder) else "finished" if totals else "interrupted"
+        return Progress(manifest.kind, state, done, manifest.n_parts, totals.statuses if totals else {})
 
     def log(self, lines: list[str]) -> None:
         earlier = self.folder.read(LOG) if self.folder.exists(LOG) else b""

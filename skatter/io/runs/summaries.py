@@ -4,14 +4,16 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import NamedTuple
 
+import msgspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import Folder
+from skatter.io.runs.manifest import Masks
 from skatter.io.runs.run_folder import part_name
 
 FORMAT, VERSION = "skatter-summaries", 1
@@ -120,23 +122,51 @@ class SummaryPart:
             self._file.close(force=True)
 
 
-def write_index(folder: Folder, contents: dict[str, Any]) -> None:
+@dataclass(frozen=True)
+class StudyTrait:
+    n: int
+    n_cases: int | None
+    calibration: str
+    cohort: str  # a hash of who is analysed, which shows a study that is given twice
+    model: int
+    column: int  # its place among the model's traits
+
+
+class StudySet(NamedTuple):
+    name: str
+    chrom: str | None
+    start: int | None
+    end: int | None
+    n_variants: int
+    part: int
+    row_group: int
+
+
+@dataclass(frozen=True)
+class SummaryIndex:
+    id: str
+    skatter_version: str
+    masks: Masks
+    labels: list[str]
+    has_weights: bool
+    traits: dict[str, StudyTrait]
+    sets: list[StudySet]
+    knows_reference: bool = False
+
+
+def write_index(folder: Folder, index: SummaryIndex) -> None:
     """Written last, so it marks the summaries as complete."""
-    folder.write(INDEX, json.dumps({"format": FORMAT, "format_version": VERSION, **contents}).encode())
+    header = {"format": FORMAT, "format_version": VERSION}
+    folder.write(INDEX, json.dumps(header | msgspec.to_builtins(index)).encode())
 
 
-def read_index(folder: Folder) -> dict[str, Any]:
+def read_index(folder: Folder) -> SummaryIndex:
     try:
-        index = json.loads(folder.read(INDEX))
-        version = (
-            index["format_version"]
-            if index["format"] == FORMAT and {"id", "traits", "sets"} <= set(index)
-            else None
-        )
-    except (ValueError, KeyError, TypeError):
-        version = None
-    if version is None:
-        raise InputError(f"{folder}/{INDEX} is damaged, or is not skatter's")
-    if version > VERSION:
-        raise InputError(f"{folder} has summary format {version}; upgrade skatter to read it")
-    return index
+        values = json.loads(folder.read(INDEX))
+        if values["format"] != FORMAT:
+            raise ValueError
+        if (version := values["format_version"]) <= VERSION:
+            return msgspec.convert(values, SummaryIndex)
+    except (ValueError, KeyError, TypeError, msgspec.ValidationError):
+        raise InputError(f"{folder}/{INDEX} is damaged, or is not skatter's") from None
+    raise InputError(f"{folder} has summary format {version}; upgrade skatter to read it")

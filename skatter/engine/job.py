@@ -1,0 +1,167 @@
+"""A run as a worker sees it, and the tasks that it is given."""
+
+import logging
+import threading
+import uuid
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
+from importlib import import_module
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import pyarrow as pa
+
+from skatter.errors import InputError, RunError
+from skatter.io.folder import Folder
+from skatter.io.runs.manifest import Manifest
+from skatter.io.runs.plan import PlannedSet, read_part_of_plan
+from skatter.io.runs.results import results_table
+from skatter.io.runs.rows import DetailRow, ResultRow, Subject
+from skatter.io.runs.run_folder import MANIFEST, RunFolder
+from skatter.io.sets.masks import Selection, crossed
+from skatter.stats.outcome import Outcome
+
+logger = logging.getLogger(__name__)
+
+DEATHS_ALLOWED = 3
+SomeManifest = TypeVar("SomeManifest", bound=Manifest)
+Files = TypeVar("Files")
+
+
+class Job(ABC, Generic[SomeManifest, Files]):
+    """One run's state in a worker process, built from the manifest alone."""
+
+    schema: ClassVar[pa.Schema]
+    details_schema: ClassVar[pa.Schema]
+
+    def __init__(self, run: RunFolder, manifest: SomeManifest) -> None:
+        self.run, self.manifest, self.settings = run, manifest, manifest.settings
+        for module in manifest.extensions:
+            import_module(module)
+
+    @cached_property
+    def selections(self) -> list[Selection]:
+        return crossed(self.manifest.masks, self.manifest.limits)
+
+    def shared(self, name: str) -> bytes:
+        return self.run.read_shared(name, self.manifest.shared[name])
+
+    def sets(self, part: int) -> Iterator[PlannedSet]:
+        with self.run.folder.open(f"shared/{self.manifest.plan}") as file:
+            return read_part_of_plan(file, part)
+
+    def set_named(self, part: int, name: str) -> PlannedSet:
+        return next(planned for planned in self.sets(part) if planned.name == name)
+
+    def subject(self, planned: PlannedSet, trait: str, selection: Selection) -> Subject:
+        sizes, place = self.manifest.traits[trait], (planned.chrom, planned.start, planned.end)
+        return Subject(trait, planned.name, selection.name, selection.max_maf, *place, sizes.n, sizes.n_cases)
+
+    def is_complete(self, part: int) -> bool:
+        return self.run.read_part(part, self.manifest.id) is not None
+
+    @abstractmethod
+    def open_files(self, part: int) -> AbstractContextManager[Files]:
+        """Whatever else a part reads or writes.
+
+        It is passed to `rows`, and closed before the part appears.
+        """
+
+    @abstractmethod
+    def rows(self, planned: PlannedSet, files: Files, tally: Counter[str]) -> list[ResultRow]:
+        """One set's results. `tally` counts what became of its variants."""
+
+    @abstractmethod
+    def rows_without_results(
+        self, planned: PlannedSet, files: Files, failure: Outcome
+    ) -> list[ResultRow]: ...
+
+    @abstractmethod
+    def details(self, planned: PlannedSet, trait: str | None) -> list[DetailRow]:
+        """What the report shows of a top set."""
+
+
+AnyJob = Job[Any, Any]
+
+
+class Ticket(NamedTuple):
+    """All that a task carries."""
+
+    kind: type[AnyJob]
+    folder: Folder
+    attempt: str
+
+
+_jobs: dict[str, AnyJob] = {}
+_loading = threading.Lock()
+
+
+def job_for(ticket: Ticket) -> AnyJob:
+    """Loaded once in each process, including those that join late or restart."""
+    kind, folder, attempt = ticket
+    with _loading:
+        if attempt not in _jobs:
+            run = RunFolder(folder)
+            if not folder.exists(MANIFEST):
+                raise InputError(
+                    f"a worker cannot see {folder}; "
+                    "--out and the genotypes must be on storage that all workers share"
+                )
+            if (manifest := run.manifest()).attempt != attempt:
+                raise RunError(f"{folder} has been taken over by another run")
+            for stale in list(_jobs)[:-1]:  # two runs may share a cluster
+                del _jobs[stale]
+            _jobs[attempt] = kind(run, manifest)
+        return _jobs[attempt]
+
+
+def forget_job(ticket: Ticket) -> None:
+    _jobs.pop(ticket.attempt, None)
+
+
+@contextmanager
+def _marked(folder: Folder, prefix: str) -> Iterator[None]:
+    """The marker outlives the block only if the process dies in it."""
+    name = f"attempts/{prefix}-{uuid.uuid4().hex}"
+    folder.touch(name)
+    try:
+        yield
+    finally:
+        folder.remove(name)
+
+
+def _guarded_rows(job: AnyJob, planned: PlannedSet, files: object, tally: Counter[str]) -> list[ResultRow]:
+    try:
+        return job.rows(planned, files, tally)
+    except (InputError, RunError, OSError):
+        raise
+    except Exception as error:  # one set must not stop the run
+        logger.debug("set %s failed", planned.name, exc_info=True)
+        return job.rows_without_results(planned, files, Outcome.of_error(error))
+
+
+def run_part(ticket: Ticket, part: int) -> None:
+    """After a worker has died in a part, each of its sets is marked in turn, to find one that kills."""
+    job, folder = job_for(ticket), ticket.folder
+    deaths = Counter(name.split("-")[1] for name in folder.names("attempts") if name.startswith(f"{part}-"))
+    rows: list[ResultRow] = []
+    tally: Counter[str] = Counter()
+    with _marked(folder, f"{part}-all"), job.open_files(part) as files:
+        for number, planned in enumerate(job.sets(part)):
+            if deaths[str(number)] >= DEATHS_ALLOWED:
+                rows += job.rows_without_results(planned, files, Outcome(status="killed_worker"))
+                continue
+            with _marked(folder, f"{part}-{number}") if deaths else nullcontext():
+                rows += _guarded_rows(job, planned, files, tally)
+    job.run.write_part(part, job.manifest.id, results_table(rows, job.schema), tally)
+
+
+def details_of(ticket: Ticket, part: int, name: str, trait: str | None) -> list[DetailRow]:
+    job = job_for(ticket)
+    try:
+        return job.details(job.set_named(part, name), trait)
+    except (ArithmeticError, MemoryError, ValueError):  # a plot is not worth a run
+        logger.debug("no details for set %s", name, exc_info=True)
+        return []

@@ -1,0 +1,61 @@
+"""The plan of a meta-analysis: every study's sets, matched by name."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.genome import chromosome, genome_rank
+from skatter.io.runs.plan import Span, plan_table
+from skatter.io.runs.summaries import StudySet
+from skatter.io.text.lines import clip
+from skatter.meta.studies import Study
+
+logger = logging.getLogger(__name__)
+
+
+def _span(listed: Sequence[StudySet]) -> Span:
+    """Over the studies that have variants in the set, on the first one's chromosome."""
+    placed = [(chromosome(own.chrom), own) for own in listed if own.chrom is not None]
+    placed = [pair for pair in placed if pair[1].n_variants] or placed[:1]
+    same = [own for chrom, own in placed if chrom == placed[0][0]]
+    if not same:
+        return None, None, None
+    return placed[0][0], min(own.start or 0 for own in same), max(own.end or 0 for own in same)
+
+
+def _seconds(n_variants: int) -> float:
+    """The rough cost of one study's part in one mask."""
+    return 2e-3 + 1e-7 * n_variants**2 + 1e-10 * min(n_variants, 4000) ** 3
+
+
+def make_plan(studies: Sequence[Study], n_masks: int) -> tuple[pa.Table, Array]:
+    """The sets in genome order, and the cost of each. `n_masks` counts each trait's and limit's apart."""
+    sets: dict[str, dict[int, StudySet]] = {}
+    for k, study in enumerate(studies):
+        for own in study.index.sets:
+            sets.setdefault(own.name, {})[k] = own
+    shared = sum(len(by_study) > 1 for by_study in sets.values())
+    if len(studies) > 1 and not shared:
+        examples = [f"{study.name} (such as {clip(study.index.sets[0].name)})" for study in studies[:2]]
+        raise InputError(f"no set of {examples[0]} is in {examples[1]}")
+    logger.info(f"Sets: {len(sets):,}, of which {shared:,} are in more than one study")
+    spans = {name: _span(list(by_study.values())) for name, by_study in sets.items()}
+
+    def genome_order(name: str) -> tuple[object, ...]:
+        chrom, start, end = spans[name]
+        return genome_rank(chrom), start or 0, end or 0, name if chrom else ""
+
+    names = sorted(sets, key=genome_order)
+    places = np.full((len(names), len(studies), 2), -1, np.int64)
+    for row, name in enumerate(names):
+        for k, own in sets[name].items():
+            places[row, k] = own.part, own.row_group
+    costs = np.array(
+        [n_masks * sum(_seconds(own.n_variants) for own in sets[name].values()) for name in names]
+    )
+    bounds = 2 * len(studies) * np.arange(len(names) + 1)
+    return plan_table(names, [spans[name] for name in names], places=(bounds, places.ravel())), costs
