@@ -4,10 +4,11 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.samples import Samples
+from skatter.io.samples import Samples, positions_in
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +39,17 @@ def by_degree(kinship: Array) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in zip(names, counts) if count) or "none"
 
 
+def _warn_of_other_families(listed: Samples, unknown: Array, samples: Samples) -> None:
+    """Where IIDs are unique, one under another FID is probably the same person."""
+    namesakes = positions_in(listed.iid.take(unknown), samples.iid)
+    if len(found := np.flatnonzero(namesakes >= 0)) and len(pc.unique(samples.iid)) == len(samples):
+        logger.warning(
+            f"Kinship: {len(found):,} samples of {listed.source} are left out only because of their FID: "
+            f"{listed.shown(int(unknown[found[0]]))} is {samples.shown(int(namesakes[found[0]]))} "
+            f"in {samples.source}"
+        )
+
+
 def genotyped_rows(listed: Samples, samples: Samples) -> Array:
     """Each listed person's row in `samples`, or -1. It is an error if none has one."""
     if not len(listed):
@@ -49,6 +61,7 @@ def genotyped_rows(listed: Samples, samples: Samples) -> Array:
             f"Kinship: {len(unknown):,} of the {len(rows):,} samples in {listed.source} are not genotyped, "
             f"such as {listed.shown(int(unknown[0]))}",
         )
+        _warn_of_other_families(listed, unknown, samples)
     return rows
 
 

@@ -22,7 +22,7 @@ __all__ = ["kinship_files", "pedigree_pairs_among", "read_kinship"]
 logger = logging.getLogger(__name__)
 
 GCTA_ENTRY = re.compile(r"\d+\s+\d+\s+\S+")
-FAM_ROW = re.compile(r"(\S+\s+){4}([012MFU.]|-9|NA)(\s.*)?", re.IGNORECASE)
+FAM_ROW = re.compile(r"(\S+\s+){4}([\dMFU.]|-9|NA|male|female)(\s.*)?", re.IGNORECASE)
 PSAM_HEADER = re.compile(r"#?(FID\s+)?IID(\s.*)?", re.IGNORECASE)
 PACKED = ("", ".gz", ".zst")
 SAME_ENTRY = 2.1e-4  # KING prints a kinship to four places

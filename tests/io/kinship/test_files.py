@@ -90,6 +90,11 @@ def test_distant_kinships_are_kept_if_exact_or_from_a_grm(read):
     assert grm[:2, :2].tolist() == [[1.1, -0.01], [-0.01, 0.9]]
 
 
+def test_a_sample_under_another_fid_is_named(read, warned):
+    assert read("FID1 IID1 FID2 IID2 KINSHIP\nF a F b 0.25\nF a F c 0.125\n")[0, 2] == 0
+    assert "'F c' is 'G c' in cohort" in warned()
+
+
 def test_no_relatives(read, warned):
     assert np.array_equal(read("#FID1\tIID1\tFID2\tIID2\tKINSHIP\n"), np.eye(4))
     assert "no two genotyped samples are related" in warned()
