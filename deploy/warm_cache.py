@@ -9,6 +9,7 @@ import skatter
 from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
+from skatter.io.text.lines import Lines
 from skatter.kinship.run import write_kinship
 from skatter.options.declaration import parse
 from skatter.options.kinship import KinshipOptions
@@ -40,3 +41,6 @@ with tempfile.TemporaryDirectory() as scratch:
         dataset.assign(call_dosage=0.9 * dataset["call_dosage"]), folder / "dosages.zarr"
     )
     Store(Folder(folder / "dosages.zarr")).calls(np.arange(3))
+
+# Quoted fields have a kernel of their own.
+Lines.of_bytes(b'"a","b"', "quoted").split(",")
