@@ -48,12 +48,9 @@ def read_segment(folder: Folder, name: str, columns: list[str] | None = None) ->
 def read_entries(folder: Folder, name: str, array: str) -> Array:
     """A segment's share of one array of calls: (entries,)."""
     chunks = read_segment(folder, name, [array])[array].chunks
-    pieces = [
-        np.frombuffer(chunk.buffers()[2] or b"", np.uint8)[
-            : pa.compute.sum(pa.compute.binary_length(chunk)).as_py()
-        ]
-        for chunk in chunks
-    ]
+    # A buffer can be longer than its values, even when there are none.
+    lengths = [pa.compute.sum(pa.compute.binary_length(chunk), min_count=0).as_py() for chunk in chunks]
+    pieces = [np.frombuffer(chunk.buffers()[2] or b"", np.uint8)[:own] for chunk, own in zip(chunks, lengths)]
     return np.concatenate([np.empty(0, np.uint8), *pieces]).view(ENTRY_TYPES[array])
 
 
