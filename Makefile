@@ -45,10 +45,11 @@ $(BIN)/python:
 	$(INSTALL) -e '.[dev]'
 	touch $@ .venv/installed
 
+# aiobotocore names the boto3 that suits the oldest s3fs, which pip would otherwise search for.
 .venv-minimum/installed: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-minimum
 	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-minimum/lowest.txt
-	.venv-minimum/bin/python -m pip install --quiet --disable-pip-version-check --no-compile -c .venv-minimum/lowest.txt -e '.[dev]'
+	.venv-minimum/bin/python -m pip install --quiet --disable-pip-version-check --no-compile -c .venv-minimum/lowest.txt -e '.[dev]' 'aiobotocore[boto3]'
 	touch $@
 
 clean:
