@@ -13,14 +13,22 @@ from skatter.kernel_cache import KernelCache
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """Compile a function with Numba, and cache it.
 
     Arithmetic is strict IEEE, so that results do not depend on vector width.
     """
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and so need not count references.
+
+    In a short loop, that is most of the time.
+    """
+    return kernel(function, _nrt=False)
 
 
 @intrinsic  # type: ignore[untyped-decorator, unused-ignore]

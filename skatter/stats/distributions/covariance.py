@@ -132,6 +132,9 @@ class BlockCovariance:
         )
         return np.concatenate(values), np.concatenate(means)
 
+    def sum_of_squares(self) -> float:
+        return sum(block.sum_of_squares() for block in self.blocks)
+
     def scaled(self, factors: Array) -> "BlockCovariance":
         return BlockCovariance(tuple(block.scaled(f) for block, f in zip(self.blocks, self._split(factors))))
 
@@ -139,8 +142,9 @@ class BlockCovariance:
     def spectrum(self) -> Spectrum:
         if not self.approximation:
             return spectrum_of_blocks([block.matrix for block in self.blocks])
-        squares = sum(block.sum_of_squares() for block in self.blocks)
-        return approximate_spectrum(self.times, len(self.diagonal), self.diagonal.sum(), squares)
+        return approximate_spectrum(
+            self.times, len(self.diagonal), self.diagonal.sum(), self.sum_of_squares()
+        )
 
 
 Covariance = DenseCovariance | ImplicitCovariance

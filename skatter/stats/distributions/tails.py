@@ -67,6 +67,11 @@ def fisher(log_ps: ArrayLike) -> tuple[float, float]:
     return statistic, log_chi2_tail(statistic, 2 * np.size(log_ps))
 
 
+def fisher_sums(z: Array) -> Array:
+    """Fisher's statistic of the two-sided p-values of normal scores, along the last axis."""
+    return np.asarray(-2 * np.sum(special.log_ndtr(-np.abs(z)) + math.log(2), axis=-1))
+
+
 def tippett(log_ps: list[float]) -> float:
     """log p for the least of independent p-values."""
     least = min(log_ps)

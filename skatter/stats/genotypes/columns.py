@@ -18,7 +18,7 @@ LOOK_AHEAD = 16
 _scratch = threading.local()
 
 
-def _free_slots(n_samples: int) -> Array:
+def free_slots(n_samples: int) -> Array:
     """A -1 for each sample. Kernels put back what they change, which costs less than a new array."""
     if len(getattr(_scratch, "slots", ())) < n_samples:
         _scratch.slots = np.full(n_samples, -1, np.int32)
@@ -77,7 +77,7 @@ class Columns:
 
     def restricted(self, samples: Array) -> "Columns":
         """Only these samples' rows, in this order."""
-        slots = _free_slots(self.n_samples)
+        slots = free_slots(self.n_samples)
         slots[samples] = np.arange(len(samples))
         try:
             return self.renumbered(slots, len(samples))
@@ -90,12 +90,12 @@ class Columns:
 
     def combined(self, weights: Array) -> tuple[Array, Array]:
         """The entries of the weighted sum of the columns."""
-        return _merge(self.offsets, self.samples, self.values, weights, False, _free_slots(self.n_samples))
+        return _merge(self.offsets, self.samples, self.values, weights, False, free_slots(self.n_samples))
 
     def largest(self, chosen: Array) -> tuple[Array, Array]:
         """The entries of the per-sample maximum over the columns marked True."""
         weights = chosen.astype(float)
-        return _merge(self.offsets, self.samples, self.values, weights, True, _free_slots(self.n_samples))
+        return _merge(self.offsets, self.samples, self.values, weights, True, free_slots(self.n_samples))
 
     def dense_rows(self) -> tuple[Array, Array]:
         """The samples that have any entry, and their rows."""
@@ -122,7 +122,7 @@ class Columns:
             if lengths[common].sum() > COMMON_OVERLAP * self.n_samples:
                 order = np.argsort(~common, kind="stable")
                 n_common = int(common.sum())
-        slots = _free_slots(self.n_samples)
+        slots = free_slots(self.n_samples)
         gram = _gram(self.offsets, self.samples, self.values, variance, order, n_common, slots)
         if n_common:
             chosen = order[:n_common]

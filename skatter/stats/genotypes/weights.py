@@ -10,6 +10,11 @@ from skatter.errors import InputError
 
 FORMS = "beta:A,B, flat, madsen-browning or logistic:A,B"
 
+MADSEN_BROWNING_WARNING = (
+    "Weights: madsen-browning's depend on who is a case, so a binary trait's p-values are too small. "
+    "beta:0.5,0.5 has the same form, from everyone's frequencies, and is valid"
+)
+
 
 @dataclass(frozen=True)
 class Weights:

@@ -1,0 +1,1 @@
+"""Tails under the carriers' true law, by importance sampling. docs/methods.md gives the method."""

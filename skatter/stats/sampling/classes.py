@@ -1,0 +1,100 @@
+"""People grouped by their genotypes, which is all that the null law of a set's scores depends on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.kernel import kernel
+from skatter.stats.genotypes.columns import Columns, free_slots
+
+# A population's law is a place in `TiltedLaws`, or one of these.
+BERNOULLI, NORMAL = -1, -2
+# Dosages are rounded to this share of their column's largest, which drops imputed calls.
+RESOLUTION = 1 / 16
+
+
+class Classes(NamedTuple):
+    """With R each class's sum of residuals, the scores are rows' R less centring' (each population's sum of
+    R).
+    """
+
+    size: Array  # classes: people, or a normal class's variance
+    risk: Array  # classes: under the Bernoulli law
+    offsets: Array  # the rows, which are classes x scores and sparse
+    columns: Array
+    values: Array
+    bounds: Array  # where each population's classes begin, then where the last one's end
+    law: Array  # populations
+    centring: Array  # populations x scores
+
+
+class Grouping(NamedTuple):
+    """The carriers of some columns, by class."""
+
+    samples: Array
+    own_class: Array  # of each of `samples`
+    offsets: Array  # the rows, as in `Classes`
+    columns: Array
+    values: Array
+
+
+def group_carriers(columns: Columns, resolution: float = RESOLUTION) -> Grouping:
+    """The classes' order depends on their rows alone, so the order of samples never changes a result."""
+    slots = free_slots(columns.n_samples)
+    return Grouping(*_group(columns.offsets, columns.samples, columns.values, resolution, slots))
+
+
+@kernel
+def _scrambled(code: np.uint64) -> np.uint64:
+    """SplitMix64's finaliser."""
+    code = (code ^ (code >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    code = (code ^ (code >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return code ^ (code >> np.uint64(31))
+
+
+@kernel
+def _group(
+    offsets: Array, samples: Array, values: Array, resolution: float, slots: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    rounded = np.zeros(len(values))
+    carriers, codes = np.empty(len(samples), np.int32), np.zeros(len(samples), np.uint64)
+    count = 0
+    for j in range(len(offsets) - 1):
+        unit = 0.0
+        for e in range(offsets[j], offsets[j + 1]):
+            unit = max(unit, resolution * abs(values[e]))
+        for e in range(offsets[j], offsets[j + 1]):
+            steps = int(np.floor(values[e] / unit + 0.499)) if unit > 0.0 else 0
+            if steps:
+                rounded[e] = steps * unit
+                if slots[samples[e]] < 0:
+                    slots[samples[e]], carriers[count] = count, samples[e]
+                    count += 1
+                codes[slots[samples[e]]] += _scrambled(np.uint64(1024 * j + 512 + steps))
+
+    own_class, stands_for = np.empty(count, np.int64), np.full(count, -1)
+    n_classes, last = 0, -1
+    for carrier in np.argsort(codes[:count]):
+        if last < 0 or codes[carrier] != codes[last]:
+            stands_for[carrier] = n_classes
+            n_classes += 1
+        own_class[carrier], last = n_classes - 1, carrier
+
+    row_offsets = np.zeros(n_classes + 1, np.int64)
+    for e in range(len(values)):
+        if rounded[e] != 0.0 and stands_for[slots[samples[e]]] >= 0:
+            row_offsets[stands_for[slots[samples[e]]] + 1] += 1
+    for k in range(n_classes):
+        row_offsets[k + 1] += row_offsets[k]
+    row_columns, row_values = np.empty(row_offsets[-1], np.int64), np.empty(row_offsets[-1])
+    filled = row_offsets.copy()
+    for j in range(len(offsets) - 1):
+        for e in range(offsets[j], offsets[j + 1]):
+            if rounded[e] != 0.0 and stands_for[slots[samples[e]]] >= 0:
+                row = stands_for[slots[samples[e]]]
+                row_columns[filled[row]], row_values[filled[row]] = j, rounded[e]
+                filled[row] += 1
+    for carrier in range(count):
+        slots[carriers[carrier]] = -1
+    return carriers[:count], own_class, row_offsets, row_columns, row_values

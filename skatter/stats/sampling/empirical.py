@@ -1,0 +1,109 @@
+"""A trait's own residuals as a law to draw from, plainly or tilted by exp(t r)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skatter.arrays import Array
+from skatter.kernel import inner_kernel
+
+N_OUTLIERS, N_BINS = 24, 32
+# Tilts are rounded to a grid whose steps are 5% of the tilt, and 2e-4 near 0. It reaches 64.
+TILT_UNIT, TILT_STEP, TILTS_A_SIDE = 0.004, 0.05, 208
+TILTS = TILT_UNIT * np.sinh(TILT_STEP * np.arange(-TILTS_A_SIDE, TILTS_A_SIDE + 1))
+LARGEST_EXPONENT = 200.0
+
+
+@inner_kernel
+def level_of(tilt: float) -> int:
+    """The nearest place in TILTS."""
+    size = abs(tilt) / TILT_UNIT
+    steps = min(int(math.log(size + math.sqrt(size * size + 1.0)) / TILT_STEP + 0.5), TILTS_A_SIDE)
+    return TILTS_A_SIDE + (steps if tilt > 0.0 else -steps)
+
+
+class TiltedLaws(NamedTuple):
+    """Some `EmpiricalLaw`s under every tilt. Arrays are laws x tilts, unless marked otherwise."""
+
+    log_mgf: Array  # of the bulk, as are the next three
+    mean: Array
+    variance: Array
+    cumulative: Array  # laws x tilts x bins
+    attraction: Array  # laws x tilts x outliers: the odds of an outlier over the bulk, relative to no tilt
+    values: Array  # laws x bins
+    spread: Array  # laws
+    outliers: Array  # laws x outliers
+    n_outliers: Array  # laws
+
+    @classmethod
+    def of(cls, laws: Sequence["EmpiricalLaw"]) -> "TiltedLaws":
+        if len(laws) == 1:
+            return laws[0].tilted
+        if laws:
+            return cls(*map(np.concatenate, zip(*(law.tilted for law in laws))))
+        table, cube = np.empty((0, 0)), np.empty((0, 0, 0))
+        return cls(table, table, table, cube, cube, table, np.empty(0), table, np.empty(0, np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalLaw:
+    """The most extreme residuals, each of which one person has; and the others, the bulk, in bins.
+
+    A bulk residual is its bin's value plus a little normal noise, which restores what binning lost.
+    """
+
+    outliers: list[float]  # largest in size first
+    values: list[float]  # smallest in size first
+    shares: list[float]
+    spread: float  # the noise's variance
+    variance: float  # of all the residuals
+    kurtosis: float  # their excess
+
+    @classmethod
+    def of(cls, residuals: Array) -> "EmpiricalLaw":
+        residuals = residuals - residuals.mean()
+        count = min(N_OUTLIERS, len(residuals) // 20)
+        order = np.argpartition(-np.abs(residuals), count)
+        outliers, bulk = residuals[order[:count]], residuals[order[count:]]
+        scale = np.arcsinh(bulk)  # narrow bins where most residuals are
+        bins = np.minimum((N_BINS * (scale - scale.min()) / max(np.ptp(scale), 1e-9)).astype(int), N_BINS - 1)
+        counts = np.bincount(bins, minlength=N_BINS)
+        values = np.bincount(bins, bulk, N_BINS) / np.maximum(counts, 1)
+        squares, by_size = residuals * residuals, np.argsort(np.abs(values), kind="stable")
+        return cls(
+            outliers[np.lexsort((outliers, -np.abs(outliers)))].tolist(),
+            values[by_size].tolist(),
+            (counts[by_size] / len(bulk)).tolist(),
+            float(np.mean((bulk - values[bins]) ** 2)),
+            float(squares.mean()),
+            float(squares @ squares / len(squares) / squares.mean() ** 2 - 3),
+        )
+
+    @cached_property
+    def tilted(self) -> TiltedLaws:
+        values, outliers = np.array(self.values), np.zeros(N_OUTLIERS)
+        outliers[: len(self.outliers)] = self.outliers
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.shares) + TILTS[:, None] * values
+        log_sums = special.logsumexp(logs, axis=1)
+        shares = np.exp(logs - log_sums[:, None])
+        means = shares @ values
+        log_mgf = log_sums + self.spread * TILTS**2 / 2
+        variances = np.sum(shares * (values - means[:, None]) ** 2, axis=1) + self.spread
+        exponents = np.clip(TILTS[:, None] * outliers - log_mgf[:, None], -LARGEST_EXPONENT, LARGEST_EXPONENT)
+        cumulative = np.cumsum(shares, axis=1)
+        tables = (
+            log_mgf,
+            means + self.spread * TILTS,
+            variances,
+            cumulative / cumulative[:, -1:],
+            np.exp(exponents),
+        )
+        return TiltedLaws(
+            *(np.array([own]) for own in (*tables, values, self.spread, outliers, len(self.outliers)))
+        )

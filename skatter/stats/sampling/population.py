@@ -1,0 +1,103 @@
+"""People whose residuals have one law, in classes of equal genotypes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from skatter.arrays import Array
+from skatter.stats.distributions.covariance import BlockCovariance, Covariance
+from skatter.stats.sampling.empirical import EmpiricalLaw
+from skatter.stats.sampling.tilting import tilted_risk
+
+SMALLEST_RISK = 1e-12
+# With so few cases, or controls, it matters that their number is fixed.
+FEW_CASES, FEW_CASES_A_SCORE, VERY_FEW_CASES = 200, 2, 30
+
+
+@dataclass(frozen=True)
+class Population:
+    """Without `law` or `risks` it is normal, and `sizes` are variances."""
+
+    sizes: Array  # classes
+    offsets: Array  # each class's weights in the scores, as sparse rows
+    columns: Array
+    values: Array
+    law: EmpiricalLaw | None = None
+    risks: Array | None = None  # classes: their mean
+    is_whole: bool = False  # the first class is everyone else, and the residuals add up to 0
+
+    @cached_property
+    def variances(self) -> Array:
+        if self.risks is not None:
+            return np.asarray(self.sizes * self.risks * (1 - self.risks))
+        return self.sizes * (self.law.variance if self.law else 1.0)
+
+    @cached_property
+    def has_few_cases(self) -> bool:
+        """In all, or for each score. If so, everyone else is not drawn, but has whatever cases are left."""
+        if self.risks is None or not self.is_whole:
+            return False
+        n_cases, n_scores = self.variances.sum(), len(np.unique(self.columns))
+        # Where most people are carriers and cases are very few, the draws would miss too much of S'S's tail.
+        # Letting the number of cases vary errs on the safe side.
+        if self.variances[0] < (0.5 if n_cases < VERY_FEW_CASES and n_scores > 1 else 0.05) * n_cases:
+            return False
+        return bool(n_cases <= FEW_CASES or self.variances[1:].sum() < FEW_CASES_A_SCORE * n_scores)
+
+    def further_shift(self, shift: float, excess: float) -> float:
+        """In log odds, once `shift` has left the carriers with this `excess` of cases; 0 if it will do."""
+        if not self.has_few_cases:
+            return 0.0
+        assert self.risks is not None
+        surplus = excess + self.sizes[0] * (tilted_risk(self.risks[0], shift)[0] - self.risks[0])
+        variance = float(self.variances.sum())
+        return (
+            0.0
+            if surplus**2 < 0.5 * variance
+            else -math.copysign(math.log1p(abs(surplus) / variance), surplus)
+        )
+
+    def leaning(self, lengths: Array, gain: float) -> Array:
+        """Tilts that move the cases to people who carry many variants, until that adds `gain` to S'S.
+
+        `lengths` has each class's sum of squared weights. The expected number of cases stays as it is.
+        """
+        if not self.has_few_cases:
+            return np.zeros(len(lengths))
+        assert self.risks is not None
+        side = 1.0 if self.sizes @ self.risks < self.sizes.sum() / 2 else -1.0
+        total = self.variances.sum()
+        tilts = np.geomspace(0.01, 12, 100)[:, None] * lengths / max(lengths.max(), 1e-300)
+        tilts -= np.log(np.exp(tilts) @ self.variances / total)[:, None]
+        gains = np.expm1(tilts) @ (self.variances * lengths)
+        return np.asarray(side * tilts[min(np.searchsorted(gains, gain), len(gains) - 1)])
+
+    def log_chance_of_the_rest(self, excess: Array) -> Array:
+        """That everyone else has `excess` fewer cases than expected, over that of the cases' whole number."""
+        assert self.risks is not None
+        n_people, n_cases = self.sizes.sum(), self.sizes @ self.risks
+        rest = _log_binomial(self.sizes[0] * self.risks[0] - excess, self.sizes[0], self.risks[0])
+        return rest - _log_binomial(np.array(n_cases), n_people, n_cases / n_people)
+
+
+def _log_binomial(count: Array, size: float, risk: float) -> Array:
+    possible = (count > -0.5) & (count < size + 0.5)
+    count = np.clip(count, 0, size)
+    ways = special.gammaln(size + 1) - special.gammaln(count + 1) - special.gammaln(size - count + 1)
+    return np.where(possible, ways + count * np.log(risk) + (size - count) * np.log1p(-risk), -np.inf)
+
+
+def normal_population(covariance: Covariance | BlockCovariance, chosen: Array) -> Population:
+    """Stands for the chosen scores, with their covariance among themselves."""
+    if covariance.approximation:
+        return Population(
+            covariance.diagonal[chosen], np.arange(len(chosen) + 1), chosen, np.ones(len(chosen))
+        )
+    variances, vectors = np.linalg.eigh(covariance.matrix[np.ix_(chosen, chosen)])
+    vectors *= np.where(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(chosen))] < 0, -1, 1)
+    kept = np.flatnonzero(variances > 1e-8 * variances[-1])
+    offsets = len(chosen) * np.arange(len(kept) + 1)
+    return Population(variances[kept], offsets, np.tile(chosen, len(kept)), vectors.T[kept].ravel())
