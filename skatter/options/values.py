@@ -133,8 +133,21 @@ def whole_number(metavar: str, low: float = 0, high: float = math.inf) -> Kind:
     return Kind(lambda value, flag: int(as_number(value, flag, low, high)), metavar, int)
 
 
+def _orders(value: object, flag: str) -> tuple[str, ...]:
+    """An answer may hold a comma, so nothing is split at one."""
+    orders = tuple(map(str, value if isinstance(value, list | tuple) else [value]))
+    for order in orders:
+        answers = [answer.strip().lower() for answer in order.split("<")]
+        if len(answers) < 2 or len(set(answers)) < len(answers) or "" in answers:
+            raise InputError(
+                f"{flag} {order}: give different answers from lowest to highest, as in 'low<high'"
+            )
+    return orders
+
+
 FLAG = Kind(lambda value, _: bool(value), None, bool)
 NAMES = Kind(_names, "A,B", adds=True)
+ORDERS = Kind(_orders, "A<B<C", adds=True)
 FILES = Kind(_files, "FILE", adds=True, names_files="always")
 FILES_OR_NAMES = Kind(_names, "FILE|A,B", adds=True, names_files="sometimes")
 FILES_OR_RULE = Kind(_files, "RULE|FILE", adds=True, names_files="sometimes")

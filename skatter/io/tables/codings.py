@@ -40,29 +40,56 @@ class Trait:
     coding: str
 
 
-def is_free_text(column: Column) -> bool:
+def _order_of(words: set[str], column: Column, ordered: Sequence[str]) -> list[str] | None:
+    """The answers from lowest to highest: the first of the `ordered` lists that has every word, or the
+    column's own.
+    """
+    for order in (*(own.split("<") for own in ordered), column.order):
+        if order and words <= set(answers := [answer.strip().lower() for answer in order]):
+            return answers
+    return None
+
+
+def is_free_text(column: Column, ordered: Sequence[str] = ()) -> bool:
     """Whether a column holds words that no trait could, and no numbers."""
     values, text = parse_numbers(column.values, column.error, column.separator)
     if not text.any() or not np.isnan(values).all():
         return False
     words = set(distinct_words(column.values)[0]) - MISSING_WORDS
-    return not any(words <= set(pair) for pair in BINARY_WORDS)
+    answers = {answer.strip().lower() for order in ordered for answer in order.split("<")}
+    return not (column.order or words & answers or any(words <= set(pair) for pair in BINARY_WORDS))
 
 
-def _in_words(column: Column, values: Array, text: Array, kind: str) -> Trait:
-    """Read a binary trait that is written in words.
+def _in_words(column: Column, values: Array, text: Array, kind: str, ordered: Sequence[str]) -> Trait:
+    """Read a trait that is written in words: binary, or ordered answers, which are scored 0, 1, 2 and so on.
 
     `values` and `text` are (rows,), as `numbers_and_words` gives them.
     """
-    words, which = distinct_words(column.values)
+    words, which = distinct_words(as_text(column.values))
     seen = {words[k] for k in np.unique(which[text])}
-    pair = next((pair for pair in BINARY_WORDS if seen <= set(pair)), None)
-    if pair is None or not (np.isnan(values) | np.isin(values, SENTINELS)).all():
+    is_number = ~(np.isnan(values) | np.isin(values, SENTINELS))
+    answers = _order_of(seen | {words[k] for k in np.unique(which[is_number])}, column, ordered)
+    if not answers and not is_number.any():
+        answers = next((list(pair) for pair in BINARY_WORDS if seen <= set(pair)), None)
+    if not answers:
+        listed = [answer.strip().lower() for order in ordered for answer in order.split("<")]
+        unlisted = text & ~np.isin(words, listed)[which]
         raise not_a_number(
-            column, text, "Choose the traits with --traits, or name a missing code with --missing"
+            column,
+            unlisted if unlisted.any() else text,
+            "Choose the traits with --traits, name a missing code with --missing, or order the answers "
+            "with --ordered",
         )
-    values = np.array([pair.index(word) if word in pair else np.nan for word in words])[which]
-    return Trait(values, "binary" if kind == "auto" else kind, f"{pair[0]} = control, {pair[1]} = case")
+    scores = np.array([answers.index(word) if word in answers else np.nan for word in words])[which]
+    scores[np.isnan(values) & ~text] = np.nan
+    if len(answers) == 2:
+        return Trait(
+            scores, "binary" if kind == "auto" else kind, f"{answers[0]} = control, {answers[1]} = case"
+        )
+    if kind == "binary":
+        raise InputError(f"{column} has {len(answers)} ordered answers, and so is not binary")
+    coding = ", ".join(f"{answer} = {score}" for score, answer in enumerate(answers))
+    return Trait(scores, "quantitative" if kind == "auto" else kind, coding)
 
 
 def _check_not_binary(column: Column, values: Array, present: Array) -> None:
@@ -99,14 +126,21 @@ def _check_not_binary(column: Column, values: Array, present: Array) -> None:
         )
 
 
-def read_trait(column: Column, kind: str, missing: Sequence[str] | None, *, plink: bool = False) -> Trait:
+def read_trait(
+    column: Column,
+    kind: str,
+    missing: Sequence[str] | None,
+    ordered: Sequence[str] = (),
+    *,
+    plink: bool = False,
+) -> Trait:
     """Read a column as a binary or quantitative trait.
 
     `plink` marks a .fam or .psam, in which 1/2 with 0 or -9 for missing is the format's own rule.
     """
     values, text = numbers_and_words(column, missing)
     if text.any():
-        return _in_words(column, values, text, kind)
+        return _in_words(column, values, text, kind, ordered)
     values = without_codes(column, values, [*(missing or ["-9"])] if plink else missing)
     present = values[~np.isnan(values)]
     if kind not in ("auto", "binary") or (kind == "auto" and not np.isin(present, (0, 1, 2)).all()):

@@ -77,7 +77,11 @@ def _of_dataframe(given: "pandas.DataFrame", name: str, id_column: str | None) -
         return [_numbers_or_text(pa.array(column), name) for column in columns], np.arange(len(frame)) + 1
 
     header = [str(column).strip() for column in frame.columns]
-    categories = frozenset(own for own, dtype in zip(header, frame.dtypes) if dtype.name == "category")
+    categories = {
+        own: tuple(map(str, dtype.categories)) if dtype.ordered else ()
+        for own, dtype in zip(header, frame.dtypes)
+        if dtype.name == "category"
+    }
     return Table(name, header, fetch, id_column, unit="row", categories=categories)
 
 
@@ -96,9 +100,7 @@ def _of_parquet(location: Location, id_column: str | None) -> Table:
     with _parquet_file(location) as file:
         schema = file.schema_arrow
     from_pandas = (schema.pandas_metadata or {}).get("columns", [])
-    categories = frozenset(
-        str(own["name"]).strip() for own in from_pandas if own["pandas_type"] == "categorical"
-    )
+    categories = {str(own["name"]).strip(): () for own in from_pandas if own["pandas_type"] == "categorical"}
     names = schema.names
 
     def fetch(positions: list[int]) -> tuple[list[pa.Array], Array]:

@@ -2,8 +2,8 @@
 
 import logging
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -64,6 +64,7 @@ class Column:
     place: Callable[[int], str]
     separator: str = ""  # the file's, which says what a comma in a number means
     is_category: bool = False
+    order: tuple[str, ...] = ()  # the levels of an ordered category
 
     def __str__(self) -> str:
         return f"{self.source}, column {self.name}"
@@ -90,7 +91,9 @@ class Table:
     id_column: str | None = None
     separator: str = ""
     unit: str = "line"
-    categories: frozenset[str] = frozenset()
+    categories: Mapping[str, tuple[str, ...]] = field(
+        default_factory=dict
+    )  # with their order, if they have one
 
     def _first_of(self, choices: Sequence[str]) -> int | None:
         names = [plain(name) for name in self.header]
@@ -151,8 +154,16 @@ class Table:
             return f"{self.unit} {numbers[row]}"
 
         columns = [
-            Column(name, values, self.name, place, self.separator, self.header[position] in self.categories)
-            for name, position, values in zip(names, positions, arrays[len(ids) :])
+            Column(
+                name,
+                values,
+                self.name,
+                place,
+                self.separator,
+                own in self.categories,
+                self.categories.get(own, ()),
+            )
+            for name, own, values in zip(names, [self.header[k] for k in positions], arrays[len(ids) :])
         ]
         return Samples(self.name, iid, fid[0] if fid else None, place=place), columns
 
