@@ -159,6 +159,8 @@ def run_scan(
     not_missing: Names = None,
     trait_type: str = "auto",
     rank_normal: bool = False,
+    rank_normal_residuals: bool = False,
+    ordered: Names = None,
     keep: Files = None,
     remove: Files = None,
     sex: str | None = None,
@@ -225,8 +227,10 @@ def run_scan(
         missing; and words, such as NA, that do not.
     trait_type : {"auto", "binary", "quantitative"}
         By default, each trait's values decide.
-    rank_normal : bool
-        Rank-normalise quantitative traits, before the covariates.
+    rank_normal, rank_normal_residuals : bool
+        Rank-normalise quantitative traits: before the covariates; or after them, and then adjust again.
+    ordered : names, optional
+        The answers of ordered traits, each list from lowest to highest, as in "never<sometimes<often".
     keep, remove : path, optional
         Lists of samples to analyse, and to leave out.
     sex, build : optional
@@ -263,11 +267,12 @@ def run_scan(
         file's weights, or else "beta:1,25".
     rho : list of float, optional
         The grid of SKAT-O [1]_, from 0 (SKAT) to 1 (burden).
-    calibration : {"auto", "asymptotic", "small-sample", "saddlepoint"}
-        How a binary trait's p-values are found. "auto" is small-sample [1]_ below 2,000 samples, and else
-        the saddlepoint.
+    calibration : {"auto", "asymptotic", "carriers", "small-sample", "saddlepoint"}
+        How p-values are found. "auto" is "carriers", which uses the residuals' true law; but "asymptotic"
+        if they look normal, and "small-sample" [1]_ for a binary trait with fewer than 2,000 samples.
     bootstraps, seed : int
-        The number of the small-sample calibration's bootstrap phenotypes, and their seed.
+        The number of the small-sample calibration's bootstrap phenotypes; and the seed of those, and of
+        sampled tails.
     rare_maf : float, optional
         Where rare ends and common begins, in the tests that combine them. By default 1 / sqrt(2n).
     kernel : {"linear", "ibs", "quadratic"}

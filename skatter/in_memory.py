@@ -26,7 +26,7 @@ from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
-from skatter.stats.genotypes.weights import FORMS, Weights
+from skatter.stats.genotypes.weights import FORMS, MADSEN_BROWNING_WARNING, Weights
 from skatter.stats.models.design import Design
 from skatter.stats.models.model import Model, Observations
 from skatter.stats.models.registry import MODELS, check_trait_type
@@ -46,6 +46,7 @@ class NullModel:
     calibration: str
     _analysed: Array = field(repr=False)
     _model: Model = field(repr=False)
+    _seed: int = field(repr=False)
 
 
 def _loaded(values: ArrayLike | pd.DataFrame, what: str) -> list[Column]:
@@ -59,6 +60,7 @@ def fit_null(
     covariates: ArrayLike | pd.DataFrame | None = None,
     *,
     trait_type: str = "auto",
+    rank_normal_residuals: bool = False,
     calibration: str = "auto",
     bootstraps: int = 10_000,
     seed: int = 1,
@@ -71,7 +73,7 @@ def fit_null(
         Measurements, or 1 for a case and 0 for a control. A sample with any NaN is left out.
     covariates : array or dataframe of shape (samples, covariates), optional
         Rows go by position. Text and category columns are categorical. An intercept is always added.
-    trait_type, calibration, bootstraps, seed
+    trait_type, rank_normal_residuals, calibration, bootstraps, seed
         As in `run_scan`.
 
     Returns
@@ -116,7 +118,9 @@ def fit_null(
     model, warnings = kind.fit(Observations(design, {name: values}), options)
     for warning in warnings:
         logger.warning(warning)
-    return NullModel(len(values), kind.count_cases(values), model.calibrations[0], analysed, model)
+    return NullModel(
+        len(values), kind.count_cases(values), model.calibrations[0], analysed, model, options.seed
+    )
 
 
 def _calls(genotypes: Matrix, analysed: Array) -> Calls:
@@ -211,12 +215,14 @@ def associate(
     own = None if isinstance(weights, str) else _per_variant(weights, size, "weights")
     if rule is None or (own is not None and (own < 0).any()):
         raise InputError(f"weights must be {FORMS}, or numbers that are not negative")
+    if rule.kind == "madsen-browning" and null.n_cases is not None:
+        logger.warning(MADSEN_BROWNING_WARNING)
     if len(limits) > 1:
         raise InputError("associate takes one max_maf")
     numbers = np.column_stack(
         [np.empty((size, 0)), *(_per_variant(values, size, name) for name, values in named.items())]
     )
-    settings = settings_for(options, rule, list(named))
+    settings = settings_for(options, rule, list(named), null._seed)
     variants, (limit,) = Variants.of(calls, own, numbers), limits
     columns = SetColumns(variants, [variants.within(limit) if limit else variants.singletons], settings)
     single = [test for test in settings.tests if test != CAUCHY]

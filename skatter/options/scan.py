@@ -20,6 +20,7 @@ from skatter.options.values import (
     FILES_OR_RULE,
     FLAG,
     NAMES,
+    ORDERS,
     TableSource,
     choice,
     number,
@@ -45,6 +46,7 @@ class TraitOptions:
     missing: tuple[str, ...] | None = option(NAMES, None, "Missing codes, or 'none' if -9 is a real value.")
     not_missing: tuple[str, ...] = option(NAMES, (), "Words, such as NA, that are levels of a covariate.")
     trait_type: str = option(text("TYPE", lower=True), "auto", "binary or quantitative.", "detected")
+    ordered: tuple[str, ...] = option(ORDERS, (), "A trait's answers, lowest first: 'never<sometimes<often'.")
     keep: tuple[str, ...] = option(FILES, (), "Only these samples.")
     remove: tuple[str, ...] = option(FILES, (), "Not these samples.")
     sex: str | None = option(text("NAME"), None, "The column that gives sex.", "the genotypes' own")
@@ -56,19 +58,23 @@ class ModelOptions:
     PANEL = "Null model"
 
     rank_normal: bool = option(FLAG, False, "Rank-normalise quantitative traits, before the covariates.")
+    rank_normal_residuals: bool = option(
+        FLAG, False, "Rank-normalise them after the covariates, and then adjust for those again."
+    )
     condition: tuple[str, ...] = option(FILES_OR_NAMES, (), "Variants to condition on.")
     calibration: str = option(
-        choice("auto", "asymptotic", "small-sample", "saddlepoint"),
+        choice("auto", "asymptotic", "carriers", "small-sample", "saddlepoint"),
         "auto",
-        "Binary traits: asymptotic, small-sample or saddlepoint.",
-        "small-sample below 2,000 samples, else saddlepoint",
+        "asymptotic or carriers; for binary traits also small-sample or saddlepoint.",
+        "carriers, but asymptotic for normal residuals and small-sample for under 2,000 cases and controls",
     )
     bootstraps: int = option(
         whole_number("N", 0, 1_000_000), 10_000, "For small-sample; 0 adjusts only the variance."
     )
-    seed: int = option(whole_number("N", 0, 2**53), 1, "For the bootstrap phenotypes.")
+    seed: int = option(whole_number("N", 0, 2**53), 1, "For sampled tails and bootstrap phenotypes.")
 
     def __post_init__(self) -> None:
+        refuse_both(self, "rank_normal", "rank_normal_residuals")
         if 0 < self.bootstraps < 100:
             raise InputError("--bootstraps must be 0, or at least 100 to say anything about kurtosis")
 

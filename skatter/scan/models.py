@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.engine.run_log import LOG_ONLY
 from skatter.errors import InputError
 from skatter.io.runs.manifest import GroupEntry, ModelEntry
 from skatter.io.runs.stored_models import AnalysedSamples, encode_model
@@ -14,9 +15,9 @@ from skatter.io.tables.covariates import design_columns
 from skatter.options.scan import ModelOptions
 from skatter.scan.cohort import Cohort, Subset
 from skatter.scan.groups import EVERYWHERE
-from skatter.scan.phenotypes import Phenotypes
+from skatter.scan.phenotypes import TRAITS_DESCRIBED, Phenotypes
 from skatter.stats.models.design import Design
-from skatter.stats.models.model import Observations, Refusal
+from skatter.stats.models.model import Model, Observations, Refusal
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +48,16 @@ class ModelFitter:
             )
         return design
 
+    def _record(self, model: Model, warnings: list[str]) -> None:
+        for warning in warnings:
+            logger.warning(warning)
+        for k, (name, calibration) in enumerate(zip(model.traits, model.calibrations)):
+            was_asked = calibration == self.options.calibration
+            why = "--calibration asks for it" if was_asked else model.why_calibrated(k)
+            shown = None if len(self.calibrations) < TRAITS_DESCRIBED else LOG_ONLY
+            logger.info(f"Calibration of {name}: {calibration}, since {why}", extra=shown)
+            self.calibrations[name] = calibration
+
     def _fit(
         self, stem: str, design: Design, analysed: Array, names: list[str], chroms: list[str]
     ) -> ModelEntry:
@@ -62,9 +73,10 @@ class ModelFitter:
             model, warnings = phenotypes.model_of(names[0]).fit(
                 Observations(design, values, predictions), self.options
             )
-            for warning in warnings if number == 0 else ():
-                logger.warning(warning)
-            self.calibrations |= dict(zip(names, model.calibrations))
+            if number == 0:
+                self._record(model, warnings)
+            # One chromosome's residuals may fall just the other side of normal.
+            model = replace(model, calibrations=tuple(self.calibrations[name] for name in names))
             files[chrom] = self.share(f"{stem}-{number}.npy", encode_model(model))
         return ModelEntry(names, files)
 

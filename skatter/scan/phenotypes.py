@@ -101,12 +101,16 @@ def _selected(options: TraitOptions, samples: Samples, genotyped: Array) -> Arra
 
 
 def _read_traits(columns: list[Column], options: TraitOptions) -> dict[str, Trait]:
-    text = [] if options.traits else [column.name for column in columns if is_free_text(column)]
+    text = (
+        [] if options.traits else [column.name for column in columns if is_free_text(column, options.ordered)]
+    )
     if 0 < len(text) < len(columns):
         logger.warning(f"{columns[0].source}: column {some(text)} is text, and is not taken as a trait")
         columns = [column for column in columns if column.name not in text]
     return {
-        column.name: read_trait(column, options.trait_type, options.missing, plink=not options.pheno)
+        column.name: read_trait(
+            column, options.trait_type, options.missing, options.ordered, plink=not options.pheno
+        )
         for column in columns
     }
 
@@ -153,11 +157,14 @@ def _read_predictions(
 
 def _described(trait: Trait, values: Array, options: ModelOptions) -> str:
     model = MODELS[trait.kind]
-    if (n_cases := model.count_cases(values)) is None:
-        return f"{trait.kind}, {len(values):,} samples" + ", rank-normalised" * options.rank_normal
-    calibration = model.expected_calibration(len(values), options.calibration)
-    sizes = f"{len(values):,} samples, {n_cases:,} cases"
-    return f"{trait.kind} ({trait.coding}), {sizes}, {calibration} calibration"
+    text = trait.kind + f" ({trait.coding})" * bool(trait.coding) + f", {len(values):,} samples"
+    if (n_cases := model.count_cases(values)) is not None:
+        return f"{text}, {n_cases:,} cases, {model.expected_calibration(len(values), options.calibration)} calibration"
+    return (
+        text
+        + ", rank-normalised" * options.rank_normal
+        + ", residuals rank-normalised" * options.rank_normal_residuals
+    )
 
 
 def _choose_samples(

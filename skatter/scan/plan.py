@@ -25,6 +25,7 @@ from skatter.scan.phenotypes import Phenotypes
 from skatter.stats.association.registry import settings_for
 from skatter.stats.calibration.registry import CALIBRATIONS
 from skatter.stats.distributions.covariance import DENSE_LIMIT
+from skatter.stats.genotypes.weights import MADSEN_BROWNING_WARNING
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -182,8 +183,12 @@ def make_plan(
     any_male = phenotypes.male is not None and bool(phenotypes.male.any())
     described = member_values(options.variants, members, catalog, any_male)
     values = described.columns
-    settings = settings_for(options.tests, described.weights, described.characteristics)
+    settings = settings_for(options.tests, described.weights, described.characteristics, options.model.seed)
     _log_choices(masks, limits, settings, sizes)
+    if settings.weights.kind == "madsen-browning" and any(
+        own.kind == "binary" for own in phenotypes.traits.values()
+    ):
+        logger.warning(MADSEN_BROWNING_WARNING)
 
     order = sorted(
         range(len(places)),

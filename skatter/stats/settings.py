@@ -23,6 +23,7 @@ class Settings:
     rare_maf: float | None = None
     kernel: str = "linear"
     characteristics: tuple[str, ...] = ()
+    seed: int = 1
 
     @cached_property
     def grid(self) -> Array:

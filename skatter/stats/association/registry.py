@@ -74,7 +74,9 @@ def rows_for(names: Sequence[str], characteristics: Sequence[str]) -> tuple[str,
     return tuple(dict.fromkeys(tests))
 
 
-def settings_for(options: AssociationOptions, weights: Weights, characteristics: Sequence[str]) -> Settings:
+def settings_for(
+    options: AssociationOptions, weights: Weights, characteristics: Sequence[str], seed: int
+) -> Settings:
     return Settings(
         rows_for(options.tests, characteristics),
         weights,
@@ -84,6 +86,7 @@ def settings_for(options: AssociationOptions, weights: Weights, characteristics:
         options.rare_maf,
         options.kernel,
         tuple(characteristics),
+        seed,
     )
 
 

@@ -11,8 +11,10 @@ from skatter.errors import Untestable
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.covariance import DenseCovariance, whitening
 from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.models.design import Design
+from skatter.stats.models.laws import departure_from_normal
 from skatter.stats.models.mask import Mask
-from skatter.stats.models.model import ASYMPTOTIC, Model, Observations
+from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations
 from skatter.stats.models.summary import EXPLAINED
 from skatter.stats.outcome import Outcome
 
@@ -22,6 +24,24 @@ def rank_normal(values: Array) -> Array:
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - (counts - 1) / 2)[which]
     return np.asarray(ndtri((ranks - 0.375) / (len(values) + 0.25)))
+
+
+def transformed(values: Array, design: Design, options: ModelOptions) -> Array:
+    """Centred. Ranked residuals must be adjusted for the covariates again (Sofer et al. 2019)."""
+    if options.rank_normal_residuals:
+        # Rounding keeps tied residuals tied, whatever order the samples are in.
+        residuals = design.residual(values - values.mean())
+        values = rank_normal(np.round(residuals / residuals.std(), 9))
+    elif options.rank_normal:
+        values = rank_normal(values)
+    return np.asarray(values - values.mean())
+
+
+def calibration_for(residuals: Array, asked: str) -> str:
+    """The calibrations for binary traits alone leave the choice to the residuals, as `auto` does."""
+    if asked in (ASYMPTOTIC, CARRIERS):
+        return asked
+    return CARRIERS if departure_from_normal(residuals) else ASYMPTOTIC
 
 
 @dataclass(frozen=True)
@@ -39,15 +59,17 @@ class LinearModel(Model):
         rows, scales = np.empty((n, rank + len(names))), np.empty(len(names))
         rows[:, :rank] = design.basis
         for column, (name, values) in enumerate(observed.traits.items()):
-            values = rank_normal(values) if options.rank_normal else values
-            residual = design.residual(values - values.mean())
+            residual = design.residual(transformed(values, design, options))
             scale = np.sqrt(residual @ residual / (n - rank))
             if observed.predictions:
                 residual -= scale * observed.predictions[name]
                 scale = np.sqrt(residual @ residual / (n - rank))
                 residual = design.residual(residual)
             rows[:, rank + column], scales[column] = residual / scale, scale
-        return cls(names, rows, scales, (ASYMPTOTIC,) * len(names)), []
+        calibrations = tuple(
+            calibration_for(residuals, options.calibration) for residuals in rows[:, rank:].T
+        )
+        return cls(names, rows, scales, calibrations), []
 
     def likelihood_ratio(self, mask: Mask, trait: int, score_test: Outcome) -> Outcome:
         n, df, scale = self.n_samples, self.n_samples - self.rank, float(self.scales[trait])

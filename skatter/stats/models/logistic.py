@@ -15,7 +15,7 @@ from skatter.stats.models.design import Design
 from skatter.stats.models.laws import BernoulliLaw
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
 from skatter.stats.models.mask import Mask
-from skatter.stats.models.model import ASYMPTOTIC, Model, Observations, Refusal
+from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, Refusal
 from skatter.stats.models.refit import Refit
 from skatter.stats.outcome import Outcome
 
@@ -93,7 +93,7 @@ class LogisticModel(Model):
     def expected_calibration(cls, n_samples: int, asked: str) -> str:
         if asked != "auto":
             return asked
-        return "small-sample" if n_samples < SMALL_SAMPLE_BELOW else "saddlepoint"
+        return "small-sample" if n_samples < SMALL_SAMPLE_BELOW else CARRIERS
 
     @cached_property
     def _law(self) -> BernoulliLaw:
@@ -101,6 +101,10 @@ class LogisticModel(Model):
 
     def residual_law(self, trait: int) -> BernoulliLaw:
         return self._law
+
+    def why_calibrated(self, trait: int) -> str:
+        bound = "fewer than" if self.n_samples < SMALL_SAMPLE_BELOW else "at least"
+        return f"it is binary, with {bound} {SMALL_SAMPLE_BELOW:,} samples"
 
     @property
     def variances(self) -> Array:

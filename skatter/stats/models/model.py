@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,14 +16,15 @@ from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.design import Design
-from skatter.stats.models.laws import NormalLaw, ResidualLaw
+from skatter.stats.models.laws import NormalLaw, ResidualLaw, departure_from_normal
 from skatter.stats.models.summary import EXPLAINED, Summary
 from skatter.stats.outcome import Outcome
+from skatter.stats.sampling.empirical import EmpiricalLaw
 
 if TYPE_CHECKING:
     from skatter.stats.models.mask import Mask
 
-ASYMPTOTIC = "asymptotic"
+ASYMPTOTIC, CARRIERS = "asymptotic", "carriers"
 
 
 @dataclass(frozen=True)
@@ -143,8 +145,22 @@ class Model(ABC):
 
     # What calibrations, weights and some tests need besides
 
+    @cached_property
+    def _empirical_laws(self) -> dict[int, EmpiricalLaw]:
+        return {}
+
     def residual_law(self, trait: int) -> ResidualLaw:
-        return NormalLaw()
+        """Unless the trait is calibrated as normal, its own residuals, dealt to the samples at random."""
+        if self.calibrations[trait] == ASYMPTOTIC:
+            return NormalLaw()
+        if trait not in self._empirical_laws:
+            self._empirical_laws[trait] = EmpiricalLaw.of(self.rows[:, self.rank + trait])
+        return self._empirical_laws[trait]
+
+    def why_calibrated(self, trait: int) -> str:
+        """For the log: what about the trait led to its calibration."""
+        departure = departure_from_normal(self.rows[:, self.rank + trait])
+        return f"its residuals have {departure}" if departure else "its residuals look normal"
 
     @property
     def controls(self) -> Array:

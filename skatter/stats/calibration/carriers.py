@@ -1,0 +1,147 @@
+"""The `carriers` calibration: tails from the true law of the carriers' residuals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skatter.arrays import Array
+from skatter.stats.calibration.calibration import Calibration
+from skatter.stats.calibration.rescaling import rescaled
+from skatter.stats.calibration.sampled import SAMPLE_BELOW, SampledScores
+from skatter.stats.calibration.scores import Scores
+from skatter.stats.distributions.covariance import BlockCovariance, Covariance, DenseCovariance
+from skatter.stats.distributions.tails import fisher_sums
+from skatter.stats.genotypes.columns import Columns
+from skatter.stats.models.laws import BernoulliLaw
+from skatter.stats.models.mask import Mask
+from skatter.stats.models.model import CARRIERS
+from skatter.stats.outcome import Outcome
+from skatter.stats.sampling.classes import RESOLUTION, Grouping, group_carriers
+from skatter.stats.sampling.empirical import EmpiricalLaw
+from skatter.stats.sampling.population import SMALLEST_RISK, Population, normal_population
+
+SECONDS_A_MASK = 4e-4
+# Past this many classes, the commonest columns are taken as normal; but none with fewer than so many
+# carriers.
+MOST_CLASSES, FEWEST_FOR_NORMAL = 1500, 100
+
+
+@dataclass(frozen=True)
+class _MaskPeople:
+    """The people behind some scores of a mask.
+
+    `mixing` is columns x scores, or one weight for each column.
+    """
+
+    mask: Mask
+    law: BernoulliLaw | EmpiricalLaw
+    mixing: Array
+    covariance: Covariance | BlockCovariance
+
+    @cached_property
+    def _columns(self) -> Columns:
+        """Each score's weight on each person's residual."""
+        columns = self.mask.columns
+        if self.mixing.ndim == 1:
+            kept, _ = self.mask.weighted_covariance(self.mixing)
+            return columns.with_values(columns.values * self.mixing.repeat(np.diff(columns.offsets))).take(
+                kept
+            )
+        matters = np.abs(self.mixing) > RESOLUTION / 8 * np.abs(self.mixing).max(axis=0)
+        mixed = sparse.csc_array(columns.sparse() @ sparse.csc_array(self.mixing * matters))
+        return Columns(
+            columns.n_samples, mixed.indptr.astype(np.int64), mixed.indices.astype(np.int32), mixed.data
+        )
+
+    def _population(self, grouping: Grouping, numbers: Array) -> Population:
+        """`numbers` says which score each of the grouped columns is."""
+        sizes = np.bincount(grouping.own_class).astype(float)
+        sizes = np.append(self.mask.source.n_samples - len(grouping.samples), sizes)
+        rows = np.append(0, grouping.offsets), numbers[grouping.columns], grouping.values
+        if isinstance(self.law, EmpiricalLaw):
+            return Population(sizes, *rows, law=self.law, is_whole=True)
+        cases = np.bincount(grouping.own_class, self.law.risks[grouping.samples])
+        risks = np.append(self.law.expected_cases - cases.sum(), cases) / np.maximum(sizes, 1)
+        return Population(sizes, *rows, risks=risks.clip(SMALLEST_RISK, 1 - SMALLEST_RISK), is_whole=True)
+
+    def behind_burden(self) -> list[Population]:
+        weights = self.mixing if self.mixing.ndim == 1 else self.mixing.sum(axis=1)
+        burden = Columns.of_entries(self.mask.source.n_samples, [self.mask.combination(weights)])
+        return [self._population(group_carriers(burden, RESOLUTION / 8), np.zeros(1, np.int64))]
+
+    def behind_scores(self) -> list[Population]:
+        columns = self._columns
+        lengths, exact = np.diff(columns.offsets), np.arange(len(columns))
+        grouping = group_carriers(columns)
+        while len(grouping.offsets) > MOST_CLASSES and (longest := lengths[exact].max()) > FEWEST_FOR_NORMAL:
+            exact = exact[lengths[exact] <= max(longest / 4, FEWEST_FOR_NORMAL)]
+            if not len(exact):
+                return [normal_population(self.covariance, np.arange(len(columns)))]
+            grouping = group_carriers(columns.take(exact))
+        others = np.setdiff1d(np.arange(len(columns)), exact)
+        normal = [normal_population(self.covariance, others)] if len(others) else []
+        return [self._population(grouping, exact), *normal]
+
+    def lost_variance(self) -> float:
+        """From the residuals' fourth cumulants, as in Equation 10 of Lee et al. (2012)."""
+        if self.law.kurtosis >= 0:
+            return 0.0
+        columns = self._columns
+        samples, squares = columns.with_values(columns.values**2).combined(np.ones(len(columns)))
+        if isinstance(self.law, EmpiricalLaw):
+            return float(-self.law.kurtosis * self.law.variance**2 * squares @ squares)
+        variances = self.law.variances[samples]
+        return max(float(squares**2 @ (variances * (6 * variances - 1))), 0.0)
+
+
+class Carriers(Calibration):
+    name = CARRIERS
+
+    @classmethod
+    def seconds(cls, entries: Array, bootstraps: int) -> Array:
+        return np.full(len(entries), SECONDS_A_MASK)
+
+    def _sampled(self, plain: Scores, mixing: Array) -> SampledScores:
+        law = self.mask.model.residual_law(self.trait)
+        assert isinstance(law, BernoulliLaw | EmpiricalLaw)
+        people = _MaskPeople(self.mask, law, mixing, plain.covariance)
+        return SampledScores(
+            plain.values, plain.covariance, CARRIERS, people=people, seed=self.mask.settings.seed
+        )
+
+    def weighted(self, weights: Array) -> Scores:
+        return self._sampled(super().weighted(weights), weights)
+
+    def sums(self, mixing: Array) -> SampledScores:
+        return self._sampled(super().sums(mixing), mixing)
+
+    def rescaled(self, mixing: Array | None = None) -> Scores:
+        def log_p(combination: Array, score: float, variance: float) -> float:
+            weights = combination if mixing is None else mixing @ combination
+            alone = Scores(np.array([score]), DenseCovariance(np.array([[variance]])))
+            return self._sampled(alone, weights[:, None]).burden().log_p
+
+        return rescaled(super().rescaled(mixing), log_p, CARRIERS)
+
+    def _nearest_rotation(self, whitener: Array, mixing: Array | None) -> Array:
+        """Rank x sums: turns whitened scores so that each stays near one sum's own, and so keeps its few
+        carriers.
+        """
+        scales = np.sqrt(Calibration.rescaled(self, mixing).covariance.diagonal)
+        left, _, right = np.linalg.svd(scales[:, None] * whitener, full_matrices=False)
+        return np.asarray(right.T @ left.T)
+
+    def chi_square(self, whitener: Array, mixing: Array | None = None) -> Outcome:
+        turned = whitener @ self._nearest_rotation(whitener, mixing)
+        return self.sums(turned if mixing is None else mixing @ turned).skat()
+
+    def fisher(self, whitener: Array, axes: Array) -> Outcome:
+        rotation = self._nearest_rotation(whitener, None)
+        outcome = Calibration(self.mask, self.trait).fisher(whitener, axes)._replace(method=CARRIERS)
+        scores, to_axes = self.sums(whitener @ rotation), rotation.T @ axes
+        if min(outcome.log_p, scores.screening_log_p - 1) > SAMPLE_BELOW:
+            return outcome
+        log_p = scores.log_p_like_squares(lambda drawn: fisher_sums(drawn @ to_axes)[None], outcome.statistic)
+        return outcome._replace(log_p=log_p, method=f"{CARRIERS}+sampled")

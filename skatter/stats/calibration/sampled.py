@@ -1,0 +1,154 @@
+"""Scores whose tails, wherever they may be small, come from sampling the carriers' residuals."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.stats.calibration.scores import Scores, skato_outcome
+from skatter.stats.distributions.skato import skat_log_p, skat_quantile
+from skatter.stats.distributions.spectrum import Spectrum
+from skatter.stats.distributions.tails import two_sided_z
+from skatter.stats.outcome import Outcome
+from skatter.stats.sampling.estimates import SMALL, Problem, Statistics, Tails
+from skatter.stats.sampling.population import Population
+from skatter.stats.sampling.proposal import Proposal
+from skatter.stats.sampling.sampler import Sampler
+
+SAMPLE_BELOW = math.log(0.05)
+# The drawn scores' covariance may differ from the true one by this share before that is allowed for.
+CLOSE_ENOUGH = 0.03
+
+
+class People(Protocol):
+    """Who carries the variants behind some scores, and the law of their residuals."""
+
+    def behind_burden(self) -> list[Population]:
+        """For the scores' sum, as one score."""
+
+    def behind_scores(self) -> list[Population]: ...
+
+    def lost_variance(self) -> float:
+        """By how much the variance of S'S falls short of a normal law's; 0 if it does not."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampledScores(Scores):
+    people: People
+    seed: int
+
+    def _rng(self) -> np.random.Generator:
+        """The same for every row, so that a p-value depends on nothing else in the run."""
+        return np.random.default_rng(self.seed)
+
+    def burden(self) -> Outcome:
+        outcome = super().burden()
+        if outcome.log_p > SAMPLE_BELOW:
+            return outcome
+        sampler = Sampler(self.people.behind_burden(), np.array([self.burden_variance]))
+        problem = Problem(sampler, lambda scores: scores.T**2, np.array([self.total**2]))
+        log_p = float(problem.tails(sampler.aimed(abs(self.total), None), self._rng()).log_ps[0])
+        return outcome._replace(log_p=log_p, method=f"{self.calibration}+sampled")
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return Sampler(self.people.behind_scores(), self.covariance.diagonal)
+
+    @cached_property
+    def _normal_log_p(self) -> float:
+        return skat_log_p(self.covariance.spectrum, self.squares)
+
+    @cached_property
+    def screening_log_p(self) -> float:
+        """SKAT's, with S'S scaled to its true variance where that is less than a normal law's."""
+        if not (lost := self.people.lost_variance()):
+            return self._normal_log_p
+        mean, variance = self.covariance.diagonal.sum(), 2 * self.covariance.sum_of_squares()
+        stretched = mean + (self.squares - mean) * math.sqrt(variance / max(variance - lost, 0.01 * variance))
+        return skat_log_p(self.covariance.spectrum, stretched if stretched > mean else self.squares)
+
+    @cached_property
+    def _drawn_squares(self) -> float:
+        """The observed S'S on the draws' scale: where it has the same tail if all is normal."""
+        if self.covariance.approximation:
+            return self.squares
+        true, drawn = self.covariance.matrix, self._sampler.covariance
+        if np.linalg.norm(true - drawn) < CLOSE_ENOUGH * np.linalg.norm(true) or self._normal_log_p > -0.1:
+            return self.squares
+        if not len((spectrum := Spectrum.of_matrix(drawn)).values):
+            return spectrum.shift * two_sided_z(self._normal_log_p) ** 2
+        return skat_quantile(spectrum, self._normal_log_p, self.squares)
+
+    def log_p_like_squares(self, statistic: Statistics, observed: float) -> float:
+        """The sampled tail of a statistic that grows with S'S."""
+        problem = Problem(self._sampler, statistic, np.array([observed]))
+        return float(problem.tails(self._sampler.aimed(None, self._drawn_squares), self._rng()).log_ps[0])
+
+    @cached_property
+    def _skat(self) -> Outcome:
+        if self.screening_log_p > SAMPLE_BELOW:
+            return Outcome(self.screening_log_p, self.squares, self.method)
+        if not len(self.covariance.spectrum.values) and self.burden_variance:  # it is the burden test
+            burden = self.burden()
+            return Outcome(burden.log_p, self.squares, burden.method)
+        log_p = self.log_p_like_squares(lambda scores: np.sum(scores**2, axis=1)[None], self._drawn_squares)
+        return Outcome(log_p, self.squares, f"{self.method}+sampled")
+
+    def skat(self) -> Outcome:
+        return self._skat
+
+    def skato(self, rhos: Array, *, published: bool = False) -> Outcome:
+        normal = super().skato(rhos, published=published)
+        if min(normal.log_p, self.screening_log_p + math.log(2)) > SAMPLE_BELOW:
+            return normal
+        if not len(self.covariance.spectrum.values) or not self.burden_variance:
+            return skato_outcome(
+                self._skat.log_p, np.full(len(rhos), self._skat.log_p), rhos, str(self._skat.method)
+            )
+        tails = self._mixture_tails(rhos, -normal.statistic * math.log(10))
+        return skato_outcome(tails.log_p_of_least(), tails.log_ps, rhos, f"{self.method}+sampled")
+
+    def _mixture_tails(self, rhos: Array, normal_least: float) -> Tails:
+        """The draws must show each mixture's tail as far out as the least p, so a pilot first finds where
+        that is.
+        """
+        sampler, spectrum, rng = self._sampler, self.covariance.spectrum, self._rng()
+        to_true = (
+            self.squares / self._drawn_squares,
+            self.burden_variance / max(sampler.burden_variance, 1e-300),
+        )
+
+        def problem(grid: Array) -> Problem:
+            def mixtures(scores: Array) -> Array:
+                squares, burdens = (
+                    to_true[0] * np.sum(scores**2, axis=1),
+                    to_true[1] * scores.sum(axis=1) ** 2,
+                )
+                return np.asarray(np.outer(1 - grid, squares) + np.outer(grid, burdens))
+
+            return Problem(sampler, mixtures, (1 - grid) * self.squares + grid * self.total**2)
+
+        def normal_goals(log_p: float) -> tuple[float, float]:
+            return skat_quantile(spectrum, log_p, self.squares), self.burden_variance * two_sided_z(
+                log_p
+            ) ** 2
+
+        def aimed(goals: tuple[float, ...]) -> Proposal:
+            squares, burden = max(goals[0], self.squares), max(goals[1], self.total**2)
+            return sampler.aimed(math.sqrt(burden / to_true[1]), squares / to_true[0])
+
+        goals: tuple[float, ...] = normal_goals(min(max(normal_least, SMALL), SAMPLE_BELOW))
+        tails = problem(rhos).tails(proposal := aimed(goals), rng, pilot=True)
+        if tails.log_ps.min() >= SMALL:
+            return tails
+        for _ in range(3):
+            pilot = problem(np.array([0.0, 1.0, *rhos])).tails(proposal, rng, pilot=True)
+            reached = pilot.quantile(0), pilot.quantile(1)
+            further = np.maximum(normal_goals(float(pilot.log_ps.min())), np.exp(pilot.reach[:2]))
+            proposal = aimed(tuple(own or float(other) for own, other in zip(reached, further)))
+            if all(reached):
+                break
+        return problem(rhos).tails(proposal, rng)
