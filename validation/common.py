@@ -8,13 +8,12 @@ from functools import cache
 
 import numpy as np
 
-from skatter.io.runs.summaries import StudyTrait
 from skatter.meta.alignment import align
 from skatter.options.scan import ModelOptions
 from skatter.scan.sites import Sites
-from skatter.scan.summaries import summary_of
+from skatter.scan.summaries import study_trait, summary_of
 from skatter.simulate.panel import Panel
-from skatter.stats.association.meta import META_TESTS, MetaMask
+from skatter.stats.association.meta import META_TESTS, MetaMask, pooled_calibration
 from skatter.stats.association.registry import attempt, run_tests
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
@@ -89,14 +88,10 @@ def meta_log_ps(studies, groups, tests, max_maf=0.5):
         text = np.full(len(number), "NULL", object)
         minor = 1 - variants.flipped
         sites = Sites(text, text, number, alleles[minor], alleles[1 - minor], text, minor == 1)
-        summaries.append(
-            (
-                summary_of(variants, sites, model),
-                StudyTrait(calls.n_samples, None, model.calibrations[0], "", 0, 0),
-            )
-        )
+        n_cases = round(model.cases.sum()) if isinstance(model, LogisticModel) else None
+        summaries.append((summary_of(variants, sites, model), study_trait(model, 0, 0, n_cases, "")))
     aligned = align(summaries, False, False, Counter())
-    calibration = "asymptotic" if studies[0][1].calibrations[0] == "asymptotic" else "saddlepoint"
+    calibration = pooled_calibration([model.calibrations[0] for _, model in studies])
     mask = MetaMask(
         aligned.contributions, groups, aligned.within(max_maf), aligned.weights, Settings(), calibration
     )

@@ -128,12 +128,9 @@ def _contribution(
     columns = summary.pair_columns
     frequency = summary.copies / (2 * summary.n_called)
     counts = np.empty((size, 0))
+    genotypes = spread(np.column_stack([summary.n_carriers - summary.n_homozygous, summary.n_homozygous]))
     if len(summary.carrier_risk):
-        counts = spread(
-            np.column_stack(
-                [summary.n_carriers - summary.n_homozygous, summary.n_homozygous, summary.carrier_risk]
-            )
-        )
+        counts = np.column_stack([genotypes, spread(summary.carrier_risk)])
     return Contribution(
         entry.n,
         spread(np.where(signs > 0, frequency, 1 - frequency)),
@@ -143,4 +140,7 @@ def _contribution(
         spread(signs[:, None] * summary.low_rank.reshape(len(at), -1) / scale),
         (at[rows], at[columns], signs[rows] * signs[columns] * summary.pair_values / scale**2),
         counts,
+        genotypes,
+        entry.residuals,
+        entry.n_cases,
     )

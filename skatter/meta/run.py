@@ -19,7 +19,7 @@ from skatter.meta.job import MetaJob
 from skatter.meta.plan import make_plan
 from skatter.meta.studies import Study, matched_traits, shared_masks
 from skatter.options.meta import MetaOptions
-from skatter.stats.association.meta import META_TESTS
+from skatter.stats.association.meta import META_TESTS, pooled_calibration
 from skatter.stats.association.registry import chosen_tests
 from skatter.stats.genotypes.weights import FORMS, Weights
 from skatter.stats.settings import Settings
@@ -42,11 +42,10 @@ def _trait_entries(studies: list[Study], wanted: tuple[str, ...]) -> dict[str, T
     for trait, names in matched_traits(studies, wanted).items():
         entries = [study.traits[name] for study, name in zip(studies, names) if name]
         cases = [entry.n_cases for entry in entries if entry.n_cases is not None]
-        corrected = any(entry.calibration != "asymptotic" for entry in entries)
         traits[trait] = TraitEntry(
             n=sum(entry.n for entry in entries),
             n_cases=sum(cases) if len(cases) == len(entries) else None,
-            calibration="saddlepoint" if corrected else "asymptotic",
+            calibration=pooled_calibration([entry.calibration for entry in entries]),
             names=names,
         )
     return traits

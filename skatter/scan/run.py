@@ -63,7 +63,7 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
         tally.update(manifest.left_out)
         log_losses(tally)
         if options.output.save_summaries:
-            write_index(run.folder / "summaries", index_of(manifest, job.sets))
+            write_index(run.folder / "summaries", index_of(manifest, job.sets, job.shared))
             logger.info(
                 f"Summaries: {run}/summaries is all that a meta-analysis needs; "
                 "the rest of the folder holds individual data"

@@ -8,12 +8,14 @@ from scipy import sparse
 from skatter.arrays import Array, offsets_of
 from skatter.io.runs.manifest import ScanManifest
 from skatter.io.runs.plan import PlannedSet
+from skatter.io.runs.stored_models import decode_model
 from skatter.io.runs.summaries import SetSummary, StudySet, StudyTrait, SummaryIndex
 from skatter.scan.sites import Sites
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
+from skatter.stats.sampling.empirical import EmpiricalLaw
 
 BLOCK_ROWS = 512
 
@@ -67,12 +69,25 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
     )
 
 
-def index_of(manifest: ScanManifest, sets_in: Callable[[int], Iterator[PlannedSet]]) -> SummaryIndex:
+def study_trait(model: Model, column: int, number: int, n_cases: int | None, cohort: str) -> StudyTrait:
+    """`number` is the model's, among those of the study."""
+    law = model.residual_law(column)
+    residuals = law if isinstance(law, EmpiricalLaw) else None
+    return StudyTrait(model.n_samples, n_cases, model.calibrations[column], cohort, number, column, residuals)
+
+
+def index_of(
+    manifest: ScanManifest,
+    sets_in: Callable[[int], Iterator[PlannedSet]],
+    read_shared: Callable[[str], bytes],
+) -> SummaryIndex:
+    """Under --loco, the first chromosome's residuals stand for all."""
     traits = {}
-    for number, model in enumerate(model for group in manifest.groups for model in group.models):
+    for number, entry in enumerate(entry for group in manifest.groups for entry in group.models):
+        model = decode_model(read_shared(next(iter(entry.files.values()))))
         for column, name in enumerate(model.traits):
             own = manifest.traits[name]
-            traits[name] = StudyTrait(own.n, own.n_cases, own.calibration, own.cohort, number, column)
+            traits[name] = study_trait(model, column, number, own.n_cases, own.cohort)
     sets = [
         StudySet(planned.name, planned.chrom, planned.start, planned.end, len(planned.variants), part, row)
         for part in range(manifest.n_parts)

@@ -15,8 +15,9 @@ from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.runs.manifest import Masks
 from skatter.io.runs.run_folder import part_name
+from skatter.stats.sampling.empirical import EmpiricalLaw
 
-FORMAT, VERSION = "skatter-summaries", 1
+FORMAT, VERSION = "skatter-summaries", 2
 INDEX = "index.json"
 
 
@@ -130,6 +131,7 @@ class StudyTrait:
     cohort: str  # a hash of who is analysed, which shows a study that is given twice
     model: int
     column: int  # its place among the model's traits
+    residuals: EmpiricalLaw | None = None  # for a quantitative trait under the carriers calibration
 
 
 class StudySet(NamedTuple):

@@ -1,7 +1,7 @@
 """The tests of Lee et al. (2013), on studies' aligned scores."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from scipy import special
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
+from skatter.stats.association.pooled_people import Block, PooledPeople
 from skatter.stats.association.pooling import (
     Contribution,
     counts_log_p,
@@ -18,12 +19,21 @@ from skatter.stats.association.pooling import (
     pooled_frequency,
 )
 from skatter.stats.calibration.rescaling import NORMAL_WITHIN, SADDLEPOINT, CorrectedScores
+from skatter.stats.calibration.sampled import SampledScores
 from skatter.stats.calibration.scores import Scores
 from skatter.stats.distributions.covariance import BlockCovariance
 from skatter.stats.distributions.tails import fisher, log_two_sided, two_sided_z
 from skatter.stats.models.mask import SMALLEST_WEIGHT
+from skatter.stats.models.model import ASYMPTOTIC, CARRIERS
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.settings import Settings
+
+
+def pooled_calibration(studies: Collection[str]) -> str:
+    """From the studies' own. Summaries hold too little for the small-sample one."""
+    if CARRIERS in studies:
+        return CARRIERS
+    return SADDLEPOINT if any(own != ASYMPTOTIC for own in studies) else ASYMPTOTIC
 
 
 @dataclass(frozen=True)
@@ -58,7 +68,7 @@ class MetaMask:
                     varying & (np.abs(weights) > SMALLEST_WEIGHT * np.abs(weights).max())
                 )
             ):
-                parts.append((studies, chosen, weights[chosen]))
+                parts.append(Block(studies, chosen, weights[chosen]))
         if not parts:
             raise Untestable("no_variants")
         values = np.concatenate(
@@ -66,6 +76,10 @@ class MetaMask:
         )
         matrices = tuple(pooled_covariance(studies, chosen).scaled(w) for studies, chosen, w in parts)
         stacked = Scores(values, matrices[0] if len(parts) == 1 else BlockCovariance(matrices))
+        if self.calibration == CARRIERS:
+            return SampledScores(
+                values, stacked.covariance, CARRIERS, people=PooledPeople(parts), seed=self.settings.seed
+            )
 
         def tail(combination: Array, score: float, variance: float) -> float:
             pieces = np.split(combination, np.cumsum([len(chosen) for _, chosen, _ in parts[:-1]], dtype=int))
@@ -143,7 +157,7 @@ def stouffer(mask: MetaMask) -> Outcome:
 
 
 def study_effects(outcomes: Sequence[Outcome]) -> tuple[Array, Array]:
-    """Effects and variances. Under the saddlepoint, a variance is the one that gives the corrected p."""
+    """Effects and variances. Under a calibration, a variance is the one that gives the corrected p."""
     betas = np.array([outcome.beta for outcome in outcomes])
     errors = [
         o.se if o.statistic < NORMAL_WITHIN**2 else abs(o.beta) / two_sided_z(min(o.log_p, -0.1))

@@ -13,6 +13,7 @@ from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.bernoulli import two_sided_log_p
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
 from skatter.stats.models.summary import EXPLAINED
+from skatter.stats.sampling.empirical import EmpiricalLaw
 
 # Above this ratio of a sum's variance to that of independent variants, carriers are taken to be shared.
 LINKED = 1.1
@@ -31,6 +32,9 @@ class Contribution:
     low_rank: Array
     pairs: tuple[Array, Array, Array]  # rows, columns and values of G'DG, each pair once
     counts: Array  # heterozygotes, homozygotes and their mean risk; no columns if unknown or quantitative
+    genotypes: Array  # heterozygotes and homozygotes
+    law: EmpiricalLaw | None = None  # of a quantitative trait's residuals, unless they are normal
+    n_cases: int | None = None
 
     @classmethod
     def empty(cls, n: int, size: int) -> "Contribution":
@@ -45,17 +49,21 @@ class Contribution:
             np.empty((size, 0)),
             (nowhere, nowhere, np.empty(0)),
             np.empty((size, 0)),
+            np.zeros((size, 2)),
         )
+
+    @cached_property
+    def squares(self) -> Array:
+        """G'DG's diagonal."""
+        rows, columns, values = self.pairs
+        return np.bincount(rows[rows == columns], values[rows == columns], len(self.scores))
 
     @cached_property
     def variances(self) -> Array:
         """0 where the variant does not vary, or the covariates explain it."""
-        rows, columns, values = self.pairs
-        squares = np.bincount(rows[rows == columns], values[rows == columns], len(self.scores))
-        variances = squares - np.sum(self.low_rank**2, axis=1)
-        return np.where(
-            (variances > EXPLAINED * squares) & (self.frequency > 0) & (self.frequency < 1), variances, 0
-        )
+        variances = self.squares - np.sum(self.low_rank**2, axis=1)
+        varies = (variances > EXPLAINED * self.squares) & (self.frequency > 0) & (self.frequency < 1)
+        return np.where(varies, variances, 0)
 
 
 def pooled_frequency(studies: Sequence[Contribution]) -> Array:
