@@ -8,7 +8,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.models.model import Model
-from skatter.stats.models.registry import MODELS
+from skatter.stats.models.registry import stored_model
 
 
 def _encode(arrays: Mapping[str, Array]) -> memoryview:
@@ -33,7 +33,7 @@ def decode_model(data: bytes) -> Model:
     if "kind" not in arrays:  # format 1 had two kinds, and one calibration for all of a model's traits
         arrays["kind"] = np.array("binary" if len(arrays["mean"]) else "quantitative")
         arrays["calibrations"] = arrays["calibration"].repeat(len(arrays["traits"]))
-    return MODELS[str(arrays["kind"])].from_arrays(arrays)
+    return stored_model(str(arrays["kind"])).from_arrays(arrays)
 
 
 @dataclass(frozen=True)

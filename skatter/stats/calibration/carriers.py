@@ -40,10 +40,14 @@ class _MaskPeople:
     mixing: Array
     covariance: Covariance | BlockCovariance
 
+    def _spread(self, columns: Columns) -> Columns:
+        spreads = self.mask.model.spreads
+        return columns.with_values(columns.values * spreads[columns.samples]) if len(spreads) else columns
+
     @cached_property
     def _columns(self) -> Columns:
         """Each score's weight on each person's residual."""
-        columns = self.mask.columns
+        columns = self._spread(self.mask.columns)
         if self.mixing.ndim == 1:
             kept, _ = self.mask.weighted_covariance(self.mixing)
             return columns.with_values(columns.values * self.mixing.repeat(np.diff(columns.offsets))).take(
@@ -69,7 +73,7 @@ class _MaskPeople:
     def behind_burden(self) -> list[Population]:
         weights = self.mixing if self.mixing.ndim == 1 else self.mixing.sum(axis=1)
         burden = Columns.of_entries(self.mask.source.n_samples, [self.mask.combination(weights)])
-        return [self._population(group_carriers(burden, RESOLUTION / 8), np.zeros(1, np.int64))]
+        return [self._population(group_carriers(self._spread(burden), RESOLUTION / 8), np.zeros(1, np.int64))]
 
     def behind_scores(self) -> list[Population]:
         columns = self._columns

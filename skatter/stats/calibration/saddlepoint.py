@@ -1,5 +1,6 @@
 """The `saddlepoint` calibration of a binary trait."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -40,9 +41,11 @@ class Saddlepoint(Calibration):
         model, (samples, values) = self.mask.model, self.mask.combination(weights)
         exact = np.abs(values) > NEGLIGIBLE * np.abs(values).max()
         samples = samples[exact]
-        covariates = model.rows.take(samples, 0)[:, : model.rank]
-        adjusted = values[exact] - covariates @ (weights @ self.mask.summary.low_rank)
-        rest = max(variance - adjusted**2 @ self.law.variances[samples], 0.0)
+        adjusted = values[exact] - model.covariates_of(samples) @ (weights @ self.mask.summary.low_rank)
+        own_variance = adjusted**2 @ self.law.variances[samples]
+        if own_variance > variance * (1 + 1e-6):  # relatives vary less than independent people would
+            score *= math.sqrt(own_variance / variance)
+        rest = max(variance - own_variance, 0.0)
         return two_sided_log_p(adjusted, self.law.risks[samples], np.ones(len(samples)), rest, score)
 
     def _tail(self, column_weights: Callable[[Array], Array]) -> Tail:

@@ -37,6 +37,19 @@ def transformed(values: Array, design: Design, options: ModelOptions) -> Array:
     return np.asarray(values - values.mean())
 
 
+def standardised(observed: Observations, name: str, options: ModelOptions) -> tuple[Array, float]:
+    """A trait's residuals over their standard deviation, and that. REGENIE's predictions are in its units."""
+    design = observed.design
+    n, rank = design.basis.shape
+    residual = design.residual(transformed(observed.traits[name], design, options))
+    scale = math.sqrt(residual @ residual / (n - rank))
+    if observed.predictions:
+        residual -= scale * observed.predictions[name]
+        scale = math.sqrt(residual @ residual / (n - rank))
+        residual = design.residual(residual)
+    return residual / scale, scale
+
+
 def calibration_for(residuals: Array, asked: str) -> str:
     """The calibrations for binary traits alone leave the choice to the residuals, as `auto` does."""
     if asked in (ASYMPTOTIC, CARRIERS):
@@ -53,19 +66,12 @@ class LinearModel(Model):
 
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
-        """REGENIE's predictions are in units of the standardised residual."""
         design, names = observed.design, tuple(observed.traits)
         n, rank = design.basis.shape
         rows, scales = np.empty((n, rank + len(names))), np.empty(len(names))
         rows[:, :rank] = design.basis
-        for column, (name, values) in enumerate(observed.traits.items()):
-            residual = design.residual(transformed(values, design, options))
-            scale = np.sqrt(residual @ residual / (n - rank))
-            if observed.predictions:
-                residual -= scale * observed.predictions[name]
-                scale = np.sqrt(residual @ residual / (n - rank))
-                residual = design.residual(residual)
-            rows[:, rank + column], scales[column] = residual / scale, scale
+        for column, name in enumerate(names):
+            rows[:, rank + column], scales[column] = standardised(observed, name, options)
         calibrations = tuple(
             calibration_for(residuals, options.calibration) for residuals in rows[:, rank:].T
         )
@@ -83,7 +89,7 @@ class LinearModel(Model):
     def refitted(self, mask: Mask, trait: int, mixing: Array, tested: Mask, link: Array) -> tuple[Mask, str]:
         """A Schur complement of V, with the residual variance estimated again."""
         key = "linear refit", mixing.tobytes(), tested
-        to_whitened, weighted_link, after = mask.once(key, lambda: _projected_off(mask, mixing, tested, link))
+        to_whitened, weighted_link, after = mask.once(key, lambda: projected_off(mask, mixing, tested, link))
         explained = mask.scores(trait) @ to_whitened
         df = self.n_samples - self.rank
         if df - explained @ explained <= EXPLAINED * df or df <= len(explained):
@@ -94,7 +100,7 @@ class LinearModel(Model):
         return replace(after, summary=replace(after.summary, scores=by_trait)), ""
 
 
-def _projected_off(mask: Mask, mixing: Array, tested: Mask, link: Array) -> tuple[Array, Array, Mask]:
+def projected_off(mask: Mask, mixing: Array, tested: Mask, link: Array) -> tuple[Array, Array, Mask]:
     """The map to the sums' whitened scores; their link with `tested`'s weighted ones; and what is left of
     those.
     """

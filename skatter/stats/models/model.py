@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from skatter.options.scan import ModelOptions
 from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
 from skatter.stats.genotypes.columns import Columns
+from skatter.stats.mixed.families import Families
 from skatter.stats.models.design import Design
 from skatter.stats.models.laws import NormalLaw, ResidualLaw, departure_from_normal
 from skatter.stats.models.summary import EXPLAINED, Summary
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from skatter.stats.models.mask import Mask
 
 ASYMPTOTIC, CARRIERS = "asymptotic", "carriers"
+HERITABILITY = "heritability"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Observations:
     design: Design
     traits: dict[str, Array]
     predictions: dict[str, Array] = field(default_factory=dict)  # REGENIE's, by trait, under --loco
+    families: Families | None = None
+    variance_groups: dict[str, Array] = field(default_factory=dict)  # each one's members are True
 
 
 class Refusal(NamedTuple):
@@ -93,9 +97,18 @@ class Model(ABC):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+        return cls._of(arrays)
+
+    @classmethod
+    def _of(cls, arrays: Mapping[str, Any]) -> Self:
         added = {own.name: arrays[own.name] for own in fields(cls)[len(fields(Model)) :]}
         traits, calibrations = (tuple(arrays[name].tolist()) for name in ("traits", "calibrations"))
         return cls(traits, arrays["rows"], arrays["scales"], calibrations, **added)
+
+    @property
+    def variance_components(self) -> dict[str, float]:
+        """For the log and the report, by name."""
+        return {}
 
     # Scores and their covariance
 
@@ -149,17 +162,30 @@ class Model(ABC):
     def _empirical_laws(self) -> dict[int, EmpiricalLaw]:
         return {}
 
+    def exchangeable_residuals(self, trait: int) -> Array:
+        """Scaled to one variance, so that any sample could have had any of them."""
+        return self.rows[:, self.rank + trait]
+
+    @property
+    def spreads(self) -> Array:
+        """For each sample, its residual over an exchangeable one; empty if that is the same for all."""
+        return np.empty(0)
+
+    def covariates_of(self, samples: Array) -> Array:
+        """Their rows of X."""
+        return self.rows.take(samples, 0)[:, : self.rank]
+
     def residual_law(self, trait: int) -> ResidualLaw:
         """Unless the trait is calibrated as normal, its own residuals, dealt to the samples at random."""
         if self.calibrations[trait] == ASYMPTOTIC:
             return NormalLaw()
         if trait not in self._empirical_laws:
-            self._empirical_laws[trait] = EmpiricalLaw.of(self.rows[:, self.rank + trait])
+            self._empirical_laws[trait] = EmpiricalLaw.of(self.exchangeable_residuals(trait))
         return self._empirical_laws[trait]
 
     def why_calibrated(self, trait: int) -> str:
         """For the log: what about the trait led to its calibration."""
-        departure = departure_from_normal(self.rows[:, self.rank + trait])
+        departure = departure_from_normal(self.exchangeable_residuals(trait))
         return f"its residuals have {departure}" if departure else "its residuals look normal"
 
     @property

@@ -2,10 +2,29 @@
 
 from skatter.errors import InputError
 from skatter.stats.models.linear import LinearModel
+from skatter.stats.models.linear_mixed import LinearMixedModel
 from skatter.stats.models.logistic import LogisticModel
+from skatter.stats.models.logistic_mixed import LogisticMixedModel
 from skatter.stats.models.model import Model
 
 MODELS: dict[str, type[Model]] = {model.kind: model for model in (LogisticModel, LinearModel)}
+# What stands in for each when there are relatives, or groups with their own variances.
+MIXED_MODELS: dict[str, type[Model]] = {
+    LogisticModel.kind: LogisticMixedModel,
+    LinearModel.kind: LinearMixedModel,
+}
+
+
+def model_for(kind: str, *, relatives: bool = False, variance_groups: bool = False) -> type[Model]:
+    if not (relatives or (variance_groups and kind == LinearModel.kind)):
+        return MODELS[kind]
+    if kind not in MIXED_MODELS:
+        raise InputError(f"--kinship cannot be used with --trait-type {kind}")
+    return MIXED_MODELS[kind]
+
+
+def stored_model(kind: str) -> type[Model]:
+    return (MODELS | {model.kind: model for model in MIXED_MODELS.values()})[kind]
 
 
 def register_model(model: type[Model]) -> type[Model]:

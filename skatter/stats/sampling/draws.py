@@ -158,8 +158,8 @@ def _explain(
 ) -> float:
     """Weighs each direction's rungs in turn, as causes of the draw, and follows one of them.
 
-    Following the likeliest, it returns about the log of the component's density over the null law's.
-    Following those that were drawn, it returns their log chance given the draw, less their log chance before it.
+    Following the likeliest, it gives about the log of the component's density over the null law's.
+    Following those that were drawn, it gives their log chance given the draw, less that before it.
     """
     result, product = 0.0, 1.0
     for k in range(len(work.sums)):
@@ -214,7 +214,7 @@ def _log_credit(proposal: Proposal, directions: Directions, drawn: int, work: _W
         highest = max(highest, logs[component])
     for component in range(len(logs)):
         total += proposal.shares[component] * math.exp(logs[component] - highest)
-    return logs[drawn] - highest - math.log(total) + _explain(proposal, directions, drawn, work, True)
+    return float(logs[drawn] - highest) - math.log(total) + _explain(proposal, directions, drawn, work, True)
 
 
 @inner_kernel

@@ -66,7 +66,7 @@ class Tails:
         )
 
     def log_p_of_least(self) -> float:
-        """The log chance that any of the statistics is as extreme as the most extreme one that was observed."""
+        """The log chance that any of the statistics is as extreme as the most extreme observed one."""
         totals = self._shares @ self.weights
         least = np.min([self._of_draws(k) for k in range(len(totals))], axis=0)
         shares = np.clip(0.5 + np.log(totals.min() / np.maximum(least, 1e-300)) / 0.2, 0.0, 1.0)

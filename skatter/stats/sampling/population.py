@@ -73,7 +73,7 @@ class Population:
         tilts = np.geomspace(0.01, 12, 100)[:, None] * lengths / max(lengths.max(), 1e-300)
         tilts -= np.log(np.exp(tilts) @ self.variances / total)[:, None]
         gains = np.expm1(tilts) @ (self.variances * lengths)
-        return np.asarray(side * tilts[min(np.searchsorted(gains, gain), len(gains) - 1)])
+        return np.asarray(side * tilts[min(int(np.searchsorted(gains, gain)), len(gains) - 1)])
 
     def log_chance_of_the_rest(self, excess: Array) -> Array:
         """That everyone else has `excess` fewer cases than expected, over that of the cases' whole number."""

@@ -156,7 +156,7 @@ def _gram(offsets: Array, columns: Array, values: Array, variances: Array, size:
 
 
 def _linkage_gains(covariance: Array, variances: Array) -> Array:
-    """For the strongest score of each linked cluster, how far the cluster moves when it moves by 1; else 0."""
+    """For the strongest score of each linked cluster, how far the cluster moves with it; else 0."""
     diagonal = np.maximum(covariance.diagonal(), 1e-300)
     linked = covariance**2 >= LINKED * diagonal * diagonal[:, None]
     gains, is_free = np.ones(len(variances)), variances > 0

@@ -1,0 +1,175 @@
+"""The logistic mixed model of a binary trait, fitted by penalised quasi-likelihood (Chen et al. 2016)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skatter.arrays import Array
+from skatter.options.scan import ModelOptions
+from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.genotypes.columns import Columns
+from skatter.stats.mixed.families import Families
+from skatter.stats.mixed.precision import Precision
+from skatter.stats.mixed.reml import CONVERGED, MOST_STEPS, Projection, Search
+from skatter.stats.models.linear import projected_off
+from skatter.stats.models.logistic import FIRTH_BELOW, LogisticModel, fit_covariates
+from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, fit_logistic
+from skatter.stats.models.mask import Mask
+from skatter.stats.models.mixed import NOT_CONVERGED, MixedModel
+from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, HERITABILITY, Model, Observations
+from skatter.stats.outcome import Outcome
+
+LOGISTIC_VARIANCE = math.pi**2 / 3
+# Beyond this, a few pairs of related cases are being fitted exactly, and the iteration runs away.
+LARGEST_TAU = 3.0
+NO_BOOTSTRAPS = np.empty((0, 0), np.uint8)
+
+
+class _Fit(NamedTuple):
+    projection: Projection
+    residuals: Array
+    log_odds: Array  # with the random effects
+    tau: float
+    converged: bool
+
+
+def _working_variances(log_odds: Array) -> Array:
+    """D^-1."""
+    return np.asarray(2 + 2 * np.cosh(log_odds))
+
+
+def _fitted(
+    cases: Array, covariates: Array, families: Families, log_odds: Array, offset: Array | float
+) -> _Fit:
+    search = Search(np.zeros(1), [families.kinship])
+    for _ in range(MOST_STEPS):
+        variances, tau = _working_variances(log_odds), float(search.taus[0])
+        working = log_odds + (cases - special.expit(log_odds)) * variances
+        projection = Projection.of(Precision.of(families, variances, tau), covariates)
+        residuals = projection.times(working - offset)
+        search.step(projection, residuals, [projection.precision.kinship_trace], np.ones(1))
+        largest = min(LARGEST_TAU, variances.min() / max(families.ridge, 1e-9)) if families.n_related else 0.0
+        search.taus = np.minimum(search.taus, largest)
+        # A case with a small risk would overshoot.
+        step = np.clip(working - variances * residuals - log_odds, -1.0, 1.0)
+        log_odds = np.clip(log_odds + step, -MAX_LOG_ODDS, MAX_LOG_ODDS)
+        change = max(abs(search.taus[0] - tau), float(np.abs(step / variances).max()))
+        if change < 10 * CONVERGED:
+            break
+    return _Fit(projection, residuals, log_odds, tau, change < 1000 * CONVERGED)
+
+
+def _risks_from_others(fit: _Fit, cases: Array) -> Array:
+    """Each sample's risk from its covariates and relatives, without what its own outcome added to the fit."""
+    own_variance = 1 / fit.projection.precision.diagonal - _working_variances(fit.log_odds)
+    log_odds = fit.log_odds - np.clip(own_variance, 0, 2 * fit.tau) * fit.residuals
+    return fit_logistic(np.ones((len(cases), 1)), cases, log_odds).mean
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogisticMixedModel(MixedModel, LogisticModel):
+    """Sigma = D^-1 + tau K, and r = y - the fitted risks, which include the random effects."""
+
+    kind = "binary-mixed"
+
+    @classmethod
+    def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
+        """A case's fitted risk is raised by its being one.
+
+        A calibration needs risks, and a D, that are not.
+        """
+        ((name, cases),), covariates, families = (
+            observed.traits.items(),
+            observed.design.basis,
+            observed.families,
+        )
+        assert families
+        offset = observed.predictions.get(name)
+        start, warnings = fit_covariates(observed.design, name, cases, offset)
+        fit = _fitted(
+            cases, covariates, families, special.logit(start.mean), 0.0 if offset is None else offset
+        )
+        projection, residuals, risks = fit.projection, fit.residuals, special.expit(fit.log_odds)
+        calibration = cls.expected_calibration(len(cases), options.calibration)
+        if calibration != ASYMPTOTIC and fit.tau:
+            risks = _risks_from_others(fit, cases)
+            projection = Projection.of(Precision.of(families, 1 / (risks * (1 - risks)), fit.tau), covariates)
+        if not fit.converged:
+            warnings.append(f"{name}: {NOT_CONVERGED}")
+        if fit.tau == LARGEST_TAU:
+            warnings.append(
+                f"{name}: the genetic variance is held at {LARGEST_TAU:g}, since too few related cases "
+                "limit it"
+            )
+        if options.calibration == "small-sample":
+            warnings.append(
+                f"{name}: the small-sample calibration needs unrelated samples, so {CARRIERS} is used"
+            )
+        model = cls(
+            (name,),
+            np.column_stack([projection.low_rank, residuals]),
+            np.ones(1),
+            (calibration,),
+            risks,
+            cases,
+            NO_BOOTSTRAPS,
+            precision=projection.precision,
+            components={"genetic variance": fit.tau, HERITABILITY: fit.tau / (fit.tau + LOGISTIC_VARIANCE)},
+        )
+        return model, warnings
+
+    @classmethod
+    def expected_calibration(cls, n_samples: int, asked: str) -> str:
+        return CARRIERS if asked in ("auto", "small-sample") else asked
+
+    def why_calibrated(self, trait: int) -> str:
+        return "it is binary, with relatives"
+
+    @cached_property
+    def _given_risks(self) -> LogisticModel:
+        """The plain model that takes the risks as known, but for an intercept."""
+        rows = np.column_stack(
+            [np.full(self.n_samples, self.variances.sum() ** -0.5), self.cases - self.mean]
+        )
+        return LogisticModel(
+            self.traits, rows, self.scales, self.calibrations, self.mean, self.cases, NO_BOOTSTRAPS
+        )
+
+    def _refined(
+        self, mask: Mask, score_test: Outcome, refit: Callable[[Mask, int, Outcome], Outcome]
+    ) -> Outcome:
+        """A refit with known risks says by what factors a score test's statistic and effect are wrong."""
+        burden = Columns.of_entries(self.n_samples, [mask.combination(mask.features.weights)])
+        plain = Mask.of(burden, np.ones(1), self._given_risks, mask.settings)
+        score, variance = float(plain.scores(0)[0]), float(plain.summary.covariance.diagonal[0])
+        before = score_test._replace(statistic=score**2 / variance, beta=score / variance, se=variance**-0.5)
+        if before.statistic < 1e-6:
+            return score_test
+        after = refit(plain, 0, before)
+        return after._replace(
+            statistic=score_test.statistic * after.statistic / before.statistic,
+            beta=score_test.beta * after.beta / before.beta,
+            se=score_test.se * after.se / before.se,
+        )
+
+    def with_effect(self, mask: Mask, trait: int, burden: Outcome) -> Outcome:
+        if self.calibrations[0] == ASYMPTOTIC or not burden.log_p < FIRTH_BELOW:
+            return burden
+        return self._refined(mask, burden, self._given_risks.with_effect)
+
+    def likelihood_ratio(self, mask: Mask, trait: int, score_test: Outcome) -> Outcome:
+        outcome = self._refined(mask, score_test, self._given_risks.likelihood_ratio)
+        return outcome._replace(log_p=log_two_sided(math.sqrt(outcome.statistic)))
+
+    def refitted(self, mask: Mask, trait: int, mixing: Array, tested: Mask, link: Array) -> tuple[Mask, str]:
+        """One step of the working linear model: a Schur complement of V."""
+        to_whitened, weighted_link, after = projected_off(mask, mixing, tested, link)
+        scores = tested.features.weights * tested.scores(trait) - weighted_link @ (
+            mask.scores(trait) @ to_whitened
+        )
+        return replace(after, summary=replace(after.summary, scores=scores[:, None])), ""
