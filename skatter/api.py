@@ -166,6 +166,8 @@ def run_scan(
     sex: str | None = None,
     build: int | str = 38,
     loco: Files = None,
+    kinship: Files = None,
+    variance_groups: str | None = None,
     condition: Location | Names = None,
     sets: Tables = None,
     anno: Tables = None,
@@ -237,6 +239,11 @@ def run_scan(
         For chromosome X: the column that gives sex, and the genome build (36, 37 or 38) that places the PARs.
     loco : path, optional
         REGENIE's step-1 _pred.list.
+    kinship : path or "auto", optional
+        Relatives, for a linear or logistic mixed model: a file of kinships or a pedigree, or "auto" to find
+        them from the genotypes. docs/relatives.md lists the formats.
+    variance_groups : str, optional
+        A column of groups, each of which gets its own residual variance in a quantitative trait's model.
     condition : path or names, optional
         Variants to condition on.
     sets, anno : path or DataFrame, optional

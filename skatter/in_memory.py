@@ -15,7 +15,7 @@ from skatter.errors import InputError
 from skatter.io.runs.results import RESULTS, as_dataframe, results_table
 from skatter.io.runs.rows import ResultRow, Subject
 from skatter.io.tables.codings import read_trait
-from skatter.io.tables.covariates import design_columns, read_covariate
+from skatter.io.tables.covariates import Covariate, design_columns, members_by_level, read_covariate
 from skatter.io.tables.formats import open_table
 from skatter.io.tables.table import Column
 from skatter.options.common import MaskOptions
@@ -27,9 +27,10 @@ from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.genotypes.weights import FORMS, MADSEN_BROWNING_WARNING, Weights
+from skatter.stats.mixed.families import Families
 from skatter.stats.models.design import Design
 from skatter.stats.models.model import Model, Observations
-from skatter.stats.models.registry import MODELS, check_trait_type
+from skatter.stats.models.registry import check_trait_type, model_for
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +49,11 @@ class NullModel:
     _model: Model = field(repr=False)
     _seed: int = field(repr=False)
 
+    @property
+    def variance_components(self) -> dict[str, float]:
+        """Of a mixed model, with the heritability; else empty."""
+        return dict(self._model.variance_components)
+
 
 def _loaded(values: ArrayLike | pd.DataFrame, what: str) -> list[Column]:
     frame = pd.DataFrame(values).reset_index(drop=True)
@@ -55,10 +61,39 @@ def _loaded(values: ArrayLike | pd.DataFrame, what: str) -> list[Column]:
     return open_table(frame.set_axis(names, axis=1).assign(IID=frame.index), what).load(names)[1]
 
 
+def _covariates(
+    given: ArrayLike | pd.DataFrame | None, what: str, n: int, *, categorical: bool = False
+) -> dict[str, Covariate]:
+    columns = [] if given is None else _loaded(given, what)
+    if columns and len(columns[0].values) != n:
+        raise InputError(f"there are {n:,} trait values but {len(columns[0].values):,} rows of {what}s")
+    return {column.name: read_covariate(column, (), categorical=categorical) for column in columns}
+
+
+def _families(kinship: Matrix, analysed: Array) -> Families:
+    if np.shape(kinship) != (len(analysed),) * 2:
+        raise InputError(
+            f"kinship must be a {len(analysed):,} x {len(analysed):,} matrix; got {np.shape(kinship)}"
+        )
+    matrix = sparse.csr_array(kinship, dtype=float, copy=True)
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all() or abs(matrix - matrix.T).max() > 1e-6:
+        raise InputError("kinship must be finite and symmetric, with both of its triangles")
+    if matrix.diagonal().min() <= 0 or np.median(matrix.diagonal()) < 0.75:
+        raise InputError("kinship must be twice the kinship coefficients, with about 1 on the diagonal")
+    rows = np.flatnonzero(analysed)
+    families = Families.of(matrix[rows][:, rows])
+    for warning in families.warnings(lambda member: f"row {rows[member]}"):
+        logger.warning(warning)
+    return families
+
+
 def fit_null(
     trait: ArrayLike,
     covariates: ArrayLike | pd.DataFrame | None = None,
     *,
+    kinship: Matrix | None = None,
+    variance_groups: ArrayLike | None = None,
     trait_type: str = "auto",
     rank_normal_residuals: bool = False,
     calibration: str = "auto",
@@ -73,13 +108,17 @@ def fit_null(
         Measurements, or 1 for a case and 0 for a control. A sample with any NaN is left out.
     covariates : array or dataframe of shape (samples, covariates), optional
         Rows go by position. Text and category columns are categorical. An intercept is always added.
+    kinship : SciPy sparse or dense array of shape (samples, samples), optional
+        Twice the kinship, as in a GRM, for a mixed model: symmetric, with about 1 on the diagonal.
+    variance_groups : array of shape (samples,), optional
+        Labels of groups, each of which gets its own residual variance.
     trait_type, rank_normal_residuals, calibration, bootstraps, seed
         As in `run_scan`.
 
     Returns
     -------
     NullModel
-        With the attributes `n`, `n_cases` and `calibration`.
+        With the attributes `n`, `n_cases`, `calibration` and `variance_components`.
 
     Examples
     --------
@@ -97,17 +136,15 @@ def fit_null(
     if len(table) != 1:
         raise InputError(f"fit_null takes one trait, not {len(table)} columns")
     name, coded = table[0].name, read_trait(table[0], trait_type, ())
-    columns = {}
-    for column in [] if covariates is None else _loaded(covariates, "covariate"):
-        if len(column.values) != len(coded.values):
-            raise InputError(
-                f"there are {len(coded.values):,} trait values but {len(column.values):,} rows of covariates"
-            )
-        columns[column.name] = read_covariate(column, ())
-    analysed = np.asarray(
-        ~np.isnan([coded.values, *(column.values for column in columns.values())]).any(axis=0)
+    columns = _covariates(covariates, "covariate", len(coded.values))
+    groups = list(
+        _covariates(variance_groups, "variance group", len(coded.values), categorical=True).values()
     )
-    values, kind = coded.values[analysed], MODELS[coded.kind]
+    analysed = np.asarray(
+        ~np.isnan([coded.values, *(own.values for own in (*columns.values(), *groups))]).any(axis=0)
+    )
+    values = coded.values[analysed]
+    kind = model_for(coded.kind, relatives=kinship is not None, variance_groups=bool(groups))
     if not len(values):
         raise InputError("no sample has the trait and every covariate")
     design = Design.of(*design_columns(columns, np.flatnonzero(analysed)))
@@ -115,7 +152,9 @@ def fit_null(
         raise InputError(refusal.cause)
     for own in design.dropped:
         logger.warning(f"{own} is constant or collinear with earlier covariates, and is dropped")
-    model, warnings = kind.fit(Observations(design, {name: values}), options)
+    families = None if kinship is None else _families(kinship, analysed)
+    members = members_by_level(groups[0], np.flatnonzero(analysed)) if groups else {}
+    model, warnings = kind.fit(Observations(design, {name: values}, {}, families, members), options)
     for warning in warnings:
         logger.warning(warning)
     return NullModel(

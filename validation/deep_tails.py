@@ -102,7 +102,7 @@ def size_of(gene, oracle, test, ps, alpha):
 
 
 def study_gene(kind, n, max_maf, number, arguments):
-    """Its type I errors; and for one random true p of each test, skatter's error and the oracle's, in log10."""
+    """Its type I errors; and at one true p of each test, skatter's error and the oracle's, in log10."""
     gene = Gene(kind, n, max_maf, number, arguments)
     oracle = Oracle.of(gene.weighted, np.ascontiguousarray(gene.model.rows[:, -1]), gene.rng)
     sizes, errors, mask_at = {}, {}, gene.dealt

@@ -1,8 +1,9 @@
 """A gene's true tails, down to 1e-9, from importance-weighted permutations of people's actual residuals.
 
-It shares no code or approximation with skatter's own sampler. A Markov chain swaps two people's residuals at a
-time, and favours an arrangement in proportion to how rare its statistics are, so that it wanders as often at
-1e-8 as at 1e-2 (the 1/k ensemble of Hesselbo and Stinchcombe). Weights undo the favour. Short rounds learn it.
+It shares no code or approximation with skatter's own sampler. A Markov chain swaps two people's residuals at
+a time, and favours an arrangement in proportion to how rare its statistics are, so that it wanders as often
+at 1e-8 as at 1e-2 (the 1/k ensemble of Hesselbo and Stinchcombe). Weights undo the favour, which short rounds
+learn beforehand.
 """
 
 from dataclasses import dataclass

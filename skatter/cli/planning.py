@@ -63,13 +63,30 @@ def demo(
         overwrite=folder.exists(DEMO_MARK),
     )
     folder.touch(DEMO_MARK)
-    bed, store, pheno, covar, anno, masks, out = (
+    bed, store, pheno, covar, kinship, anno, masks, out = (
         os.path.join(directory, name)
-        for name in ("cohort.bed", "cohort.zarr", "pheno.tsv", "covar.tsv", "anno.txt", "masks.txt", "run")
+        for name in (
+            "cohort.bed",
+            "cohort.zarr",
+            "pheno.tsv",
+            "covar.tsv",
+            "kinship.kin0",
+            "anno.txt",
+            "masks.txt",
+            "run",
+        )
     )
     import_genotypes(bed, store, overwrite=True)
     results = run_scan(
-        store, pheno=pheno, covar=covar, anno=anno, masks=masks, max_maf=0.03, out=out, overwrite=True
+        store,
+        pheno=pheno,
+        covar=covar,
+        kinship=kinship,
+        anno=anno,
+        masks=masks,
+        max_maf=0.03,
+        out=out,
+        overwrite=True,
     )
     threshold = 0.05 / (genes * results["mask"].nunique())
     hits = (
@@ -98,7 +115,8 @@ def demo(
     )
     print(f"\nOpen {os.path.join(out, 'report.html')}. The same scan from the command line:\n")
     print(
-        f"  skatter scan {store} --pheno {pheno} --covar {covar} \\\n    --anno {anno} --masks {masks} "
+        f"  skatter scan {store} --pheno {pheno} --covar {covar} \\\n    --kinship {kinship} "
+        f"--anno {anno} --masks {masks} "
         f"--max-maf 0.03 --out {out}"
     )
 

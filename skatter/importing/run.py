@@ -6,6 +6,8 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
 from skatter.io.folder import PARTIAL, Folder, fingerprint
@@ -123,6 +125,8 @@ def _convert(
         }
         for reader, mark in zip(readers, prints)
     ]
+    if pairs := readers[0].listed_relatives(samples, np.ones(len(samples), bool)):
+        sources[0]["related_pairs"] = pairs
     writer.finish(samples, packings, [file for file, _ in segments], sources)
 
 

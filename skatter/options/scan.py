@@ -16,6 +16,7 @@ from skatter.options.common import (
 from skatter.options.declaration import option, refuse_both, require_with
 from skatter.options.values import (
     FILES,
+    FILES_OR_AUTO,
     FILES_OR_NAMES,
     FILES_OR_RULE,
     FLAG,
@@ -29,6 +30,7 @@ from skatter.options.values import (
 )
 
 DEFAULT_TESTS = ("burden", "skat", "skato")
+AUTO = "auto"
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,20 @@ class TraitOptions:
     remove: tuple[str, ...] = option(FILES, (), "Not these samples.")
     sex: str | None = option(text("NAME"), None, "The column that gives sex.", "the genotypes' own")
     loco: tuple[str, ...] = option(FILES, (), "REGENIE's step-1 _pred.list.")
+    kinship: tuple[str, ...] = option(
+        FILES_OR_AUTO, (), "Relatives, for a mixed model: a file, or 'auto' to find them."
+    )
+    variance_groups: str | None = option(
+        text("NAME"), None, "A column of groups that each get their own residual variance."
+    )
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(own, str) for own in self.kinship):
+            raise InputError(
+                "kinship takes files, or 'auto'. Save a dataframe with the columns IID1, IID2 and KINSHIP"
+            )
+        if AUTO in self.kinship and len(self.kinship) > 1:
+            raise InputError("--kinship takes files or auto, not both")
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from skatter.io.tables.table import Column, some
 from skatter.options.scan import ModelOptions, TraitOptions
 from skatter.scan.trait_tables import ChosenColumns, choose_columns
 from skatter.stats.models.model import Model, Refusal
-from skatter.stats.models.registry import MODELS
+from skatter.stats.models.registry import model_for
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +35,8 @@ class Phenotypes:
     covariates: dict[str, Covariate]
     male: Array | None
     predictions: dict[str, Predictions]
+    has_relatives: bool
+    variance_groups: Covariate | None
     analysed: dict[str, Array] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)  # a status for each trait that cannot be tested
 
@@ -49,7 +51,8 @@ class Phenotypes:
         return list(groups.values())
 
     def model_of(self, name: str) -> type[Model]:
-        return MODELS[self.traits[name].kind]
+        grouped = self.variance_groups is not None
+        return model_for(self.traits[name].kind, relatives=self.has_relatives, variance_groups=grouped)
 
     def by_model(self, names: list[str]) -> list[list[str]]:
         """The traits of a group, as they are fitted together. Those that share a model come first."""
@@ -128,6 +131,12 @@ def _read_covariates(chosen: ChosenColumns, options: TraitOptions) -> dict[str, 
     return covariates
 
 
+def _read_variance_groups(column: Column, traits: dict[str, Trait], options: TraitOptions) -> Covariate:
+    if others := [name for name, trait in traits.items() if trait.kind != "quantitative"]:
+        logger.warning(f"--variance-groups has no effect on {some(others)}: it is for quantitative traits")
+    return read_covariate(column, options.missing, options.not_missing, categorical=True)
+
+
 def _with_every_covariate(covariates: dict[str, Covariate], selected: Array) -> Array:
     """Each loss is counted among the samples that the earlier covariates left."""
     complete, total = selected, int(selected.sum())
@@ -155,16 +164,13 @@ def _read_predictions(
     return {name: Predictions.read(files[name], samples) for name in traits}
 
 
-def _described(trait: Trait, values: Array, options: ModelOptions) -> str:
-    model = MODELS[trait.kind]
+def _described(trait: Trait, model: type[Model], values: Array, options: ModelOptions) -> str:
     text = trait.kind + f" ({trait.coding})" * bool(trait.coding) + f", {len(values):,} samples"
     if (n_cases := model.count_cases(values)) is not None:
-        return f"{text}, {n_cases:,} cases, {model.expected_calibration(len(values), options.calibration)} calibration"
-    return (
-        text
-        + ", rank-normalised" * options.rank_normal
-        + ", residuals rank-normalised" * options.rank_normal_residuals
-    )
+        calibration = model.expected_calibration(len(values), options.calibration)
+        return f"{text}, {n_cases:,} cases, {calibration} calibration"
+    ranked = options.rank_normal or options.rank_normal_residuals
+    return text + ", rank-normalised" * ranked + " after the covariates" * options.rank_normal_residuals
 
 
 def _choose_samples(
@@ -182,7 +188,7 @@ def _choose_samples(
         if refusal := result.model_of(name).refusal(name, values) if len(values) else nobody:
             result.refuse(name, refusal._replace(cause=f"{sources[name]}: {refusal.cause}"))
             continue
-        text = _described(trait, values, model)
+        text = _described(trait, result.model_of(name), values, model)
         text += "".join(f"; {count:,} of {total:,} {cause}" for cause, count in losses.items() if count)
         logger.log(
             logging.WARNING if len(values) < (1 - LARGE_TRAIT_LOSS) * total else logging.INFO,
@@ -206,7 +212,12 @@ def read_phenotypes(
         _read_covariates(chosen, options),
         read_males(chosen.sex) if chosen.sex else samples.male,
         _read_predictions(options.loco, list(traits), samples) if options.loco else {},
+        bool(options.kinship),
+        _read_variance_groups(chosen.variance_groups, traits, options) if chosen.variance_groups else None,
     )
-    complete = _with_every_covariate(result.covariates, _selected(options, samples, genotyped))
+    needed = result.covariates | (
+        {str(options.variance_groups): result.variance_groups} if result.variance_groups else {}
+    )
+    complete = _with_every_covariate(needed, _selected(options, samples, genotyped))
     _choose_samples(result, complete, model, {column.name: column.source for column in chosen.traits})
     return result

@@ -22,7 +22,7 @@ from skatter.io.runs.results import tsv_header, tsv_rows
 from skatter.io.runs.run_folder import RunFolder
 from skatter.io.sets.vcf_consequences import consequence_field
 from skatter.io.store.store import Store
-from skatter.options.scan import ScanOptions
+from skatter.options.scan import AUTO, ScanOptions
 from skatter.scan.checks import check_options
 from skatter.scan.cohort import Cohort
 from skatter.scan.filters import named_variants
@@ -32,6 +32,7 @@ from skatter.scan.members import Members
 from skatter.scan.models import ModelFitter
 from skatter.scan.phenotypes import Phenotypes, read_phenotypes
 from skatter.scan.plan import Plan, make_plan
+from skatter.scan.relatives import Relatives, warn_of_pedigrees
 from skatter.scan.set_inputs import NO_SETS, annotations_are_vcf, read_members
 from skatter.stats.association.registry import CAUCHY, TESTS
 from skatter.stats.models.model import ASYMPTOTIC
@@ -73,6 +74,7 @@ class Prepared:
     plan: Plan
     conditioned: dict[str, int]
     knows_reference: bool
+    relatives: Relatives | None  # from files
 
     @classmethod
     def of(
@@ -88,6 +90,8 @@ class Prepared:
             phenotypes = read_phenotypes(
                 options.traits, options.model, sources[0].samples, rows.min(axis=0) >= 0
             )
+            relatives = Relatives.read(options.traits, sources[0].samples)
+            warn_of_pedigrees(sources, options.traits, list(phenotypes.analysed.values()))
             catalog, members, conditioned, n_stored = variants()
         plan = make_plan(options, members, catalog, phenotypes, conditioned, n_stored)
         return cls(
@@ -96,6 +100,7 @@ class Prepared:
             plan,
             {catalog.shown(k): k for k in conditioned.tolist()},
             bool(catalog.knows_reference.all()),
+            relatives,
         )
 
 
@@ -123,16 +128,15 @@ def dry_run(genotypes: Sequence[object], options: ScanOptions) -> None:
     logger.info(f"Estimate: about {max(plan.costs.sum(), 1):,.0f} s on one core{caveat}. Nothing was written")
 
 
-def _trait_entries(
-    phenotypes: Phenotypes, calibrations: dict[str, str], request: Request
-) -> dict[str, TraitEntry]:
+def _trait_entries(phenotypes: Phenotypes, fitter: ModelFitter, request: Request) -> dict[str, TraitEntry]:
     return {
         name: TraitEntry(
             n=int(analysed.sum()),
             n_cases=phenotypes.model_of(name).count_cases(phenotypes.traits[name].values[analysed]),
-            calibration=calibrations.get(name, ASYMPTOTIC),
+            calibration=fitter.calibrations.get(name, ASYMPTOTIC),
             refused=phenotypes.refused.get(name),
             cohort=digest([request.inputs["genotypes"], np.packbits(analysed).tobytes().hex()]),
+            variance_components=fitter.variance_components.get(name, {}),
         )
         for name, analysed in phenotypes.analysed.items()
     }
@@ -162,14 +166,17 @@ def begin(
     prepared = Prepared.of(options, sources, stores)
     plan, phenotypes = prepared.plan, prepared.phenotypes
     chroms = plan.sets["chrom"].filter(plan.filled).unique().to_pylist()
+    relatives = (
+        Relatives.found(sources, run.folder, pool) if AUTO in options.traits.kinship else prepared.relatives
+    )
     fitter = ModelFitter(
-        options.model, phenotypes, Cohort(stores()), prepared.rows, prepared.conditioned, share
+        options.model, phenotypes, Cohort(stores()), prepared.rows, prepared.conditioned, relatives, share
     )
     groups = fitter.fit_all(chroms)
     manifest = ScanManifest(
         id=request.id,
         **vars(request),
-        traits=_trait_entries(phenotypes, fitter.calibrations, request),
+        traits=_trait_entries(phenotypes, fitter, request),
         settings=plan.settings,
         masks=plan.masks,
         limits=list(options.masks.max_maf),

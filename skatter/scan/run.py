@@ -9,13 +9,14 @@ from skatter.engine.run import Engine
 from skatter.engine.run_log import keeping_log
 from skatter.importing.sources import Source, open_sources
 from skatter.io.folder import fingerprint
+from skatter.io.kinship.files import kinship_files
 from skatter.io.lock import locked
 from skatter.io.runs.manifest import ScanManifest
 from skatter.io.runs.request import Request
 from skatter.io.runs.run_folder import RunFolder
 from skatter.io.runs.summaries import write_index
 from skatter.io.tables.loco import prediction_files
-from skatter.options.scan import ScanOptions
+from skatter.options.scan import AUTO, ScanOptions
 from skatter.scan.checks import check_options
 from skatter.scan.details import find_sets, write_details
 from skatter.scan.job import ScanJob
@@ -38,6 +39,9 @@ def _request(options: ScanOptions, sources: list[Source]) -> Request:
         listed = prediction_files(options.traits.loco)
         traits = options.traits.traits or listed
         request.inputs["loco"] = [fingerprint(listed[trait]) for trait in traits if trait in listed]
+    if AUTO not in options.traits.kinship:  # a matrix's list of samples counts too
+        for file in (file for own in options.traits.kinship for file in kinship_files(own) if file != own):
+            request.add_input("kinship", file, fingerprint(file))
     return request
 
 

@@ -27,6 +27,7 @@ class ChosenColumns:
     covariates: list[Column]
     categorical: set[str]  # in lower case
     sex: Column | None
+    variance_groups: Column | None
 
 
 def _open_tables(sources: Sequence[TableSource], what: str, hints: Hints) -> list[Table]:
@@ -48,9 +49,9 @@ def _column_names(
     """The traits and the covariates."""
     headings = [name for table in (*phenos, *covars) for name in table.header]
     named = rejoined([*(options.covariates or ()), *options.categorical], headings)
-    if (named or options.sex) and not (covars or phenos):
-        raise InputError("--covariates and --sex need a table: give --covar or --pheno")
-    others = {name.lower() for name in (*named, options.sex or "")}
+    if (named or options.sex or options.variance_groups) and not (covars or phenos):
+        raise InputError("--covariates, --sex and --variance-groups need a table: give --covar or --pheno")
+    others = {name.lower() for name in (*named, options.sex or "", options.variance_groups or "")}
     traits = rejoined(options.traits, headings) or [
         name for name in (_all_columns(phenos) if phenos else samples.traits) if name.lower() not in others
     ]
@@ -141,7 +142,11 @@ def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
         raise InputError(f"--id-column: no table has a column {clip(options.id_column)}{having}")
     traits, covariates = _column_names(options, samples, phenos, covars)
     wanted = [(name, _holders(name, phenos)) for name in (traits if phenos else ())]
-    wanted += [(name, _holders(name, covars, phenos)) for name in (*covariates, options.sex) if name]
+    wanted += [
+        (name, _holders(name, covars, phenos))
+        for name in (*covariates, options.sex, options.variance_groups)
+        if name
+    ]
     _log_passed_over(tables, wanted)
     columns: dict[str, Column] = {}
     for table in tables:
@@ -157,4 +162,5 @@ def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
         [columns[name] for name in covariates],
         {name.lower() for name in rejoined(options.categorical, covariates)},
         columns[options.sex] if options.sex else None,
+        columns[options.variance_groups] if options.variance_groups else None,
     )

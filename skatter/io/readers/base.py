@@ -94,6 +94,10 @@ class Reader(ABC):
     def __init__(self, path: str, hard_calls: bool = False) -> None:
         self.path, self.hard_calls = path, hard_calls
 
+    def listed_relatives(self, samples: Samples, chosen: Array) -> int:
+        """How many pairs of the `chosen` samples the file's own pedigree relates closely."""
+        return 0
+
     def knows_reference(self) -> bool:
         """Whether the first allele is the genome's own, and not merely the commoner one."""
         return False

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import opened
+from skatter.io.kinship.pedigree import pedigree_pairs_among
 from skatter.io.readers.base import (
     Entries,
     Partition,
@@ -96,6 +97,12 @@ class PlinkReader(Reader):
 
     def samples(self) -> Samples:
         return read_plink_samples(self.files()[2])
+
+    def listed_relatives(self, samples: Samples, chosen: Array) -> int:
+        try:
+            return pedigree_pairs_among(self.files()[2], samples, chosen)
+        except InputError:  # a pedigree that nobody asked for need not be sound
+            return 0
 
     def _line_blocks(self, size: int) -> Iterator[bytes]:
         path, carried = self.files()[1], b""

@@ -23,6 +23,7 @@ class TraitEntry:
     refused: str | None = None  # the status of a trait that is not tested
     cohort: str = ""  # a hash of who is analysed
     names: list[str | None] = field(default_factory=list)  # in a meta-analysis, its name in each study
+    variance_components: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

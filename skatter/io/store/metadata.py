@@ -16,6 +16,7 @@ class SourceFile(TypedDict):
     name: str
     fingerprint: str
     knows_reference: NotRequired[bool]
+    related_pairs: NotRequired[int]  # in its pedigree
 
 
 class StoreAttributes(TypedDict):

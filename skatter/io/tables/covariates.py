@@ -22,7 +22,7 @@ from skatter.io.text.numbers import MISSING_WORDS, distinct_words
 
 logger = logging.getLogger(__name__)
 
-MAX_LEVELS = 500
+MAX_LEVELS, SMALLEST_VARIANCE_GROUP = 500, 20
 # So few different dates are batches, and more are a time.
 MOST_DATES_AS_LEVELS = 20
 
@@ -99,3 +99,16 @@ def design_columns(covariates: dict[str, Covariate], chosen: Array) -> tuple[Arr
         columns += [values == level for level in levels] or [np.zeros(len(values))]
         names += [f"{name}={covariate.levels[level]}" for level in levels] or [name]
     return np.array(columns, float).reshape(len(columns), len(chosen)).T, names
+
+
+def members_by_level(groups: Covariate, chosen: Array) -> dict[str, Array]:
+    """For --variance-groups: each level that the `chosen` rows have, with its members marked among them."""
+    members = {level: groups.values[chosen] == k for k, level in enumerate(groups.levels or ())}
+    for level, own in members.items():
+        if 0 < own.sum() < SMALLEST_VARIANCE_GROUP:
+            raise InputError(
+                f"--variance-groups: group {clip(level)} has {own.sum()} analysed samples, and a variance "
+                "needs "
+                f"{SMALLEST_VARIANCE_GROUP}. Merge it with another"
+            )
+    return {level: own for level, own in members.items() if own.any()}
