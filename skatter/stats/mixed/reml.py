@@ -50,13 +50,14 @@ class Search:
         """`residuals` is Py, and `traces` has each tr(Sigma^-1 A_k). No tau moves by more than its scale."""
         images = np.column_stack([matrix @ residuals for matrix in self.matrices])
         scores = residuals @ images - [projection.trace_with(*own) for own in zip(self.matrices, traces)]
-        information = images.T @ projection.times(images)
+        information = images.T @ projection.times(images) * scales * scales[:, None]
+        information += 1e-6 * np.diag(
+            information.diagonal() + 1e-9
+        )  # it is singular if twins are exact copies
         is_free = (self.taus > 0) | (scores > 0)
         while True:
-            step, own = np.zeros(len(scores)), np.ix_(is_free, is_free)
-            step[is_free] = np.linalg.lstsq(
-                (information * scales * scales[:, None])[own], (scores * scales)[is_free]
-            )[0]
+            step = np.zeros(len(scores))
+            step[is_free] = np.linalg.solve(information[np.ix_(is_free, is_free)], (scores * scales)[is_free])
             if not (is_blocked := (self.taus == 0) & (step < 0)).any():
                 break
             is_free &= ~is_blocked
