@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts, Outcome
+from skatter.stats.settings import Settings
 
 # For one trait: each selection's counts, and its outcome of each test.
 Findings = list[tuple[Counts, list[Outcome]]]
@@ -121,11 +123,11 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         labels = np.array(self.manifest.labels, object)[planned.labels]
         return Sites.of(self.cohort, planned.variants, variants.flipped, labels)
 
-    def _test(self, given: SetInGroup) -> dict[str, Findings]:
+    def _test(self, given: SetInGroup, settings: Settings) -> dict[str, Findings]:
         distinct = {
             own.tobytes(): own for own in given.members
         }  # nested limits often select the same variants
-        columns = SetColumns(given.variants, list(distinct.values()), self.settings)
+        columns = SetColumns(given.variants, list(distinct.values()), settings)
         found: dict[str, Findings] = {}
         for model in given.models:
             tested = {
@@ -163,7 +165,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         causes = []
         has_mask_label = np.logical_or.reduce(list(self._in_mask.values()))[planned.labels]
         for given in self._by_group(planned):
-            found |= self._test(given)
+            found |= self._test(given, self.settings)
             causes.append(causes_of(given.variants, given.members, has_mask_label))
             if "haploid" in self.manifest.columns and len(causes) == 1:
                 count_male_calls(
@@ -195,13 +197,15 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         return rows
 
     def leave_one_out(self, planned: PlannedSet) -> list[ResultRow]:
-        rows = []
+        rows, settings = [], replace(self.settings, quick_sampling=True)
         for given in self._by_group(planned):
             names = self._sites(planned, given.variants).id
             for selection, members in zip(self.selections, given.members):
                 for left_out in np.flatnonzero(members):
                     others = members & (np.arange(len(members)) != left_out)
-                    for trait, [(counts, outcomes)] in self._test(given._replace(members=[others])).items():
+                    for trait, [(counts, outcomes)] in self._test(
+                        given._replace(members=[others]), settings
+                    ).items():
                         subject = self.subject(planned, trait, selection)
                         rows += [
                             ResultRow(subject, test, own, counts, left_out=names[left_out])

@@ -24,6 +24,7 @@ class Settings:
     kernel: str = "linear"
     characteristics: tuple[str, ...] = ()
     seed: int = 1
+    quick_sampling: bool = False  # for the many rows of a leave-one-out table
 
     @cached_property
     def grid(self) -> Array:

@@ -120,12 +120,13 @@ def test_one_case_to_99_controls_with_ultra_rare_variants_has_a_calibrated_tail(
     assert list(sizes.mean(0)) == pytest.approx([1e-4] * 3, rel=0.5)
 
 
-def test_one_outlying_carrier_is_visible_and_avoidable(scan, cohort):
+def test_one_outlying_carrier_is_visible_and_no_discovery(scan, cohort):
     cohort.genotypes[:, :12], cohort.people.loc[0, "qt"] = 0, 30
     cohort.genotypes[0, 0] = 1
     cohort.save()
     row = scan(keep_sets="G0").iloc[0]
-    assert (row.n_carriers, row.mac, row.mlog10p > 20) == (1, 1, True)
+    assert (row.n_carriers, row.mac, row.p) == (1, 1, pytest.approx(0.5 / 400, rel=0.4))
+    assert scan(keep_sets="G0", calibration="asymptotic").mlog10p[0] > 20
     assert set(scan(keep_sets="G0", min_mac=2).status) == {"low_mac"}
     assert scan(keep_sets="G0", rank_normal=True).mlog10p[0] < 4
 

@@ -98,7 +98,7 @@ def test_the_saddlepoint_with_every_sample_exact():
             w + np.log(abs(t) * np.sqrt(adjusted**2 @ (tilted(t) * (1 - tilted(t)))) / w) / w
         )
 
-    rows = associate(g, fit_null(y, covariates), weights="flat")
+    rows = associate(g, fit_null(y, covariates, calibration="saddlepoint"), weights="flat")
     assert list(rows.method) == ["saddlepoint+firth", "saddlepoint", "saddlepoint"]
     assert list(rows.p) == pytest.approx([tail(score) + tail(-score)] * 3, rel=0.01)
     assert rows.p[0] > 100 * model.burden(g)

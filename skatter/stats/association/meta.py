@@ -78,7 +78,7 @@ class MetaMask:
         stacked = Scores(values, matrices[0] if len(parts) == 1 else BlockCovariance(matrices))
         if self.calibration == CARRIERS:
             return SampledScores(
-                values, stacked.covariance, CARRIERS, people=PooledPeople(parts), seed=self.settings.seed
+                values, stacked.covariance, CARRIERS, people=PooledPeople(parts), settings=self.settings
             )
 
         def tail(combination: Array, score: float, variance: float) -> float:

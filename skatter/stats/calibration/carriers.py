@@ -112,7 +112,7 @@ class Carriers(Calibration):
         assert isinstance(law, BernoulliLaw | EmpiricalLaw)
         people = _MaskPeople(self.mask, law, mixing, plain.covariance)
         return SampledScores(
-            plain.values, plain.covariance, CARRIERS, people=people, seed=self.mask.settings.seed
+            plain.values, plain.covariance, CARRIERS, people=people, settings=self.mask.settings
         )
 
     def weighted(self, weights: Array) -> Scores:
@@ -147,5 +147,6 @@ class Carriers(Calibration):
         scores, to_axes = self.sums(whitener @ rotation), rotation.T @ axes
         if min(outcome.log_p, scores.screening_log_p - 1) > SAMPLE_BELOW:
             return outcome
-        log_p = scores.log_p_like_squares(lambda drawn: fisher_sums(drawn @ to_axes)[None], outcome.statistic)
-        return outcome._replace(log_p=log_p, method=f"{CARRIERS}+sampled")
+        return scores.like_squares(
+            lambda drawn: fisher_sums(drawn @ to_axes)[None], outcome.statistic, outcome.log_p
+        )

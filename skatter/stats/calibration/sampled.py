@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -13,10 +13,11 @@ from skatter.stats.distributions.skato import skat_log_p, skat_quantile
 from skatter.stats.distributions.spectrum import Spectrum
 from skatter.stats.distributions.tails import two_sided_z
 from skatter.stats.outcome import Outcome
-from skatter.stats.sampling.estimates import SMALL, Problem, Statistics, Tails
+from skatter.stats.sampling.estimates import SMALL, Problem, Statistics, Tails, surest
 from skatter.stats.sampling.population import Population
 from skatter.stats.sampling.proposal import Proposal
 from skatter.stats.sampling.sampler import Sampler
+from skatter.stats.settings import Settings
 
 SAMPLE_BELOW = math.log(0.05)
 # The drawn scores' covariance may differ from the true one by this share before that is allowed for.
@@ -35,23 +36,35 @@ class People(Protocol):
         """By how much the variance of S'S falls short of a normal law's; 0 if it does not."""
 
 
+def _at_least(tails: Tails, log_p: float, normal_log_p: float) -> float:
+    """A rough estimate is more often too small than too large, so it may not undercut the normal law's."""
+    return max(log_p, normal_log_p) if tails.is_rough else log_p
+
+
 @dataclass(frozen=True, kw_only=True)
 class SampledScores(Scores):
     people: People
-    seed: int
+    settings: Settings
 
     def _rng(self) -> np.random.Generator:
         """The same for every row, so that a p-value depends on nothing else in the run."""
-        return np.random.default_rng(self.seed)
+        return np.random.default_rng(self.settings.seed)
+
+    def _problem(self, sampler: Sampler, statistics: Statistics, observed: Array) -> Problem:
+        return Problem(sampler, statistics, observed, self.settings.quick_sampling)
 
     def burden(self) -> Outcome:
         outcome = super().burden()
         if outcome.log_p > SAMPLE_BELOW:
             return outcome
-        sampler = Sampler(self.people.behind_burden(), np.array([self.burden_variance]))
-        problem = Problem(sampler, lambda scores: scores.T**2, np.array([self.total**2]))
-        log_p = float(problem.tails(sampler.aimed(abs(self.total), None), self._rng()).log_ps[0])
-        return outcome._replace(log_p=log_p, method=f"{self.calibration}+sampled")
+
+        def estimate(sampler: Sampler) -> Tails:
+            problem = self._problem(sampler, lambda scores: scores.T**2, np.array([self.total**2]))
+            return problem.tails(sampler.aimed(abs(self.total), None), self._rng())
+
+        tails = surest(estimate, Sampler(self.people.behind_burden(), np.array([self.burden_variance])))
+        log_p = _at_least(tails, float(tails.log_ps[0]), outcome.log_p)
+        return outcome._replace(log_p=log_p, method=self.calibration + tails.method)
 
     @cached_property
     def _sampler(self) -> Sampler:
@@ -82,10 +95,17 @@ class SampledScores(Scores):
             return spectrum.shift * two_sided_z(self._normal_log_p) ** 2
         return skat_quantile(spectrum, self._normal_log_p, self.squares)
 
-    def log_p_like_squares(self, statistic: Statistics, observed: float) -> float:
-        """The sampled tail of a statistic that grows with S'S."""
-        problem = Problem(self._sampler, statistic, np.array([observed]))
-        return float(problem.tails(self._sampler.aimed(None, self._drawn_squares), self._rng()).log_ps[0])
+    def like_squares(self, statistic: Statistics, observed: float, normal_log_p: float) -> Outcome:
+        """For a statistic that grows with S'S."""
+
+        def estimate(sampler: Sampler) -> Tails:
+            problem = self._problem(sampler, statistic, np.array([observed]))
+            return problem.tails(sampler.aimed(None, self._drawn_squares), self._rng())
+
+        tails = surest(estimate, self._sampler)
+        return Outcome(
+            _at_least(tails, float(tails.log_ps[0]), normal_log_p), observed, self.method + tails.method
+        )
 
     @cached_property
     def _skat(self) -> Outcome:
@@ -94,8 +114,10 @@ class SampledScores(Scores):
         if not len(self.covariance.spectrum.values) and self.burden_variance:  # it is the burden test
             burden = self.burden()
             return Outcome(burden.log_p, self.squares, burden.method)
-        log_p = self.log_p_like_squares(lambda scores: np.sum(scores**2, axis=1)[None], self._drawn_squares)
-        return Outcome(log_p, self.squares, f"{self.method}+sampled")
+        outcome = self.like_squares(
+            lambda scores: np.sum(scores**2, axis=1)[None], self._drawn_squares, self._normal_log_p
+        )
+        return outcome._replace(statistic=self.squares)
 
     def skat(self) -> Outcome:
         return self._skat
@@ -108,14 +130,17 @@ class SampledScores(Scores):
             return skato_outcome(
                 self._skat.log_p, np.full(len(rhos), self._skat.log_p), rhos, str(self._skat.method)
             )
-        tails = self._mixture_tails(rhos, -normal.statistic * math.log(10))
-        return skato_outcome(tails.log_p_of_least(), tails.log_ps, rhos, f"{self.method}+sampled")
+        tails = surest(partial(self._mixture_tails, rhos, -normal.statistic * math.log(10)), self._sampler)
+        log_p = tails.log_p_of_least()
+        if tails.is_rough:
+            log_p = max(log_p, min(self.burden().log_p, self._skat.log_p))
+        return skato_outcome(log_p, tails.log_ps, rhos, self.method + tails.method)
 
-    def _mixture_tails(self, rhos: Array, normal_least: float) -> Tails:
+    def _mixture_tails(self, rhos: Array, normal_least: float, sampler: Sampler) -> Tails:
         """The draws must show each mixture's tail as far out as the least p, so a pilot first finds where
         that is.
         """
-        sampler, spectrum, rng = self._sampler, self.covariance.spectrum, self._rng()
+        spectrum, rng = self.covariance.spectrum, self._rng()
         to_true = (
             self.squares / self._drawn_squares,
             self.burden_variance / max(sampler.burden_variance, 1e-300),
@@ -129,7 +154,7 @@ class SampledScores(Scores):
                 )
                 return np.asarray(np.outer(1 - grid, squares) + np.outer(grid, burdens))
 
-            return Problem(sampler, mixtures, (1 - grid) * self.squares + grid * self.total**2)
+            return self._problem(sampler, mixtures, (1 - grid) * self.squares + grid * self.total**2)
 
         def normal_goals(log_p: float) -> tuple[float, float]:
             return skat_quantile(spectrum, log_p, self.squares), self.burden_variance * two_sided_z(

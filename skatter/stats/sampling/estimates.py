@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,16 @@ from skatter.stats.sampling.proposal import Proposal
 from skatter.stats.sampling.sampler import Sampler
 
 FIRST_DRAWS, MOST_DRAWS = 160, 20_000
-MOST_CLASS_DRAWS = (
-    3_000_000  # about a fifth of a second; a p-value that is still rough gets five times as long
-)
-# The relative standard errors to reach, above and below a p-value of SMALL.
-SMALL, ROUGH, FINE = math.log(1e-3), 0.2, 0.07
+# This is about a fifth of a second. A p-value that is still rough gets five times as long.
+MOST_CLASS_DRAWS = 3_000_000
+# The relative standard error to reach is FINE between these two p-values, where decisions are made.
+SMALL, TINY = math.log(1e-3), math.log(1e-12)
+ROUGH, FINE = 0.2, 0.07
 # A statistic within this share of the observed one is a tie, and counts half.
 TIES = 0.05
 FEWEST_BEYOND = 5
+# A p-value whose relative standard error stays above this is marked as rough.
+UNSURE = 0.35
 # From draws x scores to statistics x draws.
 Statistics = Callable[[Array], Array]
 
@@ -26,7 +29,8 @@ Statistics = Callable[[Array], Array]
 class Tails:
     """The upper tails of some statistics, from statistics x draws and the draws' log weights."""
 
-    def __init__(self, statistics: Array, log_weights: Array, observed: Array) -> None:
+    def __init__(self, statistics: Array, log_weights: Array, observed: Array, least_log_p: float) -> None:
+        self._least_log_p = least_log_p
         possible = log_weights > -np.inf
         self.count, self.log_weights = len(log_weights), log_weights[possible]
         self.logs = np.log(np.maximum(statistics[:, possible], 1e-300))
@@ -41,7 +45,7 @@ class Tails:
         self._shares = np.clip(0.5 + (self.logs - self.observed[:, None]) / (2 * self.width), 0.0, 1.0)
 
     def _log_p(self, total: Array) -> Array:
-        return np.asarray(np.minimum(np.log(total) + self.unit - math.log(self.count), 0.0))
+        return np.asarray(np.clip(np.log(total) + self.unit - math.log(self.count), self._least_log_p, 0.0))
 
     @property
     def log_ps(self) -> Array:
@@ -52,6 +56,14 @@ class Tails:
         """The relative standard error of the least p."""
         terms = self._shares[np.argmin(self.log_ps)] * self.weights
         return math.sqrt(max(terms @ terms / terms.sum() ** 2 - 1 / self.count, 0.0))
+
+    @property
+    def is_rough(self) -> bool:
+        return self.error > UNSURE
+
+    @property
+    def method(self) -> str:
+        return "+sampled" + "+rough" * self.is_rough
 
     def _of_draws(self, statistic: int) -> Array:
         """Each draw's own tail, with ties counted as they are for the observed statistic."""
@@ -83,15 +95,27 @@ def _log_sum(logs: Array) -> float:
     return float(highest + math.log(np.exp(logs - highest).sum()))
 
 
+def surest(estimate: Callable[[Sampler], Tails], sampler: Sampler) -> Tails:
+    """If a fixed number of cases defeats the sampler, it is let vary, which gives larger p-values."""
+    if not sampler.fixes_cases:
+        return estimate(sampler)
+    with suppress(ArithmeticError):
+        if not (tails := estimate(sampler)).is_rough:
+            return tails
+    return estimate(sampler.with_cases_free())
+
+
 class Problem(NamedTuple):
     sampler: Sampler
     statistics: Statistics
     observed: Array
+    is_quick: bool  # a rough p-value will do
 
     def tails(self, proposal: Proposal, rng: np.random.Generator, *, pilot: bool = False) -> Tails:
         """Draws until the least p is precise enough; or only a few times, for a `pilot`."""
         most = max(min(MOST_DRAWS, MOST_CLASS_DRAWS // len(self.sampler.classes.size)), 4 * FIRST_DRAWS)
         statistics, log_weights, wanted = np.empty((len(self.observed), 0)), np.empty(0), FIRST_DRAWS
+        least_log_p = sum(own.least_log_chance for own in self.sampler.populations) - math.log(2)
         while True:
             scores, _, more = self.sampler.draw(proposal, wanted - len(log_weights), rng)
             statistics, log_weights = (
@@ -100,10 +124,11 @@ class Problem(NamedTuple):
             )
             if np.sum(log_weights > -np.inf) < FEWEST_BEYOND:
                 raise ArithmeticError("the sampler drew nothing possible")
-            tails = Tails(statistics, log_weights, self.observed)
+            tails = Tails(statistics, log_weights, self.observed, least_log_p)
             is_small = tails.log_ps.min() < SMALL
-            excess = (tails.error / (FINE if is_small else ROUGH)) ** 2
-            limit = most * (5 if tails.error > ROUGH else 1)
+            is_fine = is_small and tails.log_ps.min() > TINY and not self.is_quick
+            excess = (tails.error / (FINE if is_fine else ROUGH)) ** 2
+            limit = 4 * FIRST_DRAWS if self.is_quick else most * (5 if is_fine and tails.error > ROUGH else 1)
             if excess <= 1 or wanted >= limit or (pilot and is_small):
                 return tails
             wanted = min(wanted * (4 if excess > 3 else 2), limit)

@@ -28,6 +28,7 @@ class Population:
     law: EmpiricalLaw | None = None
     risks: Array | None = None  # classes: their mean
     is_whole: bool = False  # the first class is everyone else, and the residuals add up to 0
+    may_fix_cases: bool = True
 
     @cached_property
     def variances(self) -> Array:
@@ -38,14 +39,22 @@ class Population:
     @cached_property
     def has_few_cases(self) -> bool:
         """In all, or for each score. If so, everyone else is not drawn, but has whatever cases are left."""
-        if self.risks is None or not self.is_whole:
+        if self.risks is None or not self.is_whole or not self.may_fix_cases:
             return False
         n_cases, n_scores = self.variances.sum(), len(np.unique(self.columns))
-        # Where most people are carriers and cases are very few, the draws would miss too much of S'S's tail.
-        # Letting the number of cases vary errs on the safe side.
-        if self.variances[0] < (0.5 if n_cases < VERY_FEW_CASES and n_scores > 1 else 0.05) * n_cases:
-            return False
-        return bool(n_cases <= FEW_CASES or self.variances[1:].sum() < FEW_CASES_A_SCORE * n_scores)
+        is_sparse = self.variances[1:].sum() < FEW_CASES_A_SCORE * n_scores
+        # Where most people are carriers, too few are left to make up the number, and S'S's tail would be
+        # missed. Letting the number vary errs on the safe side.
+        needs_few_others = n_scores == 1 or (is_sparse and n_cases > VERY_FEW_CASES)
+        has_others = self.variances[0] > (0.1 if needs_few_others else 0.5) * n_cases
+        return bool(has_others and (n_cases <= FEW_CASES or is_sparse))
+
+    @property
+    def least_log_chance(self) -> float:
+        """Of any one way to deal the residuals to the classes. The bins' noise must not outdo it."""
+        if self.law is None:
+            return -math.inf
+        return float(special.gammaln(self.sizes + 1).sum() - special.gammaln(self.sizes.sum() + 1))
 
     def further_shift(self, shift: float, excess: float) -> float:
         """In log odds, once `shift` has left the carriers with this `excess` of cases; 0 if it will do."""

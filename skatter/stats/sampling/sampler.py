@@ -1,6 +1,7 @@
 """A sampler of some scores under the null hypothesis, matched to their true covariance."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -64,6 +65,13 @@ class Sampler:
         self.classes = Classes(sizes, risks, offsets, columns, values, bounds, np.array(kinds), centring)
         self._true_variances = variances
 
+    @property
+    def fixes_cases(self) -> bool:
+        return any(own.has_few_cases for own in self.populations)
+
+    def with_cases_free(self) -> "Sampler":
+        return Sampler([replace(own, may_fix_cases=False) for own in self.populations], self._true_variances)
+
     @cached_property
     def covariance(self) -> Array:
         """Of the drawn scores. Its diagonal is the true one."""
@@ -99,7 +107,7 @@ class Sampler:
         return Directions(offsets, members[order], loadings[order], rest)
 
     def _leanings(self, squares: float) -> list[Array]:
-        if not any(own.has_few_cases for own in self.populations):
+        if not self.fixes_cases:
             return []
         classes, gain = self.classes, (squares - self._true_variances.sum()) / len(self.populations)
         lengths = np.split(
@@ -125,7 +133,7 @@ class Sampler:
             proposal = aimed(
                 classes, self.laws, self._burdens, floor, leanings, self._directions, burden, squares
             )
-            if not any(own.has_few_cases for own in self.populations):
+            if not self.fixes_cases:
                 break
             totals = self.draw(proposal, TRIAL_DRAWS, np.random.default_rng(0)).totals
             typical = np.sign(totals.mean(axis=0)) * np.quantile(

@@ -9,8 +9,8 @@ from skatter.kernel import inner_kernel, kernel
 from skatter.stats.sampling.classes import BERNOULLI, NORMAL, Classes
 from skatter.stats.sampling.empirical import TILTS, TiltedLaws, level_of
 
-# Tilts grow by this factor until a residual is tilted this far and the sum has stopped moving.
-GROWTH, LARGEST_TILT = 1.4, 60.0
+# Tilts grow by this factor until a residual is tilted this far.
+GROWTH, LARGEST_TILT = 1.4, 40.0
 RUNGS_A_SIDE = 10
 # The least distance between rungs, in the standard deviations of a normal sum.
 RUNG_SPACING = 1.1
@@ -124,9 +124,10 @@ def ladder(
     rungs, room = np.zeros((RUNGS_A_SIDE + 1, 5)), np.empty((2, len(members)))
     log_start, start, variance = _moments(classes, laws, members, loadings, base, 0.0, outside, room)
     rungs[0, 3], rungs[0, 4] = start, variance
-    side, largest, extreme = math.copysign(1.0, goal), 0.0, 1e-3
-    for loading in loadings:
-        largest = max(largest, abs(loading))
+    side, largest, extreme = math.copysign(1.0, goal), 1e-300, 1e-3
+    for member, loading in zip(members, loadings):
+        if classes.law[np.searchsorted(classes.bounds, member, side="right") - 1] != NORMAL:
+            largest = max(largest, abs(loading))
     for law in classes.law:
         extreme = max(extreme, abs(laws.outliers[law, 0]) if law >= 0 else 1.0 if law == BERNOULLI else 0.0)
     if not side * (goal - start) > 0.0 or not variance > 0.0:
@@ -140,8 +141,9 @@ def ladder(
         is_near = abs(mean - goal) < 0.1 * math.sqrt(max(variance, 0.0)) or abs(beyond - short) < 0.02 * abs(
             step
         )
-        is_stuck = abs(mean - earlier) < 1e-3 * abs(mean) and (
-            abs(step) * largest > LARGEST_TILT or (len(members) == 1 and classes.size[members[0]] == 1.0)
+        is_one_person = len(members) == 1 and classes.size[members[0]] == 1.0
+        is_stuck = abs(step) * largest > LARGEST_TILT or (
+            is_one_person and abs(mean - earlier) < 1e-3 * abs(mean)
         )
         is_past = side * (mean - goal) > 0.0
         if is_near or is_stuck or (distance > RUNG_SPACING and not is_past):

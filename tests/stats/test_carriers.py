@@ -1,0 +1,123 @@
+"""The `carriers` calibration, against enumeration and plain permutation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import skatter
+from skatter.stats.association.pooled_people import haplotypes
+from skatter.stats.models.linear import rank_normal
+from tests import dense
+
+N = 3000
+
+
+def rare_genotypes(rng, counts, n=N):
+    genotypes = np.zeros((n, len(counts)))
+    for column, count in enumerate(counts):
+        genotypes[rng.choice(n, count, replace=False), column] = 1
+    return genotypes
+
+
+def permuted_ps(genotypes, y, rng, count=200_000):
+    """Burden, SKAT and SKAT-O with flat weights, from permutations of the residuals."""
+    carriers, residuals = genotypes.any(axis=1), y - y.mean()
+    people = rng.integers(0, len(y), (2 * count, carriers.sum()), np.int16)
+    people = people[np.diff(np.sort(people), axis=1).all(axis=1)][:count]
+    scores = np.vstack([residuals[carriers], residuals[people]]) @ genotypes[carriers]
+    mixtures = [(1 - rho) * np.sum(scores**2, 1) + rho * scores.sum(1) ** 2 for rho in dense.RHOS]
+    ps = np.array([stats.rankdata(-own.round(7)) / len(own) for own in mixtures])
+    return [ps[-1, 0], ps[0, 0], stats.rankdata(ps.min(axis=0))[0] / ps.shape[1]]
+
+
+TRAITS = {
+    "log-normal": lambda rng: rng.lognormal(0, 1, N),
+    "counts": lambda rng: rng.poisson(0.1 * rng.lognormal(0, 1, N)) + rng.normal(0, 0.05, N),
+    "outliers": lambda rng: rng.standard_normal(N) + 10 * (np.arange(N) < 3),
+    "left-skewed": lambda rng: -rng.exponential(1, N),
+}
+
+
+@pytest.mark.parametrize("kind", TRAITS)
+def test_tails_match_permutation(kind):
+    rng = np.random.default_rng(1)
+    y, genotypes = TRAITS[kind](rng), rare_genotypes(rng, [1, 1, 2, 3, 8, 15])
+    extreme = np.argsort(-y * np.sign(stats.skew(y)))
+    genotypes[extreme[[1, 12, 30]], [4, 4, 5]] = 1
+    null = skatter.fit_null(y)
+    results = skatter.associate(genotypes, null, weights="flat")
+    assert null.calibration == "carriers"
+    assert results.method.eq("carriers+sampled").all()
+    np.testing.assert_allclose(np.log10(results.p), np.log10(permuted_ps(genotypes, y, rng)), atol=0.22)
+
+
+@pytest.mark.parametrize(
+    ("n_cases", "carriers", "carrier_cases"), [(30, 40, 6), (12, 300, 8), (300, 200, 150), (2970, 40, 34)]
+)
+def test_a_binary_burden_has_the_hypergeometric_tail(n_cases, carriers, carrier_cases):
+    y = np.zeros(N)
+    y[:carrier_cases] = y[carriers : carriers + n_cases - carrier_cases] = 1
+    law, genotypes = stats.hypergeom(N, n_cases, carriers), 1.0 * (np.arange(N) < carriers)
+    counts = np.arange(carriers + 1)
+    beyond = np.abs(counts - law.mean()) > abs(carrier_cases - law.mean())
+    wanted = np.log10(law.pmf(counts[beyond]).sum() + law.pmf(carrier_cases) / 2)
+    found = -skatter.associate(genotypes, skatter.fit_null(y), tests="burden").mlog10p[0]
+    assert found == pytest.approx(wanted, abs=0.15, rel=0.08 * (wanted < -50))
+
+
+def test_one_outlier_is_no_discovery():
+    rng = np.random.default_rng(2)
+    y, genotypes = rng.standard_normal(N), rare_genotypes(rng, [2, 2, 2])
+    y[genotypes[:, 0].argmax()] = 60
+    assert skatter.associate(genotypes, skatter.fit_null(y, calibration="asymptotic")).p.max() < 1e-50
+    assert skatter.associate(genotypes, skatter.fit_null(y)).p.between(2e-4, 6e-3).all()
+
+
+def test_hundreds_of_carriers_keep_a_tiny_p_value():
+    rng = np.random.default_rng(3)
+    genotypes = rare_genotypes(rng, [40] * 10, 20_000)
+    y = rng.lognormal(1.0 * genotypes.sum(axis=1), 0.8)
+    results = skatter.associate(genotypes, skatter.fit_null(y), tests="all").set_index("test")
+    assert results.status.eq("ok").all()
+    assert results.p[["burden", "skat", "skato", "chen-c", "mist-f", "acat-o"]].max() < 1e-20
+
+
+def test_a_normal_trait_keeps_its_asymptotic_p_values():
+    rng = np.random.default_rng(4)
+    genotypes = rare_genotypes(rng, [5, 10, 30])
+    y = rng.standard_normal(N) + genotypes.sum(axis=1) / 2
+    found, wanted = (
+        skatter.associate(genotypes, skatter.fit_null(y, calibration=own)) for own in ("auto", "asymptotic")
+    )
+    pd.testing.assert_frame_equal(found, wanted)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6), st.booleans())
+def test_the_order_of_samples_and_tests_changes_nothing(seed, binary):
+    rng = np.random.default_rng(seed)
+    genotypes, order = rare_genotypes(rng, [3, 6, 12, 40]), rng.permutation(N)
+    y = rng.lognormal(0.8 * genotypes.sum(axis=1), 1)
+    y = 1.0 * (y > 5) if binary else y
+    first = skatter.associate(genotypes, skatter.fit_null(y))
+    second = skatter.associate(genotypes[order], skatter.fit_null(y[order]), tests="skato,skat,burden")
+    np.testing.assert_allclose(second.set_index("test").p[first.test], first.p, rtol=1e-6)
+
+
+def test_ranked_residuals_are_adjusted_again():
+    rng = np.random.default_rng(5)
+    covariates, genotypes = rng.standard_normal((N, 2)), rare_genotypes(rng, [30, 60])
+    y = covariates[:, 0] + rng.lognormal(0.5 * covariates[:, 1], 1)
+    twin = dense.Model(rank_normal(dense.Model(y, covariates).r), covariates)
+    null = skatter.fit_null(y, covariates, rank_normal_residuals=True, calibration="asymptotic")
+    found = skatter.associate(genotypes, null, weights="flat", tests="burden").p[0]
+    assert found == pytest.approx(twin.burden(genotypes.sum(axis=1)), rel=1e-6)
+
+
+def test_linked_variants_are_put_on_the_same_people():
+    shared = {0: {1: 1, 2: 1}, 1: {0: 1, 2: 4}, 2: {0: 1, 1: 4}}
+    found = {tuple(sorted(together)): count for together, count in haplotypes(np.array([1, 5, 9, 2]), shared)}
+    assert found == {(0, 1, 2): 1, (1, 2): 3, (1,): 1, (2,): 5, (3,): 2}
