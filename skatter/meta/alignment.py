@@ -128,7 +128,9 @@ def _contribution(
     columns = summary.pair_columns
     frequency = summary.copies / (2 * summary.n_called)
     counts = np.empty((size, 0))
-    genotypes = spread(np.column_stack([summary.n_carriers - summary.n_homozygous, summary.n_homozygous]))
+    genotypes = np.zeros((size, 2))
+    if len(summary.n_carriers):  # MetaSKAT's files have no counts
+        genotypes[at] = np.column_stack([summary.n_carriers - summary.n_homozygous, summary.n_homozygous])
     if len(summary.carrier_risk):
         counts = np.column_stack([genotypes, spread(summary.carrier_risk)])
     return Contribution(

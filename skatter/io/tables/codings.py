@@ -80,7 +80,7 @@ def _in_words(column: Column, values: Array, text: Array, kind: str, ordered: Se
             "Choose the traits with --traits, name a missing code with --missing, or order the answers "
             "with --ordered",
         )
-    scores = np.array([answers.index(word) if word in answers else np.nan for word in words])[which]
+    scores = np.array([answers.index(word) if word in answers else np.nan for word in words], float)[which]
     scores[np.isnan(values) & ~text] = np.nan
     if len(answers) == 2:
         return Trait(
