@@ -38,7 +38,8 @@ def both_powers(n, share, prevalence, causal, protective, effect, alpha, argumen
         gene = (region, architecture.effects(region.maf, rng))
         rng = np.random.default_rng([arguments.seed, replicate, 1])
         people = draw_people([gene], Sampling(n, share and round(share * n), prevalence), rng)
-        model = fit(people.binary if share else people.quantitative, people.covariates)
+        calibration = "asymptotic" if not share else "small-sample" if n < 2000 else "saddlepoint"
+        model = fit(people.binary if share else people.quantitative, people.covariates, calibration)
         rejections += np.array(log_ps(calls_of(region.genotypes(people.pairs[0])), model, TESTS)) < np.log(
             alpha
         )

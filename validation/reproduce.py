@@ -68,7 +68,7 @@ def lee2012_replicate(protective, causal, n, arguments, rng):
     people = draw_people([(region, architecture.effects(region.maf, rng))], Sampling(n, n // 2, 0.01), rng)
     calls = calls_of(region.genotypes(people.pairs[0]))
     model = fit(people.binary, people.covariates)
-    plain = replace(model, calibration="asymptotic")
+    plain = replace(model, calibrations=("asymptotic",))
     settings = Settings(rhos=LEE_GRID)
     return [
         *log_ps(calls, plain, ["burden-lrt"], FLAT, 0.03),

@@ -20,7 +20,7 @@ from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
-from skatter.stats.models.logistic import MIN_CASES, LogisticModel
+from skatter.stats.models.logistic import MIN_CASES, SMALL_SAMPLE_BELOW, LogisticModel
 from skatter.stats.models.model import Model, Observations
 from skatter.stats.settings import Settings
 
@@ -87,9 +87,10 @@ class PlannedStudy:
         covariates, strata = _recruit(n_cases, n, self.prevalence, rng)
         cases = (np.arange(n) < n_cases).astype(float)
         observed = Observations(Design.of(covariates, ["sex", "age"]), {"trait": cases})
-        return strata, LogisticModel.fit(
-            observed, ModelOptions(calibration=self.calibration, seed=self.seed)
-        )[0]
+        calibration = self.calibration
+        if calibration == "auto" and n >= SMALL_SAMPLE_BELOW:
+            calibration = "saddlepoint"  # it has about the power of `carriers`, and samples nothing
+        return strata, LogisticModel.fit(observed, ModelOptions(calibration=calibration, seed=self.seed))[0]
 
     def _linear_model(self, design: Design, values: Array) -> Model:
         """The errors are normal, whatever the planted effects make the residuals look like."""
