@@ -170,3 +170,22 @@ def test_new_runs_keep_every_column(release):
 def test_a_new_store_keeps_every_variable(release):
     dataset = skatter.import_genotypes("cohort.bed", "new")
     assert {name: list(dataset[name].dims) for name in SURFACE["dataset"]} == SURFACE["dataset"]
+
+
+def test_the_second_formats_resume_and_meta_analyse(format_1, client, caplog):
+    def unsampled(results):
+        """A better sampler may draw other numbers."""
+        return results[~results.method.str.contains("sampled")]
+
+    shutil.rmtree("scan")
+    shutil.copytree(DATA / "format-2", ".", dirs_exist_ok=True)
+    wanted = table("scan")
+    assert_matches(skatter.read_results("scan"), wanted)
+    pooled = skatter.run_meta(["scan/summaries"], client=client)
+    assert_matches(unsampled(pooled), unsampled(table(".", "meta")))
+    for part in Path("scan/parts").iterdir():
+        part.unlink()
+    options = {"pheno": "pheno.tsv", "covariates": "age", "anno": "anno.txt", "kinship": "kinship.kin0"}
+    found = skatter.run_scan("store", out="scan", save_summaries=True, client=client, **options)
+    assert_matches(unsampled(found), unsampled(wanted))
+    assert "Variance components of qt: residual variance 43.75" in caplog.text
