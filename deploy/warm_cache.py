@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import skatter
 from skatter.engine.cluster.pool import Pool
@@ -30,6 +31,19 @@ with tempfile.TemporaryDirectory() as scratch:
     for study, calibration in (("study1", "small-sample"), ("study2", "saddlepoint")):
         skatter.run_scan(folder / f"{study}.bed", calibration=calibration, out=folder / study, **inputs)
     skatter.run_meta([folder / "study1", folder / "study2"], tests="all")
+
+    traits = pd.read_csv(folder / "pheno.tsv", sep="\t")
+    pairs = pd.DataFrame(
+        {"IID1": traits.IID[:100].to_numpy(), "IID2": traits.IID[100:200].to_numpy(), "KINSHIP": 0.25}
+    )
+    pairs.to_csv(folder / "pairs.kin0", sep="\t", index=False)
+    traits.assign(note='"a", b').to_csv(folder / "quoted.csv", index=False)
+    skatter.run_scan(
+        folder / "study1.bed",
+        calibration="carriers",
+        kinship=folder / "pairs.kin0",
+        **inputs | {"tests": "skato", "pheno": folder / "quoted.csv"},
+    )
 
     options = parse(KinshipOptions, {})
     with Pool(options.where) as pool:
