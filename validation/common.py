@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from multiprocessing import get_context
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import Observations
+from skatter.stats.sampling import estimates
 from skatter.stats.settings import Settings
 
 # Lee et al. (2013), Table 1: (samples, cases) of each study, and each scenario's covariate counts.
@@ -57,15 +59,23 @@ def meta_regions(scenario, arguments, rng):
     return [region.population(k, 2) for k in (0, 0, 1)], [[0, 1], [2]]
 
 
+def sample_roughly(most_draws=640):
+    """For a count of rejections.
+
+    Noise in single p-values hardly moves it, and full precision would take hours.
+    """
+    estimates.MOST_DRAWS = most_draws
+
+
 def in_parallel(function, tasks):
-    with ProcessPoolExecutor(os.cpu_count()) as pool:
+    with ProcessPoolExecutor(os.cpu_count(), get_context("fork")) as pool:
         return list(pool.map(function, *zip(*tasks)))
 
 
-def fit(values, covariates, calibration="auto"):
+def fit(values, covariates, calibration="auto", **options):
     design = Design.of(covariates, [f"x{k}" for k in range(covariates.shape[1])])
     kind = LogisticModel if np.isin(values, (0, 1)).all() else LinearModel
-    return kind.fit(Observations(design, {"y": values}), ModelOptions(calibration=calibration))[0]
+    return kind.fit(Observations(design, {"y": values}), ModelOptions(calibration=calibration, **options))[0]
 
 
 def mask_of(calls, model, settings=None, max_maf=0.5):

@@ -1,26 +1,31 @@
 """Type I error at 1e-4 and 2.5e-6, and each p-value's accuracy, against the oracle.
 
 Dealing a gene's genotypes to the people in a new order is a new null test. The oracle says how rare each deal
-is. Deals around alpha then go through skatter, and those that it rejects add up to its type I error.
+is, and deals whose true p is near alpha go through skatter. If its p is the true one over a factor f, its
+type I error is alpha times the mean of f. Where true p-values are too discrete for that, rejections are
+counted.
 """
 
+import sys
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from skatter.simulate.panel import calls_of
 from skatter.stats.association.mask_scores import MaskScores
+from skatter.stats.sampling.estimates import MOST_DRAWS
 from skatter.stats.settings import Settings
-from validation.common import fit, in_parallel, mask_of, panel, parser, print_table
+from validation.common import fit, in_parallel, mask_of, panel, parser, print_table, sample_roughly
 from validation.oracle import RECORDS, SNAPSHOTS, Oracle
 
 TESTS, ALPHAS = ("burden", "skat", "skato"), (1e-4, 2.5e-6)
 TRAITS = ("log-normal", "counts", "outliers", "1:9", "1:99", "1:499")
-# A deal goes through skatter from each of these bands of true p, in units of alpha. All below them are
-# rejected.
-BANDS = np.array([0.1, 0.3, 0.55, 0.8, 1.05, 1.4, 2, 4, 12])
-GENES_A_CELL = 12
+# To count rejections, a deal is taken from each of these bands of true p over alpha. All below are rejected.
+BANDS = np.array([0.15, 0.45, 0.75, 1.05, 1.5, 3, 10])
+DEALS = {"burden": 4, "skat": 2, "skato": 2}
+GENES_A_CELL, SIZE_DRAWS = 4, 1280
 
 
 def draw_trait(kind, n, rng):
@@ -88,6 +93,10 @@ def true_ps(oracle, statistic):
 def size_of(gene, oracle, test, ps, alpha):
     """The chance that skatter rejects, over alpha."""
     weights = oracle.weights[:: RECORDS // SNAPSHOTS]
+    near = np.flatnonzero((ps > alpha / 2) & (ps < 2 * alpha))
+    if len(np.unique(ps[near])) >= 20 and ps[near].max() > 3 * ps[near].min():
+        deals = gene.rng.choice(near, DEALS[test], p=weights[near] / weights[near].sum())
+        return np.mean([ps[deal] / np.exp(log_p(gene.dealt(oracle, deal), test)) for deal in deals])
     # A band's chance runs to the middle of the gap after its last deal, which allows for ties.
     ordered, size = np.unique(np.append(ps, 1)), 0
     below = np.searchsorted(ordered, alpha * BANDS)
@@ -101,60 +110,72 @@ def size_of(gene, oracle, test, ps, alpha):
     return (size + reached[0]) / alpha
 
 
-def study_gene(kind, n, max_maf, number, arguments):
-    """Its type I errors; and at one true p of each test, skatter's error and the oracle's, in log10."""
-    gene = Gene(kind, n, max_maf, number, arguments)
-    oracle = Oracle.of(gene.weighted, np.ascontiguousarray(gene.model.rows[:, -1]), gene.rng)
-    sizes, errors, mask_at = {}, {}, gene.dealt
+def sizes_of(gene, oracle):
+    sample_roughly(SIZE_DRAWS)
+    ps = {test: true_ps(oracle, oracle.statistic(test, Settings().rhos)) for test in TESTS}
+    return {(test, alpha): size_of(gene, oracle, test, ps[test], alpha) for test in TESTS for alpha in ALPHAS}
+
+
+def errors_of(gene, oracle, mask_at):
+    """At one true p of each test, between 1e-8 and 1e-4: skatter's error and the oracle's, in log10."""
+    sample_roughly(MOST_DRAWS)
+    errors = {}
     for test in TESTS:
-        ps = true_ps(oracle, oracle.statistic(test, Settings().rhos))
-        sizes |= {(test, alpha): size_of(gene, oracle, test, ps, alpha) for alpha in ALPHAS}
-    if ":" in kind:  # a binary trait's p-value is conditional on the carriers' own risks
-        oracle, mask_at = (
-            Oracle.of(gene.weighted, gene.model.cases, gene.rng, gene.model.mean),
-            gene.with_cases,
-        )
-    for test in TESTS if gene.n_carriers >= 20 else ():
         statistic = oracle.statistic(test, Settings().rhos)
         ps = true_ps(oracle, statistic)
         if len(inside := np.flatnonzero((ps > 1e-8) & (ps < 1e-4))):
             snapshot = inside[np.argmin(np.abs(np.log10(ps[inside]) - gene.rng.uniform(-8, -4)))]
             own_error = oracle.relative_error(statistic, statistic[snapshot * (RECORDS // SNAPSHOTS)])
-            errors[test] = np.array(
-                [log_p(mask_at(oracle, snapshot), test) - np.log(ps[snapshot]), own_error]
-            ) / np.log(10)
+            error = log_p(mask_at(oracle, snapshot), test) - np.log(ps[snapshot])
+            errors[test] = np.array([error, own_error]) / np.log(10)
+    return errors
+
+
+def study_gene(kind, n, max_maf, number, arguments):
+    """Its type I errors, and its p-values' errors."""
+    gene, is_binary, sizes, errors = Gene(kind, n, max_maf, number, arguments), ":" in kind, {}, {}
+    if not arguments.accuracy_only or (gene.n_carriers >= 20 and not is_binary):
+        oracle = Oracle.of(gene.weighted, np.ascontiguousarray(gene.model.rows[:, -1]), gene.rng)
+    if not arguments.accuracy_only:
+        sizes = sizes_of(gene, oracle)
+    if gene.n_carriers >= 20 and is_binary:  # its p-value is conditional on the carriers' own risks
+        errors = errors_of(
+            gene, Oracle.of(gene.weighted, gene.model.cases, gene.rng, gene.model.mean), gene.with_cases
+        )
+    elif gene.n_carriers >= 20:
+        errors = errors_of(gene, oracle, gene.dealt)
+    print(
+        kind,
+        n,
+        max_maf,
+        number,
+        np.round(list(sizes.values()), 1),
+        np.round([own[0] for own in errors.values()], 2),
+        file=sys.stderr,
+    )
     return sizes, errors
 
 
-def main():
-    parsing = parser(__doc__)
-    parsing.add_argument("--traits", nargs="+", choices=TRAITS, default=TRAITS)
-    parsing.add_argument("--samples", nargs="+", type=int, default=[5000, 50_000])
-    arguments = parsing.parse_args()
-    count, rows, errors = max(2, round(GENES_A_CELL * arguments.scale)), [], {test: [] for test in TESTS}
-    panel(arguments.panel, arguments.seed, 100_000, 100_000)
-    cells = [
-        (kind, n, max_maf)
-        for kind in arguments.traits
-        for n in arguments.samples
-        for max_maf in (0.01, 0.001)
-    ]
-    found = in_parallel(study_gene, [(*cell, number, arguments) for cell in cells for number in range(count)])
-    for k, cell in enumerate(cells):
-        sizes, own_errors = zip(*found[k * count : (k + 1) * count])
-        table = np.array([[own[test, alpha] for alpha in ALPHAS for test in TESTS] for own in sizes])
-        means, spreads = table.mean(axis=0), table.std(axis=0, ddof=1) / count**0.5
-        rows.append(
-            [cell[0], f"{cell[1]:,}", cell[2], *(f"{m:.2f} ± {s:.2f}" for m, s in zip(means, spreads))]
+def print_sizes(cells, found):
+    """`found` goes through the cells again and again."""
+    rows = []
+    for k, (kind, n, max_maf) in enumerate(cells):
+        table = np.array(
+            [[own[test, alpha] for alpha in ALPHAS for test in TESTS] for own in found[k :: len(cells)]]
         )
-        for test in TESTS:
-            errors[test] += [own[test] for own in own_errors if test in own]
+        means, errors = table.mean(axis=0), table.std(axis=0, ddof=1) / len(table) ** 0.5
+        rows.append(
+            [kind, f"{n:,}", max_maf, *(f"{mean:.1f} ± {error:.1f}" for mean, error in zip(means, errors))]
+        )
     print_table(
         ["trait", "people", "MAF limit", *(f"{test}, {alpha:g}" for alpha in ALPHAS for test in TESTS)], rows
     )
+
+
+def print_errors(found):
     rows = []
-    for test, pairs in errors.items():
-        ours, theirs = np.array(pairs).T
+    for test in TESTS:
+        ours, theirs = np.array([own[test] for own in found if test in own]).T
         close = f"{np.mean(np.abs(ours) < 0.3):.1%}"
         rows.append(
             [test, len(ours), close, *(f"{np.median(own):.3f}" for own in (ours, np.abs(ours), theirs))]
@@ -163,6 +184,23 @@ def main():
         ["test", "genes", "within 0.3", "median error", "median size of error", "the oracle's own error"],
         rows,
     )
+
+
+def main():
+    parsing = parser(__doc__)
+    parsing.add_argument("--traits", nargs="+", choices=TRAITS, default=TRAITS)
+    parsing.add_argument("--samples", nargs="+", type=int, default=[5000, 50_000])
+    parsing.add_argument("--accuracy-only", action="store_true")
+    arguments = parsing.parse_args()
+    panel(arguments.panel, arguments.seed, 100_000, 100_000)
+    cells = list(product(arguments.traits, arguments.samples, (0.01, 0.001)))
+    numbers = range(max(2, round(GENES_A_CELL * arguments.scale)))
+    sizes, errors = zip(
+        *in_parallel(study_gene, [(*cell, number, arguments) for number in numbers for cell in cells])
+    )
+    if not arguments.accuracy_only:
+        print_sizes(cells, sizes)
+    print_errors(errors)
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ class Oracle:
     snapshots: np.ndarray  # whose values the carriers have
 
     @classmethod
-    def of(cls, genotypes, values, rng, risks=None, steps=6_000_000):
+    def of(cls, genotypes, values, rng, risks=None, steps=5_000_000):
         """`genotypes` is weighted, samples x variants.
 
         With `risks`, the values are cases, drawn given their number.

@@ -28,11 +28,14 @@ from validation.common import (
     panel,
     parser,
     print_table,
+    sample_roughly,
 )
 from validation.screening import Deals, Rejections, chi_square, mixtures, rank_strength, shortlist
 
 THREE = ("burden", "skat", "skato")
 DEFAULT_META_TESTS = MetaTestOptions().tests
+# Beyond the paper's three scenarios of meta-analysis: three studies of 15,000, with these MAF limits.
+BIOBANK_SCENARIOS = {4: 0.01, 5: 0.01, 6: 0.001}
 BIOBANK_LENGTHS = (300, 1000, 3000)
 
 
@@ -40,9 +43,11 @@ def random_calls(region, n, rng):
     return calls_of(region.genotypes(region.random_pairs(n, rng)))
 
 
-def cohort(sampling, binary, deals, rng):
+def cohort(sampling, kind, deals, rng):
     people = draw_people([], sampling, rng)
-    return Deals(fit(people.binary if binary else people.quantitative, people.covariates), deals, rng)
+    values = people.binary if kind == "binary" else people.quantitative
+    values = np.exp(0.8 * values / values.std()) if kind == "log-normal" else values
+    return Deals(fit(values, people.covariates), deals, rng)
 
 
 def run(function, settings, cohorts, arguments):
@@ -76,7 +81,7 @@ def p_of(given, test):
 def small_cohort(n, arguments, seed):
     rng = np.random.default_rng([n, *seed])
     counts = Rejections((1e-3, 1e-4))
-    deals = cohort(Sampling(n, n // 2, 0.01), True, 4000, rng)
+    deals = cohort(Sampling(n, n // 2, 0.01), "binary", 4000, rng)
     haplotypes = panel(arguments.panel, arguments.seed)
     for _ in range(10):
         calls = random_calls(haplotypes.random_region(3000, rng), n, rng)
@@ -99,37 +104,6 @@ def small_samples(arguments):
 
 def biobank_panel(arguments):
     return panel(arguments.panel, arguments.seed, 100_000, 200_000)
-
-
-def biobank_cohort(n, cases, max_maf, arguments, seed):
-    rng = np.random.default_rng([cases, round(1 / max_maf), *seed])
-    counts = Rejections((1e-4, 1e-5))
-    deals = cohort(Sampling(n, cases, cases / n), True, 2000, rng)
-    for gene in range(90):
-        calls = random_calls(biobank_panel(arguments).random_region(BIOBANK_LENGTHS[gene % 3], rng), n, rng)
-        adjusted_and_not(deals, calls, THREE, Settings(), max_maf, 0.003, counts)
-    return counts
-
-
-def biobank(arguments):
-    """Few cases among 50,000 people, with default options."""
-    biobank_panel(arguments)
-    settings = [(50_000, cases, max_maf) for cases in (5000, 500) for max_maf in (0.01, 0.001)]
-    rows = []
-    for n, cases, max_maf in settings:
-        total = run(biobank_cohort, (n, cases, max_maf), 16, arguments)
-        for kind, alpha in (("adjusted", 1e-4), ("asymptotic", 1e-4), ("adjusted", 1e-5)):
-            name = kind.replace("adjusted", "saddlepoint")
-            rows.append(
-                [
-                    f"1:{n // cases - 1}",
-                    max_maf,
-                    name,
-                    f"{alpha:.0e}",
-                    *(total.cell((kind, test), alpha) for test in THREE),
-                ]
-            )
-    print_table(["cases:controls", "MAF limit", "calibration", "alpha", *THREE], rows)
 
 
 def rough_statistics(mask, deals):
@@ -190,14 +164,16 @@ def rough_statistics(mask, deals):
     }
 
 
-def every_test_cohort(binary, arguments, seed):
+def every_test_cohort(binary, tests, arguments, seed):
     rng = np.random.default_rng([binary, *seed])
     counts = Rejections((1e-3,))
-    deals = cohort(Sampling(2000, 1000, 0.01), binary, 2500, rng)
+    deals = cohort(Sampling(2000, 1000, 0.01), "binary" if binary else "quantitative", 2500, rng)
     for _ in range(5):
         calls = random_calls(panel(arguments.panel, arguments.seed).random_region(3000, rng), 2000, rng)
         wanted = defaultdict(dict)
         for test, statistics in rough_statistics(mask_of(calls, deals.model), deals).items():
+            if test not in tests:
+                continue
             counts.tests[test] += len(deals.orders)
             for deal, depth in shortlist(
                 statistics, 0.015 if test in ("chen-c", "chen-fisher", "cmc", "burden-lrt") else 0.005
@@ -211,28 +187,28 @@ def every_test_cohort(binary, arguments, seed):
     return counts
 
 
-def every_test(arguments):
+def every_test(binary, arguments):
     """2,000 people, half of them cases for the binary trait."""
     panel(arguments.panel, arguments.seed)
-    totals = [run(every_test_cohort, (binary,), 80, arguments) for binary in (False, True)]
-    print_table(
-        ["test", "quantitative", "binary"],
-        [[f"`{test}`", *(total.cell(test, 1e-3) for total in totals)] for test in TESTS],
-    )
+    tests = arguments.tests or list(TESTS)
+    total = run(every_test_cohort, (binary, tests), 10 if binary else 80, arguments)
+    print_table(["test", "rate"], [[f"`{test}`", total.cell(test, 1e-3)] for test in tests])
 
 
-def meta_cohorts(scenario, binary, arguments, seed):
-    """Scenario 4 is not the paper's: three studies of 15,000 with 2% cases, and a MAF limit of 0.01."""
+def meta_cohorts(scenario, kind, arguments, seed):
+    binary = kind == "binary"
     rng = np.random.default_rng([scenario, binary, *seed])
     counts = Rejections((1e-4,))
-    designs = [Sampling(15_000, 300, 0.02)] * 3
+    designs, max_maf = (
+        [Sampling(15_000, 300 if binary else None, 0.02)] * 3,
+        BIOBANK_SCENARIOS.get(scenario, 0.5),
+    )
     if scenario < 4:
         designs = [
             Sampling(n, cases if binary else None, 0.01, k)
             for (n, cases), k in zip(META_SIZES, META_COVARIATES[scenario])
         ]
-    studies = [cohort(design, binary, 3000, rng) for design in designs]
-    max_maf = 0.5 if scenario < 4 else 0.01
+    studies = [cohort(design, kind, 3000, rng) for design in designs]
     for gene in range(25):
         if scenario < 4:
             regions, groups = meta_regions(scenario, arguments, rng)
@@ -256,7 +232,7 @@ def meta_cohorts(scenario, binary, arguments, seed):
         statistics = mixtures(weighted(range(3))) + mixtures(
             np.concatenate([weighted(group) for group in groups]), (0, 0.04)
         )
-        for deal, depth in shortlist(statistics, 0.002 if binary else 0.0014).items():
+        for deal, depth in shortlist(statistics, 0.0014 if kind == "quantitative" else 0.001).items():
             dealt = [(study.dealt(own, deal), study.model) for study, own in zip(studies, calls)]
             for test, log_p in zip(
                 DEFAULT_META_TESTS, meta_log_ps(dealt, groups, DEFAULT_META_TESTS, max_maf)
@@ -265,33 +241,31 @@ def meta_cohorts(scenario, binary, arguments, seed):
     return counts
 
 
-def meta(binary, arguments):
-    """Scenarios 1 to 3 of Lee et al. (2013), and one with few cases."""
-    for scenario in (1, 3):
+def meta(kind, cohorts_by_scenario, arguments):
+    """Scenarios 1 to 3 of Lee et al. (2013), and those of biobanks."""
+    for scenario in {1, 3} & set(cohorts_by_scenario):
         meta_regions(scenario, arguments, np.random.default_rng(0))
     biobank_panel(arguments)
     rows = []
-    for scenario, cohorts in {1: 10, 2: 10, 3: 10, 4: 8}.items() if binary else {1: 60, 2: 60, 3: 60}.items():
-        total = run(meta_cohorts, (scenario, binary), cohorts, arguments)
-        name = scenario if scenario < 4 else "2% cases"
-        rows.append(
-            [
-                "binary" if binary else "quantitative",
-                name,
-                *(total.cell(test, 1e-4) for test in DEFAULT_META_TESTS),
-            ]
-        )
+    for scenario, cohorts in cohorts_by_scenario.items():
+        total = run(meta_cohorts, (scenario, kind), cohorts, arguments)
+        name = scenario if scenario < 4 else f"biobanks, MAF {BIOBANK_SCENARIOS[scenario]}"
+        rows.append([kind, name, *(total.cell(test, 1e-4) for test in DEFAULT_META_TESTS)])
     print_table(["trait", "scenario", *DEFAULT_META_TESTS], rows)
 
 
 STUDIES = {
     "small-samples": small_samples,
-    "biobank": biobank,
-    "every-test": every_test,
-    "meta": partial(meta, False),
-    "meta-binary": partial(meta, True),
+    "every-test": partial(every_test, False),
+    "every-test-binary": partial(every_test, True),
+    "meta": partial(meta, "quantitative", {1: 60, 2: 60, 3: 60}),
+    "meta-binary": partial(meta, "binary", {1: 4, 3: 4, 4: 4}),
+    "meta-skewed": partial(meta, "log-normal", {5: 8, 6: 8}),
 }
 
 if __name__ == "__main__":
-    given = parser(__doc__, study=STUDIES).parse_args()
+    parsing = parser(__doc__, study=STUDIES)
+    parsing.add_argument("--tests", nargs="+", help="for every-test; by default, all")
+    given = parsing.parse_args()
+    sample_roughly()
     STUDIES[given.study](given)
