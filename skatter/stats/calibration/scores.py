@@ -85,6 +85,5 @@ class Scores:
 
 def skato_outcome(log_p: float, log_ps: Array, rhos: Array, method: str) -> Outcome:
     """The statistic is -log10 of the least p on the grid, whose `log_ps` are given."""
-    least = float(log_ps.min())
-    best = int(np.argmax(log_ps <= least + 1e-9 * abs(least)))  # the smallest rho, among ties
+    least, best = skato.least_of(log_ps)
     return Outcome(log_p, -least / math.log(10), method, rho=float(rhos[best]))

@@ -2,6 +2,7 @@
 
 A form is  sum_k (sqrt(value_k) z_k + sqrt(load_k) x)^2 + shift x^2,  with z standard normal.
 `x2` is a fixed x^2, or RANDOM where x is standard normal too. docs/methods.md derives it.
+Eight tails with the same values and loads cost as much as one, so `shift`, `x2` and `q` come as lanes.
 """
 
 import math
@@ -9,204 +10,220 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.kernel import inner_kernel, kernel
+from skatter.lanes import LANES, Lanes, any_of, flags_of, lane, load, log, spread, sqrt, store, where
+from skatter.stats.distributions.elementary import cos_and_sin, exp, inverse_root, larger, log1p, times
 
 RANDOM = -1.0
 # Steps of the trapezoid rule. Relative errors stay below about 1e-10 and 1e-5.
 FINE, COARSE = 0.1, 0.2
 BEND = 0.4
-LANES = 16
-RESCALE_EVERY = 64
-LAST_NODE = 12.0
+RESCALE_EVERY = 16
+LAST_NODE = 12.8
+ALL, NONE = 255, 0
 
 
-@kernel
-def _cumulants(
-    values: Array, loads: Array, shift: float, x2: float, t: float
-) -> tuple[float, float, float, float]:
+@inner_kernel
+def _cumulants(values: Array, loads: Array, shift: Lanes, x2: Lanes, t: Lanes) -> tuple[Lanes, ...]:
     """K'(t), K''(t), the exponent psi(t) of x^2, and 1 - 2 psi(t)."""
-    first = second = curve = 0.0
+    first = second = curve = spread(0.0)
     psi, slope = shift, shift
     for k in range(len(values)):
         inverse = 1.0 / (1.0 - 2.0 * t * values[k])
-        tilted = values[k] * inverse
+        tilted, weight = values[k] * inverse, loads[k] * inverse
         first += tilted
         second += 2.0 * tilted * tilted
-        load = loads[k] * inverse
-        psi += load
-        slope += load * inverse
-        curve += 4.0 * load * inverse * tilted
+        psi += weight
+        slope += weight * inverse
+        curve += 4.0 * weight * inverse * tilted
     psi *= t
-    if x2 >= 0.0:
-        return first + x2 * slope, second + x2 * curve, psi, 1.0
-    room = 1.0 - 2.0 * psi
-    return first + slope / room, second + curve / room + 2.0 * (slope / room) ** 2, psi, room
+    is_fixed, room = x2 >= 0.0, 1.0 - 2.0 * psi
+    first += where(is_fixed, x2 * slope, slope / room)
+    second += where(is_fixed, x2 * curve, curve / room + 2.0 * (slope / room) * (slope / room))
+    return first, second, psi, where(is_fixed, 1.0, room)
 
 
-@kernel
+@inner_kernel
 def moments(values: Array, loads: Array, shift: float, x2: float) -> tuple[float, float]:
     """The form's mean and variance."""
-    mean, variance, _, _ = _cumulants(values, loads, shift, x2, 0.0)
-    return mean, variance
+    mean, variance, _, _ = _cumulants(values, loads, spread(shift), spread(x2), spread(0.0))
+    return lane(mean, 0), lane(variance, 0)
 
 
-@kernel
+@inner_kernel
 def _saddle(
-    values: Array, loads: Array, shift: float, x2: float, q: float, mean: float, variance: float
-) -> float:
-    """Near the minimum of K(t) - t q - log|t|: positive above the mean, negative below it."""
-    gap = q - mean
-    root = math.sqrt(gap * gap + 4.0 * variance)
-    if gap < 0.0:
-        low, high, t = -math.inf, 0.0, (gap - root) / (2.0 * variance)
-    else:
-        largest = 0.0
-        for value in values:
-            largest = max(largest, value)
-        low, high = 0.0, 0.5 / largest
-        t = min((gap + root) / (2.0 * variance), 0.8 * high)
-    for _ in range(2000):
-        first, second, _, room = _cumulants(values, loads, shift, x2, t)
-        if room <= 0.0:
-            high, t = t, 0.5 * (low + t)
-            continue
-        excess, steepness = first - q - 1.0 / t, second + 1.0 / (t * t)
-        if excess * excess < 1e-3 * steepness:
-            return t
-        if excess > 0.0:
-            high = t
-        else:
-            low = t
-        t -= excess / steepness
-        if not low < t < high:
-            t = 0.5 * (low + high)
-    return math.nan
+    values: Array, loads: Array, shift: Lanes, x2: Lanes, q: Lanes, mean: Lanes, variance: Lanes
+) -> tuple[Lanes, ...]:
+    """A t near the minimum of K(t) - t q - log|t|, which is positive above the mean and negative below it.
 
-
-@kernel
-def _multiply(rates: Array, pulls: Array, lanes: int, work: Array) -> None:
-    """For each node d: the product of (1 - rate d), its root's sign, and the sum of pull / (1 - rate d).
-
-    Every factor turns the product clockwise by less than half a turn, so the square root changes
-    branch exactly when the product leaves the lower half-plane. That saves a logarithm a factor.
+    With it come the last three of its `_cumulants`.
     """
-    node_re, node_im, re, im, sign = work[0], work[1], work[2], work[3], work[4]
-    sum_re, sum_im, log_scale = work[5], work[6], work[7]
-    for j in range(lanes):
-        re[j], im[j], sign[j], sum_re[j], sum_im[j], log_scale[j] = 1.0, 0.0, 1.0, 0.0, 0.0, 0.0
-    for k in range(len(rates)):
-        rate, pull = rates[k], pulls[k]
-        for j in range(lanes):
-            a, b = 1.0 - rate * node_re[j], -rate * node_im[j]
-            old_re, old_im = re[j], im[j]
-            new_im = old_re * b + old_im * a
-            re[j], im[j] = old_re * a - old_im * b, new_im
-            sign[j] *= -1.0 if (old_im < 0.0) & (new_im >= 0.0) else 1.0
-            share = pull / (a * a + b * b)
-            sum_re[j] += share * a
-            sum_im[j] -= share * b
+    largest = 0.0
+    for value in values:
+        largest = max(largest, value)
+    gap = q - mean
+    root, is_below = sqrt(gap * gap + 4.0 * variance), gap < 0.0
+    low, high = where(is_below, -math.inf, 0.0), where(is_below, 0.0, 0.5 / largest)
+    t = where(is_below, gap - root, gap + root) / (2.0 * variance)
+    t = where(t > 0.8 * high, 0.8 * high, t)
+    for _ in range(2000):
+        first, second, psi, room = _cumulants(values, loads, shift, x2, t)
+        excess, steepness = first - q - 1.0 / t, second + 1.0 / (t * t)
+        is_outside = room <= 0.0
+        is_far = is_outside | (excess * excess >= 1e-3 * steepness)
+        if not any_of(is_far):
+            return t, second, psi, room
+        is_past = is_outside | (excess > 0.0)
+        low, high = where(is_past, low, t), where(is_past, t, high)
+        step = t - excess / steepness
+        t = where(is_far, where((low < step) & (step < high) & ~is_outside, step, 0.5 * (low + high)), t)
+    return where(is_far, math.nan, t), second, psi, room
+
+
+@inner_kernel
+def _at_node(factors: Array, node_re: Lanes, node_im: Lanes) -> tuple[Lanes, ...]:
+    """For a node d: the product of (1 - rate d)^(-1/2), and the sum of pull / (1 - rate d).
+
+    `factors` is values x 2 x lanes: the rates and the pulls. The product is returned as a complex number and
+    the log of a scale. Every factor turns it clockwise by less than half a turn, so the square root changes
+    branch exactly when it leaves the lower half-plane. That saves a logarithm a factor.
+    """
+    re, is_turned = spread(1.0), flags_of(NONE)
+    im = sum_re = sum_im = log_scale = spread(0.0)  # the sum is kept times the product, to save divisions
+    for k in range(len(factors)):
+        rate, pull = load(factors, 2 * LANES * k), load(factors, 2 * LANES * k + LANES)
+        a, b, was_below = 1.0 - rate * node_re, -rate * node_im, im < 0.0
+        sum_re, sum_im = times(sum_re, sum_im, a, b)
+        sum_re, sum_im = sum_re + pull * re, sum_im + pull * im
+        re, im = times(re, im, a, b)
+        is_turned = is_turned ^ (was_below & (im >= 0.0))
         if k % RESCALE_EVERY == RESCALE_EVERY - 1:
-            for j in range(lanes):
-                size = abs(re[j]) + abs(im[j])
-                re[j] /= size
-                im[j] /= size
-                log_scale[j] += math.log(size)
+            size = abs(re) + abs(im)
+            is_extreme = (size > 1e30) | (size < 1e-30)
+            if any_of(is_extreme):
+                size = where(is_extreme, size, 1.0)
+                re, im, sum_re, sum_im = re / size, im / size, sum_re / size, sum_im / size
+                log_scale += log(size)
+    re, im = inverse_root(re, im)
+    square_re, square_im = times(re, im, re, im)
+    sum_re, sum_im = times(sum_re, sum_im, square_re, square_im)
+    return where(is_turned, -re, re), where(is_turned, -im, im), -0.5 * log_scale, sum_re, sum_im
 
 
-@kernel
-def _inverse_root(z: complex) -> complex:
-    size = math.sqrt(z.real * z.real + z.imag * z.imag)
-    large = math.sqrt(0.5 * (size + abs(z.real)))
-    small = 0.5 * abs(z.imag) / large
-    re, im = (large, small) if z.real >= 0.0 else (small, large)
-    return complex(re / size, (im if z.imag < 0.0 else -im) / size)
-
-
-@kernel
-def log_tail(
-    values: Array, loads: Array, shift: float, x2: float, q: float, step: float
-) -> tuple[float, float]:
-    """log P(form > q) and the log density at q. Some value must be positive."""
-    if x2 >= 0.0:
-        q, shift = q - shift * x2, 0.0
-    mean, variance = moments(values, loads, shift, x2)
-    if q <= 1e-100 * mean:
-        return 0.0, -math.inf
-    c = _saddle(values, loads, shift, x2, q, mean, variance)
-    _, second, psi, room = _cumulants(values, loads, shift, x2, c)
-    width = 1.0 / math.sqrt(second + 1.0 / (c * c))
-
-    rates, pulls = np.empty(len(values)), np.empty(len(values))
-    peak, product = max(x2, 0.0) * psi - c * q, room
+@inner_kernel
+def _factors_at(values: Array, loads: Array, c: Lanes, room: Lanes, factors: Array) -> Lanes:
+    """Fills `factors` for nodes that are measured from c. Returns the log of the determinants' part there."""
+    peak, product = spread(0.0), room
     for k in range(len(values)):
         factor = 1.0 - 2.0 * c * values[k]
-        rates[k], pulls[k] = 2.0 * values[k] / factor, loads[k] / (factor * factor)
+        inverse = 1.0 / factor
+        store(factors, 2 * LANES * k, 2.0 * values[k] * inverse)
+        store(factors, 2 * LANES * k + LANES, loads[k] * inverse * inverse)
         product *= factor
-        if not 1e-100 < product < 1e100:
-            peak = peak - 0.5 * math.log(product)
-            product = 1.0
-    peak -= 0.5 * math.log(product)
-
-    work = np.empty((8, LANES))
-    negligible = 1e-26 if step <= FINE else 1e-14
-    growth, exp_u = math.exp(step), math.exp(0.5 * step)
-    tail = density = 0.0
-    for _ in range(int(LAST_NODE / (step * LANES)) + 1):
-        for j in range(LANES):
-            work[0, j] = width * BEND * (0.5 * (exp_u + 1.0 / exp_u) - 1.0)
-            work[1, j] = width * 0.5 * (exp_u - 1.0 / exp_u)
-            exp_u *= growth
-        _multiply(rates, pulls, LANES, work)
-        for j in range(LANES):
-            node = complex(work[0, j], work[1, j])
-            change = node * complex(work[5, j] + shift, work[6, j])
-            exponent = max(x2, 0.0) * change - q * node - 0.5 * work[7, j]
-            term = _inverse_root(complex(work[2, j], work[3, j])) * (work[4, j] * math.exp(exponent.real))
-            if x2 < 0.0:
-                term *= _inverse_root(1.0 - change * (2.0 / room))
-            term *= complex(math.cos(exponent.imag), math.sin(exponent.imag))
-            term *= complex(BEND * node.imag, node.real / BEND + width)
-            if not term.real**2 + term.imag**2 > negligible * width * width:
-                scale = step / math.pi
-                log_density = peak + math.log(max(density * scale, 0.0))
-                if c > 0.0:
-                    return min(peak + math.log(tail * scale), 0.0), log_density
-                return math.log1p(math.exp(peak) * tail * scale), log_density
-            t = c + node
-            density += term.imag
-            tail += (term.imag * t.real - term.real * t.imag) / (t.real**2 + t.imag**2)
-    return math.nan, math.nan
+        is_extreme = (product < 1e-100) | (product > 1e100)
+        if any_of(is_extreme):
+            peak -= where(is_extreme, 0.5 * log(product), 0.0)
+            product = where(is_extreme, 1.0, product)
+    return peak - 0.5 * log(product)
 
 
 @kernel
-def quantile(values: Array, loads: Array, shift: float, x2: float, log_p: float, start: float) -> float:
+def log_tails(
+    values: Array, loads: Array, shift: Lanes, x2: Lanes, q: Lanes, step: float
+) -> tuple[Lanes, Lanes]:
+    """log P(form > q) and the log density at q. Some value must be positive."""
+    is_random, fixed = x2 < 0.0, larger(x2, spread(0.0))
+    q, shift = q - shift * fixed, where(is_random, shift, 0.0)
+    mean, variance, _, _ = _cumulants(values, loads, shift, x2, spread(0.0))
+    is_certain = q <= 1e-100 * mean
+    q = where(is_certain, mean, q)
+    c, second, psi, room = _saddle(values, loads, shift, x2, q, mean, variance)
+    width = 1.0 / sqrt(second + 1.0 / (c * c))
+    factors = np.empty((len(values), 2, LANES))
+    peak = fixed * psi - c * q + _factors_at(values, loads, c, room, factors)
+
+    negligible = (1e-26 if step <= FINE else 1e-14) * width * width
+    growth, exp_u, pace = math.exp(step), math.exp(0.5 * step), 2.0 / room
+    tail = density = spread(0.0)
+    goes_on = ~is_certain
+    for _ in range(int(LAST_NODE / step)):
+        node_re = width * (BEND * (0.5 * (exp_u + 1.0 / exp_u) - 1.0))
+        node_im = width * (0.5 * (exp_u - 1.0 / exp_u))
+        exp_u *= growth
+        re, im, log_scale, sum_re, sum_im = _at_node(factors, node_re, node_im)
+        change_re, change_im = times(node_re, node_im, sum_re + shift, sum_im)
+        if any_of(is_random):
+            root_re, root_im = inverse_root(1.0 - change_re * pace, -change_im * pace)
+            re, im = times(re, im, where(is_random, root_re, 1.0), where(is_random, root_im, 0.0))
+        size = exp(fixed * change_re - q * node_re + log_scale)
+        cosine, sine = cos_and_sin(fixed * change_im - q * node_im)
+        re, im = times(re, im, size * cosine, size * sine)
+        re, im = times(re, im, BEND * node_im, node_re * (1.0 / BEND) + width)
+        goes_on = goes_on & (re * re + im * im > negligible)
+        if not any_of(goes_on):
+            break
+        t = c + node_re
+        density += where(goes_on, im, 0.0)
+        tail += where(goes_on, (im * t - re * node_im) / (t * t + node_im * node_im), 0.0)
+    tail, density = where(goes_on, math.nan, tail * (step / math.pi)), density * (step / math.pi)
+    upper = peak + log(abs(tail))
+    log_p = where(tail > 0.0, where(upper > 0.0, 0.0, upper), math.nan)
+    if any_of(c < 0.0):
+        log_p = where(c < 0.0, log1p(exp(peak) * tail), log_p)
+    log_density = peak + log(larger(density, spread(0.0)))
+    return where(is_certain, 0.0, log_p), where(is_certain, -math.inf, log_density)
+
+
+@kernel
+def quantiles(values: Array, loads: Array, shift: Lanes, x2: Lanes, log_p: float, start: Lanes) -> Lanes:
     """The q whose upper tail is exp(log_p).
 
     log(-log p) is nearly linear in log q in both tails, so Newton's method works on those scales.
     """
-    low, high, q = 0.0, math.inf, start
+    low, high, q, goes_on = spread(0.0), spread(math.inf), start, flags_of(ALL)
     for _ in range(200):
-        log_sf, log_density = log_tail(values, loads, shift, x2, q, COARSE)
-        if log_sf > log_p:
-            low = q
-        else:
-            high = q
-        miss = math.log(log_p / log_sf) if log_sf < 0.0 else math.inf
-        q *= math.exp(min(-miss * log_sf / (q * math.exp(log_density - log_sf)), 5.0))
-        if abs(miss) * max(1.0, -log_p) < 2e-3:
-            return q
-        if not low < q < high:
-            q = 2.0 * low if high == math.inf else 0.5 * (low + high)
-        if high - low < 1e-12 * low:
-            return q
-    return math.nan
+        log_sf, log_density = log_tails(values, loads, shift, x2, q, COARSE)
+        low, high = where(log_sf > log_p, q, low), where(log_sf > log_p, high, q)
+        miss = where(log_sf < 0.0, log(log_p / log_sf), math.inf)
+        change = -miss * log_sf / (q * exp(log_density - log_sf))
+        moved = q * exp(where(change > 5.0, 5.0, change))
+        is_near = abs(miss) * max(1.0, -log_p) < 2e-3
+        halved = where(high < math.inf, 0.5 * (low + high), 2.0 * low)
+        q = where(goes_on, where(is_near | ((low < moved) & (moved < high)), moved, halved), q)
+        goes_on = goes_on & ~is_near & ~(high - low < 1e-12 * low)
+        if not any_of(goes_on):
+            break
+    return where(goes_on, math.nan, q)
+
+
+@kernel
+def padded(numbers: Array) -> Array:
+    """With the last one repeated, until they fill their lanes."""
+    result = np.empty(-(-len(numbers) // LANES) * LANES)
+    for k in range(len(result)):
+        result[k] = numbers[min(k, len(numbers) - 1)]
+    return result
+
+
+@kernel
+def log_tail(values: Array, loads: Array, shift: float, x2: float, q: float, step: float) -> tuple[float, float]:
+    """`log_tails` at one point."""
+    log_p, log_density = log_tails(values, loads, spread(shift), spread(x2), spread(q), step)
+    return lane(log_p, 0), lane(log_density, 0)
+
+
+@kernel
+def quantile(values: Array, loads: Array, shift: float, x2: float, log_p: float, start: float) -> float:
+    """`quantiles` of one form."""
+    return float(lane(quantiles(values, loads, spread(shift), spread(x2), log_p, spread(start)), 0))
 
 
 @kernel
 def central_tails(values: Array, points: Array) -> tuple[Array, Array]:
     """Log tails and log densities of sum_k value_k z_k^2 at each point."""
-    loads = np.zeros(len(values))
-    tails, densities = np.empty(len(points)), np.empty(len(points))
-    for i in range(len(points)):
-        tails[i], densities[i] = log_tail(values, loads, 0.0, 0.0, points[i], COARSE)
-    return tails, densities
+    loads, tails, densities, zero = np.zeros(len(values)), padded(points), padded(points), spread(0.0)
+    for at in range(0, len(tails), LANES):
+        log_p, log_density = log_tails(values, loads, zero, zero, load(tails, at), COARSE)
+        store(tails, at, log_p)
+        store(densities, at, log_density)
+    return tails[: len(points)], densities[: len(points)]

@@ -6,7 +6,19 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.kernel import kernel
-from skatter.stats.distributions.contour import COARSE, FINE, RANDOM, log_tail, moments, quantile
+from skatter.lanes import LANES, load, spread, store
+from skatter.stats.distributions.contour import (
+    COARSE,
+    FINE,
+    RANDOM,
+    log_tail,
+    log_tails,
+    moments,
+    padded,
+    quantile,
+    quantiles,
+)
+from skatter.stats.distributions.elementary import exp
 from skatter.stats.distributions.quadrature import envelope, nodes_of, pieces_under, refine
 from skatter.stats.distributions.spectrum import Spectrum
 from skatter.stats.distributions.tails import log_two_sided, two_sided_z
@@ -14,6 +26,7 @@ from skatter.stats.distributions.tails import log_two_sided, two_sided_z
 LOG_HALF_NORMAL = 0.5 * math.log(2 / math.pi)
 
 
+@kernel
 def skat_log_p(spectrum: Spectrum, squares: float) -> float:
     if not len(spectrum.values):
         return log_two_sided(math.sqrt(squares / spectrum.shift))
@@ -24,48 +37,59 @@ def skat_quantile(spectrum: Spectrum, log_p: float, near: float) -> float:
     return quantile(spectrum.values, spectrum.loads, spectrum.shift, RANDOM, log_p, near)
 
 
+@kernel
 def mixture_log_ps(spectrum: Spectrum, squares: float, burden: float, rhos: Array) -> Array:
     """log p of (1 - rho) * squares + rho * burden^2, for each rho."""
-    if not len(spectrum.values) or spectrum.burden_variance == 0:
+    values, loads, shift, variance = spectrum
+    if not len(values) or variance == 0:
         return np.full(len(rhos), skat_log_p(spectrum, squares))
-    return _mixture_log_ps(
-        spectrum.values, spectrum.loads, spectrum.shift, spectrum.burden_variance, squares, burden, rhos
-    )
+    log_ps = padded(rhos)
+    for j in range(len(log_ps)):
+        log_ps[j] = log_ps[j] / (1.0 - log_ps[j]) if log_ps[j] < 1.0 else 0.0
+    for at in range(0, len(log_ps), LANES):
+        odds = load(log_ps, at)
+        shifts, statistics = shift + odds * variance, squares + odds * burden * burden
+        store(log_ps, at, log_tails(values, loads, shifts, spread(RANDOM), statistics, FINE)[0])
+    for j in range(len(rhos)):
+        if rhos[j] == 1.0:
+            log_ps[j] = log_two_sided(burden / math.sqrt(variance))
+    return log_ps[: len(rhos)]
 
 
+@kernel
+def least_of(log_ps: Array) -> tuple[float, int]:
+    """The least, which is NaN if any is; and the first of those that tie with it."""
+    least = 0.0
+    for log_p in log_ps:
+        least = log_p if log_p < least or math.isnan(log_p) else least
+    for j in range(len(log_ps)):
+        if log_ps[j] <= least + 1e-9 * abs(least):
+            return least, j
+    return least, 0
+
+
+@kernel
 def skato_log_p(spectrum: Spectrum, squares: float, burden: float, rhos: Array, log_ps: Array) -> float:
-    """log P(the least p on the grid is at most the one observed)."""
-    least = float(log_ps.min())
-    if not len(spectrum.values) or spectrum.burden_variance == 0 or len(rhos) == 1 or not least < -1e-12:
+    """log P(the least p on the grid is at most the one observed). The grid is ascending."""
+    values, loads, shift, variance = spectrum
+    least, _ = least_of(log_ps)
+    if not len(values) or variance == 0 or len(rhos) == 1 or not least < -1e-12:
         return least
-    mixed = rhos < 1
-    slopes = spectrum.burden_variance * rhos[mixed] / (1 - rhos[mixed])
-    observed = squares + slopes * (burden**2 / spectrum.burden_variance)
-    limit = math.inf if mixed.all() else two_sided_z(least)
-    ratio = _ratio_to_least(spectrum.values, spectrum.loads, spectrum.shift, slopes, observed, least, limit)
-    return bounded(least, ratio, len(rhos))
+    n_mixed = len(rhos) - (rhos[-1] == 1.0)
+    slopes, observed = np.empty(n_mixed), np.empty(n_mixed)
+    for j in range(n_mixed):
+        slopes[j] = variance * rhos[j] / (1.0 - rhos[j])
+        observed[j] = squares + slopes[j] * (burden * burden / variance)
+    limit = math.inf if n_mixed == len(rhos) else two_sided_z(least)
+    return bounded(least, _ratio_to_least(values, loads, shift, slopes, observed, least, limit), len(rhos))
 
 
+@kernel
 def bounded(least: float, ratio: float, grid_size: int) -> float:
     """log p from p / (least p), which lies between 1 and Bonferroni's factor."""
     if math.isnan(ratio):
         return math.nan
     return min(least + math.log(min(max(ratio, 1.0), grid_size)), 0.0)
-
-
-@kernel
-def _mixture_log_ps(
-    values: Array, loads: Array, shift: float, variance: float, squares: float, burden: float, rhos: Array
-) -> Array:
-    log_ps = np.empty(len(rhos))
-    for j in range(len(rhos)):
-        if rhos[j] == 1.0:
-            log_ps[j] = log_two_sided(burden / math.sqrt(variance))
-        else:
-            odds = rhos[j] / (1.0 - rhos[j])
-            statistic = squares + odds * burden * burden
-            log_ps[j] = log_tail(values, loads, shift + odds * variance, RANDOM, statistic, FINE)[0]
-    return log_ps
 
 
 @kernel
@@ -75,29 +99,35 @@ def _ratio_to_least(
     """Integrate, over the standardised burden x, the chance that the squares pass any quantile."""
     base, _ = moments(values, loads, shift, 0.0)
     growth = moments(values, loads, shift, 1.0)[0] - base
-    quantiles = np.empty(len(slopes))
+    bounds, all_slopes = padded(observed), padded(slopes)
+    for j in range(len(bounds) if least < -1.0 else 0):
+        bounds[j] = max(bounds[j], base + growth + all_slopes[j])
+    for at in range(0, len(bounds), LANES):
+        shifts = shift + load(all_slopes, at)
+        store(bounds, at, quantiles(values, loads, shifts, spread(RANDOM), least, load(bounds, at)))
     centre = math.inf
     for j in range(len(slopes)):
-        start = max(observed[j], base + growth + slopes[j]) if least < -1.0 else observed[j]
-        quantiles[j] = quantile(values, loads, shift + slopes[j], RANDOM, least, start)
-        if not quantiles[j] > 0.0:
+        if not bounds[j] > 0.0:
             return math.nan
-        end = min(end, math.sqrt(quantiles[j] / (shift + slopes[j])))  # beyond it the chance is 1
-        centre = min(centre, math.sqrt(max(quantiles[j] - base, 0.0) / (growth + slopes[j])))
+        end = min(end, math.sqrt(bounds[j] / (shift + slopes[j])))  # beyond it the chance is 1
+        centre = min(centre, math.sqrt(max(bounds[j] - base, 0.0) / (growth + slopes[j])))
 
     # The chance rises through a half where the envelope meets the conditional mean.
-    spread = math.sqrt(moments(values, loads, shift, centre * centre)[1])
+    deviation = math.sqrt(moments(values, loads, shift, centre * centre)[1])
     rise = math.inf
     for j in range(len(slopes)):
-        rise = min(rise, math.sqrt(max(quantiles[j] - base + spread, 0.0) / (growth + slopes[j])) - centre)
-    pieces = pieces_under(quantiles, slopes, end, centre, rise)
+        rise = min(rise, math.sqrt(max(bounds[j] - base + deviation, 0.0) / (growth + slopes[j])) - centre)
+    pieces = pieces_under(bounds, slopes, end, centre, rise)
     ratio = math.exp(log_two_sided(end) - least)
     while len(pieces):
-        heights = nodes_of(pieces)
-        for i in range(len(heights)):
-            x2 = heights[i] ** 2
-            log_chance, _ = log_tail(values, loads, shift, x2, envelope(quantiles, slopes, x2), COARSE)
-            heights[i] = math.exp(log_chance + LOG_HALF_NORMAL - 0.5 * x2 - least)
+        nodes = padded(nodes_of(pieces))
+        heights = np.empty(len(nodes))
+        for i in range(len(nodes)):
+            heights[i] = envelope(bounds, slopes, nodes[i] ** 2)
+        for at in range(0, len(nodes), LANES):
+            x2 = load(nodes, at) * load(nodes, at)
+            log_chance, _ = log_tails(values, loads, spread(shift), x2, load(heights, at), COARSE)
+            store(heights, at, exp(log_chance + LOG_HALF_NORMAL - 0.5 * x2 - least))
         part, pieces = refine(pieces, heights)
         ratio += part
     return ratio

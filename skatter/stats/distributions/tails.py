@@ -26,11 +26,18 @@ def log_two_sided(z: float) -> float:
     )
 
 
+@kernel
 def two_sided_z(log_p: float) -> float:
-    """The inverse of `log_two_sided`."""
-    if log_p > -0.5:
-        return math.sqrt(2) * float(special.erfinv(-math.expm1(log_p)))
-    return -float(special.ndtri_exp(log_p - math.log(2)))
+    """The inverse of `log_two_sided`, which is concave, so Newton's method closes in from above."""
+    z = min(math.sqrt(-2.0 * log_p), -log_p * math.sqrt(math.pi / 2))
+    for _ in range(50):
+        log_tail = log_two_sided(z)
+        ratio = 1.0 / z if z > 1e4 else math.exp(log_tail + 0.5 * z * z) * math.sqrt(math.pi / 2)
+        step = (log_p - log_tail) * ratio
+        z -= step
+        if not abs(step) > 1e-9 * z:
+            break
+    return z
 
 
 def log_chi2_tails(points: ArrayLike, df: ArrayLike) -> Array:

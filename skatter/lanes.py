@@ -1,0 +1,170 @@
+"""Eight numbers that a kernel handles as one, in the processor's vector registers.
+
+`Lanes` take the usual arithmetic and comparisons, with each other or with a plain number. A comparison gives
+`Flags`, and `where` then stands in for `if`. No lane affects another, and each operation rounds as it does
+for one number, so a result never depends on its neighbours. They exist only inside kernels.
+"""
+
+import operator
+from collections.abc import Callable
+from itertools import product
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+LANES = 8
+Lanes: TypeAlias = Any
+Flags: TypeAlias = Any
+
+_VECTOR, _MASK = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
+_INTEGERS, _INDEX = ir.VectorType(ir.IntType(64), LANES), ir.IntType(32)
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    pass
+
+
+class _FlagsType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_lanes, _flags = _LanesType("Lanes"), _FlagsType("Flags")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_FlagsType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _MASK))
+# What an operation takes. A plain number may stand for lanes, and is copied to all eight.
+_NUMBERS = (_LanesType, types.Float, types.Integer)
+_ONE, _FLAGS, _INTEGER, _ARRAY = (_LanesType,), (_FlagsType,), (types.Integer,), (types.Array,)
+
+
+def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _lanes:
+        return value
+    first = builder.insert_element(_VECTOR(None), context.cast(builder, value, kind, types.float64), _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+
+def _define(name: Any, takes: list[tuple[type, ...]], gives: Any, emit: Callable[..., Any]) -> None:
+    """Teach Numba a function or operator. `emit` is given LLVM's builder, and then the arguments."""
+    is_operator = name.__module__ in ("_operator", "builtins")
+    forms = [own for own in product(*takes) if not is_operator or {_LanesType, _FlagsType} & set(own)]
+
+    def result(*kinds: Any) -> Any:
+        fits = any(all(map(isinstance, kinds, form)) for form in forms)
+        return gives if fits and all(getattr(own, "is_c_contig", True) for own in kinds) else None
+
+    def argument(context: Any, builder: Any, allowed: tuple[type, ...], kind: Any, value: Any) -> Any:
+        if allowed is _ARRAY:
+            return context.make_array(kind)(context, builder, value).data
+        return _as_vector(context, builder, kind, value) if allowed is _NUMBERS else value
+
+    def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *(argument(context, builder, *own) for own in zip(takes, signature.args, values)))
+
+    typers = (lambda a: result(a), lambda a, b: result(a, b), lambda a, b, c: result(a, b, c))
+    type_callable(name)(lambda _: typers[len(takes) - 1])
+    for form in forms:
+        lower_builtin(name, *form)(lowered)
+
+
+def _llvm(name: str) -> Callable[[Any, Any], Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        declared = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.v{LANES}f64")
+        return builder.call(function, [value])
+
+    return emit
+
+
+def _address(builder: Any, data: Any, at: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
+
+
+def _power_of_two(builder: Any, exponents: Any) -> Any:
+    biased = builder.add(builder.fptosi(exponents, _INTEGERS), _INTEGERS([1023] * LANES))
+    return builder.bitcast(builder.shl(biased, _INTEGERS([52] * LANES)), _VECTOR)
+
+
+def spread(number: float) -> Lanes:
+    """The same number in every lane."""
+
+
+def load(array: Any, at: int) -> Lanes:
+    """Eight neighbours in a contiguous array of doubles. `at` counts as in `array.flat`, and is unchecked."""
+
+
+def store(array: Any, at: int, values: Lanes) -> None:
+    """The reverse of `load`."""
+
+
+def lane(values: Lanes, number: int) -> Any:
+    """One lane's number."""
+
+
+def where(flags: Flags, if_set: Lanes, otherwise: Lanes) -> Lanes:
+    """As NumPy's."""
+
+
+def flags_of(bits: int) -> Flags:
+    """An integer's lowest eight bits."""
+
+
+def any_of(flags: Flags) -> Any:
+    """Whether any is set."""
+
+
+def sqrt(values: Lanes) -> Lanes:
+    """Each lane's square root."""
+
+
+def log(values: Lanes) -> Lanes:
+    """Each lane's logarithm. It alone costs eight times one number's."""
+
+
+def rounded(values: Lanes) -> Lanes:
+    """To the nearest whole number."""
+
+
+def power_of_two(exponents: Lanes) -> Lanes:
+    """For whole exponents from -1022 to 1023."""
+
+
+for _plain, _in_place, _instruction in (
+    (operator.add, operator.iadd, ir.IRBuilder.fadd),
+    (operator.sub, operator.isub, ir.IRBuilder.fsub),
+    (operator.mul, operator.imul, ir.IRBuilder.fmul),
+    (operator.truediv, operator.itruediv, ir.IRBuilder.fdiv),
+):
+    _define(_plain, [_NUMBERS, _NUMBERS], _lanes, _instruction)
+    _define(_in_place, [_ONE, _NUMBERS], _lanes, _instruction)
+for _plain, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")):
+    _define(_plain, [_NUMBERS, _NUMBERS], _flags, lambda b, x, y, sign=_sign: b.fcmp_ordered(sign, x, y))
+_define(operator.and_, [_FLAGS, _FLAGS], _flags, ir.IRBuilder.and_)
+_define(operator.or_, [_FLAGS, _FLAGS], _flags, ir.IRBuilder.or_)
+_define(operator.xor, [_FLAGS, _FLAGS], _flags, ir.IRBuilder.xor)
+_define(operator.invert, [_FLAGS], _flags, lambda b, x: b.xor(x, _MASK([1] * LANES)))
+_define(operator.neg, [_ONE], _lanes, ir.IRBuilder.fneg)
+_define(abs, [_ONE], _lanes, _llvm("fabs"))
+_define(sqrt, [_ONE], _lanes, _llvm("sqrt"))
+_define(log, [_ONE], _lanes, _llvm("log"))
+_define(rounded, [_ONE], _lanes, _llvm("rint"))
+_define(power_of_two, [_ONE], _lanes, _power_of_two)
+_define(spread, [_NUMBERS], _lanes, lambda b, x: x)
+_define(where, [_FLAGS, _NUMBERS, _NUMBERS], _lanes, ir.IRBuilder.select)
+_define(lane, [_ONE, _INTEGER], types.float64, ir.IRBuilder.extract_element)
+_define(load, [_ARRAY, _INTEGER], _lanes, lambda b, data, at: b.load(_address(b, data, at), align=8))
+_define(
+    store,
+    [_ARRAY, _INTEGER, _NUMBERS],
+    types.none,
+    lambda b, data, at, x: b.store(x, _address(b, data, at), align=8) and cgutils.voidptr_t(None),
+)
+_define(flags_of, [_INTEGER], _flags, lambda b, bits: b.bitcast(b.trunc(bits, ir.IntType(LANES)), _MASK))
+_define(
+    any_of,
+    [_FLAGS],
+    types.boolean,
+    lambda b, x: b.icmp_unsigned("!=", b.bitcast(x, ir.IntType(LANES)), ir.IntType(LANES)(0)),
+)
