@@ -31,6 +31,11 @@ def inner_kernel(function: Function) -> Function:
     return kernel(function, _nrt=False)
 
 
+def tiny_kernel(function: Function) -> Function:
+    """An inner kernel that is copied into its callers, since a call would cost as much as its work."""
+    return kernel(function, _nrt=False, forceinline=True)
+
+
 @intrinsic  # type: ignore[untyped-decorator, unused-ignore]
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """In a kernel, `prefetch(array, index)` asks for a cache line that will soon be read."""

@@ -1,19 +1,24 @@
 """Eight numbers that a kernel handles as one, in the processor's vector registers.
 
 `Lanes` take the usual arithmetic and comparisons, with each other or with a plain number. A comparison gives
-`Flags`, and `where` then stands in for `if`. No lane affects another, and each operation rounds as it does
-for one number, so a result never depends on its neighbours. They exist only inside kernels.
+`Flags`, and `where` then stands in for `if`. No lane affects another, and no sum is reordered, so a result
+never depends on its neighbours. A product may be fused with a sum. They exist only inside kernels.
 """
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from skatter.arrays import Array
+from skatter.kernel import kernel
 
 LANES = 8
 Lanes: TypeAlias = Any
@@ -42,7 +47,9 @@ _ONE, _FLAGS, _INTEGER, _ARRAY = (_LanesType,), (_FlagsType,), (types.Integer,),
 def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if kind == _lanes:
         return value
-    first = builder.insert_element(_VECTOR(None), context.cast(builder, value, kind, types.float64), _INDEX(0))
+    first = builder.insert_element(
+        _VECTOR(None), context.cast(builder, value, kind, types.float64), _INDEX(0)
+    )
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
 
 
@@ -61,7 +68,9 @@ def _define(name: Any, takes: list[tuple[type, ...]], gives: Any, emit: Callable
         return _as_vector(context, builder, kind, value) if allowed is _NUMBERS else value
 
     def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *(argument(context, builder, *own) for own in zip(takes, signature.args, values)))
+        return emit(
+            builder, *(argument(context, builder, *own) for own in zip(takes, signature.args, values))
+        )
 
     typers = (lambda a: result(a), lambda a, b: result(a, b), lambda a, b, c: result(a, b, c))
     type_callable(name)(lambda _: typers[len(takes) - 1])
@@ -137,8 +146,8 @@ for _plain, _in_place, _instruction in (
     (operator.mul, operator.imul, ir.IRBuilder.fmul),
     (operator.truediv, operator.itruediv, ir.IRBuilder.fdiv),
 ):
-    _define(_plain, [_NUMBERS, _NUMBERS], _lanes, _instruction)
-    _define(_in_place, [_ONE, _NUMBERS], _lanes, _instruction)
+    _define(_plain, [_NUMBERS, _NUMBERS], _lanes, partial(_instruction, flags=["contract"]))
+    _define(_in_place, [_ONE, _NUMBERS], _lanes, partial(_instruction, flags=["contract"]))
 for _plain, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")):
     _define(_plain, [_NUMBERS, _NUMBERS], _flags, lambda b, x, y, sign=_sign: b.fcmp_ordered(sign, x, y))
 _define(operator.and_, [_FLAGS, _FLAGS], _flags, ir.IRBuilder.and_)
@@ -168,3 +177,19 @@ _define(
     types.boolean,
     lambda b, x: b.icmp_unsigned("!=", b.bitcast(x, ir.IntType(LANES)), ir.IntType(LANES)(0)),
 )
+
+
+@kernel
+def aligned(rows: int, width: int) -> Array:
+    """An empty matrix that starts on a cache line. Lanes that straddle two take twice as long to move."""
+    memory = np.empty(rows * width + LANES)
+    start = LANES - np.int64(memory.ctypes.data) // 8 % LANES
+    return memory[start : start + rows * width].reshape(rows, width)
+
+
+@kernel
+def aligned_zeros(rows: int, width: int) -> Array:
+    matrix = aligned(rows, width)
+    for at in range(0, matrix.size, LANES):
+        store(matrix, at, 0.0)
+    return matrix

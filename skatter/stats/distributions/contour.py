@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, kernel
-from skatter.lanes import LANES, Lanes, any_of, flags_of, lane, load, log, spread, sqrt, store, where
+from skatter.kernel import inner_kernel, kernel, tiny_kernel
+from skatter.lanes import LANES, Lanes, aligned, any_of, flags_of, lane, load, log, spread, sqrt, store, where
 from skatter.stats.distributions.elementary import cos_and_sin, exp, inverse_root, larger, log1p, times
 
 RANDOM = -1.0
@@ -80,33 +80,33 @@ def _saddle(
     return where(is_far, math.nan, t), second, psi, room
 
 
-@inner_kernel
+@tiny_kernel
 def _at_node(factors: Array, node_re: Lanes, node_im: Lanes) -> tuple[Lanes, ...]:
     """For a node d: the product of (1 - rate d)^(-1/2), and the sum of pull / (1 - rate d).
 
-    `factors` is values x 2 x lanes: the rates and the pulls. The product is returned as a complex number and
+    `factors` is values x (rates, then pulls). The product is returned as a complex number and
     the log of a scale. Every factor turns it clockwise by less than half a turn, so the square root changes
     branch exactly when it leaves the lower half-plane. That saves a logarithm a factor.
     """
     re, is_turned = spread(1.0), flags_of(NONE)
     im = sum_re = sum_im = log_scale = spread(0.0)  # the sum is kept times the product, to save divisions
-    for k in range(len(factors)):
+    k, is_below = 0, flags_of(NONE)
+    while k < len(factors):
         rate, pull = load(factors, 2 * LANES * k), load(factors, 2 * LANES * k + LANES)
-        a, b, was_below = 1.0 - rate * node_re, -rate * node_im, im < 0.0
-        sum_re, sum_im = times(sum_re, sum_im, a, b)
-        sum_re, sum_im = sum_re + pull * re, sum_im + pull * im
+        a, b, k = 1.0 - rate * node_re, -node_im * rate, k + 1
+        sum_re, sum_im = pull * re + sum_re * a - sum_im * b, pull * im + sum_re * b + sum_im * a
         re, im = times(re, im, a, b)
-        is_turned = is_turned ^ (was_below & (im >= 0.0))
-        if k % RESCALE_EVERY == RESCALE_EVERY - 1:
+        is_turned, is_below = is_turned ^ (is_below & ~(im < 0.0)), im < 0.0
+        if k % RESCALE_EVERY == 0:
             size = abs(re) + abs(im)
             is_extreme = (size > 1e30) | (size < 1e-30)
             if any_of(is_extreme):
                 size = where(is_extreme, size, 1.0)
                 re, im, sum_re, sum_im = re / size, im / size, sum_re / size, sum_im / size
                 log_scale += log(size)
+    scale = 1.0 / (re * re + im * im)
+    sum_re, sum_im = times(sum_re, sum_im, re * scale, -im * scale)
     re, im = inverse_root(re, im)
-    square_re, square_im = times(re, im, re, im)
-    sum_re, sum_im = times(sum_re, sum_im, square_re, square_im)
     return where(is_turned, -re, re), where(is_turned, -im, im), -0.5 * log_scale, sum_re, sum_im
 
 
@@ -139,7 +139,7 @@ def log_tails(
     q = where(is_certain, mean, q)
     c, second, psi, room = _saddle(values, loads, shift, x2, q, mean, variance)
     width = 1.0 / sqrt(second + 1.0 / (c * c))
-    factors = np.empty((len(values), 2, LANES))
+    factors = aligned(len(values), 2 * LANES)
     peak = fixed * psi - c * q + _factors_at(values, loads, c, room, factors)
 
     negligible = (1e-26 if step <= FINE else 1e-14) * width * width
@@ -206,7 +206,9 @@ def padded(numbers: Array) -> Array:
 
 
 @kernel
-def log_tail(values: Array, loads: Array, shift: float, x2: float, q: float, step: float) -> tuple[float, float]:
+def log_tail(
+    values: Array, loads: Array, shift: float, x2: float, q: float, step: float
+) -> tuple[float, float]:
     """`log_tails` at one point."""
     log_p, log_density = log_tails(values, loads, spread(shift), spread(x2), spread(q), step)
     return lane(log_p, 0), lane(log_density, 0)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
-from skatter.lanes import LANES
+from skatter.kernel import inner_kernel, kernel, tiny_kernel
+from skatter.lanes import LANES, aligned_zeros, lane, load, spread
 from skatter.stats.distributions.tridiagonal import diagonalise, in_first_lane, tridiagonalise
 
 ROUNDING = 1e-13
@@ -42,7 +42,7 @@ def condition_on_first(diagonals: Array, besides: Array) -> tuple[Array, Array, 
     Returns, for `spectrum_in_lane`: the first variance and then the eigenvalues given the first coordinate;
     that coordinate's covariances with the eigenvectors, over its deviation; and the traces.
     """
-    loads, traces = np.zeros((len(diagonals) - 1, LANES)), np.zeros(LANES)
+    loads, traces = aligned_zeros(len(diagonals) - 1, LANES), np.zeros(LANES)
     for own in range(LANES):
         for k in range(len(diagonals)):
             traces[own] += diagonals[k, own]
@@ -69,25 +69,64 @@ def spectrum_in_lane(variances: Array, coordinates: Array, traces: Array, own: i
     return Spectrum(values[:kept], loads[:kept], shift, variances[0, own] * size)
 
 
+@tiny_kernel
+def _pulls(values: Array, shares: Array, pole: float, offset: float) -> tuple[float, float, float]:
+    """With d = values - pole - offset: the sums of shares / d, shares / d^2 and shares values / d^2."""
+    first = second = weighted = spread(0.0)
+    for at in range(0, len(values), LANES):
+        inverse = 1.0 / ((load(values, at) - pole) - offset)
+        pull = load(shares, at) * inverse
+        first, second, weighted = (
+            first + pull,
+            second + pull * inverse,
+            weighted + pull * inverse * load(values, at),
+        )
+    totals = 0.0, 0.0, 0.0
+    for own in range(LANES):
+        totals = totals[0] + lane(first, own), totals[1] + lane(second, own), totals[2] + lane(weighted, own)
+    return totals
+
+
+@inner_kernel
+def _root_between(values: Array, shares: Array, lower: int) -> tuple[float, float]:
+    """The m between two neighbours at which the sum of shares / (values - m) is 0; and its load.
+
+    It is sought as an offset from the nearer one, so that it keeps its digits however near that is.
+    """
+    half = 0.5 * (values[lower + 1] - values[lower])
+    nearer = lower if _pulls(values, shares, values[lower], half)[0] > 0.0 else lower + 1
+    side = 1.0 if nearer == lower else -1.0
+    low, high, distance = 0.0, half, half
+    for _ in range(200):
+        total, slope, weighted = _pulls(values, shares, values[nearer], side * distance)
+        low, high = (low, distance) if side * total > 0.0 else (distance, high)
+        # Near a pole, the sum is almost linear in one over the distance.
+        step = distance / (1.0 + side * total / (slope * distance))
+        if abs(step - distance) <= 1e-11 * distance or high - low <= 1e-14 * high:
+            break
+        distance = step if low < step < high else 0.5 * (low + high)
+    return values[nearer] + side * distance, 1.0 / weighted
+
+
 @kernel
-def _rebuild_tridiagonal(values: Array, coordinates: Array) -> tuple[Array, Array]:
-    """Rotate diag(values) to a tridiagonal matrix whose first basis vector is along `coordinates`."""
-    size = len(values)
-    diagonal, beside = np.zeros(size), np.zeros(size + 1)  # beside[0] is the length gathered so far
-    for added in range(size):
-        # The new value enters at the front, and the bulge that it makes is chased off the end.
-        held, link, bulge, coupling = values[added], coordinates[added], beside[0], 0.0
-        for i in range(added):
-            radius = math.sqrt(link * link + bulge * bulge)
-            cosine, sine = (link / radius, bulge / radius) if radius > 0.0 else (1.0, 0.0)
-            beside[i], old = radius, diagonal[i]
-            cross = 2.0 * cosine * sine * coupling
-            diagonal[i] = cosine * cosine * held + sine * sine * old + cross
-            link = cosine * sine * (old - held) + (cosine * cosine - sine * sine) * coupling
-            held = sine * sine * held + cosine * cosine * old - cross
-            bulge, coupling = sine * beside[i + 1], cosine * beside[i + 1]
-        diagonal[added], beside[added] = held, link
-    return diagonal, beside[1:size]
+def _given_the_burden(variances: Array, shares: Array) -> tuple[Array, Array]:
+    """The values and loads of independent components, whose `variances` ascend, given a sum of them.
+
+    `shares` are theirs in that sum's variance. The values are the roots of a secular equation.
+    """
+    values, loads = np.empty(len(variances)), np.zeros(len(variances))
+    poles, pulls = np.full(len(variances) + LANES, -1.0), np.zeros(len(variances) + LANES)
+    count = n_poles = 0
+    for variance, share in zip(variances, shares):
+        if share < 1e-28 or (n_poles and variance - poles[n_poles - 1] < 1e-14 * variances[-1]):
+            values[count], count = variance, count + 1  # the sum does not involve it
+            pulls[max(n_poles - 1, 0)] += share
+        else:
+            poles[n_poles], pulls[n_poles], n_poles = variance, share, n_poles + 1
+    for lower in range(n_poles - 1):
+        values[count], loads[count] = _root_between(poles[:n_poles], pulls[:n_poles], lower)
+        count += 1
+    return values[:count], loads[:count]
 
 
 def spectrum_of_blocks(blocks: list[Array]) -> Spectrum:
@@ -102,5 +141,14 @@ def spectrum_of_blocks(blocks: list[Array]) -> Spectrum:
         diagonalise(diagonals, besides, ones)
         values += [diagonals[: len(block), own] for own, block in enumerate(together)]
         coordinates += [ones[: len(block), own] for own, block in enumerate(together)]
-    diagonal, beside = _rebuild_tridiagonal(np.concatenate(values), np.concatenate(coordinates))
-    return Spectrum.of_tridiagonal(diagonal, beside, len(diagonal))
+    variances, along = np.concatenate(values), np.concatenate(coordinates)
+    kept, size = (
+        np.argsort(variances)[np.count_nonzero(variances <= ROUNDING * variances.sum()) :],
+        len(variances),
+    )
+    variances, parts = variances[kept], along[kept] ** 2 * variances[kept]
+    if (burden_variance := float(parts.sum())) <= NO_BURDEN * size * variances.sum():
+        return Spectrum(variances, 0 * variances, 0.0, 0.0)
+    given, loads = _given_the_burden(variances, parts / burden_variance)
+    shift = 1 / float(parts / burden_variance @ (1 / variances))
+    return Spectrum(given, loads, shift, burden_variance)

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from skatter.arrays import Array
 from skatter.kernel import inner_kernel, kernel
-from skatter.lanes import LANES, any_of, load, spread, sqrt, store, where
+from skatter.lanes import LANES, aligned_zeros, any_of, load, spread, sqrt, store, where
 from skatter.stats.distributions.elementary import larger
 
 # A larger matrix outgrows the processor's cache, and LAPACK's blocks are then faster.
@@ -30,31 +30,36 @@ def _reflector(row: Array, first: int, size: int, normal: Array) -> float:
 
 @kernel
 def room_for(size: int) -> Array:
-    """Zeros for `reduce_in_place`: a matrix and four more rows, each of which fills its lanes."""
-    return np.zeros((size + 4, -(-size // LANES) * LANES))
+    """Zeros for `reduce_in_place`: a square matrix that fills its lanes, and four more rows."""
+    width = -(-size // LANES) * LANES
+    return aligned_zeros(width + 4, width)
 
 
 @inner_kernel
-def reduce_in_place(room: Array, diagonal: Array, beside: Array) -> None:
+def reduce_in_place(room: Array, size: int, diagonal: Array, beside: Array) -> None:
     """Householder's reduction, to a basis whose first vector is along (1, ..., 1).
 
-    Each pass over the rows applies one reflection, and multiplies the result by the next one's normal.
+    Each pass over the matrix applies one reflection, and multiplies the result by the next one's normal.
     """
-    size, width = len(room) - 4, room.shape[1]
-    normal, image, next_normal, next_image = room[size], room[size + 1], room[size + 2], room[size + 3]
+    width = room.shape[1]
+    normal, image, next_normal, next_image = room[width], room[width + 1], room[width + 2], room[width + 3]
     for j in range(size):
         next_image[j] = 1.0
     _reflector(next_image, 0, size, next_normal)
     for top in range(size):
         start = top // LANES * LANES
         for at in range(start, width, LANES):
-            store(next_image, at, 0.0)
-        for i in range(top, size):
-            along, across, weight = normal[i], image[i], next_normal[i]
-            for at in range(start, width, LANES):
-                row = load(room, i * width + at) - (along * load(image, at) + across * load(normal, at))
-                store(room, i * width + at, row)
-                store(next_image, at, load(next_image, at) + weight * row)
+            own_normal, own_image, even, odd = load(normal, at), load(image, at), spread(0.0), spread(0.0)
+            for pair in range(
+                np.uint32(top // 2), np.uint32((size + 1) // 2)
+            ):  # two sums hide each one's delay
+                i, k, place = np.uint32(2 * pair), np.uint32(2 * pair + 1), 2 * pair * width + at
+                first = load(room, place) - normal[i] * own_image - image[i] * own_normal
+                second = load(room, place + width) - normal[k] * own_image - image[k] * own_normal
+                store(room, place, first)
+                store(room, place + width, second)
+                even, odd = even + next_normal[i] * first, odd + next_normal[k] * second
+            store(next_image, at, even + odd)
         normal, image, next_normal, next_image = next_normal, next_image, normal, image
         half = 0.0
         for j in range(top, size):
@@ -79,7 +84,7 @@ def tridiagonalise(matrix: Array) -> tuple[Array, Array]:
         return diagonal[1:], beside[1:]
     room, diagonal, beside = room_for(size), np.empty(size), np.empty(size - 1)
     room[:size, :size] = matrix
-    reduce_in_place(room, diagonal, beside)
+    reduce_in_place(room, size, diagonal, beside)
     return diagonal, beside
 
 
@@ -132,6 +137,6 @@ def diagonalise(diagonal: Array, beside: Array, vector: Array) -> None:
 
 def in_first_lane(numbers: Array, size: int) -> Array:
     """Size x lanes, with zeros elsewhere."""
-    lanes = np.zeros((size, LANES))
+    lanes = aligned_zeros(size, LANES)
     lanes[: len(numbers), 0] = numbers
     return lanes
