@@ -15,22 +15,23 @@ from skatter.errors import InputError
 from skatter.io.runs.results import RESULTS, as_dataframe, results_table
 from skatter.io.runs.rows import ResultRow, Subject
 from skatter.io.tables.codings import read_trait
-from skatter.io.tables.covariates import Covariate, design_columns, members_by_level, read_covariate
+from skatter.io.tables.covariate_table import CovariateTable
+from skatter.io.tables.covariates import Covariate, members_by_level, read_covariate
 from skatter.io.tables.formats import open_table
 from skatter.io.tables.table import Column
 from skatter.options.common import MaskOptions
 from skatter.options.declaration import parse
 from skatter.options.scan import AssociationOptions, ModelOptions, TraitOptions
-from skatter.stats.association.registry import CAUCHY, across_masks, run_tests, settings_for
+from skatter.stats.association.registry import across_masks, run_tests, settings_for
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.genotypes.weights import FORMS, MADSEN_BROWNING_WARNING, Weights
 from skatter.stats.mixed.families import Families
-from skatter.stats.models.design import Design
 from skatter.stats.models.model import Model, Observations
 from skatter.stats.models.registry import check_trait_type, model_for
+from skatter.stats.settings import CAUCHY
 
 logger = logging.getLogger(__name__)
 
@@ -58,7 +59,8 @@ class NullModel:
 def _loaded(values: ArrayLike | pd.DataFrame, what: str) -> list[Column]:
     frame = pd.DataFrame(values).reset_index(drop=True)
     names = [f"{what} {name + 1}" if isinstance(name, int) else str(name) for name in frame.columns]
-    return open_table(frame.set_axis(names, axis=1).assign(IID=frame.index), what).load(names)[1]
+    table = open_table(frame.set_axis(names, axis=1).assign(IID=frame.index), what)
+    return [read() for read in table.load(names)[1]]
 
 
 def _covariates(
@@ -147,7 +149,7 @@ def fit_null(
     kind = model_for(coded.kind, relatives=kinship is not None, variance_groups=bool(groups))
     if not len(values):
         raise InputError("no sample has the trait and every covariate")
-    design = Design.of(*design_columns(columns, np.flatnonzero(analysed)))
+    design = CovariateTable(columns, len(analysed)).design(list(columns), np.flatnonzero(analysed))
     if refusal := kind.refusal(name, values, design):
         raise InputError(refusal.cause)
     for own in design.dropped:
@@ -263,8 +265,10 @@ def associate(
     )
     settings = settings_for(options, rule, list(named), null._seed)
     variants, (limit,) = Variants.of(calls, own, numbers), limits
-    columns = SetColumns(variants, [variants.within(limit) if limit else variants.singletons], settings)
-    single = [test for test in settings.tests if test != CAUCHY]
+    columns = SetColumns(
+        variants, [variants.counts.within(limit) if limit else variants.counts.singletons], settings
+    )
+    single = settings.mask_tests
     outcomes = dict(zip(single, run_tests(next(columns.masks(null._model)), single)[0]))
     if CAUCHY in settings.tests:
         outcomes[CAUCHY] = across_masks(outcomes.items())

@@ -22,10 +22,8 @@ class SignModel(Model):
         ((name, values),), design = observed.traits.items(), observed.design
         residuals = design.residual(values)
         signs = design.residual(np.sign(residuals - np.median(residuals)))
-        scale = math.sqrt(signs @ signs / (len(signs) - design.basis.shape[1]))
-        return cls(
-            (name,), np.column_stack([design.basis, signs / scale]), np.array([scale]), ("asymptotic",)
-        ), []
+        scale = math.sqrt(signs @ signs / (len(signs) - design.rank))
+        return cls((name,), design.covariates, signs[:, None] / scale, np.array([scale]), ("asymptotic",)), []
 
 
 def best_variant(given):

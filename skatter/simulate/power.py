@@ -112,7 +112,9 @@ class PlannedStudy:
             pairs = _case_control_pairs(load, strata, rng) if binary else region.random_pairs(n, rng)
             model = binary or self._linear_model(design, load[pairs].sum(axis=0) + rng.standard_normal(n))
             variants = Variants.of(calls_of(region.genotypes(pairs)))
-            tested = next(SetColumns(variants, [variants.within(self.max_maf)], self.settings).masks(model))
+            tested = next(
+                SetColumns(variants, [variants.counts.within(self.max_maf)], self.settings).masks(model)
+            )
             if isinstance(tested, str):
                 continue
             try:

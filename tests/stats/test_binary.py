@@ -144,3 +144,18 @@ def test_complete_separation_is_survived_and_named(caplog):
 def test_too_few_cases():
     with pytest.raises(InputError, match="3 cases and 97 controls"):
         fit_null(np.arange(100) < 3)
+
+
+def test_a_modest_effect_in_a_large_cohort_is_near_firths():
+    rng, gaps = np.random.default_rng(0), []
+    covariates, _, cases = random_traits(rng, 20_000, risk=0.03)
+    null = fit_null(cases, covariates)
+    while len(gaps) < 6:
+        genotypes = 1.0 * (rng.random((20_000, 4)) < 0.003 * (1 + 0.9 * cases[:, None]))
+        row = associate(genotypes, null, tests="burden", weights="flat").iloc[0]
+        if 1e-3 < row.p < 0.05:
+            beta, _, inverse = dense.logistic(
+                np.column_stack([np.ones(20_000), covariates, genotypes.sum(1)]), cases, True
+            )
+            gaps.append([(row.beta - beta[-1]) / row.se, row.se / inverse[-1, -1] ** 0.5 - 1])
+    assert np.abs(gaps).max() < 0.03

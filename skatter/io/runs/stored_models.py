@@ -1,4 +1,4 @@
-"""Null models, and the samples that they were fitted to, as files of a run folder."""
+"""Null models, and the people and covariates that they share, as files of a run folder."""
 
 import io
 from collections.abc import Mapping
@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.io.tables.covariates import Covariate
+from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.model import Model
 from skatter.stats.models.registry import stored_model
 
 
-def _encode(arrays: Mapping[str, Array]) -> memoryview:
+def encode_arrays(arrays: Mapping[str, Array]) -> memoryview:
     """NumPy's own format: the names, then each array. An .npz would checksum them a second time."""
     buffer = io.BytesIO()
     for value in (np.array(list(arrays)), *arrays.values()):
@@ -19,31 +21,65 @@ def _encode(arrays: Mapping[str, Array]) -> memoryview:
     return buffer.getbuffer()
 
 
-def _decode(data: bytes) -> dict[str, Array]:
+def decode_arrays(data: bytes) -> dict[str, Array]:
     buffer = io.BytesIO(data)
     return {name: np.load(buffer) for name in np.load(buffer).tolist()}
 
 
-def encode_model(model: Model) -> memoryview:
-    return _encode({"kind": np.array(model.kind), **model.to_arrays()})
+def marked_rows(bits: Array) -> Array:
+    """The rows that `np.packbits` marked."""
+    return np.flatnonzero(np.unpackbits(bits).view(bool)).astype(np.int32)
 
 
-def decode_model(data: bytes) -> Model:
-    arrays = _decode(data)
-    if "kind" not in arrays:  # format 1 had two kinds, and one calibration for all of a model's traits
+def encode_model(model: Model, analysed: Array) -> memoryview:
+    """`analysed` has a bit for each person."""
+    own = {"kind": np.array(model.kind), "analysed": analysed, "mixing": model.covariates.mixing}
+    return encode_arrays(own | model.to_arrays())
+
+
+def decode_model(data: bytes, table: Array, columns: Array) -> Model:
+    """`columns` are the model's own, in the people's `table` of covariates."""
+    arrays = decode_arrays(data)
+    if "kind" in arrays:
+        covariates = Covariates(table, marked_rows(arrays["analysed"]), columns, arrays["mixing"])
+    else:  # format 1 had two kinds, and kept the covariates beside the residuals
+        n_traits, rows = len(arrays["traits"]), arrays["rows"]
         arrays["kind"] = np.array("binary" if len(arrays["mean"]) else "quantitative")
-        arrays["calibrations"] = arrays["calibration"].repeat(len(arrays["traits"]))
-    return stored_model(str(arrays["kind"])).from_arrays(arrays)
+        arrays["calibrations"] = arrays["calibration"].repeat(n_traits)
+        covariates, arrays["residuals"] = (
+            Covariates.of_matrix(rows[:, :-n_traits]),
+            rows[:, -n_traits:].copy(),
+        )
+    return stored_model(str(arrays["kind"])).from_arrays(arrays, covariates)
+
+
+def encode_covariate(name: str, covariate: Covariate) -> memoryview:
+    arrays = {
+        "name": np.array(name),
+        "values": covariate.values,
+        "is_imputed": np.array(covariate.is_imputed),
+    }
+    return encode_arrays(
+        arrays if covariate.levels is None else arrays | {"levels": np.array(covariate.levels)}
+    )
+
+
+def decode_covariate(data: bytes) -> tuple[str, Covariate]:
+    arrays = decode_arrays(data)
+    levels = arrays["levels"].tolist() if "levels" in arrays else None
+    return str(arrays["name"]), Covariate(arrays["values"], levels, is_imputed=bool(arrays["is_imputed"]))
 
 
 @dataclass(frozen=True)
-class AnalysedSamples:
-    rows: Array  # stores x samples: each one's row in each store
-    male: Array  # samples
+class People:
+    """Those whom any trait may analyse."""
+
+    rows: Array  # stores x people: each one's row in each store
+    male: Array  # people
 
     def encode(self) -> memoryview:
-        return _encode(vars(self))
+        return encode_arrays(vars(self))
 
     @classmethod
-    def decode(cls, data: bytes) -> "AnalysedSamples":
-        return cls(**_decode(data))
+    def decode(cls, data: bytes) -> "People":
+        return cls(**decode_arrays(data))

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skatter.arrays import Array
+from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.kernel import kernel
 from skatter.stats.genotypes.columns import Columns, free_slots
 from skatter.stats.mixed import iterative
 from skatter.stats.mixed.families import Families, as_sparse
 
-_PARTS = ("data", "indices", "indptr")
+_PARTS = ("data", "row", "col")
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,15 @@ class Precision:
             diagonal[large], trace = np.maximum(estimate, 1 / covariance.diagonal()), trace + more
         return cls(inverse, large, covariance, diagonal, trace)
 
+    @cached_property
+    def between(self) -> sparse.coo_array:
+        """`inverse`'s lower triangle."""
+        return sparse.coo_array(sparse.tril(self.inverse, -1))
+
     def to_arrays(self) -> dict[str, Array]:
-        matrices = {"inverse": self.inverse, "large_covariance": self.large_covariance}
+        matrices = {"between": self.between, "large_covariance": self.large_covariance.tocoo()}
         parts = {f"{name}_{part}": getattr(own, part) for name, own in matrices.items() for part in _PARTS}
+        parts = {name: own if name.endswith("data") else own.astype(np.int32) for name, own in parts.items()}
         return parts | {
             "large": self.large,
             "diagonal": self.diagonal,
@@ -54,36 +60,50 @@ class Precision:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Precision":
         def matrix(name: str, size: int) -> sparse.csr_array:
-            return sparse.csr_array(tuple(arrays[f"{name}_{part}"] for part in _PARTS), (size, size))
+            values, *places = (arrays[f"{name}_{part}"] for part in _PARTS)
+            return sparse.csr_array((values, places), (size, size))
 
         large, diagonal = arrays["large"], arrays["diagonal"]
-        inverse, covariance = matrix("inverse", len(diagonal)), matrix("large_covariance", len(large))
-        return cls(inverse, large, covariance, diagonal, float(arrays["kinship_trace"]))
+        between, in_dense = matrix("between", len(diagonal)), diagonal.copy()
+        in_dense[large] = 0.0
+        inverse = sparse.csr_array(between + between.T + sparse.diags_array(in_dense))
+        return cls(
+            inverse, large, matrix("large_covariance", len(large)), diagonal, float(arrays["kinship_trace"])
+        )
+
+    def solved(self, vectors: Array) -> Array:
+        """Sigma^-1 times `vectors`, which is the large families' members x columns."""
+        return iterative.solve(self.large_covariance, np.ascontiguousarray(vectors))
 
     def times(self, vectors: Array) -> Array:
         """`vectors` is samples x columns."""
         product = np.asarray(self.inverse @ vectors)
         if len(self.large):
-            product[self.large] = iterative.solve(self.large_covariance, vectors[self.large])
+            product[self.large] = self.solved(vectors[self.large])
         return product
+
+    def in_dense_families(self, columns: Columns) -> Columns:
+        """`inverse` times the columns. A sample may stand more than once in a column, and then adds up."""
+        starts = self.inverse.indptr[columns.samples]
+        lengths = self.inverse.indptr[columns.samples + 1] - starts
+        at = expand_ranges(starts, lengths)
+        values = self.inverse.data[at] * columns.values.repeat(lengths)
+        return Columns(
+            columns.n_samples, offsets_of(lengths)[columns.offsets], self.inverse.indices[at], values
+        )
 
     @cached_property
     def _split(self) -> tuple[Array, Array, Array, Array, Array]:
         """`inverse` as its diagonal; which samples have a relative there; and its lower triangle's rows."""
-        lower = sparse.tril(self.inverse, -1, "csr")
+        lower = self.between.tocsr()
         is_related = np.diff(self.inverse.indptr) > 1
-        return (
-            self.inverse.diagonal(),
-            is_related,
-            lower.indptr.astype(np.int64),
-            lower.indices.astype(np.int32),
-            lower.data,
-        )
+        offsets, partners = lower.indptr.astype(np.int32), lower.indices.astype(np.int32)
+        return self.inverse.diagonal(), is_related, offsets, partners, lower.data
 
     def _solved_in_large(self, columns: Columns) -> tuple[sparse.csc_array, Array]:
         """G and Sigma^-1 G, over the members of the large families."""
         own = columns.restricted(self.large).sparse()
-        return own, iterative.solve(self.large_covariance, own.toarray())
+        return own, self.solved(own.toarray())
 
     def gram(self, columns: Columns) -> Array:
         diagonal, relatives = self._split[0], self._split[1:]

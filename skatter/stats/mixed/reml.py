@@ -1,7 +1,4 @@
-"""Variance components by restricted maximum likelihood, with average-information steps (Gilmour et al.
-
-1995).
-"""
+"""Variance components by REML, with average-information steps (Gilmour et al. 1995)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,11 +19,13 @@ class Projection:
 
     precision: Precision
     low_rank: Array  # H: samples x covariates
+    whitener: Array  # H = Sigma^-1 X whitener
 
     @classmethod
     def of(cls, precision: Precision, covariates: Array) -> "Projection":
         solved = precision.times(covariates)
-        return cls(precision, solved @ whitener_of(covariates.T @ solved))
+        whitener = whitener_of(covariates.T @ solved)
+        return cls(precision, solved @ whitener, whitener)
 
     def times(self, vectors: Array) -> Array:
         """Of one vector, or of samples x columns."""

@@ -14,7 +14,7 @@ from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.models.design import Design
 from skatter.stats.models.laws import departure_from_normal
 from skatter.stats.models.mask import Mask
-from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations
+from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, SampleWeights
 from skatter.stats.models.summary import EXPLAINED
 from skatter.stats.outcome import Outcome
 
@@ -40,7 +40,7 @@ def transformed(values: Array, design: Design, options: ModelOptions) -> Array:
 def standardised(observed: Observations, name: str, options: ModelOptions) -> tuple[Array, float]:
     """A trait's residuals over their standard deviation, and that. REGENIE's predictions are in its units."""
     design = observed.design
-    n, rank = design.basis.shape
+    n, rank = design.n_samples, design.rank
     residual = design.residual(transformed(observed.traits[name], design, options))
     scale = math.sqrt(residual @ residual / (n - rank))
     if observed.predictions:
@@ -66,16 +66,14 @@ class LinearModel(Model):
 
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
-        design, names = observed.design, tuple(observed.traits)
-        n, rank = design.basis.shape
-        rows, scales = np.empty((n, rank + len(names))), np.empty(len(names))
-        rows[:, :rank] = design.basis
-        for column, name in enumerate(names):
-            rows[:, rank + column], scales[column] = standardised(observed, name, options)
-        calibrations = tuple(
-            calibration_for(residuals, options.calibration) for residuals in rows[:, rank:].T
-        )
-        return cls(names, rows, scales, calibrations), []
+        residuals, scales = zip(*(standardised(observed, name, options) for name in observed.traits))
+        calibrations = tuple(calibration_for(own, options.calibration) for own in residuals)
+        parts = observed.design.covariates, np.column_stack(residuals), np.array(scales)
+        return cls(tuple(observed.traits), *parts, calibrations), []
+
+    @property
+    def sample_weights(self) -> SampleWeights | None:
+        return SampleWeights(self.variances)
 
     def likelihood_ratio(self, mask: Mask, trait: int, score_test: Outcome) -> Outcome:
         n, df, scale = self.n_samples, self.n_samples - self.rank, float(self.scales[trait])

@@ -54,7 +54,7 @@ class LinearMixedModel(MixedModel, LinearModel):
 
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
-        (name,), covariates = observed.traits, observed.design.basis
+        (name,), covariates = observed.traits, np.ascontiguousarray(observed.design.basis)
         families = observed.families or Families.unrelated(len(covariates))
         labels = observed.variance_groups or {"": np.ones(len(covariates), bool)}
         groups = np.array(list(labels.values()), float)
@@ -82,7 +82,8 @@ class LinearMixedModel(MixedModel, LinearModel):
         spreads = np.sqrt(groups @ precision.diagonal / groups.sum(axis=1)) @ groups
         model = cls(
             (name,),
-            np.column_stack([projection.low_rank, residuals]),
+            observed.design.covariates.times(projection.whitener),
+            residuals[:, None],
             np.array([scale]),
             (calibration_for(residuals / np.sqrt(precision.diagonal), options.calibration),),
             precision=precision,
@@ -92,7 +93,7 @@ class LinearMixedModel(MixedModel, LinearModel):
         return model, warnings
 
     def exchangeable_residuals(self, trait: int) -> Array:
-        return np.asarray(self.rows[:, -1] / np.sqrt(self.precision.diagonal))
+        return np.asarray(self.residuals[:, 0] / np.sqrt(self.precision.diagonal))
 
     @property
     def spreads(self) -> Array:

@@ -1,8 +1,10 @@
 """The logistic model of a binary trait."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -11,18 +13,19 @@ from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.bootstrap import draw_phenotypes
+from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
 from skatter.stats.models.laws import BernoulliLaw
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
 from skatter.stats.models.mask import Mask
-from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, Refusal
-from skatter.stats.models.refit import Refit
+from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, Refusal, SampleWeights
+from skatter.stats.models.refit import Refit, firth_along_the_score
 from skatter.stats.outcome import Outcome
 
 MIN_CASES = 10
 SMALL_SAMPLE_BELOW = 2000
 SEPARATED = 1e-7
-FIRTH_BELOW = math.log(0.05)
+FIRTH_BELOW, ALL_REFITTED_BELOW = math.log(0.05), math.log(1e-3)
 
 
 def _has_too_few(cases: Array) -> bool:
@@ -51,6 +54,12 @@ def fit_covariates(
     ]
 
 
+def _residuals(covariates: Covariates, cases: Array, risks: Array) -> Array:
+    """Samples x 1. Firth's penalty, and the end of the iteration, leave a little that X explains."""
+    residuals = cases - risks
+    return np.asarray(residuals - risks * (1 - risks) * covariates.fitted(residuals))[:, None]
+
+
 @dataclass(frozen=True)
 class LogisticModel(Model):
     """r = y - mean, and D = diag(mean (1 - mean))."""
@@ -66,15 +75,25 @@ class LogisticModel(Model):
         """REGENIE's predictions are an offset, in log odds."""
         ((name, cases),) = observed.traits.items()
         fit, warnings = fit_covariates(observed.design, name, cases, observed.predictions.get(name))
-        basis, residual = observed.design.basis @ fit.whitener, cases - fit.mean
-        residual -= fit.mean * (1 - fit.mean) * (basis @ (residual @ basis))
         calibration = cls.expected_calibration(len(cases), options.calibration)
         drawn = np.empty((0, 0), np.uint8)
         if calibration == "small-sample" and options.bootstraps:
             rng = np.random.default_rng(options.seed)
             drawn = draw_phenotypes(fit.mean, int(cases.sum()), options.bootstraps, rng)
-        rows = np.ascontiguousarray(np.column_stack([basis, residual]))
-        return cls((name,), rows, np.ones(1), (calibration,), fit.mean, cases, drawn), warnings
+        covariates = observed.design.covariates.times(fit.whitener)
+        residuals = _residuals(covariates, cases, fit.mean)
+        parts = covariates, residuals, np.ones(1), (calibration,), fit.mean, cases.astype(np.int8), drawn
+        return cls((name,), *parts), warnings
+
+    def to_arrays(self) -> dict[str, Array]:
+        """The residuals follow from the rest."""
+        return {name: own for name, own in super().to_arrays().items() if name != "residuals"}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], covariates: Covariates) -> Self:
+        return cls._of(
+            {**arrays, "residuals": _residuals(covariates, arrays["cases"], arrays["mean"])}, covariates
+        )
 
     @classmethod
     def refusal(cls, name: str, values: Array, design: Design | None = None) -> Refusal | None:
@@ -110,13 +129,17 @@ class LogisticModel(Model):
     def variances(self) -> Array:
         return self._law.variances
 
+    @property
+    def sample_weights(self) -> SampleWeights | None:
+        return SampleWeights(self.variances)
+
     @cached_property
     def mean_variance(self) -> float:
         return float(self.variances.mean())
 
     @property
     def controls(self) -> Array:
-        return 1 - self.cases
+        return 1.0 - self.cases
 
     def carrier_risks(self, carriers: Columns) -> Array:
         return np.asarray(carriers.sums(self.mean) / np.maximum(carriers.sums(), 1e-300))
@@ -125,11 +148,18 @@ class LogisticModel(Model):
         key = "logistic refit", mixing.tobytes(), firth
         return mask.once(key, lambda: Refit.of(mask, self.mean, self.cases, mixing, firth))
 
+    @property
+    def effect_refined_below(self) -> float:
+        return -math.inf if self.calibrations[0] == ASYMPTOTIC else FIRTH_BELOW
+
     def with_effect(self, mask: Mask, trait: int, burden: Outcome) -> Outcome:
         """The score's estimate is far too large where cases are few, so a likely hit gets Firth's."""
-        if self.calibrations[0] == ASYMPTOTIC or not burden.log_p < FIRTH_BELOW:
+        if not burden.log_p < self.effect_refined_below:
             return burden
-        beta, se = self._refit(mask, mask.features.weights[:, None], firth=True).last_effect
+        quick = (
+            firth_along_the_score(mask, self.mean, self.cases) if burden.log_p > ALL_REFITTED_BELOW else None
+        )
+        beta, se = quick or self._refit(mask, mask.features.weights[:, None], firth=True).last_effect
         return burden._replace(beta=beta, se=se, method=f"{burden.method}+firth")
 
     def likelihood_ratio(self, mask: Mask, trait: int, score_test: Outcome) -> Outcome:
@@ -143,11 +173,11 @@ class LogisticModel(Model):
 
     def refitted(self, mask: Mask, trait: int, mixing: Array, tested: Mask, link: Array) -> tuple[Mask, str]:
         refit = self._refit(mask, mixing)
-        columns, summary, rows = refit.summarise(tested, link)
+        columns, summary, covariates = refit.summarise(tested, link)
         # The bootstrap phenotypes belong to the null model, not to this refit.
         calibration = self.calibrations[0].replace("small-sample", "saddlepoint")
         no_bootstraps = np.empty((0, 0), np.uint8)
-        local = LogisticModel(
-            self.traits, rows, np.ones(1), (calibration,), refit.fit.mean, refit.cases, no_bootstraps
-        )
+        risks, cases = refit.fit.mean, refit.cases
+        parts = covariates, (cases - risks)[:, None], np.ones(1), (calibration,), risks, cases, no_bootstraps
+        local = LogisticModel(self.traits, *parts)
         return Mask.of(columns, tested.features.weights, local, mask.settings, summary), refit.approximation

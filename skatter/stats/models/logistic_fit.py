@@ -1,12 +1,16 @@
 """Logistic regression by Newton's method, for null models and for refits over carriers."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from skatter.arrays import Array
+from skatter.kernel import kernel
 
 MAX_LOG_ODDS = 30.0
+BATCH = 512
 # Bounds on the Newton decrement. The step that meets one is still taken, and squares the error.
 CONVERGED, FIRTH_CONVERGED = 1e-8, 1e-7
 
@@ -16,19 +20,38 @@ class LogisticFit:
     coefficients: Array
     mean: Array
     whitener: Array  # W such that W' information W is the identity
-    gain: float  # in log likelihood, over zero coefficients
+    gain: float  # in log likelihood
     last_step: Array
     separated: bool
 
 
 def whitener_of(information: Array) -> Array:
-    scale = 1 / np.sqrt(np.diag(information))
-    correlation = information * np.outer(scale, scale) + 1e-15 * np.eye(len(scale))
-    try:
-        return np.asarray(scale[:, None] * np.linalg.inv(np.linalg.cholesky(correlation)).T)
-    except np.linalg.LinAlgError:  # separation has left a direction with no information at all
+    scale = 1 / np.sqrt(information.diagonal())
+    correlation = information * scale * scale[:, None]
+    correlation.flat[:: len(scale) + 1] += 1e-15
+    factor, has_failed = lapack.dpotrf(correlation)
+    if has_failed:  # separation has left a direction with no information at all
         values, vectors = np.linalg.eigh(correlation)
         return np.asarray(scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14)))
+    return np.asarray(scale[:, None] * lapack.dtrtri(factor)[0])
+
+
+@partial(kernel, fastmath=True)
+def _weighted_gram(by_column: Array, weights: Array) -> Array:
+    """From columns x samples, in batches that stay in the cache. BLAS is slow for so few columns."""
+    gram, weighted = np.zeros((len(by_column), len(by_column))), np.empty(BATCH)
+    for start in range(0, len(weights), BATCH):
+        own = weights[start : start + BATCH]
+        for j in range(len(gram)):
+            column = by_column[j, start:]
+            for i in range(len(own)):
+                weighted[i] = own[i] * column[i]
+            for k in range(j + 1):
+                other, total = by_column[k, start:], 0.0
+                for i in range(len(own)):
+                    total += weighted[i] * other[i]
+                gram[k, j] = gram[j, k] = gram[j, k] + total
+    return gram
 
 
 def fit_logistic(
@@ -38,49 +61,54 @@ def fit_logistic(
     *,
     rest: tuple[Array, Array] | None = None,
     firth: bool = False,
+    start: Array | None = None,
 ) -> LogisticFit:
     """`rest` is the gradient and information of samples that enter through a quadratic expansion.
+    The gain is measured from `start`, which is zeros unless it is given.
 
     Under separation the coefficients grow until the likelihood stops changing, which is the limit fit.
     """
-    width = design.shape[1]
+    width, by_column = design.shape[1], np.ascontiguousarray(design.T)
     rest_gradient, rest_information = rest or (np.zeros(width), np.zeros((width, width)))
 
-    def evaluate(coefficients: Array) -> tuple[float, Array, Array]:
-        log_odds = np.clip(offset + design @ coefficients, -MAX_LOG_ODDS, MAX_LOG_ODDS)
+    def evaluate(coefficients: Array, moves: Array) -> tuple[float, Array, Array]:
+        """`moves` is design @ coefficients."""
+        log_odds = np.clip(offset + moves, -MAX_LOG_ODDS, MAX_LOG_ODDS)
         odds = np.exp(log_odds)
         total = 1 + odds
         mean = odds / total
-        weighted = design * np.sqrt(mean / total)[:, None]
-        information = weighted.T @ weighted + rest_information
+        information = _weighted_gram(by_column, mean / total) + rest_information
         value = cases @ log_odds - np.log(total).sum()
         value += coefficients @ (rest_gradient - rest_information @ coefficients / 2)
-        return value + (np.linalg.slogdet(information)[1] / 2 if firth else 0), mean, whitener_of(information)
+        whitener = whitener_of(information)
+        return value - (np.linalg.slogdet(whitener)[1] if firth else 0), mean, whitener
 
-    coefficients = step = np.zeros(width)
-    value, mean, whitener = evaluate(coefficients)
-    start = value
+    coefficients, step = np.zeros(width) if start is None else start, np.zeros(width)
+    moves = change = design @ coefficients
+    value, mean, whitener = evaluate(coefficients, moves)
+    at_start = value
     for _ in range(200):
         residual = cases - mean
         if firth:
-            whitened = design @ whitener
-            residual += np.einsum("ij,ij->i", whitened, whitened) * mean * (1 - mean) * (0.5 - mean)
+            whitened = whitener.T @ by_column
+            residual += np.einsum("ji,ji->i", whitened, whitened) * mean * (1 - mean) * (0.5 - mean)
         gradient = residual @ design + rest_gradient - rest_information @ coefficients
         step = whitener @ (gradient @ whitener)
-        decrement = gradient @ step
+        decrement, change = gradient @ step, design @ step
         if decrement < 1e-20:
             break
-        step = step * min(1.0, 8 / np.abs(design @ step).max())  # a rare column's first step overshoots
+        share = min(1.0, 8 / np.abs(change).max())  # a rare column's first step overshoots
         for _ in range(30):
-            attempt = evaluate(coefficients + step)
+            attempt = evaluate(coefficients + share * step, moves + share * change)
             if attempt[0] >= value - 1e-12 * (1 + abs(value)):
                 break
-            step = step / 2
-        coefficients, (value, mean, whitener) = coefficients + step, attempt
+            share /= 2
+        step, change = share * step, share * change
+        coefficients, moves, (value, mean, whitener) = coefficients + step, moves + change, attempt
         if decrement < (FIRTH_CONVERGED if firth else CONVERGED):
             break
     else:
         raise ArithmeticError("the logistic model did not converge")
     # At a finite optimum the last step is tiny. Under separation each step moves log odds by about 1.
-    separated = bool(np.abs(design @ step).max() > 0.1)
-    return LogisticFit(coefficients, mean, whitener, value - start, step, separated)
+    separated = bool(np.abs(change).max() > 0.1)
+    return LogisticFit(coefficients, mean, whitener, value - at_start, step, separated)

@@ -17,7 +17,7 @@ from skatter.stats.mixed.families import Families
 from skatter.stats.mixed.precision import Precision
 from skatter.stats.mixed.reml import CONVERGED, MOST_STEPS, Projection, Search
 from skatter.stats.models.linear import projected_off
-from skatter.stats.models.logistic import FIRTH_BELOW, LogisticModel, fit_covariates
+from skatter.stats.models.logistic import LogisticModel, fit_covariates
 from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, fit_logistic
 from skatter.stats.models.mask import Mask
 from skatter.stats.models.mixed import NOT_CONVERGED, MixedModel
@@ -79,15 +79,9 @@ class LogisticMixedModel(MixedModel, LogisticModel):
 
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
-        """A case's fitted risk is raised by its being one.
-
-        A calibration needs risks, and a D, that are not.
-        """
-        ((name, cases),), covariates, families = (
-            observed.traits.items(),
-            observed.design.basis,
-            observed.families,
-        )
+        """Being a case raises one's fitted risk. A calibration needs risks, and a D, without that."""
+        ((name, cases),), families = observed.traits.items(), observed.families
+        covariates = np.ascontiguousarray(observed.design.basis)
         assert families
         offset = observed.predictions.get(name)
         start, warnings = fit_covariates(observed.design, name, cases, offset)
@@ -112,11 +106,12 @@ class LogisticMixedModel(MixedModel, LogisticModel):
             )
         model = cls(
             (name,),
-            np.column_stack([projection.low_rank, residuals]),
+            observed.design.covariates.times(projection.whitener),
+            residuals[:, None],
             np.ones(1),
             (calibration,),
             risks,
-            cases,
+            cases.astype(np.int8),
             NO_BOOTSTRAPS,
             precision=projection.precision,
             components={"genetic variance": fit.tau, HERITABILITY: fit.tau / (fit.tau + LOGISTIC_VARIANCE)},
@@ -133,12 +128,10 @@ class LogisticMixedModel(MixedModel, LogisticModel):
     @cached_property
     def _given_risks(self) -> LogisticModel:
         """The plain model that takes the risks as known, but for an intercept."""
-        rows = np.column_stack(
-            [np.full(self.n_samples, self.variances.sum() ** -0.5), self.cases - self.mean]
-        )
-        return LogisticModel(
-            self.traits, rows, self.scales, self.calibrations, self.mean, self.cases, NO_BOOTSTRAPS
-        )
+        weight = np.array([[self.variances.sum() ** -0.5]])
+        intercept = replace(self.covariates, columns=self.covariates.columns[:1], mixing=weight)
+        parts = (self.cases - self.mean)[:, None], self.scales, self.calibrations, self.mean, self.cases
+        return LogisticModel(self.traits, intercept, *parts, NO_BOOTSTRAPS)
 
     def _refined(
         self, mask: Mask, score_test: Outcome, refit: Callable[[Mask, int, Outcome], Outcome]
@@ -158,7 +151,7 @@ class LogisticMixedModel(MixedModel, LogisticModel):
         )
 
     def with_effect(self, mask: Mask, trait: int, burden: Outcome) -> Outcome:
-        if self.calibrations[0] == ASYMPTOTIC or not burden.log_p < FIRTH_BELOW:
+        if not burden.log_p < self.effect_refined_below:
             return burden
         return self._refined(mask, burden, self._given_risks.with_effect)
 

@@ -1,4 +1,4 @@
-"""What the mixed models share: V = G'Sigma^-1 G - (G'H)(G'H)', with H in place of the covariates."""
+"""What the mixed models share: Sigma^-1 takes the place of D."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -11,8 +11,10 @@ from scipy import sparse
 from skatter.arrays import Array
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.mixed.precision import Precision
-from skatter.stats.models.model import Model
+from skatter.stats.models.covariates import Covariates
+from skatter.stats.models.model import Model, SampleWeights
 
+MOST_PAIRS_IN_BLOCK = 2  # for each sample
 NOT_CONVERGED = "the variance components did not settle, so their last estimates are used"
 
 
@@ -30,19 +32,37 @@ class MixedModel(Model):
         return self.components
 
     def to_arrays(self) -> dict[str, Array]:
-        plain = [own.name for own in fields(self) if own.name not in ("precision", "components")]
+        plain = [
+            own.name for own in fields(self) if own.name not in ("covariates", "precision", "components")
+        ]
         named = {"component_names": list(self.components), "components": list(self.components.values())}
         given = {name: getattr(self, name) for name in plain} | named
         return {name: np.asarray(own) for name, own in given.items()} | self.precision.to_arrays()
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+    def from_arrays(cls, arrays: Mapping[str, Array], covariates: Covariates) -> Self:
         components = dict(zip(arrays["component_names"].tolist(), arrays["components"].tolist()))
-        return cls._of({**arrays, "precision": Precision.from_arrays(arrays), "components": components})
+        return cls._of(
+            {**arrays, "precision": Precision.from_arrays(arrays), "components": components}, covariates
+        )
 
     def project(self, columns: Columns) -> tuple[Array, Array]:
-        products = columns.project(self.rows, self.rank, np.empty(0))
-        return products[:, self.rank :], np.ascontiguousarray(products[:, : self.rank])
+        low_rank = self.covariates.project(self.precision.in_dense_families(columns))
+        if len(self.precision.large):
+            low_rank += columns.restricted(self.precision.large).project(self._solved_covariates)
+        return self._scores(columns), low_rank
+
+    @cached_property
+    def _solved_covariates(self) -> Array:
+        """Sigma^-1 X, over the members of the large families."""
+        return np.ascontiguousarray(self.precision.solved(self.covariates.of_samples(self.precision.large)))
+
+    @property
+    def sample_weights(self) -> SampleWeights | None:
+        between = self.precision.between
+        if len(self.precision.large) or between.nnz > MOST_PAIRS_IN_BLOCK * self.n_samples:
+            return None
+        return SampleWeights(self.precision.diagonal, between)
 
     def gram(self, columns: Columns) -> Array:
         return self.precision.gram(columns)
@@ -53,7 +73,3 @@ class MixedModel(Model):
     @cached_property
     def mean_variance(self) -> float:
         return float(self.precision.diagonal.mean())
-
-    def covariates_of(self, samples: Array) -> Array:
-        """Nearly: each sample's relatives are left out of Sigma H."""
-        return np.asarray(super().covariates_of(samples) / self.precision.diagonal[samples, None])

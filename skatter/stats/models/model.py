@@ -16,6 +16,7 @@ from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.mixed.families import Families
+from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
 from skatter.stats.models.laws import NormalLaw, ResidualLaw, departure_from_normal
 from skatter.stats.models.summary import EXPLAINED, Summary
@@ -40,6 +41,13 @@ class Observations:
     variance_groups: dict[str, Array] = field(default_factory=dict)  # each one's members are True
 
 
+class SampleWeights(NamedTuple):
+    """A symmetric samples x samples matrix."""
+
+    diagonal: Array  # empty for ones
+    between: sparse.coo_array | None = None  # its lower triangle, if that is not all 0
+
+
 class Refusal(NamedTuple):
     """Why a trait cannot be tested."""
 
@@ -59,7 +67,8 @@ class Model(ABC):
     shares_covariance: ClassVar[bool] = False  # whether traits with the same samples are fitted as one model
 
     traits: tuple[str, ...]
-    rows: Array  # samples x (covariates + traits): X, then each trait's residuals r
+    covariates: Covariates  # X
+    residuals: Array  # samples x traits: r
     scales: Array  # traits: an effect in a trait's own units is its scale times U / V
     calibrations: tuple[str, ...]  # each trait's, by name
 
@@ -93,17 +102,20 @@ class Model(ABC):
         return ASYMPTOTIC
 
     def to_arrays(self) -> dict[str, Array]:
-        return {own.name: np.asarray(getattr(self, own.name)) for own in fields(self)}
+        """All but the covariates, which are stored once for all models."""
+        return {
+            own.name: np.asarray(getattr(self, own.name)) for own in fields(self) if own.name != "covariates"
+        }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
-        return cls._of(arrays)
+    def from_arrays(cls, arrays: Mapping[str, Array], covariates: Covariates) -> Self:
+        return cls._of(arrays, covariates)
 
     @classmethod
-    def _of(cls, arrays: Mapping[str, Any]) -> Self:
+    def _of(cls, arrays: Mapping[str, Any], covariates: Covariates) -> Self:
         added = {own.name: arrays[own.name] for own in fields(cls)[len(fields(Model)) :]}
         traits, calibrations = (tuple(arrays[name].tolist()) for name in ("traits", "calibrations"))
-        return cls(traits, arrays["rows"], arrays["scales"], calibrations, **added)
+        return cls(traits, covariates, arrays["residuals"], arrays["scales"], calibrations, **added)
 
     @property
     def variance_components(self) -> dict[str, float]:
@@ -114,12 +126,12 @@ class Model(ABC):
 
     @property
     def n_samples(self) -> int:
-        return len(self.rows)
+        return len(self.covariates.people)
 
     @property
     def rank(self) -> int:
         """The number of covariates, with the intercept."""
-        return int(self.rows.shape[1]) - len(self.traits)
+        return int(self.covariates.mixing.shape[1])
 
     @property
     def variances(self) -> Array:
@@ -132,8 +144,12 @@ class Model(ABC):
 
     def project(self, columns: Columns) -> tuple[Array, Array]:
         """G'r, which is columns x traits; and G'DX, which is columns x covariates."""
-        products = columns.project(self.rows, self.rank, self.variances)
-        return products[:, self.rank :], np.ascontiguousarray(products[:, : self.rank])
+        return self._scores(columns), self.covariates.project(columns.weighted(self.variances))
+
+    def _scores(self, columns: Columns) -> Array:
+        if len(self.traits) == 1:
+            return columns.with_values(columns.values * self.residuals.take(columns.samples)).sums()[:, None]
+        return columns.project(self.residuals)
 
     def gram(self, columns: Columns) -> Array:
         """G'DG, which is columns x columns."""
@@ -141,8 +157,15 @@ class Model(ABC):
 
     def gram_factors(self, columns: Columns) -> tuple[sparse.csr_array, sparse.csc_array]:
         """G'D and G, for a set too large for `gram`."""
-        weights = self.variances[columns.samples] if len(self.variances) else 1
-        return columns.with_values(columns.values * weights).sparse().T, columns.sparse()
+        return columns.weighted(self.variances).sparse().T, columns.sparse()
+
+    @property
+    def sample_weights(self) -> SampleWeights | None:
+        """D, for a model that may be tested in a block of traits, which is several times faster.
+
+        A block does not call `project` or `gram`, nor `with_effect` above `effect_refined_below`.
+        """
+        return None
 
     def summarise(self, columns: Columns) -> Summary:
         scores, low_rank = self.project(columns)
@@ -164,16 +187,12 @@ class Model(ABC):
 
     def exchangeable_residuals(self, trait: int) -> Array:
         """Scaled to one variance, so that any sample could have had any of them."""
-        return self.rows[:, self.rank + trait]
+        return self.residuals[:, trait]
 
     @property
     def spreads(self) -> Array:
         """For each sample, its residual over an exchangeable one; empty if that is the same for all."""
         return np.empty(0)
-
-    def covariates_of(self, samples: Array) -> Array:
-        """Their rows of X."""
-        return self.rows.take(samples, 0)[:, : self.rank]
 
     def residual_law(self, trait: int) -> ResidualLaw:
         """Unless the trait is calibrated as normal, its own residuals, dealt to the samples at random."""
@@ -196,6 +215,11 @@ class Model(ABC):
     def carrier_risks(self, carriers: Columns) -> Array:
         """For each column, its carriers' mean risk, weighted by their copies; empty if there are no risks."""
         return np.empty(0)
+
+    @property
+    def effect_refined_below(self) -> float:
+        """The log p below which `with_effect` does more than scale."""
+        return -np.inf
 
     def with_effect(self, mask: "Mask", trait: int, burden: Outcome) -> Outcome:
         """The burden test's outcome, with its effect and standard error on the trait's own scale."""

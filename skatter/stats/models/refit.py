@@ -11,11 +11,13 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.genotypes.columns import Columns
+from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
 from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.models.summary import EXPLAINED, Summary
 
 EXACT_UP_TO = 10_000
+FEW_OF_THE_CASES = 0.1
 
 
 @computed_once
@@ -28,6 +30,29 @@ def _exact_samples(mask: Mask) -> Array:
 @computed_once
 def _exact_columns(mask: Mask, tested: Mask) -> Columns:
     return tested.columns.restricted(_exact_samples(mask))
+
+
+def firth_along_the_score(mask: Mask, risks: Array, all_cases: Array) -> tuple[float, float] | None:
+    """The weighted burden's effect and standard error, with the covariates moving as in Newton's first step.
+
+    It is None unless the carriers are so few of the cases that the covariates hardly move at all.
+    """
+    weights, summary = mask.features.weights, mask.summary
+    if mask.source.n_samples <= EXACT_UP_TO:
+        return None
+    samples, values = mask.called().combined(mask.spread(weights))
+    mean, cases = risks.take(samples), all_cases.take(samples).astype(float)
+    variance, variances = float(weights @ summary.covariance.times(weights)), mean * (1 - mean)
+    if variances.sum() > FEW_OF_THE_CASES * mask.model.n_samples * mask.model.mean_variance:
+        return None
+    adjusted = values - mask.model.covariates.combined(weights @ summary.low_rank, samples)
+    score, exact_variance = float(weights @ summary.scores[:, 0]), adjusted**2 @ variances
+    rest = np.array([score - (cases - mean) @ adjusted]), np.array([[max(variance - exact_variance, 0.0)]])
+    start = np.array([score / variance]) / max(1, np.abs(values).max() * abs(score) / variance / 2)
+    fit = fit_logistic(
+        adjusted[:, None], cases, np.log(mean / (1 - mean)), rest=rest, firth=True, start=start
+    )
+    return float(fit.coefficients[0]), float(fit.whitener[0, 0])
 
 
 @dataclass(frozen=True)
@@ -47,64 +72,53 @@ class Refit:
         model, summary = mask.model, mask.summary
         samples = _exact_samples(mask)
         rank = model.rank
-        design = np.zeros((len(samples), rank + mixing.shape[1]))
-        design[:, :rank] = model.rows.take(samples, 0)[:, :rank]
+        design = np.zeros((len(samples), rank + mixing.shape[1]), order="F")
+        design[:, :rank] = model.covariates.of_samples(samples)
         for column, weights in enumerate(mixing.T, rank):
             rows, values = _exact_columns(mask, mask).combined(np.ascontiguousarray(weights))
             design[rows, column] = values
         mean = risks[samples]
-        cases = all_cases[samples]
+        cases = all_cases[samples].astype(float)
         low_rank = mixing.T @ summary.low_rank
         rest = None
-        if len(samples) < len(model.rows):
+        if len(samples) < model.n_samples:
             factor = np.vstack([np.eye(rank), low_rank])
             weighted = design * np.sqrt(mean * (1 - mean))[:, None]
             information = factor @ factor.T - weighted.T @ weighted
             information[rank:, rank:] += mixing.T @ summary.covariance.times(mixing)
             gradient = np.append(np.zeros(rank), summary.scores[:, 0] @ mixing) - (cases - mean) @ design
             rest = gradient, information
-        return cls(
-            mask,
-            fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth),
-            design,
-            low_rank,
-            mean,
-            cases,
-        )
+        fit = fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth)
+        return cls(mask, fit, design, low_rank, mean, cases)
 
     @property
     def approximation(self) -> str:
-        return "+carrier-refit" if len(self.design) < len(self.mask.model.rows) else ""
+        return "+carrier-refit" if len(self.design) < self.mask.model.n_samples else ""
 
     @property
     def last_effect(self) -> tuple[float, float]:
         """The last sum's coefficient and standard error."""
         return float(self.fit.coefficients[-1]), float(np.linalg.norm(self.fit.whitener[-1]))
 
-    def summarise(self, tested: Mask, link: Array) -> tuple[Columns, Summary, Array]:
-        """`tested`'s columns over the exact samples, their summary under the refit, and the refit's `rows`.
+    def summarise(self, tested: Mask, link: Array) -> tuple[Columns, Summary, Covariates]:
+        """`tested`'s columns over the exact samples, and the refit's summary of them and covariates.
 
         `link` is `tested`'s columns x the added sums: their scores' covariance.
         """
         fit = self.fit
         summary = tested.summary
-        samples = _exact_samples(self.mask)
         columns = _exact_columns(self.mask, tested)
         mean = self.null_mean
-        width = self.design.shape[1]
         before = mean * (1 - mean)
         change = fit.mean * (1 - fit.mean) - before
-        rows = np.empty((len(samples), width + 1))
-        # For now, the last column is what the expansion misses of each exact sample's residual.
-        rows[:, :width] = self.design @ fit.whitener
-        rows[:, width] = mean - fit.mean + before * (self.design @ fit.coefficients)
-        missed = columns.project(rows, width, change)
-        rows[:, width] = self.cases - fit.mean
+        covariates = Covariates.of_matrix(self.design @ fit.whitener)
+        # What the expansion misses of each exact sample's residual.
+        missed = mean - fit.mean + before * (self.design @ fit.coefficients)
 
         cross = np.column_stack([summary.low_rank, link + summary.low_rank @ self.added_low_rank.T])
-        scores = summary.scores[:, 0] - cross @ fit.coefficients + missed[:, width]
-        low_rank = cross @ fit.whitener + missed[:, :width]
+        scores = summary.scores[:, 0] - cross @ fit.coefficients + columns.sums(missed)
+        low_rank = cross @ fit.whitener + covariates.project(columns.weighted(change))
         gram = summary.covariance.matrix + summary.low_rank @ summary.low_rank.T
         covariance = DenseCovariance(gram + columns.gram(change) - low_rank @ low_rank.T)
         informative = covariance.diagonal > EXPLAINED * gram.diagonal()
-        return columns, Summary(scores[:, None], low_rank, covariance, informative), rows
+        return columns, Summary(scores[:, None], low_rank, covariance, informative), covariates
