@@ -10,6 +10,8 @@ from skatter.options.common import DEFAULT_RHOS
 from skatter.options.scan import DEFAULT_TESTS
 from skatter.stats.genotypes.weights import Weights
 
+# A row for the whole set, made from its other rows.
+CAUCHY = "cauchy"
 COLLAPSE_FROM, DEFAULT_COLLAPSE_MAC = 10_000, 10
 
 
@@ -29,6 +31,11 @@ class Settings:
     @cached_property
     def grid(self) -> Array:
         return np.array(self.rhos, float)
+
+    @cached_property
+    def mask_tests(self) -> list[str]:
+        """Those that each mask has a row for."""
+        return [test for test in self.tests if test != CAUCHY]
 
     def collapse_at(self, n_samples: int) -> float:
         if self.collapse_mac is not None:

@@ -13,7 +13,7 @@ from skatter.stats.distributions.tails import cauchy
 from skatter.stats.genotypes.weights import Weights
 from skatter.stats.models.mask import Mask
 from skatter.stats.outcome import Outcome, joint_method
-from skatter.stats.settings import Settings
+from skatter.stats.settings import CAUCHY, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -43,8 +43,6 @@ TESTS: dict[str, Callable[[MaskScores], Outcome]] = {
     "acat-v": acat.acat_v,
     "acat-o": acat.acat_o,
 }
-# A row for the whole set, made from its other rows.
-CAUCHY = "cauchy"
 
 
 def register_test(name: str, test: Callable[[MaskScores], Outcome]) -> None:
@@ -107,12 +105,12 @@ def _test_named(name: str) -> Callable[[MaskScores], Outcome]:
     return TESTS.get(name) or partial(mist.characteristic, name=name.partition(":")[2])
 
 
-def run_tests(mask: Mask | str, tests: Sequence[str], n_traits: int = 1) -> list[list[Outcome]]:
-    """For each trait, each test's outcome. A string in place of a mask is the status of them all."""
+def run_tests(mask: Mask | str, tests: Sequence[str], traits: Sequence[int] = (0,)) -> list[list[Outcome]]:
+    """For each of the model's `traits`, each test's outcome. A string for a mask is the status of all."""
     if isinstance(mask, str):
-        return [[Outcome(status=mask)] * len(tests)] * n_traits
+        return [[Outcome(status=mask)] * len(tests)] * len(traits)
     found = []
-    for trait in range(n_traits):
+    for trait in traits:
         given = MaskScores(mask, trait)
         found.append([attempt(partial(_test_named(name), given), name) for name in tests])
         given.memory.clear()  # what is remembered refers back, and would wait for the cycle collector

@@ -10,8 +10,6 @@ from skatter.arrays import Array, offsets_of
 from skatter.kernel import kernel
 from skatter.stats.genotypes.columns import Columns
 
-MAX_MISSING_RATE = 0.15
-
 
 @dataclass(frozen=True)
 class Calls:
@@ -39,8 +37,10 @@ class Calls:
     def n_samples(self) -> int:
         return self.carriers.n_samples
 
-    def renumbered(self, new_index: Array, n_samples: int) -> "Calls":
-        return Calls(*(part.renumbered(new_index, n_samples) for part in (self.carriers, self.missing)))
+    def renumbered(self, new_index: Array, n_samples: int, wanted: Array | None = None) -> "Calls":
+        return Calls(
+            *(part.renumbered(new_index, n_samples, wanted) for part in (self.carriers, self.missing))
+        )
 
     def dense(self, variant: int) -> Array:
         dosages = np.zeros(self.n_samples)
@@ -62,17 +62,12 @@ class Calls:
         return np.asarray(self.copies / np.maximum(2 * self.n_called, 1))
 
     @cached_property
-    def well_called(self) -> Array:
-        return np.asarray((self.n_samples - self.n_called) / self.n_samples < MAX_MISSING_RATE)
-
-    @cached_property
-    def usable(self) -> Array:
-        """Variants that are called often enough, and vary."""
+    def varies(self) -> Array:
         lengths = np.diff(self.carriers.offsets)
-        usable = self.well_called & (lengths > 0)
-        for variant in np.flatnonzero(usable & (lengths == self.n_called)).tolist():
-            usable[variant] = np.ptp(self.carriers.entries(variant)[1]) > 0
-        return usable
+        varies = lengths > 0
+        for variant in np.flatnonzero(varies & (lengths == self.n_called)).tolist():
+            varies[variant] = np.ptp(self.carriers.entries(variant)[1]) > 0
+        return varies
 
     def minor(self, turn_ties: Array | bool = False) -> tuple["Calls", Array]:
         """The calls counting each variant's minor allele, and the variants that were turned round."""

@@ -37,7 +37,7 @@ class SetColumns:
             self._chosen.append(chosen)
             n_carriers = len(calls.carriers.largest(mask)[0])
             self.counts.append(
-                Counts(int(np.count_nonzero(mask)), n_collapsed, n_carriers, float(mac @ mask))
+                Counts(int(np.count_nonzero(mask)), n_collapsed, n_carriers, float(mac[mask].sum()))
             )
         self._pseudo = Columns.of_entries(calls.n_samples, pseudo)
         self.columns = Columns.join([calls.imputed(self._single), self._pseudo])

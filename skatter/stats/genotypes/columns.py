@@ -71,9 +71,10 @@ class Columns:
     def with_values(self, values: Array) -> "Columns":
         return Columns(self.n_samples, self.offsets, self.samples, values)
 
-    def renumbered(self, new_index: Array, n_samples: int) -> "Columns":
-        """Samples whose new index is -1 are dropped."""
-        return Columns(n_samples, *_renumber(self.offsets, self.samples, self.values, new_index))
+    def renumbered(self, new_index: Array, n_samples: int, wanted: Array | None = None) -> "Columns":
+        """Samples whose new index is -1 are dropped, as are the entries of columns not `wanted`."""
+        wanted = np.ones(len(self), bool) if wanted is None else wanted
+        return Columns(n_samples, *_renumber(self.offsets, self.samples, self.values, new_index, wanted))
 
     def restricted(self, samples: Array) -> "Columns":
         """Only these samples' rows, in this order."""
@@ -107,11 +108,13 @@ class Columns:
     def sparse(self) -> csc_array:
         return csc_array((self.values, self.samples, self.offsets), shape=(self.n_samples, len(self)))
 
-    def project(self, rows: Array, n_weighted: int, variance: Array) -> Array:
-        """G'rows, for samples x width `rows`, with samples weighted by `variance` (if not empty) in the first
-        `n_weighted` columns.
-        """
-        return _project(self.offsets, self.samples, self.values, rows, n_weighted, variance)
+    def weighted(self, sample_weights: Array) -> "Columns":
+        """DG, where D is the identity if its diagonal `sample_weights` is empty."""
+        return self.with_values(self.values * sample_weights[self.samples]) if len(sample_weights) else self
+
+    def project(self, rows: Array) -> Array:
+        """G'rows, for samples x width `rows`."""
+        return _project(self.offsets, self.samples, self.values, np.ascontiguousarray(rows))
 
     def gram(self, variance: Array) -> Array:
         """G'DG, where D is the identity if `variance` is empty."""
@@ -140,17 +143,20 @@ class Columns:
 
 
 @kernel
-def _renumber(offsets: Array, samples: Array, values: Array, new_index: Array) -> tuple[Array, Array, Array]:
+def _renumber(
+    offsets: Array, samples: Array, values: Array, new_index: Array, wanted: Array
+) -> tuple[Array, Array, Array]:
     new_offsets = np.zeros(len(offsets), np.int64)
-    kept = 0
+    kept = np.uint64(0)
     new_samples = np.empty(len(samples), np.int32)
     new_values = np.empty(len(values))
     for j in range(len(offsets) - 1):
-        for e in range(offsets[j], offsets[j + 1]):
-            new_samples[kept] = new_index[samples[e]]
+        for e in range(np.uint64(offsets[j]), np.uint64(offsets[j + 1] if wanted[j] else 0)):
+            prefetch(new_index, samples[min(e + np.uint64(LOOK_AHEAD), np.uint64(len(samples) - 1))])
+            index = new_samples[kept] = new_index[np.uint32(samples[e])]
             if len(values):
                 new_values[kept] = values[e]
-            kept += new_samples[kept] >= 0
+            kept += np.uint64(index >= 0)
         new_offsets[j + 1] = kept
     return new_offsets, new_samples[:kept], new_values[:kept]
 
@@ -189,9 +195,7 @@ def _merge(
 
 
 @kernel
-def _project(
-    offsets: Array, samples: Array, values: Array, rows: Array, n_weighted: int, variance: Array
-) -> Array:
+def _project(offsets: Array, samples: Array, values: Array, rows: Array) -> Array:
     width = rows.shape[1]
     products = np.zeros((len(offsets) - 1, width))
     flat = rows.reshape(rows.size)
@@ -202,9 +206,8 @@ def _project(
             for k in range(0, width + 7, 8):
                 prefetch(flat, ahead + min(k, width - 1))
             row, value = rows[samples[e]], values[e]
-            weighted = value * variance[samples[e]] if len(variance) else value
             for k in range(width):
-                product[k] += (weighted if k < n_weighted else value) * row[k]
+                product[k] += value * row[k]
     return products
 
 

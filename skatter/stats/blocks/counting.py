@@ -1,0 +1,141 @@
+"""Counting a set's alleles and carriers among each trait's own samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.kernel import kernel, prefetch
+from skatter.lanes import LANES, flags_of, load, spread, store, where
+from skatter.stats.blocks.block import TraitBlock
+from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.columns import free_slots
+from skatter.stats.genotypes.counts import AlleleCounts, allele_count
+
+LOWEST_BITS = 0x0101010101010101
+
+
+@dataclass(frozen=True)
+class BlockCalls:
+    """A set's calls over all people, and their counts in each lane. Arrays are lanes x variants."""
+
+    calls: Calls
+    carrier_words: Array  # for each entry, the traits that its person has
+    missing_words: Array
+    counts: AlleleCounts
+    n_carriers: Array
+    is_special: Array  # the minor allele is not the store's here, or everyone carries it
+
+    @classmethod
+    def of(cls, block: TraitBlock, calls: Calls, haploid: tuple[Array, Array] | None) -> "BlockCalls":
+        """`haploid` says in whom each variant is, and which people are male."""
+        carriers, missing, width = calls.carriers, calls.missing, block.width
+        words, missing_words = (_words_at(block.people.words, own.samples) for own in (carriers, missing))
+        copies = _sums(carriers.offsets, words, carriers.values, width).T
+        n_carriers = _bit_counts(carriers.offsets, words, width).T
+        n_samples = block.n_samples[:, None]
+        n_called = n_samples - _bit_counts(missing.offsets, missing_words, width).T
+        is_flipped = copies > n_called
+        mac = copies = np.where(is_flipped, 2 * n_called - copies, copies)
+        if haploid:
+            in_males = _sums(carriers.offsets, words, carriers.values * haploid[1][carriers.samples], width).T
+            mac = np.where(is_flipped, np.minimum(copies, 1), allele_count(copies, in_males, haploid[0]))
+        counts = AlleleCounts(n_samples, n_called, copies, mac, copies > 0)
+        return cls(calls, words, missing_words, counts, n_carriers, is_flipped | (n_carriers == n_called))
+
+    def carriers_of(self, members: Array, width: int) -> Array:
+        """For each lane, how many people carry any of its variants. `members` has a word for each variant."""
+        carriers = self.calls.carriers
+        given = (
+            carriers.offsets,
+            carriers.samples,
+            self.carrier_words,
+            members,
+            free_slots(carriers.n_samples),
+        )
+        words = _carriers_words(*given)
+        return np.asarray(_bit_counts(np.array([0, len(words)]), words, width)[0])
+
+
+@kernel
+def words_of(marked: Array) -> Array:
+    """From variants x lanes, a word of bits for each variant."""
+    words = np.zeros(len(marked), np.int64)
+    for variant in range(len(marked)):
+        word = 0
+        for own in range(marked.shape[1]):
+            word |= int(marked[variant, own]) << own
+        words[variant] = word
+    return words
+
+
+@kernel
+def marked_sums(words: Array, values: Array) -> Array:
+    """Rows x lanes: `values`, which is variants x lanes, summed where each row of `words` has bits."""
+    width = values.shape[1]
+    sums = np.empty((len(words), width))
+    for row in range(len(words)):
+        for at in range(0, width, LANES):
+            total = spread(0.0)
+            for variant in range(len(values)):
+                total = where(
+                    flags_of(words[row, variant] >> at), total + load(values, variant * width + at), total
+                )
+            store(sums, row * width + at, total)
+    return sums
+
+
+@kernel
+def _words_at(words: Array, people: Array) -> Array:
+    found = np.empty(len(people), np.int64)
+    for e in range(len(people)):
+        prefetch(words, people[min(e + 24, len(people) - 1)])
+        found[e] = words[np.uint32(people[e])]
+    return found
+
+
+@kernel
+def _sums(offsets: Array, words: Array, values: Array, width: int) -> Array:
+    """Variants x lanes."""
+    sums = np.empty((len(offsets) - 1, width))
+    for j in range(len(sums)):
+        own, own_values = words[offsets[j] : offsets[j + 1]], values[offsets[j] : offsets[j + 1]]
+        for at in range(0, width, LANES):
+            total = spread(0.0)
+            for e in range(len(own)):
+                total = where(flags_of(own[e] >> at), total + own_values[e], total)
+            store(sums, j * width + at, total)
+    return sums
+
+
+@kernel
+def _bit_counts(offsets: Array, words: Array, width: int) -> Array:
+    """Variants x lanes. The eight bytes of one integer count eight bits at once, up to 255."""
+    counts = np.zeros((len(offsets) - 1, width))
+    for j in range(len(counts)):
+        for start in range(offsets[j], offsets[j + 1], 255):
+            own = words[start : min(start + 255, offsets[j + 1])]
+            for bit in range(8):
+                counters = 0
+                for e in range(len(own)):
+                    counters += (own[e] >> bit) & LOWEST_BITS
+                for byte in range(width // 8):
+                    counts[j, 8 * byte + bit] += (counters >> 8 * byte) & 255
+    return counts
+
+
+@kernel
+def _carriers_words(offsets: Array, samples: Array, words: Array, members: Array, slots: Array) -> Array:
+    """For each carrier of any member, the lanes in which they are one."""
+    found, carriers, count = np.empty(len(samples), np.int64), np.empty(len(samples), np.int32), 0
+    for j in range(len(members)):
+        for e in range(offsets[j], offsets[j + 1] if members[j] else 0):
+            prefetch(slots, samples[min(e + 24, len(samples) - 1)])
+            if slots[samples[e]] < 0:
+                slots[samples[e]], carriers[count], found[count] = count, samples[e], members[j] & words[e]
+                count += 1
+            else:
+                found[slots[samples[e]]] |= members[j] & words[e]
+    for carrier in carriers[:count]:
+        slots[carrier] = -1
+    return found[:count]
