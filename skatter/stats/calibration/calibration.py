@@ -1,16 +1,18 @@
 """What every calibration offers. The base class is the asymptotic one: it takes scores to be normal."""
 
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.stats.calibration.normal_range import NormalRange
 from skatter.stats.calibration.scores import Scores
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.distributions.tails import fisher, log_chi2_tail, log_two_sided
 from skatter.stats.models.mask import Mask
-from skatter.stats.models.model import ASYMPTOTIC
+from skatter.stats.models.model import ASYMPTOTIC, Model
 from skatter.stats.outcome import Outcome
 
 
@@ -35,6 +37,11 @@ class Calibration:
     def seconds(cls, entries: Array, bootstraps: int) -> Array:
         """The rough added cost of one mask of each set, from the sets' numbers of entries."""
         return np.zeros(len(entries))
+
+    @classmethod
+    def normal_range(cls, model: Model, trait: int) -> NormalRange:
+        """Where the burden's, SKAT's and SKAT-O's p-values are the normal law's. For a subclass, nowhere."""
+        return NormalRange(-math.inf, -math.inf) if cls is Calibration else NormalRange(0.0, 0.0)
 
     def weighted(self, weights: Array) -> Scores:
         """The scores of the columns whose weight is positive, for the burden, SKAT and SKAT-O."""

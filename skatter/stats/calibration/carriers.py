@@ -1,13 +1,15 @@
 """The `carriers` calibration: tails from the true law of the carriers' residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
+from scipy.sparse import csgraph
 
 from skatter.arrays import Array
 from skatter.stats.calibration.calibration import Calibration
+from skatter.stats.calibration.normal_range import NormalRange, concentration
 from skatter.stats.calibration.rescaling import rescaled
 from skatter.stats.calibration.sampled import SAMPLE_BELOW, SampledScores
 from skatter.stats.calibration.scores import Scores
@@ -16,16 +18,20 @@ from skatter.stats.distributions.tails import fisher_sums
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.laws import BernoulliLaw
 from skatter.stats.models.mask import Mask
-from skatter.stats.models.model import CARRIERS
+from skatter.stats.models.model import CARRIERS, Model
 from skatter.stats.outcome import Outcome
-from skatter.stats.sampling.classes import RESOLUTION, Grouping, group_carriers
+from skatter.stats.sampling.classes import RESOLUTION, Grouping, group_carriers, split_by, unlinked
 from skatter.stats.sampling.empirical import EmpiricalLaw
-from skatter.stats.sampling.population import SMALLEST_RISK, Population, normal_population
+from skatter.stats.sampling.estimates import SMALL
+from skatter.stats.sampling.population import FEW_CASES, SMALLEST_RISK, Population, normal_population
 
 SECONDS_A_MASK = 4e-4
-# Past this many classes, the commonest columns are taken as normal; but none with fewer than so many
-# carriers.
-MOST_CLASSES, FEWEST_FOR_NORMAL = 1500, 100
+# Past this many classes, only linked columns share their carriers. Past the second, the commonest columns are
+# taken as normal; but none with fewer than so many carriers.
+MOST_JOINT_CLASSES, MOST_CLASSES, FEWEST_FOR_NORMAL = 600, 3000, 100
+LINKED = 0.02  # squared correlation
+# Far in the tail, it matters that a small class's risks differ. It is split by log odds, in steps of this.
+RISK_STEP, SMALL_CLASS = 0.8, 100
 
 
 @dataclass(frozen=True)
@@ -41,8 +47,7 @@ class _MaskPeople:
     covariance: Covariance | BlockCovariance
 
     def _spread(self, columns: Columns) -> Columns:
-        spreads = self.mask.model.spreads
-        return columns.with_values(columns.values * spreads[columns.samples]) if len(spreads) else columns
+        return columns.weighted(self.mask.model.spreads)
 
     @cached_property
     def _columns(self) -> Columns:
@@ -59,34 +64,60 @@ class _MaskPeople:
             columns.n_samples, mixed.indptr.astype(np.int64), mixed.indices.astype(np.int32), mixed.data
         )
 
-    def _population(self, grouping: Grouping, numbers: Array) -> Population:
+    def _population(self, grouping: Grouping, numbers: Array, is_far: bool) -> Population:
         """`numbers` says which score each of the grouped columns is."""
-        sizes = np.bincount(grouping.own_class).astype(float)
-        sizes = np.append(self.mask.source.n_samples - len(grouping.samples), sizes)
+        if is_far and isinstance(self.law, BernoulliLaw):
+            steps = np.floor(special.logit(self.law.risks[grouping.samples]) / RISK_STEP).astype(int)
+            is_small = np.bincount(grouping.own_class)[grouping.own_class] <= SMALL_CLASS
+            grouping = split_by(grouping, steps * is_small)
+        sizes, n_people = np.bincount(grouping.own_class).astype(float), self.mask.source.n_samples
+        others = n_people - len(grouping.samples)
+        # Those who stand in several classes may be too many for a population of the true size.
+        is_split = others < n_people / 2 and len(grouping.samples) > len(np.unique(grouping.samples))
+        sizes = np.append(max(others, n_people // 2 * is_split), sizes)
         rows = np.append(0, grouping.offsets), numbers[grouping.columns], grouping.values
         if isinstance(self.law, EmpiricalLaw):
             return Population(sizes, *rows, law=self.law, is_whole=True)
-        cases = np.bincount(grouping.own_class, self.law.risks[grouping.samples])
-        risks = np.append(self.law.expected_cases - cases.sum(), cases) / np.maximum(sizes, 1)
-        return Population(sizes, *rows, risks=risks.clip(SMALLEST_RISK, 1 - SMALLEST_RISK), is_whole=True)
+        cases, expected = (
+            np.bincount(grouping.own_class, self.law.risks[grouping.samples]),
+            self.law.expected_cases,
+        )
+        risks = np.append(expected * sizes[0] / n_people if is_split else expected - cases.sum(), cases)
+        risks = (risks / np.maximum(sizes, 1)).clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
+        # Fixing the number of cases costs time, and changes little if the carriers have few of many.
+        matters = is_far or expected <= FEW_CASES or cases.sum() > 0.1 * expected
+        return Population(sizes, *rows, risks=risks, is_whole=True, may_fix_cases=matters and not is_split)
 
-    def behind_burden(self) -> list[Population]:
+    def behind_burden(self, is_far: bool) -> list[Population]:
         weights = self.mixing if self.mixing.ndim == 1 else self.mixing.sum(axis=1)
         burden = Columns.of_entries(self.mask.source.n_samples, [self.mask.combination(weights)])
-        return [self._population(group_carriers(self._spread(burden), RESOLUTION / 8), np.zeros(1, np.int64))]
+        grouping = group_carriers(self._spread(burden), RESOLUTION / 8)
+        return [self._population(grouping, np.zeros(1, np.int64), is_far)]
 
-    def behind_scores(self) -> list[Population]:
+    @cached_property
+    def _clusters(self) -> Array:
+        """For each score, a number that it shares with those in linkage with it."""
+        if self.covariance.approximation:
+            return np.arange(len(self._columns))
+        matrix, diagonal = self.covariance.matrix, self.covariance.diagonal
+        # One shared carrier of two rare variants is chance, but joining those adds few classes.
+        is_linked = matrix**2 > LINKED * diagonal * diagonal[:, None]
+        return np.asarray(csgraph.connected_components(sparse.csr_array(is_linked), directed=False)[1])
+
+    def behind_scores(self, is_far: bool) -> list[Population]:
         columns = self._columns
         lengths, exact = np.diff(columns.offsets), np.arange(len(columns))
         grouping = group_carriers(columns)
+        if len(grouping.offsets) > MOST_JOINT_CLASSES:
+            grouping = unlinked(columns, self._clusters)
         while len(grouping.offsets) > MOST_CLASSES and (longest := lengths[exact].max()) > FEWEST_FOR_NORMAL:
             exact = exact[lengths[exact] <= max(longest / 4, FEWEST_FOR_NORMAL)]
             if not len(exact):
                 return [normal_population(self.covariance, np.arange(len(columns)))]
-            grouping = group_carriers(columns.take(exact))
+            grouping = unlinked(columns.take(exact), self._clusters[exact])
         others = np.setdiff1d(np.arange(len(columns)), exact)
         normal = [normal_population(self.covariance, others)] if len(others) else []
-        return [self._population(grouping, exact), *normal]
+        return [self._population(grouping, exact, is_far), *normal]
 
     def lost_variance(self) -> float:
         """From the residuals' fourth cumulants, as in Equation 10 of Lee et al. (2012)."""
@@ -107,6 +138,14 @@ class Carriers(Calibration):
     def seconds(cls, entries: Array, bootstraps: int) -> Array:
         return np.full(len(entries), SECONDS_A_MASK)
 
+    @classmethod
+    def normal_range(cls, model: Model, trait: int) -> NormalRange:
+        law = model.residual_law(trait)
+        assert isinstance(law, BernoulliLaw | EmpiricalLaw)
+        if law.kurtosis < 0:  # see `screening_log_p`
+            return NormalRange(0.0, 0.0)
+        return NormalRange(SAMPLE_BELOW, SMALL, law.kurtosis)
+
     def _sampled(self, plain: Scores, mixing: Array) -> SampledScores:
         law = self.mask.model.residual_law(self.trait)
         assert isinstance(law, BernoulliLaw | EmpiricalLaw)
@@ -116,7 +155,11 @@ class Carriers(Calibration):
         )
 
     def weighted(self, weights: Array) -> Scores:
-        return self._sampled(super().weighted(weights), weights)
+        scores, mask = self._sampled(super().weighted(weights), weights), self.mask
+        variances = mask.summary.covariance.diagonal / mask.model.mean_variance
+        own = concentration(weights, variances, mask.source.sums()[mask.chosen])
+        above = self.normal_range(mask.model, self.trait).above(own)
+        return replace(scores, sample_below=min(float(above), SAMPLE_BELOW))
 
     def sums(self, mixing: Array) -> SampledScores:
         return self._sampled(super().sums(mixing), mixing)

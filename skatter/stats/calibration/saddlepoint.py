@@ -41,7 +41,9 @@ class Saddlepoint(Calibration):
         model, (samples, values) = self.mask.model, self.mask.combination(weights)
         exact = np.abs(values) > NEGLIGIBLE * np.abs(values).max()
         samples = samples[exact]
-        adjusted = values[exact] - model.covariates_of(samples) @ (weights @ self.mask.summary.low_rank)
+        adjusted = values[exact] - model.covariates.of_samples(samples) @ (
+            weights @ self.mask.summary.low_rank
+        )
         own_variance = adjusted**2 @ self.law.variances[samples]
         if own_variance > variance * (1 + 1e-6):  # relatives vary less than independent people would
             score *= math.sqrt(own_variance / variance)

@@ -12,7 +12,7 @@ from skatter.stats.calibration.scores import Scores, skato_outcome
 from skatter.stats.distributions.skato import skat_log_p, skat_quantile
 from skatter.stats.distributions.spectrum import Spectrum
 from skatter.stats.distributions.tails import two_sided_z
-from skatter.stats.outcome import Outcome
+from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.sampling.estimates import SMALL, Problem, Statistics, Tails, surest
 from skatter.stats.sampling.population import Population
 from skatter.stats.sampling.proposal import Proposal
@@ -20,6 +20,8 @@ from skatter.stats.sampling.sampler import Sampler
 from skatter.stats.settings import Settings
 
 SAMPLE_BELOW = math.log(0.05)
+# Above this, SKAT-O follows from the burden's and SKAT's p-values about as well as from draws of its own.
+FROM_BOTH_ENDS_ABOVE = math.log(2e-3)
 # The drawn scores' covariance may differ from the true one by this share before that is allowed for.
 CLOSE_ENOUGH = 0.03
 
@@ -27,10 +29,10 @@ CLOSE_ENOUGH = 0.03
 class People(Protocol):
     """Who carries the variants behind some scores, and the law of their residuals."""
 
-    def behind_burden(self) -> list[Population]:
-        """For the scores' sum, as one score."""
+    def behind_burden(self, is_far: bool) -> list[Population]:
+        """For the scores' sum, as one score. `is_far` asks for what matters only far in the tail."""
 
-    def behind_scores(self) -> list[Population]: ...
+    def behind_scores(self, is_far: bool) -> list[Population]: ...
 
     def lost_variance(self) -> float:
         """By how much the variance of S'S falls short of a normal law's; 0 if it does not."""
@@ -42,9 +44,23 @@ def _at_least(tails: Tails, log_p: float, normal_log_p: float) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
+class _GivenStatistics(Scores):
+    statistics: tuple[float, float]
+
+    @property
+    def total(self) -> float:
+        return self.statistics[0]
+
+    @property
+    def squares(self) -> float:
+        return self.statistics[1]
+
+
+@dataclass(frozen=True, kw_only=True)
 class SampledScores(Scores):
     people: People
     settings: Settings
+    sample_below: float = SAMPLE_BELOW
 
     def _rng(self) -> np.random.Generator:
         """The same for every row, so that a p-value depends on nothing else in the run."""
@@ -54,21 +70,29 @@ class SampledScores(Scores):
         return Problem(sampler, statistics, observed, self.settings.quick_sampling)
 
     def burden(self) -> Outcome:
+        return self._burden
+
+    @cached_property
+    def _burden(self) -> Outcome:
         outcome = super().burden()
-        if outcome.log_p > SAMPLE_BELOW:
+        if outcome.log_p > self.sample_below:
             return outcome
 
         def estimate(sampler: Sampler) -> Tails:
             problem = self._problem(sampler, lambda scores: scores.T**2, np.array([self.total**2]))
             return problem.tails(sampler.aimed(abs(self.total), None), self._rng())
 
-        tails = surest(estimate, Sampler(self.people.behind_burden(), np.array([self.burden_variance])))
+        populations = self.people.behind_burden(outcome.log_p < SMALL)
+        tails = surest(estimate, Sampler(populations, np.array([self.burden_variance])))
         log_p = _at_least(tails, float(tails.log_ps[0]), outcome.log_p)
         return outcome._replace(log_p=log_p, method=self.calibration + tails.method)
 
     @cached_property
     def _sampler(self) -> Sampler:
-        return Sampler(self.people.behind_scores(), self.covariance.diagonal)
+        burden = super().burden().log_p if self.burden_variance else 0.0
+        return Sampler(
+            self.people.behind_scores(min(self._normal_log_p, burden) < SMALL), self.covariance.diagonal
+        )
 
     @cached_property
     def _normal_log_p(self) -> float:
@@ -109,7 +133,7 @@ class SampledScores(Scores):
 
     @cached_property
     def _skat(self) -> Outcome:
-        if self.screening_log_p > SAMPLE_BELOW:
+        if self.screening_log_p > self.sample_below:
             return Outcome(self.screening_log_p, self.squares, self.method)
         if not len(self.covariance.spectrum.values) and self.burden_variance:  # it is the burden test
             burden = self.burden()
@@ -124,17 +148,26 @@ class SampledScores(Scores):
 
     def skato(self, rhos: Array, *, published: bool = False) -> Outcome:
         normal = super().skato(rhos, published=published)
-        if min(normal.log_p, self.screening_log_p + math.log(2)) > SAMPLE_BELOW:
+        if min(normal.log_p, self.screening_log_p + math.log(2)) > self.sample_below:
             return normal
         if not len(self.covariance.spectrum.values) or not self.burden_variance:
             return skato_outcome(
                 self._skat.log_p, np.full(len(rhos), self._skat.log_p), rhos, str(self._skat.method)
             )
+        if (near := self._as_normal.skato(rhos, published=published)).log_p > FROM_BOTH_ENDS_ABOVE:
+            return near._replace(method=joint_method([self._skat.method, self._burden.method]))
         tails = surest(partial(self._mixture_tails, rhos, -normal.statistic * math.log(10)), self._sampler)
         log_p = tails.log_p_of_least()
         if tails.is_rough:
             log_p = max(log_p, min(self.burden().log_p, self._skat.log_p))
         return skato_outcome(log_p, tails.log_ps, rhos, self.method + tails.method)
+
+    @property
+    def _as_normal(self) -> Scores:
+        """Scores under the normal law whose burden and S'S have the p-values that these have."""
+        squares = skat_quantile(self.covariance.spectrum, min(self._skat.log_p, -1e-3), self.squares)
+        total = two_sided_z(self._burden.log_p) * math.sqrt(self.burden_variance)
+        return _GivenStatistics(self.values, self.covariance, self.calibration, statistics=(total, squares))
 
     def _mixture_tails(self, rhos: Array, normal_least: float, sampler: Sampler) -> Tails:
         """The draws must show each mixture's tail as far out as the least p, so a pilot first finds where

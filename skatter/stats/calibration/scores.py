@@ -55,9 +55,9 @@ class Scores:
         return Outcome(skato.skat_log_p(self.covariance.spectrum, self.squares), self.squares, self.method)
 
     def skato(self, rhos: Array, *, published: bool = False) -> Outcome:
-        """The least p of (1 - rho) S'S + rho (1'S)^2 over the grid: exactly, or as Lee et al.
+        """The least p of (1 - rho) S'S + rho (1'S)^2 over the grid.
 
-        (2012) approximate it.
+        It is exact, or else `published`: as Lee et al. (2012) approximate it.
         """
         spectrum = self.covariance.spectrum
         grid = np.minimum(rhos, skato_lee.LARGEST_RHO) if published else rhos

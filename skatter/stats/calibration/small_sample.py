@@ -46,7 +46,7 @@ class AdjustedScores(Scores):
 
 @computed_once
 def _resampled(mask: Mask, law: BernoulliLaw) -> Resampled:
-    return Resampled.of(mask.columns, mask.summary.low_rank, mask.model.rows[:, : mask.model.rank], law)
+    return Resampled.of(mask.columns, mask.summary.low_rank, mask.model.covariates.matrix, law)
 
 
 class SmallSample(Saddlepoint):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skatter.arrays import Array
+from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.kernel import kernel
 from skatter.stats.genotypes.columns import Columns, free_slots
 
@@ -43,6 +43,27 @@ def group_carriers(columns: Columns, resolution: float = RESOLUTION) -> Grouping
     """The classes' order depends on their rows alone, so the order of samples never changes a result."""
     slots = free_slots(columns.n_samples)
     return Grouping(*_group(columns.offsets, columns.samples, columns.values, resolution, slots))
+
+
+def unlinked(columns: Columns, clusters: Array) -> Grouping:
+    """As if each cluster of columns had its own people. A carrier of two stands in two classes."""
+    keys = clusters.repeat(np.diff(columns.offsets)).astype(np.int64) * columns.n_samples + columns.samples
+    distinct, stand_ins = np.unique(keys, return_inverse=True)
+    grouping = group_carriers(
+        Columns(len(distinct), columns.offsets, stand_ins.astype(np.int32), columns.values)
+    )
+    return grouping._replace(samples=distinct[grouping.samples] % columns.n_samples)
+
+
+def split_by(grouping: Grouping, strata: Array) -> Grouping:
+    """`strata` has a whole number for each of the grouping's samples."""
+    count = int(np.ptp(strata)) + 1
+    keys, own_class = np.unique(grouping.own_class * count + strata - strata.min(), return_inverse=True)
+    lengths = np.diff(grouping.offsets)[keys // count]
+    at = expand_ranges(grouping.offsets[keys // count], lengths)
+    return Grouping(
+        grouping.samples, own_class, offsets_of(lengths), grouping.columns[at], grouping.values[at]
+    )
 
 
 @kernel

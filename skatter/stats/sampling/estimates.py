@@ -14,8 +14,9 @@ from skatter.stats.sampling.sampler import Sampler
 FIRST_DRAWS, MOST_DRAWS = 160, 20_000
 # This is about a fifth of a second. A p-value that is still rough gets five times as long.
 MOST_CLASS_DRAWS = 3_000_000
+SMALL = math.log(1e-3)
 # The relative standard error to reach is FINE between these two p-values, where decisions are made.
-SMALL, TINY = math.log(1e-3), math.log(1e-12)
+DECISIVE, TINY = math.log(2e-4), math.log(1e-12)
 ROUGH, FINE = 0.2, 0.07
 # A statistic within this share of the observed one is a tie, and counts half.
 TIES = 0.05
@@ -126,7 +127,7 @@ class Problem(NamedTuple):
                 raise ArithmeticError("the sampler drew nothing possible")
             tails = Tails(statistics, log_weights, self.observed, least_log_p)
             is_small = tails.log_ps.min() < SMALL
-            is_fine = is_small and tails.log_ps.min() > TINY and not self.is_quick
+            is_fine = TINY < tails.log_ps.min() < DECISIVE and not self.is_quick
             excess = (tails.error / (FINE if is_fine else ROUGH)) ** 2
             limit = 4 * FIRST_DRAWS if self.is_quick else most * (5 if is_fine and tails.error > ROUGH else 1)
             if excess <= 1 or wanted >= limit or (pilot and is_small):

@@ -43,9 +43,9 @@ class Population:
             return False
         n_cases, n_scores = self.variances.sum(), len(np.unique(self.columns))
         is_sparse = self.variances[1:].sum() < FEW_CASES_A_SCORE * n_scores
-        # Where most people are carriers, too few are left to make up the number, and S'S's tail would be
+        # Where most people are carriers, too few are left to make up the number, and the tail would be
         # missed. Letting the number vary errs on the safe side.
-        needs_few_others = n_scores == 1 or (is_sparse and n_cases > VERY_FEW_CASES)
+        needs_few_others = (n_scores == 1 or is_sparse) and n_cases > VERY_FEW_CASES
         has_others = self.variances[0] > (0.1 if needs_few_others else 0.5) * n_cases
         return bool(has_others and (n_cases <= FEW_CASES or is_sparse))
 
