@@ -165,6 +165,7 @@ def test_quoted_fields_survive_any_cut_between_blocks(tmp_path, monkeypatch, row
     csv.writer(text, delimiter=separator, quoting=csv.QUOTE_ALL).writerows([("IID", "x", "y"), *rows])
     (tmp_path / "table.csv").write_bytes(text.getvalue().encode(encoding))
     listed, columns = open_table(tmp_path / "table.csv", "trait").load(["x", "y"])
+    columns = [read() for read in columns]
     found = zip(listed.iid.to_pylist(), *(column.values.to_pylist() for column in columns))
     assert list(found) == [tuple(own.replace("\n", "") for own in row) for row in rows]
 

@@ -45,6 +45,7 @@ MSSD = bytes.fromhex("115110c43c000000400000003f0000803f")
 def table(path):
     opened = open_table(path, "trait", Hints(genotyped=SAMPLES))
     listed, columns = opened.load(opened.data_columns())
+    columns = [read() for read in columns]
     SAMPLES.rows_in(listed)
     for column in columns:
         read_covariate(column, None)

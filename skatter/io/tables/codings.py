@@ -166,12 +166,13 @@ def read_trait(
     return Trait(np.where(values == 0, np.nan, values - 1), "binary", "1 = control, 2 = case, 0 = missing")
 
 
-def read_males(column: Column) -> Array:
-    """Which rows of a column of sexes are male."""
+def read_sexes(column: Column) -> tuple[Array, Array]:
+    """Which rows of a column are male, and which female. 0 is female unless 2 is, and then unknown."""
     words, which = distinct_words(as_text(column.values))
     known = {"0", "1", "2", "m", "f", "male", "female", "u", "unknown", "-9"} | MISSING_WORDS
     if odd := [k for k, word in enumerate(words) if word not in known]:
         raise column.error(
             int(np.argmax(which == odd[0])), f"{clip(words[odd[0]])} is not a sex; 1 or M is male"
         )
-    return np.isin(words, ("1", "m", "male"))[which]
+    female = ("f", "female", "2" if "2" in words else "0")
+    return np.isin(words, ("1", "m", "male"))[which], np.isin(words, female)[which]

@@ -10,10 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import Location, opened
-from skatter.io.tables.table import Table, plain, sample_columns
+from skatter.io.tables.table import Fetched, Table, plain, sample_columns
 from skatter.io.tables.text import Hints, text_table
 from skatter.io.tables.workbook import workbook_lines
 from skatter.io.text.lines import TEXT, Lines
@@ -71,10 +70,12 @@ def _of_dataframe(given: "pandas.DataFrame", name: str, id_column: str | None) -
     if not any(plain(str(column)) in sample_columns(id_column) for column in frame.columns):
         frame = _with_index_as_ids(frame, name)
 
-    def fetch(positions: list[int]) -> tuple[list[pa.Array], Array]:
-        columns = [frame.iloc[:, k] for k in positions]
-        columns = [column.astype("string") if column.dtype == object else column for column in columns]
-        return [_numbers_or_text(pa.array(column), name) for column in columns], np.arange(len(frame)) + 1
+    def fetch(positions: list[int]) -> Fetched:
+        def column(k: int) -> pa.Array:
+            own = frame.iloc[:, positions[k]]
+            return _numbers_or_text(pa.array(own.astype("string") if own.dtype == object else own), name)
+
+        return column, np.arange(len(frame)) + 1
 
     header = [str(column).strip() for column in frame.columns]
     categories = {
@@ -86,29 +87,31 @@ def _of_dataframe(given: "pandas.DataFrame", name: str, id_column: str | None) -
 
 
 @contextmanager
-def _parquet_file(location: Location) -> Iterator["pq.ParquetFile"]:
+def _parquet_file(
+    location: Location, metadata: "pq.FileMetaData | None" = None
+) -> Iterator["pq.ParquetFile"]:
     import pyarrow.parquet as pq
 
     try:
         with opened(location) as file:
-            yield pq.ParquetFile(file)
+            yield pq.ParquetFile(file, metadata=metadata)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{location}: the Parquet file is truncated or damaged ({error})") from None
 
 
 def _of_parquet(location: Location, id_column: str | None) -> Table:
     with _parquet_file(location) as file:
-        schema = file.schema_arrow
+        schema, metadata = file.schema_arrow, file.metadata
     from_pandas = (schema.pandas_metadata or {}).get("columns", [])
     categories = {str(own["name"]).strip(): () for own in from_pandas if own["pandas_type"] == "categorical"}
     names = schema.names
 
-    def fetch(positions: list[int]) -> tuple[list[pa.Array], Array]:
-        with _parquet_file(location) as file:
-            table = file.read(sorted({names[k] for k in positions}))
-        return [_numbers_or_text(table[names[k]], str(location)) for k in positions], np.arange(
-            len(table)
-        ) + 1
+    def fetch(positions: list[int]) -> Fetched:
+        def column(k: int) -> pa.Array:
+            with _parquet_file(location, metadata) as file:
+                return _numbers_or_text(file.read([names[positions[k]]]).column(0), str(location))
+
+        return column, np.arange(metadata.num_rows) + 1
 
     header = [name.strip() for name in names]
     return Table(str(location), header, fetch, id_column, unit="row", categories=categories)

@@ -74,6 +74,11 @@ class Predictions:
         return np.append(values, np.nan)[self.rows]
 
     @property
+    def first(self) -> str:
+        """The chromosome of the first row."""
+        return next(iter(self.line_of))
+
+    @property
     def present(self) -> Array:
         return ~np.isnan(self._values(1))
 

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +26,8 @@ FAMILY_COLUMNS = ("fid", "id1", "famid", "familyid")
 # Any of these groups of names, when a table has all of the group, is part of a pedigree.
 PEDIGREE_COLUMNS = (("pat", "mat"), ("fatid",), ("matid",), ("sid",))
 NAMES_SHOWN = 30
+# Gives the k-th of some columns, when it is asked for; and each row's line number.
+Fetched = tuple[Callable[[int], pa.Array], Array]
 
 
 def plain(name: str) -> str:
@@ -77,17 +80,19 @@ class Column:
 
         Rows that are left out have no say in how the column is read.
         """
+        if len(rows) == len(self.values) and rows[0] == 0 and (np.diff(rows) == 1).all():
+            return self
         values = self.values.take(pa.array(rows, mask=rows < 0))
         return replace(self, values=values, place=lambda row: self.place(rows[row]))
 
 
 @dataclass(frozen=True)
 class Table:
-    """`fetch` gives the columns at some positions, and each row's line number."""
+    """`fetch` gives the columns at some positions."""
 
     name: str
     header: list[str]
-    fetch: Callable[[list[int]], tuple[list[pa.Array], Array]]
+    fetch: Callable[[list[int]], Fetched]
     id_column: str | None = None
     separator: str = ""
     unit: str = "line"
@@ -122,18 +127,25 @@ class Table:
         names = {plain(name) for name in self.header}
         pedigree = {name for group in PEDIGREE_COLUMNS if names >= set(group) for name in group}
         suspects = [name for name in self.other_columns if plain(name) in pedigree]
-        loaded = self.load(suspects)[1] if suspects else []
+        loaded = [read() for read in self.load(suspects)[1]] if suspects else []
         measured = {column.name for column in loaded if _has_fractions(column.values)}
         ids = {*SAMPLE_COLUMNS, *FAMILY_COLUMNS, *pedigree}
         return [name for name in self.other_columns if plain(name) not in ids or name in measured]
 
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for k, name in enumerate(self.header):
+            positions.setdefault(name.lower(), []).append(k)
+        return positions
+
     def has(self, column: str) -> bool:
-        return column.lower() in map(str.lower, self.header)
+        return column.lower() in self._positions
 
     def position(self, column: str) -> int:
         """The number of a named column. Letter case counts only if two names differ by it."""
-        found = [k for k, name in enumerate(self.header) if name == column]
-        found = found or [k for k, name in enumerate(self.header) if name.lower() == column.lower()]
+        found = self._positions.get(column.lower(), [])
+        found = [k for k in found if self.header[k] == column] or found
         if len(found) > 1:
             raise InputError(
                 f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named {clip(column)}"
@@ -142,30 +154,24 @@ class Table:
             raise InputError(f"{self.name} has no column {clip(column)}. It has {some(self.header)}")
         return found[0]
 
-    def load(self, names: Sequence[str]) -> tuple[Samples, list[Column]]:
-        """Read the table's samples and the named columns."""
+    def load(self, names: Sequence[str]) -> tuple[Samples, list[Callable[[], Column]]]:
+        """Read the table's samples. Each named column is a function, so that only one need be in memory."""
         ids, positions = self._id_positions, [self.position(name) for name in names]
-        arrays, numbers = self.fetch([*ids, *positions])
+        fetched, numbers = self.fetch([*ids, *positions])
         if not len(numbers):
             raise InputError(f"{self.name} has a header but no rows")
-        iid, *fid = (as_text(array) for array in arrays[: len(ids)])
+        iid, *fid = (as_text(fetched(k)) for k in range(len(ids)))
 
         def place(row: int) -> str:
             return f"{self.unit} {numbers[row]}"
 
-        columns = [
-            Column(
-                name,
-                values,
-                self.name,
-                place,
-                self.separator,
-                own in self.categories,
-                self.categories.get(own, ()),
-            )
-            for name, own, values in zip(names, [self.header[k] for k in positions], arrays[len(ids) :])
-        ]
-        return Samples(self.name, iid, fid[0] if fid else None, place=place), columns
+        def column(k: int) -> Column:
+            heading = self.header[positions[k]]
+            category = heading in self.categories, self.categories.get(heading, ())
+            return Column(names[k], fetched(len(ids) + k), self.name, place, self.separator, *category)
+
+        samples = Samples(self.name, iid, fid[0] if fid else None, place=place)
+        return samples, [partial(column, k) for k in range(len(names))]
 
 
 def _has_fractions(values: pa.Array) -> bool:

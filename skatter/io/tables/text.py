@@ -11,8 +11,10 @@ import pyarrow.compute as pc
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.samples import Samples
-from skatter.io.tables.table import Table, is_row_count, no_id_column, plain, sample_columns
+from skatter.io.spool import SpooledColumns
+from skatter.io.tables.table import Fetched, Table, is_row_count, no_id_column, plain, sample_columns
 from skatter.io.text.lines import WHITE_SPACE, Fields, Lines, OpenQuote, clip
+from skatter.io.text.picking import picked_fields
 
 logger = logging.getLogger(__name__)
 
@@ -159,13 +161,22 @@ def _check_width(fields: Fields, width: int, last_block: bool) -> None:
         raise fields.error(row, f"it has {counts[row]} fields but the header has {width}; {cause}")
 
 
-def _rows_in_blocks(blocks: Iterable[Lines], after_line: int, layout: Layout) -> Iterator[Fields]:
-    """Split the rows, a block at a time. A block that ends inside a quoted field is joined to the next."""
+def _picked_in_blocks(
+    blocks: Iterable[Lines], after_line: int, layout: Layout, positions: Array
+) -> Iterator[tuple[pa.Array, Array]]:
+    """For each block: the wanted columns' fields, one column after another; and its rows' line numbers.
+
+    A block that ends inside a quoted field is joined to the next.
+    """
     remaining = iter(blocks)
     lines = next(remaining, None)
     while lines is not None:
         following = next(remaining, None)
         body = lines.where(lines.numbers > after_line).without(*COMMENTS)
+        if (picked := picked_fields(body, layout.separator, len(layout.header), positions)) is not None:
+            yield picked, body.numbers
+            lines = following
+            continue
         try:
             fields = body.split(layout.separator)
         except OpenQuote:
@@ -174,7 +185,7 @@ def _rows_in_blocks(blocks: Iterable[Lines], after_line: int, layout: Layout) ->
             lines += following
             continue
         _check_width(fields, len(layout.header), following is None)
-        yield fields
+        yield fields.values.take((positions[:, None] + fields.offsets[:-1]).ravel()), fields.numbers
         lines = following
 
 
@@ -195,11 +206,11 @@ def text_table(name: str, blocks: Callable[[], Iterable[Lines]], hints: Hints) -
             "are passed over"
         )
 
-    def fetch(positions: list[int]) -> tuple[list[pa.Array], Array]:
-        pieces, numbers = [], []
-        for fields in _rows_in_blocks(blocks(), after_line, layout):
-            pieces.append([fields.column(k) for k in positions])
-            numbers.append(fields.numbers)
-        return [pa.concat_arrays(list(column)) for column in zip(*pieces)], np.concatenate(numbers)
+    def fetch(positions: list[int]) -> Fetched:
+        columns, numbers = SpooledColumns(len(positions)), []
+        for fields, own in _picked_in_blocks(blocks(), after_line, layout, np.array(positions)):
+            columns.add(fields)
+            numbers.append(own)
+        return columns.column, np.concatenate(numbers)
 
     return Table(name, layout.header, fetch, hints.id_column, layout.separator)

@@ -19,6 +19,7 @@ from skatter.io.folder import Location, opened
 logger = logging.getLogger(__name__)
 
 MAX_BYTES = 4 << 30
+WIDE_COLUMNS = 200
 MAX_LINE_BYTES = 64 << 20
 # Text beyond this size that is this many times its compressed form is not a real table.
 BOMB_BYTES, BOMB_RATIO = 256 << 20, 200
@@ -51,30 +52,39 @@ def decompressed(location: Location) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
             raise InputError(f"{location}: the file is truncated or damaged ({error})") from None
 
 
-def check_unpacked_size(location: Location, unpacked: int, packed: int) -> None:
-    if unpacked > MAX_BYTES or unpacked > max(BOMB_BYTES, BOMB_RATIO * packed):
+def check_unpacked_size(location: Location, unpacked: int, packed: int, *, is_wide: bool = False) -> None:
+    if (unpacked > MAX_BYTES and not is_wide) or unpacked > max(BOMB_BYTES, BOMB_RATIO * packed):
         raise InputError(
             f"{location}: the text is past the size limit ({MAX_BYTES >> 30} GiB, and {BOMB_RATIO} times "
             "its compressed size); a large table can be given as Parquet"
         )
 
 
-def check_size(location: Location) -> None:
-    """Refuse a text file that is too large, without reading it."""
+def _is_wide(start: bytes) -> bool:
+    """Whether a file begins as a phenome's table does."""
+    lines = start[: 1 << 22].split(b"\n", 5)[:-1]
+    return any(line.count(separator) >= WIDE_COLUMNS for line in lines for separator in b"\t,; ")
+
+
+def check_size(location: Location, *, in_blocks: bool = False) -> None:
+    """Refuse too large a text file, without reading it. A wide one may be any size if read `in_blocks`."""
     with opened(location) as file:
-        if file.seekable() and file.read(4) != b"PAR1":
-            size = file.seek(0, os.SEEK_END)
-            check_unpacked_size(location, size, size)
+        if file.seekable() and file.read(4) != b"PAR1" and (size := file.seek(0, os.SEEK_END)) > MAX_BYTES:
+            with decompressed(location) as (content, _):
+                check_unpacked_size(
+                    location, size, size, is_wide=in_blocks and _is_wide(content.read(1 << 22))
+                )
 
 
-def _raw_blocks(location: Location) -> Iterator[bytes]:
-    size = 0
+def _raw_blocks(location: Location, in_blocks: bool = False) -> Iterator[bytes]:
+    size, is_wide = 0, False
     with decompressed(location) as (content, file):
         while block := content.read(BLOCK_BYTES):
             if not size and (kind := next((k for m, k in NOT_TEXT.items() if block.startswith(m)), None)):
                 raise InputError(f"{location}: this is {kind}, but here it must be text; save it as text")
+            is_wide = is_wide if size else in_blocks and _is_wide(block)
             size += len(block)
-            check_unpacked_size(location, size, size if content is file else file.tell())
+            check_unpacked_size(location, size, size if content is file else file.tell(), is_wide=is_wide)
             yield block
 
 
@@ -94,9 +104,9 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
-def _narrow_blocks(location: Location) -> Iterator[bytes]:
+def _narrow_blocks(location: Location, in_blocks: bool) -> Iterator[bytes]:
     """The file's bytes in blocks, with UTF-16 and UTF-32 converted to UTF-8."""
-    blocks = _raw_blocks(location)
+    blocks = _raw_blocks(location, in_blocks)
     first = next(blocks, b"")
     blocks = itertools.chain([first], blocks)
     if (encoding := _wide_encoding(first)) is None:
@@ -149,18 +159,18 @@ class Cleaner:
             return data.decode(errors="skatter-cp1252")
 
 
-def text_blocks(location: Location) -> Iterator[bytes]:
-    """The file's text, in blocks of whole lines."""
-    check_size(location)
+def text_blocks(location: Location, *, in_blocks: bool = True) -> Iterator[bytes]:
+    """The file's text, in blocks of whole lines. `in_blocks` says that they will not all be kept."""
+    check_size(location, in_blocks=in_blocks)
     clean, carried = Cleaner(str(location)), b""
-    for block in _narrow_blocks(location):
-        data = carried + block
-        cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1  # a last CR may be half of a CRLF
-        carried = data[cut:]
+    for block in _narrow_blocks(location, in_blocks):
+        cut = block.rfind(b"\n") + 1
+        cut = max(cut, block.rfind(b"\r", cut, -1) + 1)  # a last CR may be half of a CRLF
+        lines, carried = (carried + memoryview(block)[:cut], block[cut:]) if cut else (b"", carried + block)
         if len(carried) > MAX_LINE_BYTES:
             raise InputError(f"{location}: a line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
-        if cut:
-            yield clean(data[:cut])
+        if lines:
+            yield clean(lines)
     if carried:
         yield clean(carried)
 
@@ -172,4 +182,4 @@ def whole_text(location: Location) -> bytes:
     if may_be_too_large:
         for _ in _raw_blocks(location):
             pass
-    return b"".join(text_blocks(location))
+    return b"".join(text_blocks(location, in_blocks=False))

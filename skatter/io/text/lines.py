@@ -112,7 +112,7 @@ class Lines:
         first_line = 1
         for block in text_blocks(location):
             yield cls.of_bytes(block, str(location), first_line)
-            first_line += block.count(b"\n")
+            first_line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
     @classmethod
     def of_bytes(cls, data: bytes, name: str, first_line: int = 1) -> "Lines":

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,9 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.text.buffers import buffers_of
 from skatter.io.text.lines import clip
+from skatter.kernel import inner_kernel
 
 MISSING_WORDS = frozenset(
     ["", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "missing"]
@@ -18,6 +21,7 @@ PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.AS
 DECIMAL_COMMA = re.compile(r"[+-]?(\d*|\d{1,3}([. ']\d{3})+),\d+(e[+-]?\d+)?", re.ASCII)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?", re.ASCII)
 DOT_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+", re.ASCII)
+POWERS = np.array([float(10**k) for k in range(17)])
 
 # Makes the error for (row, cause).
 Blame = Callable[[int, str], InputError]
@@ -49,20 +53,37 @@ def _commas_are_decimal(words: list[str], separator: str, blame: Callable[[str, 
     return not grouped and bool(decimal or either)
 
 
+@inner_kernel
+def _parse_short_decimals(offsets: Array, data: Array, values: Array, is_left: Array) -> None:
+    """Up to 15 digits, which one division rounds rightly; and NaN for NA, a point or nothing."""
+    for row in range(len(values)):
+        text = data[offsets[row] : offsets[row + 1]]
+        is_negative = len(text) > 0 and text[0] == ord("-")
+        whole, digits, point, others = 0, 0, len(text) - 1, 0
+        for at in range(int(is_negative), min(len(text), 17)):
+            if ord("0") <= text[at] <= ord("9"):
+                whole, digits = 10 * whole + text[at] - ord("0"), digits + 1
+            else:
+                point, others = at, others + (1 if text[at] == ord(".") else 2)
+        is_left[row] = others > 1 or not 0 < digits < 16 or len(text) > 17
+        values[row] = whole / POWERS[min(len(text) - 1 - point, 16)] * (-1.0 if is_negative else 1.0)
+        is_na = len(text) == 2 and text[0] == ord("N") and text[1] == ord("A")
+        if is_na or not len(text) or (len(text) == 1 and text[0] == ord(".")):
+            values[row], is_left[row] = np.nan, False
+
+
 def parse_numbers(column: pa.Array, blame: Blame, separator: str = "") -> tuple[Array, Array]:
     """The values, with NaN for a missing one; and which rows hold text that is not a number."""
     if not pa.types.is_large_string(column.type):
         return pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.zeros(
             len(column), bool
         )
-    for attempt in range(2):
-        try:
-            plain = (
-                pc.if_else(pc.is_in(column, pa.array(["NA", "", "."])), None, column) if attempt else column
-            )
-            return pc.cast(plain, pa.float64()).to_numpy(zero_copy_only=False), np.zeros(len(column), bool)
-        except pa.ArrowInvalid:
-            continue
+    values, is_left = np.empty(len(column)), np.empty(len(column), bool)
+    _parse_short_decimals(*buffers_of(column.fill_null("")), values, is_left)
+    with suppress(pa.ArrowInvalid):
+        if is_left.any():
+            values[is_left] = pc.cast(column.filter(is_left), pa.float64()).to_numpy()
+        return values, np.zeros(len(column), bool)
     words, which = distinct_words(column)
 
     def blame_word(word: str, cause: str) -> InputError:
