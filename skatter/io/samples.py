@@ -29,6 +29,7 @@ class Samples:
     male: Array | None = None
     traits: dict[str, pa.Array] = field(default_factory=dict)  # the columns of a .fam or .psam
     place: Callable[[int], str] = lambda row: f"sample {row + 1}"
+    female: Array | None = None  # someone who is neither has no known sex
 
     def __len__(self) -> int:
         return len(self.iid)

@@ -1,140 +1,114 @@
-"""Traits and covariates, matched to the genotyped samples and grouped by who is analysed."""
+"""Traits and covariates, matched to the genotyped samples. Each trait is read alone, and waits on disk."""
 
 import logging
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.engine.run_log import LOG_ONLY
+from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.errors import InputError
+from skatter.io.folder import fingerprint
+from skatter.io.runs.request import digest, digest_of_arrays
 from skatter.io.samples import Samples
-from skatter.io.tables.codings import Trait, is_free_text, read_males, read_trait
-from skatter.io.tables.covariates import Covariate, read_covariate
+from skatter.io.spool import Spool, Spooled
+from skatter.io.tables.codings import Trait, is_free_text, read_trait
+from skatter.io.tables.covariates import Covariate, product_of, read_covariate
 from skatter.io.tables.loco import Predictions, prediction_files
-from skatter.io.tables.sample_lists import read_sample_list
 from skatter.io.tables.table import Column, some
+from skatter.io.tables.trait_sheet import TraitChoices
 from skatter.options.scan import ModelOptions, TraitOptions
+from skatter.scan.sample_choice import Sexes, selected_samples
 from skatter.scan.trait_tables import ChosenColumns, choose_columns
+from skatter.stats.models.laws import departure_from_normal
 from skatter.stats.models.model import Model, Refusal
 from skatter.stats.models.registry import model_for
 
 logger = logging.getLogger(__name__)
 
-TRAITS_DESCRIBED = 20
 # Losing more than these shares of the samples draws a warning. Many traits are measured in only some people.
 LARGE_COVARIATE_LOSS, LARGE_TRAIT_LOSS = 0.05, 0.6
+
+
+@dataclass(frozen=True)
+class AnalysedTrait:
+    kind: str  # as in --trait-type
+    model: type[Model]
+    options: ModelOptions  # with its own transform
+    covariates: tuple[str, ...]
+    analysed: Array  # a bit for each genotyped sample
+    values: Spooled  # of the analysed samples
+    n_cases: int | None
+    predictions: str | None  # its --loco file
+    digest: str
+    looks_skewed: bool  # before the covariates. It informs only the estimate of work
+
+    @property
+    def n(self) -> int:
+        return self.values.length
 
 
 @dataclass
 class Phenotypes:
     """Every array follows the genotyped samples."""
 
-    traits: dict[str, Trait]
-    covariates: dict[str, Covariate]
+    selected: Array  # by --keep, --remove and --only-sex
     male: Array | None
-    predictions: dict[str, Predictions]
-    has_relatives: bool
+    covariates: dict[str, Covariate]  # of any trait
     variance_groups: Covariate | None
-    analysed: dict[str, Array] = field(default_factory=dict)
-    refused: dict[str, str] = field(default_factory=dict)  # a status for each trait that cannot be tested
+    traits: dict[str, AnalysedTrait] = field(default_factory=dict)
+    refused: dict[str, Refusal] = field(default_factory=dict)
 
-    def groups(self) -> list[tuple[Array, list[str]]]:
-        """The traits that have the same samples, and so share their counts and columns."""
-        groups: dict[bytes, tuple[Array, list[str]]] = {}
-        for name, analysed in self.analysed.items():
-            if name not in self.refused:
-                groups.setdefault(np.packbits(analysed).tobytes(), (np.flatnonzero(analysed), []))[1].append(
-                    name
-                )
-        return list(groups.values())
+    @property
+    def tested(self) -> dict[str, AnalysedTrait]:
+        return {name: own for name, own in self.traits.items() if name not in self.refused}
 
-    def model_of(self, name: str) -> type[Model]:
-        grouped = self.variance_groups is not None
-        return model_for(self.traits[name].kind, relatives=self.has_relatives, variance_groups=grouped)
+    def analysed(self, *names: str) -> Array:
+        """Marks those whom any of these traits analyses."""
+        bits = np.bitwise_or.reduce([self.traits[name].analysed for name in names])
+        return np.unpackbits(bits, count=len(self.selected)).view(bool)
 
-    def by_model(self, names: list[str]) -> list[list[str]]:
-        """The traits of a group, as they are fitted together. Those that share a model come first."""
-        together: dict[tuple[str, ...], list[str]] = {}
-        for name in names:
-            model = self.model_of(name)
-            if name not in self.refused:
-                together.setdefault(
-                    (model.kind,) if model.shares_covariance else (model.kind, name), []
-                ).append(name)
-        return [together[key] for key in sorted(together, key=len)]
-
-    def refuse(self, name: str, refusal: Refusal) -> None:
+    def refuse(self, refusals: dict[str, Refusal]) -> None:
         """One unusable trait stops no other. With none left, it is an error."""
-        status, cause = refusal
-        self.refused[name] = status
-        if len(self.refused) == len(self.traits):
-            raise InputError(cause + (", and no other trait can be tested" if len(self.traits) > 1 else ""))
-        logger.warning(f"{cause}. Its rows have the status {status}, and the other traits go on")
-
-
-def _listed(location: str, samples: Samples, id_column: str | None, *, may_match_nobody: bool) -> Array:
-    listed = read_sample_list(location, samples, id_column)
-    # IIDs that match under other FIDs are a mistake, not people who have already gone.
-    if may_match_nobody and not samples.count_among(listed.iid) and not listed.count_among(samples.iid):
-        example = f" (such as {listed.shown(0)})" if len(listed) else ""
-        logger.warning(f"Samples: nobody in {location}{example} is genotyped, so it changes nothing")
-        return np.zeros(len(samples), bool)
-    found = samples.rows_in(listed, repeats=True) >= 0
-    logger.info(f"Samples: {found.sum():,} of the {len(listed):,} in {location} are genotyped")
-    return found
-
-
-def _selected(options: TraitOptions, samples: Samples, genotyped: Array) -> Array:
-    """Several files of --keep add up, as do several of --remove."""
-    for flag, locations, keeping in (("--keep", options.keep, True), ("--remove", options.remove, False)):
-        if locations:
-            lists = [
-                _listed(own, samples, options.id_column, may_match_nobody=not keeping) for own in locations
-            ]
-            left = genotyped & (np.logical_or.reduce(lists) == keeping)
-            logger.info(
-                f"Samples: {flag} removes {genotyped.sum() - left.sum():,}, and leaves {left.sum():,}"
+        self.refused |= refusals
+        for number, (status, cause) in enumerate(refusals.values(), 1):
+            if len(self.refused) == len(self.traits) and number == len(refusals):
+                raise InputError(
+                    cause + (", and no other trait can be tested" if len(self.traits) > 1 else "")
+                )
+            logger.warning(
+                f"{cause}. Its rows have the status {status}, and the other traits go on",
+                extra=LOG_ONLY if number > TRAITS_DESCRIBED else None,
             )
-            genotyped = left
-    if not genotyped.any():
-        raise InputError("no sample is left after --keep and --remove")
-    return genotyped
+        if len(refusals) > TRAITS_DESCRIBED:
+            logger.warning(f"Traits: {len(refusals):,} cannot be tested. run.log says why")
 
 
-def _read_traits(columns: list[Column], options: TraitOptions) -> dict[str, Trait]:
-    text = (
-        [] if options.traits else [column.name for column in columns if is_free_text(column, options.ordered)]
-    )
-    if 0 < len(text) < len(columns):
-        logger.warning(f"{columns[0].source}: column {some(text)} is text, and is not taken as a trait")
-        columns = [column for column in columns if column.name not in text]
-    return {
-        column.name: read_trait(
-            column, options.trait_type, options.missing, options.ordered, plink=not options.pheno
-        )
-        for column in columns
-    }
-
-
-def _read_covariates(chosen: ChosenColumns, options: TraitOptions) -> dict[str, Covariate]:
-    covariates = {}
-    for column in chosen.covariates:
+def _read_covariates(chosen: ChosenColumns, options: TraitOptions) -> dict[str, dict[str, Covariate]]:
+    """By term, which may give several."""
+    read: dict[str, Covariate] = {}
+    for column in {column.name: column for own in chosen.factors.values() for column in own}.values():
         categorical = column.name.lower() in chosen.categorical
-        covariate = read_covariate(column, options.missing, options.not_missing, categorical=categorical)
-        if np.isnan(covariate.values).all():
+        read[column.name] = read_covariate(
+            column, options.missing, options.not_missing, categorical=categorical
+        )
+        if np.isnan(read[column.name].values).all():
             raise InputError(f"{column}: every genotyped sample's value is missing")
-        covariates[column.name] = covariate
-    described = [name + (f" ({c.description})" if c.description else "") for name, c in covariates.items()]
+    terms = {}
+    for term, columns in chosen.factors.items():
+        names = [column.name for column in columns]
+        if powered := [
+            own for own in columns if names.count(own.name) > 1 and read[own.name].levels is not None
+        ]:
+            raise InputError(f"covariate {term}: {powered[0]} is categorical, and has no powers")
+        terms[term] = (
+            product_of(term, [read[own] for own in names]) if len(names) > 1 else {term: read[names[0]]}
+        )
+    common = [pair for term in chosen.covariates for pair in terms[term].items()]
+    described = [name + (f" ({own.description})" if own.description else "") for name, own in common]
     logger.info(f"Covariates: {', '.join(described) or 'none'}")
-    return covariates
-
-
-def _read_variance_groups(column: Column, traits: dict[str, Trait], options: TraitOptions) -> Covariate:
-    if others := [name for name, trait in traits.items() if trait.kind != "quantitative"]:
-        logger.warning(f"--variance-groups has no effect on {some(others)}: it is for quantitative traits")
-    return read_covariate(column, options.missing, options.not_missing, categorical=True)
+    return terms
 
 
 def _with_every_covariate(covariates: dict[str, Covariate], selected: Array) -> Array:
@@ -152,53 +126,149 @@ def _with_every_covariate(covariates: dict[str, Covariate], selected: Array) -> 
     return complete
 
 
-def _read_predictions(
-    listings: tuple[str, ...], traits: list[str], samples: Samples
-) -> dict[str, Predictions]:
-    files = prediction_files(listings)
-    if absent := [name for name in traits if name not in files]:
-        raise InputError(
-            f"{' and '.join(listings)} lists no predictions for {absent[0]}, only for {', '.join(files)}; "
-            "choose with --traits"
+def _transformed(column: Column, trait: Trait, analysed: Array, transform: str | None) -> Array:
+    """The analysed samples' values. Ranks are taken when the model is fitted."""
+    if transform not in (None, "none") and trait.kind == "binary":
+        raise InputError(f"--trait-sheet: {column.name} is binary, and cannot have the transform {transform}")
+    if transform != "log":
+        return np.asarray(trait.values[analysed])
+    if len(bad := np.flatnonzero(analysed & (trait.values <= 0))):
+        raise column.error(bad[0], f"{trait.values[bad[0]]:g} has no logarithm, which --trait-sheet asks for")
+    return np.asarray(np.log(trait.values[analysed]))
+
+
+def _looks_skewed(values: Array, options: ModelOptions) -> bool:
+    few = values[:: len(values) // 20_000 + 1]
+    is_ranked = options.rank_normal or options.rank_normal_residuals
+    if is_ranked or options.calibration != "auto" or len(np.unique(few[:1000])) < 3:
+        return False
+    return departure_from_normal(few) is not None
+
+
+class _TraitReader:
+    """Adds one trait after another to `found`."""
+
+    def __init__(
+        self,
+        options: TraitOptions,
+        model: ModelOptions,
+        samples: Samples,
+        genotyped: Array,
+        chosen: ChosenColumns,
+    ) -> None:
+        self.options, self.model, self.samples = options, model, samples
+        self.terms, self.sexes = _read_covariates(chosen, options), Sexes.read(chosen.sex, samples)
+        self.common = {name: own for term in chosen.covariates for name, own in self.terms[term].items()}
+        selected = selected_samples(options, samples, genotyped)
+        if options.only_sex:
+            left = selected & self.sexes.only(options.only_sex, "--only-sex")
+            logger.info(
+                f"Samples: --only-sex removes {selected.sum() - left.sum():,}, and leaves {left.sum():,}"
+            )
+            selected = left
+        groups = None
+        if chosen.variance_groups:
+            groups = read_covariate(
+                chosen.variance_groups, options.missing, options.not_missing, categorical=True
+            )
+        every = {name: own for term in self.terms.values() for name, own in term.items()}
+        self.found = Phenotypes(selected, self.sexes.male, every, groups)
+        needed = self.common | ({str(options.variance_groups): groups} if groups else {})
+        self.complete = _with_every_covariate(needed, selected)
+        self.refusals: dict[str, Refusal] = {}
+        self._loco_files, self._spool = prediction_files(options.loco), Spool()
+        self._digests = {
+            name: digest([digest_of_arrays(own.values), own.levels]) for name, own in every.items()
+        }
+        shared = selected, self.sexes.male, groups.values if groups else None
+        self._shared_digest = digest_of_arrays(*(own for own in shared if own is not None))
+
+    def _predictions(self, name: str) -> str | None:
+        if self.options.loco and name not in self._loco_files:
+            raise InputError(
+                f"{' and '.join(self.options.loco)} lists no predictions for {name}, only for "
+                f"{some(list(self._loco_files))}; choose with --traits"
+            )
+        return self._loco_files.get(name)
+
+    def _analysed(
+        self, name: str, trait: Trait, sex: str | None, extras: list[str]
+    ) -> tuple[Array, dict[str, int]]:
+        """Who is, and how many of the others each cause removed."""
+        needs = {f"are not {sex}": self.sexes.only(sex, f"trait {name}")} if sex in ("male", "female") else {}
+        needs["lack it"] = ~np.isnan(trait.values)
+        needs |= {f"lack {own}": ~np.isnan(self.found.covariates[own].values) for own in extras}
+        if file := self._predictions(name):
+            needs["have no --loco prediction"] = Predictions.read(file, self.samples).present
+        analysed, losses = self.complete, {}
+        for cause, met in needs.items():
+            losses[cause], analysed = int(np.count_nonzero(analysed & ~met)), analysed & met
+        return analysed, losses
+
+    def add(self, column: Column, choices: TraitChoices) -> None:
+        options, name, model_options = self.options, column.name, self.model
+        kind = choices.type or options.trait_type
+        trait = read_trait(column, kind, options.missing, options.ordered, plink=not options.pheno)
+        extras = [own for term in choices.covariates for own in self.terms[term]]
+        analysed, losses = self._analysed(name, trait, choices.sex, extras)
+        values = _transformed(column, trait, analysed, choices.transform)
+        if choices.transform:
+            ranks = choices.transform == "rank-normal", choices.transform == "rank-normal-residuals"
+            model_options = replace(self.model, rank_normal=ranks[0], rank_normal_residuals=ranks[1])
+        model = model_for(
+            trait.kind, relatives=bool(options.kinship), variance_groups=bool(options.variance_groups)
         )
-    return {name: Predictions.read(files[name], samples) for name in traits}
-
-
-def _described(trait: Trait, model: type[Model], values: Array, options: ModelOptions) -> str:
-    text = trait.kind + f" ({trait.coding})" * bool(trait.coding) + f", {len(values):,} samples"
-    if (n_cases := model.count_cases(values)) is not None:
-        calibration = model.expected_calibration(len(values), options.calibration)
-        return f"{text}, {n_cases:,} cases, {calibration} calibration"
-    ranked = options.rank_normal or options.rank_normal_residuals
-    return text + ", rank-normalised" * ranked + " after the covariates" * options.rank_normal_residuals
-
-
-def _choose_samples(
-    result: Phenotypes, complete: Array, model: ModelOptions, sources: dict[str, str]
-) -> None:
-    total = int(complete.sum())
-    for number, (name, trait) in enumerate(result.traits.items()):
-        analysed = complete & ~np.isnan(trait.values)
-        losses = {"lack it": total - int(analysed.sum())}
-        if name in result.predictions:
-            losses["have no --loco prediction"] = int(np.sum(analysed & ~result.predictions[name].present))
-            analysed &= result.predictions[name].present
-        result.analysed[name], values = analysed, trait.values[analysed]
+        covariates, bits, predictions = (
+            (*self.common, *extras),
+            np.packbits(analysed),
+            self._predictions(name),
+        )
+        decisive: list[object] = [
+            self._shared_digest,
+            digest_of_arrays(bits, values),
+            model.kind,
+            vars(model_options) | {"condition": None},
+        ]
+        decisive += [
+            [(own, self._digests[own]) for own in covariates],
+            predictions and fingerprint(predictions),
+        ]
+        self.found.traits[name] = found = AnalysedTrait(
+            trait.kind,
+            model,
+            model_options,
+            covariates,
+            bits,
+            self._spool.add(values),
+            model.count_cases(values),
+            predictions,
+            digest(decisive),
+            _looks_skewed(values, model_options),
+        )
         nobody = Refusal("no_samples", f"no analysed sample has trait {name} and every covariate")
-        if refusal := result.model_of(name).refusal(name, values) if len(values) else nobody:
-            result.refuse(name, refusal._replace(cause=f"{sources[name]}: {refusal.cause}"))
-            continue
-        text = _described(trait, result.model_of(name), values, model)
+        if refusal := model.refusal(name, values) if len(values) else nobody:
+            self.refusals[name] = refusal._replace(cause=f"{column.source}: {refusal.cause}")
+        else:
+            self._describe(name, found, trait.coding, choices, losses)
+
+    def _describe(
+        self, name: str, trait: AnalysedTrait, coding: str, choices: TraitChoices, losses: dict[str, int]
+    ) -> None:
+        text, options = trait.kind + f" ({coding})" * bool(coding) + f", {trait.n:,} samples", trait.options
+        if trait.n_cases is not None:
+            calibration = trait.model.expected_calibration(trait.n, options.calibration)
+            text += f", {trait.n_cases:,} cases, {calibration} calibration"
+        elif options.rank_normal or options.rank_normal_residuals:
+            text += ", rank-normalised" + " after the covariates" * options.rank_normal_residuals
+        text += ", as its logarithm" * (choices.transform == "log")
+        text += f", also adjusted for {', '.join(choices.covariates)}" * bool(choices.covariates)
+        total = int(np.count_nonzero(self.complete))
         text += "".join(f"; {count:,} of {total:,} {cause}" for cause, count in losses.items() if count)
+        eligible = total - losses.get(f"are not {choices.sex}", 0)
         logger.log(
-            logging.WARNING if len(values) < (1 - LARGE_TRAIT_LOSS) * total else logging.INFO,
+            logging.WARNING if trait.n < (1 - LARGE_TRAIT_LOSS) * eligible else logging.INFO,
             f"Trait {name}: {text}",
-            extra=LOG_ONLY if number >= TRAITS_DESCRIBED else None,
-        )
-    if len(result.traits) > TRAITS_DESCRIBED:
-        kinds = Counter(trait.kind for trait in result.traits.values())
-        logger.info(
-            f"Traits: {', '.join(f'{n:,} {kind}' for kind, n in kinds.items())}. run.log describes each"
+            extra=LOG_ONLY if len(self.found.traits) > TRAITS_DESCRIBED else None,
         )
 
 
@@ -206,18 +276,28 @@ def read_phenotypes(
     options: TraitOptions, model: ModelOptions, samples: Samples, genotyped: Array
 ) -> Phenotypes:
     chosen = choose_columns(options, samples)
-    traits = _read_traits(chosen.traits, options)
-    result = Phenotypes(
-        traits,
-        _read_covariates(chosen, options),
-        read_males(chosen.sex) if chosen.sex else samples.male,
-        _read_predictions(options.loco, list(traits), samples) if options.loco else {},
-        bool(options.kinship),
-        _read_variance_groups(chosen.variance_groups, traits, options) if chosen.variance_groups else None,
-    )
-    needed = result.covariates | (
-        {str(options.variance_groups): result.variance_groups} if result.variance_groups else {}
-    )
-    complete = _with_every_covariate(needed, _selected(options, samples, genotyped))
-    _choose_samples(result, complete, model, {column.name: column.source for column in chosen.traits})
-    return result
+    reader, text = _TraitReader(options, model, samples, genotyped, chosen), {}
+    for name, read in chosen.traits.items():
+        column = read()
+        if not (options.traits or options.trait_sheet) and is_free_text(column, options.ordered):
+            text[name] = column.source
+        else:
+            reader.add(column, chosen.sheet[name])
+    found = reader.found
+    for name in list(text)[: not found.traits]:  # it says why the column is no trait
+        reader.add(chosen.traits[name](), chosen.sheet[name])
+    if text:
+        logger.warning(
+            f"{next(iter(text.values()))}: column {some(list(text))} is text, and is not taken as a trait"
+        )
+    if options.variance_groups and (
+        others := [name for name, own in found.traits.items() if own.kind != "quantitative"]
+    ):
+        logger.warning(f"--variance-groups has no effect on {some(others)}: it is for quantitative traits")
+    found.refuse(reader.refusals)
+    if len(found.traits) > TRAITS_DESCRIBED:
+        kinds = Counter(trait.kind for trait in found.traits.values())
+        logger.info(
+            f"Traits: {', '.join(f'{n:,} {kind}' for kind, n in kinds.items())}. run.log describes each"
+        )
+    return found

@@ -1,8 +1,10 @@
 """Which columns of --pheno and --covar are read, each in the order of the genotyped samples."""
 
 import logging
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +15,7 @@ from skatter.io.samples import Samples
 from skatter.io.tables.formats import open_table
 from skatter.io.tables.table import Column, Table, as_text, plain, some
 from skatter.io.tables.text import Hints
+from skatter.io.tables.trait_sheet import TraitChoices, read_trait_sheets
 from skatter.io.text.lines import clip
 from skatter.io.text.numbers import parse_numbers
 from skatter.options.scan import TraitOptions
@@ -23,8 +26,10 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ChosenColumns:
-    traits: list[Column]
-    covariates: list[Column]
+    traits: dict[str, Callable[[], Column]]  # read one at a time
+    sheet: dict[str, TraitChoices]  # for every trait
+    covariates: list[str]  # those of all traits
+    factors: dict[str, list[Column]]  # of each covariate: its own column, or those that it is the product of
     categorical: set[str]  # in lower case
     sex: Column | None
     variance_groups: Column | None
@@ -43,18 +48,41 @@ def _all_columns(tables: Sequence[Table]) -> list[str]:
     return list(dict.fromkeys(name for table in tables for name in table.data_columns()))
 
 
+def _factors(term: str, tables: Sequence[Table]) -> list[str]:
+    """The columns whose product a covariate is: age, age and sex for age^2*sex. A column's own name wins."""
+    if any(table.has(term) for table in tables):
+        return [term]
+    factors: list[str] = []
+    for piece in term.split("*"):
+        power = re.fullmatch(r"(.+?)\s*\^\s*([1-9])", piece.strip())
+        factors += [power[1]] * int(power[2]) if power else [piece.strip()]
+    return factors
+
+
 def _column_names(
-    options: TraitOptions, samples: Samples, phenos: list[Table], covars: list[Table]
+    options: TraitOptions,
+    samples: Samples,
+    phenos: list[Table],
+    covars: list[Table],
+    sheet: Mapping[str, TraitChoices],
 ) -> tuple[list[str], list[str]]:
     """The traits and the covariates."""
     headings = [name for table in (*phenos, *covars) for name in table.header]
     named = rejoined([*(options.covariates or ()), *options.categorical], headings)
-    if (named or options.sex or options.variance_groups) and not (covars or phenos):
+    extras = [name for own in sheet.values() for name in own.covariates]
+    if (named or extras or options.sex or options.variance_groups) and not (covars or phenos):
         raise InputError("--covariates, --sex and --variance-groups need a table: give --covar or --pheno")
     others = {name.lower() for name in (*named, options.sex or "", options.variance_groups or "")}
-    traits = rejoined(options.traits, headings) or [
-        name for name in (_all_columns(phenos) if phenos else samples.traits) if name.lower() not in others
-    ]
+    others |= {factor.lower() for name in named for factor in _factors(name, [*phenos, *covars])}
+    traits = (
+        rejoined(options.traits, headings)
+        or list(sheet)
+        or [
+            name
+            for name in (_all_columns(phenos) if phenos else samples.traits)
+            if name.lower() not in others
+        ]
+    )
     if not traits:
         raise InputError(
             f"{phenos[0].name} has no trait column"
@@ -65,7 +93,7 @@ def _column_names(
     if both := [name for name in named if name.lower() in analysed]:
         raise InputError(f"{both[0]} is given as both a trait and a covariate")
     if covars and options.covariates is None:
-        if (shared := {t.name for t in phenos} & {t.name for t in covars}) and not options.traits:
+        if (shared := {t.name for t in phenos} & {t.name for t in covars}) and not (options.traits or sheet):
             raise InputError(
                 f"{min(shared)} is both --pheno and --covar; say which columns are which with --traits"
             )
@@ -91,7 +119,7 @@ def _holders(name: str, *choices: Sequence[Table]) -> list[Table]:
     )
 
 
-def _matched(table: Table, names: list[str], samples: Samples) -> list[Column]:
+def _matched(table: Table, names: list[str], samples: Samples) -> list[Callable[[], Column]]:
     listed, columns = table.load(names)
     rows = samples.rows_in(listed)
     found = int(np.sum(rows >= 0))
@@ -100,11 +128,12 @@ def _matched(table: Table, names: list[str], samples: Samples) -> list[Column]:
         f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(listed):,} of {table.name}, "
         f"by its column {' and '.join(table.id_columns)}",
     )
-    return [column.take(rows) for column in columns]
+    return [partial(lambda read: read().take(rows), own) for own in columns]
 
 
-def _as_one(first: Column, second: Column) -> Column:
+def _as_one(*readers: Callable[[], Column]) -> Column:
     """A column that is in two tables. They may hold different samples, but must not disagree."""
+    first, second = (read() for read in readers)
     texts = [as_text(column.values) for column in (first, second)]
     (ours, our_words), (theirs, their_words) = (
         parse_numbers(column.values, column.error, column.separator) for column in (first, second)
@@ -133,6 +162,29 @@ def _log_passed_over(tables: Sequence[Table], wanted: Sequence[tuple[str, list[T
             )
 
 
+def _choices(
+    traits: list[str], covariates: list[str], sheet: Mapping[str, TraitChoices]
+) -> dict[str, TraitChoices]:
+    """For each trait, with only those extra covariates that are not every trait's."""
+    by_name, common = (
+        {name.lower(): own for name, own in sheet.items()},
+        {name.lower() for name in covariates},
+    )
+    found = {name: sheet.get(name) or by_name.get(name.lower(), TraitChoices()) for name in traits}
+    if sheet and (absent := [name for name in traits if name.lower() not in by_name]):
+        logger.warning(f"--trait-sheet has no row for {some(absent)}, so the command's own options apply")
+    if twice := sorted({name for own in found.values() for name in own.covariates if name.lower() in common}):
+        logger.warning(
+            f"--trait-sheet: {some(twice)} is a covariate of every trait already; see --covariates"
+        )
+    for name, own in found.items():
+        if name.lower() in map(str.lower, own.covariates):
+            raise InputError(f"--trait-sheet: {name} is given as a covariate of itself")
+        extras = {extra.lower(): extra for extra in own.covariates if extra.lower() not in common}
+        found[name] = replace(own, covariates=tuple(extras.values()))
+    return found
+
+
 def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
     phenos = _open_tables(options.pheno, "trait", Hints(options.id_column, samples, "PHENO"))
     covars = _open_tables(options.covar, "covariate", Hints(options.id_column, samples, "COVAR"))
@@ -140,27 +192,33 @@ def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
     if options.id_column and not any(plain(options.id_column) == plain(t.id_columns[0]) for t in tables):
         having = f". {tables[0].name} has {some(tables[0].header)}" if tables else ""
         raise InputError(f"--id-column: no table has a column {clip(options.id_column)}{having}")
-    traits, covariates = _column_names(options, samples, phenos, covars)
-    wanted = [(name, _holders(name, phenos)) for name in (traits if phenos else ())]
-    wanted += [
-        (name, _holders(name, covars, phenos))
-        for name in (*covariates, options.sex, options.variance_groups)
-        if name
-    ]
-    _log_passed_over(tables, wanted)
-    columns: dict[str, Column] = {}
+    sheet = read_trait_sheets(options.trait_sheet)
+    traits, covariates = _column_names(options, samples, phenos, covars, sheet)
+    sheet = _choices(traits, covariates, sheet)
+    terms = dict.fromkeys([*covariates, *(name for own in sheet.values() for name in own.covariates)])
+    factors = {term: _factors(term, tables) for term in terms}
+    others = dict.fromkeys(
+        [*(name for own in factors.values() for name in own), options.sex, options.variance_groups]
+    )
+    wanted = {name: _holders(name, covars, phenos) for name in others if name}
+    wanted |= {name: _holders(name, phenos) for name in (traits if phenos else ())}
+    _log_passed_over(tables, list(wanted.items()))
+    columns: dict[str, Callable[[], Column]] = {}
     for table in tables:
-        names = list(dict.fromkeys(name for name, holders in wanted if any(own is table for own in holders)))
-        for column in _matched(table, names, samples) if names else ():
-            columns[column.name] = _as_one(columns[column.name], column) if column.name in columns else column
+        names = [name for name, holders in wanted.items() if any(own is table for own in holders)]
+        for name, read in zip(names, _matched(table, names, samples) if names else ()):
+            columns[name] = partial(_as_one, columns[name], read) if name in columns else read
     for name in () if phenos else traits:
         if name not in samples.traits:
             raise InputError(f"{samples.source} has no trait {name}; give --pheno")
-        columns[name] = Column(name, samples.traits[name], samples.source, samples.place)
+        columns[name] = partial(Column, name, samples.traits[name], samples.source, samples.place)
+    loaded = {name: columns[name]() for name in others if name}
     return ChosenColumns(
-        [columns[name] for name in traits],
-        [columns[name] for name in covariates],
+        {name: columns[name] for name in traits},
+        sheet,
+        covariates,
+        {term: [loaded[name] for name in own] for term, own in factors.items()},
         {name.lower() for name in rejoined(options.categorical, covariates)},
-        columns[options.sex] if options.sex else None,
-        columns[options.variance_groups] if options.variance_groups else None,
+        loaded[options.sex] if options.sex else None,
+        loaded[options.variance_groups] if options.variance_groups else None,
     )

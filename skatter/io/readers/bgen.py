@@ -55,11 +55,16 @@ def read_sample_file(path: str) -> Samples:
     fid = next(
         (fields.column(k) for k, name in enumerate(names) if name in FAMILY_COLUMNS and k != iid), None
     )
-    male = None
+    male = female = None
     if "sex" in names:
         sexes = pc.ascii_lower(fields.column(names.index("sex")))
-        male = pc.is_in(sexes, pa.array(["1", "m", "male"], TEXT)).to_numpy(zero_copy_only=False)
-    return Samples(path, fields.column(iid), fid, male, place=lambda row: f"line {fields.numbers[row]}")
+        male, female = (
+            pc.is_in(sexes, pa.array(codes, TEXT)).to_numpy(zero_copy_only=False)
+            for codes in (["1", "m", "male"], ["2", "f", "female"])
+        )
+    return Samples(
+        path, fields.column(iid), fid, male, place=lambda row: f"line {fields.numbers[row]}", female=female
+    )
 
 
 class BgenReader(Reader):

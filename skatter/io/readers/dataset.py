@@ -87,8 +87,10 @@ class DatasetReader(Reader):
     def samples(self) -> Samples:
         dataset = self._open()
         family = pa.array(_text(dataset["sample_family_id"]), TEXT) if "sample_family_id" in dataset else None
-        male = dataset["sample_male"].values if "sample_male" in dataset else None
-        return Samples(self.path, pa.array(_text(dataset["sample_id"]), TEXT), family, male)
+        male, female = (
+            dataset[own].values if own in dataset else None for own in ("sample_male", "sample_female")
+        )
+        return Samples(self.path, pa.array(_text(dataset["sample_id"]), TEXT), family, male, female=female)
 
     def _block_shape(self, dataset: "xarray.Dataset") -> tuple[int, int]:
         calls = next(dataset[name] for name in ("call_genotype", *DOSAGES) if name in dataset)

@@ -56,9 +56,12 @@ def read_plink_samples(path: str) -> Samples:
             raise InputError(f"{path}, line {lines.numbers[headers - 1]}: the header has no IID column")
     fields.require(len(names), " ".join(names))
     columns = {name: fields.column(k) for k, name in enumerate(names)}
-    male = None
+    male = female = None
     if "SEX" in columns:
-        male = pc.is_in(columns["SEX"], pa.array(["1", "M", "m"], TEXT)).to_numpy(zero_copy_only=False)
+        male, female = (
+            pc.is_in(columns["SEX"], pa.array(list(codes), TEXT)).to_numpy(zero_copy_only=False)
+            for codes in ("1Mm", "2Ff")
+        )
     blank = pa.array(["-9", "0", "NA", "nan", "NONE"], TEXT)
     traits = {
         name: column
@@ -66,7 +69,13 @@ def read_plink_samples(path: str) -> Samples:
         if name not in (*FAM_COLUMNS[:5], "SID") and not pc.all(pc.is_in(column, blank)).as_py()
     }
     return Samples(
-        path, columns["IID"], columns.get("FID"), male, traits, lambda row: f"line {fields.numbers[row]}"
+        path,
+        columns["IID"],
+        columns.get("FID"),
+        male,
+        traits,
+        lambda row: f"line {fields.numbers[row]}",
+        female,
     )
 
 

@@ -133,6 +133,7 @@ class Store:
             self.text("sample_family_id") if self.has("sample_family_id") else None,
             self.numbers("sample_male") if self.has("sample_male") else None,
             {name: self.text("sample_trait", column) for column, name in enumerate(names)},
+            female=self.numbers("sample_female") if self.has("sample_female") else None,
         )
 
     def calls(self, variants: Array) -> Calls:

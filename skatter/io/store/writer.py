@@ -16,7 +16,7 @@ from skatter.version import __version__
 ARRAYS = (
     *ENTRY_TYPES,
     *("carrier_offset", "missing_offset", "contig_id", "trait_id", chunks.CHECKSUMS),
-    *(f"sample_{name}" for name in ("id", "family_id", "male", "trait")),
+    *(f"sample_{name}" for name in ("id", "family_id", "male", "female", "trait")),
     *(
         f"variant_{name}"
         for name in ("id", "allele", "contig", "position", "pass", "file", "minor_allele", "minor_count")
@@ -100,6 +100,8 @@ class StoreWriter:
             self._add_text("sample_family_id", ["samples"], [samples.fid])
         if samples.male is not None:
             self._add("sample_male", ["samples"], samples.male)
+        if samples.female is not None:
+            self._add("sample_female", ["samples"], samples.female)
         if samples.traits:
             self._add_text("trait_id", ["traits"], [pa.array(list(samples.traits))])
             self._add_text("sample_trait", ["samples", "traits"], list(samples.traits.values()))

@@ -1,4 +1,4 @@
-"""Covariates: numbers, dates or categories, and the columns that they give a model."""
+"""Covariates: numbers, dates, categories, and their products."""
 
 import logging
 from collections.abc import Sequence
@@ -33,6 +33,7 @@ class Covariate:
     levels: list[str] | None = None
     description: str = ""
     missing_word: str | None = None  # a word that was read as missing, but could be a level
+    is_imputed: bool = False  # a missing value is taken as the analysed samples' mean, as for a variant
 
 
 def read_covariate(
@@ -82,23 +83,21 @@ def read_covariate(
     return Covariate(values, levels, f"{len(levels)} levels", word)
 
 
-def design_columns(covariates: dict[str, Covariate], chosen: Array) -> tuple[Array, list[str]]:
-    """The covariates as numbers, (chosen samples, columns), and the columns' names.
-
-    `chosen`, (chosen samples,), holds row numbers. The commonest level of a category is its baseline.
-    """
-    columns, names = [], []
-    for name, covariate in covariates.items():
-        values = covariate.values[chosen]
-        if covariate.levels is None:
-            columns.append(values)
-            names.append(name)
-            continue
-        counts = np.bincount(values.astype(int))
-        levels = [level for level in np.flatnonzero(counts) if level != counts.argmax()]
-        columns += [values == level for level in levels] or [np.zeros(len(values))]
-        names += [f"{name}={covariate.levels[level]}" for level in levels] or [name]
-    return np.array(columns, float).reshape(len(columns), len(chosen)).T, names
+def product_of(name: str, factors: Sequence[Covariate]) -> dict[str, Covariate]:
+    """A term such as age*sex, by name. A category gives a product for each level but its first."""
+    terms = {name: np.ones(len(factors[0].values))}
+    for factor in factors:
+        if factor.levels is None:
+            terms = {own: values * factor.values for own, values in terms.items()}
+        else:
+            terms = {
+                f"{own}={level}": values * (factor.values == k) + 0 * factor.values
+                for own, values in terms.items()
+                for k, level in list(enumerate(factor.levels))[1:]
+            }
+        if len(terms) > MAX_LEVELS:
+            raise InputError(f"covariate {name} would have more than {MAX_LEVELS} columns")
+    return {own: Covariate(values) for own, values in terms.items()}
 
 
 def members_by_level(groups: Covariate, chosen: Array) -> dict[str, Array]:

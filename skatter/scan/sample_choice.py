@@ -1,0 +1,71 @@
+"""Who may be analysed: --keep, --remove, and the samples' sexes."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.samples import Samples
+from skatter.io.tables.codings import read_sexes
+from skatter.io.tables.sample_lists import read_sample_list
+from skatter.io.tables.table import Column
+from skatter.options.scan import TraitOptions
+
+logger = logging.getLogger(__name__)
+
+
+def _listed(location: str, samples: Samples, id_column: str | None, *, may_match_nobody: bool) -> Array:
+    listed = read_sample_list(location, samples, id_column)
+    # IIDs that match under other FIDs are a mistake, not people who have already gone.
+    if may_match_nobody and not samples.count_among(listed.iid) and not listed.count_among(samples.iid):
+        example = f" (such as {listed.shown(0)})" if len(listed) else ""
+        logger.warning(f"Samples: nobody in {location}{example} is genotyped, so it changes nothing")
+        return np.zeros(len(samples), bool)
+    found = samples.rows_in(listed, repeats=True) >= 0
+    logger.info(f"Samples: {found.sum():,} of the {len(listed):,} in {location} are genotyped")
+    return found
+
+
+def selected_samples(options: TraitOptions, samples: Samples, genotyped: Array) -> Array:
+    """Several files of --keep add up, as do several of --remove."""
+    for flag, locations, keeping in (("--keep", options.keep, True), ("--remove", options.remove, False)):
+        if locations:
+            lists = [
+                _listed(own, samples, options.id_column, may_match_nobody=not keeping) for own in locations
+            ]
+            left = genotyped & (np.logical_or.reduce(lists) == keeping)
+            logger.info(
+                f"Samples: {flag} removes {genotyped.sum() - left.sum():,}, and leaves {left.sum():,}"
+            )
+            genotyped = left
+    if not genotyped.any():
+        raise InputError("no sample is left after --keep and --remove")
+    return genotyped
+
+
+@dataclass(frozen=True)
+class Sexes:
+    """Each array follows the genotyped samples, and is None if nothing says."""
+
+    male: Array | None
+    female: Array | None
+    source: str
+
+    @classmethod
+    def read(cls, column: Column | None, samples: Samples) -> "Sexes":
+        return (
+            cls(*read_sexes(column), str(column))
+            if column
+            else cls(samples.male, samples.female, samples.source)
+        )
+
+    def only(self, sex: str, asked_by: str) -> Array:
+        """Those who are known to have it."""
+        known = self.male if sex == "male" else self.female
+        if known is None or not known.any():
+            raise InputError(
+                f"{asked_by}: {self.source} lists nobody as {sex}. Name a column of sexes with --sex"
+            )
+        return known
