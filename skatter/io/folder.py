@@ -103,8 +103,8 @@ class Folder:
             return self._fs.open(self.path(name), "rb") if self.remote else open(self.path(name), "rb")
 
     @contextmanager
-    def writing(self, name: str) -> Iterator[IO[bytes]]:
-        """Open a file that appears under `name` only when it is whole.
+    def writing(self, name: str, *, durable: bool = True) -> Iterator[IO[bytes]]:
+        """Open a file that appears under `name` only when it is whole. If `durable`, it survives a power cut.
 
         An object store publishes an upload only when it is complete, so only disks need a rename.
         """
@@ -124,14 +124,15 @@ class Folder:
             try:
                 with open(partial, "wb") as file:
                     yield file
-                    file.flush()
-                    os.fsync(file.fileno())
+                    if durable:
+                        file.flush()
+                        os.fsync(file.fileno())
                 os.replace(partial, target)
             finally:
                 partial.unlink(missing_ok=True)
 
-    def write(self, name: str, data: "ReadableBuffer") -> None:
-        with self.writing(name) as file:
+    def write(self, name: str, data: "ReadableBuffer", *, durable: bool = True) -> None:
+        with self.writing(name, durable=durable) as file:
             file.write(data)
 
     def touch(self, name: str) -> None:

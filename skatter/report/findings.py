@@ -13,6 +13,7 @@ from skatter.errors import InputError
 from skatter.io.genome import genome_rank
 from skatter.io.runs.results import read_table
 from skatter.io.runs.run_folder import RunFolder
+from skatter.io.runs.tiles import read_rows
 from skatter.report import charts
 from skatter.report.charts import Chart
 
@@ -137,7 +138,7 @@ def one_chart(
             f"kind must be manhattan or qq, or for a run folder variants or forest; not {kind!r}"
         )
     table = (
-        run.results(COLUMNS, [trait] if trait else None)
+        read_rows(run, traits=[trait] if trait else None, columns=COLUMNS)
         if run
         else pa.Table.from_pandas(results, preserve_index=False)
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from skatter.io.runs.manifest import Manifest, Totals
 from skatter.io.runs.run_folder import RunFolder
+from skatter.io.runs.tiles import read_rows
 from skatter.report import charts
 from skatter.report.figures import as_image, check_format
 from skatter.report.findings import COLUMNS, Panel, panels, q_strengths, top_set_charts
@@ -58,7 +59,7 @@ def write_report(run: RunFolder, plots: str | None = None) -> None:
     manifest = run.manifest()
     totals = run.finished_totals()
     traits = _chosen_traits(manifest, totals)
-    results = run.results(COLUMNS, traits)
+    results = read_rows(run, traits=traits, columns=COLUMNS)
     found = list(panels(results))
     top_sets = list(top_set_charts(run, results).values())
     pairs = [(panel, panel.manhattan(), panel.qq()) for panel in found]

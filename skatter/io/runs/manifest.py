@@ -2,17 +2,19 @@
 
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import msgspec
 
 from skatter.errors import InputError
 from skatter.io.runs.request import Request
-from skatter.stats.settings import Settings
+from skatter.io.runs.rows import RowKind
+from skatter.io.sets.masks import Masks, crossed
+from skatter.stats.settings import CAUCHY, Settings
 from skatter.version import __version__
 
 FORMAT, VERSION = "skatter-run", 2
-# Each mask's labels; None takes every variant.
-Masks = dict[str, list[str] | None]
 
 
 @dataclass(frozen=True)
@@ -24,20 +26,52 @@ class TraitEntry:
     cohort: str = ""  # a hash of who is analysed
     names: list[str | None] = field(default_factory=list)  # in a meta-analysis, its name in each study
     variance_components: dict[str, float] = field(default_factory=dict)
+    digest: str = ""  # a hash of all that decides its results, but for the options and the sets
 
 
 @dataclass(frozen=True)
 class ModelEntry:
     traits: list[str]
     files: dict[str, str]  # by chromosome under --loco, and else under ""
+    covariates: list[str] = field(default_factory=list)  # shared files
 
 
 @dataclass(frozen=True)
 class GroupEntry:
-    """Traits with the same samples."""
+    """Models over one list of people, each of which analyses some of them."""
 
-    samples: str  # a shared file
+    people: str  # a shared file
     models: list[ModelEntry]
+
+
+@dataclass(frozen=True)
+class Block:
+    """The traits of a tile. One that was refused has no model."""
+
+    traits: list[str]
+    groups: list[GroupEntry] = field(default_factory=list)  # a scan's; only format 1 has more than one
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Some sets by some traits. A run has one, and gains more when sets or traits are added to it."""
+
+    plan: str  # a shared file
+    n_parts: int
+    blocks: list[Block]
+    seconds: float  # the estimated work
+    masks: Masks
+    labels: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)  # the names of a planned set's `values`
+
+
+class Tile(NamedTuple):
+    """One part of a stage's sets by one block of its traits: one task, and one file."""
+
+    number: int
+    stage: Stage
+    part: int
+    block: Block
 
 
 @dataclass(kw_only=True)
@@ -57,9 +91,8 @@ class Manifest:
     settings: Settings
     masks: Masks
     limits: list[float]
-    plan: str  # a shared file
-    n_parts: int
-    seconds: float  # the estimated work
+    plan: str  # a shared file, with every set in the order of the results
+    stages: list[Stage]
     shared: dict[str, int]  # each shared file's checksum
     notes: list[tuple[int, str]]  # the messages so far, with their levels, to be shown again on resuming
     extensions: list[str] = field(default_factory=list)  # modules that add a model or a test
@@ -68,6 +101,26 @@ class Manifest:
     def request(self) -> Request:
         return Request(self.kind, self.options, self.inputs, self.files)
 
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        """A block's come together, so that a worker seldom loads other models."""
+        grid = (
+            (stage, part, block)
+            for stage in self.stages
+            for block in stage.blocks
+            for part in range(stage.n_parts)
+        )
+        return [Tile(number, *own) for number, own in enumerate(grid)]
+
+    @cached_property
+    def row_kinds(self) -> list[RowKind]:
+        """The rows that each trait and set has."""
+        tests = self.settings.mask_tests
+        kinds = [
+            RowKind(own.name, own.max_maf, test) for own in crossed(self.masks, self.limits) for test in tests
+        ]
+        return kinds + [RowKind(CAUCHY, None, CAUCHY)] * (CAUCHY in self.settings.tests)
+
     def to_json(self) -> bytes:
         return json.dumps(msgspec.to_builtins(self), indent=1).encode()
 
@@ -75,8 +128,6 @@ class Manifest:
 @dataclass(kw_only=True)
 class ScanManifest(Manifest):
     labels: list[str]
-    columns: list[str]  # the names of a planned set's `values`
-    groups: list[GroupEntry]
     store_fingerprints: list[str]
     stores: list[str] = field(default_factory=list)  # where they are now
     left_out: dict[str, int] = field(default_factory=dict)  # set members, by cause
@@ -93,15 +144,25 @@ class MetaManifest(Manifest):
     studies: list[str] = field(default_factory=list)  # where they are now
 
 
+def _as_one_stage(values: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had one block of all traits, and each of its models had its own copy of the covariates."""
+    groups = [
+        {"people": group["samples"], "models": [model]}
+        for group in (values["groups"] if values["kind"] == "scan" else ())
+        for model in group["models"]
+    ]
+    return values | {"stages": [values | {"blocks": [{"traits": list(values["traits"]), "groups": groups}]}]}
+
+
 def read_manifest(data: bytes, name: str) -> Manifest:
-    """Of any version. Version 1 lacks only fields that have defaults."""
+    """Of any version."""
     try:
         values = json.loads(data)
         if values["format"] != FORMAT:
             raise ValueError
         if (version := values["format_version"]) <= VERSION:
             kind = {"scan": ScanManifest, "meta": MetaManifest}[values["kind"]]
-            return msgspec.convert(values, kind)
+            return msgspec.convert(_as_one_stage(values) if version == 1 else values, kind)
     except (ValueError, KeyError, TypeError, msgspec.ValidationError):
         raise InputError(
             f"{name} is damaged, or is not skatter's; move it, or choose another folder"

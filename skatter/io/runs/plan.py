@@ -25,17 +25,17 @@ class PlannedSet:
     end: int | None
     # In a scan:
     variants: Array = field(default_factory=_empty)  # their numbers in the stores, ascending
-    labels: Array = field(default_factory=_empty)  # each one's place among the manifest's labels
-    values: Array = field(default_factory=_empty)  # variants x the manifest's columns, flattened
-    # In a meta-analysis:
-    places: Array = field(default_factory=_empty)  # for each study, its part and row, or -1 and -1
+    labels: Array = field(default_factory=_empty)  # each one's place among the stage's labels
+    values: Array = field(default_factory=_empty)  # variants x the stage's columns, flattened
+    n_too_common: int = 0  # its other variants, which no trait's samples could bring under the MAF limits
+    digest: int = 0  # a hash of its members, which shows whether a later command has the same set
 
 
-def plan_table(names: list[str], spans: list[Span], **lists: tuple[Array, Array]) -> pa.Table:
+def plan_table(names: list[str], spans: list[Span], digests: Array, **lists: tuple[Array, Array]) -> pa.Table:
     """Each of `lists` is one of `PlannedSet`'s arrays, for all sets: its offsets and its values."""
     chroms, starts, ends = zip(*spans)
     columns = {"set": pa.array(names, pa.string()), "chrom": pa.array(chroms, pa.string())}
-    columns |= {"start": pa.array(starts, pa.int64()), "end": pa.array(ends, pa.int64())}
+    columns |= {"start": pa.array(starts, pa.int64()), "end": pa.array(ends, pa.int64()), "digest": digests}
     return pa.table(columns | {name: pa.LargeListArray.from_arrays(*own) for name, own in lists.items()})
 
 
@@ -49,6 +49,16 @@ def encode_plan(sets: pa.Table, parts: Array) -> memoryview:
     return memoryview(sink.getvalue())
 
 
+def read_plan_column(file: IO[bytes], name: str) -> list[pa.Array]:
+    """For each part. There are none if the plan is too old to have the column."""
+    if (number := pa.ipc.open_file(file).schema.get_field_index(name)) < 0:
+        return []
+    reader = pa.ipc.open_file(
+        file, options=pa.ipc.IpcReadOptions(use_threads=False, included_fields=[number])
+    )
+    return [reader.get_batch(part).column(0) for part in range(reader.num_record_batches)]
+
+
 def read_part_of_plan(file: IO[bytes], part: int) -> Iterator[PlannedSet]:
     batch = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False)).get_batch(part)
     columns = {
@@ -58,5 +68,6 @@ def read_part_of_plan(file: IO[bytes], part: int) -> Iterator[PlannedSet]:
             else column.to_pylist()
         )
         for name, column in zip(batch.schema.names, batch.columns)
+        if name != "places"  # format 1 said where each study had the set
     }
     return (PlannedSet(**dict(zip(columns, values))) for values in zip(*columns.values()))

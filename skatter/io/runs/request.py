@@ -5,6 +5,9 @@ import json
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from skatter.arrays import Array
 from skatter.io.folder import fingerprint
 from skatter.io.text.decoding import check_size
 from skatter.options.declaration import Group, declared, flag_of, values_of
@@ -20,6 +23,13 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
+def digest_of_arrays(*arrays: Array) -> str:
+    found = hashlib.sha256()
+    for array in arrays:
+        found.update(np.ascontiguousarray(array).data)
+    return found.hexdigest()[:16]
+
+
 def _dataframe_fingerprint(table: "pandas.DataFrame") -> str:
     import pandas
 
@@ -30,7 +40,7 @@ def _dataframe_fingerprint(table: "pandas.DataFrame") -> str:
 def _file_fingerprint(name: str) -> str:
     if name.endswith(VCF_SUFFIXES):
         return fingerprint(name, sample_large=True)
-    check_size(name)
+    check_size(name, in_blocks=True)
     return fingerprint(name)
 
 
@@ -70,18 +80,23 @@ class Request:
     def id(self) -> str:
         return digest([self.kind, self.options, self.inputs])
 
-    def changes_from(self, earlier: "Request") -> list[str]:
+    def changes_from(self, earlier: "Request") -> dict[str, str]:
+        """In words, by option."""
         if earlier.kind != self.kind:
-            return [f"it holds a {earlier.kind}"]
-        changes = []
+            return {"": f"it holds a {earlier.kind}"}
+        changes = {}
         for name in sorted({*self.options, *earlier.options}):
             if (now := _shown(self.options.get(name))) != (then := _shown(earlier.options.get(name))):
-                changes.append(f"{flag_of(name)} was {then} and is now {now}")
+                changes[name] = f"{flag_of(name)} was {_clipped(then)} and is now {_clipped(now)}"
         for name in sorted({*self.inputs, *earlier.inputs}):
             if self.inputs.get(name) != earlier.inputs.get(name):
-                files = ", ".join(earlier.files.get(name, [])) or "none"
-                changes.append(f"the {name.replace('_', '-')} input has changed (it was {files})")
+                files = _clipped(", ".join(earlier.files.get(name, []))) or "none"
+                changes[name] = f"the {name.replace('_', '-')} input has changed (it was {files})"
         return changes
+
+
+def _clipped(text: str) -> str:
+    return text if len(text) <= 500 else f"{text[:250]} ... {text[-250:]}"
 
 
 def _shown(value: object) -> str:

@@ -1,15 +1,14 @@
 """The result table, and how tables are written."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from skatter.io.folder import Folder
 from skatter.io.runs.rows import DetailRow, ResultRow, p_columns
+from skatter.io.runs.tsv import tsv_header, tsv_rows
 
 if TYPE_CHECKING:
     import pandas
@@ -52,8 +51,8 @@ STUDY_EFFECTS = pa.schema(
         "se": _FLOAT,
     }
 )
-FORMULA = re.compile(r"[=+\-@\t\r]")
-BATCH_ROWS = 100_000
+# A tile's file is read this many rows at a time.
+ROW_GROUP = 8192
 
 
 def _columns_of(records: Sequence[NamedTuple]) -> dict[str, Sequence[object]]:
@@ -76,58 +75,29 @@ def results_table(rows: Sequence[ResultRow], schema: pa.Schema) -> pa.Table:
         "test": [row.test for row in rows],
         "left_out": [row.left_out for row in rows],
     }
-    for part in ("subject", "outcome", "counts", "across_studies"):
+    for part in ("subject", "outcome", "counts"):
         columns |= _columns_of([getattr(row, part) for row in rows])
-    columns |= dict(zip(("p", "mlog10p"), zip(*(p_columns(row.outcome.log_p) for row in rows))))
+    columns["p"], columns["mlog10p"] = (
+        own.tolist() for own in p_columns([row.outcome.log_p for row in rows])
+    )
     return _table_of(columns, schema)
 
 
-def _cell(text: str, column: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    if FORMULA.match(text) and column != "direction":
-        text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if re.search('[\t\r\n"]', text) else text
-
-
-def tsv_header(schema: pa.Schema) -> bytes:
-    return ("\t".join(schema.names) + "\n").encode()
-
-
-def tsv_rows(table: pa.Table) -> bytes:
-    columns = []
-    for name, column in zip(table.column_names, table.columns):
-        encoded = column.combine_chunks().dictionary_encode()
-        values = encoded.dictionary.to_pylist()
-        if pa.types.is_floating(column.type):
-            cells = [f"{value:.10g}" for value in values]
-        else:
-            cells = [_cell(value, name) if isinstance(value, str) else str(value) for value in values]
-        columns.append(pa.array(cells, _TEXT).take(encoded.indices).fill_null("NA"))
-    return "".join(line + "\n" for line in pc.binary_join_element_wise(*columns, "\t").to_pylist()).encode()
+def _repetitive(schema: pa.Schema) -> list[str]:
+    return [own.name for own in schema if own.type != _FLOAT or own.name in ("max_maf", "rho", "mac")]
 
 
 def write_tables(folder: Folder, stem: str, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
-    """Stream tables into STEM.parquet and STEM.tsv, holding one batch at a time."""
+    """Stream tables into STEM.parquet and STEM.tsv, holding one at a time."""
     with (
         folder.writing(f"{stem}.tsv") as text,
         folder.writing(f"{stem}.parquet") as binary,
-        pq.ParquetWriter(binary, schema, compression="zstd") as writer,
+        pq.ParquetWriter(binary, schema, compression="zstd", use_dictionary=_repetitive(schema)) as writer,
     ):
         text.write(tsv_header(schema))
-        held: list[pa.Table] = []
-
-        def flush() -> None:
-            if held:
-                batch = pa.concat_tables(held).replace_schema_metadata(None)
-                writer.write_table(batch)
-                text.write(tsv_rows(batch))
-                held.clear()
-
-        for table in tables:
-            held.append(table)
-            if sum(map(len, held)) >= BATCH_ROWS:
-                flush()
-        flush()
+        for table in filter(len, tables):
+            writer.write_table(table.replace_schema_metadata(None))
+            text.write(tsv_rows(table))
 
 
 def read_table(folder: Folder, name: str) -> pa.Table:
@@ -137,7 +107,15 @@ def read_table(folder: Folder, name: str) -> pa.Table:
 
 def write_table(folder: Folder, name: str, table: pa.Table) -> None:
     with folder.writing(name) as file:
-        pq.write_table(table, file, compression="zstd", write_statistics=False, write_page_checksum=True)
+        pq.write_table(
+            table,
+            file,
+            ROW_GROUP,
+            compression="zstd",
+            use_dictionary=_repetitive(table.schema),
+            write_statistics=["p"],
+            write_page_checksum=True,
+        )
 
 
 def as_dataframe(table: pa.Table) -> "pandas.DataFrame":

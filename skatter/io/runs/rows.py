@@ -4,13 +4,23 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from skatter.arrays import Array
 from skatter.stats.outcome import Counts, Outcome
 
 
-def p_columns(log_p: float) -> tuple[float, float]:
+def p_columns(log_p: ArrayLike) -> tuple[Array, Array]:
     """p and -log10 p. A p below the smallest double is written as that, never as 0."""
-    return max(float(np.exp(log_p)), sys.float_info.min), float(0.0 - log_p / np.log(10))
+    return np.maximum(np.exp(log_p), sys.float_info.min), 0.0 - np.divide(log_p, np.log(10))
+
+
+class RowKind(NamedTuple):
+    """What tells one trait's rows for one set apart."""
+
+    mask: str
+    max_maf: float | None
+    test: str
 
 
 class Subject(NamedTuple):
@@ -35,13 +45,12 @@ class AcrossStudies(NamedTuple):
 
 
 class ResultRow(NamedTuple):
-    """A row of results.tsv, or of leave_one_out.tsv."""
+    """A row of leave_one_out.tsv, or of what `associate` returns."""
 
     subject: Subject
     test: str
     outcome: Outcome
     counts: Counts = Counts()
-    across_studies: AcrossStudies = AcrossStudies()
     left_out: str | None = None
 
 

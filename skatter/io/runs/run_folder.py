@@ -4,17 +4,15 @@ import json
 import re
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
 import msgspec
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from skatter.errors import InputError
-from skatter.io.folder import Folder, Location
+from skatter.io.folder import PARTIAL, Folder, Location
 from skatter.io.lock import is_locked
 from skatter.io.runs.manifest import VERSION, Manifest, Totals, read_manifest
 from skatter.io.runs.request import Request
@@ -25,8 +23,8 @@ OUTPUTS = r"(results|variants|leave_one_out)\.(tsv|parquet)|report\.html|top_set
 # What a run writes, by subfolder. Nothing else is ever deleted.
 OWNED = {
     "": OUTPUTS + r"|unmatched\.tsv",
-    "parts": r"\d{5}\.parquet",
-    "summaries": r"\d{5}\.parquet|index\.json",
+    "parts": r"\d{5,}\.parquet",
+    "summaries": r"\d{5,}\.parquet|index\.json",
     "plots": r"\d{3,}-(manhattan|qq|variants|forest)-[A-Za-z0-9-]*\.(png|svg|pdf)",
     "attempts": r"\d+-(\d+|all)-[0-9a-f]{32}",
 }
@@ -60,8 +58,11 @@ class RunFolder:
         except FileNotFoundError:
             raise InputError(f"{self} holds no skatter run (it has no {MANIFEST})") from None
 
-    def resumable(self, request: Request, *, overwrite: bool) -> Manifest | None:
-        """The manifest of the same run, if the folder holds one whose shared files are sound."""
+    def resumable(self, request: Request, may_grow: Collection[str], *, overwrite: bool) -> Manifest | None:
+        """The manifest of the same run, if the folder holds one whose shared files are sound.
+
+        It may differ in the options `may_grow`, which can add traits or sets.
+        """
         if not self.folder.exists(MANIFEST):
             theirs = [
                 f"{inside}/{name}".lstrip("/")
@@ -78,17 +79,22 @@ class RunFolder:
         manifest = self.manifest()
         if overwrite:
             return None
-        if changes := request.changes_from(manifest.request):
-            raise InputError(
-                f"{self} holds a different run: {'; '.join(changes)}. Choose another --out, "
-                "or pass --overwrite"
-            )
+        changes = request.changes_from(manifest.request)
+        if not set(changes) <= set(may_grow):
+            raise self.different_run(*changes.values())
         try:
             for name, checksum in manifest.shared.items():
                 self.read_shared(name, checksum)
         except InputError:
+            if changes:
+                raise self.different_run(*changes.values(), "its shared files are damaged") from None
             return None
         return manifest
+
+    def different_run(self, *causes: str) -> InputError:
+        return InputError(
+            f"{self} holds a different run: {'; '.join(causes)}. Choose another --out, or pass --overwrite"
+        )
 
     def write_shared(self, name: str, data: memoryview) -> int:
         """A file that every worker reads: the plan, or a null model. Returns its checksum."""
@@ -101,16 +107,18 @@ class RunFolder:
                 return data
         raise InputError(f"{self}/shared/{name} is missing or damaged; run the same command again to redo it")
 
-    def begin(self, manifest: Manifest, *, keep_imports: list[str]) -> None:
-        """Replace any earlier run, now that the new one's inputs are known to be good."""
+    def begin(self, manifest: Manifest, *, keep_imports: list[str], grows: bool = False) -> None:
+        """Replace any earlier run, now that the new one's inputs are known to be good; or add to it."""
         self.folder.remove(FINISHED)
+        self.folder.remove("summaries/index.json")
         for inside, pattern in OWNED.items():
-            self.folder.remove_matching(inside, pattern)
+            if not (grows and inside in ("parts", "summaries")):
+                self.folder.remove_matching(inside, pattern)
         manifest.created = time.strftime("%Y-%m-%dT%H:%M:%S%z")
         self.write_manifest(manifest)
-        self.folder.remove_matching(
-            "shared", "".join(f"(?!{re.escape(name)}$)" for name in manifest.shared) + SHARED_FILES
-        )
+        for name in self.folder.names("shared"):
+            if name not in manifest.shared and (re.fullmatch(SHARED_FILES, name) or PARTIAL.fullmatch(name)):
+                self.folder.remove(f"shared/{name}")
         for name in self.folder.names():
             if re.fullmatch(IMPORTS, name) and self.folder.path(name) not in keep_imports:
                 self.folder.remove_tree(name)
@@ -151,29 +159,15 @@ class RunFolder:
             raise InputError(f"{self}: the run is unfinished. Run its command again to resume it")
         return totals
 
-    def results(self, columns: list[str] | None = None, traits: list[str] | None = None) -> pa.Table:
-        """Filtered as it is read, since all of a phenome-wide scan may not fit in memory."""
-        self.finished_totals()
-        try:
-            with self.folder.open("results.parquet") as file:
-                batches = pq.ParquetFile(file).iter_batches(columns=columns, use_threads=False)
-                if traits is not None:
-                    batches = (batch.filter(pc.is_in(batch["trait"], pa.array(traits))) for batch in batches)
-                return pa.Table.from_batches(list(batches))
-        except (OSError, pa.ArrowException):
-            raise InputError(
-                f"{self}/results.parquet is missing or damaged. Run its command again to restore it"
-            ) from None
-
     def progress(self) -> Progress:
         manifest, totals = self.manifest(), self.totals()
         present = set(self.folder.names("parts"))
         done = sum(
-            part_name(part) in present and self.read_part(part, manifest.id) is not None
-            for part in range(manifest.n_parts)
+            part_name(tile.number) in present and self.read_part(tile.number, manifest.id) is not None
+            for tile in manifest.tiles
         )
         state = "running" if is_locked(self.folder) else "finished" if totals else "interrupted"
-        return Progress(manifest.kind, state, done, manifest.n_parts, totals.statuses if totals else {})
+        return Progress(manifest.kind, state, done, len(manifest.tiles), totals.statuses if totals else {})
 
     def log(self, lines: list[str]) -> None:
         earlier = self.folder.read(LOG) if self.folder.exists(LOG) else b""

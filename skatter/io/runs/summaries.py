@@ -1,10 +1,11 @@
 """A scan's `summaries` folder, for meta-analysis. docs/meta-analysis.md describes it."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import msgspec
 import pyarrow as pa
@@ -13,12 +14,14 @@ import pyarrow.parquet as pq
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import Folder
-from skatter.io.runs.manifest import Masks
 from skatter.io.runs.run_folder import part_name
+from skatter.io.sets.masks import Masks
 from skatter.stats.sampling.empirical import EmpiricalLaw
 
 FORMAT, VERSION = "skatter-summaries", 2
 INDEX = "index.json"
+ROW_GROUP_NUMBERS = 250_000
+REPEATED_TEXT = ("chrom", "allele", "other_allele", "label")
 
 
 @dataclass(frozen=True)
@@ -62,23 +65,35 @@ SCHEMA = pa.schema(
 
 
 class SummaryWriter:
-    def __init__(self, writer: pq.ParquetWriter) -> None:
-        self._writer = writer
+    """A row group holds whole sets, and not much more than ROW_GROUP_NUMBERS."""
 
-    def add(self, name: str, summaries: dict[int, SetSummary]) -> None:
-        """One row group a set, so that a reader takes only the sets that it needs."""
-        columns = {"set": [name] * len(summaries), "model": list(summaries)}
-        columns |= {
-            f.name: [getattr(summary, f.name) for summary in summaries.values()] for f in fields(SetSummary)
-        }
-        self._writer.write_table(pa.table(columns, SCHEMA))
+    def __init__(self, writer: pq.ParquetWriter) -> None:
+        self._writer, self._size = writer, 0
+        self._held: list[tuple[str, int, SetSummary]] = []
+
+    def add(self, name: str, summaries: Sequence[SetSummary]) -> None:
+        """One for each model."""
+        self._held += [(name, model, summary) for model, summary in enumerate(summaries)]
+        self._size += sum(len(own.low_rank) + len(own.pair_values) for own in summaries)
+        if self._size > ROW_GROUP_NUMBERS:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._held:
+            names, models, summaries = zip(*self._held)
+            columns: dict[str, object] = {"set": names, "model": models}
+            columns |= {
+                own.name: [getattr(summary, own.name) for summary in summaries] for own in fields(SetSummary)
+            }
+            self._writer.write_table(pa.table(columns, SCHEMA))
+        self._held, self._size = [], 0
 
 
 @contextmanager
 def writing_summaries(folder: Folder, part: int, run_id: str) -> Iterator[SummaryWriter]:
     options = {
         "compression": "zstd",
-        "use_dictionary": False,
+        "use_dictionary": [f"{name}.list.element" for name in REPEATED_TEXT],
         "write_statistics": False,
         "write_page_checksum": True,
     }
@@ -88,16 +103,23 @@ def writing_summaries(folder: Folder, part: int, run_id: str) -> Iterator[Summar
         folder.writing(part_name(part)) as file,
         pq.ParquetWriter(file, schema, use_byte_stream_split=split, **options) as writer,
     ):
-        yield SummaryWriter(writer)
+        summaries = SummaryWriter(writer)
+        yield summaries
+        summaries.flush()
 
 
 class SummaryPart:
     def __init__(self, folder: Folder, part: int, run_id: str) -> None:
         self.name = f"{folder}/{part_name(part)}"
         with self._checked():
-            self._file = pq.ParquetFile(folder.open(part_name(part)), page_checksum_verification=True)
+            repeated = [f"{name}.list.element" for name in REPEATED_TEXT]
+            self._file = pq.ParquetFile(
+                folder.open(part_name(part)), page_checksum_verification=True, read_dictionary=repeated
+            )
             if self._file.schema_arrow.metadata[b"id"].decode() != run_id:
                 raise ValueError("it belongs to another run")
+        self._group = -1
+        self._columns: dict[str, tuple[list[int], Array]] = {}
 
     @contextmanager
     def _checked(self) -> Iterator[None]:
@@ -106,15 +128,34 @@ class SummaryPart:
         except (OSError, ValueError, KeyError, TypeError, IndexError, pa.ArrowException) as error:
             raise InputError(f"{self.name} is missing or damaged ({str(error).strip()[:100]})") from None
 
-    def read(self, row_group: int) -> dict[int, SetSummary]:
+    @cached_property
+    def _places(self) -> dict[tuple[str, int], tuple[int, int]]:
+        """By set and model: the row group, and the row in it."""
+        places: dict[tuple[str, int], tuple[int, int]] = {}
+        for group in range(self._file.num_row_groups):
+            keys = self._file.read_row_group(group, ["set", "model"], use_threads=False).to_pydict().values()
+            places |= {key: (group, row) for row, key in enumerate(zip(*keys))}
+        return places
+
+    def read(self, name: str, model: int) -> SetSummary | None:
+        """None if the set had no variant, or failed."""
         with self._checked():
-            table = self._file.read_row_group(row_group, use_threads=False)
-            return {
-                model: SetSummary(
-                    *(table[f.name][row].values.to_numpy(zero_copy_only=False) for f in fields(SetSummary))
+            if (place := self._places.get((name, model))) is None:
+                return None
+            group, row = place
+            if group != self._group:
+                table = self._file.read_row_group(
+                    group, [own.name for own in fields(SetSummary)], use_threads=False
                 )
-                for row, model in enumerate(table["model"].to_pylist())
-            }
+                lists = (column.combine_chunks() for column in table.columns)
+                self._columns = {
+                    heading: (own.offsets.to_pylist(), own.values.to_numpy(zero_copy_only=False))
+                    for heading, own in zip(table.column_names, lists)
+                }
+                self._group = group
+            return SetSummary(
+                **{own: values[at[row] : at[row + 1]] for own, (at, values) in self._columns.items()}
+            )
 
     def close(self, *, verify: bool = False) -> None:
         with self._checked():
@@ -129,8 +170,6 @@ class StudyTrait:
     n_cases: int | None
     calibration: str
     cohort: str  # a hash of who is analysed, which shows a study that is given twice
-    model: int
-    column: int  # its place among the model's traits
     residuals: EmpiricalLaw | None = None  # for a quantitative trait under the carriers calibration
 
 
@@ -140,8 +179,20 @@ class StudySet(NamedTuple):
     start: int | None
     end: int | None
     n_variants: int
-    part: int
-    row_group: int
+
+
+class TraitPlace(NamedTuple):
+    part: int  # its file; in a stage, what is added to a set's part to give that
+    model: int
+    column: int  # its place among the model's traits
+
+
+@dataclass(frozen=True)
+class StudyStage:
+    """Where some traits' summaries of some sets are."""
+
+    traits: dict[str, TraitPlace]
+    sets: dict[str, int]  # each one's part
 
 
 @dataclass(frozen=True)
@@ -153,7 +204,27 @@ class SummaryIndex:
     has_weights: bool
     traits: dict[str, StudyTrait]
     sets: list[StudySet]
+    stages: list[StudyStage]
     knows_reference: bool = False
+
+    @property
+    def contents(self) -> str:
+        """The `id` stays when a study gains traits or sets, and this does not."""
+        return self.id if len(self.stages) == 1 else f"{self.id}+{len(self.stages) - 1}"
+
+    def place_of(self, trait: str, name: str) -> TraitPlace | None:
+        """For one set; or None if the study lacks it."""
+        for stage in self.stages:
+            if trait in stage.traits and name in stage.sets:
+                return stage.traits[trait]._replace(part=stage.traits[trait].part + stage.sets[name])
+        return None
+
+
+def _as_one_stage(values: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 gave each trait's and each set's place in its own entry."""
+    traits = {name: (0, own["model"], own["column"]) for name, own in values["traits"].items()}
+    stage = {"traits": traits, "sets": {own[0]: own[5] for own in values["sets"]}}
+    return values | {"sets": [own[:5] for own in values["sets"]], "stages": [stage]}
 
 
 def write_index(folder: Folder, index: SummaryIndex) -> None:
@@ -168,7 +239,7 @@ def read_index(folder: Folder) -> SummaryIndex:
         if values["format"] != FORMAT:
             raise ValueError
         if (version := values["format_version"]) <= VERSION:
-            return msgspec.convert(values, SummaryIndex)
+            return msgspec.convert(_as_one_stage(values) if version == 1 else values, SummaryIndex)
     except (ValueError, KeyError, TypeError, msgspec.ValidationError):
         raise InputError(f"{folder}/{INDEX} is damaged, or is not skatter's") from None
     raise InputError(f"{folder} has summary format {version}; upgrade skatter to read it")

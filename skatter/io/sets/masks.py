@@ -6,7 +6,6 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from skatter.errors import InputError
-from skatter.io.runs.manifest import Masks
 from skatter.io.sets.headers import read_headed
 from skatter.io.tables.table import some
 from skatter.io.text.lines import Lines, clip
@@ -20,6 +19,8 @@ EVERYTHING, UNLABELLED = "all", "NULL"
 # Joins the labels of a variant that has several. It is in each mask that has any of them.
 AND = " & "
 LABELS_SHOWN = 12
+# Each mask's labels; None takes every variant.
+Masks = dict[str, list[str] | None]
 
 
 class Selection(NamedTuple):

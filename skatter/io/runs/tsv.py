@@ -1,0 +1,88 @@
+"""Tables as tab-separated text."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.arrays import Array, offsets_of
+from skatter.io.text.buffers import buffers_of, text_of
+from skatter.io.text.lines import TEXT
+from skatter.kernel import inner_kernel
+
+FORMULA = re.compile(r"[=+\-@\t\r]")
+DIGITS, LONGEST_NUMBER = 10, 17
+ZERO, POINT, MINUS, PLUS, LETTER_E = b"0.-+e"
+
+
+def _cell(text: str, column: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    if FORMULA.match(text) and column != "direction":
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if re.search('[\t\r\n"]', text) else text
+
+
+def _numbers_as_text(values: Array) -> pa.Array:
+    """As f"{value:.10g}" writes each. Python does those few whose rounding is in doubt."""
+    with np.errstate(all="ignore"):
+        exponents = np.floor(np.log10(np.abs(values)))
+        scaled = np.abs(values) * 10.0 ** (DIGITS - 1 - exponents)
+        whole = np.rint(scaled)
+        is_sure = (np.abs(scaled - whole) < 0.4999) & (scaled > 1e9 - 0.01) & (whole < 1e10)
+    data, lengths = np.empty(LONGEST_NUMBER * len(values), np.uint8), np.empty(len(values), np.int64)
+    digits, exponents = (np.where(is_sure, own, 0).astype(np.int64) for own in (whole, exponents))
+    _write_numbers(values < 0, digits, exponents, data, lengths)
+    others = pa.array([f"{value:.10g}" for value in values[~is_sure].tolist()], TEXT)
+    return pc.replace_with_mask(text_of(offsets_of(lengths), data), pa.array(~is_sure), others)
+
+
+@inner_kernel
+def _write_digits(number: int, count: int, data: Array, at: int) -> int:
+    for place in range(at + count - 1, at - 1, -1):
+        data[place], number = ZERO + number % 10, number // 10
+    return at + count
+
+
+@inner_kernel
+def _write_numbers(is_negative: Array, digits: Array, exponents: Array, data: Array, lengths: Array) -> None:
+    at = 0
+    for row in range(len(digits)):
+        start, number, exponent, count = at, digits[row], exponents[row], DIGITS
+        data[at] = MINUS
+        at += is_negative[row]
+        is_plain = -4 <= exponent < DIGITS
+        before_point = max(exponent + 1, 1) if is_plain else 1
+        count += max(-exponent, 0) * is_plain  # leading zeros
+        while count > before_point and number % 10 == 0:
+            number, count = number // 10, count - 1
+        at = _write_digits(number, count, data, at)
+        if count > before_point:
+            for place in range(at, at - count + before_point, -1):
+                data[place] = data[place - 1]
+            data[at - count + before_point] = POINT
+            at += 1
+        if not is_plain:
+            data[at], data[at + 1] = LETTER_E, MINUS if exponent < 0 else PLUS
+            at = _write_digits(abs(exponent), 2 + (abs(exponent) > 99), data, at + 2)
+        lengths[row] = at - start
+
+
+def tsv_header(schema: pa.Schema) -> bytes:
+    return ("\t".join(schema.names) + "\n").encode()
+
+
+def tsv_rows(table: pa.Table) -> bytes:
+    columns = []
+    for name, column in zip(table.column_names, table.columns):
+        encoded = column.combine_chunks().dictionary_encode()
+        if pa.types.is_floating(column.type):
+            cells = _numbers_as_text(encoded.dictionary.to_numpy())
+        else:
+            values = encoded.dictionary.to_pylist()
+            cells = pa.array([_cell(own, name) if isinstance(own, str) else str(own) for own in values], TEXT)
+        columns.append(cells.take(encoded.indices).fill_null("NA"))
+    nothing, tab, newline = (pa.scalar(own, TEXT) for own in ("", "\t", "\n"))
+    columns[-1] = pc.binary_join_element_wise(columns[-1], nothing, newline)
+    offsets, data = buffers_of(pc.binary_join_element_wise(*columns, tab))
+    return data[: offsets[-1]].tobytes()
