@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
+from skatter.engine.cluster.local import usable_cores
+
 Result = TypeVar("Result")
 _this_thread = threading.local()
 
@@ -21,9 +23,7 @@ def held_back(record: logging.LogRecord) -> bool:
 @contextmanager
 def in_background(work: Callable[[], Result], *, start: bool) -> Iterator[Callable[[], Result]]:
     """Gives a function for `work`'s result. Messages and errors come as if `work` ran in that call."""
-    from dask.system import CPU_COUNT
-
-    if not start or CPU_COUNT < 2:
+    if not start or usable_cores() < 2:
         yield work
         return
     held: list[logging.LogRecord] = []

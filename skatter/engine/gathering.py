@@ -1,55 +1,71 @@
-"""From a run's parts to its result table, one part at a time."""
+"""From a run's tiles to its result table, a window of sets at a time."""
 
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from skatter.errors import RunError
-from skatter.io.runs.manifest import Manifest
+from skatter.arrays import Array
 from skatter.io.runs.results import write_tables
-from skatter.io.runs.run_folder import RunFolder
+from skatter.io.runs.tiles import Tiles
 
 TOP_SETS = 12
 
 
 class Gathering:
-    """Writes results.tsv and results.parquet, and counts what passes."""
+    """Counts what the tiles hold, and writes results.tsv and results.parquet if they are wanted."""
 
-    def __init__(self, run: RunFolder, manifest: Manifest, schema: pa.Schema) -> None:
+    def __init__(self, tiles: Tiles, *, write: bool) -> None:
+        self._tiles, self._traits = tiles, list(tiles.manifest.traits)
         self.statuses: Counter[str] = Counter()
-        self.tally: Counter[str] = Counter()
-        self.best: dict[str, float] = {}  # each trait's largest -log10 p
-        self.top: dict[tuple[int, str, str], float] = {}  # the same, for the strongest (part, set, trait)
-        write_tables(run.folder, "results", schema, self._tables(run, manifest))
+        self._best = np.zeros(len(self._traits))
+        self._top: list[tuple[float, int, int]] = []  # log10 p, set and trait
+        if write:
+            write_tables(tiles.run.folder, "results", tiles.schema, self._windows(None))
+        else:
+            for _ in self._windows(["mlog10p", "status"]):
+                pass
 
-    def _tables(self, run: RunFolder, manifest: Manifest) -> Iterator[pa.Table]:
-        for part in range(manifest.n_parts):
-            if (found := run.read_part(part, manifest.id)) is None:
-                raise RunError(f"part {part} of {run} is missing or damaged")
-            table, tally = found
-            self.tally.update(tally)
-            self.statuses.update(
-                {own["values"]: own["counts"] for own in table["status"].value_counts().to_pylist()}
-            )
-            self._note_best(table)
-            self._note_top(part, table)
+    def _windows(self, columns: list[str] | None) -> Iterator[pa.Table]:
+        tiles, traits = self._tiles, np.arange(len(self._traits))
+        for sets in tiles.windows(tiles.ranks_of_sets(None), len(traits)):
+            table = tiles.read(sets, traits, columns)
+            counts = table["status"].value_counts().to_pylist()
+            self.statuses.update({own["values"]: own["counts"] for own in counts})
+            strengths = table["mlog10p"].to_numpy().reshape(len(sets), len(traits), -1)
+            self._note(sets, np.fmax.reduce(strengths, axis=2, initial=-1.0))
             yield table
 
-    def _note_best(self, table: pa.Table) -> None:
-        traits = table["trait"].combine_chunks().dictionary_encode()
-        strongest = np.zeros(len(traits.dictionary))
-        np.fmax.at(strongest, traits.indices.to_numpy(), table["mlog10p"].to_numpy())
-        for name, own in zip(traits.dictionary.to_pylist(), strongest.tolist()):
-            self.best[name] = max(own, self.best.get(name, 0))
+    def _note(self, sets: Array, strengths: Array) -> None:
+        """`strengths` is sets x traits: the largest -log10 p, or -1."""
+        self._best = np.maximum(self._best, strengths.max(axis=0))
+        for place in np.argsort(-strengths, axis=None, kind="stable")[:TOP_SETS].tolist():
+            row, trait = divmod(place, len(self._traits))
+            if strengths[row, trait] >= 0:
+                self._top.append((-strengths[row, trait], int(sets[row]), trait))
+        self._top = sorted(self._top)[:TOP_SETS]
 
-    def _note_top(self, part: int, table: pa.Table) -> None:
-        top = self.top
-        floor = min(top.values()) if len(top) == TOP_SETS else -1.0
-        contenders = table.select(["set", "trait", "mlog10p"]).filter(pc.greater(table["mlog10p"], floor))
-        for name, trait, strength in zip(*contenders.to_pydict().values()):
-            top[part, name, trait] = max(strength, top.get((part, name, trait), 0))
-        for key in sorted(top, key=top.__getitem__, reverse=True)[TOP_SETS:]:
-            del top[key]
+    @property
+    def best(self) -> dict[str, float]:
+        """Each trait's largest -log10 p."""
+        return dict(zip(self._traits, self._best.tolist()))
+
+    @property
+    def top(self) -> list[tuple[int, str, str]]:
+        """The tile, set and trait of the strongest results."""
+        tiles = self._tiles
+        return sorted(
+            (tile.number, tiles.set_names[own].as_py(), self._traits[trait])
+            for _, own, trait in self._top
+            for tile in tiles.holding(np.array([own]), np.array([trait]))
+        )
+
+    @property
+    def tally(self) -> Counter[str]:
+        """What became of the variants, in the block of the first trait that is tested."""
+        tiles, tally = self._tiles, Counter[str]()
+        first = next(rank for rank, entry in enumerate(tiles.manifest.traits.values()) if not entry.refused)
+        for tile in tiles.holding(tiles.ranks_of_sets(None), np.array([first])):
+            tally.update(tiles.tally(tile))
+        return tally

@@ -15,11 +15,11 @@ import pyarrow as pa
 
 from skatter.errors import InputError, RunError
 from skatter.io.folder import Folder
-from skatter.io.runs.manifest import Manifest
+from skatter.io.runs.manifest import Manifest, Tile
 from skatter.io.runs.plan import PlannedSet, read_part_of_plan
-from skatter.io.runs.results import results_table
-from skatter.io.runs.rows import DetailRow, ResultRow, Subject
+from skatter.io.runs.rows import DetailRow
 from skatter.io.runs.run_folder import MANIFEST, RunFolder
+from skatter.io.runs.set_results import SetResults, tile_table
 from skatter.io.sets.masks import Selection, crossed
 from skatter.stats.outcome import Outcome
 
@@ -48,38 +48,34 @@ class Job(ABC, Generic[SomeManifest, Files]):
     def shared(self, name: str) -> bytes:
         return self.run.read_shared(name, self.manifest.shared[name])
 
-    def sets(self, part: int) -> Iterator[PlannedSet]:
-        with self.run.folder.open(f"shared/{self.manifest.plan}") as file:
-            return read_part_of_plan(file, part)
+    def sets(self, tile: Tile) -> Iterator[PlannedSet]:
+        with self.run.folder.open(f"shared/{tile.stage.plan}") as file:
+            return read_part_of_plan(file, tile.part)
 
-    def set_named(self, part: int, name: str) -> PlannedSet:
-        return next(planned for planned in self.sets(part) if planned.name == name)
+    def set_named(self, tile: Tile, name: str) -> PlannedSet:
+        return next(planned for planned in self.sets(tile) if planned.name == name)
 
-    def subject(self, planned: PlannedSet, trait: str, selection: Selection) -> Subject:
-        sizes, place = self.manifest.traits[trait], (planned.chrom, planned.start, planned.end)
-        return Subject(trait, planned.name, selection.name, selection.max_maf, *place, sizes.n, sizes.n_cases)
+    def is_complete(self, tile: Tile) -> bool:
+        return self.run.read_part(tile.number, self.manifest.id) is not None
 
-    def is_complete(self, part: int) -> bool:
-        return self.run.read_part(part, self.manifest.id) is not None
-
-    @abstractmethod
-    def open_files(self, part: int) -> AbstractContextManager[Files]:
-        """Whatever else a part reads or writes.
-
-        It is passed to `rows`, and closed before the part appears.
-        """
+    def blank_results(self, tile: Tile) -> SetResults:
+        return SetResults(self.schema, len(tile.block.traits), len(self.manifest.row_kinds))
 
     @abstractmethod
-    def rows(self, planned: PlannedSet, files: Files, tally: Counter[str]) -> list[ResultRow]:
-        """One set's results. `tally` counts what became of its variants."""
+    def open_files(self, tile: Tile) -> AbstractContextManager[Files]:
+        """Whatever else a tile reads or writes. `rows` is given it. It closes before the tile appears."""
+
+    @abstractmethod
+    def rows(self, planned: PlannedSet, tile: Tile, files: Files, tally: Counter[str]) -> SetResults:
+        """One set's results for the tile's traits. `tally` counts what became of its variants."""
 
     @abstractmethod
     def rows_without_results(
-        self, planned: PlannedSet, files: Files, failure: Outcome
-    ) -> list[ResultRow]: ...
+        self, planned: PlannedSet, tile: Tile, files: Files, failure: Outcome
+    ) -> SetResults: ...
 
     @abstractmethod
-    def details(self, planned: PlannedSet, trait: str | None) -> list[DetailRow]:
+    def details(self, planned: PlannedSet, tile: Tile, trait: str | None) -> list[DetailRow]:
         """What the report shows of a top set."""
 
 
@@ -132,36 +128,41 @@ def _marked(folder: Folder, prefix: str) -> Iterator[None]:
         folder.remove(name)
 
 
-def _guarded_rows(job: AnyJob, planned: PlannedSet, files: object, tally: Counter[str]) -> list[ResultRow]:
+def _guarded_rows(
+    job: AnyJob, planned: PlannedSet, tile: Tile, files: object, tally: Counter[str]
+) -> SetResults:
     try:
-        return job.rows(planned, files, tally)
+        return job.rows(planned, tile, files, tally)
     except (InputError, RunError, OSError):
         raise
     except Exception as error:  # one set must not stop the run
         logger.debug("set %s failed", planned.name, exc_info=True)
-        return job.rows_without_results(planned, files, Outcome.of_error(error))
+        return job.rows_without_results(planned, tile, files, Outcome.of_error(error))
 
 
-def run_part(ticket: Ticket, part: int) -> None:
-    """After a worker has died in a part, each of its sets is marked in turn, to find one that kills."""
+def run_tile(ticket: Ticket, number: int) -> None:
+    """After a worker has died in a tile, each of its sets is marked in turn, to find one that kills."""
     job, folder = job_for(ticket), ticket.folder
-    deaths = Counter(name.split("-")[1] for name in folder.names("attempts") if name.startswith(f"{part}-"))
-    rows: list[ResultRow] = []
+    deaths = Counter(name.split("-")[1] for name in folder.names("attempts") if name.startswith(f"{number}-"))
+    tile, found = job.manifest.tiles[number], []
+    sets = list(job.sets(tile))
     tally: Counter[str] = Counter()
-    with _marked(folder, f"{part}-all"), job.open_files(part) as files:
-        for number, planned in enumerate(job.sets(part)):
-            if deaths[str(number)] >= DEATHS_ALLOWED:
-                rows += job.rows_without_results(planned, files, Outcome(status="killed_worker"))
+    with _marked(folder, f"{number}-all"), job.open_files(tile) as files:
+        for place, planned in enumerate(sets):
+            if deaths[str(place)] >= DEATHS_ALLOWED:
+                found.append(job.rows_without_results(planned, tile, files, Outcome(status="killed_worker")))
                 continue
-            with _marked(folder, f"{part}-{number}") if deaths else nullcontext():
-                rows += _guarded_rows(job, planned, files, tally)
-    job.run.write_part(part, job.manifest.id, results_table(rows, job.schema), tally)
+            with _marked(folder, f"{number}-{place}") if deaths else nullcontext():
+                found.append(_guarded_rows(job, planned, tile, files, tally))
+    table = tile_table(sets, found, tile.block.traits, job.manifest, job.schema)
+    job.run.write_part(number, job.manifest.id, table, tally)
 
 
-def details_of(ticket: Ticket, part: int, name: str, trait: str | None) -> list[DetailRow]:
+def details_of(ticket: Ticket, number: int, name: str, trait: str | None) -> list[DetailRow]:
     job = job_for(ticket)
     try:
-        return job.details(job.set_named(part, name), trait)
+        tile = job.manifest.tiles[number]
+        return job.details(job.set_named(tile, name), tile, trait)
     except (ArithmeticError, MemoryError, ValueError):  # a plot is not worth a run
         logger.debug("no details for set %s", name, exc_info=True)
         return []

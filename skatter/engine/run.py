@@ -8,10 +8,11 @@ from typing import TypeVar
 
 from skatter.engine.cluster.pool import Pool
 from skatter.engine.gathering import Gathering
-from skatter.engine.job import AnyJob, Ticket, details_of, forget_job, run_part
-from skatter.io.runs.manifest import Totals
+from skatter.engine.job import AnyJob, Ticket, details_of, forget_job, run_tile
+from skatter.io.runs.manifest import Tile, Totals
 from skatter.io.runs.results import details_table, write_table
-from skatter.io.runs.run_folder import FINISHED, OWNED
+from skatter.io.runs.run_folder import FINISHED, OWNED, part_name
+from skatter.io.runs.tiles import Tiles
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ class Engine:
         job.manifest.attempt = uuid.uuid4().hex
         job.run.write_manifest(job.manifest)
         self._ticket = Ticket(type(job), job.run.folder, job.manifest.attempt)
+        self.tiles = Tiles(job.run, job.manifest)
 
     def map(
         self,
@@ -36,23 +38,26 @@ class Engine:
         """Call `function(ticket, *task)` on the workers. `seconds` is the estimated work."""
         return self.pool.run(label, function, [(self._ticket, *task) for task in tasks], seconds)
 
-    def _pending_parts(self) -> list[int]:
-        n_parts, any_done = self.job.manifest.n_parts, bool(self.run.folder.names("parts"))
-        pending = [part for part in range(n_parts) if not (any_done and self.job.is_complete(part))]
-        if len(pending) < n_parts:
-            logger.info(f"Resuming: {n_parts - len(pending):,} of {n_parts:,} parts are already done")
+    def _pending_tiles(self) -> list[Tile]:
+        tiles, present = self.job.manifest.tiles, set(self.run.folder.names("parts"))
+        pending = [
+            own for own in tiles if not (part_name(own.number) in present and self.job.is_complete(own))
+        ]
+        if len(pending) < len(tiles):
+            logger.info(f"Resuming: {len(tiles) - len(pending):,} of {len(tiles):,} parts are already done")
         return pending
 
-    def finish(self) -> Totals:
-        folder, manifest, started = self.run.folder, self.job.manifest, time.monotonic()
-        pending = self._pending_parts()
+    def finish(self, *, tables: bool) -> Totals:
+        """`tables` asks for results.tsv and results.parquet."""
+        folder, started = self.run.folder, time.monotonic()
+        pending = self._pending_tiles()
         folder.remove(FINISHED)
         folder.remove_matching("attempts", OWNED["attempts"])
         try:
-            seconds = manifest.seconds * len(pending) / manifest.n_parts
-            self.map("Testing", run_part, [(part,) for part in pending], seconds)
-            gathered = Gathering(self.run, manifest, self.job.schema)
-            details = [row for rows in self.map(None, details_of, sorted(gathered.top)) for row in rows]
+            seconds = sum(own.stage.seconds / (own.stage.n_parts * len(own.stage.blocks)) for own in pending)
+            self.map("Testing", run_tile, [(tile.number,) for tile in pending], seconds)
+            gathered = Gathering(self.tiles, write=tables)
+            details = [row for rows in self.map(None, details_of, gathered.top) for row in rows]
         finally:
             forget_job(self._ticket)
         write_table(folder, "top_sets.parquet", details_table(details, self.job.details_schema))
@@ -63,7 +68,7 @@ class Engine:
         self.run.write_totals(totals)
         counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
         level = logging.WARNING if TROUBLE & set(statuses) else logging.INFO
-        logger.log(level, f"Results: {counts}, in {folder}/results.tsv")
+        logger.log(level, f"Results: {counts}, in {folder}/{'results.tsv' if tables else 'parts'}")
         if "ok" not in statuses:
             logger.warning("Results: nothing was tested. docs/results.md says what each status means")
         return totals

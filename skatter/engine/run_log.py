@@ -13,6 +13,8 @@ from skatter.version import __version__
 package_logger = logging.getLogger("skatter")
 # For a message's `extra`: it goes to run.log, and is not shown.
 LOG_ONLY = {"log_only": True}
+# Only run.log has the messages about any further traits.
+TRAITS_DESCRIBED = 20
 
 
 class RunLog(logging.Handler):
@@ -35,13 +37,14 @@ class RunLog(logging.Handler):
                 if record.levelno >= handler.level:
                     handler.handle(record)
 
-    def lasting(self) -> list[tuple[int, str]]:
-        """Everything that was shown, but progress."""
-        return [
+    def lasting(self, earlier: list[tuple[int, str]]) -> list[tuple[int, str]]:
+        """Everything that was shown, but progress; and the `earlier` warnings of a run that is added to."""
+        shown = [
             (r.levelno, r.getMessage())
             for r in self.records
             if r.levelno >= logging.INFO and not hasattr(r, "progress") and not hasattr(r, "log_only")
         ]
+        return shown + [own for own in earlier if own[0] >= logging.WARNING and own not in shown]
 
     def lines(self) -> list[str]:
         return [

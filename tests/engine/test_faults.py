@@ -13,7 +13,7 @@ import pytest
 
 from skatter import InputError, RunError
 from skatter.engine.cluster import supervisor, task
-from skatter.engine.parts import MOST_PARTS, balanced_parts
+from skatter.engine.stages import MOST_TILES, balanced_parts
 from skatter.io import lock
 from skatter.io.folder import Folder
 from tests.cohorts import command
@@ -167,9 +167,9 @@ def test_tasks_are_small_and_bounded_in_number(scan, client, monkeypatch):
     scan(traits="qt,bt")
     assert 0 < max(sizes) < 2000
     bounds = balanced_parts(costs := np.random.default_rng(0).lognormal(0, 1, 1_000_000))
-    assert len(bounds) - 1 == MOST_PARTS
+    assert len(bounds) - 1 == MOST_TILES
     assert np.percentile(np.add.reduceat(costs, bounds[:-1]), [1, 99]) == pytest.approx(
-        costs.sum() / MOST_PARTS, rel=0.2
+        costs.sum() / MOST_TILES, rel=0.2
     )
 
 

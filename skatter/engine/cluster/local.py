@@ -1,6 +1,7 @@
 """A cluster on this machine, listening on loopback only."""
 
 import logging
+import os
 import signal
 import sys
 import tempfile
@@ -13,6 +14,15 @@ if TYPE_CHECKING:
     from distributed import LocalCluster
 
 LOOPBACK = "127.0.0.1"
+
+
+def usable_cores() -> int:
+    """Dask allows for a container's quota too, but is slow to import."""
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
+        return 1
+    from dask.system import CPU_COUNT
+
+    return int(CPU_COUNT)
 
 
 def dask_setup(_: object) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from skatter.engine.cluster.local import local_cluster
+from skatter.engine.cluster.local import local_cluster, usable_cores
+from skatter.engine.cluster.progress import progress
 from skatter.engine.cluster.task import Result
 from skatter.errors import InputError, RunError
 from skatter.options.common import ClusterOptions
@@ -50,7 +51,6 @@ class Pool(ExitStack):
             from skatter.engine.cluster.remote import read_cluster_file
 
             self._remote = read_cluster_file(where.cluster)
-        self._thread_client: Client | None = None
 
     def __enter__(self) -> "Pool":
         import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
@@ -69,31 +69,24 @@ class Pool(ExitStack):
                 f"cannot connect to the scheduler at {self._scheduler or target}: {error}"
             ) from None
 
-    def start(self, seconds: float) -> "Client":
-        """A client for about `seconds` of work on one core. Short work runs in a thread of this process."""
+    def start(self, seconds: float) -> "Client | None":
+        """A client for about `seconds` of work on one core; or None if this process should do it itself."""
         if self._client is not None:
             return self._client
-        import dask
-        import distributed  # noqa: F401  (it adds its defaults to the configuration)
-        from dask.system import CPU_COUNT
-
         if self._scheduler:
             self._client = self._connect(self._scheduler)
         elif self._remote:
             target, options = self.enter_context(self._remote.started())
             self._client = self._connect(target, **options)
-        else:
-            workers = self._workers or (CPU_COUNT if seconds > WORTH_PROCESSES_SECONDS else 0)
-            processes = 0 if workers == CPU_COUNT == 1 else workers
-            if not processes and self._thread_client:
-                return self._thread_client
-            self.enter_context(dask.config.set(QUIET_DASK))
-            client = self._connect(self.enter_context(local_cluster(processes)))
-            if not processes:
-                self._thread_client = client
-                return client
-            logger.info(f"Workers: {processes} on this machine", extra={"progress": True})
-            self._client = client
+        elif self._workers or seconds > WORTH_PROCESSES_SECONDS:
+            cores = usable_cores()
+            if (workers := self._workers or cores) > 1 or cores > 1:
+                import dask
+                import distributed  # noqa: F401  (it adds its defaults to the configuration)
+
+                self.enter_context(dask.config.set(QUIET_DASK))
+                self._client = self._connect(self.enter_context(local_cluster(workers)))
+                logger.info(f"Workers: {workers} on this machine", extra={"progress": True})
         return self._client
 
     def run(
@@ -108,7 +101,15 @@ class Pool(ExitStack):
         A task may run more than once, so it must be safe to repeat. `label` names the progress bar, and
         `seconds` estimates the work on one core.
         """
-        from skatter.engine.cluster.supervisor import Supervisor
+        if tasks and (client := self.start(seconds)):
+            from skatter.engine.cluster.supervisor import Supervisor
 
-        check = self._remote.check if self._remote else lambda: None
-        return Supervisor(self.start(seconds), function, tasks).run(label, check) if tasks else []
+            return Supervisor(client, function, tasks).run(
+                label, self._remote.check if self._remote else lambda: None
+            )
+        results = []
+        with progress(label if tasks else None, len(tasks)) as advance:
+            for task in tasks:
+                results.append(function(*task))
+                advance(len(results))
+        return results

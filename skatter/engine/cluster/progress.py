@@ -2,31 +2,49 @@
 
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 logger = logging.getLogger(__name__)
 
+UNITS = {"Testing": "tiles", "Fitting": "models"}
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
 
 @contextmanager
-def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with the number of finished tasks."""
-    if sys.stderr.isatty() and logging.getLogger("skatter").handlers and logger.isEnabledFor(logging.INFO):
+def progress(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with the number of finished tasks. Without a label, nothing is shown."""
+    unit = UNITS.get(label or "", "tasks")
+    if (
+        label
+        and sys.stderr.isatty()
+        and logging.getLogger("skatter").handlers
+        and logger.isEnabledFor(logging.INFO)
+    ):
         from rich.console import Console
-        from rich.progress import MofNCompleteColumn, Progress
+        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-        with Progress(
-            *Progress.get_default_columns(),
-            MofNCompleteColumn(),
-            console=Console(stderr=True),
-            refresh_per_second=2,
-        ) as bar:
+        columns = label, BarColumn(), MofNCompleteColumn(), f"{unit},", TimeRemainingColumn(), "left"
+        with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
             task = bar.add_task(label, total=total)
             yield lambda done: bar.update(task, completed=done)
         return
 
+    times: list[float] = []
+
     def report(done: int) -> None:
-        if total > 1 and 10 * done // total > 10 * (done - 1) // total:
-            logger.info(f"{label}: {done:,} of {total:,} tasks done", extra={"progress": True})
+        times.append(time.monotonic())
+        if label and total > 1 and 10 * done // total > 10 * (done - 1) // total:
+            # The wait for the first task is mostly for workers and kernels.
+            pace = (times[-1] - times[0]) / max(len(times) - 1, 1)
+            left = f", about {duration(pace * (total - done))} left" if pace and done < total else ""
+            logger.info(f"{label}: {done:,} of {total:,} {unit} done{left}", extra={"progress": True})
 
     yield report

@@ -7,7 +7,7 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import Generic
 
 import dask
@@ -85,7 +85,7 @@ class Supervisor(Generic[Result]):
         last_news = time.monotonic()
         longest_wait = 0.0
         try:
-            with progress(label, len(self.tasks)) if label else nullcontext(lambda _: None) as advance:
+            with progress(label, len(self.tasks)) as advance:
                 while len(self.results) < len(self.tasks):
                     if self.client.status != "running":
                         raise RunError(LOST)
