@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 from skatter import commands
+from skatter.errors import InputError
 from skatter.io.folder import Folder, Location
 from skatter.io.runs.results import as_dataframe
 from skatter.io.runs.run_folder import RunFolder
@@ -17,6 +18,7 @@ from skatter.options.declaration import Group, parse
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
+from skatter.options.values import as_number
 
 if TYPE_CHECKING:
     import pandas
@@ -103,31 +105,63 @@ def open_genotypes(store: Location) -> "xarray.Dataset":
     return as_dataset(Store(Folder(store)))
 
 
-def read_results(directory: Location) -> "pandas.DataFrame":
-    """Read the result table of a finished scan or meta-analysis.
+def read_results(
+    directory: Location,
+    *,
+    traits: Names = None,
+    sets: Names = None,
+    max_p: float | None = None,
+    lazy: bool = False,
+) -> "pandas.DataFrame":
+    """Read the result table of a finished scan or meta-analysis, or a part of it.
+
+    Only the files that hold the wanted rows are read.
 
     Parameters
     ----------
     directory : path
         The run folder.
+    traits, sets : names, optional
+        Only these traits, and these sets.
+    max_p : float, optional
+        Only the rows whose p-value is at most this.
+    lazy : bool
+        Give a Dask dataframe, for a table that may not fit in memory.
 
     Returns
     -------
-    pandas.DataFrame
-        The table that `run_scan` or `run_meta` returned.
+    pandas.DataFrame or dask.dataframe.DataFrame
+        The table that `run_scan` or `run_meta` returned, in its order.
 
     Raises
     ------
     InputError
-        If the folder holds no run, or an unfinished one.
+        If the folder holds no run, or an unfinished one; or the run lacks a trait or a set that is named.
 
     Examples
     --------
     >>> _ = skatter.run_scan("cohort.bed", pheno="pheno.tsv", traits="ldl", sets="sets.txt", out="run")
-    >>> skatter.read_results("run").query("p < 1e-6")["set"].unique().tolist()
+    >>> skatter.read_results("run", max_p=1e-6)["set"].unique().tolist()
     ['GENE1']
     """
-    return as_dataframe(RunFolder(directory).results())
+    run, limit = RunFolder(directory), None if max_p is None else as_number(max_p, "max_p", 0, 1)
+    if lazy:
+        from skatter.io.runs.lazy import lazy_rows
+
+        return lazy_rows(run, _names(traits), _names(sets), limit)
+    from skatter.io.runs.tiles import read_rows
+
+    return as_dataframe(read_rows(run, traits=_names(traits), sets=_names(sets), max_p=limit))
+
+
+def _names(given: Names) -> list[str] | None:
+    return (
+        None
+        if given is None
+        else [own.strip() for own in given.split(",")]
+        if isinstance(given, str)
+        else [*map(str, given)]
+    )
 
 
 def _results_of(
@@ -140,9 +174,11 @@ def _results_of(
     """Run a command with the options `given`, in a temporary folder if there is no `out`."""
     with tempfile.TemporaryDirectory(prefix="skatter-", ignore_cleanup_errors=True) as scratch:
         if out is None:
+            if not given["tables"]:
+                raise InputError("tables=False needs out, where the results then stay")
             out, given = scratch, given | {"report": False}
         command(inputs, out, parse(group, given), given["client"])
-        return read_results(out)
+        return read_results(out, lazy=not given["tables"])
 
 
 def run_scan(
@@ -151,6 +187,7 @@ def run_scan(
     out: Location | None = None,
     pheno: Tables = None,
     traits: Names = None,
+    trait_sheet: Tables = None,
     covar: Tables = None,
     covariates: Names = None,
     categorical: Names = None,
@@ -164,6 +201,7 @@ def run_scan(
     keep: Files = None,
     remove: Files = None,
     sex: str | None = None,
+    only_sex: str | None = None,
     build: int | str = 38,
     loco: Files = None,
     kinship: Files = None,
@@ -202,6 +240,7 @@ def run_scan(
     detail: Location | Names = None,
     save_summaries: bool = False,
     report: bool = True,
+    tables: bool = True,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -218,12 +257,16 @@ def run_scan(
     genotypes : path, xarray.Dataset, or a list of them
         Stores, or anything that `import_genotypes` takes.
     out : path, optional
-        The run folder. With it, the same call again resumes. Without it, nothing is kept.
+        The run folder. With it, the same call again resumes, and one with more traits or sets does only
+        the new work. Without it, nothing is kept.
     pheno, covar : path or DataFrame, optional
         The tables of traits and of covariates. A dataframe has its samples in an IID column or its index.
         Without `pheno`, the trait is that of the .fam or .psam.
     traits, covariates : names, optional
-        The columns to use; by default, all of `pheno` and all of `covar`. Covariates may be in either table.
+        The columns to use; by default, all of `pheno` and all of `covar`. Covariates may be in either table,
+        and may be powers and products, such as "age^2" and "age*sex".
+    trait_sheet : path or DataFrame, optional
+        A row for each trait, with the columns trait and any of type, transform, sex and covariates.
     categorical, id_column, missing, not_missing : optional
         How to read the tables: covariates whose numbers are categories; the sample column; codes that mean
         missing; and words, such as NA, that do not.
@@ -237,6 +280,8 @@ def run_scan(
         Lists of samples to analyse, and to leave out.
     sex, build : optional
         For chromosome X: the column that gives sex, and the genome build (36, 37 or 38) that places the PARs.
+    only_sex : {"male", "female"}, optional
+        Analyse only these samples.
     loco : path, optional
         REGENIE's step-1 _pred.list.
     kinship : path or "auto", optional
@@ -292,6 +337,8 @@ def run_scan(
         Keep scores and covariances in `out`, for `run_meta`.
     report, overwrite : bool
         Write report.html in `out`; replace an earlier run there.
+    tables : bool
+        Gather results.tsv and results.parquet in `out`. If not, the result is a Dask dataframe.
     workers, scheduler, cluster, client : optional
         Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
         a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.
@@ -340,8 +387,10 @@ def run_meta(
     max_maf: Numbers = 0.5,
     tests: Names = None,
     weights: str = "beta:1,25",
+    collapse_mac: float | None = None,
     rho: Numbers = None,
     report: bool = True,
+    tables: bool = True,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -367,8 +416,12 @@ def run_meta(
         Test names, or "all". By default burden, hom-skat, hom-skato, het-skat and het-skato.
     weights : str
         "beta:A,B", "flat", "madsen-browning", "logistic:A,B", or "given" for the studies' own.
+    collapse_mac : float, optional
+        Add up the variants with at most this many minor alleles over all studies. By default, none.
     report, overwrite : bool
         Write report.html in `out`; replace an earlier run there.
+    tables : bool
+        Gather results.tsv and results.parquet in `out`. If not, the result is a Dask dataframe.
     workers, scheduler, cluster, client : optional
         Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
         a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.

@@ -35,10 +35,10 @@ def import_(genotypes: object, out: Location, options: ImportOptions, client: "C
 
 def dry_run(genotypes: object, options: ScanOptions) -> None:
     """Read a scan's inputs, and log what matches and how much work there is."""
-    from skatter.scan import preparation
+    from skatter.scan.dry_run import dry_run
 
     with Pool(options.where):
-        preparation.dry_run(each(genotypes), options)
+        dry_run(each(genotypes), options)
 
 
 def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client | None" = None) -> None:

@@ -1,5 +1,6 @@
 """The `skatter` command: its subcommands, its messages and its exit codes."""
 
+import ctypes
 import gc
 import logging
 import os
@@ -15,6 +16,7 @@ from skatter.errors import InputError, RunError
 from skatter.version import __version__
 
 RESUME = "Finished work is kept; run the same command again to resume."
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -61,7 +63,15 @@ def _interrupt(*_: Any) -> None:
     raise KeyboardInterrupt
 
 
+def _keep_freed_memory() -> None:
+    """Else glibc hands each gene's arrays back to the system, and faults them in again."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None:
+        mallopt(M_TRIM_THRESHOLD, 256 << 20)
+        mallopt(M_MMAP_THRESHOLD, 32 << 20)
+
+
 def main() -> None:
+    _keep_freed_memory()
     os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
     gc.set_threshold(100_000)  # the imports make many objects and no garbage
     logger = logging.getLogger("skatter")

@@ -55,6 +55,12 @@ class OverwriteOptions:
 @dataclass(frozen=True)
 class OutputOptions(OverwriteOptions):
     report: bool = option(FLAG, True, "Write report.html.", affects_results=False)
+    tables: bool = option(
+        FLAG,
+        True,
+        "Gather results.tsv and results.parquet. read_results needs neither.",
+        affects_results=False,
+    )
 
 
 @dataclass(frozen=True)

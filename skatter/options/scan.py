@@ -38,10 +38,13 @@ class TraitOptions:
     PANEL = TRAITS
 
     pheno: tuple[TableSource, ...] = option(FILES, (), "The trait table.", "the .fam or .psam")
-    traits: tuple[str, ...] = option(NAMES, (), "Its columns.", "all")
+    traits: tuple[str, ...] = option(NAMES, (), "Its columns.", "those of --trait-sheet, else all")
+    trait_sheet: tuple[TableSource, ...] = option(
+        FILES, (), "A table of traits, with each one's type, transform, sex and extra covariates."
+    )
     covar: tuple[TableSource, ...] = option(FILES, (), "The covariate table.")
     covariates: tuple[str, ...] | None = option(
-        NAMES, None, "Columns of --covar or --pheno. PC{1:10} works.", "all of --covar"
+        NAMES, None, "Columns of --covar or --pheno. PC{1:10}, age^2 and age*sex work.", "all of --covar"
     )
     categorical: tuple[str, ...] = option(NAMES, (), "Covariates whose numbers or dates are categories.")
     id_column: str | None = option(text("NAME"), None, "The sample column, if it is not IID or the like.")
@@ -52,6 +55,7 @@ class TraitOptions:
     keep: tuple[str, ...] = option(FILES, (), "Only these samples.")
     remove: tuple[str, ...] = option(FILES, (), "Not these samples.")
     sex: str | None = option(text("NAME"), None, "The column that gives sex.", "the genotypes' own")
+    only_sex: str | None = option(choice("male", "female"), None, "Analyse only male or only female samples.")
     loco: tuple[str, ...] = option(FILES, (), "REGENIE's step-1 _pred.list.")
     kinship: tuple[str, ...] = option(
         FILES_OR_AUTO, (), "Relatives, for a mixed model: a file, or 'auto' to find them."

@@ -2,11 +2,14 @@
 
 import logging
 
+import numpy as np
+
 from skatter.engine.job import Ticket, job_for
 from skatter.engine.run import Engine
 from skatter.errors import InputError
 from skatter.io.runs.results import LEAVE_ONE_OUT, VARIANTS, details_table, results_table, write_tables
 from skatter.io.runs.rows import DetailRow, ResultRow
+from skatter.io.runs.tiles import Tiles
 from skatter.io.text.lines import clip
 from skatter.scan.filters import set_names
 from skatter.scan.job import ScanJob
@@ -14,20 +17,25 @@ from skatter.scan.job import ScanJob
 logger = logging.getLogger(__name__)
 
 
-def find_sets(job: ScanJob, given: tuple[str, ...]) -> list[tuple[int, str]]:
-    """Each set's part and name."""
-    part_of = {planned.name: part for part in range(job.manifest.n_parts) for planned in job.sets(part)}
-    names = set(set_names(given, part_of))
-    if absent := names - set(part_of):
+def find_sets(tiles: Tiles, given: tuple[str, ...]) -> list[tuple[int, str]]:
+    """Each set's tiles, and its name."""
+    rank_of = {name: rank for rank, name in enumerate(tiles.set_names.to_pylist())}
+    names = set(set_names(given, rank_of))
+    if absent := names - set(rank_of):
         raise InputError(f"--detail: there is no set {clip(min(absent))}")
-    return [(part, name) for name, part in part_of.items() if name in names]
+    return [
+        (tile.number, name)
+        for name in sorted(names, key=rank_of.__getitem__)
+        for tile in tiles.holding(np.array([rank_of[name]]), tiles.ranks_of_traits(None))
+    ]
 
 
-def _rows(ticket: Ticket, part: int, name: str) -> tuple[list[DetailRow], list[ResultRow]]:
+def _rows(ticket: Ticket, number: int, name: str) -> tuple[list[DetailRow], list[ResultRow]]:
     job = job_for(ticket)
     assert isinstance(job, ScanJob)
-    planned = job.set_named(part, name)
-    return job.details(planned, None), job.leave_one_out(planned)
+    tile = job.manifest.tiles[number]
+    planned = job.set_named(tile, name)
+    return job.details(planned, tile, None), job.leave_one_out(planned, tile)
 
 
 def write_details(engine: Engine, sets: list[tuple[int, str]]) -> None:

@@ -1,31 +1,114 @@
-"""A group of traits with the same samples, as a worker holds it."""
+"""A block's null models, as a worker holds them."""
 
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
+
+from skatter.arrays import Array
 from skatter.io.runs.manifest import GroupEntry
-from skatter.io.runs.stored_models import AnalysedSamples, decode_model
+from skatter.io.runs.stored_models import People, decode_covariate, decode_model
+from skatter.io.tables.covariate_table import CovariateTable
 from skatter.scan.cohort import Cohort, Subset
+from skatter.stats.blocks.block import TraitBlock
+from skatter.stats.genotypes.calls import Calls
 from skatter.stats.models.model import Model
 
 EVERYWHERE = ""  # the chromosome key of a model without --loco
 
 
+@dataclass(frozen=True)
+class GroupPeople:
+    """The people of a group, and their covariates. Blocks that follow each other often have the same."""
+
+    subset: Subset
+    male: Array
+    covariates: CovariateTable
+
+    @classmethod
+    def read(
+        cls, file: str, covariates: frozenset[str], cohort: Cohort, read_shared: Callable[[str], bytes]
+    ) -> "GroupPeople":
+        rows, male = vars(People.decode(read_shared(file))).values()
+        decoded = {name: decode_covariate(read_shared(name))[1] for name in covariates}
+        return cls(Subset(cohort, rows), male.astype(float), CovariateTable(decoded, len(male)))
+
+
+@dataclass(frozen=True)
+class HeldModel:
+    model: Model
+    n_people: int
+
+    @cached_property
+    def _places(self) -> Array:
+        places = np.full(self.n_people, -1, np.int32)
+        places[self.model.covariates.people] = np.arange(self.model.n_samples)
+        return places
+
+    def restrict(self, calls: Calls, wanted: Array | None) -> Calls:
+        """From the people to the model's samples. A variant that is not `wanted` may lose its calls."""
+        n_samples = self.model.n_samples
+        return calls if n_samples == self.n_people else calls.renumbered(self._places, n_samples, wanted)
+
+
 class Group:
-    def __init__(self, entry: GroupEntry, cohort: Cohort, read_shared: Callable[[str], bytes]) -> None:
-        samples = AnalysedSamples.decode(read_shared(entry.samples))
-        self.subset, self.male = Subset(cohort, samples.rows), samples.male.astype(float)
-        self._entries, self._read_shared = entry.models, read_shared
-        self._held: dict[str, list[Model]] = {}
+    """The models of one chromosome. Each is read when it is first needed."""
+
+    def __init__(
+        self, entry: GroupEntry, key: str, people: GroupPeople, read_shared: Callable[[str], bytes]
+    ) -> None:
+        self.entry, self.key, self.people, self._read_shared = entry, key, people, read_shared
+        self._held: dict[int, HeldModel] = {}
         self._loading = threading.Lock()
 
-    def models(self, chrom: str | None) -> list[Model]:
-        """With --loco, only the current chromosome's models are held."""
-        key = EVERYWHERE if EVERYWHERE in self._entries[0].files else str(chrom)
+    def model(self, number: int) -> HeldModel:
         with self._loading:
-            if key not in self._held:
-                self._held.clear()
-                self._held[key] = [
-                    decode_model(self._read_shared(entry.files[key])) for entry in self._entries
+            if number not in self._held:
+                entry, covariates = self.entry.models[number], self.people.covariates
+                data = self._read_shared(entry.files[self.key])
+                model = decode_model(data, covariates.table, covariates.columns_of(entry.covariates))
+                self._held[number] = HeldModel(model, len(self.people.male))
+            return self._held[number]
+
+    @property
+    def models(self) -> list[HeldModel]:
+        return [self.model(number) for number in range(len(self.entry.models))]
+
+    @cached_property
+    def block(self) -> TraitBlock | None:
+        return TraitBlock.of([own.model for own in self.models])
+
+
+class HeldGroups:
+    """Only one block's groups are held, and under --loco only one chromosome's."""
+
+    def __init__(self, cohort: Cohort, read_shared: Callable[[str], bytes]) -> None:
+        self._cohort, self._read_shared = cohort, read_shared
+        self._groups: list[Group] = []
+        self._people: dict[tuple[str, frozenset[str]], GroupPeople] = {}
+        self._loading = threading.Lock()
+
+    def of(self, entries: list[GroupEntry], chrom: str | None) -> list[Group]:
+        """With no `chrom`, any chromosome will do."""
+        if not entries:
+            return []
+        files = entries[0].models[0].files
+        key = next(iter(files)) if chrom is None or EVERYWHERE in files else chrom
+        with self._loading:
+            if not (self._groups and self._groups[0].entry is entries[0] and self._groups[0].key == key):
+                self._groups = []
+                wanted = [
+                    (own.people, frozenset(name for model in own.models for name in model.covariates))
+                    for own in entries
                 ]
-            return self._held[key]
+                self._people = {
+                    own: self._people.get(own) or GroupPeople.read(*own, self._cohort, self._read_shared)
+                    for own in dict.fromkeys(wanted)
+                }
+                self._groups = [
+                    Group(entry, key, self._people[own], self._read_shared)
+                    for entry, own in zip(entries, wanted)
+                ]
+            return self._groups

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,44 +12,30 @@ from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
 from skatter.io.folder import Folder
-from skatter.io.runs.manifest import ScanManifest
+from skatter.io.runs.manifest import ScanManifest, Tile
 from skatter.io.runs.plan import PlannedSet
 from skatter.io.runs.results import RESULTS, VARIANTS
-from skatter.io.runs.rows import DetailRow, ResultRow
+from skatter.io.runs.rows import DetailRow, ResultRow, Subject
+from skatter.io.runs.set_results import SetResults
 from skatter.io.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
-from skatter.io.sets.masks import Selection
 from skatter.io.store.store import Store
 from skatter.scan.cohort import Cohort
-from skatter.scan.groups import Group
-from skatter.scan.losses import causes_of, count_causes, count_male_calls
+from skatter.scan.groups import Group, HeldGroups
+from skatter.scan.losses import TOO_COMMON, count_causes, count_male_calls
+from skatter.scan.one_set import SetCalls
 from skatter.scan.single_variants import variant_rows
 from skatter.scan.sites import Sites
 from skatter.scan.summaries import summary_of
-from skatter.stats.association.registry import CAUCHY, across_masks, run_tests
-from skatter.stats.genotypes.collapsing import SetColumns
+from skatter.scan.testing import findings_alone, test_group
+from skatter.stats.association.registry import across_masks
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts, Outcome
-from skatter.stats.settings import Settings
-
-# For one trait: each selection's counts, and its outcome of each test.
-Findings = list[tuple[Counts, list[Outcome]]]
-
-
-class SetInGroup(NamedTuple):
-    """One set over one group of samples."""
-
-    variants: Variants
-    members: list[Array]  # for each selection, which variants are in it
-    models: list[Model]
+from skatter.stats.settings import CAUCHY
 
 
 class ScanJob(Job[ScanManifest, SummaryWriter | None]):
     schema, details_schema = RESULTS, VARIANTS
-
-    @cached_property
-    def tests(self) -> list[str]:
-        return [test for test in self.settings.tests if test != CAUCHY]
 
     @cached_property
     def cohort(self) -> Cohort:
@@ -63,152 +48,132 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         return Cohort(stores)
 
     @cached_property
-    def groups(self) -> list[Group]:
-        return [Group(entry, self.cohort, self.shared) for entry in self.manifest.groups]
+    def groups(self) -> HeldGroups:
+        return HeldGroups(self.cohort, self.shared)
 
     @cached_property
-    def _in_mask(self) -> dict[str, Array]:
-        """For each mask, which labels are in it."""
-        labels = self.manifest.labels
+    def _in_mask(self) -> dict[int, dict[str, Array]]:
+        """For each stage and mask, which labels are in it."""
         return {
-            name: np.isin(labels, labels if own is None else own) for name, own in self.manifest.masks.items()
+            id(stage): {
+                name: np.isin(stage.labels, stage.labels if own is None else own)
+                for name, own in stage.masks.items()
+            }
+            for stage in self.manifest.stages
         }
 
-    def open_files(self, part: int) -> AbstractContextManager[SummaryWriter | None]:
+    def open_files(self, tile: Tile) -> AbstractContextManager[SummaryWriter | None]:
         if not self.manifest.saves_summaries:
             return nullcontext()
-        return writing_summaries(self.run.folder / "summaries", part, self.manifest.id)
+        return writing_summaries(self.run.folder / "summaries", tile.number, self.manifest.id)
 
-    def is_complete(self, part: int) -> bool:
+    def is_complete(self, tile: Tile) -> bool:
         if self.manifest.saves_summaries:
             try:
-                SummaryPart(self.run.folder / "summaries", part, self.manifest.id).close(verify=True)
+                SummaryPart(self.run.folder / "summaries", tile.number, self.manifest.id).close(verify=True)
             except InputError:
                 return False
-        return super().is_complete(part)
+        return super().is_complete(tile)
 
-    def _members(self, variants: Variants, labels: Array, values: dict[str, Array]) -> list[Array]:
-        external, found = values.get("frequency"), []
-        for selection in self.selections:
-            members = self._in_mask[selection.mask][labels] & variants.within(
-                selection.max_maf or 1, external
-            )
-            if selection.max_maf is None:
-                members &= values["singleton"] == 1 if "singleton" in values else variants.singletons
-            found.append(members)
-        return found
-
-    def _values(self, planned: PlannedSet) -> tuple[dict[str, Array], Array]:
-        """The plan's numbers for each variant, by name; and MiST's, as variants x characteristics."""
-        columns = self.manifest.columns
-        matrix = planned.values.reshape(len(planned.variants), len(columns))
-        return dict(zip(columns, matrix.T)), matrix[:, len(columns) - len(self.settings.characteristics) :]
-
-    def _by_group(self, planned: PlannedSet) -> Iterator[SetInGroup]:
+    def _by_group(self, planned: PlannedSet, tile: Tile) -> Iterator[tuple[SetCalls, Group]]:
         if not len(planned.variants):
             return
         pieces = self.cohort.read(planned.variants)
-        values, characteristics = self._values(planned)
-        any_haploid = "haploid" in values and values["haploid"].any()
-        for group in self.groups:
-            haploid = (values["haploid"], group.male) if any_haploid else None
-            variants = Variants.of(
-                group.subset.restrict(pieces), values.get("weight"), characteristics, haploid
-            )
-            yield SetInGroup(
-                variants, self._members(variants, planned.labels, values), group.models(planned.chrom)
-            )
+        in_mask = {name: own[planned.labels] for name, own in self._in_mask[id(tile.stage)].items()}
+        for group in self.groups.of(tile.block.groups, planned.chrom):
+            calls = group.people.subset.restrict(pieces)
+            yield SetCalls(planned, tile.stage, self.selections, in_mask, calls, group.people), group
 
-    def _sites(self, planned: PlannedSet, variants: Variants) -> Sites:
-        labels = np.array(self.manifest.labels, object)[planned.labels]
-        return Sites.of(self.cohort, planned.variants, variants.flipped, labels)
+    def _by_model(
+        self, given: SetCalls, group: Group, trait: str | None = None
+    ) -> Iterator[tuple[Model, Variants, Sites]]:
+        """For the model of one trait, or for all."""
+        labels = np.array(given.stage.labels, object)[given.planned.labels]
+        sites = None
+        for number, entry in enumerate(group.entry.models):
+            if trait is None or trait in entry.traits:
+                variants = given.for_model(group.model(number))
+                sites = sites or Sites.of(self.cohort, given.planned.variants, labels)
+                yield group.model(number).model, variants, sites.turned(variants.flipped)
 
-    def _test(self, given: SetInGroup, settings: Settings) -> dict[str, Findings]:
-        distinct = {
-            own.tobytes(): own for own in given.members
-        }  # nested limits often select the same variants
-        columns = SetColumns(given.variants, list(distinct.values()), settings)
-        found: dict[str, Findings] = {}
-        for model in given.models:
-            tested = {
-                key: (counts, run_tests(mask, self.tests, len(model.traits)))
-                for key, counts, mask in zip(distinct, columns.counts, columns.masks(model))
-            }
-            chosen = [tested[own.tobytes()] for own in given.members]
-            for k, name in enumerate(model.traits):
-                found[name] = [(counts, outcomes[k]) for counts, outcomes in chosen]
-        return found
+    def _filled(self, tile: Tile, counts: Counts, outcome: Outcome) -> SetResults:
+        """Every row has these, but those of a refused trait."""
+        results = self.blank_results(tile)
+        results.put(slice(None), slice(None), outcome, counts)
+        for row, name in enumerate(tile.block.traits):
+            if refused := self.manifest.traits[name].refused:
+                results.put(row, slice(None), Outcome(status=refused), Counts())
+        return results
 
-    def _rows(
-        self, planned: PlannedSet, found: dict[str, Findings], counts: Counts, otherwise: Outcome
-    ) -> list[ResultRow]:
-        """A trait that is not in `found` gets `counts` and `otherwise`, unless it was refused."""
-        rows = []
-        for trait, entry in self.manifest.traits.items():
-            blank = (Counts(), Outcome(status=entry.refused)) if entry.refused else (counts, otherwise)
-            findings = found.get(trait) or [(blank[0], [blank[1]] * len(self.tests))] * len(self.selections)
-            for selection, (own_counts, outcomes) in zip(self.selections, findings):
-                subject = self.subject(planned, trait, selection)
-                rows += [ResultRow(subject, test, own, own_counts) for test, own in zip(self.tests, outcomes)]
-            if CAUCHY in self.settings.tests:
-                combined = across_masks(
-                    pair for _, outcomes in findings for pair in zip(self.tests, outcomes)
-                )
-                rows.append(
-                    ResultRow(self.subject(planned, trait, Selection(CAUCHY, None, CAUCHY)), CAUCHY, combined)
-                )
-        return rows
+    def _with_cauchy_rows(self, results: SetResults) -> SetResults:
+        if CAUCHY in self.settings.tests:
+            tests = [kind.test for kind in self.manifest.row_kinds[:-1]]
+            for trait in range(len(results.columns["status"])):
+                outcomes = (results.outcome(trait, row) for row in range(len(tests)))
+                results.put(trait, -1, across_masks(zip(tests, outcomes)), Counts())
+        return results
 
-    def rows(self, planned: PlannedSet, files: SummaryWriter | None, tally: Counter[str]) -> list[ResultRow]:
-        found: dict[str, Findings] = {}
+    def rows(
+        self, planned: PlannedSet, tile: Tile, files: SummaryWriter | None, tally: Counter[str]
+    ) -> SetResults:
+        results = self._filled(tile, Counts(0, 0, 0, 0.0), Outcome(status="no_variants"))
+        row_of = {name: row for row, name in enumerate(tile.block.traits)}
         summaries: list[SetSummary] = []
-        causes = []
-        has_mask_label = np.logical_or.reduce(list(self._in_mask.values()))[planned.labels]
-        for given in self._by_group(planned):
-            found |= self._test(given, self.settings)
-            causes.append(causes_of(given.variants, given.members, has_mask_label))
-            if "haploid" in self.manifest.columns and len(causes) == 1:
-                count_male_calls(
-                    given.variants, self._values(planned)[0]["haploid"], self.groups[0].male, tally
-                )
+        causes: list[Array] = []
+        for given, group in self._by_group(planned, tile):
+            if given.haploid and not causes:
+                count_male_calls(given.calls, *given.haploid, tally)
+            causes += test_group(given, group, self.settings, row_of, results)
             if files:
-                sites = self._sites(planned, given.variants)
-                summaries += [summary_of(given.variants, sites, model) for model in given.models]
+                summaries += [
+                    summary_of(variants, sites, model)
+                    for model, variants, sites in self._by_model(given, group)
+                ]
         if causes:
             count_causes(causes, tally)
+        tally[TOO_COMMON] += planned.n_too_common
         if files:
-            files.add(planned.name, dict(enumerate(summaries)))
-        return self._rows(planned, found, Counts(0, 0, 0, 0.0), Outcome(status="no_variants"))
+            files.add(planned.name, summaries)
+        return self._with_cauchy_rows(results)
 
     def rows_without_results(
-        self, planned: PlannedSet, files: SummaryWriter | None, failure: Outcome
-    ) -> list[ResultRow]:
+        self, planned: PlannedSet, tile: Tile, files: SummaryWriter | None, failure: Outcome
+    ) -> SetResults:
         if files:
-            files.add(planned.name, {})
-        return self._rows(planned, {}, Counts(), failure)
+            files.add(planned.name, [])
+        return self._with_cauchy_rows(self._filled(tile, Counts(), failure))
 
-    def details(self, planned: PlannedSet, trait: str | None) -> list[DetailRow]:
+    def details(self, planned: PlannedSet, tile: Tile, trait: str | None) -> list[DetailRow]:
         rows: list[DetailRow] = []
-        for variants, members, models in self._by_group(planned):
-            sites, in_any = self._sites(planned, variants), np.logical_or.reduce(members)
-            for model in models:
-                if trait is None or trait in model.traits:
-                    rows += variant_rows(planned.name, variants, in_any, sites, model, self.settings, trait)
+        for given, group in self._by_group(planned, tile):
+            for model, variants, sites in self._by_model(given, group, trait):
+                in_any = np.logical_or.reduce(given.members(variants.counts))
+                rows += variant_rows(planned.name, variants, in_any, sites, model, self.settings, trait)
         return rows
 
-    def leave_one_out(self, planned: PlannedSet) -> list[ResultRow]:
+    def leave_one_out(self, planned: PlannedSet, tile: Tile) -> list[ResultRow]:
         rows, settings = [], replace(self.settings, quick_sampling=True)
-        for given in self._by_group(planned):
-            names = self._sites(planned, given.variants).id
-            for selection, members in zip(self.selections, given.members):
-                for left_out in np.flatnonzero(members):
-                    others = members & (np.arange(len(members)) != left_out)
-                    for trait, [(counts, outcomes)] in self._test(
-                        given._replace(members=[others]), settings
-                    ).items():
-                        subject = self.subject(planned, trait, selection)
-                        rows += [
-                            ResultRow(subject, test, own, counts, left_out=names[left_out])
-                            for test, own in zip(self.tests, outcomes)
-                        ]
+        place = planned.chrom, planned.start, planned.end
+        for given, group in self._by_group(planned, tile):
+            for model, variants, sites in self._by_model(given, group):
+                for selection, members in zip(self.selections, given.members(variants.counts)):
+                    for left_out in np.flatnonzero(members):
+                        others = members & (np.arange(len(members)) != left_out)
+                        found = findings_alone(
+                            variants,
+                            [others],
+                            model,
+                            range(len(model.traits)),
+                            settings,
+                            [settings.mask_tests],
+                        )
+                        for trait, [(counts, outcomes)] in zip(model.traits, found):
+                            sizes = self.manifest.traits[trait].n, self.manifest.traits[trait].n_cases
+                            subject = Subject(
+                                trait, planned.name, selection.name, selection.max_maf, *place, *sizes
+                            )
+                            rows += [
+                                ResultRow(subject, test, own, counts, sites.id[left_out])
+                                for test, own in zip(settings.mask_tests, outcomes)
+                            ]
         return rows

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.genotypes.calls import MAX_MISSING_RATE
-from skatter.stats.genotypes.variants import IN_MALES, Variants
+from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.counts import IN_MALES, MAX_MISSING_RATE, AlleleCounts
 
 logger = logging.getLogger(__name__)
 
@@ -20,12 +20,11 @@ MALES_HALF, MALES_WHOLE = "male heterozygotes on X", "male homozygotes on X"
 LARGE_LOSS = 0.1
 
 
-def causes_of(variants: Variants, masks: Sequence[Array], has_mask_label: Array) -> Array:
-    """For one group of samples: each variant's place in CAUSES, or one past them if it is tested."""
-    calls = variants.calls
-    return np.select(
-        [~calls.well_called, ~calls.usable, ~has_mask_label, ~np.logical_or.reduce(masks)], range(4), 4
-    )
+def causes_of(counts: AlleleCounts, masks: Sequence[Array], has_mask_label: Array) -> Array:
+    """Each variant's place in CAUSES, or one past them if it is tested. It has the shape of the counts."""
+    is_labelled = counts.usable & has_mask_label
+    passed = counts.well_called, counts.usable, is_labelled, np.logical_or.reduce(masks)
+    return np.asarray(np.sum(passed, axis=0, dtype=np.int8))
 
 
 def count_causes(by_group: Sequence[Array], tally: Counter[str]) -> None:
@@ -36,15 +35,16 @@ def count_causes(by_group: Sequence[Array], tally: Counter[str]) -> None:
     tally[PARTLY_TESTED] += int(np.sum((n_groups_testing > 0) & (n_groups_testing < len(by_group))))
 
 
-def count_male_calls(variants: Variants, in_whom: Array, male: Array, tally: Counter[str]) -> None:
-    carriers = variants.calls.carriers.take(np.flatnonzero(in_whom == IN_MALES))
+def count_male_calls(calls: Calls, in_whom: Array, male: Array, tally: Counter[str]) -> None:
+    carriers = calls.carriers.take(np.flatnonzero(in_whom == IN_MALES))
     dosages = carriers.values[male[carriers.samples] > 0]
     tally.update(
         {MALES_HALF: int(np.sum(np.abs(dosages - 1) < 0.2)), MALES_WHOLE: int(np.sum(dosages > 1.8))}
     )
 
 
-def log_losses(tally: Mapping[str, int]) -> None:
+def log_losses(tally: Mapping[str, int], whose: str = "") -> None:
+    """`whose` says for which traits they were counted, if not for all."""
     counts = {cause: n for cause, n in tally.items() if n and cause not in (MALES_HALF, MALES_WHOLE)}
     total = sum(counts.values())
     if TESTED in tally or total:  # the parts of the first release hold no counts
@@ -52,11 +52,11 @@ def log_losses(tally: Mapping[str, int]) -> None:
         listed = ", ".join(f"{counts[cause]:,} {cause}" for cause in causes)
         is_large = counts.get(CAUSES[0], 0) > LARGE_LOSS * total or counts.get(CAUSES[1], 0) > 0.5 * total
         logger.log(
-            logging.WARNING if is_large else logging.INFO, f"Variants: of {total:,} in the sets, {listed}"
+            logging.WARNING if is_large else logging.INFO,
+            f"Variants{whose}: of {total:,} in the sets, {listed}",
         )
     if tally.get(MALES_HALF, 0) > max(tally.get(MALES_WHOLE, 0), 10):
         logger.warning(
             "Chromosome X: most males who carry a variant outside the PARs have one copy, but should be "
-            "coded "
-            "0 or 2. Check the sexes, --build, and the scale of the dosages"
+            "coded 0 or 2. Check the sexes, --build, and the scale of the dosages"
         )

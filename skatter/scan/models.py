@@ -1,126 +1,192 @@
-"""Null models: fitted once by the command, kept in the run folder, and read once by each worker."""
+"""Dealing traits into blocks, and having the workers fit their null models."""
 
 import logging
-from collections.abc import Callable
+import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.engine.run_log import LOG_ONLY
-from skatter.errors import InputError
-from skatter.io.runs.manifest import GroupEntry, ModelEntry
-from skatter.io.runs.stored_models import AnalysedSamples, encode_model
-from skatter.io.tables.covariates import design_columns, members_by_level
-from skatter.options.scan import ModelOptions
+from skatter.engine.cluster.pool import Pool
+from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
+from skatter.engine.stages import SharedFiles
+from skatter.io.runs.manifest import Block, GroupEntry, ModelEntry
+from skatter.io.runs.request import digest
+from skatter.io.runs.stored_models import People, encode_arrays, encode_covariate
+from skatter.io.samples import Samples
+from skatter.io.tables.covariates import Covariate
+from skatter.io.tables.loco import Predictions
 from skatter.scan.cohort import Cohort, Subset
+from skatter.scan.costs import fit_seconds
+from skatter.scan.fitting import Fit, FitTask, SharedFile, fit_model, kept_fit
 from skatter.scan.groups import EVERYWHERE
-from skatter.scan.phenotypes import TRAITS_DESCRIBED, Phenotypes
+from skatter.scan.phenotypes import Phenotypes
 from skatter.scan.relatives import Relatives
-from skatter.stats.models.design import Design
-from skatter.stats.models.model import Model, Observations, Refusal
+from skatter.stats.blocks.block import traits_a_block
+from skatter.version import __version__
 
 logger = logging.getLogger(__name__)
 
 
-def _owner(traits: list[str]) -> str:
-    return traits[0] + " and the traits with its samples" * (len(traits) > 1)
+def dealt(phenotypes: Phenotypes, names: Sequence[str]) -> list[list[list[str]]]:
+    """Blocks, of models, of traits. Those with the same samples and choices may be fitted as one model."""
+    together: dict[object, list[str]] = {}
+    for name in names:
+        trait = phenotypes.traits[name]
+        shares = trait.model.shares_covariance and not trait.predictions and name not in phenotypes.refused
+        key = trait.model, trait.options, trait.covariates, trait.analysed.tobytes()
+        together.setdefault(key if shares else name, []).append(name)
+    blocks: list[list[list[str]]] = []
+    room, size = 0, traits_a_block(len(names), int(phenotypes.selected.sum()))
+    for traits in together.values():
+        while traits:
+            if not room:
+                blocks.append([])
+                room = size
+            blocks[-1].append(traits[:room])
+            traits, room = traits[room:], room - len(blocks[-1][-1])
+    return blocks
 
 
 @dataclass
 class ModelFitter:
-    options: ModelOptions
     phenotypes: Phenotypes
+    samples: Samples  # the genotyped ones
     cohort: Cohort
     rows: Array  # stores x genotyped samples: each one's row in each store
     conditioned: dict[str, int]  # the variants that are covariates, by name
     relatives: Relatives | None
-    share: Callable[[str, memoryview], str]  # stores a file for the workers, and gives its name
-    calibrations: dict[str, str] = field(default_factory=dict)  # what each fitted trait got
-    variance_components: dict[str, dict[str, float]] = field(default_factory=dict)  # by trait
+    share: SharedFiles
+    pool: Pool
+    afresh: bool  # no fit of an interrupted command is kept
+    fits: dict[str, Fit] = field(default_factory=dict)  # by trait
+    _covariates: dict[str, SharedFile] = field(default_factory=dict)
 
-    def _design(self, analysed: Array, traits: list[str]) -> Design:
-        columns, names = design_columns(self.phenotypes.covariates, analysed)
-        if self.conditioned:
-            pieces = self.cohort.read(np.array(list(self.conditioned.values())))
-            calls = Subset(self.cohort, self.rows[:, analysed]).restrict(pieces)
-            dosages = [np.nan_to_num(calls.dense(k), nan=2 * own) for k, own in enumerate(calls.frequency)]
-            columns, names = np.column_stack([columns, *dosages]), [*names, *self.conditioned]
-        design = Design.of(columns, names)
-        if design.dropped:
-            logger.warning(
-                f"{_owner(traits)}: covariate {', '.join(design.dropped)} is constant or collinear with "
-                "earlier ones, "
-                "and is dropped"
+    def _shared(self, kind: str, data: memoryview) -> SharedFile:
+        name = self.share(kind, data)
+        return SharedFile(name, self.share.checksums[name])
+
+    def _over_people(self, name: str, covariate: Covariate) -> SharedFile:
+        own = replace(covariate, values=covariate.values[self.phenotypes.selected])
+        return self._shared("covariate.npy", encode_covariate(name, own))
+
+    def _covariate(self, name: str) -> SharedFile:
+        if name not in self._covariates:
+            self._covariates[name] = self._over_people(name, self.phenotypes.covariates[name])
+        return self._covariates[name]
+
+    @cached_property
+    def _people(self) -> People:
+        selected, male = self.phenotypes.selected, self.phenotypes.male
+        return People(
+            self.rows[:, selected].astype(np.int32), (selected & (False if male is None else male))[selected]
+        )
+
+    @cached_property
+    def _variants(self) -> list[SharedFile]:
+        if not self.conditioned:
+            return []
+        pieces = self.cohort.read(np.array(list(self.conditioned.values())))
+        calls = Subset(self.cohort, self._people.rows).restrict(pieces)
+        dosages = {
+            name: Covariate(calls.dense(k), is_imputed=True) for k, name in enumerate(self.conditioned)
+        }
+        return [self._shared("covariate.npy", encode_covariate(*own)) for own in dosages.items()]
+
+    @cached_property
+    def _mixed_model_files(self) -> tuple[SharedFile | None, SharedFile | None]:
+        """The variance groups, and the kinships."""
+        groups, relatives = self.phenotypes.variance_groups, self.relatives
+        return (
+            self._over_people("variance groups", groups) if groups else None,
+            self._shared("kinship.npy", relatives.encode(self.phenotypes.selected)) if relatives else None,
+        )
+
+    def _covariates_of(self, trait: str) -> tuple[SharedFile, ...]:
+        return (*map(self._covariate, self.phenotypes.traits[trait].covariates), *self._variants)
+
+    def _stem(self, names: list[str], chroms: list[str]) -> str:
+        digests = [(name, self.phenotypes.traits[name].digest) for name in names]
+        return (
+            digest([__version__, digests, chroms, self._covariates_of(names[0]), self._mixed_model_files])
+            + "-null"
+        )
+
+    def _task(self, names: list[str], chroms: list[str]) -> FitTask:
+        phenotypes, stem, run = self.phenotypes, self._stem(names, chroms), self.share.run
+        first, analysed = phenotypes.traits[names[0]], phenotypes.analysed(names[0])
+        arrays = {
+            "analysed": np.packbits(analysed[phenotypes.selected]),
+            "values": np.array([phenotypes.traits[name].values.read() for name in names]),
+        }
+        if first.predictions:
+            predictions = Predictions.read(first.predictions, self.samples)
+            rows = chroms if chroms[:1] == [predictions.first] else [predictions.first, *chroms]
+            arrays["predictions"] = np.array([predictions.without(chrom, analysed) for chrom in rows])
+        inputs = SharedFile(f"{stem}-inputs.npy", zlib.crc32(data := encode_arrays(arrays)))
+        run.folder.write(f"shared/{inputs.name}", data, durable=False)
+        return FitTask(
+            run.folder.location,
+            stem,
+            first.model.kind,
+            first.model.__module__,
+            first.options,
+            names,
+            chroms,
+            len(self._people.male),
+            inputs,
+            self._covariates_of(names[0]),
+            *self._mixed_model_files,
+        )
+
+    def _fit(self, models: list[list[str]], chroms: list[str]) -> None:
+        kept = [None if self.afresh else kept_fit(self.share.run, self._stem(own, chroms)) for own in models]
+        if any(kept):
+            logger.info(
+                f"Resuming: {sum(map(bool, kept)):,} of {len(kept):,} models are fitted",
+                extra={"progress": True},
             )
-        return design
+        tasks = [self._task(names, chroms) for names, fit in zip(models, kept) if not fit]
+        seconds = len(chroms) * sum(
+            fit_seconds(self.phenotypes.traits[name]) for own in tasks for name in own.traits
+        )
+        fresh = iter(self.pool.run("Fitting", fit_model, [(task,) for task in tasks], seconds))
+        unshown = 0
+        for names, fit in zip(models, [own or next(fresh) for own in kept]):
+            for level, message in fit.messages:
+                logger.log(level, message, extra=LOG_ONLY if len(self.fits) >= TRAITS_DESCRIBED else None)
+                unshown += level >= logging.WARNING and len(self.fits) >= TRAITS_DESCRIBED
+            self.fits |= dict.fromkeys(names, fit)
+            self.share.checksums |= dict(fit.files.values())
+        if unshown:
+            logger.warning(f"Null models: run.log has {unshown:,} more warnings")
+        self.phenotypes.refuse(
+            {name: own for names in models for name, own in self.fits[names[0]].refusals.items()}
+        )
 
-    def _variance_groups(self, analysed: Array) -> dict[str, Array]:
-        column = self.phenotypes.variance_groups
-        return members_by_level(column, analysed) if column else {}
-
-    def _record(self, model: Model, warnings: list[str]) -> None:
-        for warning in warnings:
-            logger.warning(warning)
-        for k, (name, calibration) in enumerate(zip(model.traits, model.calibrations)):
-            was_asked = calibration == self.options.calibration
-            why = "--calibration asks for it" if was_asked else model.why_calibrated(k)
-            shown = None if len(self.calibrations) < TRAITS_DESCRIBED else LOG_ONLY
-            logger.info(f"Calibration of {name}: {calibration}, since {why}", extra=shown)
-            self.calibrations[name] = calibration
-            if components := model.variance_components:
-                self.variance_components[name] = components
-                listed = ", ".join(f"{part} {value:.4g}" for part, value in components.items())
-                logger.info(f"Variance components of {name}: {listed}", extra=shown)
-
-    def _fit(
-        self, stem: str, shared: Observations, analysed: Array, names: list[str], chroms: list[str]
-    ) -> ModelEntry:
-        """One model, or under --loco one for each chromosome. `shared` is all but the traits' own values."""
-        phenotypes, files = self.phenotypes, {}
-        values = {name: phenotypes.traits[name].values[analysed] for name in names}
-        for number, chrom in enumerate(chroms if phenotypes.predictions else [EVERYWHERE]):
-            predictions = {
-                name: phenotypes.predictions[name].without(chrom, analysed)
-                for name in names
-                if phenotypes.predictions
-            }
-            model, warnings = phenotypes.model_of(names[0]).fit(
-                replace(shared, traits=values, predictions=predictions), self.options
+    def blocks(self, names: Sequence[str], chroms: list[str]) -> list[Block]:
+        """With their models fitted. `chroms` are those that have sets."""
+        blocks, refused = dealt(self.phenotypes, names), self.phenotypes.refused
+        has_predictions = any(own.predictions for own in self.phenotypes.traits.values())
+        self._fit(
+            [own for block in blocks for own in block if own[0] not in refused],
+            chroms if has_predictions else [EVERYWHERE],
+        )
+        people, found = self.share("people.npy", self._people.encode()), []
+        for block in blocks:
+            fits = [self.fits[own[0]] for own in block if own[0] in self.fits]
+            models = [
+                ModelEntry(
+                    list(fit.calibrations),
+                    {chrom: file.name for chrom, file in fit.files.items()},
+                    [file.name for file in self._covariates_of(next(iter(fit.calibrations)))],
+                )
+                for fit in fits
+                if fit.files
+            ]
+            found.append(
+                Block([name for own in block for name in own], [GroupEntry(people, models)] if models else [])
             )
-            if number == 0:
-                self._record(model, warnings)
-            # One chromosome's residuals may fall just the other side of normal.
-            model = replace(model, calibrations=tuple(self.calibrations[name] for name in names))
-            files[chrom] = self.share(f"{stem}-{number}.npy", encode_model(model))
-        return ModelEntry(names, files)
-
-    def _fit_group(
-        self, number: int, analysed: Array, traits: list[str], chroms: list[str]
-    ) -> GroupEntry | None:
-        phenotypes = self.phenotypes
-        try:
-            design, groups = self._design(analysed, traits), self._variance_groups(analysed)
-        except InputError as error:
-            for name in traits:
-                phenotypes.refuse(name, Refusal("too_few_samples", f"trait {name}: {error}"))
-            return None
-        for name in traits:
-            if refusal := phenotypes.model_of(name).refusal(
-                name, phenotypes.traits[name].values[analysed], design
-            ):
-                phenotypes.refuse(name, refusal)
-        families = self.relatives.among(analysed, _owner(traits)) if self.relatives else None
-        shared = Observations(design, {}, families=families, variance_groups=groups)
-        models = [
-            self._fit(f"null-{number}-{k}", shared, analysed, names, chroms)
-            for k, names in enumerate(phenotypes.by_model(traits))
-        ]
-        male = np.zeros(len(analysed), bool) if phenotypes.male is None else phenotypes.male[analysed]
-        samples = AnalysedSamples(self.rows[:, analysed].astype(np.int32), male)
-        return GroupEntry(self.share(f"samples-{number}.npy", samples.encode()), models) if models else None
-
-    def fit_all(self, chroms: list[str]) -> list[GroupEntry]:
-        """The manifest's entry for each group of samples that has a trait to test."""
-        groups = (self._fit_group(k, *group, chroms) for k, group in enumerate(self.phenotypes.groups()))
-        return [group for group in groups if group]
+        return found

@@ -1,39 +1,30 @@
-"""The plan: sets in genome order, cut into parts of similar cost."""
+"""The plan: each set's variants, in genome order."""
 
 import logging
-from collections import Counter
+import zlib
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array, expand_ranges, offsets_of
-from skatter.engine.parts import balanced_parts
 from skatter.io.catalog import Catalog
 from skatter.io.genome import genome_rank
-from skatter.io.runs.manifest import Masks
 from skatter.io.runs.plan import Span, plan_table
-from skatter.io.sets.masks import choose_masks
-from skatter.options.scan import ModelOptions, ScanOptions
+from skatter.io.sets.masks import Masks, choose_masks
+from skatter.options.scan import ScanOptions
+from skatter.scan.costs import Costs
 from skatter.scan.filters import filtered
-from skatter.scan.losses import NO_MASK, TOO_COMMON
+from skatter.scan.losses import NO_MASK
 from skatter.scan.member_values import member_values
 from skatter.scan.members import Members
 from skatter.scan.phenotypes import Phenotypes
 from skatter.stats.association.registry import settings_for
-from skatter.stats.calibration.registry import CALIBRATIONS
-from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.genotypes.weights import MADSEN_BROWNING_WARNING
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
-
-# Rough costs on one core. They balance the parts and inform --dry-run, and never affect a result.
-SECONDS_AN_ENTRY = 1.5e-8
-SECONDS_A_TEST = 2e-4
-SECONDS_A_CUBED_VARIANT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -41,7 +32,7 @@ class Plan:
     """`sets` has a row for each set. Its `values` are variants x `columns`, flattened."""
 
     sets: pa.Table
-    costs: Array
+    costs: Costs
     labels: list[str]
     masks: Masks
     columns: list[str]
@@ -53,9 +44,9 @@ class Plan:
     def filled(self) -> Array:
         return np.asarray(pc.list_value_length(self.sets["variants"]).to_numpy() > 0)
 
-    @cached_property
-    def parts(self) -> Array:
-        return balanced_parts(self.costs)
+    def chroms(self, chosen: Array | bool = True) -> list[str]:
+        """Those on which the `chosen` sets have variants."""
+        return list(self.sets["chrom"].filter(self.filled & chosen).unique().to_pylist())
 
 
 def _places(members: Members, catalog: Catalog) -> list[Span]:
@@ -78,33 +69,24 @@ def _places(members: Members, catalog: Catalog) -> list[Span]:
     return places
 
 
-def _costs(
-    members: Members,
-    catalog: Catalog,
-    options: ModelOptions,
-    phenotypes: Phenotypes,
-    settings: Settings,
-    n_masks: int,
-) -> Array:
-    def by_set(values: Array) -> Array:
-        return np.bincount(members.set, values[members.variant], len(members.names))
+def _scrambled(codes: Array) -> Array:
+    """A hash of 64-bit codes that takes 0 to 0."""
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        codes = (codes ^ (codes >> np.uint64(31))) * np.uint64(factor)
+    return codes
 
-    entries = by_set(catalog.entries)
-    costs = np.zeros(len(members.names))
-    for analysed, traits in phenotypes.groups():
-        columns = by_set(catalog.minor_count > settings.collapse_at(len(analysed)))
-        costs += len(phenotypes.by_model(traits)) * (
-            entries * SECONDS_AN_ENTRY
-            + n_masks * np.minimum(columns, 2 * DENSE_LIMIT) ** 3 * SECONDS_A_CUBED_VARIANT / 2
+
+def _digests(members: Members, places: list[Span], values: dict[str, Array]) -> Array:
+    """For each set. It does not depend on the other sets, even if they add labels or a column of zeros."""
+    labels = np.array([zlib.crc32(label.encode()) for label in members.labels], np.uint64)
+    codes = _scrambled(labels[members.label] + (members.variant.astype(np.uint64) << np.uint64(32)))
+    for name, column in values.items():
+        codes += _scrambled(
+            column.astype(float).view(np.uint64) * np.uint64(2 * zlib.crc32(name.encode()) + 1)
         )
-        costs += len(traits) * n_masks * len(settings.tests) * SECONDS_A_TEST * (0.5 + columns / 150)
-        expected = (
-            phenotypes.model_of(name).expected_calibration(len(analysed), options.calibration)
-            for name in traits
-        )
-        for name, count in Counter(expected).items():
-            costs += count * n_masks * CALIBRATIONS[name].seconds(entries, options.bootstraps)
-    return costs
+    totals = np.append(np.uint64(0), np.cumsum(_scrambled(codes)))
+    by_set = np.diff(totals[np.searchsorted(members.set, np.arange(len(places) + 1))])
+    return np.asarray(by_set + np.array([zlib.crc32(repr(own).encode()) for own in places], np.uint64))
 
 
 def _without(members: Members, barred: dict[str, Array]) -> tuple[Members, dict[str, int]]:
@@ -126,13 +108,11 @@ def _check_chromosomes(members: Members, catalog: Catalog, phenotypes: Phenotype
         )
     if "Y" in catalog.chroms and (on_y := int(np.sum(chrom == catalog.chroms.index("Y")))):
         male = phenotypes.male
-        if male is None or not all(male[analysed].all() for analysed, _ in phenotypes.groups()):
+        if male is None or not all(male[phenotypes.analysed(name)].all() for name in phenotypes.tested):
             logger.warning(
                 f"Chromosome Y: {on_y:,} set members are on it, but not every analysed sample is known to "
-                "be male. "
-                "Females' calls are missing, which removes the variant, or else 0/0, which confounds it "
-                "with sex. "
-                "Test Y in males alone, with --regions Y and a list of them in --keep"
+                "be male. Females' calls are missing, which removes the variant, or else 0/0, which "
+                "confounds it with sex. Test Y in males alone, with --regions Y --only-sex male"
             )
 
 
@@ -162,21 +142,17 @@ def make_plan(
     barred["are conditioned on"] = np.isin(members.variant, conditioned)
     places = _places(members, catalog)
     masks = choose_masks(options.masks, members.labels, members.labelled_by)
-    sizes = [len(analysed) for analysed, _ in phenotypes.groups()]
+    sizes = [trait.n for trait in phenotypes.tested.values()]
     limits, saving = options.masks.max_maf, options.output.save_summaries
     # Summaries keep every variant, for the masks and limits of a later meta-analysis.
     if not saving and None not in masks.values():
         wanted = [label for labels in masks.values() for label in labels or ()]
         barred[NO_MASK] = ~np.isin(members.labels, wanted)[members.label]
     if not options.variants.frequencies:
-        if not saving:  # too common even if everyone left out were homozygous
-            least = catalog.minor_count - 2 * (n_stored - min(sizes))
-            barred[TOO_COMMON] = (least > 2 * max(sizes) * limits[-1] + 3)[members.variant]
         for limit in (limit for limit in limits if 0 < limit < 0.5 / max(sizes)):
             logger.warning(
                 f"--max-maf {limit:g}: no variant that is called in {max(sizes):,} samples can be so "
-                "rare, since "
-                f"one copy has MAF {0.5 / max(sizes):.2g}"
+                f"rare, since one copy has MAF {0.5 / max(sizes):.2g}"
             )
     members, left_out = _without(members, barred)
     _check_chromosomes(members, catalog, phenotypes)
@@ -194,27 +170,28 @@ def make_plan(
         range(len(places)),
         key=lambda k: (genome_rank(places[k][0]), places[k][1] or 0, places[k][2] or 0, members.names[k]),
     )
-    offsets = np.searchsorted(members.set, np.arange(len(places) + 1))
+    is_too_common = np.zeros(len(members.set), bool)
+    if not saving and not options.variants.frequencies:  # even if everyone left out were homozygous
+        least = catalog.minor_count - 2 * (n_stored - min(sizes))
+        is_too_common = (least > 2 * max(sizes) * limits[-1] + 3)[members.variant]
+    kept = np.flatnonzero(~is_too_common)
+    offsets = np.searchsorted(members.set[kept], np.arange(len(places) + 1))
     lengths = np.diff(offsets)[order]
-    at = expand_ranges(offsets[order], lengths)
-    bounds = offsets_of(lengths)
+    at, bounds = kept[expand_ranges(offsets[order], lengths)], offsets_of(lengths)
     numbers = np.column_stack([np.empty((len(at), 0)), *(column[at] for column in values.values())])
     table = plan_table(
         [members.names[k] for k in order],
         [places[k] for k in order],
+        _digests(members, places, values)[order],
         variants=(bounds, members.variant[at].astype(np.int64)),
         labels=(bounds, members.label[at].astype(np.int32)),
         values=(bounds * len(values), numbers.ravel()),
-    )
-    costs = _costs(members, catalog, options.model, phenotypes, settings, len(masks) * len(limits))
+    ).append_column("n_too_common", [np.bincount(members.set[is_too_common], minlength=len(places))[order]])
+
+    def by_set(by_variant: Array) -> Array:
+        return np.bincount(members.set[kept], by_variant[members.variant[kept]], len(places))[order]
+
+    is_single = catalog.minor_count > settings.collapse_at(max(sizes))
+    costs = Costs(by_set(catalog.entries), by_set(is_single), len(masks) * len(limits), settings, saving)
     unmatched = pa.concat_tables(members.unmatched) if sum(map(len, members.unmatched)) else None
-    return Plan(
-        table,
-        costs[order] * (1 + 2 * saving),
-        members.labels,
-        masks,
-        list(values),
-        settings,
-        unmatched,
-        left_out,
-    )
+    return Plan(table, costs, members.labels, masks, list(values), settings, unmatched, left_out)

@@ -10,23 +10,22 @@ from skatter.arrays import Array
 from skatter.engine.background import in_background
 from skatter.engine.cluster.pool import Pool
 from skatter.engine.run_log import RunLog
+from skatter.engine.stages import Growth, SharedFiles, Work
 from skatter.errors import InputError
-from skatter.importing.sources import Source, open_sources, shared_samples
+from skatter.importing.sources import Source, shared_samples
 from skatter.io.catalog import Catalog
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.readers.vcf_file import VcfFile
-from skatter.io.runs.manifest import ScanManifest, TraitEntry
-from skatter.io.runs.plan import encode_plan
+from skatter.io.runs.manifest import Block, Manifest, ScanManifest, TraitEntry
 from skatter.io.runs.request import Request, digest
-from skatter.io.runs.results import tsv_header, tsv_rows
 from skatter.io.runs.run_folder import RunFolder
+from skatter.io.runs.tsv import tsv_header, tsv_rows
 from skatter.io.sets.vcf_consequences import consequence_field
 from skatter.io.store.store import Store
 from skatter.options.scan import AUTO, ScanOptions
-from skatter.scan.checks import check_options
 from skatter.scan.cohort import Cohort
 from skatter.scan.filters import named_variants
-from skatter.scan.losses import log_losses
+from skatter.scan.groups import EVERYWHERE
 from skatter.scan.member_values import WeightChoice
 from skatter.scan.members import Members
 from skatter.scan.models import ModelFitter
@@ -34,7 +33,7 @@ from skatter.scan.phenotypes import Phenotypes, read_phenotypes
 from skatter.scan.plan import Plan, make_plan
 from skatter.scan.relatives import Relatives, warn_of_pedigrees
 from skatter.scan.set_inputs import NO_SETS, annotations_are_vcf, read_members
-from skatter.stats.association.registry import CAUCHY, TESTS
+from skatter.stats.association.registry import TESTS
 from skatter.stats.models.model import ASYMPTOTIC
 
 logger = logging.getLogger(__name__)
@@ -74,6 +73,7 @@ class Prepared:
     plan: Plan
     conditioned: dict[str, int]
     knows_reference: bool
+    n_variants: int
     relatives: Relatives | None  # from files
 
     @classmethod
@@ -91,7 +91,7 @@ class Prepared:
                 options.traits, options.model, sources[0].samples, rows.min(axis=0) >= 0
             )
             relatives = Relatives.read(options.traits, sources[0].samples)
-            warn_of_pedigrees(sources, options.traits, list(phenotypes.analysed.values()))
+            warn_of_pedigrees(sources, options.traits, phenotypes.analysed(*phenotypes.traits))
             catalog, members, conditioned, n_stored = variants()
         plan = make_plan(options, members, catalog, phenotypes, conditioned, n_stored)
         return cls(
@@ -100,100 +100,97 @@ class Prepared:
             plan,
             {catalog.shown(k): k for k in conditioned.tolist()},
             bool(catalog.knows_reference.all()),
+            len(catalog),
             relatives,
         )
 
 
-def dry_run(genotypes: Sequence[object], options: ScanOptions) -> None:
-    """Say what matches and how much work there is. Nothing is imported, fitted or written."""
-    check_options(options)
-    sources = open_sources(genotypes, options.genotypes)
-    prepared = Prepared.of(options, sources, lambda: None)
-    plan = prepared.plan
-    if plan.unmatched:
-        examples = plan.unmatched["variant"].unique()[:10].to_pylist()
-        logger.warning(f"Unmatched, for example: {', '.join(examples)}")
-    log_losses(
-        plan.left_out
-        | {"go on to the missing-rate and MAF filters": len(plan.sets["variants"].combine_chunks().values)}
-    )
-    selections = len(plan.masks) * len(options.masks.max_maf)
-    rows_a_set = sum(1 if test == CAUCHY else selections for test in plan.settings.tests)
-    n_rows = len(plan.sets) * len(prepared.phenotypes.traits) * rows_a_set
-    logger.info(
-        f"Work: {len(plan.sets):,} sets ({np.sum(~plan.filled):,} with no variant to test), "
-        f"{n_rows:,} result rows, {len(plan.parts) - 1:,} parts"
-    )
-    caveat = "" if all(source.store for source in sources) else ", apart from reading the genotypes"
-    logger.info(f"Estimate: about {max(plan.costs.sum(), 1):,.0f} s on one core{caveat}. Nothing was written")
-
-
-def _trait_entries(phenotypes: Phenotypes, fitter: ModelFitter, request: Request) -> dict[str, TraitEntry]:
-    return {
-        name: TraitEntry(
-            n=int(analysed.sum()),
-            n_cases=phenotypes.model_of(name).count_cases(phenotypes.traits[name].values[analysed]),
-            calibration=fitter.calibrations.get(name, ASYMPTOTIC),
-            refused=phenotypes.refused.get(name),
-            cohort=digest([request.inputs["genotypes"], np.packbits(analysed).tobytes().hex()]),
-            variance_components=fitter.variance_components.get(name, {}),
+def _trait_entries(fitter: ModelFitter, earlier: Manifest | None, request: Request) -> dict[str, TraitEntry]:
+    entries, refused = {}, fitter.phenotypes.refused
+    for name, trait in fitter.phenotypes.traits.items():
+        fit = fitter.fits.get(name)
+        entries[name] = (earlier and earlier.traits.get(name)) or TraitEntry(
+            n=trait.n,
+            n_cases=trait.n_cases,
+            calibration=fit.calibrations.get(name, ASYMPTOTIC) if fit else ASYMPTOTIC,
+            refused=refused[name].status if name in refused else None,
+            cohort=digest([request.inputs["genotypes"], trait.analysed.tobytes().hex()]),
+            variance_components=fit.variance_components if fit else {},
+            digest=trait.digest,
         )
-        for name, analysed in phenotypes.analysed.items()
-    }
+    return entries
 
 
 def _extensions(phenotypes: Phenotypes, tests: Sequence[str]) -> list[str]:
     """The modules outside skatter that a worker must import to know the run's models and tests."""
-    used = [*map(phenotypes.model_of, phenotypes.traits), *(TESTS[name] for name in tests if name in TESTS)]
+    used = [
+        *(own.model for own in phenotypes.traits.values()),
+        *(TESTS[name] for name in tests if name in TESTS),
+    ]
     modules = {getattr(own, "func", own).__module__ for own in used}
     return sorted(module for module in modules if module.partition(".")[0] not in ("skatter", "__main__"))
 
 
+def _for_chromosomes(blocks: list[Block], chroms: list[str], fitter: ModelFitter) -> list[Block]:
+    """Under --loco, sets on a new chromosome need more models."""
+    fitted = [own.files for block in blocks for group in block.groups for own in group.models]
+    if all(EVERYWHERE in files or set(chroms) <= set(files) for files in fitted):
+        return blocks
+    return fitter.blocks([name for block in blocks for name in block.traits], chroms)
+
+
 def begin(
-    options: ScanOptions, sources: list[Source], run: RunFolder, pool: Pool, request: Request, log: RunLog
+    options: ScanOptions,
+    sources: list[Source],
+    run: RunFolder,
+    pool: Pool,
+    request: Request,
+    log: RunLog,
+    earlier: Manifest | None,
 ) -> ScanManifest:
-    """Write everything that the workers will read, and return the manifest."""
+    """Write everything that the workers will read, and return the manifest. An `earlier` run is added to."""
 
     def stores() -> list[Store]:
         return [source.stored(run.folder, pool) for source in sources]
 
-    def share(name: str, data: memoryview) -> str:
-        name = f"{request.id}-{name}"
-        checksums[name] = run.write_shared(name, data)
-        return name
-
-    checksums: dict[str, int] = {}
-    prepared = Prepared.of(options, sources, stores)
+    prepared, share = Prepared.of(options, sources, stores), SharedFiles(run, earlier)
     plan, phenotypes = prepared.plan, prepared.phenotypes
-    chroms = plan.sets["chrom"].filter(plan.filled).unique().to_pylist()
+    work = Work(
+        plan.sets,
+        {name: trait.digest for name, trait in phenotypes.traits.items()},
+        lambda names: plan.costs.of([phenotypes.traits[name] for name in names]),
+        plan.settings,
+        plan.masks,
+        plan.labels,
+        plan.columns,
+    )
+    growth = Growth.of(work, earlier, request, run)
+    pool.start(float(work.costs(growth.new_traits).sum()))  # they start while the models' inputs are written
     relatives = (
         Relatives.found(sources, run.folder, pool) if AUTO in options.traits.kinship else prepared.relatives
     )
-    fitter = ModelFitter(
-        options.model, phenotypes, Cohort(stores()), prepared.rows, prepared.conditioned, relatives, share
-    )
-    groups = fitter.fit_all(chroms)
+    given = sources[0].samples, Cohort(stores()), prepared.rows, prepared.conditioned, relatives
+    fitter = ModelFitter(phenotypes, *given, share, pool, options.output.overwrite)
+    earlier_blocks = _for_chromosomes(growth.earlier_blocks, plan.chroms(growth.is_new_set), fitter)
+    whole_plan, stages = growth.stages(earlier_blocks, fitter.blocks(growth.new_traits, plan.chroms()), share)
     manifest = ScanManifest(
-        id=request.id,
+        id=earlier.id if earlier else request.id,
         **vars(request),
-        traits=_trait_entries(phenotypes, fitter, request),
+        traits=_trait_entries(fitter, earlier, request),
         settings=plan.settings,
         masks=plan.masks,
         limits=list(options.masks.max_maf),
-        plan=share("plan.arrow", encode_plan(plan.sets, plan.parts)),
-        n_parts=len(plan.parts) - 1,
-        seconds=float(plan.costs.sum()),
-        shared=checksums,
-        notes=log.lasting(),
+        plan=whole_plan,
+        stages=stages,
+        shared=share.checksums,
+        notes=log.lasting(earlier.notes if earlier else []),
         extensions=_extensions(phenotypes, plan.settings.tests),
         labels=plan.labels,
-        columns=plan.columns,
-        groups=groups,
         store_fingerprints=[store.fingerprint for store in stores()],
         left_out=plan.left_out,
         knows_reference=prepared.knows_reference,
     )
-    run.begin(manifest, keep_imports=[store.folder.location for store in stores()])
+    run.begin(manifest, keep_imports=[store.folder.location for store in stores()], grows=earlier is not None)
     if plan.unmatched:
         run.folder.write("unmatched.tsv", tsv_header(plan.unmatched.schema) + tsv_rows(plan.unmatched))
     return manifest

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from skatter.arrays import Array
@@ -12,7 +12,10 @@ from skatter.engine.cluster.pool import Pool
 from skatter.importing.sources import Source
 from skatter.io.folder import Folder
 from skatter.io.kinship.files import read_kinship
-from skatter.io.samples import Samples
+from skatter.io.runs.stored_models import decode_arrays, encode_arrays
+from skatter.io.samples import Samples, join_text
+from skatter.io.text.buffers import buffers_of, text_of
+from skatter.io.text.lines import clip
 from skatter.kinship.run import find_relatives
 from skatter.options.scan import AUTO, TraitOptions
 from skatter.stats.mixed.families import Families
@@ -40,24 +43,48 @@ class Relatives:
         location = find_relatives(sources, folder, FOUND, pool)
         return cls(read_kinship([location], sources[0].samples), sources[0].samples)
 
-    def among(self, analysed: Array, owner: str) -> Families:
-        """`analysed` holds row numbers, and `owner` names their traits."""
+    def encode(self, people: Array) -> memoryview:
+        """For the workers. `people` marks the samples that any trait may analyse."""
+        kinship, families = self.kinship[people][:, people], self.samples.families
+        names = self.samples.iid if families is None else join_text(families, self.samples.iid, " ")
+        offsets, text = buffers_of(names.filter(people))
+        parts = {name: getattr(kinship, name) for name in ("data", "indices", "indptr")}
+        return encode_arrays(parts | {"name_offsets": offsets, "names": text[: offsets[-1]]})
+
+
+@dataclass(frozen=True)
+class StoredKinship:
+    kinship: sparse.csr_array  # K, over the people
+    names: pa.Array
+
+    @classmethod
+    def decode(cls, data: bytes) -> "StoredKinship":
+        arrays = decode_arrays(data)
+        names = text_of(arrays["name_offsets"], arrays["names"])
+        return cls(
+            sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"]), (len(names),) * 2), names
+        )
+
+    def among(self, analysed: Array, owner: str, messages: list[tuple[int, str]]) -> Families:
+        """`analysed` holds row numbers, and `owner` names their traits. It adds to `messages`."""
         families = Families.of(self.kinship[analysed][:, analysed])
-        for warning in families.warnings(lambda member: self.samples.shown(analysed[member])):
-            logger.warning(f"{owner}: {warning}")
+        for warning in families.warnings(lambda member: clip(self.names[analysed[member]].as_py())):
+            messages.append((logging.WARNING, f"{owner}: {warning}"))
         if families.n_related:
-            logger.info(
-                f"Relatives of {owner}: {families.n_related:,} of {len(analysed):,} samples have one, "
-                f"and the largest family has {families.largest_size:,}"
+            text = f"{families.n_related:,} of {len(analysed):,} samples have one"
+            messages.append(
+                (
+                    logging.INFO,
+                    f"Relatives of {owner}: {text}, and the largest family has {families.largest_size:,}",
+                )
             )
         return families
 
 
-def warn_of_pedigrees(sources: Sequence[Source], options: TraitOptions, analysed: Sequence[Array]) -> None:
+def warn_of_pedigrees(sources: Sequence[Source], options: TraitOptions, anyone: Array) -> None:
     """A store knows only how many pairs its .fam listed, so it is silent once samples are chosen by list."""
     if options.kinship or options.loco:
         return
-    anyone = np.logical_or.reduce(analysed)
     for source in sources:
         for reader in source.readers[:1]:
             if pairs := reader.listed_relatives(sources[0].samples, anyone):

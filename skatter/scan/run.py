@@ -16,19 +16,26 @@ from skatter.io.runs.request import Request
 from skatter.io.runs.run_folder import RunFolder
 from skatter.io.runs.summaries import write_index
 from skatter.io.tables.loco import prediction_files
+from skatter.io.tables.table import some
 from skatter.options.scan import AUTO, ScanOptions
 from skatter.scan.checks import check_options
+from skatter.scan.costs import READING_AN_ENTRY
 from skatter.scan.details import find_sets, write_details
 from skatter.scan.job import ScanJob
 from skatter.scan.losses import log_losses
-from skatter.scan.plan import SECONDS_AN_ENTRY
 from skatter.scan.preparation import begin
 from skatter.scan.summaries import index_of
 
 logger = logging.getLogger(__name__)
 
 # Reading this much is enough work for processes, whatever the plan turns out to be.
-EARLY_START_SECONDS = 2.0
+EARLY_START_SECONDS = 1.0
+# When only these have changed, each trait and set is compared with the run's, and the new ones are added.
+MAY_ADD_TRAITS_OR_SETS = (
+    *("pheno", "traits", "trait_sheet", "covar", "loco"),
+    *("sets", "anno", "keep_sets", "remove_sets", "regions", "remove_regions", "keep_variants"),
+    *("weights", "frequencies", "mist_scores"),
+)
 
 
 def _request(options: ScanOptions, sources: list[Source]) -> Request:
@@ -50,24 +57,27 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
     sources = open_sources(genotypes, options.genotypes)
     request = _request(options, sources)
     with locked(run.folder), keeping_log(run) as log:
-        if manifest := run.resumable(request, overwrite=options.output.overwrite):
+        manifest = run.resumable(request, MAY_ADD_TRAITS_OR_SETS, overwrite=options.output.overwrite)
+        if manifest and not request.changes_from(manifest.request):
             for level, message in manifest.notes:
                 logger.log(level, message)
         else:
             entries = sum(source.store.n_entries for source in sources if source.store)
-            if entries * SECONDS_AN_ENTRY > EARLY_START_SECONDS:
+            if entries * READING_AN_ENTRY > EARLY_START_SECONDS:
                 pool.start(float("inf"))  # the workers start while the inputs are read
-            manifest = begin(options, sources, run, pool, request, log)
+            manifest = begin(options, sources, run, pool, request, log, manifest)
         assert isinstance(manifest, ScanManifest)
         manifest.stores = [source.stored(run.folder, pool).folder.location for source in sources]
         job = ScanJob(run, manifest)
         engine = Engine(job, pool)
-        detailed = find_sets(job, options.output.detail) if options.output.detail else []
-        tally = Counter(engine.finish().tally)
+        detailed = find_sets(engine.tiles, options.output.detail) if options.output.detail else []
+        tally = Counter(engine.finish(tables=options.output.tables).tally)
         tally.update(manifest.left_out)
-        log_losses(tally)
+        first = next(name for name, entry in manifest.traits.items() if not entry.refused)
+        block = next(own.block.traits for own in manifest.tiles if first in own.block.traits)
+        log_losses(tally, f", counted for {some(block, 1)}" if len(block) < len(manifest.traits) else "")
         if options.output.save_summaries:
-            write_index(run.folder / "summaries", index_of(manifest, job.sets, job.shared))
+            write_index(run.folder / "summaries", index_of(manifest, job.sets, job.groups))
             logger.info(
                 f"Summaries: {run}/summaries is all that a meta-analysis needs; "
                 "the rest of the folder holds individual data"

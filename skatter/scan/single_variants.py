@@ -52,6 +52,6 @@ def variant_rows(
                 weight=mask.features.weights[column],
                 beta=scale * scores.values[column] / variances[column],
                 se=scale / np.sqrt(variances[column]),
-                p=p,
-                mlog10p=mlog10p,
+                p=float(p),
+                mlog10p=float(mlog10p),
             )

@@ -21,13 +21,23 @@ class Sites(NamedTuple):
     is_alt: Array
 
     @classmethod
-    def of(cls, cohort: Cohort, variants: Array, flipped: Array, labels: Array) -> "Sites":
-        """`flipped` marks the variants whose minor allele, in the analysed samples, is not the store's."""
+    def of(cls, cohort: Cohort, variants: Array, labels: Array) -> "Sites":
+        """With the store's minor alleles."""
         alleles = cohort.at("variant_allele", variants)
-        minor = cohort.at("variant_minor_allele", variants) ^ flipped
+        minor = cohort.at("variant_minor_allele", variants)
         rows = np.arange(len(variants))
-        chroms = np.array([chromosome(name) for name in cohort.contigs(variants)], object)
+        contigs = cohort.contigs(variants).tolist()
+        spelled = {name: chromosome(name) for name in set(contigs)}
+        chroms = np.array([spelled[name] for name in contigs], object)
         ids, positions = cohort.at("variant_id", variants), cohort.at("variant_position", variants)
         for row in np.flatnonzero(ids == "."):
             ids[row] = f"{chroms[row]}:{positions[row]}:{alleles[row, 0]}:{alleles[row, 1]}"
         return cls(ids, chroms, positions, alleles[rows, minor], alleles[rows, 1 - minor], labels, minor == 1)
+
+    def turned(self, flipped: Array) -> "Sites":
+        """`flipped` marks the variants whose minor allele, in the analysed samples, is the other one."""
+        return self._replace(
+            allele=np.where(flipped, self.other_allele, self.allele),
+            other_allele=np.where(flipped, self.allele, self.other_allele),
+            is_alt=self.is_alt ^ flipped,
+        )

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
-from skatter.io.runs.manifest import ScanManifest
+from skatter.io.runs.manifest import ScanManifest, Tile
 from skatter.io.runs.plan import PlannedSet
-from skatter.io.runs.stored_models import decode_model
-from skatter.io.runs.summaries import SetSummary, StudySet, StudyTrait, SummaryIndex
+from skatter.io.runs.summaries import SetSummary, StudySet, StudyStage, StudyTrait, SummaryIndex, TraitPlace
+from skatter.scan.groups import HeldGroups
 from skatter.scan.sites import Sites
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.genotypes.columns import Columns
@@ -43,7 +43,7 @@ def _lower_triangle(columns: Columns, model: Model) -> tuple[Array, Array, Array
 def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
     """A variant that does not vary here is kept, since its samples count towards the pooled frequency."""
     calls, carriers = variants.calls, variants.calls.carriers
-    kept = np.flatnonzero(calls.well_called)
+    kept = np.flatnonzero(variants.counts.well_called)
     columns = calls.imputed(kept)
     scores, low_rank = model.project(columns)
     n_carriers, n_homozygous = (
@@ -69,37 +69,40 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
     )
 
 
-def study_trait(model: Model, column: int, number: int, n_cases: int | None, cohort: str) -> StudyTrait:
-    """`number` is the model's, among those of the study."""
+def study_trait(model: Model, column: int, n_cases: int | None, cohort: str) -> StudyTrait:
     law = model.residual_law(column)
     residuals = law if isinstance(law, EmpiricalLaw) else None
-    return StudyTrait(model.n_samples, n_cases, model.calibrations[column], cohort, number, column, residuals)
+    return StudyTrait(model.n_samples, n_cases, model.calibrations[column], cohort, residuals)
 
 
 def index_of(
-    manifest: ScanManifest,
-    sets_in: Callable[[int], Iterator[PlannedSet]],
-    read_shared: Callable[[str], bytes],
+    manifest: ScanManifest, sets_in: Callable[[Tile], Iterator[PlannedSet]], groups: HeldGroups
 ) -> SummaryIndex:
     """Under --loco, the first chromosome's residuals stand for all."""
-    traits = {}
-    for number, entry in enumerate(entry for group in manifest.groups for entry in group.models):
-        model = decode_model(read_shared(next(iter(entry.files.values()))))
-        for column, name in enumerate(model.traits):
-            own = manifest.traits[name]
-            traits[name] = study_trait(model, column, number, own.n_cases, own.cohort)
-    sets = [
-        StudySet(planned.name, planned.chrom, planned.start, planned.end, len(planned.variants), part, row)
-        for part in range(manifest.n_parts)
-        for row, planned in enumerate(sets_in(part))
-    ]
+    traits, sets, stages = {}, {}, {id(own): StudyStage({}, {}) for own in manifest.stages}
+    for tile in manifest.tiles:
+        stage = stages[id(tile.stage)]
+        if tile.block is tile.stage.blocks[0]:
+            for planned in sets_in(tile):
+                stage.sets[planned.name] = tile.part
+                sets[planned.name] = StudySet(
+                    planned.name, planned.chrom, planned.start, planned.end, len(planned.variants)
+                )
+        if tile.part == 0:
+            models = (own.model for group in groups.of(tile.block.groups, None) for own in group.models)
+            for number, model in enumerate(models):
+                for column, name in enumerate(model.traits):
+                    own = manifest.traits[name]
+                    stage.traits[name] = TraitPlace(tile.number, number, column)
+                    traits[name] = study_trait(model, column, own.n_cases, own.cohort)
     return SummaryIndex(
         id=manifest.id,
         skatter_version=manifest.skatter_version,
         masks=manifest.masks,
         labels=manifest.labels,
-        has_weights="weight" in manifest.columns,
+        has_weights="weight" in manifest.stages[-1].columns,
         traits=traits,
-        sets=sets,
+        sets=list(sets.values()),
+        stages=list(stages.values()),
         knows_reference=manifest.knows_reference,
     )

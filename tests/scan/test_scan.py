@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import skatter
 from skatter import InputError
-from skatter.engine import parts
+from skatter.engine import stages
 from tests import dense
 from tests.cohorts import assert_same, command
 
@@ -44,7 +44,7 @@ def test_results_do_not_depend_on_parts_or_other_traits(scan, cohort, monkeypatc
         other=cohort.people.age**2, gappy=cohort.people.qt.where(cohort.people.age > -1)
     )
     together = scan(pheno=people, traits="other,gappy,bt,qt", tests="all")
-    monkeypatch.setattr(parts, "LEAST_PARTS", 1)
+    monkeypatch.setattr(stages, "LEAST_TILES", 1)
     for trait in ("qt", "bt"):
         pd.testing.assert_frame_equal(
             together[together.trait == trait].reset_index(drop=True),

@@ -1,0 +1,95 @@
+"""Rough costs on one core. They balance the tiles and inform --dry-run, and never affect a result."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.scan.phenotypes import AnalysedTrait
+from skatter.stats.blocks.block import MOST_TRAITS, traits_a_block
+from skatter.stats.blocks.masks import suits_block
+from skatter.stats.calibration.registry import CALIBRATIONS
+from skatter.stats.distributions.covariance import DENSE_LIMIT
+from skatter.stats.models.model import CARRIERS
+from skatter.stats.settings import Settings
+
+# Seconds, on a machine where `slowness` is 1.
+READING_AN_ENTRY, A_SET = 4e-9, 4e-4
+ENTRY_IN_A_BLOCK, ENTRY_ALONE = 1e-9, 8e-9
+MASK_IN_A_BLOCK, TEST_ALONE, A_COLUMN, A_CUBED_COLUMN = 2e-5, 1e-4, 5e-7, 3e-11
+FITTING_A_SAMPLE, STEPS_OF_A_BINARY_FIT, STEPS_OF_A_MIXED_FIT = 1.2e-7, 4, 15
+A_ROW, STARTING = 3e-6, 1.0
+PROBE = 4.5e-3
+# Bytes.
+A_PROCESS, A_LANE, A_TRAIT_ALONE, A_VARIANT, A_WINDOW_ROW = 350e6, 24, 24, 200, 1000
+
+
+def slowness() -> float:
+    """How long this machine takes over a little Python and NumPy, beside the one on which costs were set."""
+    numbers, times = np.random.default_rng(0).random(100_000), []
+    for _ in range(5):
+        started = time.perf_counter()
+        sorted(numbers[:20_000].tolist())
+        np.log(np.sort(numbers, kind="stable")[::8]).sum()
+        times.append(time.perf_counter() - started)
+    return min(times) / PROBE
+
+
+def fit_seconds(trait: AnalysedTrait) -> float:
+    steps = STEPS_OF_A_BINARY_FIT if trait.n_cases is not None else 1
+    steps += STEPS_OF_A_MIXED_FIT * (trait.model.kind != trait.kind)
+    return FITTING_A_SAMPLE * trait.n * steps * max(len(trait.covariates) / 12, 0.5)
+
+
+def _calibration(trait: AnalysedTrait) -> str:
+    return (
+        CARRIERS
+        if trait.looks_skewed
+        else trait.model.expected_calibration(trait.n, trait.options.calibration)
+    )
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Arrays have a value for each set."""
+
+    entries: Array
+    columns: Array  # its variants that are not collapsed
+    n_masks: int
+    settings: Settings
+    saves_summaries: bool
+
+    def of(self, traits: Sequence[AnalysedTrait]) -> Array:
+        """Each set's seconds."""
+        mask = self.columns * A_COLUMN + np.minimum(self.columns, 2 * DENSE_LIMIT) ** 3 * A_CUBED_COLUMN
+        together = self.entries * ENTRY_IN_A_BLOCK + self.n_masks * (MASK_IN_A_BLOCK + mask)
+        alone = A_SET + self.entries * ENTRY_ALONE
+        alone = alone + self.n_masks * len(self.settings.mask_tests) * (TEST_ALONE + mask / 2)
+        costs = math.ceil(len(traits) / MOST_TRAITS) * (A_SET + self.entries * READING_AN_ENTRY)
+        for (name, bootstraps), count in Counter(
+            (_calibration(own), own.options.bootstraps) for own in traits
+        ).items():
+            in_block = suits_block(self.settings) and name in ("asymptotic", CARRIERS)
+            calibrating = self.n_masks * CALIBRATIONS[name].seconds(self.entries, bootstraps)
+            costs = costs + count * (
+                (together if in_block else alone) + calibrating + 4 * alone * self.saves_summaries
+            )
+        return np.asarray(costs)
+
+
+def worker_bytes(traits: Sequence[AnalysedTrait], n_people: int, largest_set: float) -> float:
+    """`largest_set` is in entries."""
+    block = sorted(
+        A_LANE * (1 + (own.n_cases is not None)) + A_TRAIT_ALONE * (own.model.kind != own.kind)
+        for own in traits
+    )
+    n_covariates = max(len(own.covariates) for own in traits) + 1
+    return (
+        A_PROCESS
+        + n_people * (sum(block[-traits_a_block(len(block), n_people) :]) + 40 * n_covariates)
+        + 100 * largest_set
+    )

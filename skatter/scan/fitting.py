@@ -1,0 +1,150 @@
+"""The fit of one null model, as a worker does it."""
+
+import logging
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from importlib import import_module
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.errors import InputError
+from skatter.io.runs.run_folder import RunFolder
+from skatter.io.runs.stored_models import decode_arrays, decode_covariate, encode_model, marked_rows
+from skatter.io.tables.covariate_table import CovariateTable
+from skatter.io.tables.covariates import members_by_level
+from skatter.options.scan import ModelOptions
+from skatter.scan.relatives import StoredKinship
+from skatter.stats.models.model import Model, Observations, Refusal
+from skatter.stats.models.registry import stored_model
+
+
+class SharedFile(NamedTuple):
+    name: str
+    checksum: int
+
+
+@dataclass(frozen=True)
+class FitTask:
+    """The file `inputs` has who is analysed, the traits' values, and any predictions for each chromosome."""
+
+    folder: str
+    stem: str  # of the files to write. It is a hash of all that decides them
+    kind: str
+    module: str  # which defines the model
+    options: ModelOptions
+    traits: list[str]
+    chroms: list[
+        str
+    ]  # that need a model. Calibrations follow the first row of predictions, which comes before
+    n_people: int
+    inputs: SharedFile
+    covariates: tuple[SharedFile, ...]
+    variance_groups: SharedFile | None
+    kinship: SharedFile | None
+
+
+@dataclass
+class Fit:
+    """What the command needs to know. It is kept too, and marks the fit as finished."""
+
+    files: dict[str, SharedFile] = field(default_factory=dict)  # by chromosome
+    calibrations: dict[str, str] = field(default_factory=dict)  # of each trait that was fitted
+    variance_components: dict[str, float] = field(default_factory=dict)
+    refusals: dict[str, Refusal] = field(default_factory=dict)
+    messages: list[tuple[int, str]] = field(default_factory=list)  # with their levels
+
+
+def kept_fit(run: RunFolder, stem: str) -> Fit | None:
+    """One that an interrupted command finished, if its files are sound."""
+    with suppress(FileNotFoundError, InputError, msgspec.DecodeError):
+        fit = msgspec.json.decode(run.folder.read(f"shared/{stem}.json"), type=Fit)
+        for file in fit.files.values():
+            run.read_shared(*file)
+        return fit
+    return None
+
+
+@lru_cache(1)
+def _covariates(
+    folder: str, files: tuple[SharedFile, ...], n_people: int
+) -> tuple[CovariateTable, list[str]]:
+    decoded = {file.name: decode_covariate(RunFolder(folder).read_shared(*file)) for file in files}
+    table = CovariateTable({key: own for key, (_, own) in decoded.items()}, n_people)
+    return table, [name for name, _ in decoded.values()]
+
+
+@lru_cache(1)
+def _kinship(folder: str, file: SharedFile) -> StoredKinship:
+    return StoredKinship.decode(RunFolder(folder).read_shared(*file))
+
+
+def _observations(task: FitTask, people: Array, values: Array, fit: Fit) -> Observations | None:
+    """Of the traits that are not refused, if any."""
+    run, kind = RunFolder(task.folder), stored_model(task.kind)
+    owner = task.traits[0] + " and the traits with its samples" * (len(task.traits) > 1)
+    table, names = _covariates(task.folder, task.covariates, task.n_people)
+    column = task.variance_groups and decode_covariate(run.read_shared(*task.variance_groups))[1]
+    try:
+        design = table.design([file.name for file in task.covariates], people, names)
+        groups = members_by_level(column, people) if column else {}
+    except InputError as error:
+        fit.refusals = {name: Refusal("too_few_samples", f"trait {name}: {error}") for name in task.traits}
+        return None
+    if design.dropped:
+        cause = "is constant or collinear with earlier ones, and is dropped"
+        fit.messages.append((logging.WARNING, f"{owner}: covariate {', '.join(design.dropped)} {cause}"))
+    traits = dict(zip(task.traits, values))
+    fit.refusals = {name: found for name, own in traits.items() if (found := kind.refusal(name, own, design))}
+    if not (traits := {name: own for name, own in traits.items() if name not in fit.refusals}):
+        return None
+    families = (
+        _kinship(task.folder, task.kinship).among(people, owner, fit.messages) if task.kinship else None
+    )
+    return Observations(design, traits, {}, families, groups)
+
+
+def _record(model: Model, warnings: list[str], asked: str, fit: Fit) -> None:
+    fit.messages += [(logging.WARNING, warning) for warning in warnings]
+    fit.calibrations, fit.variance_components = (
+        dict(zip(model.traits, model.calibrations)),
+        model.variance_components,
+    )
+    for k, (name, calibration) in enumerate(fit.calibrations.items()):
+        why = "--calibration asks for it" if calibration == asked else model.why_calibrated(k)
+        fit.messages.append((logging.INFO, f"Calibration of {name}: {calibration}, since {why}"))
+        if listed := ", ".join(f"{part} {value:.4g}" for part, value in fit.variance_components.items()):
+            fit.messages.append((logging.INFO, f"Variance components of {name}: {listed}"))
+
+
+def fit_model(task: FitTask) -> Fit:
+    """One model, or under --loco one for each chromosome."""
+    run, fit = RunFolder(task.folder), Fit()
+    import_module(task.module)
+    if not run.folder.exists(f"shared/{task.inputs.name}"):
+        raise InputError(
+            f"a worker cannot see {run}; --out and the genotypes must be on storage that all workers share"
+        )
+    given = decode_arrays(run.read_shared(*task.inputs))
+    if observed := _observations(task, marked_rows(given["analysed"]), given["values"], fit):
+        rows = given["predictions"] if "predictions" in given else [np.empty(0)]
+        # Predictions have a first row that no chromosome may need.
+        for chrom, row in zip([None] * (len(rows) - len(task.chroms)) + task.chroms, rows):
+            predictions = {task.traits[0]: row} if len(row) else {}
+            model, warnings = stored_model(task.kind).fit(
+                replace(observed, predictions=predictions), task.options
+            )
+            if not fit.calibrations:
+                _record(model, warnings, task.options.calibration, fit)
+            if chrom is not None:
+                # One chromosome's residuals may fall just the other side of normal.
+                data = encode_model(
+                    replace(model, calibrations=tuple(fit.calibrations.values())), given["analysed"]
+                )
+                name = f"{task.stem}-{len(fit.files)}.npy"
+                fit.files[chrom] = SharedFile(name, run.write_shared(name, data))
+    run.folder.write(f"shared/{task.stem}.json", msgspec.json.encode(fit))
+    return fit

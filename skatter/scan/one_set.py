@@ -1,0 +1,71 @@
+"""One set's calls and masks, over a group's people."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.io.runs.manifest import Stage
+from skatter.io.runs.plan import PlannedSet
+from skatter.io.sets.masks import Selection
+from skatter.scan.groups import GroupPeople, HeldModel
+from skatter.stats.blocks.block import TraitBlock
+from skatter.stats.blocks.counting import BlockCalls
+from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.counts import AlleleCounts
+from skatter.stats.genotypes.variants import Variants
+
+
+@dataclass(frozen=True)
+class SetCalls:
+    planned: PlannedSet
+    stage: Stage
+    selections: list[Selection]
+    in_mask: dict[str, Array]  # for each mask, which variants have its labels
+    calls: Calls
+    people: GroupPeople
+
+    @cached_property
+    def _values(self) -> dict[str, Array]:
+        """The plan's numbers for each variant, by name."""
+        columns = self.stage.columns
+        return dict(zip(columns, self.planned.values.reshape(len(self.planned.variants), len(columns)).T))
+
+    @property
+    def given_weights(self) -> Array:
+        return self._values.get("weight", np.ones(len(self.planned.variants)))
+
+    @property
+    def haploid(self) -> tuple[Array, Array] | None:
+        """In whom each variant is, and which people are male; or None if no variant is."""
+        in_whom = self._values.get("haploid")
+        return (in_whom, self.people.male) if in_whom is not None and in_whom.any() else None
+
+    @property
+    def has_mask_label(self) -> Array:
+        return np.asarray(np.logical_or.reduce(list(self.in_mask.values())))
+
+    def members(self, counts: AlleleCounts) -> list[Array]:
+        """For each selection, which variants are in it. Each has the shape of the counts."""
+        values, found = self._values, []
+        for selection in self.selections:
+            members = self.in_mask[selection.mask] & counts.within(
+                selection.max_maf or 1, values.get("frequency")
+            )
+            if selection.max_maf is None:
+                members &= values["singleton"] == 1 if "singleton" in values else counts.singletons
+            found.append(members)
+        return found
+
+    def for_model(self, held: HeldModel, masks: Collection[str] | None = None) -> Variants:
+        """With `masks`, the variants outside them are left without calls, which saves time."""
+        wanted = None if masks is None else np.logical_or.reduce([self.in_mask[name] for name in masks])
+        scores = [own for name, own in self._values.items() if name.startswith("mist:")]
+        haploid = self.haploid and (self.haploid[0], self.haploid[1][held.model.covariates.people])
+        characteristics = np.column_stack(scores) if scores else None
+        return Variants.of(held.restrict(self.calls, wanted), self.given_weights, characteristics, haploid)
+
+    def for_block(self, block: TraitBlock) -> BlockCalls:
+        return BlockCalls.of(block, self.calls, self.haploid)

@@ -1,0 +1,115 @@
+"""Testing one set against a group's traits: together in a block where that will do, and else one by one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.io.runs.set_results import SetResults
+from skatter.scan.groups import Group
+from skatter.scan.losses import causes_of
+from skatter.scan.one_set import SetCalls
+from skatter.stats.association.registry import run_tests
+from skatter.stats.blocks.block import TraitBlock
+from skatter.stats.blocks.masks import BlockMasks, suits_block
+from skatter.stats.blocks.normal_tests import NUMBERS, TESTS
+from skatter.stats.genotypes.collapsing import SetColumns
+from skatter.stats.genotypes.variants import Variants
+from skatter.stats.models.model import Model
+from skatter.stats.outcome import Counts, Outcome
+from skatter.stats.settings import Settings
+
+# For one trait: each mask's counts, and its outcome of each test.
+Findings = list[tuple[Counts, list[Outcome]]]
+
+
+def _distinct(members: Sequence[Array]) -> tuple[list[Array], list[int]]:
+    """Nested limits often select the same variants. Also gives each selection's place among the distinct."""
+    keys = [own.T.tobytes() for own in members]
+    distinct = dict(zip(keys, members))
+    return list(distinct.values()), [list(distinct).index(key) for key in keys]
+
+
+def findings_alone(
+    variants: Variants,
+    members: Sequence[Array],
+    model: Model,
+    traits: Sequence[int],
+    settings: Settings,
+    tests: Sequence[Sequence[str]],
+) -> list[Findings]:
+    """For some of a model's traits. Each of `members` has its own `tests`."""
+    distinct, places = _distinct(members)
+    columns, tests_of = SetColumns(variants, distinct, settings), dict(zip(places, tests))
+    outcomes = [run_tests(mask, tests_of[own], traits) for own, mask in enumerate(columns.masks(model))]
+    return [[(columns.counts[own], outcomes[own][k]) for own in places] for k in range(len(traits))]
+
+
+def _test_together(
+    given: SetCalls, block: TraitBlock, settings: Settings, rows: list[int], results: SetResults
+) -> tuple[Array, Array]:
+    """Fills the block's `rows` of `results`. Returns which of them are left, and `causes_of`."""
+    counted, tests = given.for_block(block), settings.mask_tests
+    members = given.members(counted.counts)
+    distinct, places = _distinct(members)
+    found = BlockMasks(block, counted, distinct, given.given_weights, settings).results()
+    of_selection = np.repeat(places, len(tests))
+    of_test = [TESTS.index(test) for test in tests] * len(places)
+    numbers, counts = found.numbers[:, of_selection, of_test], found.counts[:, of_selection]
+    statuses, calibrations = (
+        found.statuses[:, of_selection],
+        np.array([own.calibration for own in block.traits], object),
+    )
+    columns = dict(zip(NUMBERS, np.moveaxis(numbers, 2, 0))) | dict(
+        zip(Counts._fields, np.moveaxis(counts, 2, 0))
+    )
+    columns |= {
+        "status": statuses,
+        "method": np.where(np.isnan(columns["log_p"]), np.array(None), calibrations[:, None]),
+    }
+    for name, values in columns.items():
+        results.columns[name][rows, : len(of_test)] = values
+    return found.is_left[:, of_selection, of_test], causes_of(counted.counts, members, given.has_mask_label)[
+        : len(rows)
+    ]
+
+
+def test_group(
+    given: SetCalls, group: Group, settings: Settings, row_of: dict[str, int], results: SetResults
+) -> list[Array]:
+    """Fills each trait's row of `results`. Returns what became of each variant, for each trait or model."""
+    everything = tuple(range(len(given.selections) * len(settings.mask_tests)))
+    left: dict[str, tuple[int, ...]] = {}
+    causes = []
+    if block := group.block if suits_block(settings) else None:
+        names = [trait.name for trait in block.traits]
+        is_left, by_trait = _test_together(given, block, settings, [row_of[name] for name in names], results)
+        left, causes = dict.fromkeys(names, ()), list(by_trait)
+        left |= {
+            names[k]: tuple(np.flatnonzero(is_left[k]).tolist()) for k in np.flatnonzero(is_left.any(axis=1))
+        }
+    for number, entry in enumerate(group.entry.models):
+        by_need: dict[tuple[int, ...], list[int]] = {}
+        for trait, name in enumerate(entry.traits):
+            if rows := left.get(name, everything):
+                by_need.setdefault(rows, []).append(trait)
+        if not by_need:
+            continue
+        held, is_in_block = group.model(number), all(name in left for name in entry.traits)
+        needed = {given.selections[row // len(settings.mask_tests)].mask for rows in by_need for row in rows}
+        variants = given.for_model(held, needed if is_in_block else None)
+        members = given.members(variants.counts)
+        if not is_in_block:
+            causes.append(causes_of(variants.counts, members, given.has_mask_label))
+        for rows, traits in by_need.items():
+            tests: dict[int, list[str]] = {}
+            for selection, test in (divmod(row, len(settings.mask_tests)) for row in rows):
+                tests.setdefault(selection, []).append(settings.mask_tests[test])
+            found = findings_alone(
+                variants, [members[k] for k in tests], held.model, traits, settings, [*tests.values()]
+            )
+            for trait, findings in zip(traits, found):
+                records = ((outcome, counts) for counts, outcomes in findings for outcome in outcomes)
+                for row, own in zip(rows, records):
+                    results.put(row_of[entry.traits[trait]], row, *own)
+    return causes
