@@ -1,8 +1,10 @@
 """Matching one set's variants across studies, and turning each to the pooled minor allele."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +13,10 @@ from skatter.io.alleles import trimmed
 from skatter.io.genome import chromosome
 from skatter.io.runs.summaries import SetSummary, StudyTrait
 from skatter.stats.association.pooling import Contribution, pooled_frequency
-from skatter.stats.genotypes.variants import LIMIT_SLACK
+from skatter.stats.genotypes.counts import LIMIT_SLACK
 
 UNKNOWN_ALLELES = ("0", ".")
-Key = tuple[Hashable, ...]
+MIXER = 0x2545F4914F6CDD1D
 
 
 @dataclass(frozen=True)
@@ -23,109 +25,153 @@ class Aligned:
     labels: Array
     weights: Array
 
+    @cached_property
+    def mac(self) -> Array:
+        return np.asarray(np.sum([study.copies for study in self.contributions], axis=0))
+
+    @cached_property
+    def _frequency(self) -> Array:
+        """NaN for a variant that varies in no study."""
+        varying = np.logical_or.reduce([study.variances > 0 for study in self.contributions])
+        return np.where(varying, pooled_frequency(self.contributions), np.nan)
+
+    def labelled(self, wanted: Sequence[str] | None) -> Array | bool:
+        return wanted is None or np.fromiter(
+            map(set(wanted).__contains__, self.labels), bool, len(self.labels)
+        )
+
     def within(self, max_maf: float | None) -> Array:
         """The variants that vary and are this rare over all studies. None asks for singletons."""
-        studies = self.contributions
-        varying = np.logical_or.reduce([study.variances > 0 for study in studies])
         if max_maf is None:
-            return np.asarray(varying & (np.abs(sum(study.copies for study in studies) - 1) < 0.5))
-        return np.asarray(varying & (pooled_frequency(studies) <= max_maf * LIMIT_SLACK))
+            return np.asarray(~np.isnan(self._frequency) & (np.abs(self.mac - 1) < 0.5))
+        return np.asarray(self._frequency <= max_maf * LIMIT_SLACK)
 
 
-def _keys(summary: SetSummary, by_id: bool, knows_reference: bool) -> tuple[list[Key], Array]:
-    """(site, earlier allele, later allele), and whether the study counts the later one.
+def _hashes(texts: Array) -> Array:
+    return np.fromiter(map(hash, texts), np.int64, len(texts))
 
-    REF is added for an indel where it is known, or where a study has both A:AT and AT:A.
-    """
-    keys: list[Key] = []
-    counts_later = np.empty(len(summary.id), bool)
-    chroms = {label: chromosome(label) for label in set(summary.chrom)}
-    for k, pair in enumerate(zip(summary.position.tolist(), summary.allele, summary.other_allele)):
-        position, counted, other = trimmed(*pair)
-        site = summary.id[k] if by_id else (chroms[summary.chrom[k]], position)
-        ref = (
-            [other if summary.is_alt[k] else counted]
-            if knows_reference and len(counted) != len(other)
-            else []
+
+def _mixed(*codes: Array) -> Array:
+    """One 64-bit code for each row of some. Two rows that differ will not meet by chance."""
+    mixed = codes[0] * MIXER
+    for own in codes[1:]:
+        mixed = ((mixed ^ (mixed >> 29)) + own) * MIXER
+    return mixed
+
+
+class _Keys(NamedTuple):
+    """Codes that are equal where variants, or their sites, are."""
+
+    variant: Array
+    site: Array  # 0 where an allele is unknown
+    counts_later: Array  # whether the study counts the allele that is later in the alphabet
+
+    @classmethod
+    def of(cls, summary: SetSummary, by_id: bool, knows_reference: bool) -> "_Keys":
+        """REF is part of an indel's key where it is known, or where a study has both A:AT and AT:A."""
+        positions, counted, other = summary.position, summary.allele, summary.other_allele
+        lengths = [np.fromiter(map(len, own), np.int64, len(own)) for own in (counted, other)]
+        letters = "".join([*counted, *other])
+        if len(padded := np.flatnonzero(np.minimum(*lengths) > (1 if letters == letters.upper() else 0))):
+            positions, counted, other = positions.copy(), counted.copy(), other.copy()
+            for k in padded.tolist():
+                positions[k], counted[k], other[k] = trimmed(int(positions[k]), counted[k], other[k])
+        if by_id:
+            sites = _hashes(summary.id)
+        else:
+            chroms = summary.chrom.tolist()
+            codes = {label: hash(chromosome(label)) for label in set(chroms)}
+            sites = _mixed(np.fromiter(map(codes.get, chroms), np.int64, len(chroms)), positions)
+        counts_later, ours, theirs = np.asarray(counted >= other, bool), _hashes(counted), _hashes(other)
+        reference = np.where(summary.is_alt, theirs, ours)
+        is_oriented = knows_reference & (lengths[0] != lengths[1])
+        keys = _mixed(sites, np.minimum(ours, theirs), np.maximum(ours, theirs), reference * is_oriented)
+        if len(set(listed := keys.tolist())) < len(keys):
+            counts, seen = Counter(listed), Counter[tuple[int, int]]()
+            for k, key in enumerate(zip(listed, reference.tolist())):
+                if counts[key[0]] > 1:
+                    keys[k] = hash((*key, seen[key]))
+                    seen[key] += 1
+        is_unknown = np.logical_or.reduce(
+            [own == hash(allele) for own in (ours, theirs) for allele in UNKNOWN_ALLELES]
         )
-        keys.append((site, *sorted((counted, other)), *ref))
-        counts_later[k] = counted >= other
-    if len(set(keys)) < len(keys):
-        counts = Counter(keys)
-        seen = Counter[Key]()
-        for k, key in enumerate(keys):
-            if counts[key] > 1:
-                key = (*key, summary.other_allele[k] if summary.is_alt[k] else summary.allele[k])
-                keys[k] = (*key, seen[key])
-                seen[key] += 1
-    return keys, counts_later
+        return cls(keys, sites * ~is_unknown, counts_later)
+
+
+def _count_matches(keys: list[_Keys], places: list[Array], orders: list[Array], tally: Counter[str]) -> None:
+    """`orders` says, for each study's variants, whether ALT is the later allele."""
+    everywhere = np.concatenate(places)
+    holders, later = np.bincount(everywhere), np.bincount(everywhere, np.concatenate(orders))
+    n_alone, conflicted = int(np.count_nonzero(holders == 1)), 0
+    if n_alone and len(keys) > 1:
+        sites, n_studies = np.unique(
+            np.concatenate([np.unique(own.site) for own in keys]), return_counts=True
+        )
+        alone = np.concatenate([own.site for own in keys])[holders[everywhere] == 1]
+        conflicted = int(np.count_nonzero((n_studies[np.searchsorted(sites, alone)] > 1) & (alone != 0)))
+    flipped = int(np.count_nonzero((later > 0) & (later < holders)))
+    tally.update(
+        matched=len(holders) - n_alone, flipped=flipped, conflicted=conflicted, single=n_alone - conflicted
+    )
 
 
 def align(
-    studies: Sequence[tuple[SetSummary | None, StudyTrait]],
+    studies: Sequence[tuple[tuple[SetSummary, int] | None, StudyTrait]],
     by_id: bool,
     knows_reference: bool,
-    tally: Counter[str],
+    tally: Counter[str] | None = None,
 ) -> Aligned:
-    """Each study is its summary of the set, if any, and its entry for the trait."""
-    number: dict[Key, int] = {}
-    places, later = [], []
-    for summary, _ in studies:
-        keys, counts_later = _keys(summary, by_id, knows_reference) if summary else ([], np.empty(0, bool))
-        places.append(np.array([number.setdefault(key, len(number)) for key in keys], int))
-        later.append(counts_later)
+    """Each study is its summary of the set with the trait's column, if any; and its entry for the trait."""
+    summaries = {k: given[0] for k, (given, _) in enumerate(studies) if given and len(given[0].position)}
+    keys = {k: _Keys.of(summary, by_id, knows_reference) for k, summary in summaries.items()}
+    number: dict[int, int] = {}  # in the order of first appearance
+    places = {
+        k: np.array([number.setdefault(key, len(number)) for key in own.variant.tolist()])
+        for k, own in keys.items()
+    }
     size = len(number)
-    labels = np.full(size, "NULL", object)
-    weights = np.full(size, np.nan)
-    first_order = np.full(size, -1)
-    copies = np.zeros(size)
-    called = np.zeros(size)
-    holders = np.zeros(size, int)
-    reordered = np.zeros(size, bool)
-    by_site: dict[Hashable, set[int]] = {}
-    sites = [key[0] if not set(key[1:3]) & set(UNKNOWN_ALLELES) else None for key in number]
-    for study, ((summary, _), at, counts_later) in enumerate(zip(studies, places, later)):
-        if summary is None:
-            continue
-        copies[at] += np.where(counts_later, summary.copies, 2 * summary.n_called - summary.copies)
+    labels, weights = np.full(size, "NULL", object), np.full(size, np.nan)
+    copies, called = np.zeros(size), np.zeros(size)
+    for k, summary in reversed(summaries.items()):  # so that the first study's label and weight stay
+        at, is_labelled, has_weight = places[k], summary.label != "NULL", ~np.isnan(summary.weight)
+        copies[at] += np.where(keys[k].counts_later, summary.copies, 2 * summary.n_called - summary.copies)
         called[at] += summary.n_called
-        holders[at] += 1
-        order = counts_later == summary.is_alt
-        first_order[at] = np.where(first_order[at] < 0, order, first_order[at])
-        reordered[at] |= first_order[at] != order
-        labels[at] = np.where(labels[at] == "NULL", summary.label, labels[at])
-        weights[at] = np.where(np.isnan(weights[at]), summary.weight, weights[at])
-        for variant in at.tolist():
-            by_site.setdefault(sites[variant], set()).add(study)
-    alone = np.flatnonzero(holders == 1).tolist()
-    conflicted = sum(sites[variant] is not None and len(by_site[sites[variant]]) > 1 for variant in alone)
-    tally.update(
-        matched=size - len(alone),
-        flipped=int(reordered.sum()),
-        conflicted=conflicted,
-        single=len(alone) - conflicted,
-    )
+        labels[at[is_labelled]], weights[at[has_weight]] = (
+            summary.label[is_labelled],
+            summary.weight[has_weight],
+        )
+    if tally is not None and summaries:
+        orders = [keys[k].counts_later == summary.is_alt for k, summary in summaries.items()]
+        _count_matches(list(keys.values()), list(places.values()), orders, tally)
     later_is_minor = copies <= called
     contributions = [
-        _contribution(summary, entry, size, at, np.where(counts_later == later_is_minor[at], 1.0, -1.0))
-        for (summary, entry), at, counts_later in zip(studies, places, later)
+        _contribution(
+            *given,
+            entry,
+            size,
+            places[k],
+            np.where(keys[k].counts_later == later_is_minor[places[k]], 1.0, -1.0),
+        )
+        if given and k in places
+        else Contribution.empty(entry.n, size)
+        for k, (given, entry) in enumerate(studies)
     ]
     return Aligned(contributions, labels, weights)
 
 
 def _contribution(
-    summary: SetSummary | None, entry: StudyTrait, size: int, at: Array, signs: Array
+    summary: SetSummary, column: int, entry: StudyTrait, size: int, at: Array, signs: Array
 ) -> Contribution:
     def spread(values: Array) -> Array:
         full = np.zeros((size, *values.shape[1:]))
         full[at] = values
         return full
 
-    if summary is None or not len(at):
-        return Contribution.empty(entry.n, size)
-    scale = summary.scales[entry.column]
-    rows = owners(summary.pair_offsets)
-    columns = summary.pair_columns
+    scale = summary.scales[column]
+    rows, columns = owners(summary.pair_offsets), summary.pair_columns.astype(np.int64)
+    pair_values = summary.pair_values / scale**2
+    if (signs < 0).any():
+        pair_values *= signs[rows] * signs[columns]
     frequency = summary.copies / (2 * summary.n_called)
     counts = np.empty((size, 0))
     genotypes = np.zeros((size, 2))
@@ -138,9 +184,9 @@ def _contribution(
         spread(np.where(signs > 0, frequency, 1 - frequency)),
         spread(np.where(signs > 0, summary.copies, 2 * summary.n_called - summary.copies)),
         spread(signs),
-        spread(signs * summary.scores.reshape(len(at), -1)[:, entry.column] / scale),
+        spread(signs * summary.scores.reshape(len(at), -1)[:, column] / scale),
         spread(signs[:, None] * summary.low_rank.reshape(len(at), -1) / scale),
-        (at[rows], at[columns], signs[rows] * signs[columns] * summary.pair_values / scale**2),
+        (at[rows], at[columns], pair_values),
         counts,
         genotypes,
         entry.residuals,

@@ -1,6 +1,7 @@
 """The plan of a meta-analysis: every study's sets, matched by name."""
 
 import logging
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,13 +28,14 @@ def _span(listed: Sequence[StudySet]) -> Span:
     return placed[0][0], min(own.start or 0 for own in same), max(own.end or 0 for own in same)
 
 
-def _seconds(n_variants: int) -> float:
+def _seconds(n_variants: int, collapses: bool) -> float:
     """The rough cost of one study's part in one mask."""
-    return 2e-3 + 1e-7 * n_variants**2 + 1e-10 * min(n_variants, 4000) ** 3
+    columns = n_variants / 5 if collapses else n_variants
+    return 4e-4 + 2e-8 * columns**2 + 3e-11 * min(columns, 4000) ** 3
 
 
-def make_plan(studies: Sequence[Study], n_masks: int) -> tuple[pa.Table, Array]:
-    """The sets in genome order, and the cost of each. `n_masks` counts each trait's and limit's apart."""
+def make_plan(studies: Sequence[Study], collapses: bool) -> tuple[pa.Table, Array]:
+    """The sets in genome order, and the cost of one mask of each."""
     sets: dict[str, dict[int, StudySet]] = {}
     for k, study in enumerate(studies):
         for own in study.index.sets:
@@ -50,12 +52,8 @@ def make_plan(studies: Sequence[Study], n_masks: int) -> tuple[pa.Table, Array]:
         return genome_rank(chrom), start or 0, end or 0, name if chrom else ""
 
     names = sorted(sets, key=genome_order)
-    places = np.full((len(names), len(studies), 2), -1, np.int64)
-    for row, name in enumerate(names):
-        for k, own in sets[name].items():
-            places[row, k] = own.part, own.row_group
     costs = np.array(
-        [n_masks * sum(_seconds(own.n_variants) for own in sets[name].values()) for name in names]
+        [sum(_seconds(own.n_variants, collapses) for own in sets[name].values()) for name in names]
     )
-    bounds = 2 * len(studies) * np.arange(len(names) + 1)
-    return plan_table(names, [spans[name] for name in names], places=(bounds, places.ravel())), costs
+    digests = np.array([zlib.crc32(repr(sets[name]).encode()) for name in names], np.uint64)
+    return plan_table(names, [spans[name] for name in names], digests), costs

@@ -4,15 +4,14 @@ import logging
 from dataclasses import replace
 
 from skatter.engine.cluster.pool import Pool
-from skatter.engine.parts import balanced_parts
 from skatter.engine.run import Engine
 from skatter.engine.run_log import RunLog, keeping_log
+from skatter.engine.stages import Growth, SharedFiles, Work
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.lock import locked
-from skatter.io.runs.manifest import MetaManifest, TraitEntry
-from skatter.io.runs.plan import encode_plan
-from skatter.io.runs.request import Request
+from skatter.io.runs.manifest import Block, Manifest, MetaManifest, TraitEntry
+from skatter.io.runs.request import Request, digest
 from skatter.io.runs.run_folder import RunFolder
 from skatter.io.sets.masks import choose_masks
 from skatter.meta.job import MetaJob
@@ -25,6 +24,10 @@ from skatter.stats.genotypes.weights import FORMS, Weights
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
+
+TRAITS_A_BLOCK = 64
+# A study may itself have gained some.
+MAY_ADD_TRAITS_OR_SETS = ("traits", "studies")
 
 
 def _rule(weights: str, studies: list[Study]) -> Weights:
@@ -47,14 +50,20 @@ def _trait_entries(studies: list[Study], wanted: tuple[str, ...]) -> dict[str, T
             n_cases=sum(cases) if len(cases) == len(entries) else None,
             calibration=pooled_calibration([entry.calibration for entry in entries]),
             names=names,
+            digest=digest([(study.index.id, name) for study, name in zip(studies, names)]),
         )
     return traits
 
 
 def _begin(
-    studies: list[Study], options: MetaOptions, run: RunFolder, request: Request, log: RunLog
+    studies: list[Study],
+    options: MetaOptions,
+    run: RunFolder,
+    request: Request,
+    log: RunLog,
+    earlier: Manifest | None,
 ) -> MetaManifest:
-    """Write the plan and the manifest."""
+    """Write the plan and the manifest. An `earlier` run is added to."""
     traits = _trait_entries(studies, options.studies.traits)
     if options.masks.masks or options.masks.mask_labels:
         labels = dict.fromkeys(label for study in studies for label in study.index.labels)
@@ -62,29 +71,38 @@ def _begin(
     else:
         masks = shared_masks(studies)
     tests, limits = options.tests, options.masks.max_maf
-    settings = Settings(tests.tests, _rule(tests.weights, studies), tests.rho)
+    settings = Settings(tests.tests, _rule(tests.weights, studies), tests.rho, tests.collapse_mac)
     logger.info(
         f"Masks: {', '.join(masks)}. Pooled MAF limits: "
         f"{', '.join(f'{limit:g}' for limit in limits)}. Weights: {settings.weights}"
+        + (f". Collapsing: pooled MAC <= {tests.collapse_mac:g}" if tests.collapse_mac else "")
     )
     logger.info(f"Tests: {', '.join(settings.tests)}")
-    sets, costs = make_plan(studies, len(traits) * len(masks) * len(limits))
-    parts, plan = balanced_parts(costs), f"{request.id}-plan.arrow"
+    sets, costs = make_plan(studies, bool(tests.collapse_mac))
+    digests, n_masks = {name: entry.digest for name, entry in traits.items()}, len(masks) * len(limits)
+    growth = Growth.of(
+        Work(sets, digests, lambda names: costs * n_masks * len(names), settings, masks),
+        earlier,
+        request,
+        run,
+    )
+    new, share = growth.new_traits, SharedFiles(run, earlier)
+    blocks = [Block(new[first : first + TRAITS_A_BLOCK]) for first in range(0, len(new), TRAITS_A_BLOCK)]
+    plan, stages = growth.stages(growth.earlier_blocks, blocks, share)
     manifest = MetaManifest(
-        id=request.id,
+        id=earlier.id if earlier else request.id,
         **vars(request),
         traits=traits,
         settings=settings,
         masks=masks,
         limits=list(limits),
         plan=plan,
-        n_parts=len(parts) - 1,
-        seconds=float(costs.sum()),
-        shared={plan: run.write_shared(plan, encode_plan(sets, parts))},
-        notes=log.lasting(),
+        stages=stages,
+        shared=share.checksums,
+        notes=log.lasting(earlier.notes if earlier else []),
         groups=[*options.studies.groups] or [*range(len(studies))],
     )
-    run.begin(manifest, keep_imports=[])
+    run.begin(manifest, keep_imports=[], grows=earlier is not None)
     return manifest
 
 
@@ -102,13 +120,14 @@ def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, poo
         raise InputError(f"--out {run} is one of the studies; choose another folder")
     request = Request.of("meta", options)
     for study in studies:
-        request.add_input("studies", study.name, study.index.id)
+        request.add_input("studies", study.name, study.index.contents)
     with locked(run.folder), keeping_log(run) as log:
-        manifest = run.resumable(request, overwrite=options.output.overwrite)
-        manifest = manifest or _begin(studies, options, run, request, log)
+        manifest = run.resumable(request, MAY_ADD_TRAITS_OR_SETS, overwrite=options.output.overwrite)
+        if not manifest or request.changes_from(manifest.request):
+            manifest = _begin(studies, options, run, request, log, manifest)
         assert isinstance(manifest, MetaManifest)
         manifest.studies = [Folder(location).location for location in locations]
-        tally = Engine(MetaJob(run, manifest), pool).finish().tally
+        tally = Engine(MetaJob(run, manifest), pool).finish(tables=options.output.tables).tally
         matched, flipped, conflicted, single = (
             tally.get(key, 0) for key in ("matched", "flipped", "conflicted", "single")
         )

@@ -5,9 +5,9 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location, fingerprint
-from skatter.io.runs.manifest import Masks
 from skatter.io.runs.metaskat import SUFFIX, MetaSkatFiles
 from skatter.io.runs.request import digest
 from skatter.io.runs.run_folder import MANIFEST, RunFolder
@@ -15,17 +15,22 @@ from skatter.io.runs.summaries import (
     INDEX,
     SetSummary,
     StudySet,
+    StudyStage,
     StudyTrait,
     SummaryIndex,
     SummaryPart,
+    TraitPlace,
     read_index,
 )
-from skatter.io.sets.masks import EVERYTHING, UNLABELLED
+from skatter.io.sets.masks import EVERYTHING, UNLABELLED, Masks
 from skatter.options.values import rejoined
 
 logger = logging.getLogger(__name__)
 
 UNBALANCED = 0.2
+MOST_OPEN_PARTS = 8  # of one study
+# By study and part: the files that are kept open between sets.
+OpenParts = dict[str, dict[int, SummaryPart]]
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,9 @@ class Study:
             masks={EVERYTHING: None},
             labels=[UNLABELLED],
             has_weights=False,
-            traits={"trait": StudyTrait(files.n, None, "asymptotic", mark, model=0, column=0)},
-            sets=[
-                StudySet(own, None, None, None, int(files.sizes[k]), 0, k) for k, own in enumerate(files.sets)
-            ],
+            traits={"trait": StudyTrait(files.n, None, "asymptotic", mark)},
+            sets=[StudySet(own, None, None, None, int(files.sizes[k])) for k, own in enumerate(files.sets)],
+            stages=[StudyStage({"trait": TraitPlace(0, 0, 0)}, {own: k for k, own in enumerate(files.sets)})],
         )
         return cls(name, Folder(name).location, index, files)
 
@@ -74,15 +78,19 @@ class Study:
             )
         return cls(name, folder.location, read_index(folder))
 
-    def read(self, part: int, row: int, held: dict[tuple[str, int], SummaryPart]) -> dict[int, SetSummary]:
-        """By model. `held` keeps parts open between sets."""
+    def read(self, trait: str, name: str, held: OpenParts) -> tuple[SetSummary, int] | None:
+        """A trait's summary of a set, and the trait's column in it."""
+        if (place := self.index.place_of(trait, name)) is None:
+            return None
         if self.metaskat:
-            return {0: self.metaskat.read(row)}
-        if (self.location, part) not in held:
-            for key in [key for key in held if key[0] == self.location]:
-                held.pop(key).close()
-            held[self.location, part] = SummaryPart(Folder(self.location), part, self.index.id)
-        return held[self.location, part].read(row)
+            return self.metaskat.read(place.part), 0
+        parts = held.setdefault(self.location, {})
+        if place.part not in parts:
+            if len(parts) == MOST_OPEN_PARTS:
+                parts.pop(next(iter(parts))).close()
+            parts[place.part] = SummaryPart(Folder(self.location), place.part, self.index.id)
+        summary = parts[place.part].read(name, place.model)
+        return (summary, place.column) if summary else None
 
 
 def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> dict[str, list[str | None]]:
@@ -107,12 +115,13 @@ def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> di
         traits = {named[0]: [next(iter(study.traits)) for study in studies]}
     if len(traits) > 1 and any(study.metaskat for study in studies):
         raise InputError("a MetaSKAT file holds one unnamed trait; say which it is with --traits")
-    for trait, names in traits.items():
-        _check_trait(trait, [(study, study.traits[name]) for study, name in zip(studies, names) if name])
+    for number, (trait, names) in enumerate(traits.items()):
+        entries = [(study, study.traits[name]) for study, name in zip(studies, names) if name]
+        _check_trait(trait, entries, number < TRAITS_DESCRIBED)
     return traits
 
 
-def _check_trait(trait: str, entries: list[tuple[Study, StudyTrait]]) -> None:
+def _check_trait(trait: str, entries: list[tuple[Study, StudyTrait]], is_shown: bool) -> None:
     seen: dict[str, Study] = {}
     for study, entry in entries:
         if (earlier := seen.get(entry.cohort)) is not None:
@@ -125,7 +134,8 @@ def _check_trait(trait: str, entries: list[tuple[Study, StudyTrait]]) -> None:
         raise InputError(
             f"trait {trait} is binary in {kinds[True].name} but quantitative in {kinds[False].name}"
         )
-    logger.info(f"Trait {trait}: {len(entries)} studies, {sum(entry.n for _, entry in entries):,} samples")
+    sizes = f"{len(entries)} studies, {sum(entry.n for _, entry in entries):,} samples"
+    logger.info(f"Trait {trait}: {sizes}", extra=None if is_shown else LOG_ONLY)
     corrected = any(entry.calibration != "asymptotic" for _, entry in entries)
     for study, entry in entries:
         if study.metaskat and kinds.keys() != {False}:

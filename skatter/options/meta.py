@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from skatter.options.common import TESTS, TRAITS, ClusterOptions, GridOptions, MaskOptions, OutputOptions
 from skatter.options.declaration import option
-from skatter.options.values import NAMES, text
+from skatter.options.values import NAMES, number, text
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,9 @@ class MetaTestOptions(GridOptions):
         text("RULE"),
         "beta:1,25",
         "beta:A,B, flat, madsen-browning, logistic:A,B, or 'given' for the studies' own.",
+    )
+    collapse_mac: float | None = option(
+        number("K"), None, "Add up the variants whose pooled MAC is at most K, which is much faster.", "0"
     )
 
 

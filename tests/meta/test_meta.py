@@ -210,3 +210,20 @@ def test_studies_that_cannot_be_combined(study, meta, cohort):
     (first / "summaries" / "index.json").unlink()
     with pytest.raises(InputError, match="unfinished study"):
         meta([first])
+
+
+@pytest.mark.parametrize("trait", ["qt", "bt"])
+def test_collapsing_adds_up_the_rarest_variants(study, meta, cohort, trait):
+    """The twin is a study in which their sum is one variant."""
+    rng, rare = np.random.default_rng(0), cohort.variants.index % 4 == 0
+    cohort.genotypes = 1.0 * (rng.random(cohort.genotypes.shape) < np.where(rare, 0.002, 0.05))
+    cohort.genotypes[7, rare] = [1, 1, 0] * 4
+    options = {"traits": trait, "anno": cohort / "anno.txt", "masks": cohort / "masks.txt"}
+    found = meta([study(k, **options) for k in range(3)], collapse_mac=25, tests="all").query(
+        "mask == 'coding'"
+    )
+    assert set(found.n_collapsed) == {2} and set(found.n_variants) == {8}
+    cohort.genotypes[:, 0::12] += cohort.genotypes[:, 4::12]
+    cohort.genotypes[:, 4::12] = 0
+    wanted = meta([study(k, **options) for k in range(3)], tests="all").query("mask == 'coding'")
+    assert_same(found, wanted, ("set", "test", "status", "mlog10p", "beta", "mac", "direction"), 1e-6)

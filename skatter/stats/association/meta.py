@@ -63,11 +63,8 @@ class MetaMask:
         for group, weights in blocks:
             studies = [self.studies[k] for k in group]
             varying = np.logical_or.reduce([study.variances > 0 for study in studies])
-            if len(
-                chosen := np.flatnonzero(
-                    varying & (np.abs(weights) > SMALLEST_WEIGHT * np.abs(weights).max())
-                )
-            ):
+            sizes = np.abs(weights)
+            if len(chosen := np.flatnonzero(varying & (sizes > SMALLEST_WEIGHT * sizes.max()))):
                 parts.append(Block(studies, chosen, weights[chosen]))
         if not parts:
             raise Untestable("no_variants")
@@ -77,8 +74,14 @@ class MetaMask:
         matrices = tuple(pooled_covariance(studies, chosen).scaled(w) for studies, chosen, w in parts)
         stacked = Scores(values, matrices[0] if len(parts) == 1 else BlockCovariance(matrices))
         if self.calibration == CARRIERS:
+            people = PooledPeople(parts)
             return SampledScores(
-                values, stacked.covariance, CARRIERS, people=PooledPeople(parts), settings=self.settings
+                values,
+                stacked.covariance,
+                CARRIERS,
+                people=people,
+                settings=self.settings,
+                sample_below=people.sample_below,
             )
 
         def tail(combination: Array, score: float, variance: float) -> float:
@@ -171,7 +174,8 @@ def heterogeneity(mask: MetaMask) -> tuple[float, float]:
     if len(mask.burdens) < 2:
         return math.nan, math.nan
     betas, variances = study_effects(list(mask.burdens.values()))
-    q = float((betas - np.average(betas, weights=1 / variances)) ** 2 @ (1 / variances))
+    weights = 1 / variances
+    q = float((betas - weights @ betas / weights.sum()) ** 2 @ weights)
     return q, max(0.0, 1 - (len(betas) - 1) / q) if q else 0.0
 
 

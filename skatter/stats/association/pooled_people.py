@@ -9,6 +9,9 @@ import numpy as np
 
 from skatter.arrays import Array, offsets_of, owners
 from skatter.stats.association.pooling import Contribution, pooled_covariance
+from skatter.stats.calibration.normal_range import NormalRange, concentration
+from skatter.stats.calibration.sampled import SAMPLE_BELOW
+from skatter.stats.sampling.estimates import SMALL
 from skatter.stats.sampling.population import SMALLEST_RISK, Population, normal_population
 
 # A variant with more carriers than both this share of a study and this number has a normal score.
@@ -124,10 +127,20 @@ class PooledPeople:
             for population in _populations(study, block.chosen, block.weights)
         ]
 
-    def behind_scores(self) -> list[Population]:
+    @property
+    def sample_below(self) -> float:
+        kurtoses = [study.kurtosis for block in self.blocks for study in block.studies]
+        copies = np.concatenate(
+            [sum(study.copies[own.chosen] for study in own.studies) for own in self.blocks]
+        )
+        weights = np.concatenate([own.weights for own in self.blocks])
+        normal_range = NormalRange(SAMPLE_BELOW, SMALL, max(map(abs, kurtoses)))
+        return float(normal_range.above(concentration(weights, copies, copies)))
+
+    def behind_scores(self, is_far: bool) -> list[Population]:
         return self._all
 
-    def behind_burden(self) -> list[Population]:
+    def behind_burden(self, is_far: bool) -> list[Population]:
         return [own for own in map(_summed, self._all) if own.sizes.any()]
 
     def lost_variance(self) -> float:

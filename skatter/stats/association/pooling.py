@@ -18,6 +18,8 @@ from skatter.stats.sampling.empirical import EmpiricalLaw
 # Above this ratio of a sum's variance to that of independent variants, carriers are taken to be shared.
 LINKED = 1.1
 NORMAL_CARRIERS = 10_000
+# Up to so many variants, each study's whole covariance is formed once for all masks.
+WHOLE_UP_TO = 400
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,26 @@ class Contribution:
         varies = (variances > EXPLAINED * self.squares) & (self.frequency > 0) & (self.frequency < 1)
         return np.where(varies, variances, 0)
 
+    @cached_property
+    def covariance(self) -> Array:
+        return _dense(self.pairs, self.low_rank)
+
+    @property
+    def kurtosis(self) -> float:
+        """The excess of one residual."""
+        if self.n_cases:
+            return self.n**2 / (self.n_cases * (self.n - self.n_cases)) - 6
+        return self.law.kurtosis if self.law else 0.0
+
+
+def _dense(pairs: tuple[Array, Array, Array], low_rank: Array) -> Array:
+    (rows, columns, values), size = pairs, len(low_rank)
+    half = np.bincount(rows * size + columns, values, size * size).reshape(size, size)
+    matrix: Array = np.add(half, half.T, dtype=float)
+    matrix.flat[:: size + 1] /= 2
+    matrix -= low_rank @ low_rank.T
+    return matrix
+
 
 def pooled_frequency(studies: Sequence[Contribution]) -> Array:
     return sum((study.n * study.frequency for study in studies), np.zeros(1)) / sum(
@@ -74,23 +96,25 @@ def pooled_frequency(studies: Sequence[Contribution]) -> Array:
 
 def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covariance:
     size = len(chosen)
+    if len(studies[0].scores) <= WHOLE_UP_TO:
+        return DenseCovariance(sum((own.covariance for own in studies[1:]), studies[0].covariance)).take(
+            chosen
+        )
     place = np.full(len(studies[0].scores), -1)
     place[chosen] = np.arange(size)
     rows, columns, values = (np.concatenate(parts) for parts in zip(*(study.pairs for study in studies)))
     rows, columns = place[rows], place[columns]
     kept = (rows >= 0) & (columns >= 0)
-    rows, columns = rows[kept], columns[kept]
-    values = np.where(rows == columns, values[kept] / 2, values[kept])
+    rows, columns, values = rows[kept], columns[kept], values[kept]
     low_rank = np.concatenate([study.low_rank[chosen] for study in studies], axis=1)
     if size > covariances.DENSE_LIMIT:
-        half = sparse.csr_array((values, (rows, columns)), shape=(size, size))
+        half = sparse.csr_array(
+            (np.where(rows == columns, values / 2, values), (rows, columns)), shape=(size, size)
+        )
         return ImplicitCovariance(
             (half + half.T).tocsr(), sparse.eye_array(size, format="csc"), low_rank, np.ones(size)
         )
-    half = np.bincount(rows * size + columns, values, size * size).reshape(size, size)
-    matrix = half + half.T
-    matrix -= low_rank @ low_rank.T
-    return DenseCovariance(matrix)
+    return DenseCovariance(_dense((rows, columns, values), low_rank))
 
 
 def pooled_carriers(studies: Sequence[Contribution]) -> Array:
