@@ -76,13 +76,17 @@ def meta(cohort, scratch):
         timing = timed(
             scan_command(
                 cohort, scratch / f"study{k}", "Q1", 0.01, "--keep", scratch / "keep.txt", "--save-summaries"
-            ),
-            2,
+            )
         )
         size = sum(path.stat().st_size for path in (scratch / f"study{k}" / "summaries").iterdir())
         print(f"study {k + 1}: {timing}; summaries {size / 1e6:.0f} MB", flush=True)
     studies = [scratch / f"study{k}" for k in range(3)]
-    print("meta:", timed([*SKATTER, "meta", *studies, "--max-maf", 0.01, "--out", scratch / "meta"], 2))
+    command = [*SKATTER, "meta", *studies, "--max-maf", 0.01, "--out", scratch / "meta", "--overwrite"]
+    whole = timed(scan_command(cohort, scratch / "whole", "Q1"))
+    print("one scan of them all:", whole)
+    for more in (["--collapse-mac", 10], []):
+        timing = timed([*command, *more])
+        print("meta", *more, f"{timing}; {timing.seconds / whole.seconds:.2f} times the scan", flush=True)
 
 
 def large_gene(cohort, scratch):

@@ -11,6 +11,7 @@ import pgenlib
 from scipy import stats
 
 import skatter
+from benchmarks.regenie import regenie_timing
 from benchmarks.timing import SKATTER, add_cohort_arguments, cohort_of, scan_command, timed, warm_up
 
 PEER_GENES = 30
@@ -21,39 +22,6 @@ WORK = {
     "ten-traits": (",".join(f"Q{k + 1}" for k in range(10)), 0.01, []),
     "common-variants": ("Q1", 0.5, []),
 }
-
-
-def regenie_seconds(binary, cohort, scratch, traits, max_maf, more, n_genes):
-    (scratch / "genes.txt").write_text(
-        "".join((cohort / "setlist.txt").read_text().splitlines(keepends=True)[:n_genes])
-    )
-    limit = 1 if max_maf == 0.5 else max_maf
-    files = {
-        "pgen": "cohort",
-        "phenoFile": "pheno.tsv",
-        "covarFile": "covar.tsv",
-        "anno-file": "anno.txt",
-        "mask-def": "masks.txt",
-    }
-    options = (
-        f"--step 2 --ignore-pred --aaf-bins 0.01 --vc-maxAAF {limit} --build-mask sum --minMAC 1 --vc-tests "
-        "skato --threads 1 --bsize 200"
-    )
-    inputs = [word for option, name in files.items() for word in (f"--{option}", cohort / name)]
-    return timed(
-        [
-            binary,
-            *options.split(),
-            *inputs,
-            "--set-list",
-            scratch / "genes.txt",
-            "--phenoColList",
-            traits,
-            *more,
-            "--out",
-            scratch / "peer",
-        ]
-    ).seconds
 
 
 def dense_seconds(cohort, sizes, max_maf):
@@ -91,6 +59,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add_cohort_arguments(parser)
     parser.add_argument("--regenie", help="the path of a REGENIE binary")
+    parser.add_argument("--peer-genes", type=int, default=PEER_GENES, help="default: %(default)s")
     parser.add_argument("--work", nargs="+", choices=WORK, default=list(WORK))
     arguments = parser.parse_args()
     cohort = cohort_of(arguments)
@@ -111,18 +80,11 @@ def main():
                 theirs = scale * dense_seconds(cohort, sizes[:PEER_GENES], max_maf)
                 print(f"  dense NumPy, for one trait: {theirs:,.0f} s; ratio {theirs / ours[1].seconds:.0f}")
                 continue
-            one = regenie_seconds(arguments.regenie, cohort, scratch, traits, max_maf, more, 1)
-            some = regenie_seconds(arguments.regenie, cohort, scratch, traits, max_maf, more, PEER_GENES)
-            # Scaling the whole time would charge REGENIE its start-up over and over.
-            theirs = one + (some - one) * sizes[1:].sum() / sizes[1:PEER_GENES].sum()
-            print(
-                f"  REGENIE: {some:.1f} s for {PEER_GENES} genes. Scaled whole: {scale * some:,.0f} s, "
-                f"ratio {scale * some / ours[1].seconds:.0f}"
+            peer = regenie_timing(
+                arguments.regenie, cohort, scratch, traits, arguments.peer_genes, *more, max_maf=max_maf
             )
-            print(
-                f"  with its start-up counted once: {theirs:,.0f} s, ratio {theirs / ours[1].seconds:.0f}",
-                flush=True,
-            )
+            theirs = peer.seconds
+            print(f"  REGENIE: {peer}; ratio {theirs / ours[1].seconds:.0f}", flush=True)
             if work == "one-trait":
                 importing = timed([*SKATTER, "import", cohort / "cohort.pgen", "--out", scratch / "store"])
                 stored = sum(path.stat().st_size for path in (scratch / "store").rglob("*") if path.is_file())

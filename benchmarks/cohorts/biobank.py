@@ -2,7 +2,7 @@
 
 The exome has the plain cohort's sizes and frequencies, dropped through pedigrees. kinship.kin0 has the true
 kinships, and --related is the share of people with a relative. --array N adds array.pgen, with N common
-variants. pheno.tsv has --traits columns of each kind, and none depends on any variant:
+variants. pheno.tsv has --traits columns of each of the --kinds, and none depends on any variant:
 
   N001        normal
   S001        log-normal, like triglycerides or CRP
@@ -25,7 +25,9 @@ FST = 0.05  # between the ancestries, at the array's variants
 RARE = 0.001  # an allele below this frequency arose in one ancestry
 
 
-def write_biobank(folder, samples=200_000, genes=200, traits=10, related=0.3, array=0, seed=1):
+def write_biobank(
+    folder, samples=200_000, genes=200, traits=10, related=0.3, array=0, seed=1, kinds="NSZBET"
+):
     """Write the plain cohort's files, kinship.kin0 and, if `array` is not 0, array.pgen, .pvar and .psam."""
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -33,7 +35,9 @@ def write_biobank(folder, samples=200_000, genes=200, traits=10, related=0.3, ar
     population = Population.draw(samples, related, seed, family_rng)
     covariates = draw_covariates(population, trait_rng)
     write_table(folder / "covar.tsv", population.ids, covariates)
-    write_table(folder / "pheno.tsv", population.ids, draw_traits(population, covariates, traits, trait_rng))
+    write_table(
+        folder / "pheno.tsv", population.ids, draw_traits(population, covariates, traits, trait_rng, kinds)
+    )
     _write_kinship(folder, population)
     _write_exome(folder, population, genes, exome_rng)
     write_psam(folder / "cohort.psam", population.ids, covariates["sex"])

@@ -16,14 +16,14 @@ def write_lines(path, lines):
 
 def write_table(path, ids, columns):
     """A table of samples, with NA for NaN. Arrow writes it, because a phenome is too wide for Python."""
-    arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
-    table = pa.table({"FID": ids, "IID": ids} | arrays)
-    text = pa.table([column.cast("string").fill_null("NA") for column in table], table.column_names)
+    options = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none")
     with open(path, "wb") as file:
-        file.write(("\t".join(table.column_names) + "\n").encode())
-        csv.write_csv(
-            text, file, csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none")
-        )
+        file.write(("\t".join(["FID", "IID", *columns]) + "\n").encode())
+        for start in range(0, len(ids), 20_000):
+            rows = slice(start, start + 20_000)
+            arrays = (pa.array(values[rows], from_pandas=True) for values in (ids, ids, *columns.values()))
+            text = [own.cast("string").fill_null("NA") for own in arrays]
+            csv.write_csv(pa.table(text, ["FID", "IID", *columns]), file, options)
 
 
 def write_psam(path, ids, sex):

@@ -13,8 +13,8 @@ def draw_covariates(population, rng):
     return covariates
 
 
-def draw_traits(population, covariates, count, rng):
-    """`count` traits of each kind, by name. Each has its own missing samples."""
+def draw_traits(population, covariates, count, rng, kinds):
+    """`count` traits of each of the `kinds`, by name. Each has its own missing samples."""
     samples, sex = len(population), covariates["sex"]
     predictor = 0.04 * (covariates["age"] - 56) + 0.4 * (sex - 0.5) + 0.2 * (population.ancestry == 1)
 
@@ -23,12 +23,14 @@ def draw_traits(population, covariates, count, rng):
 
     traits = {}
     for k in range(1, count + 1):
-        for columns in _one_of_each_kind(liability, (k * GOLDEN_RATIO) % 1, rng):
+        setting = (k * GOLDEN_RATIO) % 1
+        for columns in [{"N": liability()}] if kinds == "N" else _one_of_each_kind(liability, setting, rng):
             measured = rng.random(samples) > 10 ** rng.uniform(-2.5, -0.5)
             if k % 10 == 0:  # every tenth trait is of one sex
                 measured &= sex == 1
             for letter, values in columns.items():
-                traits[f"{letter}{k:03}"] = np.where(measured, values, np.nan).round(4)
+                if letter in kinds:
+                    traits[f"{letter}{k:03}"] = np.where(measured, values, np.nan).round(4)
     return dict(sorted(traits.items()))
 
 

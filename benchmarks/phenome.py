@@ -1,0 +1,74 @@
+"""Scans of many traits, each with its own missing samples, on one core."""
+
+import argparse
+import subprocess
+import tempfile
+from pathlib import Path
+
+from benchmarks.cohorts.biobank import write_biobank
+from benchmarks.cohorts.cache import cached
+from benchmarks.regenie import regenie_timing
+from benchmarks.timing import scan_command, timed
+
+PEER_GENES = 3
+PEER_OPTIONS = {"N": [], "B": ["--bt", "--spa"]}
+
+
+def names(kind, count):
+    return ",".join(f"{kind}{k:03}" for k in range(1, count + 1))
+
+
+def warm_up(cohort, out, kinds, *more):
+    """Fills Numba's cache."""
+    timed(
+        scan_command(
+            cohort, out, ",".join(names(kind, 9) for kind in kinds), 0.01, "--keep-sets", "G{1:12}", *more
+        )
+    )
+
+
+def against_regenie(cohort, scratch, binary):
+    warm_up(cohort, scratch / "run", "NB")
+    for kind, more in PEER_OPTIONS.items():
+        command = scan_command(cohort, scratch / "run", names(kind, 100))
+        estimate = subprocess.run([*map(str, command), "--dry-run"], capture_output=True, text=True).stderr
+        ours = timed(command)
+        size = sum(path.stat().st_size for path in (scratch / "run").rglob("*") if path.is_file())
+        print(
+            f"100 {kind} traits: {ours}; a run folder of {size / 1e9:.2f} GB\n  {estimate.splitlines()[-1]}",
+            flush=True,
+        )
+        if binary:
+            theirs = regenie_timing(binary, cohort, scratch, names(kind, 100), PEER_GENES, *more)
+            print(f"  REGENIE: {theirs}; ratio {theirs.seconds / ours.seconds:.0f}", flush=True)
+
+
+def growth(cohort, scratch, *more):
+    """With a worker in a process of its own, so that its memory and the command's can be told apart."""
+    warm_up(cohort, scratch / "run", "N", *more)
+    for count in (100, 1000):
+        timing = timed(
+            scan_command(cohort, scratch / "run", names("N", count), 0.01, "--workers", 1, *more), 2
+        )
+        print(f"{count:,} traits: {timing}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cost", choices=["hundred", "thousand", "thousand-kinship"])
+    parser.add_argument("cohort", type=Path, nargs="?", help="a folder that benchmarks.cohorts.biobank wrote")
+    parser.add_argument("--regenie", help="the path of a REGENIE binary, for `hundred`")
+    arguments = parser.parse_args()
+    sizes = {"traits": 100} if arguments.cost == "hundred" else {"traits": 1000, "kinds": "N"}
+    cohort = arguments.cohort or cached(write_biobank, genes=500, **sizes)
+    with tempfile.TemporaryDirectory() as scratch:
+        if arguments.cost == "hundred":
+            against_regenie(cohort, Path(scratch), arguments.regenie)
+        else:
+            growth(
+                cohort, Path(scratch), *["--kinship", cohort / "kinship.kin0"] * ("kinship" in arguments.cost)
+            )
+
+
+if __name__ == "__main__":
+    main()
