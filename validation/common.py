@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from multiprocessing import get_context
@@ -80,7 +79,7 @@ def fit(values, covariates, calibration="auto", **options):
 
 def mask_of(calls, model, settings=None, max_maf=0.5):
     variants = Variants.of(calls)
-    return next(SetColumns(variants, [variants.within(max_maf)], settings or Settings()).masks(model))
+    return next(SetColumns(variants, [variants.counts.within(max_maf)], settings or Settings()).masks(model))
 
 
 def log_ps(calls, model, tests, settings=None, max_maf=0.5):
@@ -99,8 +98,8 @@ def meta_log_ps(studies, groups, tests, max_maf=0.5):
         minor = 1 - variants.flipped
         sites = Sites(text, text, number, alleles[minor], alleles[1 - minor], text, minor == 1)
         n_cases = round(model.cases.sum()) if isinstance(model, LogisticModel) else None
-        summaries.append((summary_of(variants, sites, model), study_trait(model, 0, 0, n_cases, "")))
-    aligned = align(summaries, False, False, Counter())
+        summaries.append(((summary_of(variants, sites, model), 0), study_trait(model, 0, n_cases, "")))
+    aligned = align(summaries, False, False)
     calibration = pooled_calibration([model.calibrations[0] for _, model in studies])
     mask = MetaMask(
         aligned.contributions, groups, aligned.within(max_maf), aligned.weights, Settings(), calibration

@@ -15,7 +15,6 @@ from scipy import sparse
 
 from skatter.simulate.panel import calls_of
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.sampling.estimates import MOST_DRAWS
 from skatter.stats.settings import Settings
 from validation.common import fit, in_parallel, mask_of, panel, parser, print_table, sample_roughly
 from validation.oracle import RECORDS, SNAPSHOTS, Oracle
@@ -25,7 +24,11 @@ TRAITS = ("log-normal", "counts", "outliers", "1:9", "1:99", "1:499")
 # To count rejections, a deal is taken from each of these bands of true p over alpha. All below are rejected.
 BANDS = np.array([0.15, 0.45, 0.75, 1.05, 1.5, 3, 10])
 DEALS = {"burden": 4, "skat": 2, "skato": 2}
-GENES_A_CELL, SIZE_DRAWS = 4, 1280
+# Each study's numbers of people, and its genes for each trait, number and MAF limit.
+STUDIES = {"size": ((5000, 50_000), 4), "accuracy": ((10_000,), 19)}
+SIZE_DRAWS = 1280
+# An oracle less sure than this, in log10, cannot judge a p-value.
+UNSURE_ORACLE = 0.12
 
 
 def draw_trait(kind, n, rng):
@@ -73,17 +76,27 @@ class Gene:
             self.calls = draw_gene(n, number % 2, arguments, rng)
             self.mask = mask_of(self.calls, self.model, max_maf=max_maf)
         self.weighted = self.mask.columns.sparse() * self.mask.features.weights
-        self.n_carriers = len(np.unique(self.mask.columns.samples))
+        self.n_carriers, self.is_binary = len(np.unique(self.mask.called().samples)), ":" in kind
+
+    def oracle(self, by_risks=False):
+        """The chain needs more steps to forget more carriers."""
+        model, steps = self.model, int(np.clip(3000 * self.n_carriers, 3_000_000, 24_000_000))
+        if by_risks:
+            return Oracle.of(
+                self.weighted, 1.0 * model.cases, self.rng, steps, model.mean, model.covariates.matrix
+            )
+        return Oracle.of(self.weighted, model.residuals[:, 0].copy(), self.rng, steps)
 
     def dealt(self, oracle, snapshot):
         order = oracle.order(snapshot, self.model.n_samples)
         return mask_of(self.calls.renumbered(order, len(order)), self.model, max_maf=self.max_maf)
 
-    def with_cases(self, oracle, snapshot):
-        """The same carriers and risks, with other people as the cases."""
-        cases = self.model.cases[oracle.order(snapshot, self.model.n_samples)]
-        scores = self.mask.columns.sums(cases - self.model.mean)[:, None]
-        return replace(self.mask, summary=replace(self.mask.summary, scores=scores))
+    def scores(self, oracle):
+        """Snapshots x columns, unweighted. A binary trait's carriers keep their own risks."""
+        values = self.model.residuals[:, 0][oracle.snapshots]
+        if self.is_binary:
+            values = self.model.cases[oracle.snapshots] - self.model.mean[oracle.carriers]
+        return values @ self.mask.columns.sparse().tocsr()[oracle.carriers]
 
 
 def true_ps(oracle, statistic):
@@ -116,44 +129,33 @@ def sizes_of(gene, oracle):
     return {(test, alpha): size_of(gene, oracle, test, ps[test], alpha) for test in TESTS for alpha in ALPHAS}
 
 
-def errors_of(gene, oracle, mask_at):
+def errors_of(gene):
     """At one true p of each test, between 1e-8 and 1e-4: skatter's error and the oracle's, in log10."""
-    sample_roughly(MOST_DRAWS)
-    errors = {}
+    oracle, errors = gene.oracle(by_risks=gene.is_binary), {}
+    scores = gene.scores(oracle)
+    weighted = scores * gene.mask.features.weights
+    observed = np.sum(weighted**2, axis=1), weighted.sum(axis=1) ** 2
     for test in TESTS:
-        statistic = oracle.statistic(test, Settings().rhos)
-        ps = true_ps(oracle, statistic)
+        statistic, points = (oracle.statistic(test, Settings().rhos, own) for own in (None, observed))
+        ps = oracle.tails(statistic, points)
         if len(inside := np.flatnonzero((ps > 1e-8) & (ps < 1e-4))):
-            snapshot = inside[np.argmin(np.abs(np.log10(ps[inside]) - gene.rng.uniform(-8, -4)))]
-            own_error = oracle.relative_error(statistic, statistic[snapshot * (RECORDS // SNAPSHOTS)])
-            error = log_p(mask_at(oracle, snapshot), test) - np.log(ps[snapshot])
-            errors[test] = np.array([error, own_error]) / np.log(10)
+            chosen = inside[np.argmin(np.abs(np.log10(ps[inside]) - gene.rng.uniform(-8, -4)))]
+            mask = replace(gene.mask, summary=replace(gene.mask.summary, scores=scores[chosen][:, None]))
+            error = log_p(mask, test) - np.log(ps[chosen])
+            errors[test] = np.array([error, oracle.relative_error(statistic, points[chosen])]) / np.log(10)
     return errors
 
 
 def study_gene(kind, n, max_maf, number, arguments):
-    """Its type I errors, and its p-values' errors."""
-    gene, is_binary, sizes, errors = Gene(kind, n, max_maf, number, arguments), ":" in kind, {}, {}
-    if not arguments.accuracy_only or (gene.n_carriers >= 20 and not is_binary):
-        oracle = Oracle.of(gene.weighted, np.ascontiguousarray(gene.model.rows[:, -1]), gene.rng)
-    if not arguments.accuracy_only:
-        sizes = sizes_of(gene, oracle)
-    if gene.n_carriers >= 20 and is_binary:  # its p-value is conditional on the carriers' own risks
-        errors = errors_of(
-            gene, Oracle.of(gene.weighted, gene.model.cases, gene.rng, gene.model.mean), gene.with_cases
-        )
-    elif gene.n_carriers >= 20:
-        errors = errors_of(gene, oracle, gene.dealt)
+    gene = Gene(kind, n, max_maf, number, arguments)
+    if arguments.study == "size":
+        found = sizes_of(gene, gene.oracle())
+    else:
+        found = errors_of(gene) if gene.n_carriers >= 20 else {}
     print(
-        kind,
-        n,
-        max_maf,
-        number,
-        np.round(list(sizes.values()), 1),
-        np.round([own[0] for own in errors.values()], 2),
-        file=sys.stderr,
+        kind, n, max_maf, number, gene.n_carriers, np.round(list(found.values()), 2).tolist(), file=sys.stderr
     )
-    return sizes, errors
+    return found
 
 
 def print_sizes(cells, found):
@@ -176,31 +178,50 @@ def print_errors(found):
     rows = []
     for test in TESTS:
         ours, theirs = np.array([own[test] for own in found if test in own]).T
+        unsure, ours, theirs = (
+            np.sum(theirs > UNSURE_ORACLE),
+            ours[theirs <= UNSURE_ORACLE],
+            theirs[theirs <= UNSURE_ORACLE],
+        )
         close = f"{np.mean(np.abs(ours) < 0.3):.1%}"
         rows.append(
-            [test, len(ours), close, *(f"{np.median(own):.3f}" for own in (ours, np.abs(ours), theirs))]
+            [
+                test,
+                len(ours),
+                unsure,
+                close,
+                *(f"{np.median(own):.3f}" for own in (ours, np.abs(ours), theirs)),
+            ]
         )
     print_table(
-        ["test", "genes", "within 0.3", "median error", "median size of error", "the oracle's own error"],
+        [
+            "test",
+            "genes",
+            "left out",
+            "within 0.3",
+            "median error",
+            "median size of error",
+            "the oracle's own error",
+        ],
         rows,
     )
 
 
 def main():
-    parsing = parser(__doc__)
+    parsing = parser(__doc__, study=list(STUDIES))
     parsing.add_argument("--traits", nargs="+", choices=TRAITS, default=TRAITS)
-    parsing.add_argument("--samples", nargs="+", type=int, default=[5000, 50_000])
-    parsing.add_argument("--accuracy-only", action="store_true")
     arguments = parsing.parse_args()
     panel(arguments.panel, arguments.seed, 100_000, 100_000)
-    cells = list(product(arguments.traits, arguments.samples, (0.01, 0.001)))
-    numbers = range(max(2, round(GENES_A_CELL * arguments.scale)))
-    sizes, errors = zip(
-        *in_parallel(study_gene, [(*cell, number, arguments) for number in numbers for cell in cells])
+    samples, n_genes = STUDIES[arguments.study]
+    cells, numbers = (
+        list(product(arguments.traits, samples, (0.01, 0.001))),
+        range(max(2, round(n_genes * arguments.scale))),
     )
-    if not arguments.accuracy_only:
-        print_sizes(cells, sizes)
-    print_errors(errors)
+    found = in_parallel(study_gene, [(*cell, number, arguments) for number in numbers for cell in cells])
+    if arguments.study == "size":
+        print_sizes(cells, found)
+    else:
+        print_errors(found)
 
 
 if __name__ == "__main__":

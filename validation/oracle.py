@@ -42,14 +42,17 @@ def _move(rows, row, change, scores):
 
 
 @numba.njit(cache=True)
-def _walk(seed, steps, rows, values, log_odds, picks, holds, scores, favours, lowest, carriers):
-    """`holds` says whose value each person has. Returns records of (S'S, burden, favour), and snapshots."""
+def _walk(seed, steps, rows, values, log_odds, picks, holds, scores, favours, lowest, carriers, adjustment):
+    """`holds` says whose value each person has.
+
+    Returns records of S'S, the burden, the favour and the first two after the covariates; and snapshots.
+    """
     np.random.seed(seed)
     (slot_table, slot_chance), (value_table, value_chance) = picks
-    place = np.argsort(holds)
+    place, (covariates, low_rank, drift) = np.argsort(holds), adjustment
     squares, burden = scores @ scores, scores.sum()
     favour = _favour(favours, lowest, squares, burden)
-    records, snapshots = np.empty((RECORDS, 3)), np.empty((SNAPSHOTS, len(carriers)), np.int32)
+    records, snapshots = np.empty((RECORDS, 5)), np.empty((SNAPSHOTS, len(carriers)), np.int32)
     for record in range(RECORDS):
         for _ in range(steps // RECORDS):
             uniform = 2 * np.random.random()
@@ -68,10 +71,14 @@ def _walk(seed, steps, rows, values, log_odds, picks, holds, scores, favours, lo
             if ratio >= 1 or np.random.random() < ratio:
                 holds[here], holds[there], place[new], place[old] = new, old, here, there
                 squares, burden, favour = new_squares, new_burden, new_favour
+                for k in range(len(drift) if change else 0):
+                    drift[k] += change * (covariates[here, k] - covariates[there, k])
             else:
                 _move(rows, there, change, scores)
                 _move(rows, here, -change, scores)
         records[record, 0], records[record, 1], records[record, 2] = squares, burden, favour
+        adjusted = scores - low_rank @ drift if len(drift) else scores
+        records[record, 3], records[record, 4] = adjusted @ adjusted, adjusted.sum()
         if record % (RECORDS // SNAPSHOTS) == 0:
             snapshots[record // (RECORDS // SNAPSHOTS)] = holds[carriers]
     return records, snapshots
@@ -96,10 +103,11 @@ class Oracle:
     snapshots: np.ndarray  # whose values the carriers have
 
     @classmethod
-    def of(cls, genotypes, values, rng, risks=None, steps=5_000_000):
+    def of(cls, genotypes, values, rng, steps, risks=None, covariates=None):
         """`genotypes` is weighted, samples x variants.
 
-        With `risks`, the values are cases, drawn given their number.
+        With `risks`, the values are cases, drawn given their number, and each arrangement's scores are
+        adjusted for the `covariates`, as a new fit would do.
         """
         rows = sparse.csr_array(genotypes)
         reach = np.asarray(rows.sum(axis=1)) ** 2
@@ -112,6 +120,11 @@ class Oracle:
         holds = np.arange(len(values)) if risks is not None else rng.permutation(len(values))
         scores = rows.T @ (values[holds] - (0 if risks is None else risks))
         log_odds = np.empty(0) if risks is None else np.log(risks / (1 - risks))
+        adjustment = np.empty((0, 0)), np.empty((0, 0)), np.empty(0)
+        if risks is not None:
+            weighted = covariates * (risks * (1 - risks))[:, None]
+            low_rank = np.linalg.solve(covariates.T @ weighted, (rows.T @ weighted).T).T
+            adjustment = covariates, np.ascontiguousarray(low_rank), (values - risks) @ covariates
         lowest = np.log(values.var() * np.array([rows.power(2).sum(), reach.sum()])) - 2
         favours, edges = np.ones((2, BINS)), np.exp(lowest[:, None] + (np.arange(BINS) + 0.5) / BINS_A_NEPER)
         arrays = (
@@ -122,7 +135,7 @@ class Oracle:
         )
         for length in [max(steps // 12, RECORDS)] * LEARNING_ROUNDS + [steps]:
             records, snapshots = _walk(
-                rng.integers(2**31), length, *arrays, holds, scores, favours, lowest, carriers
+                rng.integers(2**31), length, *arrays, holds, scores, favours, lowest, carriers, adjustment
             )
             weights = 1 / records[:, 2]
             found = cls(records[:, 0], records[:, 1] ** 2, weights / weights.sum(), carriers, snapshots)
@@ -131,7 +144,7 @@ class Oracle:
                     edges[k], np.partition(statistic, -20)[-20]
                 )  # no guesses beyond what was seen
                 favours[k] = np.exp(-np.maximum(np.log(found.tails(statistic, seen)), DEEPEST))
-        return found
+        return cls(records[:, 3], records[:, 4] ** 2, found.weights, carriers, snapshots)
 
     def tails(self, statistic, points):
         """The chance of exceeding each point, and half that of a tie with it."""
@@ -139,12 +152,19 @@ class Oracle:
         falling, mass = -statistic[order], np.append(0, np.cumsum(self.weights[order]))
         return sum(mass[np.searchsorted(falling, -points * (1 + slack))] for slack in (1e-7, -1e-7)) / 2
 
-    def statistic(self, test, rhos):
-        """For each arrangement; larger is more extreme. SKAT-O's is from the true p-value of each mixture."""
+    def statistic(self, test, rhos, given=None):
+        """For each arrangement, or for the `given` S'S and squared burdens. Larger is more extreme.
+
+        SKAT-O's is from the true p-value of each mixture.
+        """
+        squares, burdens = given or (self.squares, self.burdens)
         if test != "skato":
-            return self.squares if test == "skat" else self.burdens
-        mixtures = ((1 - rho) * self.squares + rho * self.burdens for rho in rhos)
-        return 1 / np.min([self.tails(own, own) for own in mixtures], axis=0)
+            return squares if test == "skat" else burdens
+        ps = [
+            self.tails((1 - rho) * self.squares + rho * self.burdens, (1 - rho) * squares + rho * burdens)
+            for rho in rhos
+        ]
+        return 1 / np.maximum(np.min(ps, axis=0), 1e-300)
 
     def relative_error(self, statistic, point):
         """Of a tail, from the chain's stretches."""

@@ -64,7 +64,7 @@ def read_sets(store, folder):
     for numbers in np.split(np.arange(store.n_variants), np.cumsum(sizes)[:-1]):
         variants = Variants.of(store.calls(numbers))
         for limit in MAF_LIMITS:
-            if (members := variants.within(limit)).any():
+            if (members := variants.counts.within(limit)).any():
                 yield SetColumns(variants, [members], Settings())
 
 
@@ -83,7 +83,7 @@ class Screen:
         self.variance = model.mean_variance
 
     def chosen(self, model):
-        scores = self.weighted @ model.rows[:, -1] * (self.variance / model.mean_variance) ** 0.5
+        scores = self.weighted @ model.residuals[:, 0] * (self.variance / model.mean_variance) ** 0.5
         totals, squares = (np.add.reduceat(own, self.starts) for own in (scores, scores**2))
         return np.flatnonzero((totals**2 > self.burdens) | (squares > self.squares))
 

@@ -18,9 +18,9 @@ class Deals:
     """Random orders of one cohort."""
 
     def __init__(self, model, count, rng):
-        self.model, n = model, len(model.rows)
+        self.model, n = model, model.n_samples
         self.orders = rng.permuted(np.tile(np.arange(n, dtype=np.int32), (count, 1)), axis=1)
-        self.residuals = np.ascontiguousarray(model.rows[:, -1].astype(np.float32)[self.orders].T)
+        self.residuals = np.ascontiguousarray(model.residuals[:, 0].astype(np.float32)[self.orders].T)
 
     def scores(self, columns):
         """Columns x deals."""
