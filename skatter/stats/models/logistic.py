@@ -19,7 +19,8 @@ from skatter.stats.models.laws import BernoulliLaw
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
 from skatter.stats.models.mask import Mask
 from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, Refusal, SampleWeights
-from skatter.stats.models.refit import Refit, firth_along_the_score
+from skatter.stats.models.quick_firth import firth_along_the_score
+from skatter.stats.models.refit import Refit
 from skatter.stats.outcome import Outcome
 
 MIN_CASES = 10
@@ -156,9 +157,7 @@ class LogisticModel(Model):
         """The score's estimate is far too large where cases are few, so a likely hit gets Firth's."""
         if not burden.log_p < self.effect_refined_below:
             return burden
-        quick = (
-            firth_along_the_score(mask, self.mean, self.cases) if burden.log_p > ALL_REFITTED_BELOW else None
-        )
+        quick = firth_along_the_score(mask, self.mean) if burden.log_p > ALL_REFITTED_BELOW else None
         beta, se = quick or self._refit(mask, mask.features.weights[:, None], firth=True).last_effect
         return burden._replace(beta=beta, se=se, method=f"{burden.method}+firth")
 

@@ -61,10 +61,8 @@ def fit_logistic(
     *,
     rest: tuple[Array, Array] | None = None,
     firth: bool = False,
-    start: Array | None = None,
 ) -> LogisticFit:
     """`rest` is the gradient and information of samples that enter through a quadratic expansion.
-    The gain is measured from `start`, which is zeros unless it is given.
 
     Under separation the coefficients grow until the likelihood stops changing, which is the limit fit.
     """
@@ -83,7 +81,7 @@ def fit_logistic(
         whitener = whitener_of(information)
         return value - (np.linalg.slogdet(whitener)[1] if firth else 0), mean, whitener
 
-    coefficients, step = np.zeros(width) if start is None else start, np.zeros(width)
+    coefficients, step = np.zeros(width), np.zeros(width)
     moves = change = design @ coefficients
     value, mean, whitener = evaluate(coefficients, moves)
     at_start = value

@@ -17,7 +17,6 @@ from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.models.summary import EXPLAINED, Summary
 
 EXACT_UP_TO = 10_000
-FEW_OF_THE_CASES = 0.1
 
 
 @computed_once
@@ -30,29 +29,6 @@ def _exact_samples(mask: Mask) -> Array:
 @computed_once
 def _exact_columns(mask: Mask, tested: Mask) -> Columns:
     return tested.columns.restricted(_exact_samples(mask))
-
-
-def firth_along_the_score(mask: Mask, risks: Array, all_cases: Array) -> tuple[float, float] | None:
-    """The weighted burden's effect and standard error, with the covariates moving as in Newton's first step.
-
-    It is None unless the carriers are so few of the cases that the covariates hardly move at all.
-    """
-    weights, summary = mask.features.weights, mask.summary
-    if mask.source.n_samples <= EXACT_UP_TO:
-        return None
-    samples, values = mask.called().combined(mask.spread(weights))
-    mean, cases = risks.take(samples), all_cases.take(samples).astype(float)
-    variance, variances = float(weights @ summary.covariance.times(weights)), mean * (1 - mean)
-    if variances.sum() > FEW_OF_THE_CASES * mask.model.n_samples * mask.model.mean_variance:
-        return None
-    adjusted = values - mask.model.covariates.combined(weights @ summary.low_rank, samples)
-    score, exact_variance = float(weights @ summary.scores[:, 0]), adjusted**2 @ variances
-    rest = np.array([score - (cases - mean) @ adjusted]), np.array([[max(variance - exact_variance, 0.0)]])
-    start = np.array([score / variance]) / max(1, np.abs(values).max() * abs(score) / variance / 2)
-    fit = fit_logistic(
-        adjusted[:, None], cases, np.log(mean / (1 - mean)), rest=rest, firth=True, start=start
-    )
-    return float(fit.coefficients[0]), float(fit.whitener[0, 0])
 
 
 @dataclass(frozen=True)
