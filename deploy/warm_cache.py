@@ -31,6 +31,7 @@ with tempfile.TemporaryDirectory() as scratch:
     for study, calibration in (("study1", "small-sample"), ("study2", "saddlepoint")):
         skatter.run_scan(folder / f"{study}.bed", calibration=calibration, out=folder / study, **inputs)
     skatter.run_meta([folder / "study1", folder / "study2"], tests="all")
+    skatter.run_meta([folder / "study1", folder / "study2"], collapse_mac=5)
 
     traits = pd.read_csv(folder / "pheno.tsv", sep="\t")
     pairs = pd.DataFrame(
@@ -44,6 +45,18 @@ with tempfile.TemporaryDirectory() as scratch:
         kinship=folder / "pairs.kin0",
         **inputs | {"tests": "skato", "pheno": folder / "quoted.csv"},
     )
+
+    # The default tests take traits in blocks, which have one compiled form for up to eight and one for more.
+    rng = np.random.default_rng(0)
+    many = traits[["IID"]].assign(**{f"T{k}": rng.standard_normal(len(traits)) for k in range(9)})
+    for names in ("T0", "T{0:8}"):
+        blocks = {"pheno": many, "anno": inputs["anno"], "traits": names}
+        skatter.run_scan(folder / "study1.bed", kinship=folder / "pairs.kin0", **blocks)
+    skatter.run_scan(folder / "study1.bed", tests="cmc", **blocks)
+    # A large cohort's Firth estimate has a kernel of its own.
+    cases, genotypes = np.arange(20_000) < 2000, np.zeros((20_000, 1))
+    genotypes[1980:2100] = 1
+    skatter.associate(genotypes, skatter.fit_null(cases), tests="burden")
 
     options = parse(KinshipOptions, {})
     with Pool(options.where) as pool:
