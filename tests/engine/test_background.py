@@ -24,4 +24,4 @@ def test_a_spare_cores_messages_and_error_keep_their_place(monkeypatch):
         logger.info("first")
         with pytest.raises(InputError, match="third"):
             result()
-    assert [message for _, message in notes.lasting()] == ["first", "second"]
+    assert [message for _, message in notes.lasting([])] == ["first", "second"]

@@ -93,7 +93,7 @@ def test_a_worker_that_dies_or_hangs(cohort, faults, unbroken, fault, setting, m
 
 
 def test_a_gene_that_exhausts_memory_every_time_gets_a_status(cohort, faults, scan, monkeypatch):
-    monkeypatch.setattr("skatter.engine.parts.LEAST_PARTS", 2)
+    monkeypatch.setattr("skatter.engine.stages.LEAST_PARTS", 2)
     with Cluster(cohort.folder, faults("exhaust:G1")) as cluster:
         cluster.add_worker("--memory-limit", "900MB")
         found = scan(client=None, scheduler=cluster.address)
@@ -136,13 +136,13 @@ def test_a_full_disk(cohort, scan, unbroken, monkeypatch, when):
 
 
 @pytest.mark.parametrize(
-    "pattern", ["parts/00001.parquet", "shared/*null-0-0-0.npy", "shared/*plan.arrow", "results.parquet"]
+    "pattern", ["parts/00001.parquet", "shared/*-null-0.npy", "shared/*plan.arrow", "results.parquet"]
 )
 @pytest.mark.parametrize(
     "damage", [lambda data: data[: len(data) // 2], lambda data: data[:30] + b"\xff\xfe" + data[32:]]
 )
 def test_a_truncated_or_damaged_file_is_redone(cohort, scan, unbroken, pattern, damage):
-    (path,) = (cohort / "unbroken").rename(cohort / "run").glob(pattern)
+    path = min((cohort / "unbroken").rename(cohort / "run").glob(pattern))
     path.write_bytes(damaged := damage(path.read_bytes()))
     scan(traits=None, out=cohort / "run")
     assert results(cohort) == unbroken
