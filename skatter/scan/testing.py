@@ -1,6 +1,7 @@
 """Testing one set against a group's traits: together in a block where that will do, and else one by one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from skatter.stats.blocks.normal_tests import NUMBERS, TESTS
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
+from skatter.stats.models.summary import Summary
 from skatter.stats.outcome import Counts, Outcome
 from skatter.stats.settings import Settings
 
@@ -37,18 +39,26 @@ def findings_alone(
     traits: Sequence[int],
     settings: Settings,
     tests: Sequence[Sequence[str]],
+    known: Sequence[Summary | None] = (),
 ) -> list[Findings]:
-    """For some of a model's traits. Each of `members` has its own `tests`."""
+    """For some of a model's traits. Each of `members` has its own `tests`, and may have a `known` summary."""
     distinct, places = _distinct(members)
     columns, tests_of = SetColumns(variants, distinct, settings), dict(zip(places, tests))
-    outcomes = [run_tests(mask, tests_of[own], traits) for own, mask in enumerate(columns.masks(model))]
+    masks = columns.masks(model, list(dict(zip(places, known)).values()))
+    outcomes = [run_tests(mask, tests_of[own], traits) for own, mask in enumerate(masks)]
     return [[(columns.counts[own], outcomes[own][k]) for own in places] for k in range(len(traits))]
+
+
+class _Together(NamedTuple):
+    is_left: Array  # traits x rows
+    causes: Array  # from `causes_of`
+    summary: Callable[[Model, int], Summary | None]  # of a selection
 
 
 def _test_together(
     given: SetCalls, block: TraitBlock, settings: Settings, rows: list[int], results: SetResults
-) -> tuple[Array, Array]:
-    """Fills the block's `rows` of `results`. Returns which of them are left, and `causes_of`."""
+) -> _Together:
+    """Fills the block's `rows` of `results`."""
     counted, tests = given.for_block(block), settings.mask_tests
     members = given.members(counted.counts)
     distinct, places = _distinct(members)
@@ -69,9 +79,11 @@ def _test_together(
     }
     for name, values in columns.items():
         results.columns[name][rows, : len(of_test)] = values
-    return found.is_left[:, of_selection, of_test], causes_of(counted.counts, members, given.has_mask_label)[
-        : len(rows)
-    ]
+    return _Together(
+        found.is_left[:, of_selection, of_test],
+        causes_of(counted.counts, members, given.has_mask_label)[: len(rows)],
+        lambda model, selection: found.summaries.of(model, places[selection]),
+    )
 
 
 def test_group(
@@ -83,30 +95,36 @@ def test_group(
     causes = []
     if block := group.block if suits_block(settings) else None:
         names = [trait.name for trait in block.traits]
-        is_left, by_trait = _test_together(given, block, settings, [row_of[name] for name in names], results)
+        is_left, by_trait, summary_of = _test_together(
+            given, block, settings, [row_of[name] for name in names], results
+        )
         left, causes = dict.fromkeys(names, ()), list(by_trait)
         left |= {
             names[k]: tuple(np.flatnonzero(is_left[k]).tolist()) for k in np.flatnonzero(is_left.any(axis=1))
         }
     for number, entry in enumerate(group.entry.models):
-        by_need: dict[tuple[int, ...], list[int]] = {}
+        # By the rows that they need, and whether the block has tested them.
+        by_need: dict[tuple[tuple[int, ...], bool], list[int]] = {}
         for trait, name in enumerate(entry.traits):
             if rows := left.get(name, everything):
-                by_need.setdefault(rows, []).append(trait)
+                by_need.setdefault((rows, name in left), []).append(trait)
         if not by_need:
             continue
         held, is_in_block = group.model(number), all(name in left for name in entry.traits)
-        needed = {given.selections[row // len(settings.mask_tests)].mask for rows in by_need for row in rows}
+        needed = {
+            given.selections[row // len(settings.mask_tests)].mask for rows, _ in by_need for row in rows
+        }
         variants = given.for_model(held, needed if is_in_block else None)
         members = given.members(variants.counts)
         if not is_in_block:
             causes.append(causes_of(variants.counts, members, given.has_mask_label))
-        for rows, traits in by_need.items():
+        for (rows, was_tested), traits in by_need.items():
             tests: dict[int, list[str]] = {}
             for selection, test in (divmod(row, len(settings.mask_tests)) for row in rows):
                 tests.setdefault(selection, []).append(settings.mask_tests[test])
+            known = [summary_of(held.model, k) for k in tests if was_tested]
             found = findings_alone(
-                variants, [members[k] for k in tests], held.model, traits, settings, [*tests.values()]
+                variants, [members[k] for k in tests], held.model, traits, settings, [*tests.values()], known
             )
             for trait, findings in zip(traits, found):
                 records = ((outcome, counts) for counts, outcomes in findings for outcome in outcomes)

@@ -20,6 +20,7 @@ from skatter.stats.blocks.normal_tests import (
     normal_tests,
 )
 from skatter.stats.blocks.products import products_of
+from skatter.stats.blocks.summaries import BlockSummaries
 from skatter.stats.calibration.normal_range import NormalRange, concentration
 from skatter.stats.distributions.tridiagonal import LARGEST_UNBLOCKED
 from skatter.stats.genotypes.columns import COMMON_OVERLAP, free_slots
@@ -43,6 +44,7 @@ class BlockResults:
     numbers: Array  # x TESTS x NUMBERS
     statuses: Array
     is_left: Array  # x TESTS: to be tested alone
+    summaries: BlockSummaries
 
 
 class BlockMasks:
@@ -75,16 +77,15 @@ class BlockMasks:
     def _sizes(self, words: Array) -> Array:
         return marked_sums(words, np.ones((words.shape[1], self.block.width)))
 
+    def _in_mask(self) -> Array:
+        """Masks x lanes x columns."""
+        single = (self.members & ~self.collapsed)[:, self.single]
+        words = np.hstack([single, np.diag(np.bitwise_or.reduce(self.collapsed, 1))])
+        return np.asarray(words[:, None, :] >> np.arange(self.block.width)[:, None] & 1 > 0)
+
     def _weights(self, pseudo_copies: Array) -> Array:
-        """Masks x lanes x columns, with 0 for a column outside the mask. `pseudo_copies` is lanes x masks."""
+        """Lanes x columns. `pseudo_copies` is lanes x masks."""
         rule, counts = self.settings.weights, self.counted.counts
-        words = np.hstack(
-            [
-                (self.members & ~self.collapsed)[:, self.single],
-                np.diag(np.bitwise_or.reduce(self.collapsed, 1)),
-            ]
-        )
-        in_mask = words[:, None, :] >> np.arange(self.block.width)[:, None] & 1
         pseudo = pseudo_copies / (2 * counts.n_samples)
         maf = np.hstack([counts.frequency[:, self.single], np.minimum(pseudo, 1 - pseudo)])
         weights = (
@@ -96,7 +97,7 @@ class BlockMasks:
             totals = _sums(self.collapsed, counts.mac * self.given_weights)
             means = totals / np.maximum(_sums(self.collapsed, counts.mac), 1e-300)
             weights *= np.hstack([np.tile(self.given_weights[self.single], (len(maf), 1)), means.T])
-        return np.where(in_mask, weights, 0.0)
+        return weights
 
     def _counts(self) -> Array:
         """Masks x lanes x the fields of `Counts`."""
@@ -124,7 +125,8 @@ class BlockMasks:
         entries = entries_of(self.counted, self.single, self.collapsed)
         products = products_of(entries, block.people, block.mixing, free_slots(len(block.people.words)))
         pseudo_copies = column_sums(entries, len(self.single)).T
-        weights, columns = self._weights(pseudo_copies), np.arange(len(products.squares))
+        in_mask, columns = self._in_mask(), np.arange(len(products.squares))
+        weights = np.where(in_mask, self._weights(pseudo_copies), 0.0)
         copies = np.hstack([self.counted.counts.copies[:, self.single], pseudo_copies])
         variances, typical = (
             products.covariance[columns * (columns + 3) // 2].T,
@@ -136,6 +138,7 @@ class BlockMasks:
             is_tested & (((weights > 0) & is_suspect).any(axis=2) | ~(largest[:, :, 0] > 0))
         )
 
+        summaries = BlockSummaries(block, products, in_mask, ~is_left & ~(in_mask & is_suspect).any(axis=2))
         masks, lanes = np.nonzero(is_tested & ~is_left)
         weights = np.where(weights > SMALLEST_WEIGHT * largest, weights, 0.0)[masks, lanes]
         rhos = settings.grid if TESTS[SKATO] in tests else np.empty(0)
@@ -146,7 +149,8 @@ class BlockMasks:
         numbers = np.full((*is_left.shape, len(NUMBERS)), np.nan)
         numbers[masks, lanes], is_left[masks, lanes] = found, ~stands
         by_mask = counts, numbers, STATUSES[1 * has_variants + is_tested], is_left
-        return BlockResults(*(own.swapaxes(0, 1)[: len(block.traits)] for own in by_mask))
+        counts, numbers, statuses, is_left = (own.swapaxes(0, 1)[: len(block.traits)] for own in by_mask)
+        return BlockResults(counts, numbers, statuses, is_left, summaries)
 
 
 def _words(marked: Array) -> Array:

@@ -24,6 +24,7 @@ class Products(NamedTuple):
     scores: Array  # columns
     covariance: Array  # a packed lower triangle
     squares: Array  # columns: G'DG's diagonal
+    sums: Array  # (columns x the table's columns): G'D table
 
 
 @tiny_kernel
@@ -40,15 +41,13 @@ def _add(matrix: Array, row: int, at: int, values: Lanes) -> None:
 def products_of(entries: Entries, people: People, mixing: Array, slots: Array) -> Products:
     """`mixing` takes the table's columns to each trait's covariates X."""
     size, width = len(entries.offsets) - 1, mixing.shape[2]
-    found = Products(
-        aligned_zeros(size, width), aligned_zeros(triangle(size, 0), width), aligned_zeros(size, width)
-    )
-    sums, weighted = aligned_zeros(size * people.table.shape[1], width), aligned(BATCH, width)
-    _with_oneself(entries, people, found, sums, weighted)
+    heights = size, triangle(size, 0), size, size * people.table.shape[1]
+    found, weighted = Products(*(aligned_zeros(own, width) for own in heights)), aligned(BATCH, width)
+    _with_oneself(entries, people, found, weighted)
     if len(people.pair_offsets):
-        _relatives_covariates(entries, people, sums, weighted, np.empty(BATCH, np.int32))
+        _relatives_covariates(entries, people, found.sums, weighted, np.empty(BATCH, np.int32))
     _pairs_of_entries(entries, people, found, np.empty((len(entries.people), 2), np.int32), slots)
-    _take_out_covariates(found, sums, mixing, aligned(size * mixing.shape[1], LANES))
+    _take_out_covariates(found, mixing, aligned(size * mixing.shape[1], LANES))
     return found
 
 
@@ -73,8 +72,9 @@ def _add_covariates(sums: Array, column: int, weighted: Array, table: Array, row
 
 
 @inner_kernel
-def _with_oneself(entries: Entries, people: People, found: Products, sums: Array, weighted: Array) -> None:
-    """G'r, and what D's diagonal gives to G'DG's and to the `sums` G'D table."""
+def _with_oneself(entries: Entries, people: People, found: Products, weighted: Array) -> None:
+    """G'r, and what D's diagonal gives to G'DG's and to the `sums`."""
+    sums = found.sums
     width, count, last = sums.shape[1], people.table.shape[1], len(entries.people) - 1
     for j in range(len(found.scores)):
         for start in range(entries.offsets[j], entries.offsets[j + 1], BATCH):
@@ -173,9 +173,9 @@ def _pairs_of_entries(entries: Entries, people: People, found: Products, chain: 
 
 
 @inner_kernel
-def _take_out_covariates(found: Products, sums: Array, mixing: Array, low_rank: Array) -> None:
+def _take_out_covariates(found: Products, mixing: Array, low_rank: Array) -> None:
     """V = G'DG - (G'DX)(G'DX)'."""
-    (count, rank, width), size = mixing.shape, len(found.scores)
+    (count, rank, width), size, sums = mixing.shape, len(found.scores), found.sums
     padded = len(sums) // size
     for at in range(0, width, LANES):
         for j in range(size):

@@ -1,7 +1,8 @@
 """From a set's variants to the columns of its masks, with the rarest collapsed into one pseudo-variant."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.mask import Features, Mask
 from skatter.stats.models.model import Model
+from skatter.stats.models.summary import Summary
 from skatter.stats.outcome import Counts
 from skatter.stats.settings import Settings
 
@@ -79,18 +81,19 @@ class SetColumns:
             characteristics = self._by_column(variants.characteristics)
         return Features(maf, np.append(variants.mac[self._single], copies), weights, characteristics)
 
-    def masks(self, model: Model) -> Iterator[Mask | str]:
-        """For each mask, its columns and summary, or the status that says why it has none."""
-        summary = model.summarise(self.columns)
-        features = self._features(model)
-        for counts, columns in zip(self.counts, self._chosen):
-            chosen = columns[summary.informative[columns]]
+    def masks(self, model: Model, known: Sequence[Summary | None] = ()) -> Iterator[Mask | str]:
+        """For each mask, its columns and summary, or the status that says why it has none.
+
+        Some masks' summaries may be `known` already.
+        """
+        whole, features = cache(lambda: model.summarise(self.columns)), self._features(model)
+        for counts, chosen, summary in zip_longest(self.counts, self._chosen, known):
             if not counts.n_variants:
                 yield "no_variants"
             elif (counts.mac or 0) < self.settings.min_mac:
                 yield "low_mac"
-            elif not len(chosen):
+            elif summary is None and not len(chosen := chosen[whole().informative[chosen]]):
                 yield "no_variance"
             else:
-                parts = summary.take(chosen), features.take(chosen)
+                parts = summary or whole().take(chosen), features.take(chosen)
                 yield Mask(self.columns, lambda: self._called, chosen, *parts, model, self.settings)
