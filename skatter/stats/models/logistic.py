@@ -25,7 +25,7 @@ from skatter.stats.outcome import Outcome
 
 MIN_CASES = 10
 SMALL_SAMPLE_BELOW = 2000
-SEPARATED = 1e-7
+SEPARATED, LONGEST_JUMP = 1e-7, 5.0
 FIRTH_BELOW, ALL_REFITTED_BELOW = math.log(0.05), math.log(1e-3)
 
 
@@ -33,12 +33,21 @@ def _has_too_few(cases: Array) -> bool:
     return bool(min(cases.sum(), len(cases) - cases.sum()) < MIN_CASES)
 
 
+def _discriminant(design: Design, cases: Array) -> Array:
+    """Fisher's, in log odds and with about the right number of cases. As a start, it saves half the steps."""
+    share = cases.mean()
+    moves = (cases - share - design.residual(cases)) / (share * (1 - share))
+    if np.abs(moves).max() > LONGEST_JUMP:
+        return np.zeros(len(cases))
+    return np.asarray(moves - (0.5 - share) * moves.var())
+
+
 def fit_covariates(
     design: Design, name: str, cases: Array, offset: Array | None
 ) -> tuple[LogisticFit, list[str]]:
     """The fit, and a warning if a covariate separates cases from controls."""
     start = np.full(len(cases), np.log(cases.mean() / (1 - cases.mean()))) + (0 if offset is None else offset)
-    fit = fit_logistic(design.basis, cases, start)
+    fit = fit_logistic(design.basis, cases, start + _discriminant(design, cases))
     if not fit.separated:
         return fit, []
     movement = np.abs(design.to_covariates @ fit.last_step)[1:]
