@@ -52,6 +52,7 @@ def regenie_timing(binary, cohort, scratch, traits, n_genes, *more, max_maf=0.01
     with subprocess.Popen(
         list(map(str, arguments)),
         stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         preexec_fn=lambda: os.sched_setaffinity(0, [core]),
     ) as process:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel
+from skatter.kernel import inner_kernel, tiny_kernel
 from skatter.stats.sampling.classes import BERNOULLI, NORMAL, Classes
 from skatter.stats.sampling.empirical import N_OUTLIERS, TILTS, TiltedLaws, level_of
 from skatter.stats.sampling.proposal import Directions, Proposal
@@ -15,6 +15,8 @@ from skatter.stats.sampling.variates import binomial, sum_of_bins
 
 # A rung this far below the others, in log density, is left out of their sum.
 NEGLIGIBLE = 10.0
+# Counts of cases repeat, so each direction remembers so many weighings of its rungs.
+REMEMBERED = 32
 
 
 class Draws(NamedTuple):
@@ -37,6 +39,7 @@ class _Work(NamedTuple):
     pulls: Array  # 2 x outliers
     rungs: Array  # directions
     logs: Array  # components
+    weighed: Array  # components x directions x REMEMBERED x (a direction's sum, then `_weigh_rungs`)
 
 
 def draw(
@@ -53,7 +56,8 @@ def draw(
     tilts, sums, is_free, left, prepared, risks, log_mgfs = np.full((7, len(classes.size)), np.nan)
     levels, pulls = np.empty(len(tilts), np.int64), np.empty((2, N_OUTLIERS))
     rungs, logs = np.empty(proposal.chances.shape[1], np.int64), np.empty(len(proposal.shares))
-    work = _Work(tilts, sums, is_free, left, prepared, levels, risks, log_mgfs, pulls, rungs, logs)
+    weighed = np.full((len(logs), len(rungs), REMEMBERED, 4), np.nan)
+    work = _Work(tilts, sums, is_free, left, prepared, levels, risks, log_mgfs, pulls, rungs, logs, weighed)
     _draw(rng, classes, laws, directions, proposal, work, draws)
     return draws
 
@@ -152,6 +156,21 @@ def _choose_tilts(
             work.is_free[member] = 0.0
 
 
+@tiny_kernel
+def _weigh_rungs(steps: Array, intercepts: Array, along: float) -> tuple[float, float, float]:
+    """A sum of exponentials, as a total and the largest exponent, which it is relative to; and that rung."""
+    total, largest, likeliest = 1.0, intercepts[0], 0.0
+    for rung in range(1, len(steps)):
+        if steps[rung] == 0.0:
+            break
+        exponent = intercepts[rung] + steps[rung] * along - largest
+        if exponent > 0.0:
+            total, largest, likeliest = total * math.exp(-exponent) + 1.0, largest + exponent, rung
+        elif exponent > -NEGLIGIBLE:
+            total += math.exp(exponent)
+    return total, largest, likeliest
+
+
 @inner_kernel
 def _explain(
     proposal: Proposal, directions: Directions, component: int, work: _Work, as_drawn: bool
@@ -175,16 +194,11 @@ def _explain(
                 * work.sums[directions.members[e]]
                 * work.is_free[directions.members[e]]
             )
-        # A sum of exponentials, kept as `total` times the exponential of the largest.
-        total, largest, followed = 1.0, intercepts[0], 0
-        for rung in range(1, len(steps)):
-            if steps[rung] == 0.0:
-                break
-            exponent = intercepts[rung] + steps[rung] * along - largest
-            if exponent > 0.0:
-                total, largest, followed = total * math.exp(-exponent) + 1.0, largest + exponent, rung
-            elif exponent > -NEGLIGIBLE:
-                total += math.exp(exponent)
+        known = work.weighed[component, j, np.uint64(np.int64(along * 1234567.0)) % np.uint64(REMEMBERED)]
+        if known[0] != along:
+            known[0] = along
+            known[1], known[2], known[3] = _weigh_rungs(steps, intercepts, along)
+        total, largest, followed = known[1], known[2], int(known[3])
         if as_drawn:
             followed = work.rungs[j]
             largest -= steps[followed] * along - proposal.log_steps[component, j, followed]
