@@ -53,9 +53,9 @@ with tempfile.TemporaryDirectory() as scratch:
         blocks = {"pheno": many, "anno": inputs["anno"], "traits": names}
         skatter.run_scan(folder / "study1.bed", kinship=folder / "pairs.kin0", **blocks)
     skatter.run_scan(folder / "study1.bed", tests="cmc", **blocks)
-    # A large cohort's Firth estimate has a kernel of its own.
-    cases, genotypes = np.arange(20_000) < 2000, np.zeros((20_000, 1))
-    genotypes[1980:2100] = 1
+    # A large cohort's Firth estimate and convolution have kernels of their own.
+    cases, genotypes = np.arange(20_000) < 400, np.zeros((20_000, 1))
+    genotypes[397:430] = 1
     skatter.associate(genotypes, skatter.fit_null(cases), tests="burden")
 
     options = parse(KinshipOptions, {})

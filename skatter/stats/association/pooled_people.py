@@ -143,5 +143,8 @@ class PooledPeople:
     def behind_burden(self, is_far: bool) -> list[Population]:
         return [own for own in map(_summed, self._all) if own.sizes.any()]
 
+    def as_binomials(self) -> None:
+        return None
+
     def lost_variance(self) -> float:
         return 0.0

@@ -8,6 +8,7 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from skatter.arrays import Array
+from skatter.stats.calibration.binomials import Binomials
 from skatter.stats.calibration.calibration import Calibration
 from skatter.stats.calibration.normal_range import NormalRange, concentration
 from skatter.stats.calibration.rescaling import rescaled
@@ -30,7 +31,8 @@ SECONDS_A_MASK = 4e-4
 # taken as normal; but none with fewer than so many carriers.
 MOST_JOINT_CLASSES, MOST_CLASSES, FEWEST_FOR_NORMAL = 600, 3000, 100
 LINKED = 0.02  # squared correlation
-# Far in the tail, it matters that a small class's risks differ. It is split by log odds, in steps of this.
+# Far in the tail, or with few carriers in all, it matters that a small class's risks differ. It is split by
+# log odds, in steps of this.
 RISK_STEP, SMALL_CLASS = 0.8, 100
 
 
@@ -66,7 +68,7 @@ class _MaskPeople:
 
     def _population(self, grouping: Grouping, numbers: Array, is_far: bool) -> Population:
         """`numbers` says which score each of the grouped columns is."""
-        if is_far and isinstance(self.law, BernoulliLaw):
+        if (is_far or len(grouping.samples) <= SMALL_CLASS) and isinstance(self.law, BernoulliLaw):
             steps = np.floor(special.logit(self.law.risks[grouping.samples]) / RISK_STEP).astype(int)
             is_small = np.bincount(grouping.own_class)[grouping.own_class] <= SMALL_CLASS
             grouping = split_by(grouping, steps * is_small)
@@ -118,6 +120,18 @@ class _MaskPeople:
         others = np.setdiff1d(np.arange(len(columns)), exact)
         normal = [normal_population(self.covariance, others)] if len(others) else []
         return [self._population(grouping, exact, is_far), *normal]
+
+    def as_binomials(self) -> Binomials | None:
+        """With few cases, it matters that their number is fixed."""
+        mask, law = self.mask, self.law
+        if not isinstance(law, BernoulliLaw) or law.expected_cases <= FEW_CASES or law.kurtosis < 0:
+            return None
+        if self.mixing.ndim > 1 or self.covariance.approximation or len(mask.model.spreads):
+            return None
+        kept, _ = mask.weighted_covariance(self.mixing)
+        return Binomials.of(
+            mask.source, mask.chosen[kept], self.mixing[kept], law.risks, self.covariance.matrix
+        )
 
     def lost_variance(self) -> float:
         """From the residuals' fourth cumulants, as in Equation 10 of Lee et al. (2012)."""

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.stats.calibration.binomials import Binomials
 from skatter.stats.calibration.scores import Scores, skato_outcome
 from skatter.stats.distributions.skato import skat_log_p, skat_quantile
 from skatter.stats.distributions.spectrum import Spectrum
@@ -22,6 +23,8 @@ from skatter.stats.settings import Settings
 SAMPLE_BELOW = math.log(0.05)
 # Above this, SKAT-O follows from the burden's and SKAT's p-values about as well as from draws of its own.
 FROM_BOTH_ENDS_ABOVE = math.log(2e-3)
+# Above this, a convolution's p-value needs no sampling, and nor does SKAT-O's from two of them.
+CONVOLVED_ABOVE = math.log(4e-4)
 # The drawn scores' covariance may differ from the true one by this share before that is allowed for.
 CLOSE_ENOUGH = 0.03
 
@@ -33,6 +36,9 @@ class People(Protocol):
         """For the scores' sum, as one score. `is_far` asks for what matters only far in the tail."""
 
     def behind_scores(self, is_far: bool) -> list[Population]: ...
+
+    def as_binomials(self) -> Binomials | None:
+        """If the scores are nearly independent counts of cases."""
 
     def lost_variance(self) -> float:
         """By how much the variance of S'S falls short of a normal law's; 0 if it does not."""
@@ -69,6 +75,10 @@ class SampledScores(Scores):
     def _problem(self, sampler: Sampler, statistics: Statistics, observed: Array) -> Problem:
         return Problem(sampler, statistics, observed, self.settings.quick_sampling)
 
+    @cached_property
+    def _binomials(self) -> Binomials | None:
+        return self.people.as_binomials()
+
     def burden(self) -> Outcome:
         return self._burden
 
@@ -77,6 +87,9 @@ class SampledScores(Scores):
         outcome = super().burden()
         if outcome.log_p > self.sample_below:
             return outcome
+        z = math.sqrt(outcome.statistic)
+        if self._binomials and (log_p := self._binomials.burden_log_p(z)) > CONVOLVED_ABOVE:
+            return outcome._replace(log_p=log_p, method=f"{self.calibration}+convolution")
 
         def estimate(sampler: Sampler) -> Tails:
             problem = self._problem(sampler, lambda scores: scores.T**2, np.array([self.total**2]))
@@ -138,6 +151,8 @@ class SampledScores(Scores):
         if not len(self.covariance.spectrum.values) and self.burden_variance:  # it is the burden test
             burden = self.burden()
             return Outcome(burden.log_p, self.squares, burden.method)
+        if self._binomials and (log_p := self._binomials.squares_log_p(self.squares)) > CONVOLVED_ABOVE:
+            return Outcome(log_p, self.squares, f"{self.method}+convolution")
         outcome = self.like_squares(
             lambda scores: np.sum(scores**2, axis=1)[None], self._drawn_squares, self._normal_log_p
         )
@@ -154,7 +169,8 @@ class SampledScores(Scores):
             return skato_outcome(
                 self._skat.log_p, np.full(len(rhos), self._skat.log_p), rhos, str(self._skat.method)
             )
-        if (near := self._as_normal.skato(rhos, published=published)).log_p > FROM_BOTH_ENDS_ABOVE:
+        near = self._as_normal.skato(rhos, published=published)
+        if near.log_p > (CONVOLVED_ABOVE if self._binomials else FROM_BOTH_ENDS_ABOVE):
             return near._replace(method=joint_method([self._skat.method, self._burden.method]))
         tails = surest(partial(self._mixture_tails, rhos, -normal.statistic * math.log(10)), self._sampler)
         log_p = tails.log_p_of_least()
