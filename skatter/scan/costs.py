@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.lanes import LANES
 from skatter.scan.phenotypes import AnalysedTrait
 from skatter.stats.blocks.block import MOST_TRAITS, traits_a_block
 from skatter.stats.blocks.masks import suits_block
@@ -18,12 +19,12 @@ from skatter.stats.models.model import CARRIERS
 from skatter.stats.settings import Settings
 
 # Seconds, on a machine where `slowness` is 1.
-READING_AN_ENTRY, A_SET = 4e-9, 4e-4
-ENTRY_IN_A_BLOCK, ENTRY_ALONE = 1e-9, 8e-9
+READING_AN_ENTRY, A_SET = 1.2e-8, 1.5e-3
+ENTRY_IN_A_BLOCK, ENTRY_ALONE = 1.4e-9, 2e-8
 MASK_IN_A_BLOCK, TEST_ALONE, A_COLUMN, A_CUBED_COLUMN = 2e-5, 1e-4, 5e-7, 3e-11
 FITTING_A_SAMPLE, STEPS_OF_A_BINARY_FIT, STEPS_OF_A_MIXED_FIT = 1.2e-7, 4, 15
-A_ROW, STARTING = 3e-6, 1.0
-PROBE = 4.5e-3
+A_ROW, STARTING = 6e-6, 2.0
+PROBE = 1.2e-2
 # Bytes.
 A_PROCESS, A_LANE, A_TRAIT_ALONE, A_VARIANT, A_WINDOW_ROW = 350e6, 24, 24, 200, 1000
 
@@ -32,10 +33,10 @@ def slowness() -> float:
     """How long this machine takes over a little Python and NumPy, beside the one on which costs were set."""
     numbers, times = np.random.default_rng(0).random(100_000), []
     for _ in range(5):
-        started = time.perf_counter()
+        started = time.thread_time()
         sorted(numbers[:20_000].tolist())
         np.log(np.sort(numbers, kind="stable")[::8]).sum()
-        times.append(time.perf_counter() - started)
+        times.append(time.thread_time() - started)
     return min(times) / PROBE
 
 
@@ -67,9 +68,10 @@ class Costs:
         """Each set's seconds."""
         mask = self.columns * A_COLUMN + np.minimum(self.columns, 2 * DENSE_LIMIT) ** 3 * A_CUBED_COLUMN
         together = self.entries * ENTRY_IN_A_BLOCK + self.n_masks * (MASK_IN_A_BLOCK + mask)
-        alone = A_SET + self.entries * ENTRY_ALONE
+        alone = A_SET / 2 + self.entries * ENTRY_ALONE
         alone = alone + self.n_masks * len(self.settings.mask_tests) * (TEST_ALONE + mask / 2)
         costs = math.ceil(len(traits) / MOST_TRAITS) * (A_SET + self.entries * READING_AN_ENTRY)
+        costs = costs + -len(traits) % LANES * self.entries * ENTRY_IN_A_BLOCK  # the empty lanes
         for (name, bootstraps), count in Counter(
             (_calibration(own), own.options.bootstraps) for own in traits
         ).items():

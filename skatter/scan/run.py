@@ -29,7 +29,7 @@ from skatter.scan.summaries import index_of
 logger = logging.getLogger(__name__)
 
 # Reading this much is enough work for processes, whatever the plan turns out to be.
-EARLY_START_SECONDS = 1.0
+EARLY_START_SECONDS = 2.0
 # When only these have changed, each trait and set is compared with the run's, and the new ones are added.
 MAY_ADD_TRAITS_OR_SETS = (
     *("pheno", "traits", "trait_sheet", "covar", "loco"),

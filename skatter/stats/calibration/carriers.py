@@ -26,7 +26,7 @@ from skatter.stats.sampling.empirical import EmpiricalLaw
 from skatter.stats.sampling.estimates import SMALL
 from skatter.stats.sampling.population import FEW_CASES, SMALLEST_RISK, Population, normal_population
 
-SECONDS_A_MASK = 4e-4
+SECONDS_A_MASK = 2.5e-4
 # Past this many classes, only linked columns share their carriers. Past the second, the commonest columns are
 # taken as normal; but none with fewer than so many carriers.
 MOST_JOINT_CLASSES, MOST_CLASSES, FEWEST_FOR_NORMAL = 600, 3000, 100
