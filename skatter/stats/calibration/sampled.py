@@ -140,9 +140,8 @@ class SampledScores(Scores):
             return problem.tails(sampler.aimed(None, self._drawn_squares), self._rng())
 
         tails = surest(estimate, self._sampler)
-        return Outcome(
-            _at_least(tails, float(tails.log_ps[0]), normal_log_p), observed, self.method + tails.method
-        )
+        floor = normal_log_p + self.screening_log_p - self._normal_log_p
+        return Outcome(_at_least(tails, float(tails.log_ps[0]), floor), observed, self.method + tails.method)
 
     @cached_property
     def _skat(self) -> Outcome:
