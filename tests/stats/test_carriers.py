@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import sparse, stats
 
 import skatter
 from skatter.stats.association.pooled_people import haplotypes
@@ -121,3 +121,27 @@ def test_linked_variants_are_put_on_the_same_people():
     shared = {0: {1: 1, 2: 1}, 1: {0: 1, 2: 4}, 2: {0: 1, 1: 4}}
     found = {tuple(sorted(together)): count for together, count in haplotypes(np.array([1, 5, 9, 2]), shared)}
     assert found == {(0, 1, 2): 1, (1, 2): 3, (1,): 1, (2,): 5, (3,): 2}
+
+
+def test_a_gene_that_many_carry_keeps_its_tail_when_cases_are_few():
+    """A case who carries several variants counts in each."""
+    rng = np.random.default_rng(4)
+    genotypes, n_cases = rare_genotypes(rng, rng.integers(11, 25, 250), 9000), 40
+    chosen = np.array([rng.choice(9000, n_cases, replace=False) for _ in range(40_000)])
+    rows = sparse.csr_array((np.ones(chosen.size), chosen.ravel(), n_cases * np.arange(len(chosen) + 1)))
+    scores = (rows @ sparse.csr_array(genotypes)).toarray() - n_cases * genotypes.mean(axis=0)
+    extreme = chosen[np.argsort(-np.sum(scores**2, axis=1))[20]]
+    null = skatter.fit_null(np.isin(np.arange(9000), extreme))
+    assert 3e-4 < skatter.associate(genotypes, null, tests="skat", weights="flat").p[0] < 1.5e-3
+
+
+def test_chens_test_has_its_size_when_half_are_cases():
+    """A singleton's squared score is then a constant, and far from a chi-square."""
+    rng = np.random.default_rng(5)
+    genotypes = rare_genotypes(rng, [1] * 15 + [2] * 6 + [4, 6, 10, 30, 80])
+    traits = rng.permuted(np.tile(np.arange(N) < N // 2, (20_000, 1)), axis=1)
+    centred, carriers = genotypes - genotypes.mean(axis=0), genotypes.any(axis=1)
+    scores = (traits[:, carriers] - 0.5) @ genotypes[carriers]
+    order = np.argsort(-np.sum(scores @ np.linalg.inv(centred.T @ centred) * scores, axis=1))
+    found = skatter.associate(genotypes, skatter.fit_null(traits[order[40]]), tests="chen-c")
+    assert found.p[0] == pytest.approx(0.002, rel=0.6)

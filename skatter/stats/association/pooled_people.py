@@ -18,6 +18,8 @@ from skatter.stats.sampling.population import SMALLEST_RISK, Population, normal_
 COMMON_SHARE, COMMON_CARRIERS = 0.1, 100
 # Two variants are linked if this share of the rarer one's carriers have both. Less is taken for chance.
 LINKED_SHARE = 0.25
+# While fewer than this share of people are carriers, few carry two variants by chance.
+SELDOM_SHARED = 0.1
 
 
 class Block(NamedTuple):
@@ -84,9 +86,10 @@ def _carriers(study: Contribution, variants: Array, weights: Array) -> Populatio
     risks[0] = (study.n_cases or 0) / study.n
     risks = risks.clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
     own = study.counts[variants, 2].clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
-    return Population(
-        sizes, offsets, columns, values / np.sqrt(own * (1 - own))[columns], risks=risks, is_whole=True
-    )
+    # Where many people carry, one case may count in several classes, so the classes' total is not fixed.
+    is_whole = bool(sizes[0] > (1 - SELDOM_SHARED) * study.n)
+    values /= np.sqrt(own * (1 - own))[columns]
+    return Population(sizes, offsets, columns, values, risks=risks, is_whole=is_whole)
 
 
 def _populations(study: Contribution, chosen: Array, weights: Array) -> Iterator[Population]:

@@ -74,8 +74,8 @@ class _MaskPeople:
             grouping = split_by(grouping, steps * is_small)
         sizes, n_people = np.bincount(grouping.own_class).astype(float), self.mask.source.n_samples
         others = n_people - len(grouping.samples)
+        is_split = len(grouping.samples) > len(np.unique(grouping.samples))
         # Those who stand in several classes may be too many for a population of the true size.
-        is_split = others < n_people / 2 and len(grouping.samples) > len(np.unique(grouping.samples))
         sizes = np.append(max(others, n_people // 2 * is_split), sizes)
         rows = np.append(0, grouping.offsets), numbers[grouping.columns], grouping.values
         if isinstance(self.law, EmpiricalLaw):
@@ -86,9 +86,11 @@ class _MaskPeople:
         )
         risks = np.append(expected * sizes[0] / n_people if is_split else expected - cases.sum(), cases)
         risks = (risks / np.maximum(sizes, 1)).clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
+        if is_split:  # one case may count in several classes, so the classes' total is not fixed
+            return Population(sizes, *rows, risks=risks)
         # Fixing the number of cases costs time, and changes little if the carriers have few of many.
         matters = is_far or expected <= FEW_CASES or cases.sum() > 0.1 * expected
-        return Population(sizes, *rows, risks=risks, is_whole=True, may_fix_cases=matters and not is_split)
+        return Population(sizes, *rows, risks=risks, is_whole=True, may_fix_cases=matters)
 
     def behind_burden(self, is_far: bool) -> list[Population]:
         weights = self.mixing if self.mixing.ndim == 1 else self.mixing.sum(axis=1)

@@ -38,7 +38,8 @@ class Tails:
         # An observation beyond what the draws reach gets the tail that they do show, which is too large.
         self.reach = np.partition(self.logs, -FEWEST_BEYOND, axis=1)[:, -FEWEST_BEYOND]
         self.observed = np.minimum(np.log(np.maximum(observed, 1e-300)), self.reach)
-        rough = [_log_sum(self.log_weights[own >= at]) for own, at in zip(self.logs, self.observed)]
+        # A draw may equal the observation but for rounding.
+        rough = [_log_sum(self.log_weights[own >= at - 1e-9]) for own, at in zip(self.logs, self.observed)]
         self.unit = min(rough)
         # Ties must be narrow where the tail is steep, or they would enlarge it.
         self.width = min(TIES, 0.6 / max(math.log(self.count) - self.unit, 1.0))
