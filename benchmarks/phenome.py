@@ -27,9 +27,9 @@ def warm_up(cohort, out, kinds, *more):
     )
 
 
-def against_regenie(cohort, scratch, binary):
+def against_regenie(cohort, scratch, binary, kinds):
     warm_up(cohort, scratch / "run", "NB")
-    for kind, more in PEER_OPTIONS.items():
+    for kind in kinds:
         command = scan_command(cohort, scratch / "run", names(kind, 100))
         estimate = subprocess.run([*map(str, command), "--dry-run"], capture_output=True, text=True).stderr
         ours = timed(command)
@@ -39,7 +39,9 @@ def against_regenie(cohort, scratch, binary):
             flush=True,
         )
         if binary:
-            theirs = regenie_timing(binary, cohort, scratch, names(kind, 100), PEER_GENES, *more)
+            theirs = regenie_timing(
+                binary, cohort, scratch, names(kind, 100), PEER_GENES, *PEER_OPTIONS[kind]
+            )
             print(f"  REGENIE: {theirs}; ratio {theirs.seconds / ours.seconds:.0f}", flush=True)
 
 
@@ -58,12 +60,13 @@ def main():
     parser.add_argument("cost", choices=["hundred", "thousand", "thousand-kinship"])
     parser.add_argument("cohort", type=Path, nargs="?", help="a folder that benchmarks.cohorts.biobank wrote")
     parser.add_argument("--regenie", help="the path of a REGENIE binary, for `hundred`")
+    parser.add_argument("--kinds", nargs="+", choices=PEER_OPTIONS, default=list(PEER_OPTIONS))
     arguments = parser.parse_args()
     sizes = {"traits": 100} if arguments.cost == "hundred" else {"traits": 1000, "kinds": "N"}
     cohort = arguments.cohort or cached(write_biobank, genes=500, **sizes)
     with tempfile.TemporaryDirectory() as scratch:
         if arguments.cost == "hundred":
-            against_regenie(cohort, Path(scratch), arguments.regenie)
+            against_regenie(cohort, Path(scratch), arguments.regenie, arguments.kinds)
         else:
             growth(
                 cohort, Path(scratch), *["--kinship", cohort / "kinship.kin0"] * ("kinship" in arguments.cost)

@@ -23,6 +23,7 @@ from skatter.stats.settings import Settings
 
 # For one trait: each mask's counts, and its outcome of each test.
 Findings = list[tuple[Counts, list[Outcome]]]
+NOT_COUNTED = Counts()
 
 
 def _distinct(members: Sequence[Array]) -> tuple[list[Array], list[int]]:
@@ -41,12 +42,16 @@ def findings_alone(
     tests: Sequence[Sequence[str]],
     known: Sequence[Summary | None] = (),
 ) -> list[Findings]:
-    """For some of a model's traits. Each of `members` has its own `tests`, and may have a `known` summary."""
+    """For some of a model's traits. Each of `members` has its own `tests`.
+
+    `known` has any summaries that a block made. If it made them all, its counts are not made again.
+    """
     distinct, places = _distinct(members)
     columns, tests_of = SetColumns(variants, distinct, settings), dict(zip(places, tests))
     masks = columns.masks(model, list(dict(zip(places, known)).values()))
     outcomes = [run_tests(mask, tests_of[own], traits) for own, mask in enumerate(masks)]
-    return [[(columns.counts[own], outcomes[own][k]) for own in places] for k in range(len(traits))]
+    counts = [NOT_COUNTED] * len(distinct) if known and all(known) else columns.counts
+    return [[(counts[own], outcomes[own][k]) for own in places] for k in range(len(traits))]
 
 
 class _Together(NamedTuple):
@@ -128,6 +133,8 @@ def test_group(
             )
             for trait, findings in zip(traits, found):
                 records = ((outcome, counts) for counts, outcomes in findings for outcome in outcomes)
-                for row, own in zip(rows, records):
-                    results.put(row_of[entry.traits[trait]], row, *own)
+                for row, (outcome, counts) in zip(rows, records):
+                    results.put(row_of[entry.traits[trait]], row, outcome)
+                    if counts is not NOT_COUNTED:
+                        results.put(row_of[entry.traits[trait]], row, counts)
     return causes

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -161,9 +161,9 @@ class SampledScores(Scores):
         return self._skat
 
     def skato(self, rhos: Array, *, published: bool = False) -> Outcome:
-        normal = super().skato(rhos, published=published)
-        if min(normal.log_p, self.screening_log_p + math.log(2)) > self.sample_below:
-            return normal
+        normal = cache(partial(super().skato, rhos, published=published))
+        if self.screening_log_p + math.log(2) > self.sample_below and normal().log_p > self.sample_below:
+            return normal()
         if not len(self.covariance.spectrum.values) or not self.burden_variance:
             return skato_outcome(
                 self._skat.log_p, np.full(len(rhos), self._skat.log_p), rhos, str(self._skat.method)
@@ -171,7 +171,7 @@ class SampledScores(Scores):
         near = self._as_normal.skato(rhos, published=published)
         if near.log_p > (CONVOLVED_ABOVE if self._binomials else FROM_BOTH_ENDS_ABOVE):
             return near._replace(method=joint_method([self._skat.method, self._burden.method]))
-        tails = surest(partial(self._mixture_tails, rhos, -normal.statistic * math.log(10)), self._sampler)
+        tails = surest(partial(self._mixture_tails, rhos, -normal().statistic * math.log(10)), self._sampler)
         log_p = tails.log_p_of_least()
         if tails.is_rough:
             log_p = max(log_p, min(self.burden().log_p, self._skat.log_p))

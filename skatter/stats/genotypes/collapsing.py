@@ -23,26 +23,34 @@ class SetColumns:
         """Each of `masks` marks the variants that are its members."""
         self.variants, self.settings = variants, settings
         calls, mac = variants.calls, variants.mac
-        merged = mac <= settings.collapse_at(calls.n_samples)
+        self._merged = merged = mac <= settings.collapse_at(calls.n_samples)
         self._single = np.flatnonzero(np.logical_or.reduce(masks) & ~merged)
         self._groups: list[Array] = []
         pseudo: list[tuple[Array, Array]] = []
-        self.counts: list[Counts] = []
+        self._masks = masks
         self._chosen: list[Array] = []
         for mask in masks:
             chosen = np.flatnonzero(mask[self._single])
             group = mask & merged
-            if n_collapsed := int(np.count_nonzero(group)):
+            if group.any():
                 chosen = np.append(chosen, len(self._single) + len(pseudo))
                 pseudo.append(calls.carriers.largest(group))
                 self._groups.append(group)
             self._chosen.append(chosen)
-            n_carriers = len(calls.carriers.largest(mask)[0])
-            self.counts.append(
-                Counts(int(np.count_nonzero(mask)), n_collapsed, n_carriers, float(mac[mask].sum()))
-            )
         self._pseudo = Columns.of_entries(calls.n_samples, pseudo)
         self.columns = Columns.join([calls.imputed(self._single), self._pseudo])
+
+    @cached_property
+    def counts(self) -> list[Counts]:
+        return [
+            Counts(
+                int(np.count_nonzero(mask)),
+                int(np.count_nonzero(mask & self._merged)),
+                len(self.variants.calls.carriers.largest(mask)[0]),
+                float(self.variants.mac[mask].sum()),
+            )
+            for mask in self._masks
+        ]
 
     @cached_property
     def _called(self) -> Columns:
@@ -87,10 +95,10 @@ class SetColumns:
         Some masks' summaries may be `known` already.
         """
         whole, features = cache(lambda: model.summarise(self.columns)), self._features(model)
-        for counts, chosen, summary in zip_longest(self.counts, self._chosen, known):
-            if not counts.n_variants:
+        for members, chosen, summary in zip_longest(self._masks, self._chosen, known):
+            if not members.any():
                 yield "no_variants"
-            elif (counts.mac or 0) < self.settings.min_mac:
+            elif self.variants.mac[members].sum() < self.settings.min_mac:
                 yield "low_mac"
             elif summary is None and not len(chosen := chosen[whole().informative[chosen]]):
                 yield "no_variance"

@@ -71,10 +71,10 @@ def fit_logistic(
 
     def evaluate(coefficients: Array, moves: Array) -> tuple[float, Array, Array]:
         """`moves` is design @ coefficients."""
-        log_odds = np.clip(offset + moves, -MAX_LOG_ODDS, MAX_LOG_ODDS)
-        odds = np.exp(log_odds)
-        total = 1 + odds
-        mean = odds / total
+        log_odds = offset + moves
+        mean = np.exp(log_odds.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS, out=log_odds))
+        total = 1 + mean
+        mean /= total
         information = _weighted_gram(by_column, mean / total) + rest_information
         value = cases @ log_odds - np.log(total).sum()
         value += coefficients @ (rest_gradient - rest_information @ coefficients / 2)
