@@ -93,7 +93,7 @@ def test_a_worker_that_dies_or_hangs(cohort, faults, unbroken, fault, setting, m
 
 
 def test_a_gene_that_exhausts_memory_every_time_gets_a_status(cohort, faults, scan, monkeypatch):
-    monkeypatch.setattr("skatter.engine.stages.LEAST_PARTS", 2)
+    monkeypatch.setattr("skatter.engine.stages.LEAST_TILES", 2)
     with Cluster(cohort.folder, faults("exhaust:G1")) as cluster:
         cluster.add_worker("--memory-limit", "900MB")
         found = scan(client=None, scheduler=cluster.address)
