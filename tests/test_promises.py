@@ -51,7 +51,8 @@ def assert_matches(found, wanted):
         if pd.api.types.is_numeric_dtype(column):
             np.testing.assert_allclose(found[name].astype(float), column, 1e-7, 1e-10, err_msg=name)
         else:
-            assert found[name].tolist() == column.tolist(), name
+            # pandas 2 has None for missing text from Parquet, and NaN from a TSV.
+            assert found[name].fillna("(missing)").tolist() == column.fillna("(missing)").tolist(), name
 
 
 @pytest.mark.parametrize("name", RUNS)
