@@ -155,13 +155,9 @@ def read_results(
 
 
 def _names(given: Names) -> list[str] | None:
-    return (
-        None
-        if given is None
-        else [own.strip() for own in given.split(",")]
-        if isinstance(given, str)
-        else [*map(str, given)]
-    )
+    if isinstance(given, str):
+        return [name.strip() for name in given.split(",")]
+    return None if given is None else [str(name) for name in given]
 
 
 def _results_of(

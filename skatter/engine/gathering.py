@@ -65,7 +65,7 @@ class Gathering:
     def tally(self) -> Counter[str]:
         """What became of the variants, in the block of the first trait that is tested."""
         tiles, tally = self._tiles, Counter[str]()
-        first = next(rank for rank, entry in enumerate(tiles.manifest.traits.values()) if not entry.refused)
+        first = tiles.trait_ranks[tiles.manifest.tallied_trait]
         for tile in tiles.holding(tiles.ranks_of_sets(None), np.array([first])):
             tally.update(tiles.tally(tile))
         return tally

@@ -31,9 +31,10 @@ class GroupPeople:
     def read(
         cls, file: str, covariates: frozenset[str], cohort: Cohort, read_shared: Callable[[str], bytes]
     ) -> "GroupPeople":
-        rows, male = vars(People.decode(read_shared(file))).values()
+        people = People.decode(read_shared(file))
         decoded = {name: decode_covariate(read_shared(name))[1] for name in covariates}
-        return cls(Subset(cohort, rows), male.astype(float), CovariateTable(decoded, len(male)))
+        table = CovariateTable(decoded, len(people.male))
+        return cls(Subset(cohort, people.rows), people.male.astype(float), table)
 
 
 @dataclass(frozen=True)

@@ -139,8 +139,6 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
     def rows_without_results(
         self, planned: PlannedSet, tile: Tile, files: SummaryWriter | None, failure: Outcome
     ) -> SetResults:
-        if files:
-            files.add(planned.name, [])
         return self._with_cauchy_rows(self._filled(tile, Counts(), failure))
 
     def details(self, planned: PlannedSet, tile: Tile, trait: str | None) -> list[DetailRow]:

@@ -284,7 +284,8 @@ def read_phenotypes(
         else:
             reader.add(column, chosen.sheet[name])
     found = reader.found
-    for name in list(text)[: not found.traits]:  # it says why the column is no trait
+    if text and not found.traits:  # reading one says why it is no trait
+        name = next(iter(text))
         reader.add(chosen.traits[name](), chosen.sheet[name])
     if text:
         logger.warning(

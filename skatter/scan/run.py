@@ -73,7 +73,7 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
         detailed = find_sets(engine.tiles, options.output.detail) if options.output.detail else []
         tally = Counter(engine.finish(tables=options.output.tables).tally)
         tally.update(manifest.left_out)
-        first = next(name for name, entry in manifest.traits.items() if not entry.refused)
+        first = manifest.tallied_trait
         block = next(own.block.traits for own in manifest.tiles if first in own.block.traits)
         log_losses(tally, f", counted for {some(block, 1)}" if len(block) < len(manifest.traits) else "")
         if options.output.save_summaries:

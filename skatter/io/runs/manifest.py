@@ -112,6 +112,11 @@ class Manifest:
         )
         return [Tile(number, *own) for number, own in enumerate(grid)]
 
+    @property
+    def tallied_trait(self) -> str:
+        """The first that is tested. What became of the variants is counted in its block."""
+        return next(name for name, entry in self.traits.items() if not entry.refused)
+
     @cached_property
     def row_kinds(self) -> list[RowKind]:
         """The rows that each trait and set has."""
