@@ -3,23 +3,26 @@
 Numba's own cache looks only at the file that defines a function, so it serves old code after a callee
 in another file has changed. It also numbers its files through an index, which two processes that
 compile at once can leave pointing at each other's code. Here a file is named by all that decided it.
+
+This needs some of Numba's private names. If a later Numba lacks them, kernels are compiled in each process.
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import re
 import sys
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import compiler, serialize
-from numba.core.runtime import rtsys
+
+logger = logging.getLogger(__name__)
 
 PACKAGE = Path(__file__).parent
 IMPORTS = re.compile(rb"^from (skatter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -64,6 +67,23 @@ def _prebuilt_folders() -> list[Path]:
     return [Path(folder, "skatter")] if (folder := os.environ.get("SKATTER_KERNELS")) else []
 
 
+@cache
+def _warn_of_no_cache() -> None:
+    logger.warning(
+        f"Compiled code cannot be kept with Numba {numba.__version__}, so each run compiles it again. "
+        "Results are the same. Upgrade skatter, or install an earlier Numba"
+    )
+
+
+@contextmanager
+def _or_without_cache() -> Iterator[None]:
+    """Go on without the cache if Numba's private names have changed."""
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError):
+        _warn_of_no_cache()
+
+
 class KernelCache:
     """Stands in for the cache of a Numba dispatcher."""
 
@@ -82,6 +102,19 @@ class KernelCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """A kernel's cached code for these argument types, or None if there is no sound copy."""
+        with _or_without_cache():
+            return self._load(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Keep newly compiled code. With no folder to write to, each process compiles for itself."""
+        with _or_without_cache():
+            self._save(signature, compiled)
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        from numba.core import compiler
+        from numba.core.runtime import rtsys
+
         rtsys.initialize(context)  # all that loaded code needs, without a third of a second of imports
         name = self._file_name(signature, context.codegen())
         for folder in (*_prebuilt_folders(), *_own_folders()):
@@ -92,8 +125,9 @@ class KernelCache:
                     return compiler.CompileResult._rebuild(context, *pickle.loads(code))
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Keep newly compiled code. With no folder to write to, each process compiles for itself."""
+    def _save(self, signature: Any, compiled: Any) -> None:
+        from numba.core import serialize
+
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
         name = self._file_name(signature, compiled.codegen)

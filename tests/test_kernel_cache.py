@@ -81,3 +81,14 @@ def test_a_prebuilt_cache_is_used_and_never_written(copy, tmp_path):
     assert result_and_hits(copy, SKATTER_KERNELS=str(prebuilt)) == ["21", "1"]
     assert result_and_hits(copy, SKATTER_KERNELS=str(prebuilt), NUMBA_CPU_NAME="generic") == ["21", "0"]
     assert built == {path: path.stat().st_mtime_ns for path in prebuilt.rglob("*")}
+
+
+@pytest.mark.parametrize("name", ["_rebuild", "_reduce"])
+def test_kernels_still_run_if_numba_loses_a_private_name(copy, name, capfd):
+    if name == "_rebuild":
+        result_and_hits(copy)
+    (copy / "__init__.py").write_text(
+        f"from numba.core.compiler import CompileResult\ndel CompileResult.{name}"
+    )
+    assert result_and_hits(copy) == ["21", "0"]
+    assert capfd.readouterr().err.count("each run compiles it again") == 1
