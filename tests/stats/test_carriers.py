@@ -145,3 +145,24 @@ def test_chens_test_has_its_size_when_half_are_cases():
     order = np.argsort(-np.sum(scores @ np.linalg.inv(centred.T @ centred) * scores, axis=1))
     found = skatter.associate(genotypes, skatter.fit_null(traits[order[40]]), tests="chen-c")
     assert found.p[0] == pytest.approx(0.002, rel=0.6)
+
+
+@pytest.mark.parametrize(
+    "prevalence", [0.01, 0.05, 0.1, 0.15, 0.18, 0.2, 0.21, 0.22, 0.3, 0.5, 0.79, 0.9, 0.99]
+)
+def test_the_normal_law_is_kept_only_where_it_is_near_the_truth(prevalence):
+    """At 21% and 79% the kurtosis is 0, and only the skewness shows that the law is not normal."""
+    n, n_cases = 10_000, round(10_000 * prevalence)
+    null, ratios = skatter.fit_null(np.arange(n) < n_cases), []
+    for carriers in (2, 4, 8, 20, 50, 150, 1000):
+        law, counts = stats.hypergeom(n, n_cases, carriers), np.arange(carriers + 1)
+        squares = (counts - law.mean()) ** 2 / law.var()
+        for cases in counts[(squares > 4) & (squares < 11)][:: 1 + carriers // 100]:
+            is_tie = np.abs(squares / squares[cases] - 1) < 0.05
+            exact = law.pmf(counts) @ np.where(is_tie, 0.5, squares > squares[cases])
+            genotypes = np.zeros(n)
+            genotypes[:cases] = genotypes[n_cases : n_cases + carriers - cases] = 1
+            row = skatter.associate(genotypes, null, tests="burden").iloc[0]
+            ratios.append((exact / row.p, "sampled" in row.method))
+    assert len(ratios) > 3
+    assert all(ratio < (2 if is_sampled else 1.35) for ratio, is_sampled in ratios)

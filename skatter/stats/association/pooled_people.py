@@ -132,12 +132,12 @@ class PooledPeople:
 
     @property
     def sample_below(self) -> float:
-        kurtoses = [study.kurtosis for block in self.blocks for study in block.studies]
+        departure = max(study.departure for block in self.blocks for study in block.studies)
         copies = np.concatenate(
             [sum(study.copies[own.chosen] for study in own.studies) for own in self.blocks]
         )
         weights = np.concatenate([own.weights for own in self.blocks])
-        normal_range = NormalRange(SAMPLE_BELOW, SMALL, max(map(abs, kurtoses)))
+        normal_range = NormalRange(SAMPLE_BELOW, SMALL, departure)
         return float(normal_range.above(concentration(weights, copies, copies)))
 
     def behind_scores(self, is_far: bool) -> list[Population]:

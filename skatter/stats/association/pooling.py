@@ -9,9 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from skatter.arrays import Array
+from skatter.stats.calibration.normal_range import departure_of
 from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.bernoulli import two_sided_log_p
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
+from skatter.stats.models.laws import BernoulliLaw
 from skatter.stats.models.summary import EXPLAINED
 from skatter.stats.sampling.empirical import EmpiricalLaw
 
@@ -73,11 +75,12 @@ class Contribution:
         return _dense(self.pairs, self.low_rank)
 
     @property
-    def kurtosis(self) -> float:
-        """The excess of one residual."""
+    def departure(self) -> float:
+        """How far one residual is from normal."""
         if self.n_cases and self.n_cases < self.n and not self.law:
-            return self.n**2 / (self.n_cases * (self.n - self.n_cases)) - 6
-        return self.law.kurtosis if self.law else 0.0
+            law = BernoulliLaw(np.array([self.n_cases / self.n]))
+            return departure_of(law.skewness, law.kurtosis)
+        return departure_of(self.law.skewness, self.law.kurtosis) if self.law else 0.0
 
 
 def _dense(pairs: tuple[Array, Array, Array], low_rank: Array) -> Array:

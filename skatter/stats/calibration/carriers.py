@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from skatter.arrays import Array
 from skatter.stats.calibration.binomials import Binomials
 from skatter.stats.calibration.calibration import Calibration
-from skatter.stats.calibration.normal_range import NormalRange, concentration
+from skatter.stats.calibration.normal_range import NormalRange, concentration, departure_of
 from skatter.stats.calibration.rescaling import rescaled
 from skatter.stats.calibration.sampled import SAMPLE_BELOW, SampledScores
 from skatter.stats.calibration.scores import Scores
@@ -161,7 +161,7 @@ class Carriers(Calibration):
         assert isinstance(law, BernoulliLaw | EmpiricalLaw)
         if law.kurtosis < 0:  # see `screening_log_p`
             return NormalRange(0.0, 0.0)
-        return NormalRange(SAMPLE_BELOW, SMALL, law.kurtosis)
+        return NormalRange(SAMPLE_BELOW, SMALL, departure_of(law.skewness, law.kurtosis))
 
     def _sampled(self, plain: Scores, mixing: Array, below: float = SAMPLE_BELOW) -> SampledScores:
         law = self.mask.model.residual_law(self.trait)

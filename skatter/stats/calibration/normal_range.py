@@ -18,15 +18,24 @@ class NormalRange(NamedTuple):
 
     always_above: float | Array
     never_below: float | Array
-    kurtosis: float | Array = 0.0  # the excess of one residual
+    departure: float | Array = 0.0  # from `departure_of`
 
     def above(self, concentration: float | Array) -> Array:
         """The log p above which the normal law stands, for scores of this `concentration`.
 
-        With an excess kurtosis k, Edgeworth's series puts its relative error at z below about k z^4 / 24.
+        Its relative error at z is below about departure * concentration * z^4 / 24.
         """
-        z = (24 * TOLERATED / np.maximum(np.abs(self.kurtosis) * concentration, 1e-9)) ** 0.25
+        z = (24 * TOLERATED / np.maximum(self.departure * concentration, 1e-9)) ** 0.25
         return np.asarray(np.clip(np.interp(z, _Z, _LOG_PS), self.never_below, self.always_above))
+
+
+def departure_of(skewness: float, kurtosis: float) -> float:
+    """Measure how far one residual is from normal, from its skewness and excess kurtosis.
+
+    Edgeworth's series for a two-sided tail has a term in the kurtosis and one in the squared skewness, of
+    about one size down to p = 0.001. Either may vanish alone: with 21% cases the kurtosis is 0.
+    """
+    return max(abs(kurtosis), skewness**2)
 
 
 def concentration(weights: Array, variances: Array, copies: Array) -> Array:

@@ -39,6 +39,11 @@ class BernoulliLaw:
         return np.asarray(carriers.sums(self.risks) / np.maximum(carriers.sums(), 1e-300))
 
     @cached_property
+    def skewness(self) -> float:
+        """The skewness of a sum of the residuals, times the root of their number."""
+        return float(np.mean(self.variances * np.abs(1 - 2 * self.risks)) / self.variances.mean() ** 1.5)
+
+    @cached_property
     def kurtosis(self) -> float:
         """The excess kurtosis of a sum of the residuals, times their number."""
         return float(np.mean(self.variances * (1 - 6 * self.variances)) / self.variances.mean() ** 2)

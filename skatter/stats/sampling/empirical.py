@@ -85,6 +85,11 @@ class EmpiricalLaw:
         )
 
     @cached_property
+    def skewness(self) -> float:
+        """The skewness of the bulk. Outliers show in the kurtosis."""
+        return float(np.array(self.shares) @ np.array(self.values) ** 3 / self.variance**1.5)
+
+    @cached_property
     def tilted(self) -> TiltedLaws:
         values, outliers = np.array(self.values), np.zeros(N_OUTLIERS)
         outliers[: len(self.outliers)] = self.outliers
