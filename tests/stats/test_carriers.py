@@ -166,3 +166,19 @@ def test_the_normal_law_is_kept_only_where_it_is_near_the_truth(prevalence):
             ratios.append((exact / row.p, "sampled" in row.method))
     assert len(ratios) > 3
     assert all(ratio < (2 if is_sampled else 1.35) for ratio, is_sampled in ratios)
+
+
+def test_genes_have_independent_sampling_errors():
+    """Genes that differ only slightly would err alike if they shared a stream."""
+    rng = np.random.default_rng(6)
+    y, genotypes = rng.lognormal(0, 1, N), rare_genotypes(rng, [10, 20, 30])
+    y[genotypes.any(axis=1)] *= 2.6
+    other, carrier = genotypes.copy(), genotypes[:, 0].argmax()
+    other[[carrier, np.abs(y - y[carrier] - 0.1).argmin()], 0] = 0, 1
+    nulls = [skatter.fit_null(y, seed=seed) for seed in range(40)]
+    rows = [
+        pd.concat(skatter.associate(gene, null, tests="burden") for null in nulls)
+        for gene in (genotypes, other)
+    ]
+    assert all(gene.method.eq("carriers+sampled").all() for gene in rows)
+    assert abs(np.corrcoef(rows[0].mlog10p, rows[1].mlog10p)[0, 1]) < 0.45

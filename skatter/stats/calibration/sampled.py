@@ -27,6 +27,8 @@ FROM_BOTH_ENDS_ABOVE = math.log(2e-3)
 CONVOLVED_ABOVE = math.log(4e-4)
 # The drawn scores' covariance may differ from the true one by this share before that is allowed for.
 CLOSE_ENOUGH = 0.03
+# Statistics that agree to one part in this many share a random stream.
+SEED_DIGITS = 10_000
 
 
 class People(Protocol):
@@ -69,8 +71,14 @@ class SampledScores(Scores):
     sample_below: float = SAMPLE_BELOW
 
     def _rng(self) -> np.random.Generator:
-        """The same for every row, so that a p-value depends on nothing else in the run."""
-        return np.random.default_rng(self.settings.seed)
+        """Make a stream from --seed and this row's own scores.
+
+        Rows then err independently, and a p-value depends on nothing else in the run. The statistics are
+        rounded, so that the order of the samples, and a trait's unit, do not matter.
+        """
+        statistics = np.array([self.squares, self.total**2]) / self.covariance.diagonal.sum()
+        rounded = np.rint(SEED_DIGITS * np.log1p(statistics)).astype(int).tolist()
+        return np.random.default_rng([self.settings.seed, len(self.values), *rounded])
 
     def _problem(self, sampler: Sampler, statistics: Statistics, observed: Array) -> Problem:
         return Problem(sampler, statistics, observed, self.settings.quick_sampling)
