@@ -10,6 +10,7 @@ from scipy import sparse, stats
 import skatter
 from skatter.stats.association.pooled_people import haplotypes
 from skatter.stats.models.linear import rank_normal
+from skatter.stats.sampling.sampler import Sampler
 from tests import dense
 
 N = 3000
@@ -182,3 +183,37 @@ def test_genes_have_independent_sampling_errors():
     ]
     assert all(gene.method.eq("carriers+sampled").all() for gene in rows)
     assert abs(np.corrcoef(rows[0].mlog10p, rows[1].mlog10p)[0, 1]) < 0.45
+
+
+def test_a_second_try_with_the_cases_free_shows_in_the_method(monkeypatch):
+    y, genotypes = np.arange(N) < 30, 1.0 * (np.arange(N) % 75 < 1) + (np.arange(N) % 3000 < 5)
+    null = skatter.fit_null(y)
+    assert skatter.associate(genotypes, null, tests="burden").method[0] == "carriers+sampled+firth"
+    draw = Sampler.draw
+
+    def fails_if_fixed(sampler, *arguments):
+        if sampler.fixes_cases:
+            raise ArithmeticError
+        return draw(sampler, *arguments)
+
+    monkeypatch.setattr(Sampler, "draw", fails_if_fixed)
+    assert skatter.associate(genotypes, null, tests="burden").method[0] == "carriers+sampled+free-cases+firth"
+
+
+def test_columns_that_are_taken_as_normal_show_in_the_method():
+    rng = np.random.default_rng(7)
+    linked = rng.uniform(0, 0.5, (9000, 1)) + rng.uniform(0, 0.5, (9000, 6))
+    genotypes, y = (
+        np.column_stack([rare_genotypes(rng, [3, 5], 9000), linked]),
+        rng.lognormal(0.07 * linked.sum(axis=1)),
+    )
+    found = skatter.associate(genotypes, skatter.fit_null(y), tests="skat", weights="flat")
+    assert found.method[0] == "carriers+sampled+part-normal"
+
+
+def test_mist_says_when_only_the_mean_is_left_to_test():
+    rng = np.random.default_rng(8)
+    null = skatter.fit_null(rng.standard_normal(N))
+    assert (
+        skatter.associate(rare_genotypes(rng, [9]), null, tests="mist-f").method[0] == "asymptotic+mean-only"
+    )

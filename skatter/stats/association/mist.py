@@ -82,7 +82,8 @@ def combined(given: MaskScores, by: str) -> Outcome:
     except Untestable as reason:
         if reason.args[0] != "no_variance":
             raise
-        return first  # the characteristics already account for every variant
+        # The characteristics already account for every variant.
+        return first._replace(method=f"{first.method}+mean-only")
     log_ps = [first.log_p, second.log_p]
     statistic, log_p = fisher(log_ps) if by == "fisher" else (-min(log_ps) / math.log(10), tippett(log_ps))
     return Outcome(log_p, statistic, joint_method([first.method, second.method]))

@@ -110,7 +110,7 @@ def _summed(population: Population) -> Population:
     """Behind one score, the sum of the others. Normal classes become one."""
     count = len(population.sizes)
     sums = np.bincount(owners(population.offsets), population.values, count)
-    if population.law is None and population.risks is None:
+    if population.is_normal:
         return Population(np.array([population.sizes @ sums**2]), np.arange(2), np.zeros(1, int), np.ones(1))
     return replace(population, offsets=np.arange(count + 1), columns=np.zeros(count, int), values=sums)
 

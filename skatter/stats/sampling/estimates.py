@@ -32,6 +32,7 @@ class Tails:
 
     def __init__(self, statistics: Array, log_weights: Array, observed: Array, least_log_p: float) -> None:
         self._least_log_p = least_log_p
+        self.fallbacks = ""  # for `method`: how the law that was drawn from falls short of the true one
         possible = log_weights > -np.inf
         self.count, self.log_weights = len(log_weights), log_weights[possible]
         self.logs = np.log(np.maximum(statistics[:, possible], 1e-300))
@@ -65,7 +66,7 @@ class Tails:
 
     @property
     def method(self) -> str:
-        return "+sampled" + "+rough" * self.is_rough
+        return "+sampled" + self.fallbacks + "+rough" * self.is_rough
 
     def _of_draws(self, statistic: int) -> Array:
         """Each draw's own tail, with ties counted as they are for the observed statistic."""
@@ -98,13 +99,18 @@ def _log_sum(logs: Array) -> float:
 
 
 def surest(estimate: Callable[[Sampler], Tails], sampler: Sampler) -> Tails:
-    """If a fixed number of cases defeats the sampler, it is let vary, which gives larger p-values."""
+    """Estimate the tails, and try again if a fixed number of cases defeats the sampler.
+
+    The second try lets that number vary, which gives larger p-values.
+    """
     if not sampler.fixes_cases:
         return estimate(sampler)
     with suppress(ArithmeticError):
         if not (tails := estimate(sampler)).is_rough:
             return tails
-    return estimate(sampler.with_cases_free())
+    tails = estimate(sampler.with_cases_free())
+    tails.fallbacks += "+free-cases"
+    return tails
 
 
 class Problem(NamedTuple):
@@ -127,6 +133,9 @@ class Problem(NamedTuple):
             if np.sum(log_weights > -np.inf) < FEWEST_BEYOND:
                 raise ArithmeticError("the sampler drew nothing possible")
             tails = Tails(statistics, log_weights, self.observed, least_log_p)
+            tails.fallbacks = "+part-normal" * any(
+                population.is_normal for population in self.sampler.populations
+            )
             is_small = tails.log_ps.min() < SMALL
             is_fine = TINY < tails.log_ps.min() < DECISIVE and not self.is_quick
             excess = (tails.error / (FINE if is_fine else ROUGH)) ** 2

@@ -30,6 +30,10 @@ class Population:
     is_whole: bool = False  # the first class is everyone else, and the residuals add up to 0
     may_fix_cases: bool = True
 
+    @property
+    def is_normal(self) -> bool:
+        return self.law is None and self.risks is None
+
     @cached_property
     def variances(self) -> Array:
         if self.risks is not None:
