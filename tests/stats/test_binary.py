@@ -159,3 +159,23 @@ def test_a_modest_effect_in_a_large_cohort_is_near_firths():
             )
             gaps.append([(row.beta - beta[-1]) / row.se, row.se / inverse[-1, -1] ** 0.5 - 1])
     assert np.abs(gaps).max() < 0.03
+
+
+@pytest.mark.parametrize(("n", "survival"), [(400, False), (400, True), (20_000, False)])
+@pytest.mark.parametrize("carriers_are_cases", [False, True])
+def test_refits_reach_their_limit_if_carriers_are_alike_and_a_call_is_missing(
+    n, survival, carriers_are_cases
+):
+    """The limit predicts the six carriers perfectly, and the person with a missing call."""
+    cases = np.arange(n) < n // 10
+    cases, genotypes = ~cases if carriers_are_cases else cases, np.zeros((n, 3))
+    genotypes[-np.arange(1, 7), np.arange(6) % 3], genotypes[-7, 0] = 1, np.nan
+    null = fit_null(cases, time=1 + np.arange(n) if survival else None, bootstraps=0)
+    found = associate(genotypes, null, tests="burden-lrt,mist-f", collapse_mac=0).set_index("test")
+    assert found.status[["burden-lrt", "mist-f"]].eq("ok").all() and not found.status.eq("failed").any()
+    if not survival:
+        before, after = (-size * stats.entropy([n // 10, size - n // 10]) for size in (n, n - 7))
+        assert found.statistic["burden-lrt"] == pytest.approx(
+            2 * (after - before), rel=1e-4 if n < 1000 else 0.1
+        )
+        assert np.isnan(found.beta["burden-lrt"])

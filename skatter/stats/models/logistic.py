@@ -187,7 +187,7 @@ class LogisticModel(Model):
         refit = self._refit(mask, mask.features.weights[:, None])
         statistic = max(2 * refit.fit.gain, 0.0)
         # With every carrier a case, or a control, the likelihood has a limit but the effect has none.
-        beta, se = (math.nan, math.nan) if refit.fit.separated else refit.fit.last_effect
+        beta, se = (math.nan, math.nan) if refit.is_unbounded else refit.fit.last_effect
         return Outcome(
             log_two_sided(math.sqrt(statistic)), statistic, ASYMPTOTIC + refit.approximation, beta, se
         )

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from skatter.arrays import Array
 from skatter.kernel import kernel
 
-MAX_LOG_ODDS = 30.0
+MAX_LOG_ODDS, SETTLED = 30.0, 15.0
 BATCH = 512
 # Bounds on the Newton decrement. The step that meets one is still taken, and squares the error.
 CONVERGED, FIRTH_CONVERGED = 1e-8, 1e-7
@@ -39,6 +39,16 @@ def whitener_of(information: Array) -> Array:
         values, vectors = np.linalg.eigh(correlation)
         return np.asarray(scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14)))
     return np.asarray(scale[:, None] * lapack.dtrtri(factor)[0])
+
+
+def longest_move(log_odds: Array, change: Array) -> float:
+    """Find the largest change in log odds, apart from those that only take a certain outcome further.
+
+    If no carrier is a case, a missing call's small imputed dosage must run off too. Limiting the step by
+    the carriers, who are thousands of times as far out, would then take thousands of steps.
+    """
+    is_settled = (np.abs(log_odds) > SETTLED) & (log_odds * change > 0)
+    return float(np.abs(change).max(initial=1e-300, where=~is_settled))
 
 
 @partial(kernel, fastmath=True)
@@ -100,7 +110,7 @@ def fit_logistic(
         decrement, change = gradient @ step, design @ step
         if decrement < 1e-20:
             break
-        share = min(1.0, 8 / np.abs(change).max())  # a rare column's first step overshoots
+        share = min(1.0, 8 / longest_move(offset + moves, change))  # a rare column's first step overshoots
         for _ in range(30):
             attempt = evaluate(coefficients + share * step, moves + share * change)
             if attempt[0] >= value - 1e-12 * (1 + abs(value)):

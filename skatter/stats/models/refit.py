@@ -12,7 +12,7 @@ from skatter.arrays import Array
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
-from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
+from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, LogisticFit, fit_logistic
 from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.models.summary import EXPLAINED, Summary
 
@@ -70,6 +70,11 @@ class Refit:
     @property
     def approximation(self) -> str:
         return "+carrier-refit" if len(self.design) < self.mask.model.n_samples else ""
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the carriers' outcomes are all alike. Imputed calls may still hold the effect finite."""
+        return self.fit.separated or bool(np.abs(self.design @ self.fit.coefficients).max() > MAX_LOG_ODDS)
 
     def summarise(self, tested: Mask, link: Array) -> tuple[Columns, Summary, Covariates]:
         """`tested`'s columns over the exact samples, and the refit's summary of them and covariates.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, whitener_of
+from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, longest_move, whitener_of
 from skatter.stats.survival.risk_sets import RiskSets
 
 MOST_STEPS = 200
@@ -65,14 +65,15 @@ def fit_cox(sets: RiskSets, by_column: Array, offset: Array, *, firth: bool = Fa
         gradient = by_column @ (sets.cases - fit.expected) @ fit.whitener
         gradient += _penalty_gradient(sets, by_column, fit) if firth else 0.0
         step = fit.whitener @ gradient
-        move = float(np.abs(step @ by_column).max())
-        share = min(1.0, 4 / max(move, 1e-300))  # a rare column's first step overshoots
+        change = step @ by_column
+        # A rare column's first step overshoots.
+        share = min(1.0, 4 / longest_move(fit.log_hazards, change))
         for _ in range(30):
             attempt = evaluated(sets, by_column, offset, fit.coefficients + share * step)
             if value(attempt) >= value(fit) - 1e-12 * (1 + abs(value(fit))):
                 break
             share /= 2
-        fit = attempt._replace(last_move=move)
+        fit = attempt._replace(last_move=float(np.abs(change).max()))
         if share * gradient @ gradient < CONVERGED:
             return fit
     raise ArithmeticError("Cox's model did not converge")
