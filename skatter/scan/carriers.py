@@ -19,6 +19,7 @@ from skatter.io.runs.tsv import tsv_header, tsv_rows
 from skatter.io.sets.masks import Selection
 from skatter.scan.job import ScanJob
 from skatter.scan.sites import Sites
+from skatter.stats.genotypes.calls import CARRIER_DOSAGE
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
@@ -92,6 +93,7 @@ def carrier_table(job: ScanJob, name: str, traits: Sequence[str] | None) -> pa.T
                 mask for mask, members in own.members.items() if members[key[0]]
             )
         carriers = own.variants.calls.carriers.take(chosen)
+        carriers = carriers.where(carriers.values >= CARRIER_DOSAGE)
         entries = zip(
             owners(carriers.offsets).tolist(), own.samples[carriers.samples].tolist(), carriers.values
         )

@@ -47,10 +47,7 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
     kept = np.flatnonzero(variants.counts.passes_filters)
     columns = calls.imputed(kept)
     scores, low_rank = model.project(columns)
-    n_carriers, n_homozygous = (
-        carriers.with_values((carriers.values > least).astype(float)).sums()[kept].astype(np.int64)
-        for least in (0.5, 1.5)
-    )
+    n_carriers, n_homozygous = (calls.with_copies(copies).sums()[kept].astype(np.int64) for copies in (1, 2))
     risks = model.carrier_risks(carriers)
     pairs = _lower_triangle(columns, model)
     return SetSummary(

@@ -29,7 +29,7 @@ def variant_rows(
     mask = next(SetColumns(variants, [members], replace(settings, collapse_mac=0, min_mac=0)).masks(model))
     if isinstance(mask, str):
         return
-    n_carriers, variances = np.diff(variants.calls.carriers.offsets), mask.summary.covariance.diagonal
+    n_carriers, variances = variants.calls.with_copies().sums().astype(int), mask.summary.covariance.diagonal
     for number, name in enumerate(model.traits):
         if trait not in (None, name):
             continue

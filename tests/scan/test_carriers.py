@@ -81,3 +81,24 @@ def test_a_set_that_nobody_carries_has_a_header(scan, carriers, cohort):
     found = carriers("--set", "G1")
     assert found.empty
     assert "IID" in found
+
+
+def test_a_dosage_makes_a_carrier_from_a_half_in_every_table(scan, cohort, carriers):
+    dosages = np.random.default_rng(0).choice(
+        [0, 0.1, 0.25, 0.5, 1], (400, 48), p=[0.7, 0.2, 0.06, 0.02, 0.02]
+    )
+    records = [[*record[:7], "DS", map(str, column)] for record, column in zip(cohort.records(), dosages.T)]
+    vcf, is_carrier = cohort.write_vcf("imputed.vcf", records), dosages[:, :12] >= 0.5
+    traits = cohort.people.assign(third=cohort.people.qt**2)
+    options = {"pheno": traits, "traits": "qt,bt,third", "keep_sets": "G0", "calibration": "asymptotic"}
+    outputs = {"single_variant": True, "detail": "G0", "hit_p": 1, "out": cohort / "run", "overwrite": True}
+    for tests in ("burden", "burden,burden-max"):
+        found = scan(vcf, tests=tests, **options, **outputs)
+        assert set(found.n_carriers) == {is_carrier.any(axis=1).sum()}
+        assert set(found.n_case_carriers.dropna()) == {cohort.people.bt[is_carrier.any(axis=1)].sum()}
+    assert set(pd.read_parquet(cohort / "run/hits.parquet").n_carriers) == set(found.n_carriers)
+    for name in ("variants", "single_variants"):
+        table = pd.read_parquet(cohort / f"run/{name}.parquet").query("trait == 'bt'")
+        assert table.n_carriers.tolist() == is_carrier.sum(axis=0).tolist()
+    assert table.n_case_carriers.tolist() == (cohort.people.bt @ is_carrier).tolist()
+    assert len(carriers("--set", "G0")) == is_carrier.sum()

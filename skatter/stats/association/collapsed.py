@@ -28,8 +28,8 @@ def _uncalled(calls: Calls) -> Array:
 
 def with_two_alleles(calls: Calls) -> tuple[Array, Array]:
     """The samples, and a 1 for each."""
-    carriers = calls.carriers
-    samples, alleles = carriers.with_values(np.rint(carriers.values)).combined(np.ones(len(carriers)))
+    carriers = calls.carriers.with_values(calls.with_copies(1).values + calls.with_copies(2).values)
+    samples, alleles = carriers.combined(np.ones(len(carriers)))
     return samples[alleles >= 2], np.ones(np.count_nonzero(alleles >= 2))
 
 
@@ -39,7 +39,7 @@ def _collapsed(mask: Mask, is_recessive: bool) -> tuple[Mask | None, CarrierCoun
     calls = _variants(mask)
     every = np.ones(len(calls.carriers))
     samples, values = with_two_alleles(calls) if is_recessive else calls.carriers.largest(every)
-    counts = mask.model.count_carriers(samples)
+    counts = mask.model.count_carriers(samples, values)
     entries = (samples, values), (_uncalled(calls), np.empty(0))
     collapsed = Calls(*(Columns.of_entries(calls.n_samples, [own]) for own in entries))
     try:

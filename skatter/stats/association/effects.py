@@ -13,8 +13,6 @@ from skatter.stats.models.model import Model
 from skatter.stats.outcome import CarrierCounts, Effect
 from skatter.stats.settings import Settings
 
-# From this dosage, someone counts as a carrier.
-LIKELY = 0.5
 LARGEST_LOG = 700.0  # of a float
 
 
@@ -41,7 +39,7 @@ def per_carrier(
     """Of carrying any of these variants; or, if recessive, two of their alleles."""
     samples, values = _carrying(calls, is_recessive)
     counts, column = (
-        model.count_carriers(samples[values >= LIKELY]),
+        model.count_carriers(samples, values),
         Columns.of_entries(calls.n_samples, [(samples, values)]),
     )
     try:

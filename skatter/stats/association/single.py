@@ -100,17 +100,9 @@ def variant_tests(
     """For some of a model's traits."""
     calls, chosen = variants.calls, np.flatnonzero(variants.counts.usable & (variants.mac >= least_mac))
     scores, variances = _scores_and_variances(calls.imputed(chosen), model)
-    carriers, in_cases = calls.carriers, np.full(len(calls.carriers), np.nan)
-    if model.is_case is not None:
-        in_cases = carriers.with_values(model.is_case.take(carriers.samples).astype(float)).sums()
-    counts = (
-        variants.flipped,
-        calls.frequency,
-        variants.mac,
-        calls.n_called,
-        np.diff(carriers.offsets),
-        in_cases,
-    )
+    carriers = calls.with_copies()
+    in_cases = np.full(len(carriers), np.nan) if model.is_case is None else carriers.sums(1.0 * model.is_case)
+    counts = variants.flipped, calls.frequency, variants.mac, calls.n_called, carriers.sums(), in_cases
     found, varies = [], ~np.isnan(variances)
     for trait in traits:
         method, scale = model.calibrations[trait], model.scales[trait]

@@ -1,6 +1,7 @@
 """Counting a set's alleles and carriers among each trait's own samples."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from skatter.arrays import Array
 from skatter.kernel import kernel, prefetch
 from skatter.lanes import LANES, flags_of, load, spread, store, where
 from skatter.stats.blocks.block import TraitBlock
-from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.calls import CARRIER_DOSAGE, Calls
 from skatter.stats.genotypes.columns import free_slots
 from skatter.stats.genotypes.counts import AlleleCounts, allele_count
 from skatter.stats.genotypes.quality import Quality
@@ -24,7 +25,7 @@ class BlockCalls:
     carrier_words: Array  # for each entry, the traits that its person has
     missing_words: Array
     counts: AlleleCounts
-    n_carriers: Array
+    n_entries: Array  # the people with any dosage
     is_special: Array  # the minor allele is not the store's here, or everyone carries it
 
     @classmethod
@@ -39,7 +40,7 @@ class BlockCalls:
         carriers, missing, width = calls.carriers, calls.missing, block.width
         words, missing_words = (_words_at(block.people.words, own.samples) for own in (carriers, missing))
         copies = _sums(carriers.offsets, words, carriers.values, width).T
-        n_carriers = _bit_counts(carriers.offsets, words, width).T
+        n_entries = _bit_counts(carriers.offsets, words, width).T
         n_samples = block.n_samples[:, None]
         n_called = n_samples - _bit_counts(missing.offsets, missing_words, width).T
         is_flipped = copies > n_called
@@ -48,14 +49,24 @@ class BlockCalls:
             in_males = _sums(carriers.offsets, words, carriers.values * haploid[1][carriers.samples], width).T
             mac = np.where(is_flipped, np.minimum(copies, 1), allele_count(copies, in_males, haploid[0]))
         counts = AlleleCounts(n_samples, n_called, copies, mac, copies > 0, quality)
-        return cls(calls, words, missing_words, counts, n_carriers, is_flipped | (n_carriers == n_called))
+        return cls(calls, words, missing_words, counts, n_entries, is_flipped | (n_entries == n_called))
+
+    @cached_property
+    def _counted_words(self) -> Array:
+        """`carrier_words`, with 0 where a dosage is too small to make a carrier."""
+        return np.asarray(self.carrier_words * (self.calls.carriers.values >= CARRIER_DOSAGE))
+
+    @cached_property
+    def n_carriers(self) -> Array:
+        return _bit_counts(self.calls.carriers.offsets, self._counted_words, len(self.n_entries)).T
 
     def case_carriers(self, block: TraitBlock) -> Array:
         """Lanes x variants; NaN in a lane that has no cases."""
         carriers = self.calls.carriers
         if not block.has_cases.any():
-            return np.full(self.n_carriers.shape, np.nan)
-        counts = _bit_counts(carriers.offsets, _words_at(block.case_words, carriers.samples), block.width)
+            return np.full(self.n_entries.shape, np.nan)
+        words = self._counted_words & _words_at(block.case_words, carriers.samples)
+        counts = _bit_counts(carriers.offsets, words, block.width)
         return np.where(block.has_cases, counts, np.nan).T
 
     def carriers_of(self, members: Array, block: TraitBlock) -> tuple[Array, Array]:
@@ -64,7 +75,7 @@ class BlockCalls:
         `members` has a word for each variant.
         """
         carriers = self.calls.carriers
-        given = carriers.offsets, carriers.samples, self.carrier_words, members
+        given = carriers.offsets, carriers.samples, self._counted_words, members
         people, words = _carriers_words(*given, free_slots(carriers.n_samples))
 
         def counted(marked: Array) -> Array:

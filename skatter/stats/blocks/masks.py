@@ -69,7 +69,7 @@ class BlockMasks:
         self.is_left = (
             (_sums(in_any[None], counted.is_special) > 0)
             | (self._sizes(single) >= LARGEST_UNBLOCKED)
-            | (_sums(single, counted.n_carriers) > COMMON_OVERLAP * block.n_samples)
+            | (_sums(single, counted.n_entries) > COMMON_OVERLAP * block.n_samples)
         )
         self.members = words & ~_words(self.is_left.T)  # masks x variants
         self.collapsed = self.members & merged

@@ -10,6 +10,9 @@ from skatter.arrays import Array, offsets_of
 from skatter.kernel import kernel
 from skatter.stats.genotypes.columns import Columns
 
+# From this dosage, someone counts as a carrier; and from one more, as a homozygote.
+CARRIER_DOSAGE = 0.5
+
 
 @dataclass(frozen=True)
 class Calls:
@@ -56,6 +59,11 @@ class Calls:
     @cached_property
     def copies(self) -> Array:
         return self.carriers.sums()
+
+    def with_copies(self, copies: int = 1) -> Columns:
+        """Mark with a 1 the entries of those who count as having at least so many copies."""
+        has_them = self.carriers.values >= copies - 1 + CARRIER_DOSAGE
+        return self.carriers.with_values(has_them.astype(float))
 
     @cached_property
     def n_called(self) -> Array:

@@ -46,7 +46,7 @@ class SetColumns:
                 int(np.count_nonzero(mask)),
                 int(np.count_nonzero(mask & self._merged)),
                 mac=float(self.variants.mac[mask].sum()),
-            ).with_carriers(model.count_carriers(self.variants.calls.carriers.largest(mask)[0]))
+            ).with_carriers(model.count_carriers(*self.variants.calls.carriers.largest(mask)))
             for mask in self._masks
         ]
 

@@ -14,6 +14,7 @@ from skatter.errors import Untestable
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
+from skatter.stats.genotypes.calls import CARRIER_DOSAGE
 from skatter.stats.genotypes.columns import Columns, batches
 from skatter.stats.mixed.families import Families
 from skatter.stats.models.covariates import Covariates
@@ -243,7 +244,9 @@ class Model(ABC):
         """For each sample, 1 or 0; None if the trait has no cases."""
         return None
 
-    def count_carriers(self, samples: Array) -> CarrierCounts:
+    def count_carriers(self, samples: Array, dosages: Array) -> CarrierCounts:
+        """Count those of the samples whose dosage makes them carriers."""
+        samples = samples[dosages >= CARRIER_DOSAGE]
         if self.is_case is None:
             return CarrierCounts(len(samples))
         n_cases = int(np.count_nonzero(self.is_case.take(samples)))
