@@ -162,6 +162,7 @@ def fit_model(task: FitTask) -> Fit:
         )
         fit.values = SharedFile(name, run.write_shared(name, encode_arrays(values)))
         rows = given["predictions"] if "predictions" in given else [np.empty(0)]
+        warned: set[str] = set()
         # Predictions have a first row that no chromosome may need.
         for chrom, row in zip([None] * (len(rows) - len(task.chroms)) + task.chroms, rows):
             predictions = {task.traits[0]: row} if len(row) else {}
@@ -170,6 +171,10 @@ def fit_model(task: FitTask) -> Fit:
             )
             if not fit.calibrations:
                 _record(model, warnings, task.options.calibration, fit)
+            else:
+                new = [warning for warning in warnings if warning not in warned]
+                fit.messages += [(logging.WARNING, f"{warning} (on chromosome {chrom})") for warning in new]
+            warned.update(warnings)
             if chrom is not None:
                 # One chromosome's residuals may fall just the other side of normal.
                 data = encode_model(

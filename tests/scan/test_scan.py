@@ -9,6 +9,7 @@ from scipy import special, stats
 import skatter
 from skatter import InputError
 from skatter.engine import stages
+from skatter.stats.models.linear import LinearModel
 from tests import dense
 from tests.cohorts import assert_same, command
 
@@ -256,3 +257,17 @@ skatter.run_scan("cohort.bed", pheno="pheno.tsv", anno="anno.txt", mask_labels="
 def test_help_imports_nothing_heavy():
     script = "import sys, skatter.cli.main; print({'numpy', 'numba', 'distributed'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_a_later_chromosomes_fit_may_warn_too(scan, cohort, warned, monkeypatch):
+    header = ["FID_IID", *(cohort.people.FID + "_" + cohort.people.IID)]
+    rows = [header, *([chrom, *[chrom / 10] * 400] for chrom in (1, 2))]
+    cohort.text("step1.loco", "".join(" ".join(map(str, row)) + "\n" for row in rows))
+    fit = LinearModel.fit
+
+    def warning_fit(observed, options):
+        return fit(observed, options)[0], ["always", f"offset {observed.predictions['qt'][0]}"]
+
+    monkeypatch.setattr(LinearModel, "fit", warning_fit)
+    scan(loco=cohort.text("pred.list", "qt step1.loco\n"))
+    assert warned().splitlines() == ["always", "offset 0.1", "offset 0.2 (on chromosome 2)"]
