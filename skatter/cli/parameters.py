@@ -1,6 +1,7 @@
 """From declared options to the parameters of a command."""
 
 import inspect
+import logging
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, TypeVar
@@ -11,6 +12,8 @@ from typer.core import TyperCommand, TyperGroup
 from skatter.errors import InputError
 from skatter.options.declaration import Group, Option, declared
 from skatter.options.values import EXPRESSIONS, FILES, FILES_OR_RULE, as_list
+
+logger = logging.getLogger(__name__)
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -80,6 +83,9 @@ def merged(group: type[Group], given: Mapping[str, object]) -> dict[str, object]
             assert isinstance(repeats, list)
             items = repeats if whole else [item for repeat in repeats for item in as_list(repeat)]
             values[own.name] = items if repeats else None
+            # A script's unset variable does this. Where the default is None, an empty list is a choice.
+            if own.default is not None and not whole and not all(map(as_list, repeats)):
+                logger.warning(f"{own.flag} is empty, and is passed over")
     return values
 
 

@@ -72,16 +72,18 @@ def rejoined(pieces: Sequence[str], known: Collection[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _names(value: object, _: str) -> tuple[str, ...]:
+def _names(value: object, flag: str) -> tuple[str, ...]:
     """Parse a list of names. `PC{1:3}` is PC1, PC2 and PC3, as in REGENIE. `B{08:10}` keeps its zero."""
     names = []
     for name in as_list(value):
-        match = re.fullmatch(r"(.*)\{(\d{1,5}):(\d{1,5})\}(.*)", name)
-        if match:
-            numbers = range(int(match[2]), int(match[3]) + 1)
+        if not (match := re.fullmatch(r"(.*)\{(\d{0,5}):(\d{0,5})\}(.*)", name)):
+            names.append(name)
+        elif match[2] and match[3] and (numbers := range(int(match[2]), int(match[3]) + 1)):
             names += [f"{match[1]}{k:0{len(match[2])}}{match[4]}" for k in numbers]
         else:
-            names.append(name)
+            raise InputError(
+                f"{flag}: the range in {name} is empty. Give the lower number first, as in {{1:10}}"
+            )
     return tuple(names)
 
 

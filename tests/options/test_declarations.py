@@ -8,7 +8,7 @@ import pytest
 import skatter
 from skatter.options.declaration import declared
 from skatter.options.reference import COMMANDS, MARKED, updated
-from tests.cohorts import ROOT
+from tests.cohorts import ROOT, command
 
 FUNCTIONS = {"import": "import_genotypes", "scan": "run_scan", "meta": "run_meta"}
 NOT_OPTIONS = {"genotypes", "studies", "out", "client"}
@@ -38,3 +38,14 @@ def test_a_docstring_describes_every_parameter(name):
     section = inspect.getdoc(function).partition("\nParameters\n")[2].partition("\nReturns\n")[0]
     headings = re.findall(r"^(\w[\w, ]*?)(?: :.*)?$", section, re.MULTILINE)
     assert set(", ".join(headings).split(", ")) == set(inspect.signature(function).parameters)
+
+
+@pytest.mark.parametrize("name", ["PC{10:1}", "PC{5:4}", "PC{1:}", "PC{:3}"])
+def test_a_reversed_or_empty_range_is_an_error(scan, name):
+    with pytest.raises(skatter.InputError, match=rf"--covariates: the range in {re.escape(name)} is empty"):
+        scan(covariates=f"age,{name}")
+
+
+def test_an_empty_value_draws_a_warning(cohort):
+    done = command(*cohort.arguments("run", "--regions", "", "--covariates", "", "--dry-run"))
+    assert "warning: --regions is empty" in done.stderr and "--covariates is empty" not in done.stderr
