@@ -209,6 +209,7 @@ def run_scan(
     trait_type: str = "auto",
     time: Names = None,
     entry_time: Names = None,
+    event_codes: Names | int | Sequence[int] = None,
     rank_normal: bool = False,
     rank_normal_residuals: bool = False,
     ordered: Names = None,
@@ -295,8 +296,8 @@ def run_scan(
         The columns to use; by default, all of `pheno` and all of `covar`. Covariates may be in either table,
         and may be powers and products, such as "age^2" and "age*sex".
     trait_sheet : path or DataFrame, optional
-        A row for each trait, with the columns trait and any of type, transform, sex, covariates, time and
-        entry_time.
+        A row for each trait, with the columns trait and any of type, transform, sex, covariates, time,
+        entry_time and event_codes.
     categorical, id_column, missing, not_missing : optional
         How to read the tables: covariates whose numbers are categories; the sample column; codes that mean
         missing; and words, such as NA, that do not.
@@ -305,6 +306,8 @@ def run_scan(
     time, entry_time : names, optional
         For Cox's model, with the events in `traits`: the column of each one's time, in the same order; and
         of when follow-up began, for delayed entry.
+    event_codes : names or numbers, optional
+        The values that mean the event, where a trait has other codes too. Those are censored.
     rank_normal, rank_normal_residuals : bool
         Rank-normalise quantitative traits: before the covariates; or after them, and then adjust again.
     ordered : names, optional

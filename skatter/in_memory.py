@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -19,7 +19,7 @@ from skatter.io.tables.covariate_table import CovariateTable
 from skatter.io.tables.covariates import Covariate, as_exposure, members_by_level, read_covariate
 from skatter.io.tables.formats import open_table
 from skatter.io.tables.table import Column
-from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_follow_up
+from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_events, read_follow_up
 from skatter.options.common import MaskOptions
 from skatter.options.declaration import parse
 from skatter.options.scan import AssociationOptions, ModelOptions, QualityOptions, TraitOptions
@@ -35,7 +35,6 @@ from skatter.stats.mixed.families import Families
 from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
-from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import ASYMPTOTIC, ENTRY_TIME, EXPOSURE, Model, Observations
 from skatter.stats.models.registry import check_trait_type, model_for
 from skatter.stats.settings import CAUCHY
@@ -108,28 +107,28 @@ def _covariates(
     return {column.name: read_covariate(column, (), categorical=categorical) for column in columns}
 
 
-def _follow_up(time: ArrayLike | None, entry_time: ArrayLike | None, n: int) -> dict[str, Array]:
+def _follow_up(events: Array, time: ArrayLike | None, entry_time: ArrayLike | None) -> dict[str, Array]:
     given = [
         _loaded(own, what)[0] for own, what in ((time, "time"), (entry_time, "entry")) if own is not None
     ]
     if time is None:
         raise InputError("a survival trait needs time")
-    if any(len(own.values) != n for own in given):
-        raise InputError(f"time and entry_time need a value for each of the {n:,} samples")
-    return read_follow_up(given[0], given[1] if given[1:] else None, ())
+    if any(len(own.values) != len(events) for own in given):
+        raise InputError(f"time and entry_time need a value for each of the {len(events):,} samples")
+    return read_follow_up(events, given[0], given[1] if given[1:] else None, ()).columns
 
 
 def _one_trait(
-    trait: ArrayLike, kind: str, time: ArrayLike | None, entry_time: ArrayLike | None
+    trait: ArrayLike, options: TraitOptions, time: ArrayLike | None, entry_time: ArrayLike | None
 ) -> tuple[str, Trait, dict[str, Array]]:
-    """Its name, its values, and what else its model needs."""
-    table = _loaded(trait, "trait")
+    """Read a trait's name, its values, and what else its model needs."""
+    table, kind = _loaded(trait, "trait"), options.trait_type
     if len(table) != 1:
         raise InputError(f"fit_null takes one trait, not {len(table)} columns, unless joint=True")
-    if time is None and entry_time is None and kind != CoxModel.kind:
+    if time is None and entry_time is None and not options.event_codes and kind != CoxModel.kind:
         return table[0].name, read_trait(table[0], kind, ()), {}
-    events = replace(read_trait(table[0], LogisticModel.kind, ()), kind=CoxModel.kind)
-    return table[0].name, events, _follow_up(time, entry_time, len(events.values))
+    events = read_events(table[0], options.event_codes, ())
+    return table[0].name, events, _follow_up(events.values, time, entry_time)
 
 
 def _joint_traits(traits: ArrayLike) -> tuple[str, Trait, dict[str, Array]]:
@@ -163,6 +162,7 @@ def fit_null(
     *,
     time: ArrayLike | None = None,
     entry_time: ArrayLike | None = None,
+    event_codes: str | int | Sequence[str | int] | None = None,
     kinship: Matrix | None = None,
     variance_groups: ArrayLike | None = None,
     interaction: ArrayLike | None = None,
@@ -192,7 +192,7 @@ def fit_null(
         An exposure, for the tests burden-gxe and skat-gxe. It becomes a covariate too.
     joint : bool
         Test several quantitative traits together. `trait` then has the shape (samples, traits).
-    trait_type, rank_normal_residuals, calibration, bootstraps, seed
+    event_codes, trait_type, rank_normal_residuals, calibration, bootstraps, seed
         As in `run_scan`.
 
     Returns
@@ -216,9 +216,11 @@ def fit_null(
     }
     index = _shared_index({"trait": trait, "covariates": covariates, "entry_time": entry_time} | others)
     flags = {name: name for name, given in others.items() if given is not None}
-    trait_type = parse(TraitOptions, flags | {"trait_type": trait_type, "joint": joint}).trait_type
-    check_trait_type(trait_type)
-    name, coded, further = _joint_traits(trait) if joint else _one_trait(trait, trait_type, time, entry_time)
+    coding = parse(
+        TraitOptions, flags | {"trait_type": trait_type, "joint": joint, "event_codes": event_codes}
+    )
+    check_trait_type(coding.trait_type)
+    name, coded, further = _joint_traits(trait) if joint else _one_trait(trait, coding, time, entry_time)
     n = len(coded.values)
     columns, groups = (
         _covariates(covariates, "covariate", n),

@@ -56,6 +56,12 @@ class TraitOptions:
     entry_time: tuple[str, ...] = option(
         NAMES, (), "The column of when follow-up began: one for all traits, or one for each."
     )
+    event_codes: tuple[str, ...] = option(
+        NAMES,
+        (),
+        "With --time, the values that mean the event. Any other is censored.",
+        "a binary trait's case",
+    )
     ordered: tuple[str, ...] = option(ORDERS, (), "A trait's answers, lowest first: 'never<sometimes<often'.")
     keep: tuple[TableSource, ...] = option(FILES, (), "Only these samples.")
     remove: tuple[TableSource, ...] = option(FILES, (), "Not these samples.")

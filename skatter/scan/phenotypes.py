@@ -17,7 +17,7 @@ from skatter.io.tables.codings import Trait, is_free_text, read_trait
 from skatter.io.tables.covariates import Covariate, as_exposure, product_of, read_covariate
 from skatter.io.tables.loco import Predictions, prediction_files
 from skatter.io.tables.table import Column, some
-from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_follow_up
+from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_events, read_follow_up
 from skatter.io.tables.trait_sheet import TraitChoices
 from skatter.options.scan import ModelOptions, TraitOptions
 from skatter.scan.sample_choice import Sexes, selected_samples
@@ -214,13 +214,10 @@ class _TraitReader:
             return read_trait(column, kind, options.missing, options.ordered, plink=not options.pheno), {}
         if kind == LinearModel.kind:
             raise InputError(f"trait {column.name} has a time, and so cannot be {kind}")
-        events = read_trait(column, LogisticModel.kind, options.missing, options.ordered)
-        time, entry = (
-            self.chosen.times[own]() if own else None for own in (choices.time, choices.entry_time)
-        )
-        assert time
-        coding = events.coding.replace("control", "censored").replace("case", "event")
-        return Trait(events.values, CoxModel.kind, coding), read_follow_up(time, entry, options.missing)
+        events = read_events(column, choices.event_codes, options.missing, options.ordered)
+        entry = self.chosen.times[choices.entry_time]() if choices.entry_time else None
+        follow_up = read_follow_up(events.values, self.chosen.times[choices.time](), entry, options.missing)
+        return replace(events, coding=f"{events.coding}; {follow_up.scale}"), follow_up.columns
 
     def _analysed(
         self, name: str, trait: Trait, times: dict[str, Array], sex: str | None, extras: list[str]

@@ -200,7 +200,7 @@ def _choices(
 
 
 def _with_times(sheet: dict[str, TraitChoices], options: TraitOptions) -> dict[str, TraitChoices]:
-    """The sheet's own columns win over --time and --entry-time."""
+    """The sheet's own columns win over --time, --entry-time and --event-codes."""
     count, timed = len(sheet), {}
     if len(options.time) not in (0, count) or len(options.entry_time) not in (0, 1, count):
         flag, given = (
@@ -217,11 +217,12 @@ def _with_times(sheet: dict[str, TraitChoices], options: TraitOptions) -> dict[s
     ):
         timed[name] = own = replace(own, time=own.time or time or None)
         if own.time:
-            timed[name] = replace(own, entry_time=own.entry_time or entry or None)
-        elif own.entry_time or (own.type or options.trait_type) == CoxModel.kind:
+            codes = own.event_codes or options.event_codes
+            timed[name] = replace(own, entry_time=own.entry_time or entry or None, event_codes=codes)
+        elif own.entry_time or own.event_codes or (own.type or options.trait_type) == CoxModel.kind:
             raise InputError(f"trait {name} needs a time: give --time, or a column time in --trait-sheet")
-    if options.entry_time and not _time_columns(timed):
-        raise InputError("--entry-time needs --time")
+    if (options.entry_time or options.event_codes) and not _time_columns(timed):
+        raise InputError(f"{'--entry-time' if options.entry_time else '--event-codes'} needs --time")
     return timed
 
 

@@ -86,3 +86,27 @@ def test_a_binary_study_is_not_combined_with_a_survival_one(scan, cohort, people
         )
     with pytest.raises(skatter.InputError, match=r"binary in .*plain but survival in .*timed"):
         skatter.run_meta([cohort / "timed", cohort / "plain"])
+
+
+@pytest.mark.parametrize("codes", [(0, 1, 2), (1, 2, 3), (0, 2, 0), ("alive", "stroke", "died")])
+def test_competing_events_are_censored_once_the_event_is_named(scan, cohort, people, codes, caplog):
+    censored, event, competing = codes
+    status = np.where(people.event == 1, event, np.where(people.index % 3, censored, competing))
+    options = {"pheno": people.assign(status=status), "traits": "status", "time": "time"}
+    with pytest.raises(skatter.InputError, match="--event-codes"):
+        scan(**options)
+    wanted = scan(pheno=people, traits="event", time="time")
+    assert_same(scan(**options, event_codes=event), wanted)
+    assert f"= censored, {event} = event; the time scale is time, with everyone at risk from 0" in caplog.text
+    sheet = pd.DataFrame({"trait": ["status"], "event_codes": [event]})
+    assert_same(scan(**options, trait_sheet=sheet), wanted)
+    null = skatter.fit_null(status, cohort.covariates, time=people.time, event_codes=event)
+    assert_same(skatter.associate(cohort.gene("G0"), null), wanted[:3], ["n", "n_cases", "mlog10p"], 1e-6)
+
+
+def test_a_time_that_only_events_have_draws_a_warning(scan, people, warned):
+    scan(pheno=people.assign(time=people.time.where(people.index % 4 > 0)), traits="event", time="time")
+    assert "lack a value" not in warned()
+    scan(pheno=people.assign(time=people.time.where(people.event == 1)), traits="event", time="time")
+    n_censored = (people.event == 0).sum()
+    assert f"{n_censored} of the {n_censored} censored samples lack a value" in warned()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from skatter.errors import InputError
 from skatter.io.tables.formats import open_table
@@ -28,6 +29,7 @@ class TraitChoices:
     covariates: tuple[str, ...] = ()
     time: str | None = None
     entry_time: str | None = None
+    event_codes: tuple[str, ...] = ()
 
 
 def _open(source: TableSource) -> Table:
@@ -42,6 +44,10 @@ def _open(source: TableSource) -> Table:
     raise InputError(f"{name} was read as a trait sheet, but has no header with a column named trait")
 
 
+def _listed(cell: str, place: str) -> tuple[str, ...]:
+    return cast(tuple[str, ...], NAMES.parse(re.split("[,;]", cell), place))
+
+
 def read_trait_sheets(sources: Sequence[TableSource]) -> dict[str, TraitChoices]:
     allowed = {
         "type": {own: own for own in ("auto", *MODELS)},
@@ -53,7 +59,7 @@ def read_trait_sheets(sources: Sequence[TableSource]) -> dict[str, TraitChoices]
         if unknown := [
             name
             for name in table.other_columns
-            if plain(name) not in (*allowed, "covariates", "time", "entrytime", "notes")
+            if plain(name) not in (*allowed, "covariates", "time", "entrytime", "eventcodes", "notes")
         ]:
             raise InputError(
                 f"{table.name}: a trait sheet has the columns trait, type, transform, sex, covariates, "
@@ -80,9 +86,12 @@ def read_trait_sheets(sources: Sequence[TableSource]) -> dict[str, TraitChoices]
                         f"{place}: {heading} must be one of {choices}, not {clip(given[heading])}"
                     )
                 chosen[heading] = allowed[heading][word]
-            covariates = NAMES.parse(re.split("[,;]", given.get("covariates", "")), "")
-            assert isinstance(covariates, tuple)
+            covariates, codes = (_listed(given.get(name, ""), place) for name in ("covariates", "eventcodes"))
             sheet[name] = TraitChoices(
-                **chosen, covariates=covariates, time=given.get("time"), entry_time=given.get("entrytime")
+                **chosen,
+                covariates=covariates,
+                time=given.get("time"),
+                entry_time=given.get("entrytime"),
+                event_codes=codes,
             )
     return sheet
