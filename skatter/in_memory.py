@@ -36,7 +36,7 @@ from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.model import ASYMPTOTIC, ENTRY_TIME, EXPOSURE, Model, Observations
-from skatter.stats.models.registry import check_trait_type, model_for
+from skatter.stats.models.registry import check_trait_type, model_for, options_without_effect
 from skatter.stats.settings import CAUCHY
 
 logger = logging.getLogger(__name__)
@@ -226,6 +226,9 @@ def fit_null(
         _covariates(covariates, "covariate", n),
         _covariates(variance_groups, "variance group", n, categorical=True),
     )
+    for flag, reason in options_without_effect(coded.kind, options, variance_groups=bool(groups)).items():
+        logger.warning(f"{flag} has no effect on {name}: {reason}")
+    groups = groups if coded.kind == LinearModel.kind else {}
     for label, exposure in _covariates(interaction, "exposure", n).items():
         columns[label], further[EXPOSURE] = exposure, as_exposure(label, exposure)
     needed = coded.values, *further.values(), *(own.values for own in (*columns.values(), *groups.values()))

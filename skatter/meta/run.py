@@ -115,6 +115,8 @@ def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, poo
         raise InputError(
             f"--groups names {len(groups)} groups for {len(locations)} studies; give one for each, in order"
         )
+    if groups and not any(test.startswith("het-") for test in tests):
+        logger.warning("--groups has no effect, since no test in --tests uses it")
     studies = [Study.open(location) for location in locations]
     if any(study.location in (run.folder.location, run.folder.path("summaries")) for study in studies):
         raise InputError(f"--out {run} is one of the studies; choose another folder")

@@ -19,6 +19,8 @@ USED_BY = {
     "kernel": "(chen|mist)-.*",
     "mist_labels": "mist-.*",
     "mist_scores": "mist-.*",
+    "weights": "(?!burden-(max|recessive)$).*",
+    "collapse_mac": "(?!burden-(max|recessive)$).*",
     "rare_maf": "(burden|skat)-[acf](-reverse)?|cmc",
 }
 
@@ -48,6 +50,8 @@ def check_options(options: ScanOptions) -> None:
         logger.warning(
             f"--interaction only adjusts for the exposure, unless --tests has {' or '.join(INTERACTIONS)}"
         )
+    if options.variants.flagged_singletons and 0 not in options.masks.max_maf:
+        logger.warning("--flagged-singletons has no effect, since --max-maf lacks the limit singleton")
     for option in declared(ScanOptions):
         pattern = USED_BY.get(option.name)
         if (

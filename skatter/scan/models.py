@@ -25,6 +25,7 @@ from skatter.scan.groups import EVERYWHERE
 from skatter.scan.phenotypes import Phenotypes
 from skatter.scan.relatives import Relatives
 from skatter.stats.blocks.block import traits_a_block
+from skatter.stats.models.linear import LinearModel
 from skatter.version import __version__
 
 logger = logging.getLogger(__name__)
@@ -128,6 +129,7 @@ class ModelFitter:
             arrays["predictions"] = np.array([predictions.without(chrom, analysed) for chrom in rows])
         inputs = SharedFile(f"{stem}-inputs.npy", zlib.crc32(data := encode_arrays(arrays)))
         run.folder.write(f"shared/{inputs.name}", data, durable=False)
+        variance_groups, kinship = self._mixed_model_files
         return FitTask(
             run.folder.location,
             stem,
@@ -139,7 +141,8 @@ class ModelFitter:
             len(self._people.male),
             inputs,
             self._covariates_of(names[0]),
-            *self._mixed_model_files,
+            variance_groups if first.kind == LinearModel.kind else None,
+            kinship,
         )
 
     def _fit(self, models: list[list[str]], chroms: list[str]) -> None:

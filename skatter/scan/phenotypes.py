@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from skatter.stats.models.laws import departure_from_normal
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import ASYMPTOTIC, EXPOSURE, Model, Refusal
-from skatter.stats.models.registry import model_for
+from skatter.stats.models.registry import model_for, options_without_effect
 
 logger = logging.getLogger(__name__)
 
@@ -181,16 +182,24 @@ class _TraitReader:
             )
         every = {name: own for term in self.terms.values() for name, own in term.items()}
         self.found = Phenotypes(selected, self.sexes.male, every, groups)
-        needed = self.common | ({str(options.variance_groups): groups} if groups else {})
-        self.complete = _with_every_covariate(needed, selected)
+        self.complete = _with_every_covariate(self.common, selected)
         self.exposure = self._exposure(options.interaction) if options.interaction else {}
         self.refusals: dict[str, Refusal] = {}
+        self._answers: set[tuple[str, ...]] = set()  # of the traits that are written in words
         self._loco_files, self._spool = prediction_files(options.loco), Spool()
         self._digests = {
             name: digest([digest_of_arrays(own.values), own.levels]) for name, own in every.items()
         }
         shared = selected, self.sexes.male, groups.values if groups else None
         self._shared_digest = digest_of_arrays(*(own for own in shared if own is not None))
+
+    @cached_property
+    def _complete_with_groups(self) -> Array:
+        """Who has every covariate, and a variance group if there are any."""
+        groups = self.found.variance_groups
+        return _with_every_covariate(
+            {str(self.options.variance_groups): groups} if groups else {}, self.complete
+        )
 
     def _exposure(self, name: str) -> dict[str, Array]:
         if name not in self.common:
@@ -226,6 +235,8 @@ class _TraitReader:
         needs = {f"are not {sex}": self.sexes.only(sex, f"trait {name}")} if sex in ("male", "female") else {}
         needs |= {"lack it": ~np.isnan(trait.values)} | follow_up_needs(times)
         needs |= {f"lack {own}": ~np.isnan(self.found.covariates[own].values) for own in extras}
+        if trait.kind == LinearModel.kind:
+            needs[f"lack {self.options.variance_groups}"] = self._complete_with_groups
         if file := self._predictions(name):
             needs["have no --loco prediction"] = Predictions.read(file, self.samples).present
         analysed, losses = self.complete, {}
@@ -242,6 +253,7 @@ class _TraitReader:
     def add(self, column: Column, choices: TraitChoices) -> None:
         name, model_options = column.name, self.model
         trait, times = self._read(column, choices)
+        self._answers.add(trait.answers)
         extras = [own for term in choices.covariates for own in self.terms[term]]
         analysed, losses = self._analysed(name, trait, times, choices.sex, extras)
         columns = {own: values[analysed] for own, values in (times | self.exposure).items()}
@@ -283,6 +295,33 @@ class _TraitReader:
             self.refusals[name] = refusal._replace(cause=f"{column.source}: {refusal.cause}")
         else:
             self._describe(name, found, trait.coding, choices, losses)
+
+    def warn_of_idle_options(self) -> None:
+        """Once every trait is added, name the options that have no effect on some of them."""
+        options, traits = self.options, self.found.traits
+        ignoring: dict[tuple[str, str], list[str]] = {}
+        for name, trait in traits.items():
+            ignored = options_without_effect(
+                trait.kind, trait.options, variance_groups=bool(options.variance_groups)
+            )
+            for flag, is_given in (
+                ("--entry-time", options.entry_time),
+                ("--event-codes", options.event_codes),
+            ):
+                if is_given and trait.kind != CoxModel.kind:
+                    ignored[flag] = "it is for traits with a time"
+            for flag_and_reason in ignored.items():
+                ignoring.setdefault(flag_and_reason, []).append(name)
+        for (flag, reason), names in ignoring.items():
+            logger.warning(f"{flag} has no effect on {some(names)}: {reason}")
+        for order in options.ordered:
+            if tuple(answer.strip().lower() for answer in order.split("<")) not in self._answers:
+                logger.warning(f"--ordered {order} has no effect, since no trait has those answers")
+        if self.model.bootstraps != ModelOptions.bootstraps and not any(
+            trait.model.expected_calibration(trait.n, self.model.calibration) == "small-sample"
+            for trait in traits.values()
+        ):
+            logger.warning("--bootstraps has no effect, since no trait has the small-sample calibration")
 
     def _describe(
         self, name: str, trait: AnalysedTrait, coding: str, choices: TraitChoices, losses: dict[str, int]
@@ -363,10 +402,7 @@ def read_phenotypes(
         logger.warning(
             f"{next(iter(text.values()))}: column {some(list(text))} is text, and is not taken as a trait"
         )
-    if options.variance_groups and (
-        others := [name for name, own in found.traits.items() if own.kind != "quantitative"]
-    ):
-        logger.warning(f"--variance-groups has no effect on {some(others)}: it is for quantitative traits")
+    reader.warn_of_idle_options()
     if options.joint:
         found.traits = _as_one(found, reader.refusals)
     found.refuse(reader.refusals)

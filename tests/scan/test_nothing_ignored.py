@@ -96,3 +96,31 @@ def test_an_unusable_trait_gets_a_status_and_the_others_go_on(scan, cohort):
     assert_same(found[found.trait == "qt"], scan())
     statuses = {name: name for name in traits} | {"qt": "ok", "explained": "constant_trait"}
     assert dict(zip(found.trait, found.status)) == statuses
+
+
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [
+        (
+            {"traits": "qt,bt", "rank_normal": True},
+            "--rank-normal has no effect on bt: it is for quantitative",
+        ),
+        ({"traits": "bt", "rank_normal_residuals": True}, "--rank-normal-residuals has no effect on bt"),
+        ({"traits": "qt,bt", "calibration": "saddlepoint"}, "--calibration saddlepoint has no effect on qt"),
+        ({"bootstraps": 500}, "--bootstraps has no effect"),
+        ({"ordered": "low<high"}, "--ordered low<high has no effect"),
+        ({"tests": "burden-max", "weights": "flat"}, "--weights has no effect"),
+    ],
+)
+def test_an_option_that_a_trait_ignores_says_so(scan, warned, options, warning):
+    scan(**options)
+    assert warning in warned() and warned().count("no effect") == 1
+
+
+def test_variance_groups_remove_nobody_from_a_binary_trait(scan, cohort):
+    site = np.where(np.arange(400) < 5, "tiny", np.resize(["north", "south", None], 400))
+    people = cohort.people.assign(site=site, large=np.where(site == "tiny", "north", site))
+    assert_same(scan(pheno=people, traits="bt", variance_groups="site"), scan(traits="bt"))
+    sizes = scan(pheno=people, traits="qt,bt", variance_groups="large").groupby("trait").n.max()
+    assert sizes.to_dict() == {"qt": people.large.notna().sum(), "bt": 400}
+    assert skatter.fit_null(people.bt, variance_groups=people.site).n == 400

@@ -38,6 +38,7 @@ class Trait:
     values: Array  # NaN where missing
     kind: str  # as in --trait-type
     coding: str
+    answers: tuple[str, ...] = ()  # in lower case and in order, if it is written in words
 
 
 def _order_of(words: set[str], column: Column, ordered: Sequence[str]) -> list[str] | None:
@@ -83,13 +84,12 @@ def _in_words(column: Column, values: Array, text: Array, kind: str, ordered: Se
     scores = np.array([answers.index(word) if word in answers else np.nan for word in words], float)[which]
     scores[np.isnan(values) & ~text] = np.nan
     if len(answers) == 2:
-        return Trait(
-            scores, "binary" if kind == "auto" else kind, f"{answers[0]} = control, {answers[1]} = case"
-        )
+        coding = f"{answers[0]} = control, {answers[1]} = case"
+        return Trait(scores, "binary" if kind == "auto" else kind, coding, tuple(answers))
     if kind == "binary":
         raise InputError(f"{column} has {len(answers)} ordered answers, and so is not binary")
     coding = ", ".join(f"{answer} = {score}" for score, answer in enumerate(answers))
-    return Trait(scores, "quantitative" if kind == "auto" else kind, coding)
+    return Trait(scores, "quantitative" if kind == "auto" else kind, coding, tuple(answers))
 
 
 def _check_not_binary(column: Column, values: Array, present: Array) -> None:

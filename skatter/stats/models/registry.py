@@ -1,6 +1,7 @@
 """Every kind of null model by name."""
 
 from skatter.errors import InputError
+from skatter.options.scan import ModelOptions
 from skatter.stats.models.cox import CoxModel, ObservedCoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
@@ -42,3 +43,18 @@ def register_model(model: type[Model]) -> type[Model]:
 def check_trait_type(name: str) -> None:
     if name not in ("auto", *MODELS):
         raise InputError(f"--trait-type must be one of auto, {', '.join(MODELS)}, not '{name}'")
+
+
+def options_without_effect(kind: str, options: ModelOptions, *, variance_groups: bool) -> dict[str, str]:
+    """List the given options that a trait of this kind ignores, each with the reason."""
+    ignored = {}
+    if kind != LinearModel.kind:
+        given = {
+            "--rank-normal": options.rank_normal,
+            "--rank-normal-residuals": options.rank_normal_residuals,
+            "--variance-groups": variance_groups,
+        }
+        ignored = {flag: "it is for quantitative traits" for flag, is_given in given.items() if is_given}
+    if kind != LogisticModel.kind and options.calibration in ("small-sample", "saddlepoint"):
+        ignored[f"--calibration {options.calibration}"] = "it is for binary traits"
+    return ignored
