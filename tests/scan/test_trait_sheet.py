@@ -71,3 +71,9 @@ def test_products_and_powers(scan, people):
     by_hand = pd.concat([people[["IID", "age", "bmi"]], pd.DataFrame(columns)], axis=1)
     assert_same(scan(covariates="age,bmi,age^2,age^2 * sex,bmi*site"), scan(covar=by_hand))
     assert_same(scan(covar=by_hand.rename(columns={"square": "age*bmi"})), scan(covar=by_hand))
+
+
+def test_a_product_of_large_categories_is_refused_before_it_is_built(scan, people):
+    table = people.assign(**{name: [f"{name}{k % 190}" for k in range(400)] for name in "abc"})
+    with pytest.raises(InputError, match=r"covariate a\*b\*c would have 6,751,269 columns"):
+        scan(covar=table, covariates="a*b*c")

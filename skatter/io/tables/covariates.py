@@ -1,6 +1,7 @@
 """Covariates: numbers, dates, categories, and their products."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -85,6 +86,11 @@ def read_covariate(
 
 def product_of(name: str, factors: Sequence[Covariate]) -> dict[str, Covariate]:
     """A term such as age*sex, by name. A category gives a product for each level but its first."""
+    width = math.prod(len(factor.levels) - 1 for factor in factors if factor.levels is not None)
+    if width > MAX_LEVELS:
+        raise InputError(f"covariate {name} would have {width:,} columns, and the limit is {MAX_LEVELS}")
+    if not width:  # one factor has a single level
+        return {}
     terms = {name: np.ones(len(factors[0].values))}
     for factor in factors:
         if factor.levels is None:
@@ -95,8 +101,6 @@ def product_of(name: str, factors: Sequence[Covariate]) -> dict[str, Covariate]:
                 for own, values in terms.items()
                 for k, level in list(enumerate(factor.levels))[1:]
             }
-        if len(terms) > MAX_LEVELS:
-            raise InputError(f"covariate {name} would have more than {MAX_LEVELS} columns")
     return {own: Covariate(values) for own, values in terms.items()}
 
 
