@@ -15,7 +15,7 @@ from skatter.io.runs.request import digest, digest_of_arrays
 from skatter.io.samples import Samples
 from skatter.io.spool import Spool, Spooled
 from skatter.io.tables.codings import Trait, is_free_text, read_trait
-from skatter.io.tables.covariates import Covariate, as_exposure, product_of, read_covariate
+from skatter.io.tables.covariates import Covariate, as_exposure, listed_numbers, product_of, read_covariate
 from skatter.io.tables.loco import Predictions, prediction_files
 from skatter.io.tables.table import Column, some
 from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_events, read_follow_up
@@ -94,24 +94,27 @@ class Phenotypes:
 
 def _read_covariates(chosen: ChosenColumns, options: TraitOptions) -> dict[str, dict[str, Covariate]]:
     """By term, which may give several."""
-    read: dict[str, Covariate] = {}
-    for column in {column.name: column for own in chosen.factors.values() for column in own}.values():
+    read: dict[str, dict[str, Covariate]] = {}  # by column. A column of lists gives several
+    for column in {column.name: column for factors in chosen.factors.values() for column in factors}.values():
         categorical = column.name.lower() in chosen.categorical
-        read[column.name] = read_covariate(
-            column, options.missing, options.not_missing, categorical=categorical
-        )
-        if np.isnan(read[column.name].values).all():
+        read[column.name] = {
+            part.name: read_covariate(part, options.missing, options.not_missing, categorical=categorical)
+            for part in ([] if categorical else listed_numbers(column)) or [column]
+        }
+        if any(np.isnan(covariate.values).all() for covariate in read[column.name].values()):
             raise InputError(f"{column}: every genotyped sample's value is missing")
     terms = {}
     for term, columns in chosen.factors.items():
         names = [column.name for column in columns]
-        if powered := [
-            own for own in columns if names.count(own.name) > 1 and read[own.name].levels is not None
-        ]:
-            raise InputError(f"covariate {term}: {powered[0]} is categorical, and has no powers")
-        terms[term] = (
-            product_of(term, [read[own] for own in names]) if len(names) > 1 else {term: read[names[0]]}
-        )
+        if len(names) == 1:
+            terms[term] = {term: parts[names[0]]} if names[0] in (parts := read[names[0]]) else parts
+            continue
+        for column in columns:
+            if column.name not in read[column.name]:
+                raise InputError(f"covariate {term}: {column} holds lists, which have no powers or products")
+            if names.count(column.name) > 1 and read[column.name][column.name].levels is not None:
+                raise InputError(f"covariate {term}: {column} is categorical, and has no powers")
+        terms[term] = product_of(term, [read[name][name] for name in names])
     common = [pair for term in chosen.covariates for pair in terms[term].items()]
     described = [name + (f" ({own.description})" if own.description else "") for name, own in common]
     logger.info(f"Covariates: {', '.join(described) or 'none'}")

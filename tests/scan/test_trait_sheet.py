@@ -77,3 +77,13 @@ def test_a_product_of_large_categories_is_refused_before_it_is_built(scan, peopl
     table = people.assign(**{name: [f"{name}{k % 190}" for k in range(400)] for name in "abc"})
     with pytest.raises(InputError, match=r"covariate a\*b\*c would have 6,751,269 columns"):
         scan(covar=table, covariates="a*b*c")
+
+
+def test_a_list_of_numbers_gives_a_covariate_for_each(scan, cohort, people):
+    lists = [f"[{age}, {sex}]" for age, sex in zip(people.age, people.sex)]
+    table = people[["IID"]].assign(pcs=["NA", *lists[1:]])
+    assert_same(scan(covar=cohort.table("pcs.tsv", table)), scan(remove=["I0"]))
+    with pytest.raises(
+        InputError, match="row 400, column pcs: the list has 3 numbers, but an earlier one has 2"
+    ):
+        scan(covar=table.assign(pcs=[*lists[:-1], "[1, 2, 3]"]))

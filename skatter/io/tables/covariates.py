@@ -3,9 +3,11 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
@@ -82,6 +84,30 @@ def read_covariate(
         )
     word = next((word.upper() for word in words if word in absent - codes - {""}), None)
     return Covariate(values, levels, f"{len(levels)} levels", word)
+
+
+def listed_numbers(column: Column) -> list[Column]:
+    """Split a column of lists such as [0.1, -0.2] into a column for each place. Any other gives none."""
+    if not pa.types.is_large_string(column.values.type):
+        return []
+    cells = as_text(column.values)
+    is_list = pc.match_substring_regex(cells, r"^\[.*,.*\]$").to_numpy(zero_copy_only=False)
+    if not is_list.any():
+        return []
+    words, which = distinct_words(cells)
+    if len(others := np.flatnonzero(~is_list & ~np.isin(words, list(MISSING_WORDS))[which])):
+        raise column.error(others[0], f"{clip(cells[others[0]].as_py())} is not a list, as other rows are")
+    lists = pc.split_pattern(pc.ascii_trim(pc.if_else(is_list, cells, None), "[]"), ",")
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+    width = int(lengths[is_list.argmax()])
+    if len(odd := np.flatnonzero(is_list & (lengths != width))):
+        raise column.error(odd[0], f"the list has {lengths[odd[0]]} numbers, but an earlier one has {width}")
+    return [
+        replace(
+            column, name=f"{column.name}[{k + 1}]", values=as_text(pc.list_element(lists, k)), separator=""
+        )
+        for k in range(width)
+    ]
 
 
 def product_of(name: str, factors: Sequence[Covariate]) -> dict[str, Covariate]:
