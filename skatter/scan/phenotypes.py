@@ -50,6 +50,7 @@ class AnalysedTrait:
     predictions: str | None  # its --loco file
     digest: str
     looks_skewed: bool  # before the covariates. It informs only the estimate of work
+    notes: dict[str, str]  # from the trait sheet
 
     @property
     def n(self) -> int:
@@ -292,6 +293,7 @@ class _TraitReader:
             predictions,
             digest(decisive),
             _looks_skewed(values, model_options),
+            choices.notes,
         )
         nobody = Refusal("no_samples", f"no analysed sample has trait {name} and every covariate")
         if refusal := model.refusal(name, values) if len(values) else nobody:
@@ -382,6 +384,7 @@ def _as_one(found: Phenotypes, refusals: dict[str, Refusal]) -> dict[str, Analys
         columns=columns,
         digest=digest([own.digest for own in traits]),
         looks_skewed=False,
+        notes={},
     )
     return {name: joint}
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -130,7 +130,7 @@ def _trait_entries(fitter: ModelFitter, earlier: Manifest | None, request: Reque
     entries, refused = {}, fitter.phenotypes.refused
     for name, trait in fitter.phenotypes.traits.items():
         fit = fitter.fits.get(name)
-        entries[name] = (earlier and earlier.traits.get(name)) or TraitEntry(
+        entry = (earlier and earlier.traits.get(name)) or TraitEntry(
             n=trait.n,
             n_cases=trait.n_cases,
             calibration=fit.calibrations.get(name, ASYMPTOTIC) if fit else ASYMPTOTIC,
@@ -142,6 +142,7 @@ def _trait_entries(fitter: ModelFitter, earlier: Manifest | None, request: Reque
             covariates=[*trait.covariates, *fitter.conditioned],
             is_ranked=trait.options.rank_normal or trait.options.rank_normal_residuals,
         )
+        entries[name] = replace(entry, notes=trait.notes)
     return entries
 
 

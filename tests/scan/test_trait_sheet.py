@@ -1,5 +1,7 @@
 """--trait-sheet, --only-sex, and covariates that are products."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,3 +89,11 @@ def test_a_list_of_numbers_gives_a_covariate_for_each(scan, cohort, people):
         InputError, match="row 400, column pcs: the list has 3 numbers, but an earlier one has 2"
     ):
         scan(covar=table.assign(pcs=[*lists[:-1], "[1, 2, 3]"]))
+
+
+def test_a_sheets_other_columns_are_kept(scan, cohort, warned):
+    sheet = cohort.text("sheet.csv", 'trait,description,category,trait_type\nqt,"LDL, direct",Lipids,NA\n')
+    assert_same(scan(traits=None, trait_sheet=sheet, out=cohort / "run"), scan())
+    notes = json.loads((cohort / "run/manifest.json").read_text())["traits"]["qt"]["notes"]
+    assert notes == {"description": "LDL, direct", "category": "Lipids"}
+    assert "column trait_type is only kept as a note. Name it type" in warned()

@@ -30,6 +30,7 @@ class TraitEntry:
     model: str = ""  # its kind
     covariates: list[str] = field(default_factory=list)
     is_ranked: bool | None = None  # whether it was rank-normalised. Format 1 leaves that to the options
+    notes: dict[str, str] = field(default_factory=dict)  # the trait sheet's other columns
 
 
 @dataclass(frozen=True)
