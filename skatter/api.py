@@ -104,7 +104,8 @@ def open_genotypes(store: Location) -> "xarray.Dataset":
     -------
     xarray.Dataset
         The store's arrays, under sgkit's names. `call_dosage`, of shape (variants, samples), counts the
-        ALT allele, has NaN for a missing call, and is decoded on demand.
+        ALT allele, has NaN for a missing call, and is decoded on demand. `sample_id` and `variant_id` are
+        coordinates, and `.sel(sample_id=[...])` chooses samples.
 
     Examples
     --------

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
+from skatter.io.labels import as_pandas, check_order, in_order_of, shared_index
 from skatter.io.runs.results import RESULTS, as_dataframe, results_table
 from skatter.io.runs.rows import ResultRow, Subject
 from skatter.io.tables.codings import Trait, read_trait
@@ -42,7 +43,6 @@ from skatter.stats.settings import CAUCHY
 logger = logging.getLogger(__name__)
 
 PLACE_COLUMNS = ["trait", "set", "mask", "chrom", "start", "end"]
-FITTED = "the null model"
 Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 
 
@@ -62,33 +62,6 @@ class NullModel:
     def variance_components(self) -> dict[str, float]:
         """Of a mixed model, with the heritability; else empty."""
         return dict(self._model.variance_components)
-
-
-def _counts_rows(index: pd.Index) -> bool:
-    return bool(index.equals(pd.RangeIndex(len(index))))
-
-
-def _shared_index(given: Mapping[str, object]) -> pd.Index | None:
-    """Rows go by position, so pandas objects must label them alike. One that only counts them may differ."""
-    indexes = {
-        name: own if isinstance(own, pd.Index) else own.index
-        for name, own in given.items()
-        if isinstance(own, pd.Series | pd.DataFrame) or (name == FITTED and isinstance(own, pd.Index))
-    }
-    if not indexes:
-        return None
-    first = min(indexes, key=lambda name: _counts_rows(indexes[name]))
-    for name, index in indexes.items():
-        if len(index) != len(indexes[first]) or index.equals(indexes[first]):
-            continue
-        ours, theirs = index.to_flat_index().map(str), indexes[first].to_flat_index().map(str)
-        if len(rows := np.flatnonzero(ours != theirs)):
-            labels = f"row {rows[0] + 1:,} is {theirs[rows[0]]} and {ours[rows[0]]}"
-            cause = f"{first} and {name} have different indexes: {labels}"
-            if not _counts_rows(index) or set(ours) == set(theirs):
-                raise InputError(f"{cause}. Align them with .loc, or pass .to_numpy() to match by position")
-            logger.warning(f"{cause}. The second only counts rows, so they are matched by position")
-    return indexes[first]
 
 
 def _loaded(values: ArrayLike | pd.DataFrame, what: str) -> list[Column]:
@@ -143,6 +116,8 @@ def _families(kinship: Matrix, analysed: Array) -> Families:
         raise InputError(
             f"kinship must be a {len(analysed):,} x {len(analysed):,} matrix; got {np.shape(kinship)}"
         )
+    if isinstance(kinship, pd.DataFrame):
+        check_order(kinship.index, kinship.columns, "kinship's columns")
     matrix = sparse.csr_array(kinship, dtype=float, copy=True)
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all() or abs(matrix - matrix.T).max() > 1e-6:
@@ -181,7 +156,7 @@ def fit_null(
         Measurements, or 1 for a case and 0 for a control. A sample with any NaN is left out.
     covariates : array or dataframe of shape (samples, covariates), optional
         Text and category columns are categorical. An intercept is always added. Rows go by position, and
-        it is an error if the indexes of pandas objects disagree.
+        it is an error if the labels of pandas or xarray objects disagree.
     time, entry_time : arrays of shape (samples,), optional
         For Cox's model, with `trait` marking the events: when follow-up ended, and when it began.
     kinship : SciPy sparse or dense array of shape (samples, samples), optional
@@ -208,13 +183,16 @@ def fit_null(
     NullModel(n=500, n_cases=100, calibration='small-sample')
     """
     options = parse(ModelOptions, locals())
+    trait, covariates, time, entry_time, kinship, variance_groups, interaction = map(
+        as_pandas, (trait, covariates, time, entry_time, kinship, variance_groups, interaction)
+    )
     others = {
         "time": time,
         "kinship": kinship,
         "variance_groups": variance_groups,
         "interaction": interaction,
     }
-    index = _shared_index({"trait": trait, "covariates": covariates, "entry_time": entry_time} | others)
+    index = shared_index({"trait": trait, "covariates": covariates, "entry_time": entry_time} | others)
     flags = {name: name for name, given in others.items() if given is not None}
     coding = parse(
         TraitOptions, flags | {"trait_type": trait_type, "joint": joint, "event_codes": event_codes}
@@ -324,6 +302,8 @@ def associate(
     ----------
     genotypes : dense or SciPy sparse array of shape (samples, variants)
         From 0 to 2, with NaN for a missing call. It has a row for each sample that `fit_null` was given.
+        An xarray DataArray, such as a store's `call_dosage`, may lie either way round, and its samples are
+        matched by label if `fit_null` was given labels. A dataframe's index must agree with those.
     null : NullModel
         From `fit_null`.
     weights : str or array of shape (variants,)
@@ -355,7 +335,12 @@ def associate(
     (['burden', 'skat', 'skato'], True)
     """
     options, limits = parse(AssociationOptions, locals()), parse(MaskOptions, {"max_maf": max_maf}).max_maf
-    _shared_index({FITTED: null._index, "genotypes": genotypes})
+    genotypes = in_order_of(null._index, genotypes)
+    if isinstance(genotypes, pd.DataFrame):
+        for name, values in {"weights": weights, **(characteristics or {}), **(scores or {})}.items():
+            check_order(
+                genotypes.columns, getattr(as_pandas(values), "index", None), f"the variants of {name}"
+            )
     filters, calls = parse(QualityOptions, locals()), _calls(genotypes, null._analysed)
     size = len(calls.carriers)
     named = {} if characteristics is None else dict(characteristics)

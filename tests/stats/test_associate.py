@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
-from skatter import InputError, associate, fit_null
+from skatter import InputError, associate, fit_null, import_genotypes
 from skatter.stats.distributions import covariance
 from skatter.stats.genotypes import columns
 from skatter.stats.genotypes.calls import Calls
@@ -280,3 +280,20 @@ def test_lanczos_matches_the_dense_spectrum(monkeypatch, effect):
     assert rows.status[3] == "too_many_variants"
     assert list(rows.mlog10p[:3]) == pytest.approx(list(exact.mlog10p), rel=1e-3)
     assert (exact.mlog10p[1] > 10) == (effect > 0)
+
+
+def test_a_data_array_is_matched_by_its_sample_labels(cohort):
+    store = import_genotypes(cohort / "cohort.bed", cohort / "store")
+    people, gene = cohort.people.set_index("IID"), store.call_dosage[:12]
+    assert gene.sel(samples=[2]).equals(gene.sel(sample_id=["I2"]))
+    some = people[50:].sample(frac=1, random_state=0)
+    null = fit_null(some.qt, some[["age", "sex"]])
+    wanted = associate(cohort.gene("G0")[50:], fit_null(people.qt[50:], cohort.covariates[50:]))
+    for genotypes in (gene, gene.T, gene.reset_coords(drop=True).rename(sample_id="IID")):
+        assert_same(associate(genotypes, null), wanted, ["test", "n", "mlog10p", "beta"])
+    with pytest.raises(InputError, match=r"300 samples of the null model, such as I.*, are not in"):
+        associate(gene[:, :100], null)
+    with pytest.raises(InputError, match="the variants of weights are in another order"):
+        associate(gene, null, weights=pd.Series(np.arange(12), gene.variant_id.values[::-1]))
+    with pytest.raises(InputError, match="trait and covariates have different indexes"):
+        fit_null(people.qt[::-1], gene[:2])

@@ -57,6 +57,8 @@ def as_dataset(store: Store) -> "xarray.Dataset":
         lazy(_dosages, step, [store.n_variants, store.n_samples], step, np.float32),
     )
     dataset = xarray.Dataset(variables, attrs=store.attributes)
+    # The index is not named `samples`, so that .sel(samples=...) still goes by position.
+    dataset = dataset.set_coords(["sample_id", "variant_id"]).set_xindex("sample_id")
     dataset.encoding |= {"source": store.folder.location, "skatter_token": dask.base.tokenize(dataset)}
     return dataset
 

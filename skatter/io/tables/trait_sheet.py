@@ -62,9 +62,7 @@ def _kept_columns(table: Table) -> list[str]:
     absent = [name for name in CHOICES if name not in map(plain, table.header)]
     for name in kept:
         if meant := difflib.get_close_matches(plain(name), absent, 1, MISSPELT_FROM):
-            raise InputError(
-                f"{table.name}: a trait sheet's column is {meant[0]}, not {name}; rename it"
-            )
+            raise InputError(f"{table.name}: a trait sheet's column is {meant[0]}, not {name}; rename it")
         if meant := [choice for choice in absent if choice in re.split(r"[\W_]", name.lower())]:
             logger.warning(
                 f"{table.name}: column {name} is only kept as a note. Name it {meant[0]} to apply it"
