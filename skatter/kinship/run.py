@@ -35,13 +35,30 @@ def _inputs(sources: Sequence[Source], options: SearchOptions) -> str:
     return digest([REVISION, [source.fingerprints for source in sources], values_of(options)])
 
 
-def _is_finished(folder: Folder, name: str, inputs: str) -> bool:
-    """Whether the table is there, as it was written for these inputs."""
+def _recorded_inputs(folder: Folder, name: str) -> str | None:
+    """Find the inputs that a table was made from. None unless it is there, just as skatter wrote it."""
     try:
         record = json.loads(folder.read(f"{name}.json"))
-    except (FileNotFoundError, ValueError):
-        return False
-    return folder.exists(name) and bool(record == {"inputs": inputs, "table": fingerprint(folder.path(name))})
+        is_unchanged = folder.exists(name) and record["table"] == fingerprint(folder.path(name))
+        return str(record["inputs"]) if is_unchanged else None
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _is_finished(folder: Folder, name: str, inputs: str) -> bool:
+    return _recorded_inputs(folder, name) == inputs
+
+
+def check_replaceable(sources: Sequence[Source], folder: Folder, name: str, *, overwrite: bool) -> None:
+    """For a scan's search: raise InputError if the folder has a table of that name that must be kept."""
+    recorded = _recorded_inputs(folder, name)
+    if not folder.exists(name) or recorded == _inputs(sources, SearchOptions()) or (recorded and overwrite):
+        return
+    cause = "is not as skatter wrote it" if recorded is None else "was made from other genotypes or options"
+    raise InputError(
+        f"--kinship auto would replace {folder}/{name}, which {cause}. Give it to --kinship, or move it"
+        + (", or pass --overwrite" if recorded else "")
+    )
 
 
 def _holds(scratch: Folder, inputs: str) -> bool:
@@ -83,9 +100,13 @@ def find_relatives(
         work = Work(scratch, pool, rows.shape[1] / SAMPLES_A_SECOND)
         pairs, counts = search(stores, [source.name for source in sources], rows, options, work)
         pairs = rows[0][pairs]
-        folder.write(name, kin0(sources[0].samples, pairs, counts))
-        record = {"inputs": inputs, "table": fingerprint(folder.path(name))}
+        table = kin0(sources[0].samples, pairs, counts)
+        # The record comes before the table, so that a table of skatter's is never without one.
+        scratch.write(name, table)
+        record = {"inputs": inputs, "table": fingerprint(scratch.path(name))}
+        folder.remove(name)
         folder.write(f"{name}.json", json.dumps(record).encode())
+        folder.write(name, table)
         _describe(sources[0].samples, pairs, counts, f"{folder}/{name}")
     folder.remove_tree(f"{name}.work")
     return folder.path(name)
@@ -105,7 +126,7 @@ def write_kinship(genotypes: Sequence[object], out: Location, options: KinshipOp
     inputs, held = _inputs(sources, options.search), folder / f"{name}.unfinished"
     overwrite = options.output.overwrite
     is_finished = not overwrite and _is_finished(folder, name, inputs)
-    if folder.exists(name) and not (overwrite or is_finished or _holds(folder / f"{name}.work", inputs)):
+    if folder.exists(name) and not (overwrite or is_finished):
         raise InputError(
             f"{out} is there already, and was not made from these genotypes and options. "
             "Choose another --out, or pass --overwrite"

@@ -24,6 +24,7 @@ from skatter.io.runs.run_folder import RunFolder
 from skatter.io.runs.tsv import tsv_header, tsv_rows
 from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
+from skatter.kinship.run import check_replaceable
 from skatter.options.scan import AUTO, ScanOptions
 from skatter.scan.checks import analysis_of
 from skatter.scan.cohort import Cohort
@@ -35,7 +36,7 @@ from skatter.scan.models import ModelFitter
 from skatter.scan.phenotypes import Phenotypes, read_phenotypes
 from skatter.scan.plan import Plan, make_plan
 from skatter.scan.planner import Planner
-from skatter.scan.relatives import Relatives, warn_of_pedigrees
+from skatter.scan.relatives import FOUND, Relatives, warn_of_pedigrees
 from skatter.scan.set_inputs import (
     NO_SETS,
     annotated_vcfs,
@@ -189,6 +190,8 @@ def begin(
     def stores() -> list[Store]:
         return [source.stored(run.folder, pool) for source in sources]
 
+    if AUTO in options.traits.kinship:
+        check_replaceable(sources, run.folder, FOUND, overwrite=options.output.overwrite)
     share = SharedFiles(run, earlier)
     prepared = Prepared.of(options, sources, stores, share)
     plan, phenotypes = prepared.plan, prepared.phenotypes

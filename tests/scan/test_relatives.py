@@ -99,3 +99,10 @@ def test_auto_uses_the_relatives_that_it_finds(cohort, client, caplog):
     found = skatter.run_scan(genotypes, kinship="auto", out=cohort / "run", **options)
     assert "60 of 400 samples have one" in caplog.text
     assert_same(found, skatter.run_scan(genotypes, kinship=cohort / "run" / "kinship.kin0", **options))
+    edited = (cohort / "run/kinship.kin0").read_text() + "\n"
+    cohort.text("run/kinship.kin0", edited)
+    with pytest.raises(
+        skatter.InputError, match=r"would replace .*kinship\.kin0, which is not as skatter wrote"
+    ):
+        skatter.run_scan(genotypes, kinship="auto", out=cohort / "run", overwrite=True, **options)
+    assert (cohort / "run/kinship.kin0").read_text() == edited
