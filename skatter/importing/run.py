@@ -9,6 +9,7 @@ import numpy as np
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
 from skatter.importing.info import losses_of, shown_filters
+from skatter.importing.repeats import check_added_file
 from skatter.importing.survey import Survey, for_each_file, on_workers, survey_files, text_digest
 from skatter.io.folder import PARTIAL, Folder
 from skatter.io.lock import LEASE, LOCK, locked
@@ -17,10 +18,10 @@ from skatter.io.readers.batch import CALL_FILTERS
 from skatter.io.runs.request import digest
 from skatter.io.samples import Samples
 from skatter.io.store import chunks
-from skatter.io.store.metadata import StoreAttributes
+from skatter.io.store.metadata import StoreAttributes, sources_in_attributes
 from skatter.io.store.packing import pack
 from skatter.io.store.segments import Segment, convert_partition
-from skatter.io.store.store import Store, is_store
+from skatter.io.store.store import Store, has_lost_metadata, is_store
 from skatter.io.store.writer import ARRAYS, StoreWriter
 from skatter.version import __version__
 
@@ -35,7 +36,7 @@ REIMPORT = (
 
 def _clear(folder: Folder) -> None:
     """Remove a store and any unfinished import. The store stops being valid before any of it goes."""
-    folder.touch(f"{chunks.IMPORTING}/cleared")
+    folder.touch(chunks.CLEARED)
     for name in (chunks.METADATA, ".zgroup", ".zattrs"):
         folder.remove(name)
     for name in ARRAYS:
@@ -45,13 +46,32 @@ def _clear(folder: Folder) -> None:
 
 
 def _earlier_sources(folder: Folder) -> list[str] | None:
-    """The fingerprints of the files that the folder was, or is being, imported from."""
+    """List the fingerprints of the files that the folder was, or is being, imported from; None if unknown."""
     if store := Store.finished(folder):
         return [source["fingerprint"] for source in store.attributes["sources"]]
+    if has_lost_metadata(folder):
+        sources = sources_in_attributes(folder)
+        return None if sources is None else [source["fingerprint"] for source in sources]
     try:
         return list(json.loads(folder.read(f"{chunks.IMPORTING}/{SOURCES}")))
     except (FileNotFoundError, ValueError):
-        return None
+        return []
+
+
+def _check_replaceable(folder: Folder, fingerprints: list[str]) -> None:
+    """Raise InputError unless the files to import include all that the folder holds."""
+    earlier = _earlier_sources(folder)
+    if earlier is not None and set(earlier) <= set(fingerprints):
+        return
+    if has_lost_metadata(folder):
+        raise InputError(
+            f"{folder}: {chunks.METADATA} is missing or damaged, and the store may hold other genotypes than "
+            "these. Restore it, or import all the files again with --overwrite"
+        )
+    raise InputError(
+        f"{folder} holds other genotypes, or these or their filters have changed. Choose another --out, or "
+        "pass --add or --overwrite"
+    )
 
 
 def _is_sound(store: Store) -> bool:
@@ -131,6 +151,9 @@ def _convert(
         _read_files(readers, surveys, len(samples), folder, earlier, pool),
         readers[0].filters.given,
     )
+    for survey, segments in zip(surveys, by_file):
+        if earlier:
+            check_added_file(earlier, survey.source["name"], segments)
     sources = list(earlier.attributes["sources"] if earlier else ())
     files = [len(sources) + file for file, own in enumerate(by_file) for _ in own]
     for survey, own in zip(surveys, by_file):
@@ -195,6 +218,8 @@ def import_store(
     """
     if not readers:
         raise InputError("no genotypes were given")
+    if add and not is_store(folder):
+        raise InputError(f"{folder} holds no store to add to. Check the path, or leave out --add to make one")
     surveys, samples = survey_files(readers, pool), readers[0].samples()
     prints = [own.source["fingerprint"] for own in surveys]
     _check_samples(readers, surveys, samples)
@@ -205,20 +230,16 @@ def import_store(
             f"{folder} holds {theirs[0]} and is not a skatter store; choose an empty or new --out"
         )
     with locked(folder):
-        earlier = None if overwrite else Store.finished(folder)
-        has_others = not set(_earlier_sources(folder) or ()) <= set(prints)
-        if has_others and not overwrite and not (add and earlier):
-            raise InputError(
-                f"{folder} holds other genotypes, or these or their filters have changed. Choose another "
-                "--out, or pass --add or --overwrite"
-            )
-        is_the_same = earlier and len(earlier.attributes["sources"]) >= len(set(prints)) and not has_others
+        earlier = Store(folder) if add else None if overwrite else Store.finished(folder)
+        if not (add or overwrite):
+            _check_replaceable(folder, prints)
+        is_the_same = earlier and set(_earlier_sources(folder) or ()) == set(prints)
         if earlier and (not is_the_same or _is_sound(earlier)):
             _add_to(earlier, readers, surveys, pool)
             if earlier.is_from_older_readers:
                 logger.warning(f"{folder} is kept as an earlier skatter imported it. {REIMPORT}")
         else:
-            if overwrite or earlier:
+            if overwrite or earlier or has_lost_metadata(folder):
                 (folder / chunks.IMPORTING).remove(PLAN)
             _convert(readers, surveys, samples, folder, None, pool)
         folder.remove_tree(chunks.IMPORTING)

@@ -25,7 +25,7 @@ from skatter.io.readers.registry import readers_for
 from skatter.io.runs.request import digest
 from skatter.io.samples import Samples
 from skatter.io.store.dataset import unchanged_source
-from skatter.io.store.store import Store, is_store
+from skatter.io.store.store import Store, has_lost_metadata, is_store
 from skatter.options.common import GenotypeOptions
 from skatter.options.declaration import flag_of
 
@@ -44,8 +44,10 @@ class Source:
 
     def stored(self, run: Folder, pool: Pool) -> Store:
         """The source's store. Files are first imported into the run's folder."""
+        folder = run / f"genotypes-{digest(self.fingerprints)}.zarr"
+        # The name says which files it holds, so a damaged one is safe to replace.
         self.store = self.store or import_store(
-            self.readers, run / f"genotypes-{digest(self.fingerprints)}.zarr", pool
+            self.readers, folder, pool, overwrite=has_lost_metadata(folder)
         )
         return self.store
 

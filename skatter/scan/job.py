@@ -19,7 +19,7 @@ from skatter.io.runs.results import RESULTS, VARIANTS
 from skatter.io.runs.rows import DetailRow, ResultRow, Subject
 from skatter.io.runs.set_results import SetResults
 from skatter.io.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
-from skatter.io.store.store import Store
+from skatter.io.store.store import Store, changed_error
 from skatter.scan.cohort import Cohort
 from skatter.scan.explaining import Evidence
 from skatter.scan.groups import Group, HeldGroups
@@ -45,9 +45,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         stores = [Store(Folder(location)) for location in self.manifest.stores]
         for store, expected in zip(stores, self.manifest.store_fingerprints):
             if store.fingerprint != expected:
-                raise InputError(
-                    f"{store.folder} has changed since the scan began; pass --overwrite to begin again"
-                )
+                raise changed_error(store.folder)
         return Cohort(stores)
 
     @cached_property

@@ -10,7 +10,9 @@ import xarray
 import skatter
 from skatter.cli.main import app
 from skatter.errors import InputError
+from skatter.io.folder import Folder
 from skatter.io.store import chunks, packing, writer
+from skatter.io.store.store import Store
 from tests import dense
 from tests.cohorts import DATA
 
@@ -114,3 +116,60 @@ def test_info(cohort, capsys):
     (cohort / "store" / "carrier_sample" / "0").write_bytes(b"damaged")
     with pytest.raises(InputError, match="carrier_sample/0 is damaged"):
         app(["info", str(cohort / "store"), "--verify"], standalone_mode=False)
+
+
+@pytest.mark.parametrize("damaged", [[".zmetadata"], [".zmetadata", ".zattrs"]])
+@pytest.mark.parametrize("add", [True, False])
+def test_a_store_with_damaged_metadata_is_never_wiped(blocks, cohort, damaged, add):
+    store = cohort / "store"
+    skatter.import_genotypes(blocks[:2], store)
+    sound = {name: (store / name).read_bytes() for name in damaged}
+    for name, data in sound.items():
+        (store / name).write_bytes(data[:100])
+    with pytest.raises(InputError, match=r"\.zmetadata is missing or damaged"):
+        skatter.import_genotypes(blocks[1:3], store, add=add)
+    for name, data in sound.items():
+        (store / name).write_bytes(data)
+    assert_holds(store, cohort, 8)
+
+
+def test_all_of_its_files_repair_a_store_with_damaged_metadata(blocks, cohort):
+    skatter.import_genotypes(blocks[:2], cohort / "store")
+    (cohort / "store/.zmetadata").unlink()
+    skatter.import_genotypes(blocks[:3], cohort / "store")
+    assert_holds(cohort / "store", cohort, 12)
+
+
+def test_adding_to_a_mistyped_path_makes_nothing(blocks, cohort):
+    with pytest.raises(InputError, match="stroe holds no store to add to"):
+        skatter.import_genotypes(blocks, cohort / "stroe", add=True)
+    assert not (cohort / "stroe").exists()
+
+
+def test_a_corrected_file_is_not_added_in_silence(blocks, cohort, warned):
+    store = cohort / "store"
+    skatter.import_genotypes(blocks[:2], store)
+    blocks[1].write_text(blocks[1].read_text().replace("0/0", "0/1", 3))
+    with pytest.raises(InputError, match=r"block1\.vcf has changed since it was imported.*--overwrite"):
+        skatter.import_genotypes(blocks[1], store, add=True)
+    skatter.import_genotypes(blocks[2], store, add=True)
+    assert_holds(store, cohort, 12)
+    assert not warned()
+    skatter.import_genotypes(blocks[1].rename(cohort / "fixed.vcf"), store, add=True)
+    assert re.search(
+        r"4 variants of fixed\.vcf, such as 1:140:A:G, .* from block1\.vcf, and keep those", warned()
+    )
+
+
+def test_a_reader_is_told_that_files_were_added_and_not_of_damage(blocks, cohort):
+    dataset = skatter.import_genotypes(blocks[:2], cohort / "store")
+    readers = [Store(Folder(cohort / "store")) for _ in range(2)]
+    assert readers[1].fingerprint
+    skatter.import_genotypes(blocks[2], cohort / "store", add=True)
+    for read in (
+        *(store.verify for store in readers),
+        lambda: readers[1].calls(np.arange(8)),
+        dataset.compute,
+    ):
+        with pytest.raises(InputError, match="has changed since it was opened"):
+            read()

@@ -25,6 +25,8 @@ FORMAT, VERSION = "skatter-store", 2
 READER_REVISION = 2
 METADATA, IMPORTING = ".zmetadata", "importing"
 CHUNK_LENGTH = 1 << 19
+# An import that starts from nothing leaves this marker until it ends.
+CLEARED = f"{IMPORTING}/cleared"
 # While files are added to a store, this holds the chunks that are being replaced.
 REPLACED = f"{IMPORTING}/replaced"
 CHECKSUMS = "chunk_crc32"
@@ -115,7 +117,8 @@ def write_chunk(folder: Folder, name: str, layout: ArrayLayout, index: int, valu
 def checked_bytes(folder: Folder, key: str, checksum: int) -> bytes:
     """Raises InputError if a chunk is missing or damaged."""
     fault = "missing"
-    for name in (key, f"{REPLACED}/{key}"):
+    # The chunk is read again last: an import may have just put it back, or a transfer have gone wrong.
+    for name in (key, f"{REPLACED}/{key}", key):
         with suppress(FileNotFoundError):
             if deflate.crc32(encoded := folder.read(name)) == checksum:
                 return encoded

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from skatter.arrays import Array, owners
 from skatter.io.folder import Folder
-from skatter.io.store.store import Store
+from skatter.io.store.store import Store, changed_error
 
 if TYPE_CHECKING:
     import xarray
@@ -16,13 +16,19 @@ if TYPE_CHECKING:
 DENSE_ELEMENTS = 1 << 24
 
 
-def _chunk(folder: Folder, name: str, block_id: tuple[int, ...] = ()) -> Array:
-    return Store(folder).chunk(name, block_id[0])
+def _reopened(folder: Folder, fingerprint: str) -> Store:
+    if (store := Store(folder)).fingerprint != fingerprint:
+        raise changed_error(folder)
+    return store
 
 
-def _dosages(folder: Folder, step: int, block_id: tuple[int, ...] = ()) -> Array:
+def _chunk(folder: Folder, fingerprint: str, name: str, block_id: tuple[int, ...] = ()) -> Array:
+    return _reopened(folder, fingerprint).chunk(name, block_id[0])
+
+
+def _dosages(folder: Folder, fingerprint: str, step: int, block_id: tuple[int, ...] = ()) -> Array:
     """One block of `call_dosage`: (at most `step` variants, samples)."""
-    store = Store(folder)
+    store = _reopened(folder, fingerprint)
     variants = np.arange(block_id[0] * step, min((block_id[0] + 1) * step, store.n_variants))
     calls = store.calls(variants)
     dosages = np.zeros((len(variants), store.n_samples), np.float32)
@@ -44,7 +50,9 @@ def as_dataset(store: Store) -> "xarray.Dataset":
         name = f"skatter-{store.fingerprint}-{argument}"
         if not shape[0]:
             return meta
-        return dask.array.map_blocks(function, store.folder, argument, chunks=layout, meta=meta, name=name)
+        return dask.array.map_blocks(
+            function, store.folder, store.fingerprint, argument, chunks=layout, meta=meta, name=name
+        )
 
     variables = {}
     for name in store.array_names:

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NotRequired, TypedDict, cast
 
+import msgspec
+
 from skatter.io.folder import Folder
 from skatter.io.store.chunks import FORMAT, METADATA, VERSION, ArrayLayout
 
@@ -77,6 +79,14 @@ class Metadata:
         whole = {"metadata": files, "zarr_consolidated_format": 1, "crc32": _checksum(files)}
         for key, value in (*files.items(), (METADATA, whole)):
             folder.write(key, json.dumps(value, indent=1).encode())
+
+
+def sources_in_attributes(folder: Folder) -> list[SourceFile] | None:
+    """Read a store's files from its .zattrs, which outlives damage to .zmetadata. None if it is lost."""
+    try:
+        return msgspec.convert(json.loads(folder.read(".zattrs"))["sources"], list[SourceFile])
+    except (FileNotFoundError, ValueError, KeyError, TypeError, msgspec.ValidationError):
+        return None
 
 
 def _by_array(files: Mapping[str, object], suffix: str) -> dict[str, object]:

@@ -21,7 +21,7 @@ from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.readers.base import Partition, Reader, batch_of
-from skatter.io.readers.batch import Batch, are_variants
+from skatter.io.readers.batch import SITE_COLUMNS, Batch, are_variants
 from skatter.io.store.minor_alleles import StoredCalls, stored_calls
 from skatter.io.store.strings import in_turn
 from skatter.io.text.buffers import buffers_of, text_of
@@ -96,6 +96,18 @@ def read_arrays(folder: Folder, name: str, arrays: Sequence[str]) -> list[Array]
     except (FileNotFoundError, ValueError):
         folder.remove(name)
         raise InputError(f"{folder}/{name} is damaged; run the same command again to redo it") from None
+
+
+def read_sites(folder: Folder, segment: Segment) -> pa.Table:
+    """Read a segment's variants, as a table with `SITE_COLUMNS`."""
+    names = ["variant_contig", "variant_position", "variant_pass"]
+    names += [name + part for name in ("variant_id", "variant_allele") for part in (" lengths", "")]
+    contig, position, passed, *text = read_arrays(folder, segment.name, names)
+    ids, alleles = (text_of(offsets_of(lengths), data) for lengths, data in (text[:2], text[2:]))
+    ref, alt = (alleles.take(np.arange(first, len(alleles), 2)) for first in (0, 1))
+    return pa.table(
+        [pa.array(segment.contigs).take(contig), position, ids, ref, alt, passed], schema=SITE_COLUMNS
+    )
 
 
 def finished_segments(folder: Folder, number: int) -> list[Segment]:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -28,6 +29,19 @@ def is_store(folder: Folder) -> bool:
     return Metadata.read(folder) is not None or any(map(folder.exists, (chunks.IMPORTING, chunks.CHECKSUMS)))
 
 
+def has_lost_metadata(folder: Folder) -> bool:
+    """Whether a folder holds a store that was once finished, but whose metadata is missing or damaged."""
+    was_written = folder.exists(chunks.CHECKSUMS) and not folder.exists(chunks.CLEARED)
+    return was_written and Metadata.read(folder) is None
+
+
+def changed_error(folder: Folder) -> InputError:
+    return InputError(
+        f"{folder} has changed since it was opened, as when files are added to it. Once that import has "
+        "ended, open it again, or repeat the scan with --overwrite"
+    )
+
+
 def _by_chunk(indices: Array, length: int) -> Iterator[tuple[int, Array]]:
     """Each run of indices that lie in one chunk, with its number."""
     which = indices // length
@@ -51,10 +65,12 @@ class Store:
         metadata = Metadata.read(folder)
         if metadata is None:
             cause = "this is not a skatter store"
-            if folder.exists(chunks.IMPORTING):
+            if has_lost_metadata(folder):
+                cause = (
+                    f"{chunks.METADATA} is missing or damaged; restore it, or import all the genotypes again"
+                )
+            elif folder.exists(chunks.IMPORTING):
                 cause = "the import is unfinished; run the same import command again"
-            elif folder.exists(chunks.CHECKSUMS):
-                cause = f"{chunks.METADATA} is missing or damaged; restore it, or import the genotypes again"
             raise InputError(f"{folder}: {cause}")
         self.folder, self.metadata, self.attributes = folder, metadata, metadata.attributes
         if self.attributes["format_version"] > chunks.VERSION:
@@ -82,13 +98,24 @@ class Store:
     def has(self, name: str) -> bool:
         return name in self.metadata.layouts
 
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Tell a chunk that an import has since replaced from one that is damaged."""
+        try:
+            yield
+        except InputError:
+            if Metadata.read(self.folder) != self.metadata:
+                raise changed_error(self.folder) from None
+            raise
+
     @cached_property
     def _checksums(self) -> Array:
         array = self.array(chunks.CHECKSUMS)
         sums = self.metadata.array_attributes[chunks.CHECKSUMS]["checksums"]
-        return np.concatenate(
-            [chunks.read_chunk(self.folder, chunks.CHECKSUMS, array, k, c) for k, c in enumerate(sums)]
-        )
+        with self._reading():
+            return np.concatenate(
+                [chunks.read_chunk(self.folder, chunks.CHECKSUMS, array, k, c) for k, c in enumerate(sums)]
+            )
 
     @property
     def fingerprint(self) -> str:
@@ -103,7 +130,8 @@ class Store:
 
     def stored_chunk(self, name: str, index: int) -> chunks.Values:
         checksum = self._checksums[self.metadata.array_attributes[name]["first_checksum"] + index]
-        return chunks.read_chunk(self.folder, name, self.array(name), index, checksum)
+        with self._reading():
+            return chunks.read_chunk(self.folder, name, self.array(name), index, checksum)
 
     def chunk(self, name: str, index: int) -> Array:
         """In the array's own shape, with text as Python's strings."""
@@ -122,7 +150,10 @@ class Store:
         """Read every chunk against its checksum."""
         for name in self.array_names:
             for index, checksum in enumerate(self.checksums(name)):
-                chunks.checked_bytes(self.folder, chunks.chunk_key(name, self.array(name), index), checksum)
+                with self._reading():
+                    chunks.checked_bytes(
+                        self.folder, chunks.chunk_key(name, self.array(name), index), checksum
+                    )
 
     @property
     def is_from_older_readers(self) -> bool:
