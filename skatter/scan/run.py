@@ -8,11 +8,11 @@ from skatter.engine.cluster.pool import Pool
 from skatter.engine.run import Engine
 from skatter.engine.run_log import keeping_log
 from skatter.importing.sources import Source, open_sources
-from skatter.io.folder import fingerprint
+from skatter.io.folder import fingerprint, is_present
 from skatter.io.kinship.files import kinship_files
 from skatter.io.lock import locked
 from skatter.io.runs.manifest import ScanManifest
-from skatter.io.runs.request import Request
+from skatter.io.runs.request import PREDICTIONS, Request, digest
 from skatter.io.runs.run_folder import RunFolder
 from skatter.io.runs.summaries import write_index
 from skatter.io.tables.loco import prediction_files
@@ -33,7 +33,7 @@ logger = logging.getLogger(__name__)
 EARLY_START_SECONDS = 2.0
 # When only these have changed, each trait and set is compared with the run's, and the new ones are added.
 MAY_ADD_TRAITS_OR_SETS = (
-    *("pheno", "traits", "trait_sheet", "time", "entry_time", "covar", "loco"),
+    *("pheno", "traits", "trait_sheet", "time", "entry_time", "covar", "loco", PREDICTIONS),
     *("sets", "anno", "keep_sets", "remove_sets", "regions", "remove_regions", "keep_variants"),
     *("weights", "frequencies", "mist_scores", "scores"),
 )
@@ -45,8 +45,13 @@ def _request(options: ScanOptions, sources: list[Source]) -> Request:
     request.files["genotypes"] = [source.name for source in sources]
     if options.traits.loco:
         listed = prediction_files(options.traits.loco)
-        traits = options.traits.traits or listed
-        request.inputs["loco"] = [fingerprint(listed[trait]) for trait in traits if trait in listed]
+        named = [trait for trait in options.traits.traits or listed if trait in listed]
+        # --traits is split at commas, so it cannot yet say whether a name that has one is wanted.
+        maybe = [trait for trait, file in listed.items() if "," in trait and is_present(file)]
+        marks = {trait: fingerprint(listed[trait]) for trait in dict.fromkeys([*named, *maybe])}
+        request.inputs["loco"] = [marks[trait] for trait in named]
+        request.inputs[PREDICTIONS] = [digest(marks)]
+        request.files[PREDICTIONS] = list(options.traits.loco)
     if AUTO not in options.traits.kinship:  # a matrix's list of samples counts too
         for file in (file for own in options.traits.kinship for file in kinship_files(own) if file != own):
             request.add_input("kinship", file, fingerprint(file))

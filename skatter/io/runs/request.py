@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pandas
 
 VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
+# The input that ties each --loco file to its trait. A run that began before skatter 0.3.0 lacks it.
+PREDICTIONS = "predictions"
 
 
 def digest(value: object) -> str:
@@ -34,7 +36,14 @@ def _dataframe_fingerprint(table: "pandas.DataFrame") -> str:
     import pandas
 
     frame = table.reset_index()
-    return digest([pandas.util.hash_pandas_object(frame).to_numpy().tobytes().hex(), list(map(str, frame))])
+    values = pandas.util.hash_pandas_object(frame).to_numpy().tobytes().hex()
+    # The hash of the values does not tell a category from a number, or the order of its levels.
+    categories = [
+        [str(name), bool(dtype.ordered), *map(str, dtype.categories)]
+        for name, dtype in frame.dtypes.items()
+        if dtype.name == "category" and (dtype.ordered or dtype.categories.dtype.kind in "iuf")
+    ]
+    return digest([values, list(map(str, frame)), *categories])
 
 
 def _file_fingerprint(name: str) -> str:
@@ -89,7 +98,8 @@ class Request:
             if (now := _shown(self.options.get(name))) != (then := _shown(earlier.options.get(name))):
                 changes[name] = f"{flag_of(name)} was {_clipped(then)} and is now {_clipped(now)}"
         for name in sorted({*self.inputs, *earlier.inputs}):
-            if self.inputs.get(name) != earlier.inputs.get(name):
+            is_recorded = name != PREDICTIONS or name in earlier.inputs
+            if is_recorded and self.inputs.get(name) != earlier.inputs.get(name):
                 files = _clipped(", ".join(earlier.files.get(name, []))) or "none"
                 changes[name] = f"the {name.replace('_', '-')} input has changed (it was {files})"
         return changes
