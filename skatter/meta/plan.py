@@ -55,5 +55,9 @@ def make_plan(studies: Sequence[Study], collapses: bool) -> tuple[pa.Table, Arra
     costs = np.array(
         [sum(_seconds(own.n_variants, collapses) for own in sets[name].values()) for name in names]
     )
-    digests = np.array([zlib.crc32(repr(sets[name]).encode()) for name in names], np.uint64)
+    marks = (
+        repr(sets[name]) + "".join(study.index.added_sets.get(name, "") for study in studies)
+        for name in names
+    )
+    digests = np.array([zlib.crc32(mark.encode()) for mark in marks], np.uint64)
     return plan_table(names, [spans[name] for name in names], digests), costs

@@ -50,7 +50,7 @@ def _trait_entries(studies: list[Study], wanted: tuple[str, ...]) -> dict[str, T
             n_cases=sum(cases) if len(cases) == len(entries) else None,
             calibration=pooled_calibration([entry.calibration for entry in entries]),
             names=names,
-            digest=digest([(study.index.id, name) for study, name in zip(studies, names)]),
+            digest=digest([study.trait_mark(name) for study, name in zip(studies, names)]),
         )
     return traits
 

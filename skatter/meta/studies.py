@@ -78,6 +78,11 @@ class Study:
             )
         return cls(name, folder.location, read_index(folder))
 
+    def trait_mark(self, trait: str | None) -> list[str | None]:
+        """Identify the data behind one trait's summaries, whatever else the study has gained."""
+        added = self.index.added_traits.get(trait or "")
+        return [self.index.id, trait, added] if added else [self.index.id, trait]
+
     def read(self, trait: str, name: str, held: OpenParts) -> tuple[SetSummary, int] | None:
         """A trait's summary of a set, and the trait's column in it."""
         if (place := self.index.place_of(trait, name)) is None:

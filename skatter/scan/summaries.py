@@ -80,11 +80,13 @@ def index_of(
 ) -> SummaryIndex:
     """Under --loco, the first chromosome's residuals stand for all."""
     traits, sets, stages = {}, {}, {id(own): StudyStage({}, {}) for own in manifest.stages}
+    set_digests: dict[str, str] = {}
     for tile in manifest.tiles:
         stage = stages[id(tile.stage)]
         if tile.block is tile.stage.blocks[0]:
             for planned in sets_in(tile):
                 stage.sets[planned.name] = tile.part
+                set_digests[planned.name] = f"{planned.digest:x}"
                 sets[planned.name] = StudySet(
                     planned.name, planned.chrom, planned.start, planned.end, len(planned.variants)
                 )
@@ -95,6 +97,7 @@ def index_of(
                     own = manifest.traits[name]
                     stage.traits[name] = TraitPlace(tile.number, number, column)
                     traits[name] = study_trait(model, column, own.n_cases, own.cohort)
+    first = stages[id(manifest.stages[0])]
     return SummaryIndex(
         id=manifest.id,
         skatter_version=manifest.skatter_version,
@@ -105,4 +108,6 @@ def index_of(
         sets=list(sets.values()),
         stages=list(stages.values()),
         knows_reference=manifest.knows_reference,
+        added_traits={name: manifest.traits[name].digest for name in traits if name not in first.traits},
+        added_sets={name: mark for name, mark in set_digests.items() if name not in first.sets},
     )

@@ -199,7 +199,7 @@ def test_a_scan_sees_a_changed_file(scan, cohort, option):
     assert_refused_or_fresh(run, cohort.folder, ["variants.tsv" if option == "detail" else "results.tsv"])
 
 
-METAS = ["masks", "studies"]
+METAS = ["masks", "studies", "studies: an added trait", "studies: an added set"]
 
 
 @pytest.mark.parametrize("option", METAS)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.parquet import open_parquet
+from skatter.io.runs.request import digest
 from skatter.io.runs.run_folder import part_name
 from skatter.io.sets.masks import Masks
 from skatter.stats.sampling.empirical import EmpiricalLaw
@@ -61,7 +62,7 @@ _TYPES = {
 }
 SCHEMA = pa.schema(
     {"set": pa.string(), "model": pa.int32()}
-    | {field.name: pa.list_(_TYPES.get(field.name, pa.float64())) for field in fields(SetSummary)}
+    | {column.name: pa.list_(_TYPES.get(column.name, pa.float64())) for column in fields(SetSummary)}
 )
 
 
@@ -210,11 +211,17 @@ class SummaryIndex:
     sets: list[StudySet]
     stages: list[StudyStage]
     knows_reference: bool = False
+    # The `id` is a hash of the first command's inputs. These have one for each thing that a later one added.
+    added_traits: dict[str, str] = field(default_factory=dict)
+    added_sets: dict[str, str] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def contents(self) -> str:
-        """The `id` stays when a study gains traits or sets, and this does not."""
-        return self.id if len(self.stages) == 1 else f"{self.id}+{len(self.stages) - 1}"
+        """A hash that changes whenever any of the study's summaries does."""
+        mark = self.id if len(self.stages) == 1 else f"{self.id}+{len(self.stages) - 1}"
+        if self.added_traits or self.added_sets:
+            return f"{mark}+{digest([self.added_traits, self.added_sets])}"
+        return mark
 
     def place_of(self, trait: str, name: str) -> TraitPlace | None:
         """For one set; or None if the study lacks it."""
