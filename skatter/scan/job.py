@@ -11,7 +11,6 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
-from skatter.io.folder import Folder
 from skatter.io.runs.hits import Explanation, Lead
 from skatter.io.runs.manifest import ScanManifest, Tile
 from skatter.io.runs.plan import PlannedSet
@@ -19,8 +18,7 @@ from skatter.io.runs.results import RESULTS, VARIANTS
 from skatter.io.runs.rows import DetailRow, ResultRow, Subject
 from skatter.io.runs.set_results import SetResults
 from skatter.io.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
-from skatter.io.store.store import Store, changed_error
-from skatter.scan.cohort import Cohort
+from skatter.scan.cohort import Cohort, find_store
 from skatter.scan.explaining import Evidence
 from skatter.scan.groups import Group, HeldGroups
 from skatter.scan.losses import TOO_COMMON, count_causes, count_male_calls
@@ -42,11 +40,8 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
 
     @cached_property
     def cohort(self) -> Cohort:
-        stores = [Store(Folder(location)) for location in self.manifest.stores]
-        for store, expected in zip(stores, self.manifest.store_fingerprints):
-            if store.fingerprint != expected:
-                raise changed_error(store.folder)
-        return Cohort(stores)
+        recorded = zip(self.manifest.stores, self.manifest.store_fingerprints)
+        return Cohort([find_store(self.run.folder, self.manifest.folder, *store) for store in recorded])
 
     @cached_property
     def groups(self) -> HeldGroups:

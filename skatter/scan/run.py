@@ -74,6 +74,7 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
             manifest = begin(options, sources, run, pool, request, log, manifest)
         assert isinstance(manifest, ScanManifest)
         manifest.stores = [source.stored(run.folder, pool).folder.location for source in sources]
+        manifest.folder = run.folder.location
         job = ScanJob(run, manifest)
         engine = Engine(job, pool)
         detailed = find_sets(engine.tiles, options.output.detail) if options.output.detail else []

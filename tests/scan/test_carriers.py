@@ -102,3 +102,19 @@ def test_a_dosage_makes_a_carrier_from_a_half_in_every_table(scan, cohort, carri
         assert table.n_carriers.tolist() == is_carrier.sum(axis=0).tolist()
     assert table.n_case_carriers.tolist() == (cohort.people.bt @ is_carrier).tolist()
     assert len(carriers("--set", "G0")) == is_carrier.sum()
+
+
+@pytest.mark.parametrize("has_own_store", [True, False])
+def test_a_moved_run_finds_its_store(scan, cohort, carriers, has_own_store):
+    store = None if has_own_store else skatter.import_genotypes(cohort / "cohort.bed", cohort / "old/store")
+    scan(store, out=cohort / "old/run")
+    for path in (cohort / "old").iterdir():
+        path.rename(cohort / path.name)
+    wanted = carriers("--set", "G1")
+    assert len(wanted) > 20
+    if not has_own_store:
+        (cohort / "store").rename(cohort / "elsewhere")
+        with pytest.raises(skatter.InputError, match="repeat the scan's command with its new path"):
+            carriers("--set", "G1")
+        scan(cohort / "elsewhere", out=cohort / "run")
+        pd.testing.assert_frame_equal(carriers("--set", "G1"), wanted)

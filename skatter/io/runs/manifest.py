@@ -150,7 +150,8 @@ class Manifest:
 class ScanManifest(Manifest):
     labels: list[str]
     store_fingerprints: list[str]
-    stores: list[str] = field(default_factory=list)  # where they are now
+    stores: list[str] = field(default_factory=list)  # where the last command found them
+    folder: str = ""  # where the run was then
     left_out: dict[str, int] = field(default_factory=dict)  # set members, by cause
     knows_reference: bool = False
     single_variants: Stage | None = None  # its plan has a run of variants in each part
