@@ -99,6 +99,11 @@ class _Keys(NamedTuple):
         return cls(keys, sites * ~is_unknown, counts_later)
 
 
+def variant_keys(summary: SetSummary, by_id: bool) -> Array:
+    """Give each variant a code that it has in any study, whichever allele is REF there."""
+    return _Keys.of(summary, by_id, False).variant
+
+
 def _count_matches(keys: list[_Keys], places: list[Array], orders: list[Array], tally: Counter[str]) -> None:
     """`orders` says, for each study's variants, whether ALT is the later allele."""
     everywhere = np.concatenate(places)

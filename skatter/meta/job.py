@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from skatter.io.runs.set_results import SetResults
 from skatter.io.sets.masks import Selection
 from skatter.meta.alignment import Aligned, align
 from skatter.meta.collapsing import collapsed
-from skatter.meta.studies import OpenParts, Study
+from skatter.meta.studies import OpenParts, Study, opening_parts
 from skatter.stats.association.meta import META_TESTS, MetaMask, heterogeneity, study_effects
 from skatter.stats.association.pooled_effect import per_allele
 from skatter.stats.association.registry import attempt
@@ -55,15 +55,8 @@ class MetaJob(Job[MetaManifest, OpenParts]):
                 )
         return studies
 
-    @contextmanager
-    def open_files(self, tile: Tile) -> Iterator[OpenParts]:
-        held: OpenParts = {}
-        try:
-            yield held
-        finally:
-            for parts in held.values():
-                for opened in parts.values():
-                    opened.close()
+    def open_files(self, tile: Tile) -> AbstractContextManager[OpenParts]:
+        return opening_parts()
 
     def _aligned(
         self, planned: PlannedSet, trait: str, files: OpenParts, tally: Counter[str] | None = None

@@ -14,6 +14,7 @@ from skatter.io.runs.manifest import Block, Manifest, MetaManifest, TraitEntry
 from skatter.io.runs.request import Request, digest
 from skatter.io.runs.run_folder import RunFolder
 from skatter.io.sets.masks import choose_masks
+from skatter.meta.comparison import compare_studies
 from skatter.meta.job import MetaJob
 from skatter.meta.plan import make_plan
 from skatter.meta.studies import Study, matched_traits, shared_masks
@@ -79,6 +80,7 @@ def _begin(
     )
     logger.info(f"Tests: {', '.join(settings.tests)}")
     sets, costs = make_plan(studies, bool(tests.collapse_mac))
+    compare_studies(studies, traits)
     digests, n_masks = {name: entry.digest for name, entry in traits.items()}, len(masks) * len(limits)
     growth = Growth.of(
         Work(sets, digests, lambda names: costs * n_masks * len(names), settings, masks),

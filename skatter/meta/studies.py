@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
@@ -31,6 +32,18 @@ UNBALANCED = 0.2
 MOST_OPEN_PARTS = 8  # of one study
 # By study and part: the files that are kept open between sets.
 OpenParts = dict[str, dict[int, SummaryPart]]
+
+
+@contextmanager
+def opening_parts() -> Iterator[OpenParts]:
+    """Give `Study.read` a place to keep files open, and close them afterwards."""
+    held: OpenParts = {}
+    try:
+        yield held
+    finally:
+        for parts in held.values():
+            for part in parts.values():
+                part.close()
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
-from skatter.io.runs.manifest import ScanManifest, Tile
+from skatter.io.runs.manifest import ScanManifest, Tile, TraitEntry
 from skatter.io.runs.plan import PlannedSet
 from skatter.io.runs.summaries import SetSummary, StudySet, StudyStage, StudyTrait, SummaryIndex, TraitPlace
 from skatter.scan.groups import HeldGroups
@@ -67,11 +67,17 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
     )
 
 
-def study_trait(model: Model, column: int, n_cases: int | None, cohort: str) -> StudyTrait:
+def study_trait(model: Model, column: int, entry: TraitEntry) -> StudyTrait:
     law = model.residual_law(column)
     residuals = law if isinstance(law, EmpiricalLaw) else None
     return StudyTrait(
-        model.n_samples, n_cases, model.calibrations[column], cohort, residuals, isinstance(model, CoxModel)
+        model.n_samples,
+        entry.n_cases,
+        model.calibrations[column],
+        entry.cohort,
+        residuals,
+        isinstance(model, CoxModel),
+        entry.is_ranked,
     )
 
 
@@ -94,9 +100,8 @@ def index_of(
             models = (own.model for group in groups.of(tile.block.groups, None) for own in group.models)
             for number, model in enumerate(models):
                 for column, name in enumerate(model.traits):
-                    own = manifest.traits[name]
                     stage.traits[name] = TraitPlace(tile.number, number, column)
-                    traits[name] = study_trait(model, column, own.n_cases, own.cohort)
+                    traits[name] = study_trait(model, column, manifest.traits[name])
     first = stages[id(manifest.stages[0])]
     return SummaryIndex(
         id=manifest.id,

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import numpy as np
@@ -236,3 +237,23 @@ def test_collapsing_adds_up_the_rarest_variants(study, meta, cohort, trait):
     cohort.genotypes[:, 4::12] = 0
     wanted = meta([study(k, **options) for k in range(3)], tests="all").query("mask == 'coding'")
     assert_same(found, wanted, ("set", "test", "status", "mlog10p", "beta", "mac", "direction"), 1e-6)
+
+
+def test_a_study_on_another_scale_is_named(study, meta, cohort, warned):
+    studies = [study(0), study(1)]
+    meta(studies)
+    assert "scale" not in warned()
+    meta([*studies, study(2, pheno=cohort.people.assign(qt=38.67 * cohort.people.qt))])
+    assert re.search(
+        r"qt has a residual standard deviation of [\d.]+ in .*s[01] but 3\d\.\d in .*s2", warned()
+    )
+    meta([*studies, study(2, rank_normal=True)])
+    assert re.search(r"qt was rank-normalised in .*s2 but not in .*s1", warned())
+
+
+def test_a_study_on_another_build_is_named(study, meta, cohort, warned):
+    studies = [study(0), study(1, {"swap": True})]
+    meta(studies)
+    assert "build" not in warned()
+    meta([study(2, {"bp_position": cohort.variants.position + 64_000}), *studies])
+    assert re.search(r"hardly any variant of \S*s2 is in \S*s0, \S*s1, .* genome build", warned())

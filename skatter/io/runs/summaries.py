@@ -172,6 +172,7 @@ class StudyTrait:
     cohort: str  # a hash of who is analysed, which shows a study that is given twice
     residuals: EmpiricalLaw | None = None  # for a quantitative trait under the carriers calibration
     is_survival: bool = False
+    is_ranked: bool | None = None  # None if it was not recorded
 
     @property
     def kind(self) -> str:
