@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections import Counter
 from importlib import resources
 
@@ -18,6 +19,8 @@ from skatter.report.plot_data import PlotData
 logger = logging.getLogger(__name__)
 
 MOST_HITS = 1000
+# Text as `clip` quotes it. An apostrophe follows a letter, and so opens none.
+QUOTATION = re.compile(r"""(?<!\w)('([^'\\]|\\.)*'|"([^"\\]|\\.)*")""")
 # What each status means, in fewer words than docs/results.md has.
 STATUSES = {
     "ok": "have a p-value",
@@ -38,6 +41,11 @@ STATUSES = {
     "killed_worker": "workers died on the set",
     "failed": "an error, which the result table names",
 }
+
+
+def without_quotations(message: str) -> str:
+    """Blank out what a message quotes from the user's files, which may be a participant's ID."""
+    return QUOTATION.sub("[see run.log]", message)
 
 
 def _template() -> jinja2.Template:
@@ -73,6 +81,7 @@ def write_report(run: RunFolder) -> None:
     page = _template().render(
         manifest=manifest,
         totals=totals,
+        notes=[(level, without_quotations(message)) for level, message in manifest.notes],
         overview=overview,
         hits=None
         if hits is None

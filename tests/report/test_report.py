@@ -179,3 +179,20 @@ def test_q_values_and_lambda():
     assert charts.inflation(-np.log10(ps)) == pytest.approx(
         stats.chi2.isf(np.median(ps), 1) / stats.chi2.median(1)
     )
+
+
+def test_the_report_names_nobody(scan, cohort, warned):
+    cohort.people["IID"] = [f"PERSON{k}" + "'s" * (k == 77) for k in range(400)]
+    ids = cohort.save().people.IID
+    pairs = "".join(
+        f"{ids[77]} {name} 0.25\n" for name in [*ids[101:109], *(f"PERSON{k}" for k in range(900, 920))]
+    )
+    cohort.text("pheno.tsv", "Exported for PERSON5\n\nall rows\n" + (cohort / "pheno.tsv").read_text())
+    kinship, withdrawn = (
+        cohort.text("k.kin0", "IID1 IID2 KINSHIP\n" + pairs),
+        cohort.text("gone.txt", "PERSON999\n"),
+    )
+    scan(kinship=kinship, remove=withdrawn, out=cohort / "run", report=True)
+    assert all(f"PERSON{k}" in warned() for k in (77, 900, 999))
+    page = (cohort / "run/report.html").read_text()
+    assert "PERSON" not in page and "(such as [see run.log]) is genotyped" in page

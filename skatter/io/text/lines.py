@@ -22,7 +22,10 @@ class OpenQuote(InputError):
 
 
 def clip(value: object) -> str:
-    """A value, quoted and short enough for a message."""
+    """Quote a value, and make it short enough for a message.
+
+    A sample's ID must always be shown through this, since the report leaves out what is quoted.
+    """
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
