@@ -13,6 +13,7 @@ from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
 from skatter.options.values import as_list
+from skatter.printable import printable
 
 OUT_HELP = "The run folder: a path, or an s3:// or gs:// address."
 
@@ -96,7 +97,7 @@ def info(
     from skatter.io.store.store import Store
 
     opened = Store(Folder(store))
-    print("\n".join(describe(opened)))
+    print("\n".join(map(printable, describe(opened))))
     if verify:
         opened.verify()
         print("\nEvery chunk matches its checksum.")

@@ -14,6 +14,7 @@ from skatter.cli import analyse, kinship, planning
 from skatter.cli.examples import epilog
 from skatter.cli.parameters import PlainGroup, StrictCommand
 from skatter.errors import InputError, RunError
+from skatter.printable import printable
 from skatter.version import __version__
 
 RESUME = "Finished work is kept; run the same command again to resume."
@@ -56,7 +57,7 @@ def _options(
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
 
 
 def _interrupt(*_: Any) -> None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Sequence
 
+from skatter.printable import printable
+
 HITS_PRINTED = 10
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:
-    cells = [
-        ["".join(own if own.isprintable() else "?" for own in str(cell)) for cell in row] for row in rows
-    ]
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells)]
     for row in cells:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())

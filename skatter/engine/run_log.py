@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from skatter.engine.background import held_back
 from skatter.errors import InputError, RunError
 from skatter.io.runs.run_folder import MANIFEST, RunFolder
+from skatter.printable import printable
 from skatter.version import __version__
 
 package_logger = logging.getLogger("skatter")
@@ -27,6 +28,7 @@ class RunLog(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if held_back(record):
             return
+        record.msg, record.args = printable(record.getMessage()), None
         if record.levelno >= logging.WARNING and not hasattr(record, "progress"):
             if record.getMessage() in self._warnings:  # a file that is read twice
                 return
@@ -68,7 +70,7 @@ def keeping_log(run: RunFolder | None) -> Iterator[RunLog]:
     try:
         yield notes
     except BaseException as error:
-        ending = f"stopped: {str(error) or type(error).__name__}"
+        ending = f"stopped: {printable(str(error)) or type(error).__name__}"
         raise
     finally:
         package_logger.handlers, package_logger.propagate = own, propagate

@@ -5,6 +5,7 @@ import pytest
 import skatter
 from skatter.cli.main import app
 from tests import dense
+from tests.cohorts import command
 
 
 @pytest.fixture
@@ -118,3 +119,12 @@ def test_a_moved_run_finds_its_store(scan, cohort, carriers, has_own_store):
             carriers("--set", "G1")
         scan(cohort / "elsewhere", out=cohort / "run")
         pd.testing.assert_frame_equal(carriers("--set", "G1"), wanted)
+
+
+def test_names_stay_text_in_a_header_the_log_and_the_terminal(cohort, carriers):
+    names = {"qt": "=cmd|calc", "bt": "a\x1b[2Jb\nforged"}
+    cohort.people[["IID", "qt", "bt"]].rename(columns=names).to_parquet(cohort / "pheno.tsv")
+    done = command(*cohort.arguments("run", "--workers", 1, "--hit-p", 1, "--no-report"))
+    for text in (done.stderr, done.stdout, (cohort / "run/run.log").read_text()):
+        assert r"a\x1b[2Jb\nforged" in text and "\x1b" not in text and "\nforged" not in text
+    assert list(carriers("--set", "G1"))[-2:] == ["'=cmd|calc", names["bt"]]

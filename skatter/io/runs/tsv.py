@@ -69,7 +69,7 @@ def _write_numbers(is_negative: Array, digits: Array, exponents: Array, data: Ar
 
 
 def tsv_header(schema: pa.Schema) -> bytes:
-    return ("\t".join(schema.names) + "\n").encode()
+    return ("\t".join(_cell(name, "") for name in schema.names) + "\n").encode()
 
 
 def tsv_rows(table: pa.Table) -> bytes:
