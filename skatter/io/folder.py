@@ -9,11 +9,12 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from skatter.errors import InputError, RunError
+from skatter.io.retrying import retried, retrying_file
 from skatter.options.values import is_url
 
 if TYPE_CHECKING:
@@ -24,6 +25,10 @@ Location = str | os.PathLike[str]
 PARTIAL = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
 EXTRAS = {"s3": "s3", "gs": "gcs", "gcs": "gcs"}
 HASH_WHOLE_UP_TO = 1 << 28
+
+
+def _open_on_disk(path: str) -> IO[bytes]:
+    return open(path, "rb", buffering=0)
 
 
 class Folder:
@@ -80,14 +85,19 @@ class Folder:
 
     def exists(self, name: str) -> bool:
         with self._reaching("read", name):
-            return bool(self._fs.exists(self.path(name))) if self.remote else os.path.exists(self.path(name))
+            if not self.remote:
+                return os.path.exists(self.path(name))
+            # The library's own `exists` takes a fault for absence.
+            with suppress(FileNotFoundError):
+                return bool(retried(partial(self._fs.info, self.path(name))))
+            return False
 
     def names(self, inside: str = "") -> list[str]:
         """The sorted names in a subfolder; none if it is absent."""
         with suppress(FileNotFoundError), self._reaching("list", inside):
             if not self.remote:
                 return sorted(os.listdir(self.path(inside)))
-            listed = self._fs.ls(self.path(inside), detail=False)
+            listed = retried(partial(self._fs.ls, self.path(inside), detail=False))
             # Consoles mark a folder with an empty object of the folder's own name.
             own = self._fs._strip_protocol(self.path(inside)).rstrip("/")
             paths = {entry.rstrip("/") for entry in listed} - {own}
@@ -102,11 +112,13 @@ class Folder:
 
     def read(self, name: str) -> bytes:
         with self._reaching("read", name):
-            return self._fs.cat_file(self.path(name)) if self.remote else Path(self.path(name)).read_bytes()
+            path = self.path(name)
+            return retried(partial(self._fs.cat_file, path) if self.remote else Path(path).read_bytes)
 
     def open(self, name: str) -> IO[bytes]:
         with self._reaching("read", name):
-            return self._fs.open(self.path(name), "rb") if self.remote else open(self.path(name), "rb")
+            opener = self._fs.open if self.remote else _open_on_disk
+            return retrying_file(partial(opener, self.path(name)), f"{self}/{name}")
 
     @contextmanager
     def writing(self, name: str, *, durable: bool = True) -> Iterator[IO[bytes]]:
@@ -126,16 +138,16 @@ class Folder:
                 return
             target = Path(self.path(name))
             target.parent.mkdir(parents=True, exist_ok=True)
-            partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+            unfinished = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
             try:
-                with open(partial, "wb") as file:
+                with open(unfinished, "wb") as file:
                     yield file
                     if durable:
                         file.flush()
                         os.fsync(file.fileno())
-                os.replace(partial, target)
+                os.replace(unfinished, target)
             finally:
-                partial.unlink(missing_ok=True)
+                unfinished.unlink(missing_ok=True)
 
     def write(self, name: str, data: "ReadableBuffer", *, durable: bool = True) -> None:
         with self.writing(name, durable=durable) as file:
@@ -208,7 +220,7 @@ def opened(location: Location) -> Iterator[IO[bytes]]:
             folder, name = _parent_and_name(location)
             file = folder.open(name)
         else:
-            file = open(os.path.expanduser(location), "rb")  # noqa: SIM115
+            file = retrying_file(partial(_open_on_disk, os.path.expanduser(location)), str(location))
     except FileNotFoundError:
         raise InputError(f"{location}: there is no such file") from None
     except OSError as error:

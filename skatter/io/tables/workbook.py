@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from skatter.errors import InputError
+from skatter.errors import InputError, RunError
 from skatter.io.folder import Location, opened
 from skatter.io.tables.table import plain, sample_columns
 from skatter.io.tables.text import HEADER_WITHIN
@@ -69,7 +69,7 @@ def workbook_lines(location: Location, id_column: str | None) -> Lines:
             check_unpacked_size(location, unpacked, packed)
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
             cells = _chosen_sheet(location, sheets, id_column)
-        except InputError:
+        except (InputError, RunError):
             raise
         except Exception as error:  # openpyxl lets its XML and zip libraries' errors through
             raise InputError(f"{location}: this is not a readable .xlsx workbook ({error})") from None
