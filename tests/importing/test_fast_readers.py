@@ -196,3 +196,14 @@ def test_a_record_whose_samples_all_lack_gt_is_an_error(cohort):
     records[1][7] = "FT:GT"
     with pytest.raises(skatter.InputError, match="the record at 1:110 is malformed"):
         skatter.import_genotypes(cohort.write_vcf("odd.vcf", records), cohort / "store")
+
+
+@pytest.mark.parametrize("suffix", ["vcf", "bcf"])
+def test_a_header_lines_keys_may_come_in_any_order(sequenced, cohort, tool, suffix):
+    path, quality = sequenced[:2]
+    other = '<Description="a \\"good\\", Type=Flag",Type=Integer,ID=GQ,Number=1>'
+    path.write_text(path.read_text().replace('<ID=GQ,Number=1,Type=Integer,Description="">', other))
+    if suffix == "bcf":
+        tool("bcftools view calls.vcf -Ob -o calls.bcf")
+    found = skatter.import_genotypes(path.with_suffix(f".{suffix}"), cohort / "store", min_gq=20)
+    np.testing.assert_array_equal(found.call_dosage, np.where(quality < 20, np.nan, cohort.genotypes.T))

@@ -24,9 +24,7 @@ LONG_VECTOR = 15  # in place of a size, which then follows as an integer
 GQ, DP, AD, FT, GT, UNUSED, FOR_HTSLIB = range(7)
 # What a FILTER's word says of its record.
 UNDECLARED, FAILS, SAYS_NOTHING, PASSES = range(4)
-DECLARATION = re.compile(
-    r"^##(contig|FILTER|INFO|FORMAT)=(?:<ID=([\w.*:+-]+),(?:.*,)?IDX=(\d{1,6})>$)?", re.M
-)
+PLAIN_NAME, PLAIN_INDEX = re.compile(r"[\w.*:+-]+"), re.compile(r"\d{1,6}")
 
 
 class Vector(NamedTuple):
@@ -110,11 +108,20 @@ class Declared(NamedTuple):
     limits: Array  # of the call filters, for SNVs and then indels
 
 
-def _numbered_lines(header: str) -> list[tuple[str, str, int]]:
-    """Each one's kind, name and number. There are none unless all state theirs, and none conflict."""
-    lines = [("FILTER", "PASS", "0"), *DECLARATION.findall(header)]
+def _numbered_lines(file: VcfFile) -> list[tuple[str, str, int]]:
+    """List each header line's kind, name and number; or none, unless the numbers are plain and agree.
+
+    A header that states no numbers counts its names in order: contigs apart, and the others from PASS.
+    """
+    lines = [("FILTER", "PASS", "0"), *((line.kind, line.name, line.idx) for line in file.declarations)]
+    if not any(line.idx for line in file.declarations):
+        numbers: dict[bool, dict[str, str]] = {True: {}, False: {}}
+        for row, (kind, name, _) in enumerate(lines):
+            known = numbers[kind == "contig"]
+            lines[row] = kind, name, known.setdefault(name, str(len(known)))
     pairs = {((kind == "contig", name), (kind == "contig", number)) for kind, name, number in lines}
-    if not all(number for *_, number in lines) or any(len(set(own)) < len(pairs) for own in zip(*pairs)):
+    is_plain = all(PLAIN_NAME.fullmatch(name) and PLAIN_INDEX.fullmatch(number) for _, name, number in lines)
+    if not is_plain or any(len(set(side)) < len(pairs) for side in zip(*pairs)):
         return []
     return [(kind, name, int(number)) for kind, name, number in lines]
 
@@ -135,7 +142,7 @@ def _kind_of(name: str, kind: str | None) -> int:
 
 def declared_in(file: VcfFile, filters: CallFilters, hard_calls: bool) -> tuple[Declared, pa.Array]:
     """Also gives the contigs' names."""
-    lines = _numbered_lines(file.header)
+    lines = _numbered_lines(file)
     size = 1 + max((number for *_, number in lines), default=0)
     limits, contigs = np.array([filters.limits(is_indel) for is_indel in (False, True)], float), [""] * size
     declared = Declared(

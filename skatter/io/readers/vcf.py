@@ -54,7 +54,7 @@ class VcfReader(Reader):
         return [self.path]
 
     def knows_reference(self) -> bool:
-        return "##INFO=<ID=PR," not in VcfFile(self.path).header  # PLINK's mark of a provisional REF
+        return not VcfFile(self.path).declared("INFO", "PR")  # PLINK's mark of a provisional REF
 
     def samples(self) -> Samples:
         if not (names := VcfFile(self.path).sample_names()):

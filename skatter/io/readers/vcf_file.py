@@ -17,6 +17,7 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import opened
 from skatter.io.readers import bgzf
+from skatter.io.readers.vcf_header import Declaration, declarations_in
 from skatter.io.text.decoding import Cleaner
 from skatter.kernel import kernel
 
@@ -127,10 +128,17 @@ class VcfFile:
         return self._header_bytes.rpartition(b"\n#CHROM")[2].rstrip()
 
     @cached_property
+    def declarations(self) -> list[Declaration]:
+        return declarations_in(self.header)
+
+    def declared(self, kind: str, name: str) -> list[Declaration]:
+        """List the header's lines for one INFO or FORMAT key. There may be several."""
+        return [line for line in self.declarations if (line.kind, line.name) == (kind, name)]
+
+    @cached_property
     def formats(self) -> dict[str, str]:
         """The declared FORMAT keys' types. The first declaration counts, as in htslib."""
-        lines = re.findall(r"^##FORMAT=<ID=([^,>]+),Number=[^,>]+,Type=(\w+)", self.header, re.MULTILINE)
-        return dict(reversed(lines))
+        return {line.name: line.type for line in reversed(self.declarations) if line.kind == "FORMAT"}
 
     @cached_property
     def n_samples(self) -> int:
@@ -194,7 +202,7 @@ class VcfFile:
     @property
     def _batch_bytes(self) -> int:
         """Large where htslib may be needed, since it parses the header again for each batch."""
-        is_plain_bcf = self.is_bcf and "DS" not in self.formats and "IDX=" in self.header
+        is_plain_bcf = self.is_bcf and "DS" not in self.formats
         return BATCH_BYTES if is_plain_bcf else max(BATCH_BYTES, BATCH_BYTES_A_SAMPLE * self.n_samples)
 
     def batches(self, start: Place, stop: Place | None) -> Iterator[bytes]:
