@@ -207,3 +207,31 @@ def test_a_header_lines_keys_may_come_in_any_order(sequenced, cohort, tool, suff
         tool("bcftools view calls.vcf -Ob -o calls.bcf")
     found = skatter.import_genotypes(path.with_suffix(f".{suffix}"), cohort / "store", min_gq=20)
     np.testing.assert_array_equal(found.call_dosage, np.where(quality < 20, np.nan, cohort.genotypes.T))
+
+
+@pytest.mark.parametrize("by_htslib", [False, True])
+def test_the_haploid_calls_of_a_bcf_2_1(cohort, tool, by_htslib):
+    records = cohort.records()
+    for record in records:
+        record[8] = ["1", "0", ".", *record[8][3:]]
+        record[2] = "a b" if by_htslib else "."
+    cohort.genotypes[:3] = [[2], [0], [np.nan]]
+    cohort.write_vcf("plain.vcf", records, HEADER)
+    tool("bcftools view plain.vcf -Ob -o packed.bcf")
+    content = gzip.decompress((cohort / "packed.bcf").read_bytes())
+    end = 9 + int.from_bytes(content[5:9], "little")
+    header = re.sub(rb",IDX=\d+", b"", content[9:end])
+    calls = content[end:].replace(b"\4\x81\2\x81\0\x81", b"\4\x80\2\x80\x80\x80")
+    assert calls != content[end:]
+    (cohort / "old.bcf").write_bytes(b"BCF\2\1" + len(header).to_bytes(4, "little") + header + calls)
+    np.testing.assert_array_equal(list(read_calls(cohort / "old.bcf").values()), cohort.genotypes.T)
+
+
+@pytest.mark.parametrize("form", ["GT", "GT:UNDECLARED"])
+def test_a_leading_phase(cohort, form):
+    records = [
+        [*record[:7], form, np.char.add(np.resize([*"|/", ""], 400), record[8])]
+        for record in cohort.records()
+    ]
+    found = read_calls(cohort.write_vcf("phased.vcf", records))
+    np.testing.assert_array_equal(list(found.values()), cohort.genotypes.T)

@@ -10,7 +10,19 @@ from skatter.arrays import Array
 from skatter.bits import WINDOW, bytes_within, lowest_one
 from skatter.io.readers import bcf_values as bcf
 from skatter.io.readers.batch import CALL_FILTERS, SITE_COLUMNS, Batch
-from skatter.io.readers.bcf_values import BAD, CHARACTER, INT8, INT32, WIDTHS, Declared, integer, vector
+from skatter.io.readers.bcf_values import (
+    ABSENT,
+    BAD,
+    CHARACTER,
+    INT8,
+    INT32,
+    NO_NUMBER,
+    REFERENCE,
+    WIDTHS,
+    Declared,
+    integer,
+    vector,
+)
 from skatter.io.readers.vcf_calls import (
     COMMA,
     DOT,
@@ -31,8 +43,6 @@ from skatter.io.text.lines import TEXT
 from skatter.kernel import inner_kernel, kernel, tiny_kernel
 from skatter.stats.genotypes.columns import Columns
 
-# A GT's byte is twice (allele + 1), plus 1 if it is phased. A shorter call is filled up with ABSENT.
-REFERENCE, NO_NUMBER, ABSENT = 2, 0x80, 0x81
 KIND, SIZE, START = range(3)
 
 

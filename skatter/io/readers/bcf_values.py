@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.errors import InputError
 from skatter.io.readers.batch import has_passed
 from skatter.io.readers.call_filters import FIELDS
 from skatter.io.readers.vcf_file import VcfFile, bcf_bounds
@@ -20,6 +21,8 @@ CONTIG, POSITION, N_INFO, N_ALLELES, N_SAMPLES, N_FORMATS, FIXED_BYTES = 8, 12, 
 BAD, ANY, INT8, INT16, INT32, FLOAT, CHARACTER = -1, 0, 1, 2, 3, 5, 7
 WIDTHS = np.array([0, 1, 2, 4, BAD, 4, BAD, 1, *[BAD] * 8])
 LONG_VECTOR = 15  # in place of a size, which then follows as an integer
+# A GT's byte is twice (allele + 1), plus 1 if it is phased. A shorter call is filled up with ABSENT.
+REFERENCE, NO_NUMBER, ABSENT = 2, 0x80, 0x81
 # What a FORMAT key is needed for. The first three are in the order of CALL_FILTERS.
 GQ, DP, AD, FT, GT, UNUSED, FOR_HTSLIB = range(7)
 # What a FILTER's word says of its record.
@@ -95,6 +98,32 @@ def _fit_the_header(data: Array, bounds: Array, n_samples: int, kinds: Array) ->
 def fit_the_header(content: bytes, n_samples: int, kinds: Array) -> bool:
     """Whether the records' samples and types of field do. If not, htslib may end the process."""
     return _fit_the_header(np.frombuffer(content, np.uint8), bcf_bounds(content), n_samples, kinds)
+
+
+@kernel
+def _refill_calls(data: Array, bounds: Array, n_samples: int, uses: Array) -> None:
+    for k in range(len(bounds) - 1):
+        start, end = bounds[k], bounds[k + 1]
+        at = calls_start(data, start)
+        for _ in range(data[start + N_FORMATS] if start + FIXED_BYTES <= at <= end else 0):
+            key, at = typed_integer(data, at, end)
+            field = vector(data, at, end, n_samples)
+            if 0 <= key < len(uses) and uses[key] == GT and field.kind == INT8:
+                for byte in range(field.start, field.stop):
+                    if data[byte] == NO_NUMBER:
+                        data[byte] = ABSENT if (byte - field.start) % field.size else 0
+            at = field.stop
+
+
+def as_version_2_2(content: bytes, file: VcfFile, uses: Array) -> bytes:
+    """Rewrite the records of a BCF 2.1, which fills up a haploid call with the code for a missing number."""
+    if "GT" in file.formats and GT not in uses:
+        raise InputError(
+            f"{file.path}: this BCF 2.1's header is unusual; convert it to VCF with its own tool"
+        )
+    data = np.frombuffer(content, np.uint8).copy()
+    _refill_calls(data, bcf_bounds(content), file.n_samples, uses)
+    return data.tobytes()
 
 
 class Declared(NamedTuple):

@@ -27,7 +27,7 @@ from skatter.io.readers.base import (
 )
 from skatter.io.readers.batch import CALL_FILTERS, Batch, after, has_passed
 from skatter.io.readers.bcf_records import read_records
-from skatter.io.readers.bcf_values import declared_in, fit_the_header
+from skatter.io.readers.bcf_values import as_version_2_2, declared_in, fit_the_header
 from skatter.io.readers.call_filters import check_declared, failures
 from skatter.io.readers.vcf_file import Place, VcfFile, format_field
 from skatter.io.readers.vcf_lines import Keys, read_lines
@@ -107,6 +107,8 @@ class VcfReader(Reader):
     def read_batch(self, file: VcfFile, data: bytes) -> Batch:
         if file.is_bcf:
             declared, contigs = declared_in(file, self.filters, self.hard_calls)
+            if file.bcf_version == "2.1":
+                data = as_version_2_2(data, file, declared.formats)
             batch, is_plain, others = read_records(data, file.n_samples, declared, contigs)
             if others and not fit_the_header(others, file.n_samples, declared.kinds):
                 raise file.malformed(others, 0)

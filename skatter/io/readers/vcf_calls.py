@@ -148,6 +148,7 @@ def _text(data: Array, at: int, is_ft: bool) -> tuple[int, int]:
 @inner_kernel
 def any_call(data: Array, at: int, layout: Layout) -> tuple[int, int, int, int]:
     """What it comes to, its two alleles, and where it ends. A haploid call has its allele twice."""
+    at += data[at] == SLASH or data[at] == BAR  # VCF 4.4 may give the first allele's phase too
     first, at = _allele(data, at, layout.n_alleles)
     second = first
     if data[at] == SLASH or data[at] == BAR:

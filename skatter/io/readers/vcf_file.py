@@ -28,6 +28,7 @@ BCF_MAGIC = b"BCF\2"
 PLAIN_BLOCK = 1 << 16
 BATCH_BYTES, BATCH_BYTES_A_SAMPLE = 8 << 20, 300
 EIGHT_COLUMNS = re.compile(rb'([^\s,<>"\[]+)(\t[^\t]*){7}')
+LEADING_PHASE = re.compile(rb"(?:^|(?<=\t))[|/](?=[\d.])")
 MAX_HEADER_BYTES = 1 << 30
 # A block's byte in the file, and a byte of its content.
 Place = tuple[int, int]
@@ -72,6 +73,7 @@ class VcfFile:
             and b"\n" not in last
         ):
             raise InputError(f"{path}: the file is truncated (it ends inside its last call)")
+        self.bcf_version = ""
         self.is_bcf, self._header_bytes, self.first_record = self._read_header()
 
     def _blocks(self, start: int) -> Iterator[tuple[int, bytes]]:
@@ -101,6 +103,9 @@ class VcfFile:
             if held.startswith(BCF_MAGIC):
                 end = 9 + int.from_bytes(held[5:9], "little")
                 if len(held) >= end:
+                    self.bcf_version = f"2.{held[4]}"
+                    if self.bcf_version not in ("2.1", "2.2"):
+                        raise InputError(f"{self.path} is BCF {self.bcf_version}; only 2.1 and 2.2 are read")
                     return True, bytes(held[9:end]).rstrip(b"\0"), (offset, end - before)
             elif not held.removeprefix(b"\xef\xbb\xbf").startswith(b"##fileformat=VCF"[: len(held) - 3]):
                 break
@@ -243,7 +248,7 @@ class VcfFile:
         if self.is_bcf:
             count = len(bcf_bounds(batch)) - 1
         else:
-            lines = [line for line in batch.split(b"\n") if line not in (b"", b"\r")]
+            lines = [_without_leading_phase(line) for line in batch.split(b"\n") if line not in (b"", b"\r")]
             batch, count = b"\n".join([*lines, b""]), len(lines)
             for number, line in enumerate(lines):
                 if not (columns := EIGHT_COLUMNS.match(line)) or b"\0" in line or _lacks_its_calls(line):
@@ -287,6 +292,14 @@ class VcfFile:
     ) -> Iterator["cyvcf2.Variant"]:
         for batch in self.batches(start or self.first_record, stop):
             yield from self.parsed(batch, calls=calls)
+
+
+def _without_leading_phase(line: bytes) -> bytes:
+    """Turn VCF 4.4's |0|1 into 0|1, which every htslib reads."""
+    if b"\t|" not in line and b"\t/" not in line:
+        return line
+    *site, calls = line.split(b"\t", 9)
+    return b"\t".join([*site, LEADING_PHASE.sub(b"", calls)]) if len(site) == 9 else line
 
 
 def _lacks_its_calls(line: bytes) -> bool:
