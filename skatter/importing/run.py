@@ -28,10 +28,14 @@ from skatter.version import __version__
 logger = logging.getLogger(__name__)
 
 SOURCES, PLAN = "sources.json", "partitions.json"
-REIMPORT = (
-    "If it came from a phased .pgen, an indexed VCF, or a file with FT or haploid dosages, "
-    "import it again with --overwrite"
-)
+
+
+def warn_of_misreads(store: Store) -> None:
+    if inputs := store.possible_misreads:
+        logger.warning(
+            f"{store.folder} was imported by an earlier skatter. If it came from {inputs}, import it again "
+            "with --overwrite"
+        )
 
 
 def _clear(folder: Folder) -> None:
@@ -236,8 +240,7 @@ def import_store(
         is_the_same = earlier and set(_earlier_sources(folder) or ()) == set(prints)
         if earlier and (not is_the_same or _is_sound(earlier)):
             _add_to(earlier, readers, surveys, pool)
-            if earlier.is_from_older_readers:
-                logger.warning(f"{folder} is kept as an earlier skatter imported it. {REIMPORT}")
+            warn_of_misreads(earlier)
         else:
             if overwrite or earlier or has_lost_metadata(folder):
                 (folder / chunks.IMPORTING).remove(PLAN)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
-from skatter.importing.run import REIMPORT, import_store
+from skatter.importing.run import import_store, warn_of_misreads
 from skatter.importing.survey import source_fingerprint
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.shelves import Shelf, SitesInMemory
@@ -96,8 +96,7 @@ def open_sources(genotypes: Sequence[object], options: GenotypeOptions) -> list[
                 raise InputError(
                     f"{store.folder} is already imported; give {flag_of(unused[0])} to `skatter import`"
                 )
-            if store.is_from_older_readers:
-                logger.warning(f"{store.folder} was imported by an earlier skatter. {REIMPORT}")
+            warn_of_misreads(store)
             sources.append(Source(str(store.folder), store.samples(), [store.fingerprint], store))
             continue
         reader = next(readers)

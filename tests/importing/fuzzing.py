@@ -21,7 +21,7 @@ from tests.importing.reading import dense_calls
 
 N_SAMPLES, LINES_AT_ONCE = 6, 200
 TYPES = {"GT": "String", "GQ": "Integer", "DP": "Integer", "AD": "Integer", "PL": "Integer", "VAF": "Float"}
-TYPES |= {"FT": "String", "PID": "String", "RNC": "Character", "DS": "Float"}
+TYPES |= {"RGQ": "Integer", "FT": "String", "PID": "String", "RNC": "Character", "DS": "Float"}
 NUMBERS = {"AD": "R", "PL": "G", "RNC": "2", "DS": "A"}
 HEADER = "".join(
     [
@@ -52,7 +52,8 @@ def random_field(rng, key, n_alleles, share_of_reference):
         alleles = rng.choices([".", *map(str, range(n_alleles))], k=rng.choice([1, 2, 2, 2]))
         return rng.choice("/|").join("00" if rng.random() < share_of_reference else alleles)
     if key in ("AD", "PL"):
-        return ",".join(number() for _ in range(rng.choice([1, n_alleles, n_alleles, 4 * n_alleles])))
+        count = rng.choice([1, 4 * n_alleles, *[n_alleles] * (20 if key == "AD" else 2)])
+        return ",".join(number() for _ in range(count))
     words = {
         "FT": ["PASS", "PASS", "PASS", ".", "LowQual", "low;PASS", "TYPED"],
         "VAF": ["0", "0.25", "1e-3", "-2.5E+2", "."],
@@ -65,7 +66,7 @@ def random_field(rng, key, n_alleles, share_of_reference):
 
 def sound_line(rng, n_samples, share_of_reference):
     alts = rng.choices(["G", "G", "T", "AT", "*", "<NON_REF>"], k=rng.choice([1, 1, 1, 2, 4]))
-    keys = ["GT", *rng.sample(list(TYPES)[1 : 9 + (rng.random() < 0.05)], rng.randrange(7))]
+    keys = ["GT", *rng.sample(list(TYPES)[1 : 10 + (rng.random() < 0.05)], rng.randrange(7))]
     site = [
         rng.choice(["1", "chrX"]),
         str(rng.randrange(1, 10**9)),

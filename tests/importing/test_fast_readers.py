@@ -14,6 +14,7 @@ from bed_reader import to_bed
 import skatter
 from skatter.errors import InputError
 from skatter.io.readers import bed, pgen, vcf_file
+from skatter.io.store import chunks
 from tests.cohorts import ROOT
 from tests.importing.reading import read_calls
 
@@ -235,3 +236,59 @@ def test_a_leading_phase(cohort, form):
     ]
     found = read_calls(cohort.write_vcf("phased.vcf", records))
     np.testing.assert_array_equal(list(found.values()), cohort.genotypes.T)
+
+
+def filtered_calls(cohort, tool, suffix, alts, form, calls, **filters):
+    """One record's dosages, for the first few samples."""
+    keys = {"RGQ": 1, "LAA": ".", "LAD": ".", "AD": "."}
+    header = "".join(
+        f'\n##FORMAT=<ID={key},Number={n},Type=Integer,Description="">' for key, n in keys.items()
+    )
+    record = ["1", 5, ".", "A", alts, "PASS", ".", form, [*calls, *["0/0"] * (400 - len(calls))]]
+    cohort.write_vcf("one.vcf", [record], header + HEADER)
+    if suffix == "bcf":
+        tool("bcftools view one.vcf -Ob -o one.bcf")
+    dataset = skatter.import_genotypes(cohort / f"one.{suffix}", cohort / "store", overwrite=True, **filters)
+    return np.nan_to_num(dataset.call_dosage.values[:, : len(calls)], nan=-1).tolist()
+
+
+@pytest.mark.parametrize("suffix", ["vcf", "bcf"])
+def test_a_reference_call_without_gq_takes_its_rgq(cohort, tool, suffix):
+    calls = ["0/0:.:5", "0/0:.:50", "0/0:50:5", "0/1:.:5", "0/0:5:50"]
+    assert filtered_calls(cohort, tool, suffix, "G", "GT:GQ:RGQ", calls, min_gq=20) == [[-1, 0, 0, 1, -1]]
+    assert filtered_calls(cohort, tool, suffix, "G", "GT:RGQ", ["0/0:5", "0/0:50"], min_gq=20) == [[-1, 0]]
+
+
+@pytest.mark.parametrize("suffix", ["vcf", "bcf"])
+def test_local_depths_are_read_through_laa(cohort, tool, suffix):
+    calls = ["0/2:2:15,15", "0/2:2:29,1", "0/2:1,2:10,0,10", "0/1:2,1:10,9,1", "0/0:.:30"]
+    found = filtered_calls(cohort, tool, suffix, "G,T", "GT:LAA:LAD", calls, min_ab=0.15)
+    assert found == [[0, -1, 0, -1, 0], [1, -1, 1, -1, 0]]
+
+
+@pytest.mark.parametrize("suffix", ["vcf", "bcf"])
+@pytest.mark.parametrize(
+    ("alts", "form", "call"),
+    [
+        ("G", "GT:AD", "0/1:15,0,15"),
+        ("G,T", "GT:AD", "0/2:15,15"),
+        ("G", "GT:AD", "0/1:15"),
+        ("G", "GT:LAA:LAD", "0/1:2:15,15"),
+        ("G,T", "GT:LAD", "0/2:15,15"),
+    ],
+)
+def test_depths_that_do_not_fit_the_alleles_are_refused(cohort, tool, suffix, alts, form, call):
+    with pytest.raises(InputError, match=rf"one\.{suffix}, 1:5: a call's L?AD"):
+        filtered_calls(cohort, tool, suffix, alts, form, [call], min_ab=0.15)
+
+
+def test_only_the_stores_that_an_earlier_reader_may_have_misread_draw_a_warning(
+    sequenced, cohort, scan, warned, monkeypatch
+):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(chunks, "READER_REVISION", 2)
+        for name, filters in {"plain": {"min_dp": 6}, "filtered": {"min_gq": 11}}.items():
+            skatter.import_genotypes(sequenced[0], cohort / name, **filters)
+    for name in ("plain", "filtered"):
+        scan(cohort / name, sets=None, window=1000)
+        assert ("If it came from a file with RGQ, import it again" in warned()) == (name == "filtered")

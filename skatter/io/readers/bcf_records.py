@@ -157,15 +157,19 @@ def _verdict_of_ft(data: Array, fields: Array, sample: int) -> int:
 
 
 @tiny_kernel
-def _verdict_of_reads(data: Array, fields: Array, sample: int, first: int, second: int, least: float) -> int:
-    reads, fewest, has_gap = 0, -1, False  # of all alleles, and of the call's rarer ALT
+def _verdict_of_reads(
+    data: Array, fields: Array, sample: int, first: int, second: int, n_alleles: int, least: float
+) -> int:
+    reads, fewest, n_depths = 0, -1, 0  # of all alleles, and of the call's rarer ALT; and how many are given
     for allele in range(fields[bcf.AD, SIZE]):
         value = _count(data, fields, bcf.AD, sample, allele)
-        if value == ODD or (value >= 0 and has_gap):
+        if value == ODD or (value >= 0 and n_depths < allele):
             return ODD
-        has_gap, reads = value < 0, reads + max(value, 0)
+        reads, n_depths = reads + max(value, 0), n_depths + (value >= 0)
         if value >= 0 and allele > 0 and allele in (first, second) and not 0 <= fewest < value:
             fewest = value
+    if n_depths and not n_depths == n_alleles == fields[bcf.AD, SIZE]:
+        return ODD
     return FAILED_AB if fewest >= 0 and reads > 0 and fewest / reads < least else KEPT
 
 
@@ -181,11 +185,13 @@ def _call(data: Array, fields: Array, limits: Array, n_alleles: int, sample: int
     verdict = _verdict_of_ft(data, fields, sample) if fields[bcf.FT, SIZE] else KEPT
     verdict = min(verdict, MISSING) if min(first, second) < 0 else verdict
     for use in (bcf.GQ, bcf.DP):
-        if verdict == KEPT and fields[use, SIZE]:
-            value = _count(data, fields, use, sample, 0)
+        if verdict == KEPT:
+            value = _count(data, fields, use, sample, 0) if fields[use, SIZE] else MISSING
+            if use == bcf.GQ and value == MISSING and fields[bcf.RGQ, SIZE] and not (first or second):
+                value = _count(data, fields, bcf.RGQ, sample, 0)
             verdict = ODD if value == ODD else use if 0 <= value < limits[use] else KEPT
     if verdict == KEPT and first != second and fields[bcf.AD, SIZE]:
-        verdict = _verdict_of_reads(data, fields, sample, first, second, limits[bcf.AD])
+        verdict = _verdict_of_reads(data, fields, sample, first, second, n_alleles, limits[bcf.AD])
     return verdict, first, second
 
 
@@ -193,7 +199,9 @@ def _call(data: Array, fields: Array, limits: Array, n_alleles: int, sample: int
 def _read_calls(data: Array, n_samples: int, fields: Array, limits: Array, found: Found, row: int) -> bool:
     """Whether all are plain."""
     n_calls, sample, ploidy = found.ends[row - 1] if row else 0, 0, fields[bcf.GT, SIZE]
-    may_skip = not (fields[bcf.GQ, SIZE] or fields[bcf.DP, SIZE] or fields[bcf.FT, SIZE])
+    may_skip = not (
+        fields[bcf.GQ, SIZE] or fields[bcf.RGQ, SIZE] or fields[bcf.DP, SIZE] or fields[bcf.FT, SIZE]
+    )
     failed_gq = failed_dp = failed_ab = 0
     while sample < n_samples:
         if may_skip and (n_samples - sample) * ploidy >= WINDOW:

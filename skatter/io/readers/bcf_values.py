@@ -24,7 +24,7 @@ LONG_VECTOR = 15  # in place of a size, which then follows as an integer
 # A GT's byte is twice (allele + 1), plus 1 if it is phased. A shorter call is filled up with ABSENT.
 REFERENCE, NO_NUMBER, ABSENT = 2, 0x80, 0x81
 # What a FORMAT key is needed for. The first three are in the order of CALL_FILTERS.
-GQ, DP, AD, FT, GT, UNUSED, FOR_HTSLIB = range(7)
+GQ, DP, AD, RGQ, FT, GT, UNUSED, FOR_HTSLIB = range(8)
 # What a FILTER's word says of its record.
 UNDECLARED, FAILS, SAYS_NOTHING, PASSES = range(4)
 PLAIN_NAME, PLAIN_INDEX = re.compile(r"[\w.*:+-]+"), re.compile(r"\d{1,6}")
@@ -160,11 +160,15 @@ def _use_of(name: str, kind: str | None, limits: Array, hard_calls: bool) -> int
         return {"GT": GT, "FT": FT}[name] if kind == "String" else FOR_HTSLIB
     if name in FIELDS and limits[:, FIELDS.index(name)].any():
         return FIELDS.index(name) if kind == "Integer" else FOR_HTSLIB
+    if name == "RGQ" and limits[:, GQ].any():
+        return RGQ if kind == "Integer" else FOR_HTSLIB
+    if name == "LAD" and limits[:, AD].any():
+        return FOR_HTSLIB
     return FOR_HTSLIB if name == "DS" and not hard_calls else UNUSED
 
 
 def _kind_of(name: str, kind: str | None) -> int:
-    if name not in ("GT", "DS", "FT", *FIELDS):
+    if name not in ("GT", "DS", "FT", "RGQ", "LAD", "LAA", *FIELDS):
         return ANY
     return INT32 if name == "GT" or kind == "Integer" else FLOAT if kind == "Float" else CHARACTER
 

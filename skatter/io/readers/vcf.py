@@ -143,7 +143,8 @@ class VcfReader(Reader):
             calls is not None and dosages is None and calls.max() >= max(n_alleles, 2)
         ):  # some call an ALT of "."
             raise InputError(f"{place}: a call names allele {calls.max()}, which the record does not have")
-        for number, failed in failures(record, calls, self.filters, place):
+        n_samples = next((len(values) for values in (calls, dosages) if values is not None), 0)
+        for number, failed in failures(record, calls, n_samples, self.filters, place) if n_samples else ():
             removed[number] += np.count_nonzero(
                 failed if calls is None else failed & (calls != -1).all(axis=1)
             )

@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     types: Array  # by place
     n_keys: int
     gq: int
+    rgq: int  # it stands in for the GQ of a reference call that has none
     dp: int
     ad: int
     ft: int
@@ -101,7 +102,7 @@ def plain_reference_length(data: Array, at: int, layout: Layout) -> int:
         stop = min(_field_start(colons, layout.ft + 1) - 1, length)
         if packed(data, at + start, at + stop) not in (PASS, DOT):
             return 0
-    passes = _passes(data, at, colons, layout.gq, layout.min_gq) and _passes(
+    passes = _passes(data, at, colons, layout.gq or layout.rgq, layout.min_gq) and _passes(
         data, at, colons, layout.dp, layout.min_dp
     )
     return length if passes else 0
@@ -154,7 +155,9 @@ def any_call(data: Array, at: int, layout: Layout) -> tuple[int, int, int, int]:
     if data[at] == SLASH or data[at] == BAR:
         second, at = _allele(data, at + 1, layout.n_alleles)
     worst, place = min(first, second, KEPT), 0
-    has_low_gq = has_low_dp = False
+    has_gq = has_low_gq = has_low_rgq = has_low_dp = False
+    n_depths = 0  # the length of AD
+    has_depths = False
     reads, fewest = 0, -1  # of all alleles, and of the call's rarer ALT
     while worst != ODD and data[at] == COLON:
         place += 1
@@ -170,15 +173,21 @@ def any_call(data: Array, at: int, layout: Layout) -> tuple[int, int, int, int]:
             if value == ODD:
                 worst = ODD
             elif value >= 0:
+                has_gq |= place == layout.gq and allele == 0
+                has_low_rgq |= place == layout.rgq and allele == 0 and value < layout.min_gq
                 has_low_gq |= place == layout.gq and allele == 0 and value < layout.min_gq
                 has_low_dp |= place == layout.dp and allele == 0 and value < layout.min_dp
                 if place == layout.ad:
-                    reads += value
+                    reads, has_depths = reads + value, True
                     if allele > 0 and allele in (first, second) and not 0 <= fewest < value:
                         fewest = value
             allele += 1
+        n_depths = allele if place == layout.ad else n_depths
     if worst != KEPT:
         return worst, first, second, at
+    if first != second and has_depths and n_depths != layout.n_alleles:
+        return ODD, first, second, at
+    has_low_gq |= has_low_rgq and not has_gq and first == 0 and second == 0
     is_unbalanced = first != second and fewest >= 0 and reads > 0 and fewest / reads < layout.min_ab
     return (
         FAILED_GQ if has_low_gq else FAILED_DP if has_low_dp else FAILED_AB if is_unbalanced else KEPT,

@@ -40,7 +40,7 @@ from skatter.stats.genotypes.columns import Columns
 
 BLANK, PLAIN, FOR_HTSLIB = range(3)
 MOST_KEYS, MOST_ALLELES = 64, 250
-GT, GQ, DP, AD, FT = (int.from_bytes(name) for name in (b"GT", b"GQ", b"DP", b"AD", b"FT"))
+GT, GQ, RGQ, DP, AD, FT = map(int.from_bytes, (b"GT", b"GQ", b"RGQ", b"DP", b"AD", b"FT"))
 CHROM, POS, ID, REF, ALT, QUAL, FILTER, INFO, FORMAT = range(9)
 HEADINGS = ["CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER"]
 STAR, EQUALS, LESS = b"*=<"
@@ -61,6 +61,8 @@ class Keys(NamedTuple):
         numbered = {"Integer": INTEGER, "Float": FLOAT, "String": STRING, "Character": STRING}
         types = {name: numbered.get(own, UNUSUAL) for name, own in formats.items() if len(name.encode()) <= 7}
         expected = {name: INTEGER for name, own in zip(("GQ", "DP", "AD"), limits.T) if own.any()}
+        expected |= {"RGQ": INTEGER} if "GQ" in expected else {}
+        expected |= {"LAD": UNUSUAL} if "AD" in expected else {}
         expected |= {"GT": STRING, "FT": STRING} | ({} if hard_calls else {"DS": UNUSUAL})
         types = {name: own if expected.get(name, own) == own else UNUSUAL for name, own in types.items()}
         codes = [int.from_bytes(name.encode()) for name in types]
@@ -123,7 +125,7 @@ def _layout(data: Array, starts: Array, keys: Keys, codes: Array, types: Array) 
     """It has no keys if the line is unusual."""
     n_alleles, is_indel = _alleles(data, starts)
     limits, start, is_plain = keys.limits[int(is_indel)], starts[FORMAT], n_alleles <= MOST_ALLELES
-    count = gq = dp = ad = ft = 0
+    count = gq = rgq = dp = ad = ft = 0
     for at in range(start, starts[FORMAT + 1]):
         if is_plain and (data[at] == COLON or data[at] == TAB):
             code, types[count] = packed(data, start, at), UNUSUAL
@@ -133,11 +135,12 @@ def _layout(data: Array, starts: Array, keys: Keys, codes: Array, types: Array) 
             for earlier in range(count):
                 is_plain &= codes[earlier] != code
             gq = count if code == GQ and limits[0] > 0 else gq
+            rgq = count if code == RGQ and limits[0] > 0 else rgq
             dp = count if code == DP and limits[1] > 0 else dp
             ad = count if code == AD and limits[2] > 0 else ad
             ft = count if code == FT else ft
             codes[count], count, start = code, count + 1, at + 1
-    return Layout(types, count * is_plain, gq, dp, ad, ft, limits[0], limits[1], limits[2], n_alleles)
+    return Layout(types, count * is_plain, gq, rgq, dp, ad, ft, limits[0], limits[1], limits[2], n_alleles)
 
 
 @inner_kernel

@@ -22,7 +22,7 @@ from skatter.io.text.buffers import buffers_of, text_of
 
 FORMAT, VERSION = "skatter-store", 2
 # Raised when a mended reader would store other calls from the same file. The layout stays the same.
-READER_REVISION = 2
+READER_REVISION = 3
 METADATA, IMPORTING = ".zmetadata", "importing"
 CHUNK_LENGTH = 1 << 19
 # An import that starts from nothing leaves this marker until it ends.

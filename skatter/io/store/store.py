@@ -157,7 +157,27 @@ class Store:
 
     @property
     def is_from_older_readers(self) -> bool:
-        return self.attributes.get("reader_revision", 1) < chunks.READER_REVISION
+        """Whether it is from the first release, which also kept alleles that are not variants."""
+        return self.attributes.get("reader_revision", 1) == 1
+
+    @property
+    def possible_misreads(self) -> str | None:
+        """Describe the inputs that the skatter which imported it misread, if it may have come from any."""
+        if self.is_from_older_readers:
+            return "a phased .pgen, an indexed VCF, or a file with FT or haploid dosages"
+        filters = self.attributes.get("call_filters", {})
+        causes = {
+            "a BCF 2.1 with haploid calls": any(
+                source["name"].endswith(".bcf") for source in self.attributes["sources"]
+            ),
+            "a file with RGQ": "min_gq" in filters,
+            "a file with LAD, or with an AD that does not fit its alleles": bool(
+                {"min_ab", "min_ab_indel"} & set(filters)
+            ),
+        }
+        if self.attributes["reader_revision"] < chunks.READER_REVISION:
+            return ", or ".join(cause for cause, applies in causes.items() if applies) or None
+        return None
 
     def knows_reference(self) -> list[bool]:
         """For each imported file, whether REF is the genome's own allele.
