@@ -89,7 +89,7 @@ def warn_of_pedigrees(sources: Sequence[Source], options: TraitOptions, anyone: 
         for reader in source.readers[:1]:
             if pairs := reader.listed_relatives(sources[0].samples, anyone):
                 logger.warning(
-                    f"{reader.files()[-1]} lists {pairs:,} analysed pairs of parent and child, or of "
+                    f"{reader.samples().source} lists {pairs:,} analysed pairs of parent and child, or of "
                     f"siblings. {REMEDY}"
                 )
                 return

@@ -292,3 +292,14 @@ def test_only_the_stores_that_an_earlier_reader_may_have_misread_draw_a_warning(
     for name in ("plain", "filtered"):
         scan(cohort / name, sets=None, window=1000)
         assert ("If it came from a file with RGQ, import it again" in warned()) == (name == "filtered")
+
+
+def test_a_pgen_with_an_external_index(varied_pgen):
+    wanted, whole = read_calls(varied_pgen), varied_pgen.read_bytes()
+    start = int.from_bytes(whole[12:20], "little")
+    varied_pgen.write_bytes(b"\x6c\x1b\x20" + whole[start:])
+    with pytest.raises(InputError, match=r"has an external index, but there is no .*varied\.pgen\.pgi"):
+        read_calls(varied_pgen)
+    index = b"\x6c\x1b\x30" + whole[3:12] + (3).to_bytes(8, "little") + whole[20:start]
+    varied_pgen.with_suffix(".pgen.pgi").write_bytes(index)
+    np.testing.assert_equal(read_calls(varied_pgen), wanted)

@@ -3,7 +3,7 @@
 import os
 import struct
 from collections.abc import Iterator, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import IO, TYPE_CHECKING, cast
 
 import numpy as np
@@ -15,7 +15,7 @@ from skatter.errors import InputError
 from skatter.io.folder import opened
 from skatter.io.readers.base import BATCH_ENTRIES, Entries, Partition, Record, entries_of
 from skatter.io.readers.batch import Batch, after
-from skatter.io.readers.pgen_index import BLOCK_VARIANTS, HEADER_BYTES, PgenIndex
+from skatter.io.readers.pgen_index import BLOCK_VARIANTS, EXTERNAL_MODE, HEADER_BYTES, PgenIndex
 from skatter.io.readers.pgen_records import LIKE_EARLIER, UNLIKE_EARLIER, read_records
 from skatter.io.readers.plink import PlinkPartition, PlinkReader
 from skatter.io.text.lines import holds
@@ -31,8 +31,22 @@ class PgenReader(PlinkReader):
     sample_suffixes, variant_suffixes = (".psam", ".fam"), (".pvar", ".pvar.zst", ".pvar.gz", ".bim")
     bytes_a_second = 60e6
 
-    def _header(self) -> bytes:
+    @cached_property
+    def _index_path(self) -> str:
+        """The file that holds the header and the index: the .pgen itself, or else its .pgi."""
         with opened(self.path) as file:
+            start = file.read(3)
+        if start not in (bytes([0x6C, 0x1B, mode]) for mode in (EXTERNAL_MODE, EXTERNAL_MODE + 1)):
+            return self.path
+        if not os.path.exists(index := f"{self.path}.pgi"):
+            raise InputError(f"{self.path} has an external index, but there is no {index}")
+        return index
+
+    def files(self) -> list[str]:
+        return list(dict.fromkeys([*super().files(), self._index_path]))
+
+    def _header(self) -> bytes:
+        with opened(self._index_path) as file:
             return file.read(HEADER_BYTES)
 
     def _open(
@@ -66,17 +80,22 @@ class PgenReader(PlinkReader):
         if (claimed := struct.unpack("<II", header[3:11])) != (n_variants, n_samples):
             raise InputError(
                 f"{self.path} claims {claimed[0]:,} variants and {claimed[1]:,} samples, but "
-                f"{' and '.join(self.files()[1:])} list {n_variants:,} and {n_samples:,}"
+                f"{' and '.join(self.files()[1:3])} list {n_variants:,} and {n_samples:,}"
             )
         if index := PgenIndex.of(header):
-            with opened(self.path) as file:
-                self._block(index, file, (n_variants - 1) // BLOCK_VARIANTS)
+            self._block(index, (n_variants - 1) // BLOCK_VARIANTS)
+        elif self._index_path != self.path:
+            raise InputError(
+                f"{self._index_path}: an external index of this layout is not read. Rewrite the files with "
+                "plink2 --make-pgen"
+            )
         else:
             self._open(n_samples, n_variants).close()
 
-    def _block(self, index: PgenIndex, file: IO[bytes], number: int) -> tuple[Array, Array]:
+    def _block(self, index: PgenIndex, number: int) -> tuple[Array, Array]:
         try:
-            return index.block(file, number)
+            with opened(self._index_path) as file:
+                return index.block(file, number, os.path.getsize(self.path))
         except ValueError as error:
             raise InputError(f"{self.path}: the file is truncated or damaged ({error})") from None
 
@@ -87,7 +106,7 @@ class PgenReader(PlinkReader):
 
     def _batches(self, index: PgenIndex, partition: Partition, n_samples: int) -> Iterator[Batch]:
         with opened(self.path) as file:
-            block = lru_cache(1)(partial(self._block, index, file))
+            block = lru_cache(1)(partial(self._block, index))
             for first, sites in self.site_blocks(partition):
                 while len(sites):
                     batch = self._batch(file, *block(first // BLOCK_VARIANTS), first, sites, n_samples)

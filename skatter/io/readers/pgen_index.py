@@ -1,13 +1,14 @@
 """Where the records of a usual .pgen are. Its index is read a block at a time, never whole."""
 
-import os
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from skatter.arrays import Array, offsets_of
 
-USUAL_MODE, HEADER_BYTES, BLOCK_VARIANTS = 0x10, 12, 1 << 16
+HEADER_BYTES, BLOCK_VARIANTS = 12, 1 << 16
+# The third byte: of a usual .pgen, of one whose index is in a .pgi, and of that .pgi.
+USUAL_MODE, EXTERNAL_MODE, INDEX_MODE = 0x10, 0x20, 0x30
 
 
 class PgenIndex(NamedTuple):
@@ -19,13 +20,17 @@ class PgenIndex(NamedTuple):
     @classmethod
     def of(cls, header: bytes) -> "PgenIndex | None":
         """None for a layout that only pgenlib reads."""
-        if len(header) < HEADER_BYTES or header[2] != USUAL_MODE or (form := header[11]) & 8:
+        if (
+            len(header) < HEADER_BYTES
+            or header[2] not in (USUAL_MODE, INDEX_MODE)
+            or (form := header[11]) & 8
+        ):
             return None
         others = 8 * (form >> 4 & 3) + (form >> 6 == 3)
         return cls(int.from_bytes(header[3:7], "little"), 8 if form & 4 else 4, 1 + (form & 3), others)
 
-    def block(self, file: IO[bytes], number: int) -> tuple[Array, Array]:
-        """Its records' types, and their bounds in the file. A cut file is a ValueError."""
+    def block(self, file: IO[bytes], number: int, pgen_bytes: int) -> tuple[Array, Array]:
+        """Read one block's record types, and their bounds in the .pgen. A cut file is a ValueError."""
         count = min(BLOCK_VARIANTS, self.n_variants - number * BLOCK_VARIANTS)
         file.seek(HEADER_BYTES + 8 * number)
         (start,) = np.frombuffer(file.read(8), "<i8")
@@ -38,6 +43,6 @@ class PgenIndex(NamedTuple):
             count, self.length_bytes
         )
         bounds = start + offsets_of(sum(own.astype(np.int64) << 8 * k for k, own in enumerate(digits.T)))
-        if start < 0 or bounds[-1] > file.seek(0, os.SEEK_END):
+        if start < 0 or bounds[-1] > pgen_bytes:
             raise ValueError("its records run past its end")
         return types.astype(np.int64), bounds
