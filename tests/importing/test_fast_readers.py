@@ -13,7 +13,7 @@ from bed_reader import to_bed
 
 import skatter
 from skatter.errors import InputError
-from skatter.io.readers import bed, pgen, vcf_file
+from skatter.io.readers import base, bed, pgen, vcf, vcf_file, vcf_lines
 from skatter.io.store import chunks
 from tests.cohorts import ROOT
 from tests.importing.reading import read_calls
@@ -303,3 +303,21 @@ def test_a_pgen_with_an_external_index(varied_pgen):
     index = b"\x6c\x1b\x30" + whole[3:12] + (3).to_bytes(8, "little") + whole[20:start]
     varied_pgen.with_suffix(".pgen.pgi").write_bytes(index)
     np.testing.assert_equal(read_calls(varied_pgen), wanted)
+
+
+@pytest.mark.parametrize("form", ["GT", "GT:UNDECLARED"])
+def test_sites_with_many_alleles_are_read_apart_or_refused(cohort, monkeypatch, form):
+    def write(n_alts):
+        alts, calls = ",".join("A" + "T" * k for k in range(1, n_alts + 1)), ["0/9", *["./."] * 399]
+        return cohort.write_vcf(
+            "wide.vcf", [["1", k, ".", "A", alts, ".", ".", form, calls] for k in range(1, 8)]
+        )
+
+    wanted = read_calls(write(20))
+    for module in (base, vcf, vcf_lines):
+        monkeypatch.setattr(module, "MOST_SPLIT_ENTRIES", 20_000)
+    np.testing.assert_equal(read_calls(write(20)), wanted)
+    reader = vcf.VcfReader(str(write(20)))
+    assert max(len(batch.calls.samples) for batch in reader.batches(*reader.partitions(400), 400)) < 30_000
+    with pytest.raises(InputError, match=r"wide\.vcf, 1:1: its 61 alleles would take too much memory"):
+        read_calls(write(60))

@@ -13,7 +13,14 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.genome import NAMED, chromosome
-from skatter.io.readers.batch import Batch, by_allele, has_passed, site_table
+from skatter.io.readers.batch import (
+    MOST_SPLIT_ENTRIES,
+    Batch,
+    by_allele,
+    has_passed,
+    site_table,
+    too_many_alleles,
+)
 from skatter.io.samples import Samples
 from skatter.options.common import CallFilters
 from skatter.stats.genotypes.columns import Columns
@@ -150,10 +157,10 @@ def partition_count(n_bytes: int) -> int:
     return min(MAX_PARTITIONS, n_bytes // PARTITION_BYTES + 1)
 
 
-def entries_of(dosages: Array) -> Entries:
-    """The samples whose value in `dosages`, (samples,), is not 0, and those values."""
-    samples = np.flatnonzero(dosages != 0)
-    return samples, dosages[samples]
+def entries_of(dosages: Array, samples: Array | None = None) -> Entries:
+    """Keep the `dosages` that are not 0, with their samples. They are everyone's, or those of `samples`."""
+    kept = np.flatnonzero(dosages != 0)
+    return kept if samples is None else samples[kept], dosages[kept]
 
 
 def checked_dosages(dosages: Array, hard_calls: bool, place: str) -> Array:
@@ -204,6 +211,12 @@ def allele_dosages(
 
     They come from `calls`, (samples, ploidy); from `dosages`, (samples, ALT alleles); or from both.
     """
+    if (
+        calls is not None
+        and n_alleles > 2
+        and (n_alleles - 1) * np.sum((calls == -1).any(axis=1)) > MOST_SPLIT_ENTRIES
+    ):
+        raise too_many_alleles(place, n_alleles)
     for allele in range(1, max(n_alleles, 2)):
         counts = None if calls is None else _allele_counts(calls, allele, place)
         if dosages is None or dosages.shape[1] < n_alleles - 1:

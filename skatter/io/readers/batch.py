@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array, owners
+from skatter.errors import InputError
 from skatter.io.alleles import PLACEHOLDERS
 from skatter.io.text.lines import TEXT, holds
 from skatter.io.text.regular import RegularTable
@@ -17,6 +18,19 @@ SITE_COLUMNS = pa.schema(
     {"chrom": TEXT, "position": pa.int64(), "id": TEXT, "ref": TEXT, "alt": TEXT, "passed": pa.bool_()}
 )
 CALL_FILTERS = ("min_gq", "min_dp", "min_ab")
+# Splitting sites by allele may make no more entries than this at one time, which is about a gigabyte.
+MOST_SPLIT_ENTRIES = 1 << 26
+
+
+class TooManyEntries(Exception):
+    """Some records would take too much memory once split, since a missing call is an entry for each ALT."""
+
+
+def too_many_alleles(place: str, n_alleles: int) -> InputError:
+    return InputError(
+        f"{place}: its {n_alleles:,} alleles would take too much memory to split among these samples. Remove "
+        "the site, or its rarest alleles"
+    )
 
 
 def has_passed(filters: Iterable[str]) -> bool:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.bits import WINDOW, bytes_within, lowest_one
 from skatter.io.readers import bcf_values as bcf
-from skatter.io.readers.batch import CALL_FILTERS, SITE_COLUMNS, Batch
+from skatter.io.readers.batch import CALL_FILTERS, MOST_SPLIT_ENTRIES, SITE_COLUMNS, Batch
 from skatter.io.readers.bcf_values import (
     ABSENT,
     BAD,
@@ -276,7 +276,9 @@ def read_records(
     )
     is_plain = _read_records(np.frombuffer(content, np.uint8), bounds, n_samples, declared, found)
     size = int(is_plain.sum())
-    calls = columns_by_allele(found.ends[:size], found.n_alleles[:size], found.samples, found.alleles)
+    calls = columns_by_allele(
+        found.ends[:size], found.n_alleles[:size], found.samples, found.alleles, MOST_SPLIT_ENTRIES
+    )
     batch = Batch.of(_sites(found, size, contigs), Columns(n_samples, *calls))
     others = b"".join(content[bounds[own] : bounds[own + 1]] for own in np.flatnonzero(~is_plain))
     return replace(batch, removed=found.removed), is_plain, others

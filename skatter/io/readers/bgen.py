@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import os
 import struct
 from collections.abc import Iterator, Sequence
@@ -27,6 +28,7 @@ from skatter.io.readers.base import (
     entries_of,
     partition_count,
 )
+from skatter.io.readers.batch import MOST_SPLIT_ENTRIES, too_many_alleles
 from skatter.io.samples import Samples
 from skatter.io.tables.table import FAMILY_COLUMNS, SAMPLE_COLUMNS, plain
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
@@ -167,6 +169,9 @@ class BgenReader(Reader):
                 )
 
     def _read(self, file: IO[bytes], variant: "bgen.BgenVar", n_samples: int, place: str) -> list[Entries]:
+        n_alleles = len(variant.alleles)
+        if n_alleles > 2 and math.comb(n_alleles + 1, 2) * max(n_samples, n_alleles) > 2 * MOST_SPLIT_ENTRIES:
+            raise too_many_alleles(place, n_alleles)  # each genotype has a probability for each sample
         try:
             _check_zlib(file, variant, n_samples)
             columns = [variant.alt_dosage] if len(variant.alleles) == 2 else _dosages_by_allele(variant)

@@ -20,6 +20,7 @@ from skatter.io.readers.base import (
     Record,
     allele_dosages,
     clear_failed,
+    entries_of,
     failed_calls,
     partition_count,
     unlike_reference,
@@ -212,6 +213,6 @@ class _Block:
         span = slice(offsets[variant], offsets[variant + 1])
         calls, dosages = (arrays[role][span] if role in arrays else None for role in ("calls", "dosages"))
         return [
-            (samples[span], values)
+            entries_of(values, samples[span])
             for values in allele_dosages(calls, dosages, n_alleles, self.hard_calls, chrom, place)
         ]

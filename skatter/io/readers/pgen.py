@@ -24,7 +24,7 @@ from skatter.stats.genotypes.columns import Columns
 if TYPE_CHECKING:
     import pgenlib
 
-RECORD_BYTES = 1 << 23
+RECORD_BYTES, MOST_ALLELES = 1 << 23, 255
 
 
 class PgenReader(PlinkReader):
@@ -124,6 +124,11 @@ class PgenReader(PlinkReader):
         alts, n_alleles = sites["alt"].combine_chunks()[: stop - start], np.full(stop - base, 2)
         if holds(alts, ","):
             n_alleles[start - base :] += pc.count_substring(alts, ",").to_numpy()
+        if n_alleles.max() > MOST_ALLELES:
+            number = first - (start - base) + int(n_alleles.argmax()) + 1
+            raise InputError(
+                f"{self.files()[1]}, variant {number:,}: a .pgen's site has at most {MOST_ALLELES} alleles"
+            )
         file.seek(bounds[base])
         data, reached = (
             np.frombuffer(file.read(bounds[stop] - bounds[base]), np.uint8),

@@ -25,7 +25,14 @@ from skatter.io.readers.base import (
     partition_count,
     unlike_reference,
 )
-from skatter.io.readers.batch import CALL_FILTERS, Batch, after, has_passed
+from skatter.io.readers.batch import (
+    CALL_FILTERS,
+    MOST_SPLIT_ENTRIES,
+    Batch,
+    TooManyEntries,
+    after,
+    has_passed,
+)
 from skatter.io.readers.bcf_records import read_records
 from skatter.io.readers.bcf_values import as_version_2_2, declared_in, fit_the_header
 from skatter.io.readers.call_filters import check_declared, failures
@@ -102,7 +109,11 @@ class VcfReader(Reader):
 
     def by_htslib(self, file: VcfFile, data: bytes) -> Batch:
         removed = np.zeros(len(CALL_FILTERS), np.int64)
-        return replace(batch_of(self._records(file.parsed(data), removed), file.n_samples), removed=removed)
+        records = self._records(file.parsed(data), removed)
+        batch = batch_of(records, file.n_samples, MOST_SPLIT_ENTRIES)
+        if next(records, None):
+            raise TooManyEntries
+        return replace(batch, removed=removed)
 
     def read_batch(self, file: VcfFile, data: bytes) -> Batch:
         if file.is_bcf:
@@ -117,9 +128,29 @@ class VcfReader(Reader):
             batch, is_plain, others = read_lines(data, file.n_samples, keys)
         return batch.merged(self.by_htslib(file, others), is_plain) if others else batch
 
+    def _bounded_batches(self, file: VcfFile, data: bytes) -> Iterator[Batch]:
+        """Read some records together if memory allows, and else in halves."""
+        try:
+            batch = self.read_batch(file, data)
+        except TooManyEntries:
+            bounds = file.record_bounds(data)
+            if len(bounds) > 2:
+                for half in (data[: bounds[len(bounds) // 2]], data[bounds[len(bounds) // 2] :]):
+                    yield from self._bounded_batches(file, half)
+                return
+            batch = self.by_htslib(file, data)  # which names a site that is too large alone
+        yield batch
+
     def batches(self, partition: Partition, n_samples: int, skipped: int = 0) -> Iterator[Batch]:
         file = VcfFile(self.path)
-        return after((self.read_batch(file, data) for data in file.batches(*_places(partition))), skipped)
+        return after(
+            (
+                batch
+                for data in file.batches(*_places(partition))
+                for batch in self._bounded_batches(file, data)
+            ),
+            skipped,
+        )
 
     def sites(self, partition: Partition, n_samples: int) -> Iterator[pa.Table]:
         return (batch.sites for batch in self.batches(partition, n_samples))
@@ -154,4 +185,4 @@ class VcfReader(Reader):
             return [entries_of(values) for values in by_allele]
         samples = np.flatnonzero(unlike_reference(calls))
         by_allele = allele_dosages(calls[samples], None, n_alleles, True, record.CHROM, place)
-        return [(samples, values) for values in by_allele]
+        return [entries_of(values, samples) for values in by_allele]

@@ -232,6 +232,12 @@ class VcfFile:
         if rest:
             yield rest if self.is_bcf or rest.endswith(b"\n") else rest + b"\n"
 
+    def record_bounds(self, batch: bytes) -> Array:
+        """Find where each record of a batch starts, and then where the last one ends."""
+        if self.is_bcf:
+            return bcf_bounds(batch)
+        return np.append(0, np.flatnonzero(np.frombuffer(batch, np.uint8) == ord("\n")) + 1)
+
     @cached_property
     def _header_for_htslib(self) -> bytes:
         """The header with numbers for sample names, since htslib fails on names that are not UTF-8."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.bits import WINDOW
-from skatter.io.readers.batch import CALL_FILTERS, Batch, sites_of_text
+from skatter.io.readers.batch import CALL_FILTERS, MOST_SPLIT_ENTRIES, Batch, TooManyEntries, sites_of_text
 from skatter.io.readers.vcf_calls import (
     COLON,
     COMMA,
@@ -207,13 +207,16 @@ def _read_lines(data: Array, n_samples: int, keys: Keys, found: Found) -> tuple[
 
 @kernel
 def columns_by_allele(
-    ends: Array, n_alleles: Array, samples: Array, alleles: Array
+    ends: Array, n_alleles: Array, samples: Array, alleles: Array, most_entries: int
 ) -> tuple[Array, Array, Array]:
-    """A column for each ALT, with its copies."""
-    size = n_columns = 0
+    """Make a column for each ALT, with its copies."""
+    size, n_columns = 1, 0
     for line in range(len(ends)):
-        size += (ends[line] - (ends[line - 1] if line else 0)) * (n_alleles[line] - 1)
+        for call in range(ends[line - 1] if line else 0, ends[line]):
+            size += n_alleles[line] - 1 if alleles[call, 0] < 0 else min(n_alleles[line] - 1, 2)
         n_columns += n_alleles[line] - 1
+    if size > most_entries:
+        raise TooManyEntries
     offsets, kept, values = np.zeros(n_columns + 1, np.int64), np.empty(size, np.int32), np.empty(size)
     column = count = 0
     for line in range(len(ends)):
@@ -241,7 +244,9 @@ def read_lines(text: bytes, n_samples: int, keys: Keys) -> tuple[Batch, Array, b
         np.zeros(len(CALL_FILTERS), np.int64),
     )
     n_lines, n_plain, n_bytes = _read_lines(np.frombuffer(text, np.uint8), n_samples, keys, found)
-    calls = columns_by_allele(found.ends[:n_plain], found.n_alleles[:n_plain], found.samples, found.alleles)
+    calls = columns_by_allele(
+        found.ends[:n_plain], found.n_alleles[:n_plain], found.samples, found.alleles, MOST_SPLIT_ENTRIES
+    )
     records = sites_of_text(found.sites[:n_bytes].tobytes(), HEADINGS, "\t")
     assert records is not None
     kinds, bounds = found.kinds[:n_lines], found.bounds
