@@ -114,3 +114,31 @@ def test_a_chunk_always_gets_the_same_checksum(tmp_path):
     values = np.random.default_rng(0).integers(0, 10_000, 1 << 19)
     array = chunks.layout_for(values.shape, values.dtype)
     assert len({chunks.write_chunk(Folder(tmp_path), "position", array, 0, values) for _ in range(10)}) == 1
+
+
+@pytest.mark.parametrize("sets", ["regions", "sites"])
+def test_a_record_that_stands_twice_counts_once(cohort, scan, warned, sets):
+    records, options = (
+        cohort.records(),
+        {"tests": "burden,burden-recessive", "single_variant": True, "single_variant_mac": 1},
+    )
+    options |= {"sets": cohort.text("x.bed", "1\t0\t999\tG\n")} if sets == "regions" else {}
+    twice = cohort.write_vcf("twice.vcf", [*records[:4], records[3], *records[4:], records[7]])
+    assert_same(scan(twice, out=cohort / "twice", **options), scan(out=cohort / "once", **options))
+    assert "2 variants stand twice in one file, and count once (such as 1:130:A:G)" in warned()
+    assert (
+        len({(cohort / name / "single_variants.tsv").read_text().count("\n") for name in ("once", "twice")})
+        == 1
+    )
+
+
+def test_a_variant_that_stands_again_with_other_calls_is_named(cohort, scan, warned):
+    records, regions = cohort.records(), cohort.text("x.bed", "1\t0\t999\tG\n")
+    other = [*records[3][:8], records[4][8]]
+    assert set(
+        scan(cohort.write_vcf("twice.vcf", [*records, other]), sets=regions).n_variants
+        - scan(sets=regions).n_variants
+    ) == {1}
+    assert "1 variants stand twice in one file with other calls" in warned()
+    assert_same(scan([cohort.write_vcf("first.vcf"), cohort.write_vcf("second.vcf", [other])]), scan())
+    assert "1 variants have other calls in a later file" in warned()

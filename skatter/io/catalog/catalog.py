@@ -24,12 +24,16 @@ logger = logging.getLogger(__name__)
 WHOLE_UP_TO = 1 << 20
 # Trimming an allele's shared bases moves its position by no more than this.
 LONGEST_PADDING = 100
+COUNTED_TWICE = (
+    "stand twice in one file with other calls. Both count, so whoever is in both has two; remove one with "
+    "--remove-variants or bcftools norm -d"
+)
 
 
 class Catalog(Shelves):
     def __init__(self, shelves: Sequence[Shelf], name: str) -> None:
         super().__init__(shelves)
-        self.name, self._whole, self._has_told_of_repeats = name, cast(Matcher | None, None), False
+        self.name, self._whole, self._told = name, cast(Matcher | None, None), set[str]()
 
     def excerpt(self, variants: Array) -> Excerpt:
         """They may be in any order, and repeat."""
@@ -72,18 +76,36 @@ class Catalog(Shelves):
             np.subtract(*np.interp([ends, starts], bounds, np.linspace(0, len(self), len(bounds))))
         )
 
+    def _tell_once(self, level: int, excerpt: Excerpt, rows: Array, what: str) -> None:
+        if len(rows) and what not in self._told:
+            self._told.add(what)
+            count = "at least " * (len(excerpt) < len(self)) + f"{len(rows):,}"
+            logger.log(level, f"Genotypes: {count} variants {what} (such as {excerpt.shown(rows[0])})")
+
     def _originals(self, excerpt: Excerpt) -> Array:
-        if not self._has_told_of_repeats and (repeats := np.sum(excerpt.original != np.arange(len(excerpt)))):
-            count, self._has_told_of_repeats = "at least " * (len(excerpt) < len(self)) + f"{repeats:,}", True
-            logger.info(
-                f"Genotypes: {count} variants are in more than one file, and count once, from the first"
+        """Give each row's variant, or the one that counts in its place; and say once what is repeated."""
+        original, differing = excerpt.repeats
+        merged = np.flatnonzero(original != np.arange(len(excerpt)))
+        if len(merged) or len(differing):
+            is_apart, is_merged = (
+                excerpt.file[original[merged]] != excerpt.file[merged],
+                original[differing] != differing,
             )
-        return np.asarray(excerpt.numbers[excerpt.original])
+            for level, rows, what in (
+                (logging.INFO, merged[is_apart], "are in more than one file, and count once, from the first"),
+                (logging.WARNING, merged[~is_apart], "stand twice in one file, and count once"),
+                (
+                    logging.WARNING,
+                    differing[is_merged],
+                    "have other calls in a later file, which are not used",
+                ),
+                (logging.WARNING, differing[~is_merged], COUNTED_TWICE),
+            ):
+                self._tell_once(level, excerpt, rows, what)
+        return np.asarray(excerpt.numbers[original])
 
     def are_originals(self, excerpt: Excerpt) -> Array:
-        """False for a variant that an earlier file has too."""
-        if len(self.knows_reference) == 1:
-            return np.ones(len(excerpt), bool)
+        """Mark the variants that do not repeat another."""
         alike = self._joined(page.numbers for page in self.pages(Intervals.of(excerpt.keys, excerpt.keys)))
         return np.asarray(self._originals(alike)[alike.rows_of(excerpt.numbers)] == excerpt.numbers)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,13 @@ def site_keys(*parts: pa.Array) -> pa.Array:
 
 def is_indel(ref: pa.Array, alt: pa.Array) -> Array:
     return np.asarray(pc.binary_length(ref).to_numpy() != pc.binary_length(alt).to_numpy())
+
+
+class Repeats(NamedTuple):
+    """A variant counts once if it is in several files, or stands twice in one with the same calls."""
+
+    original: Array  # for each row: itself, or the row that counts in its place
+    differing: Array  # the rows that repeat a variant of the same store, but with other calls
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,20 +125,31 @@ class Excerpt:
         )
 
     @cached_property
-    def original(self) -> Array:
-        """For each row, itself; or the same variant in an earlier file, so that it counts once.
+    def repeats(self) -> Repeats:
+        """Find the rows that repeat a variant. The excerpt must have every variant at each of its places."""
+        original, differing = np.arange(len(self)), np.empty(0, np.int64)
+        order = np.argsort(self.keys, kind="stable")
+        follows = np.flatnonzero(np.diff(self.keys[order]) == 0)
+        if not len(suspects := np.union1d(order[follows], order[follows + 1])):
+            return Repeats(original, differing)
+        suspects = suspects[np.argsort(~self.column("pass")[suspects], kind="stable")]  # a pass wins
+        sites = self.trimmed_sites(suspects, either_order=True)
+        earliest = suspects[positions_in(sites, sites)]
+        later, earliest = suspects[earliest != suspects], earliest[earliest != suspects]
+        if not len(later):
+            return Repeats(original, differing)
+        # Within a file, only spelled-out alleles at a real position say that two records are one variant.
+        is_apart = self.file[later] != self.file[earliest]
+        ours, theirs = (self.trimmed_sites(rows) for rows in (later, earliest))
+        is_spelled = pc.and_(
+            pc.match_substring_regex(ours, r":[1-9]\d*:[ACGT]+:[ACGT]+$"), pc.equal(ours, theirs)
+        )
+        is_repeat = is_apart | is_spelled.to_numpy(zero_copy_only=False)
+        later, earliest, is_apart = later[is_repeat], earliest[is_repeat], is_apart[is_repeat]
+        differs = self.shelves.calls_differ(self.numbers[later], self.numbers[earliest])
+        original[later[is_apart | ~differs]] = earliest[is_apart | ~differs]
+        return Repeats(original, later[differs & self.column("pass")[later]])
 
-        The excerpt must have every variant at each of its places.
-        """
-        original = np.arange(len(self))
-        if len(self.shelves.knows_reference) == 1 or not len(self) or self.file[0] == self.file[-1]:
-            return original
-        _, first, which = np.unique(self.keys, return_index=True, return_inverse=True)
-        suspects = np.flatnonzero(np.isin(which, which[self.file != self.file[first][which]]))
-        if len(suspects):
-            # A copy that passed FILTER wins.
-            suspects = suspects[np.argsort(~self.column("pass")[suspects], kind="stable")]
-            sites = self.trimmed_sites(suspects, either_order=True)
-            earliest = suspects[positions_in(sites, sites)]
-            original[suspects] = np.where(self.file[earliest] != self.file[suspects], earliest, suspects)
-        return original
+    @property
+    def original(self) -> Array:
+        return self.repeats.original

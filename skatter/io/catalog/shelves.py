@@ -83,6 +83,17 @@ class Shelves:
     def text(self, name: str, variants: Array, column: int = 0) -> pa.Array:
         return pa.concat_arrays([self.shelves[k].text(name, column, own) for k, own in self.split(variants)])
 
+    def calls_differ(self, first: Array, second: Array) -> Array:
+        """Compare the calls of pairs of variants. A pair that is not in one store counts as the same."""
+        differs = np.zeros(len(first), bool)
+        for shelf, start, stop in zip(self.shelves, self.firsts, self.firsts[1:]):
+            pairs = np.flatnonzero((np.minimum(first, second) >= start) & (np.maximum(first, second) < stop))
+            if isinstance(shelf, Store) and len(pairs):
+                variants, places = np.unique([first[pairs], second[pairs]], return_inverse=True)
+                hashes = shelf.call_hashes(variants - start)[places.reshape(2, -1)]
+                differs[pairs] = hashes[0] != hashes[1]
+        return differs
+
     def n_entries(self, variants: Array) -> Array:
         def offsets(shelf: Shelf, rows: Array) -> Array:
             return np.asarray(shelf.at("carrier_offset", rows) + shelf.at("missing_offset", rows))

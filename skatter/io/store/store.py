@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, lru_cache, partial
@@ -229,6 +230,16 @@ class Store:
     def calls(self, variants: Array) -> Calls:
         """Every sample's calls at `variants`, (variants,), which must be ascending."""
         return Calls(self._columns("carrier", variants), self._columns("missing", variants))
+
+    def call_hashes(self, variants: Array) -> Array:
+        """Give each of some ascending variants a checksum of its calls, reading only a few at a time."""
+        hashes = []
+        for first in range(0, len(variants), 256):
+            calls = self.calls(variants[first : first + 256])
+            for column in range(len(calls.carriers)):
+                parts = *calls.carriers.entries(column), calls.missing.entries(column)[0]
+                hashes.append(zlib.crc32(b"".join(part.tobytes() for part in parts)))
+        return np.array(hashes)
 
     def _columns(self, kind: str, variants: Array) -> Columns:
         """The carrier or the missing entries of `variants`, (variants,)."""
