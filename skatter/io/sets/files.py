@@ -53,7 +53,7 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
         return read_gene_model(lines)
     lines = lines.without(*BED_PREAMBLE)
     table = read_headed(
-        lines, lambda own: _describes_regions(own) or (names_sets(own) and names_variants(own))
+        lines, lambda own: _describes_regions(own) or (names_sets(own) and names_variants(own)), "variant"
     )
     if table and not is_refflat([table.fields.row(0)]):
         return read_headed_regions(table) if _describes_regions(table.roles) else _read_headed_sets(table)

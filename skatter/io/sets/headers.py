@@ -1,9 +1,11 @@
 """Files of variants or sets whose own header says which column is which."""
 
 import logging
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -11,7 +13,17 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.sets.genes import gene_names
 from skatter.io.tables.table import plain, some
-from skatter.io.text.lines import TEXT, WHITE_SPACE, Fields, Lines
+from skatter.io.text.header import (
+    HEADER_WITHIN,
+    Layout,
+    Rank,
+    are_row_numbers,
+    check_width,
+    find_layout,
+    fit_of,
+    log_layout,
+)
+from skatter.io.text.lines import TEXT, Fields, Lines
 from skatter.io.text.numbers import require_numbers
 from skatter.io.text.records import TITLE_LINES, separator_of
 
@@ -53,6 +65,7 @@ class Headed:
     headings: list[str]
     roles: dict[str, int]  # each one's column
     fields: Fields
+    separator: str
 
     def column(self, role: str) -> "pa.Array | None":
         return self.fields.column(self.roles[role]) if role in self.roles else None
@@ -93,32 +106,56 @@ class Headed:
         )
 
 
-def read_headed(lines: Lines, is_enough: Callable[[Collection[str]], bool]) -> Headed | None:
-    """Read a table whose header, near the top, names enough roles; or return None."""
-    top = lines[:5000].without("##")
+def _spelled(heading: str) -> str:
+    """A heading without its unit, as in dbNSFP's pos(1-based) and BioMart's Gene start (bp)."""
+    return re.sub(r"\((bp|1-based|1-coor)\)$", "", plain(heading))
+
+
+def _roles(headings: Sequence[str]) -> dict[str, int]:
+    spelled = list(map(_spelled, headings))
+    found = {
+        role: [spelled.index(name) for name in names.split() if name in spelled]
+        for role, names in HEADINGS.items()
+    }
+    return {role: columns[0] for role, columns in found.items() if columns}
+
+
+def layout_near_top(lines: Lines, rank: Rank) -> Layout | None:
+    """Find a header below any comments and a short title, in a file that need not have one."""
+    top = lines[:100_000].without("##")
     if len(top) < 2 or not len(rows := top[1:].without("#")):
         return None
-    separator = separator_of(rows, 2)
-    for row in range(min(TITLE_LINES + 1, len(top) - 1)):
-        try:
-            headings = top[row : row + 1].split(separator).row(0)
-        except InputError:
-            continue
-        headings = headings[1:] if headings[0] == "#" and separator == WHITE_SPACE else headings
-        while headings and not headings[-1]:
-            headings.pop()
-        spelled = [plain(heading).removesuffix("(bp)") for heading in headings]
-        found = {
-            role: [spelled.index(n) for n in names.split() if n in spelled]
-            for role, names in HEADINGS.items()
-        }
-        roles = {role: columns[0] for role, columns in found.items() if columns}
-        if is_enough(roles):
-            if row:
-                logger.info(f"{lines.name}: {row} lines above the header are passed over")
-            fields = lines.where(lines.numbers > top.numbers[row]).without("#").split(separator)
-            if not len(fields):
-                return None
-            fields.require(len(headings), " ".join(headings))
-            return Headed([heading.lstrip("#") for heading in headings], roles, fields)
+    n_comments = int(np.argmax(top.numbers == top.without("#").numbers[0]))
+    within = min(min(n_comments, HEADER_WITHIN) + TITLE_LINES + 1, len(top) - 1)
+    layout = find_layout(lines, rank, within=within, may_be_row_names=are_row_numbers)
+    # A title's words may look like headings, but then the rows do not fit them.
+    if layout and (fit_of(layout, lines) > 1 or layout.separator == separator_of(rows, 2)):
+        return layout
     return None
+
+
+def table_under(layout: Layout, lines: Lines, roles: dict[str, int], list_role: str = "") -> Headed | None:
+    """Read the rows under a header. A last column with the role `list_role` runs to the end of the line."""
+    fields = layout.body(lines).without("#").split(layout.separator)
+    if not len(fields):
+        return None
+    log_layout(layout, lines)
+    headings, width = [heading.lstrip("#") for heading in layout.header], len(layout.header)
+    fields.require(width, " ".join(headings))
+    for column in roles.values():
+        if headings.count(headings[column]) > 1:
+            raise InputError(f"{lines.name}: two columns are named {headings[column]}")
+    if roles.get(list_role) != width - 1:
+        if np.ptp(fields.counts):
+            check_width(fields, width)
+        elif len(fields.listed_from(width)[0]):
+            logger.warning(f"{lines.name}: the header names only {width} of the {fields.counts[0]} columns")
+    return Headed(headings, roles, fields, layout.separator)
+
+
+def read_headed(
+    lines: Lines, is_enough: Callable[[Collection[str]], bool], list_role: str = ""
+) -> Headed | None:
+    """Read a table whose header, near the top, names enough roles; or return None."""
+    layout = layout_near_top(lines, lambda header: 2 * is_enough(_roles(header)))
+    return table_under(layout, lines, _roles(layout.header), list_role) if layout else None

@@ -109,7 +109,7 @@ def read_masks(locations: Sequence[TableSource], known: Collection[str] = ()) ->
                 masks.setdefault(str(name), []).append(str(label))
             continue
         lines = Lines.read(location)
-        table = read_headed(lines, lambda roles: {"mask", "label"} <= set(roles))
+        table = read_headed(lines, lambda roles: {"mask", "label"} <= set(roles), "label")
         fields = table.fields if table else records(lines, 2, "a mask and its labels", is_record=is_mask)
         for row in range(len(fields)):
             name, *listed = fields.row(row)

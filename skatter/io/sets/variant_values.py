@@ -13,10 +13,12 @@ from skatter.errors import InputError
 from skatter.io.alleles import BASES, trimmed
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.places import ByVariant
-from skatter.io.sets.headers import Headed, names_variants, read_headed
+from skatter.io.sets.headers import Headed, names_variants, read_headed, table_under
+from skatter.io.tables.table import some
+from skatter.io.text.header import find_layout
 from skatter.io.text.lines import TEXT, Fields, Lines, clip
 from skatter.io.text.numbers import parse_numbers, require_numbers
-from skatter.io.text.records import records
+from skatter.io.text.records import TITLE_LINES, records
 
 logger = logging.getLogger(__name__)
 
@@ -74,21 +76,25 @@ def read_weights(locations: Sequence[str], catalog: Catalog) -> ByVariant:
     return found.checked(fields, names)
 
 
+def _is_header_of_scores(headings: list[str]) -> bool:
+    return len(headings) > 1 and not re.fullmatch(r"[\d.,eE+-]+|NA", headings[1])
+
+
 def score_table(location: str) -> Headed:
     """Open a table of scores. The variants are in the first column, unless a heading says otherwise."""
-    lines = Lines.read(location).without("##")
+    lines = Lines.read(location)
     if table := read_headed(lines, names_variants):
         return table
-    if len(lines) < 2:
+    if table := read_headed(lines, lambda roles: {"chrom", "ref", "alt"} <= set(roles)):
+        raise InputError(f"{location} has no position column, such as pos; it has {some(table.headings)}")
+    if len(lines.without("##")) < 2:
         raise InputError(f"{location} has a header but no rows")
-    headings = re.split(r"[\s,;]+", lines.text[0].as_py().replace('"', "").lstrip("# ").strip())
-    if len(headings) < 2 or re.fullmatch(r"[\d.eE+-]+", headings[1]):
+    layout = find_layout(lines, lambda header: 2 * _is_header_of_scores(header), within=TITLE_LINES + 1)
+    if layout is None or not (table := table_under(layout, lines, {"variant": 0})):
         raise InputError(
             f"{location}, line 1: expected a header that names the variant column and each score"
         )
-    fields = records(lines[1:], 2, "a variant and its values")
-    fields.require(len(headings), " ".join(headings))
-    return Headed(headings, {"variant": 0}, fields)
+    return table
 
 
 def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, ByVariant]:

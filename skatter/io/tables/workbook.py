@@ -11,8 +11,8 @@ import numpy as np
 from skatter.errors import InputError, RunError
 from skatter.io.folder import Location, opened
 from skatter.io.tables.table import plain, sample_columns
-from skatter.io.tables.text import HEADER_WITHIN
 from skatter.io.text.decoding import Cleaner, check_unpacked_size
+from skatter.io.text.header import HEADER_WITHIN
 from skatter.io.text.lines import Lines
 
 if TYPE_CHECKING:

@@ -1,0 +1,57 @@
+"""Tables of variants, as spreadsheets, R and the score databases write them."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from skatter import InputError
+from tests.cohorts import assert_same
+
+
+@pytest.fixture
+def scores(cohort):
+    sites = cohort.variants[["chrom", "position", "ref", "alt"]]
+    return sites.assign(CADD=np.random.default_rng(0).exponential(12, 48).round(2))
+
+
+@pytest.fixture
+def same(scan, cohort, scores):
+    """Check that a table gives the mask and the STAAR p-values of the plain one."""
+
+    def run(path):
+        return scan(scores=[path, "CADD"], mask="high: CADD > 8", tests="burden,staar-o")
+
+    expected = run(cohort.table("plain.tsv", scores))
+    assert expected.n_variants.max() < 12
+    return lambda path: assert_same(run(path), expected)
+
+
+def test_saved_forms(same, cohort, scores):
+    wordy = scores.assign(effect="nonsynonymous SNV")
+    same(cohort.table("spaces.csv", wordy, sep=","))
+    same(cohort.table("quoted.csv", wordy, sep=",", quoting=csv.QUOTE_ALL, index=True))
+    same(cohort.table("write.table", wordy, sep=" ", index=True, index_label=False))
+    same(cohort.table("dbnsfp", scores.rename(columns={"chrom": "#chr", "position": "pos(1-based)"})))
+    licence = "# Copyright\n#\n" * 5 + "#"
+    same(cohort.text("licensed", licence + scores.to_csv(sep="\t", index=False)))
+
+
+def test_variants_in_a_first_column_of_any_name(same, cohort, scores):
+    named = scores[["CADD"]].set_index(cohort.variants.id.rename("locus"))
+    same(cohort.text("titled.csv", "Scores of March\n" + named.to_csv()))
+    same(cohort.table("row_names.csv", named, sep=",", index=True, index_label=""))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("chr,place,ref,alt,CADD\n1,100,A,G,3\n", "no position column"),
+        ("id,note,CADD\n1:100:A:G,a,3\n1:110:A:G,b,c,4\n", "line 3: it has 4 fields but the header has 3"),
+        ("id id CADD\n1:100:A:G x 3\n", "two columns are named id"),
+        ("1:100:A:G 3\n1:110:A:G 4\n", "expected a header"),
+    ],
+)
+def test_a_table_that_does_not_fit_its_header_is_refused(scan, cohort, text, message):
+    with pytest.raises(InputError, match=message):
+        scan(scores=cohort.text("bad.txt", text))
