@@ -12,6 +12,7 @@ from skatter.io.text.lines import TEXT
 # An overlapping deletion, which has its own record, and a gVCF's "any other allele".
 PLACEHOLDERS = ("*", "<NON_REF>", "<*>", "<X>")
 BASES = re.compile("[ACGTN]+")
+OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 
 
 def trimmed(position: int, ref: str, alt: str) -> tuple[int, str, str]:
@@ -23,6 +24,17 @@ def trimmed(position: int, ref: str, alt: str) -> tuple[int, str, str]:
         while len(ref) > 1 and len(alt) > 1 and ref[0] == alt[0]:
             position, ref, alt = position + 1, ref[1:], alt[1:]
     return position, ref, alt
+
+
+def same_alleles(ours: tuple[str, str], theirs: tuple[str, str]) -> bool:
+    """Whether two pairs of alleles match, in either order and on either strand.
+
+    Codes that are not bases cannot be compared, and pass.
+    """
+    first, second = (trimmed(0, *pair)[1:] for pair in (ours, theirs))
+    if not BASES.fullmatch("".join((*first, *second))):
+        return True
+    return set(first) in (set(second), {allele.translate(OTHER_STRAND) for allele in second})
 
 
 def may_be_padded(ref: pa.Array, alt: pa.Array) -> Array:

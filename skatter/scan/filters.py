@@ -38,11 +38,11 @@ def set_names(items: tuple[str, ...], known: Collection[str]) -> list[str]:
     return names
 
 
-def _variant_names(items: tuple[str, ...]) -> pa.Array:
+def _variant_names(items: tuple[str, ...], catalog: Catalog) -> pa.Array:
     names = [item for item in items if not is_file(item)]
     for file in filter(is_file, items):
         table = read_headed(Lines.of_bytes(whole_text(file), file), names_variants)
-        names += table.variants().to_pylist() if table else read_names(file)
+        names += table.variants(catalog).to_pylist() if table else read_names(file)
     return pa.array(names, TEXT)
 
 
@@ -54,7 +54,7 @@ def _may_match_nothing(items: tuple[str, ...], option: str) -> bool:
 def named_variants(
     items: tuple[str, ...], option: str, catalog: Catalog, *, require_all: bool = False
 ) -> Array:
-    names, source = _variant_names(items), ", ".join(filter(is_file, items)) or option
+    names, source = _variant_names(items, catalog), ", ".join(filter(is_file, items)) or option
     rows, variants = catalog.match(names, lambda _, cause: InputError(f"{source}: {cause}"))
     absent = np.setdiff1d(np.arange(len(names)), rows)
     if not len(rows) and not _may_match_nothing(items, option):

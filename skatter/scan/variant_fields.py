@@ -60,7 +60,9 @@ class VariantFields:
             self._score_names = [name for table in tables for name in list(table.value_columns.values())]
         for table in tables:
             self._add(
-                table.fields.name, table.variants(), fields_of(table.fields, table.headings, self.wanted)
+                table.fields.name,
+                table.variants(catalog),
+                fields_of(table.fields, table.headings, self.wanted),
             )
 
     @property

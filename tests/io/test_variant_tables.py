@@ -3,6 +3,7 @@
 import csv
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from skatter import InputError
@@ -55,3 +56,16 @@ def test_variants_in_a_first_column_of_any_name(same, cohort, scores):
 def test_a_table_that_does_not_fit_its_header_is_refused(scan, cohort, text, message):
     with pytest.raises(InputError, match=message):
         scan(scores=cohort.text("bad.txt", text))
+
+
+def test_a_site_counts_where_the_id_is_unknown_or_another_alleles(same, cohort, scores):
+    same(cohort.table("rsids.tsv", scores.assign(rsid=[f"rs{k}" for k in range(48)])))
+    named = scores.assign(rsid=cohort.variants.id)
+    same(cohort.table("alleles.tsv", pd.concat([named, named.assign(alt="T", CADD=50)])))
+    same(cohort.table("other_build.tsv", named.assign(position=named.position + 5000)))
+
+
+def test_columns_that_name_a_variant_or_gene_are_not_scores(scan, cohort, scores):
+    named = scores.assign(rsid="rs1", hg19_pos=7, gene=cohort.variants.set, transcript="ENST1")
+    found = scan(scores=cohort.table("named.tsv", named, index=True))
+    assert_same(found, scan(scores=cohort.table("plain.tsv", scores)))

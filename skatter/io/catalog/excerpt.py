@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array
-from skatter.io.alleles import PLACEHOLDERS, all_trimmed
+from skatter.io.alleles import PLACEHOLDERS, all_trimmed, same_alleles
 from skatter.io.catalog.places import keys_of
 from skatter.io.catalog.shelves import Shelves
 from skatter.io.genome import is_always_haploid, may_be_haploid
@@ -104,6 +104,15 @@ class Excerpt:
             return np.zeros(len(self), bool)
         marked = (pc.is_in(alleles, pa.array(PLACEHOLDERS, TEXT)) for alleles in self.alleles)
         return np.asarray(pc.or_(*marked).to_numpy(zero_copy_only=False))
+
+    def has_alleles(self, variants: Array, refs: pa.Array, alts: pa.Array) -> Array:
+        """For each of `variants`, whether it has the two alleles that are given beside it."""
+        ours = [alleles.take(self.rows_of(variants)) for alleles in self.alleles]
+        same = np.array(pc.and_(pc.equal(ours[0], refs), pc.equal(ours[1], alts)), bool)
+        odd = np.flatnonzero(~same)
+        pairs = (zip(*(side.take(odd).to_pylist() for side in pair)) for pair in (ours, (refs, alts)))
+        same[odd] = list(map(same_alleles, *pairs))
+        return same
 
     def site(self, row: int) -> str:
         ref, alt = self.alleles

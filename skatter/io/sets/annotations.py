@@ -25,14 +25,16 @@ def _weights(fields: Fields, column: int) -> Array:
     return require_numbers(fields.column(column - 1), fields.error, "a weight", 0)
 
 
-def _with_header(table: Headed, weight_column: int | None, wanted: Collection[str]) -> Listing:
+def _with_header(
+    table: Headed, catalog: Catalog, weight_column: int | None, wanted: Collection[str]
+) -> Listing:
     fields = table.fields
     table.log_unread("variant", "label", "domain", *SET, also=wanted)
     return Listing(
         fields.name,
         "a table with a header",
         table.sets().dictionary_encode(),
-        table.variants(),
+        table.variants(catalog),
         fields.numbers,
         table.column("label"),
         table.column("domain"),
@@ -85,4 +87,8 @@ def read_annotations(
         lines,
         lambda roles: names_variants(roles) and names_sets(roles) and ("label" in roles or bool(wanted)),
     )
-    return _with_header(table, weight_column, wanted) if table else _as_regenie(lines, weight_column, wanted)
+    return (
+        _with_header(table, catalog, weight_column, wanted)
+        if table
+        else _as_regenie(lines, weight_column, wanted)
+    )

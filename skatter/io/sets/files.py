@@ -56,7 +56,11 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
         lines, lambda own: _describes_regions(own) or (names_sets(own) and names_variants(own)), "variant"
     )
     if table and not is_refflat([table.fields.row(0)]):
-        return read_headed_regions(table) if _describes_regions(table.roles) else _read_headed_sets(table)
+        return (
+            read_headed_regions(table)
+            if _describes_regions(table.roles)
+            else _read_headed_sets(table, catalog)
+        )
     fields = table.fields if table else records(lines, 2, "a set and its variants")
     rows = [fields.row(row, 7) for row in range(min(len(fields), ROWS_LOOKED_AT))]
     if rows[0][1].lower() == "var":
@@ -95,17 +99,17 @@ def _names_a_variant(names: pa.Array, catalog: Catalog) -> bool:
     return len(catalog.match(names, lambda _, cause: InputError(cause), warn=False)[0]) > 0
 
 
-def _read_headed_sets(table: Headed) -> Listing:
+def _read_headed_sets(table: Headed, catalog: Catalog) -> Listing:
     """Read sets from a table with a header.
 
     The variant column may list several variants, to the end of the line if it is the last column.
     """
     fields = table.fields
     table.log_unread("variant", "label", "weight", *SET)
-    if table.roles.get("variant") == len(table.headings) - 1:
+    if table.roles.get("variant") == len(table.headings) - 1 and not table.has_sites:
         rows, variants = fields.listed_from(table.roles["variant"], ",")
     else:
-        lists = pc.split_pattern(table.variants(), ",")
+        lists = pc.split_pattern(table.variants(catalog), ",")
         rows, variants = owners(lists.offsets.to_numpy()), lists.values
     weights = table.numbers("weight") if "weight" in table.roles else None
     sets = table.sets().dictionary_encode()

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.catalog.catalog import Catalog
 from skatter.io.sets.genes import gene_names
 from skatter.io.tables.table import plain, some
 from skatter.io.text.header import (
@@ -50,6 +51,10 @@ HEADINGS = {
 }
 SITE = ("chrom", "position", "ref", "alt")
 SET = ("set", "gene", "symbol")
+NOT_A_VALUE = re.compile(
+    "|".join(HEADINGS[role].replace(" ", "|") for role in ("variant", "chrom", "position", *SET))
+    + r"|start|end|(ensembl)?(transcript|feature)(id)?|rsdbsnp\d*|(hg|grch)\d+(chr|pos)"
+)
 
 
 def names_variants(roles: Collection[str]) -> bool:
@@ -75,18 +80,35 @@ class Headed:
 
     @property
     def value_columns(self) -> dict[int, str]:
-        """The headings of those that do not name the variant."""
+        """The headings of the columns that say neither which variant a row is, nor which gene."""
         naming = {self.roles.get(role) for role in ("variant", *SITE)}
-        return {k: name for k, name in enumerate(self.headings) if k not in naming}
+        return {
+            k: name
+            for k, name in enumerate(self.headings)
+            if name and k not in naming and not NOT_A_VALUE.fullmatch(_spelled(name))
+        }
 
     def sites(self) -> pa.Array:
         return pc.binary_join_element_wise(*map(self.column, SITE), pa.scalar(":", TEXT))
 
-    def variants(self) -> pa.Array:
-        """Each row's variant: its ID where there is one, and else its site."""
+    @property
+    def has_sites(self) -> bool:
+        return set(SITE) <= set(self.roles)
+
+    def variants(self, catalog: Catalog) -> pa.Array:
+        """Name each row's variant. With both an ID and a site, the ID counts if its alleles are the row's."""
         if (ids := self.column("variant")) is None:
             return self.sites()
-        return pc.if_else(pc.equal(ids, "."), self.sites(), ids) if set(SITE) <= set(self.roles) else ids
+        if not self.has_sites:
+            return ids
+        try:
+            rows, variants = catalog.match(ids, self.fields.error, warn=False)
+        except InputError:  # two variants share an ID, and the site tells them apart
+            return self.sites()
+        refs, alts = (self.fields.column(self.roles[role]).take(rows) for role in ("ref", "alt"))
+        fits = np.bincount(rows, minlength=len(ids)) > 0
+        fits[rows[~catalog.excerpt(variants).has_alleles(variants, refs, alts)]] = False
+        return pc.if_else(fits, ids, self.sites())
 
     def sets(self) -> pa.Array:
         """Each row's set: its own column, or else its gene."""

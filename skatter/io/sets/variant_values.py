@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array, owners
 from skatter.errors import InputError
-from skatter.io.alleles import BASES, trimmed
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.places import ByVariant
 from skatter.io.sets.headers import Headed, names_variants, read_headed, table_under
@@ -21,8 +20,6 @@ from skatter.io.text.numbers import parse_numbers, require_numbers
 from skatter.io.text.records import TITLE_LINES, records
 
 logger = logging.getLogger(__name__)
-
-OTHER_STRAND = str.maketrans("ACGT", "TGCA")
 
 
 def no_variant_matches(source: str, names: pa.Array, catalog: Catalog, kind: str = "") -> InputError:
@@ -64,7 +61,7 @@ def read_weights(locations: Sequence[str], catalog: Catalog) -> ByVariant:
         lines = Lines.read(location)
         if table := read_headed(lines, lambda roles: names_variants(roles) and "weight" in roles):
             table.log_unread("variant", "weight")
-            fields, names, weights = table.fields, table.variants(), table.numbers("weight")
+            fields, names, weights = table.fields, table.variants(catalog), table.numbers("weight")
         else:
             fields = records(lines, 2, "a variant and its weight")
             names, weights = fields.column(0), require_numbers(fields.column(1), fields.error, "a weight", 0)
@@ -102,7 +99,7 @@ def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, ByVaria
     found: dict[str, _Values] = {}
     for location in locations:
         table = score_table(location)
-        fields, names = table.fields, table.variants()
+        fields, names = table.fields, table.variants(catalog)
         rows, variants = catalog.match(names, fields.error)
         if not len(rows):
             raise no_variant_matches(location, names, catalog)
@@ -112,23 +109,12 @@ def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, ByVaria
     return {name: own.found for name, own in found.items()}
 
 
-def _same_alleles(ours: tuple[str, str], theirs: tuple[str, str]) -> bool:
-    """Whether two pairs of alleles match, in either order and on either strand.
-
-    Codes that are not bases cannot be compared, and pass.
-    """
-    first, second = (trimmed(0, *pair)[1:] for pair in (ours, theirs))
-    if not BASES.fullmatch("".join((*first, *second))):
-        return True
-    return set(first) in (set(second), {allele.translate(OTHER_STRAND) for allele in second})
-
-
-def _allele_names(table: Headed, rows: Array, alts: pa.Array) -> pa.Array:
+def _allele_names(names: pa.Array, rows: Array, alts: pa.Array) -> pa.Array:
     """A variant name for each of `alts`, whose table rows are `rows`. Both are (alleles,).
 
     A multi-allelic row's own ID may be a site, one ID, or one for each allele.
     """
-    names = table.variants().take(rows)
+    names = names.take(rows)
     several = np.bincount(rows)[rows] > 1
     if not several.any():
         return names
@@ -160,19 +146,12 @@ def _headed_frequencies(table: Headed, catalog: Catalog) -> tuple[Array, Array, 
         raise fields.error(
             rows[bad[0]], f"a frequency must be from 0 to 1, not {clip(listed[bad[0]].as_py())}"
         )
-    names = _allele_names(table, rows, alts)
+    names = _allele_names(table.variants(catalog), rows, alts)
     at, variants = catalog.match(names, lambda k, cause: fields.error(rows[k], cause), warn=not is_by_allele)
     kept = ~np.isnan(values[at])
     if is_by_allele:  # an ID may be shared with another allele of the site
-        matched = catalog.excerpt(variants)
-        pairs = (
-            [own.take(matched.rows_of(variants)) for own in matched.alleles],
-            [table.fields.column(table.roles["ref"]).take(rows[at]), alts.take(at)],
-        )
-        same = pc.and_(*map(pc.equal, *pairs)).to_numpy(zero_copy_only=False)
-        for k in np.flatnonzero(~same).tolist():
-            ours, theirs = ((pair[0][k].as_py(), pair[1][k].as_py()) for pair in pairs)
-            kept[k] &= _same_alleles(ours, theirs)
+        refs = table.fields.column(table.roles["ref"]).take(rows[at])
+        kept &= catalog.excerpt(variants).has_alleles(variants, refs, alts.take(at))
     return rows[at[kept]], variants[kept], values[at[kept]]
 
 
@@ -183,7 +162,7 @@ def read_frequencies(locations: Sequence[str], catalog: Catalog, *, singletons: 
         lines = Lines.read(location)
         if table := read_headed(lines, lambda roles: names_variants(roles) and "frequency" in roles):
             table.log_unread("variant", "frequency", *["singleton"] * singletons)
-            fields, names, flag_column = table.fields, table.variants(), table.roles.get("singleton")
+            fields, names, flag_column = table.fields, table.variants(catalog), table.roles.get("singleton")
             rows, variants, values = _headed_frequencies(table, catalog)
         else:
             fields = records(
