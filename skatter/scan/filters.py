@@ -1,6 +1,7 @@
 """The options that keep or remove sets, variants and regions."""
 
 import logging
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -13,12 +14,14 @@ from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.excerpt import Excerpt
 from skatter.io.catalog.places import Intervals
 from skatter.io.sets.files import read_regions
-from skatter.io.sets.headers import names_sets, names_variants, read_headed
+from skatter.io.sets.genes import by_symbol_or_id
+from skatter.io.sets.headers import SITE, Headed, names_sets, names_variants, read_headed
 from skatter.io.sets.listing import Regions
 from skatter.io.sets.regions import parse_regions
 from skatter.io.sets.variant_values import no_variant_matches
+from skatter.io.tables.table import some
 from skatter.io.text.decoding import whole_text
-from skatter.io.text.lines import TEXT, Lines, clip
+from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines, clip
 from skatter.io.text.records import read_names
 from skatter.options.scan import FilterOptions
 from skatter.options.values import is_file, rejoined
@@ -26,22 +29,51 @@ from skatter.scan.members import Members
 
 logger = logging.getLogger(__name__)
 
+LIMITING_COLUMN = re.compile("trait|pheno|outcome|set|gene|mask|region|group|symbol", re.IGNORECASE)
 NO_SET_IS_LEFT = "no set is left after --keep-sets, --remove-sets, --regions and --remove-regions"
 
 
 def set_names(items: tuple[str, ...], known: Collection[str]) -> list[str]:
-    """The names that are given, and those in the files that are given."""
+    """The names that are given, and those in the files that are given, as `known` spells them."""
     names = rejoined([item for item in items if not is_file(item)], known)
     for file in filter(is_file, items):
         table = read_headed(Lines.of_bytes(whole_text(file), file), names_sets)
         names += table.sets().to_pylist() if table else read_names(file, known.__contains__)
-    return names
+    longer = {} if all(name in known for name in names) else by_symbol_or_id(known)
+    for name in names:
+        if name not in known and len(sets := longer.get(name, [])) > 1:
+            raise InputError(
+                f"{clip(name)} could be the set {' or '.join(sorted(sets))}; give the whole name"
+            )
+    return [name if name in known else longer.get(name, [name])[0] for name in names]
 
 
-def _variant_names(items: tuple[str, ...], catalog: Catalog) -> pa.Array:
+def _check_applies_to_all(lines: Lines, table: Headed | None) -> None:
+    """Refuse a --condition file that seems to tie its variants to some traits or sets."""
+    applies = "--condition conditions every trait and set on every variant"
+    if table is None:
+        rows = lines.without("#")
+        if len(rows) and np.median(rows.counts_under(WHITE_SPACE)) > 1:
+            raise InputError(f"{lines.name}: its lines have several fields, but {applies}. List them alone")
+        return
+    naming = {table.roles.get(role) for role in ("variant", *SITE)}
+    others = [name for k, name in enumerate(table.headings) if name and k not in naming]
+    if limiting := [name for name in others if LIMITING_COLUMN.search(name)]:
+        raise InputError(
+            f"{lines.name} has a column {limiting[0]}, but {applies}. Remove the column, and scan each "
+            "group apart with --traits or --keep-sets"
+        )
+    if others:
+        logger.warning(f"{lines.name}: column {some(others)} is passed over, since {applies}")
+
+
+def _variant_names(items: tuple[str, ...], option: str, catalog: Catalog) -> pa.Array:
     names = [item for item in items if not is_file(item)]
     for file in filter(is_file, items):
-        table = read_headed(Lines.of_bytes(whole_text(file), file), names_variants)
+        lines = Lines.of_bytes(whole_text(file), file)
+        table = read_headed(lines, names_variants)
+        if option == "--condition":
+            _check_applies_to_all(lines, table)
         names += table.variants(catalog).to_pylist() if table else read_names(file)
     return pa.array(names, TEXT)
 
@@ -54,7 +86,7 @@ def _may_match_nothing(items: tuple[str, ...], option: str) -> bool:
 def named_variants(
     items: tuple[str, ...], option: str, catalog: Catalog, *, require_all: bool = False
 ) -> Array:
-    names, source = _variant_names(items, catalog), ", ".join(filter(is_file, items)) or option
+    names, source = _variant_names(items, option, catalog), ", ".join(filter(is_file, items)) or option
     rows, variants = catalog.match(names, lambda _, cause: InputError(f"{source}: {cause}"))
     absent = np.setdiff1d(np.arange(len(names)), rows)
     if not len(rows) and not _may_match_nothing(items, option):

@@ -204,3 +204,11 @@ def test_an_unreadable_file_says_what_it_was_taken_for(scan, cohort):
 def test_a_first_mask_is_not_a_title(scan, cohort):
     masks = cohort.text("spaced.txt", "coding LoF, missense\n" + "".join(f"m{k} LoF\n" for k in range(12)))
     assert scan(anno=cohort / "anno.txt", masks=masks, keep_sets="G0")["mask"][0] == "coding"
+
+
+def test_a_set_is_found_by_its_symbol_or_its_id(scan, cohort):
+    names = {"G0": "A(E0)", "G1": "B(E1)", "G2": "B(E2)", "G3": "C"}
+    sets = cohort.variants.assign(set=cohort.variants.set.map(names), variant=cohort.variants.id)
+    assert set(scan(sets=sets, keep_sets="A,E2").set) == {"A(E0)", "B(E2)"}
+    with pytest.raises(InputError, match=r"could be the set B\(E1\) or B\(E2\)"):
+        scan(sets=sets, remove_sets="B")

@@ -69,3 +69,12 @@ def test_columns_that_name_a_variant_or_gene_are_not_scores(scan, cohort, scores
     named = scores.assign(rsid="rs1", hg19_pos=7, gene=cohort.variants.set, transcript="ENST1")
     found = scan(scores=cohort.table("named.tsv", named, index=True))
     assert_same(found, scan(scores=cohort.table("plain.tsv", scores)))
+
+
+def test_a_condition_table_cannot_be_limited_to_a_trait_in_silence(scan, cohort, warned):
+    for text in ("trait\tvariant\nbt\t1:100:A:G\n", "1:100:A:G\tbt\n"):
+        with pytest.raises(InputError, match="conditions every trait and set"):
+            scan(condition=cohort.text("pairs.tsv", text))
+    found = scan(condition=cohort.text("hits.tsv", "variant\tp\n1:100:A:G\t1e-9\n"))
+    assert "column p is passed over" in warned()
+    assert_same(found, scan(condition="1:100:A:G"))

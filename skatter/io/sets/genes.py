@@ -1,7 +1,8 @@
 """The names of genes as sets."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 
@@ -31,3 +32,18 @@ def gene_names(ids: pa.Array, symbols: pa.Array, chroms: pa.Array | None = None)
     genes = join_text(join_text(ids, symbols, "\n"), places, "\n").dictionary_encode()
     names = distinct_names([tuple(gene.split("\n")) for gene in genes.dictionary.to_pylist()])
     return pa.array(names, TEXT).take(genes.indices)
+
+
+def short_names(name: str) -> tuple[str, ...]:
+    """The symbol and the ID of a set named SYMBOL(ID). Any other name has none."""
+    parts = re.fullmatch(r"(.+)\((.+)\)", name)
+    return parts.groups() if parts else ()
+
+
+def by_symbol_or_id(names: Iterable[str]) -> dict[str, list[str]]:
+    """List the sets named SYMBOL(ID) under each symbol and each ID."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        for short in short_names(name):
+            found.setdefault(short, []).append(name)
+    return found
