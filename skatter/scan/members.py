@@ -171,16 +171,16 @@ def of_regions(regions: Regions, catalog: Catalog) -> Members:
 
 
 def _matched(listing: Listing, catalog: Catalog) -> tuple[Listing, Array, Array]:
-    """Pairs of (row, variant). A name that matches nothing whole may be several, joined by ; or spaces."""
+    """Pairs of (row, variant). A name that matches nothing whole may be a list of several."""
     rows, variants = catalog.match(listing.variants, listing.error)
     unmatched = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)
-    joins = pc.match_substring_regex(listing.variants.take(unmatched), "[; ]").to_numpy(zero_copy_only=False)
+    joins = pc.match_substring_regex(listing.variants.take(unmatched), "[,; ]").to_numpy(zero_copy_only=False)
     if not joins.any():
         return listing, rows, variants
     is_list = np.zeros(len(listing.variants), bool)
     is_list[unmatched[joins]] = True
     marked = pc.if_else(
-        is_list, pc.replace_substring_regex(listing.variants, "[; ]+", "\n"), listing.variants
+        is_list, pc.replace_substring_regex(listing.variants, "[,; ]+", "\n"), listing.variants
     )
     lists = pc.split_pattern(pc.ascii_trim(marked, "\n"), "\n")
     split = replace(listing.take(owners(lists.offsets.to_numpy())), variants=lists.values)

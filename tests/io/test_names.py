@@ -212,3 +212,11 @@ def test_a_set_is_found_by_its_symbol_or_its_id(scan, cohort):
     assert set(scan(sets=sets, keep_sets="A,E2").set) == {"A(E0)", "B(E2)"}
     with pytest.raises(InputError, match=r"could be the set B\(E1\) or B\(E2\)"):
         scan(sets=sets, remove_sets="B")
+
+
+@pytest.mark.parametrize("header", [False, True])
+def test_an_id_may_hold_a_comma_in_a_file_of_two_columns(scan, cohort, header):
+    expected = scan()
+    cohort.variants["id"] = [f"rs{k},rs{k}0" if k % 2 else f"rs{k}" for k in range(48)]
+    sets = cohort.table("commas.txt", cohort.variants[["set", "id"]], header=header)
+    assert_same(scan(cohort.write_bed("commas"), sets=sets), expected)

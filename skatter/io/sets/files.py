@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import owners
+from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.folder import Location
@@ -25,7 +25,7 @@ from skatter.io.sets.regions import (
     read_ranges,
     read_refflat,
 )
-from skatter.io.text.lines import TEXT, Fields, Lines, clip
+from skatter.io.text.lines import TEXT, Fields, Lines, clip, holds
 from skatter.io.text.numbers import PLAIN, require_numbers, require_positions
 from skatter.io.text.records import records
 
@@ -92,11 +92,19 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
     if as_bed:
         fields.require(3, "a chromosome, a start and an end")
         return read_bed(fields)
-    return _read_set_list(fields) if as_set_list else _read_groups(fields)
+    return _read_set_list(fields) if as_set_list else _read_groups(fields, catalog)
 
 
 def _names_a_variant(names: pa.Array, catalog: Catalog) -> bool:
     return len(catalog.match(names, lambda _, cause: InputError(cause), warn=False)[0]) > 0
+
+
+def _variants_from(fields: Fields, column: int, catalog: Catalog) -> tuple[Array, pa.Array]:
+    """List the variants from a column on, each with its row. Commas part them, unless IDs hold commas."""
+    rows, whole = fields.listed_from(column)
+    if not holds(whole, ",") or _names_a_variant(whole.filter(pc.match_substring(whole, ",")), catalog):
+        return rows, whole
+    return fields.listed_from(column, ",")
 
 
 def _read_headed_sets(table: Headed, catalog: Catalog) -> Listing:
@@ -107,10 +115,10 @@ def _read_headed_sets(table: Headed, catalog: Catalog) -> Listing:
     fields = table.fields
     table.log_unread("variant", "label", "weight", *SET)
     if table.roles.get("variant") == len(table.headings) - 1 and not table.has_sites:
-        rows, variants = fields.listed_from(table.roles["variant"], ",")
+        rows, variants = _variants_from(fields, table.roles["variant"], catalog)
     else:
-        lists = pc.split_pattern(table.variants(catalog), ",")
-        rows, variants = owners(lists.offsets.to_numpy()), lists.values
+        column = replace(fields, values=table.variants(catalog), offsets=np.arange(len(fields) + 1))
+        rows, variants = _variants_from(column, 0, catalog)
     weights = table.numbers("weight") if "weight" in table.roles else None
     sets = table.sets().dictionary_encode()
     by_line = Listing(
@@ -145,7 +153,7 @@ def _read_set_list(fields: Fields) -> Listing:
     return Listing(fields.name, "REGENIE set list", sets, variants, fields.numbers[rows], places=places)
 
 
-def _read_groups(fields: Fields) -> Listing:
+def _read_groups(fields: Fields, catalog: Catalog) -> Listing:
     """Read rows of a set and its variants: SKAT's SetID, RAREMETAL, EPACTS, or early SAIGE's `;weight`."""
     rows, variants = fields.listed_from(1, ", ")
     weights = None
@@ -158,7 +166,7 @@ def _read_groups(fields: Fields) -> Listing:
             pc.list_element(halves, 1), lambda k, cause: fields.error(rows[k], cause), "a weight", 0
         )
     else:
-        rows, variants = fields.listed_from(1, ",")
+        rows, variants = _variants_from(fields, 1, catalog)
     sets = fields.column(0).dictionary_encode().take(rows)
     return Listing(fields.name, kind, sets, variants, fields.numbers[rows], weights=weights)
 
