@@ -18,6 +18,7 @@ def lines(cohort, pattern):
     )
 
 
+GENE_TYPES = {"G0": "gene", "G1": "lincRNA_gene", "G2": "protein_coding_gene", "G3": "processed_pseudogene"}
 LAYOUTS = {
     "REGENIE set list": lambda name, chrom, start, end, rows: f"{name} {chrom} {start} {','.join(rows.id)}",
     "RAREMETAL": lambda name, chrom, start, end, rows: f"{name}\t{' '.join(rows.id)}",
@@ -36,6 +37,20 @@ LAYOUTS = {
     "GTF exons": lambda name, chrom, start, end, rows: "\n".join(
         f'{chrom}\tx\texon\t{p}\t{p}\t.\t-\t.\tgene_id "{name}";' for p in (start, end)
     ),
+    "refGene": lambda name, chrom, start, end, rows: (
+        f"585\tNM{name}\tchr{chrom}\t+\t{start - 1}\t{end}\t0\t0\t1\t0,\t9,\t0\t{name}\tcmpl\tcmpl\t0,"
+    ),
+    "genePred": lambda name, chrom, start, end, rows: f"{name}\t{chrom}\t-\t{start - 1}\t{end}\t0\t0\t1",
+    "BED tracks": lambda name, chrom, start, end, rows: (
+        f'browser hide all\ntrack description="x" name=y\n{chrom}\t{start - 1}\t{end}\t{name}'
+    ),
+    "GTF, some genes with no record": lambda name, chrom, start, end, rows: (
+        f'{chrom}\tx\t{"gene" if name < "G2" else "exon"}\t{start}\t{end}\t.\t-\t.\tgene_id "{name}";'
+    ),
+    "GFF3 of several gene types": lambda name, chrom, start, end, rows: (
+        f"{chrom}\tx\t{GENE_TYPES[name]}\t{start}\t{end}\t.\t+\t.\tID=E{name};Name={name}\n"
+        f"{chrom}\tx\tV_gene\t{start}\t{start}\t.\t+\t.\tID=T{name};Parent=E{name}"
+    ),
     "GFF3": lambda name, chrom, start, end, rows: (
         f"##gff-version 3\n{chrom}\tx\tgene\t{start}\t{end}\t.\t+\t.\tID=gene:E{name};Name={name}"
     ),
@@ -46,6 +61,14 @@ LAYOUTS = {
 def test_set_files_are_told_by_content(scan, cohort, layout):
     columns = ("set", "chrom", "start", "end", "mlog10p", "n_variants")
     assert_same(scan(sets=cohort.text("any.txt", lines(cohort, LAYOUTS[layout]))), scan(), columns)
+
+
+def test_records_and_regions_that_give_no_set_are_named(scan, cohort, warned):
+    other = "1\tx\toperon\t1\t9\t.\t+\t.\tID=o\n1\tx\texon\t1\t9\t.\t+\t.\tParent=o\n"
+    scan(sets=cohort.text("x.gff3", lines(cohort, LAYOUTS["GFF3"]) + other))
+    assert "1 records of type operon are in no gene" in warned()
+    scan(regions=cohort.text("x.bed", "1\t0\t200\n1\t300\t300\n"))
+    assert "line 2: a BED region that starts at its end" in warned()
 
 
 def test_bed_starts_are_zero_based(scan, cohort):

@@ -18,20 +18,24 @@ from skatter.io.sets.listing import Listing, Regions
 from skatter.io.sets.regions import (
     RANGE,
     is_gene_model,
-    is_refflat,
     read_bed,
     read_gene_model,
     read_headed_regions,
     read_ranges,
-    read_refflat,
+    read_transcripts,
+    strand_column,
 )
 from skatter.io.text.lines import TEXT, Fields, Lines, clip, holds
 from skatter.io.text.numbers import PLAIN, require_numbers, require_positions
 from skatter.io.text.records import records
 
 ROWS_LOOKED_AT = 50
-BED_PREAMBLE = ("track name", "track type", "browser position")
+BED_PREAMBLE = r'^"?(track[\s,;]+\w+=|browser[ ,;\t]|track$)'
 ALLELE = re.compile(r"[ACGTN]+|\*|<.+>")
+
+
+def _without_bed_preamble(lines: Lines) -> Lines:
+    return lines.where(~np.asarray(pc.match_substring_regex(lines.text, BED_PREAMBLE), bool))
 
 
 def _describes_regions(roles: Collection[str]) -> bool:
@@ -40,7 +44,7 @@ def _describes_regions(roles: Collection[str]) -> bool:
 
 def read_regions(location: Location) -> Regions:
     """Read the file of --regions: BED, or a table with a header."""
-    lines = Lines.read(location).without(*BED_PREAMBLE)
+    lines = _without_bed_preamble(Lines.read(location))
     if table := read_headed(lines, _describes_regions):
         return read_headed_regions(table)
     return read_bed(records(lines, 3, "a chromosome, a start and an end"))
@@ -51,11 +55,11 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
     lines = Lines.read(location)
     if is_gene_model(lines):
         return read_gene_model(lines)
-    lines = lines.without(*BED_PREAMBLE)
+    lines = _without_bed_preamble(lines)
     table = read_headed(
         lines, lambda own: _describes_regions(own) or (names_sets(own) and names_variants(own)), "variant"
     )
-    if table and not is_refflat([table.fields.row(0)]):
+    if table and not (strand_column([table.fields.row(0)]) and "txStart" in table.headings):
         return (
             read_headed_regions(table)
             if _describes_regions(table.roles)
@@ -65,8 +69,8 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
     rows = [fields.row(row, 7) for row in range(min(len(fields), ROWS_LOOKED_AT))]
     if rows[0][1].lower() == "var":
         return _read_saige(fields)
-    if is_refflat(rows):
-        return read_refflat(fields)
+    if strand := strand_column(rows):
+        return read_transcripts(fields, strand)
     if re.fullmatch(RANGE, rows[0][1].split(",")[0]) and not _names_a_variant(
         fields.listed_from(1, ",")[1], catalog
     ):

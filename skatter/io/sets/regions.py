@@ -1,5 +1,6 @@
 """Sets that are intervals: BED files, the genes of GTF and GFF3 files, and sliding windows."""
 
+import logging
 import re
 from collections.abc import Sequence
 from urllib.parse import unquote
@@ -16,10 +17,14 @@ from skatter.io.samples import join_text
 from skatter.io.sets.genes import distinct_names, gene_names
 from skatter.io.sets.headers import SET, Headed, names_sets
 from skatter.io.sets.listing import Regions
+from skatter.io.tables.table import some
 from skatter.io.text.lines import TEXT, Fields, Lines, clip
 from skatter.io.text.numbers import require_positions
 
-GENE_FEATURES = ("gene", "ncRNA_gene", "pseudogene")
+logger = logging.getLogger(__name__)
+
+# Such as gene, lincRNA_gene or pseudogene; Ensembl marks a gene of any type by its ID.
+GENE_RECORD = r"^[^\t]*\t[^\t]*\t(\w*_gene|gene|\w*pseudogene)\t|[\t;]ID=gene[:-]"
 MAX_WINDOWS = 50_000_000
 RANGE = r"^(?P<chrom>[^:]+):(?P<start>\d{1,12})-(?P<end>\d{1,12})$"
 
@@ -45,6 +50,11 @@ def _named_by_place(
 def read_bed(fields: Fields) -> Regions:
     """Read BED's regions, named by column 4 or else by their places."""
     starts, ends = _bounds(fields, 1, 2)
+    if len(empty := np.flatnonzero(starts == ends)):
+        logger.warning(
+            f"{fields.name}, line {fields.numbers[empty[0]]}: a BED region that starts at its end holds no "
+            f"base, since starts count from 0 ({len(empty):,} such lines)"
+        )
     if fields.counts.min() < 4 or pc.all(pc.equal(fields.column(3), ".")).as_py():
         return _named_by_place(fields.name, "BED", fields.column(0).to_pylist(), starts + 1, ends)
     return Regions(
@@ -72,19 +82,32 @@ def read_headed_regions(table: Headed) -> Regions:
     return Regions(fields.name, kind, names, fields.column(columns[0]), starts + from_zero, ends)
 
 
-def is_refflat(rows: list[list[str]]) -> bool:
-    return all(
-        len(row) >= 6 and row[3] in ("+", "-") and row[4].isdecimal() and row[5].isdecimal() for row in rows
-    )
+def strand_column(rows: list[list[str]]) -> int | None:
+    """Find the strand in UCSC's transcripts, where a start and an end follow it. None for other files."""
+    for column in (3, 2):
+        if all(
+            len(row) > column + 2 and row[column] in ("+", "-") and "".join(row[column + 1 :][:2]).isdecimal()
+            for row in rows
+        ):
+            return column
+    return None
 
 
-def read_refflat(fields: Fields) -> Regions:
-    """Read refFlat. A gene is the span of each of its transcripts, as in rvtests."""
-    fields.require(6, "a gene, a transcript, its chromosome, strand, start and end")
-    starts, ends = _bounds(fields, 4, 5)
-    genes, chroms = fields.column(0), fields.column(2)
+def read_transcripts(fields: Fields, strand: int) -> Regions:
+    """Read UCSC's refFlat, refGene or genePred. A gene is the spans of its transcripts, as in rvtests."""
+    fields.require(strand + 3, "a transcript, its chromosome, strand, start and end")
+    starts, ends = _bounds(fields, strand + 1, strand + 2)
+    # Extended genePred has the gene in name2. UCSC's own tables have a bin where refFlat has the gene.
+    if fields.counts.min() >= strand + 13:
+        kind, genes = "refGene/genePred", fields.column(strand + 9)
+    elif strand == 3 and not pc.all(pc.ascii_is_decimal(fields.column(0))).as_py():
+        kind, genes = "refFlat", fields.column(0)
+    else:
+        kind, genes = "genePred", fields.column(strand - 2)
+        logger.warning(f"{fields.name}: this genePred has no gene names, so each transcript is a set")
+    chroms = fields.column(strand - 1)
     names = gene_names(genes, genes, chroms).dictionary_encode()
-    return Regions(fields.name, "refFlat", names, chroms, starts + 1, ends)
+    return Regions(fields.name, kind, names, chroms, starts + 1, ends)
 
 
 def read_ranges(fields: Fields) -> Regions:
@@ -108,17 +131,41 @@ def is_gene_model(lines: Lines) -> bool:
     return bool(rows) and all(len(row) >= 9 and row[3].isdecimal() and row[6] in "+-.?" for row in rows)
 
 
+def _matches(lines: Lines, pattern: str) -> Array:
+    return np.asarray(pc.match_substring_regex(lines.text, pattern), bool)
+
+
+def _extracted(lines: Lines, pattern: str) -> pa.Array:
+    return pc.extract_regex(lines.text, pattern).flatten()[0]
+
+
+def _gene_records(lines: Lines) -> Lines:
+    """Keep the genes' own records, and the features of any GTF gene that has none."""
+    has_parent = _matches(lines, r"[\t;]Parent=")
+    is_gene = _matches(lines, GENE_RECORD)
+    is_gene &= ~has_parent | _matches(lines, r"^[^\t]*\t[^\t]*\tgene\t")
+    if not is_gene.any():
+        return lines.where(~has_parent) if has_parent.any() and not has_parent.all() else lines
+    gene_ids = _extracted(lines, r'[\t ;]gene_id "(?P<id>[^"]+)')
+    is_orphan = pc.and_(gene_ids.is_valid(), pc.invert(pc.is_in(gene_ids, gene_ids.filter(is_gene))))
+    others = lines.where(~is_gene & ~has_parent)
+    if has_parent.any() and len(others):
+        parents = _extracted(lines.where(has_parent), r"[\t;]Parent=(?P<id>[^;,]+)")
+        has_children = np.asarray(pc.is_in(_extracted(others, r"[\t;]ID=(?P<id>[^;]+)"), parents), bool)
+        if len(passed := others.where(has_children)):
+            kinds = some(pc.unique(_extracted(passed, r"^[^\t]*\t[^\t]*\t(?P<id>[^\t]*)")).to_pylist())
+            logger.warning(
+                f"{lines.name}: {len(passed):,} records of type {kinds} are in no gene, and are passed over"
+            )
+    return lines.where(is_gene | np.asarray(is_orphan, bool))
+
+
 def read_gene_model(lines: Lines) -> Regions:
     """Read each gene's span from GTF or GFF3. Without gene records, it is that of the other features."""
     if (fasta := pc.index(pc.starts_with(lines.text, "##FASTA"), True).as_py()) >= 0:
         lines = lines[:fasta]
     lines = lines.without("#")
-    genes = lines.where(
-        pc.match_substring_regex(lines.text, rf"^[^\t]*\t[^\t]*\t({'|'.join(GENE_FEATURES)})\t").to_numpy(
-            zero_copy_only=False
-        )
-    )
-    fields = (genes if len(genes) else lines).split("\t", quotes=False)
+    fields = _gene_records(lines).split("\t", quotes=False)
     fields.require(9, "the nine columns of GTF or GFF3")
     spans: dict[tuple[str, str], tuple[str, int, int]] = {}
     rows = zip(fields.column(0).to_pylist(), *_bounds(fields, 3, 4), fields.column(8).to_pylist())
