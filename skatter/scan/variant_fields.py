@@ -62,7 +62,7 @@ class VariantFields:
             self._add(
                 table.fields.name,
                 table.variants(catalog),
-                fields_of(table.fields, table.headings, self.wanted),
+                fields_of(table.fields, table.headings, self.wanted, table.separator),
             )
 
     @property
@@ -143,6 +143,12 @@ class VariantFields:
             names = {own.field.lower() for own in self._compared}
             fields = {name: self._field(name, listing, rows, variants[rows]) for name in names}
             self._matched |= {own for own in self._each_value() if own.holds(fields[own.field.lower()]).any()}
+            for comparison in self._compared:
+                if missed := fields[comparison.field.lower()].near_misses(comparison.values):
+                    logger.warning(
+                        f"--mask: {comparison.field} is also {some(sorted(missed), 5)}, which does not "
+                        "match. List it, or each of its parts, to include it"
+                    )
             labels = (
                 pa.repeat(pa.scalar(UNLABELLED, TEXT), len(variants))
                 if listing.labels is None

@@ -78,3 +78,13 @@ def test_a_condition_table_cannot_be_limited_to_a_trait_in_silence(scan, cohort,
     found = scan(condition=cohort.text("hits.tsv", "variant\tp\n1:100:A:G\t1e-9\n"))
     assert "column p is passed over" in warned()
     assert_same(found, scan(condition="1:100:A:G"))
+
+
+def test_decimal_commas_are_told_from_lists(same, scan, cohort, scores, warned):
+    same(cohort.table("semicolons.csv", scores, sep=";", decimal=","))
+    same(cohort.table("lists.tsv", scores.assign(CADD="0.0," + scores.CADD.astype(str))))
+    assert "comma" not in warned()
+    same(cohort.table("tabs.tsv", scores, decimal=","))
+    assert "is taken for a decimal mark" in warned()
+    with pytest.raises(InputError, match="line 2: CADD is '1,234': the comma could be"):
+        same(cohort.table("doubtful.tsv", scores.assign(CADD="1,234")))

@@ -160,3 +160,32 @@ def test_a_mistake_is_one_clear_error(scan, cohort, table, options, message):
 def test_a_misspelt_value_draws_a_warning(scan, cohort, table, warned):
     scan(anno=cohort.table("fields.tsv", table), mask="m: LoF in (HC, HL)")
     assert "no variant has LoF == HL" in warned()
+
+
+@pytest.mark.parametrize(
+    ("rule", "rows"),
+    [
+        ("a == 'missense(5/5)'", [0, 2]),
+        ("a in (LoF, 'missense(>=1/5)')", [1, 2]),
+        ("a == missense", [0, 1, 2]),
+        ("a == Pathogenic", [4]),
+        ("a in (Pathogenic, Likely_pathogenic)", [3, 4]),
+        ("a == 'pathogenic/likely_pathogenic'", [3]),
+    ],
+)
+def test_labels_with_brackets_and_slashes(rule, rows):
+    cells = ["missense(5/5)", "missense(>=1/5)", "LoF & Missense(5/5)", "Pathogenic/Likely_pathogenic"]
+    field = Field("a", pa.array([*cells, r"other\x3bPathogenic"], TEXT), None)
+    assert list(np.flatnonzero(evaluate(parse_masks([f"m: {rule}"])["m"], {"a": field}))) == rows
+
+
+def test_half_of_a_joined_value_draws_a_warning(scan, cohort, table, warned):
+    table["CLNSIG"] = np.resize(["Pathogenic", "Pathogenic/Likely_pathogenic"], 48)
+    scan(anno=cohort.table("fields.tsv", table), mask="m: CLNSIG == Pathogenic")
+    assert "CLNSIG is also pathogenic/likely_pathogenic" in warned()
+
+
+def test_packed_values_are_not_compared_as_numbers(scan, cohort, table):
+    table["packed"] = "G1|0.00|0.01|0.00|0.00|-28|46|-2|31"
+    with pytest.raises(skatter.InputError, match="line 2: packed must be a number"):
+        scan(anno=cohort.table("fields.tsv", table), mask="m: packed > 0.5")

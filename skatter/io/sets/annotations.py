@@ -39,7 +39,7 @@ def _with_header(
         table.column("label"),
         table.column("domain"),
         _weights(fields, weight_column) if weight_column else None,
-        fields=fields_of(fields, table.headings, wanted),
+        fields=fields_of(fields, table.headings, wanted, table.separator),
     )
 
 

@@ -5,13 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.sets.fields import Field
-from skatter.io.text.lines import TEXT, clip
+from skatter.io.text.lines import clip
 from skatter.io.text.numbers import PLAIN
 
 TOKEN = re.compile(r"""\s*("[^"]*"|'[^']*'|[<>!=]=|&&|\|\||[<>=!&|(),]|[^\s<>=!&|(),"']+|\S)""")
@@ -32,12 +30,10 @@ class Comparison(NamedTuple):
         """For each record. Any of a cell's values will do, and an empty cell never does."""
         if self.operator in ORDERS:
             return field.any_value(ORDERS[self.operator](field.numbers, float(self.values[0])))
+        if self.operator:
+            return field.has_one_of(self.values)
         numbers, is_word = field.parsed
-        if not self.operator:
-            return field.any_value(is_word | ~np.isnan(numbers))
-        is_listed = pc.is_in(field.values, pa.array([own.lower() for own in self.values], TEXT))
-        is_equal = np.isin(numbers, [float(own) for own in self.values if PLAIN.fullmatch(own.lower())])
-        return field.any_value(is_listed.to_numpy(zero_copy_only=False) | is_equal)
+        return field.any_value(is_word | ~np.isnan(numbers))
 
 
 class Logic(NamedTuple):

@@ -1,5 +1,7 @@
 """Annotations' fields, such as REVEL or LoF, as text. A cell may list several values."""
 
+import logging
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,10 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array, owners
-from skatter.io.text.lines import Fields, clip
-from skatter.io.text.numbers import Blame, parse_numbers
+from skatter.errors import InputError
+from skatter.io.text.lines import TEXT, Fields, clip
+from skatter.io.text.numbers import DECIMAL_COMMA, GROUPED, PLAIN, Blame, commas_are_decimal, parse_numbers
 
-BETWEEN_VALUES = r"[&,;|()]"
+logger = logging.getLogger(__name__)
+
+BETWEEN_ITEMS = r"[&,;|]|\\x3b"  # ANNOVAR writes a semicolon as \x3b
+BETWEEN_VALUES = rf"{BETWEEN_ITEMS}|[()]"
+WORD_BEFORE_NUMBER = r"[^&,;|()]*\(([-+.\de]*)\)"  # as in deleterious(0.01)
 LABEL = "label"
 
 
@@ -52,14 +59,46 @@ class Field:
             self.values, lambda k, cause: self.error(int(np.argmax(own_cell == cell[k])), cause)
         )
 
+    def _in_cells(self, pattern: str) -> Array:
+        encoded = self.cells.dictionary_encode()
+        found = pc.match_substring_regex(encoded.dictionary, pattern, ignore_case=True)
+        return np.asarray(np.asarray(found, bool)[encoded.indices.to_numpy()])
+
+    def _joined_words(self) -> dict[int, set[str]]:
+        """The parts of each of `values` that is like ClinVar's Pathogenic/Likely_pathogenic."""
+        joined = np.flatnonzero(np.asarray(pc.match_substring_regex(self.values, r"\pL/\pL"), bool))
+        words = self.values.take(joined).to_pylist()
+        return {k: set(word.split("/")) for k, word in zip(joined.tolist(), words)}
+
+    def has_one_of(self, words: Collection[str]) -> Array:
+        """For each row, whether it holds one of these words or numbers. A/B needs both A and B."""
+        listed = {word.lower() for word in words}
+        marked = np.array(pc.is_in(self.values, pa.array(listed, TEXT)), bool)
+        if numbers := [float(word) for word in listed if PLAIN.fullmatch(word)]:
+            marked |= np.isin(self.parsed[0], numbers)
+        marked[[k for k, parts in self._joined_words().items() if parts <= listed]] = True
+        found = self.any_value(marked)
+        for word in listed:
+            if re.search(BETWEEN_VALUES, word):  # such as missense(5/5), which `values` has in two parts
+                found |= self._in_cells(rf"(^|{BETWEEN_ITEMS})\s*\Q{word}\E\s*($|{BETWEEN_ITEMS})")
+        return found
+
+    def near_misses(self, words: Collection[str]) -> set[str]:
+        """Find the values such as A/B of which only a part is among these words."""
+        listed = {word.lower() for word in words}
+        partly = [k for k, parts in self._joined_words().items() if parts & listed and parts - listed]
+        return set(self.values.take(pa.array(partly, pa.int64())).to_pylist()) - listed
+
     @cached_property
     def numbers(self) -> Array:
-        """Each of `values`. A word may stand beside a number, as in deleterious(0.01), but not alone."""
+        """Each of `values`. A word may name a number, as in deleterious(0.01), but not stand by itself."""
         numbers, is_word = self.parsed
-        if len(bad := np.flatnonzero(self.any_value(is_word) & ~self.any_value(~np.isnan(numbers)))):
-            raise self.error(
-                int(bad[0]), f"{self.name} must be a number, not {clip(self.cells[bad[0]].as_py())}"
-            )
+        if is_word.any():
+            cells = pc.replace_substring_regex(self.cells, WORD_BEFORE_NUMBER, r"\1")
+            bare = Field(self.name, cells, self.error)
+            if len(bad := np.flatnonzero(bare.any_value(bare.parsed[1]))):
+                shown = clip(self.cells[bad[0]].as_py())
+                raise self.error(int(bad[0]), f"{self.name} must be a number, not {shown}")
         return numbers
 
     def largest(self) -> Array:
@@ -79,10 +118,38 @@ class FieldTable:
     rows: Array  # each record's row in the listing that the file gave
 
 
-def fields_of(table: Fields, headings: Sequence[str], wanted: Collection[str]) -> FieldTable:
+def _with_decimal_points(field: Field, source: str, separator: str) -> Field:
+    """Rewrite a column whose commas are all inside numbers, as in 31,54. Any other commas part a list."""
+    cells = field.cells.filter(pc.match_substring(field.cells, ","))
+    items = pc.unique(pc.split_pattern_regex(pc.utf8_lower(cells), r"[&;|()]").values).to_pylist()
+    items = [item.strip() for item in items if "," in item]
+    if not items or not all(DECIMAL_COMMA.fullmatch(item) or GROUPED.fullmatch(item) for item in items):
+        return field
+
+    def blame(item: str, cause: str) -> InputError:
+        row = pc.index(pc.match_substring(field.cells, item, ignore_case=True), True).as_py()
+        return field.error(row, f"{field.name} is {clip(item)}: {cause}")
+
+    is_decimal = commas_are_decimal(items, separator, blame)
+    logger.log(
+        logging.INFO if separator == ";" else logging.WARNING,
+        f"{source}: the comma in {field.name}'s {clip(items[0])} is taken "
+        + ("for a decimal mark" if is_decimal else "to group thousands")
+        + ". Write ; between the values of a list",
+    )
+    cells = pc.replace_substring_regex(field.cells, r"(\d)[. '](\d{3}[,. '])", r"\1\2")
+    return Field(field.name, pc.replace_substring(cells, ",", "." * is_decimal), field.error)
+
+
+def fields_of(
+    table: Fields, headings: Sequence[str], wanted: Collection[str], separator: str = ""
+) -> FieldTable:
     """From a table's columns. `wanted` is in lower case."""
     columns = {name.lower(): k for k, name in enumerate(headings) if name.lower() in wanted}
     if columns:
         table.require(max(columns.values()) + 1, " ".join(headings))
-    found = {name: Field(headings[k], table.column(k), table.error) for name, k in columns.items()}
+    found = {
+        name: _with_decimal_points(Field(headings[k], table.column(k), table.error), table.name, separator)
+        for name, k in columns.items()
+    }
     return FieldTable(list(headings), found, np.arange(len(table)))

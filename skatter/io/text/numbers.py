@@ -34,7 +34,8 @@ def distinct_words(column: pa.Array) -> tuple[list[str], Array]:
     return words, encoded.indices.to_numpy()
 
 
-def _commas_are_decimal(words: list[str], separator: str, blame: Callable[[str, str], InputError]) -> bool:
+def commas_are_decimal(words: list[str], separator: str, blame: Callable[[str, str], InputError]) -> bool:
+    """Whether a column's commas are decimal marks, or else group thousands. A doubt is an error."""
     with_comma = [word for word in words if "," in word]
     decimal = [word for word in with_comma if DECIMAL_COMMA.fullmatch(word) and not GROUPED.fullmatch(word)]
     grouped = [word for word in with_comma if GROUPED.fullmatch(word) and not DECIMAL_COMMA.fullmatch(word)]
@@ -89,7 +90,7 @@ def parse_numbers(column: pa.Array, blame: Blame, separator: str = "") -> tuple[
     def blame_word(word: str, cause: str) -> InputError:
         return blame(int(np.argmax(which == words.index(word))), f"{clip(word)}: {cause}")
 
-    decimal_comma = _commas_are_decimal(words, separator, blame_word)
+    decimal_comma = commas_are_decimal(words, separator, blame_word)
     values = np.full(len(words), np.nan)
     text = np.zeros(len(words), bool)
     for k, word in enumerate(words):
