@@ -26,6 +26,15 @@ def trimmed(position: int, ref: str, alt: str) -> tuple[int, str, str]:
     return position, ref, alt
 
 
+def minimal(position: int, ref: str, alt: str) -> tuple[int, str, str]:
+    """Trim two alleles as `vep --minimal` does: from the start, then from the end, perhaps to nothing."""
+    while ref and alt and ref[0] == alt[0]:
+        position, ref, alt = position + 1, ref[1:], alt[1:]
+    while ref and alt and ref[-1] == alt[-1]:
+        ref, alt = ref[:-1], alt[:-1]
+    return position, ref, alt
+
+
 def same_alleles(ours: tuple[str, str], theirs: tuple[str, str]) -> bool:
     """Whether two pairs of alleles match, in either order and on either strand.
 

@@ -1,5 +1,6 @@
 """Which of a scan's inputs give its sets, and which their labels."""
 
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -18,8 +19,8 @@ from skatter.io.sets.fields import Field, FieldTable
 from skatter.io.sets.files import read_sets
 from skatter.io.sets.listing import Listing, Regions
 from skatter.io.sets.regions import sliding_windows
-from skatter.io.sets.vcf_consequences import consequence_field, is_vcf, read_vcf_consequences
-from skatter.io.tables.table import as_text
+from skatter.io.sets.vcf_consequences import entry_layouts, is_vcf, read_vcf_consequences
+from skatter.io.tables.table import as_text, some
 from skatter.io.text.lines import TEXT
 from skatter.options.scan import SetOptions
 from skatter.options.values import TableSource
@@ -30,6 +31,8 @@ from skatter.scan.variant_fields import VariantFields
 
 if TYPE_CHECKING:
     import pandas
+
+logger = logging.getLogger(__name__)
 
 NO_SETS = "no sets were given: use --sets, --anno or --window"
 
@@ -78,7 +81,7 @@ def _is_plain_vcf(source: TableSource) -> bool:
     if not (isinstance(source, str) and is_vcf(source)):
         return False
     with on_disk(source) as path:
-        return consequence_field(VcfFile(path)) is None
+        return not entry_layouts(VcfFile(path))
 
 
 def _given_annotations(
@@ -94,7 +97,7 @@ def _given_annotations(
 
 
 def annotated_vcfs(paths: Sequence[str]) -> list[str]:
-    return [path for path in paths if consequence_field(VcfFile(path))]
+    return [path for path in paths if entry_layouts(VcfFile(path))]
 
 
 def annotations_are_vcf(options: SetOptions) -> bool:
@@ -141,11 +144,12 @@ def read_given_sets(
         annotations = read_alongside()
     has_labels = any(isinstance(own, Listing) and own.labels is not None for own in sets)
     annotated = [] if annotations else annotated_vcfs(vcfs)
-    declared = {
-        name.lower() for path in annotated for name in (consequence_field(VcfFile(path)) or ("", []))[1]
-    }
-    if annotated and (not sets or (needs_labels and not has_labels) or declared & fields.absent):
-        annotations = [read_vcf_consequences(annotated, ", ".join(annotated), fields.wanted)]
+    layouts = [(layout, path) for path in annotated for layout in entry_layouts(VcfFile(path))]
+    has_fields = any(layout.find(fields.absent, path) for layout, path in layouts)
+    if annotated and (not sets or (needs_labels and not has_labels) or has_fields):
+        annotations = [read_vcf_consequences(annotated, annotated, fields.wanted)]
+        if others := [path for path in vcfs if path not in annotated]:
+            logger.warning(f"{some(others, 5)}: there is no CSQ or ANN, so these variants have no labels")
     if fields.wanted:
         given = [own for own in options.anno if isinstance(own, str) and is_vcf(own)]
         sets, annotations = _with_masks(fields, sets, annotations, given or vcfs)

@@ -79,7 +79,7 @@ def read_annotations(
     """Read an --anno file, in whichever format it has, with the `wanted` fields."""
     if is_vcf(location):
         with on_disk(location) as path:
-            return read_vcf_consequences([path], str(location), wanted)
+            return read_vcf_consequences([path], [str(location)], wanted)
     lines = Lines.read(location)
     if is_vep_table(lines):
         return read_vep_table(lines, catalog, wanted)

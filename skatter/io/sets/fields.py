@@ -118,6 +118,27 @@ class FieldTable:
     rows: Array  # each record's row in the listing that the file gave
 
 
+def find_fields(
+    wanted: Collection[str], names: Sequence[str], source: str, prefix: str = ""
+) -> dict[str, int]:
+    """Find each wanted field among a file's `names`: as it is spelled, or else in any letter case.
+
+    A wanted name may begin with `prefix` and a slash. One that fits two fields is an error.
+    """
+    found = {}
+    for name in sorted(wanted):
+        bare = name[len(prefix) + 1 :] if prefix and name.lower().startswith(f"{prefix.lower()}/") else name
+        alike = [k for k, other in enumerate(names) if other.lower() == bare.lower()]
+        alike = [k for k in alike if names[k] == bare] or alike
+        if len(alike) > 1:
+            first, second = (names[k] for k in alike[:2])
+            remedy = "Rename one" if first == second else "Spell it as one of them"
+            raise InputError(f"{source}: {clip(name)} could be the field {first} or {second}. {remedy}")
+        if alike:
+            found[name] = alike[0]
+    return found
+
+
 def _with_decimal_points(field: Field, source: str, separator: str) -> Field:
     """Rewrite a column whose commas are all inside numbers, as in 31,54. Any other commas part a list."""
     cells = field.cells.filter(pc.match_substring(field.cells, ","))

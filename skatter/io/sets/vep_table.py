@@ -8,8 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.errors import InputError
+from skatter.io.alleles import minimal
 from skatter.io.catalog.catalog import Catalog
-from skatter.io.sets.consequences import Consequences, minimal
+from skatter.io.sets.consequences import Consequences, Effect
+from skatter.io.sets.fields import find_fields
 from skatter.io.sets.listing import Listing
 from skatter.io.text.lines import TEXT, Lines
 
@@ -79,19 +81,18 @@ def read_vep_table(lines: Lines, catalog: Catalog, wanted: Collection[str]) -> L
     def column(name: str) -> list[str]:
         return fields.column(headings.index(name)).to_pylist() if name in headings else [""] * len(fields)
 
-    symbols = column("SYMBOL")
-    if "SYMBOL" not in headings:
-        symbols = ["".join(re.findall(r"\bSYMBOL=([^;]+)", extra)[:1]) for extra in column("Extra")]
+    extras = [dict(re.findall(r"([^;=]+)=([^;]*)", extra)) for extra in column("Extra")]
+    known = list(dict.fromkeys([*headings, *(key for extra in extras for key in extra)]))
+
+    def field(name: str) -> list[str]:
+        return column(name) if name in headings else [extra.get(name, "") for extra in extras]
+
     uploads = list(zip(column("Uploaded_variation"), column("Location"), column("Allele")))
     names = _variant_names(list(dict.fromkeys(uploads)), catalog)
-    extras = [dict(re.findall(r"([^;=]+)=([^;]*)", extra)) if wanted else {} for extra in column("Extra")]
-    found = Consequences([*headings, *dict.fromkeys(name for own in extras for name in own)], wanted)
-    columns = {name: column(name) for name in headings if name.lower() in wanted}
-    for row, (upload, gene, symbol, terms) in enumerate(
-        zip(uploads, column("Gene"), symbols, column("Consequence"))
-    ):
-        given = extras[row] | {name: cells[row] for name, cells in columns.items()}
-        cells = {name.lower(): cell for name, cell in given.items()}
-        chrom, line = upload[1].rpartition(":")[0], fields.numbers[row]
-        found.add(gene, symbol, chrom, names[upload], re.split("[,&]", terms), line, cells)
+    spellings = {name: known[k] for name, k in find_fields(wanted, known, lines.name, "CSQ").items()}
+    found = Consequences(known, spellings)
+    rows = zip(*map(field, ["Gene", "SYMBOL", "Consequence", "IMPACT", *spellings.values()]))
+    for upload, line, (gene, symbol, terms, impact, *cells) in zip(uploads, fields.numbers.tolist(), rows):
+        if effect := Effect.of(gene, symbol, terms, impact, tuple(cells)):
+            found.add(effect, upload[1].rpartition(":")[0], names[upload], line)
     return found.listing(lines.name, "VEP's tabular output", "line")
