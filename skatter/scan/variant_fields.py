@@ -14,13 +14,14 @@ from skatter.errors import InputError
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.places import ByVariant
 from skatter.io.folder import on_disk
+from skatter.io.readers.vcf_file import VcfFile
 from skatter.io.samples import join_text
 from skatter.io.sets.expressions import Comparison, comparisons, evaluate, parse_masks
 from skatter.io.sets.fields import LABEL, Field, FieldTable, fields_of
 from skatter.io.sets.listing import Listing
 from skatter.io.sets.masks import AND, MEETS, UNLABELLED
 from skatter.io.sets.variant_values import no_variant_matches, score_table
-from skatter.io.sets.vcf_info import read_info
+from skatter.io.sets.vcf_info import find_info, info_names, read_info
 from skatter.io.tables.table import some
 from skatter.io.text.lines import TEXT, clip
 from skatter.options.values import is_file
@@ -111,7 +112,10 @@ class VariantFields:
         wanted = self.absent
         for location in locations if wanted else ():
             with on_disk(location) as path:
-                self._add(location, *read_info(path, location, wanted))
+                vcf = VcfFile(path)
+                self._known += info_names(vcf)
+                for names, table in read_info(vcf, location, find_info(vcf, location, wanted)):
+                    self._add(location, names, table)
 
     def check(self) -> None:
         for flag, names in (
