@@ -35,3 +35,10 @@ def look_up(keys: Array, wanted: Array) -> Array:
         return np.full(len(wanted), -1)
     at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.where(keys[at] == wanted, at, -1)
+
+
+def pairs_of(left: Array, right: Array) -> tuple[Array, Array]:
+    """Find every pair of equal values: its place in `left`, ascending, and its place in `right`."""
+    order = np.argsort(right, kind="stable")
+    starts, stops = np.searchsorted(right[order], left), np.searchsorted(right[order], left, "right")
+    return np.repeat(np.arange(len(left)), stops - starts), order[expand_ranges(starts, stops - starts)]

@@ -170,9 +170,9 @@ def of_regions(regions: Regions, catalog: Catalog) -> Members:
     return _sorted_once(members)[0]
 
 
-def _matched(listing: Listing, catalog: Catalog) -> tuple[Listing, Array, Array]:
+def matched(listing: Listing, catalog: Catalog, *, warn: bool = True) -> tuple[Listing, Array, Array]:
     """Pairs of (row, variant). A name that matches nothing whole may be a list of several."""
-    rows, variants = catalog.match(listing.variants, listing.error)
+    rows, variants = catalog.match(listing.variants, listing.error, warn=warn)
     unmatched = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)
     joins = pc.match_substring_regex(listing.variants.take(unmatched), "[,; ]").to_numpy(zero_copy_only=False)
     if not joins.any():
@@ -189,7 +189,7 @@ def _matched(listing: Listing, catalog: Catalog) -> tuple[Listing, Array, Array]
 
 
 def _of_listing(listing: Listing, catalog: Catalog, role: str, alone: bool) -> Members:
-    listing, rows, variants = _matched(listing, catalog)
+    listing, rows, variants = matched(listing, catalog)
     if not len(rows) and alone:
         raise no_variant_matches(listing.source, listing.variants, catalog, listing.format)
     absent = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)

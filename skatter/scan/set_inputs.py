@@ -15,7 +15,7 @@ from skatter.io.catalog.places import Intervals
 from skatter.io.folder import on_disk
 from skatter.io.readers.vcf_file import VcfFile
 from skatter.io.sets.annotations import read_annotations
-from skatter.io.sets.fields import Field, FieldTable
+from skatter.io.sets.fields import Field, FieldTable, find_fields
 from skatter.io.sets.files import read_sets
 from skatter.io.sets.listing import Listing, Regions
 from skatter.io.sets.regions import sliding_windows
@@ -37,6 +37,10 @@ logger = logging.getLogger(__name__)
 NO_SETS = "no sets were given: use --sets, --anno or --window"
 
 
+def _text_of(column: "pandas.Series") -> pa.Array:
+    return as_text(pa.array(column.astype("string"), TEXT))
+
+
 def _of_dataframe(
     frame: "pandas.DataFrame", what: str, needed: tuple[str, ...], wanted: Collection[str]
 ) -> Listing:
@@ -44,18 +48,18 @@ def _of_dataframe(
     columns = {str(column).lower(): frame[column] for column in frame.columns}
     if not set(needed) <= set(columns):
         raise InputError(f"{name} needs the columns {', '.join(needed)}")
-    text = {
-        key: as_text(pa.array(columns[key].astype("string"), TEXT))
-        for key in ("set", "variant", "label", *wanted)
-        if key in columns
-    }
+    text = {key: _text_of(columns[key]) for key in ("set", "variant", "label") if key in columns}
     weights = columns["weight"].to_numpy(float) if "weight" in columns else None
     sets, rows = text["set"].dictionary_encode(), np.arange(len(frame)) + 1
     listing = Listing(
         name, "table", sets, text["variant"], rows, text.get("label"), weights=weights, unit="row"
     )
-    fields = {key: Field(key, text[key], listing.error) for key in wanted if key in text}
-    return replace(listing, fields=FieldTable(list(map(str, frame.columns)), fields, rows - 1))
+    headings = list(map(str, frame.columns))
+    fields = {
+        key: Field(headings[k], _text_of(frame.iloc[:, k]), listing.error)
+        for key, k in find_fields(wanted, headings, name).items()
+    }
+    return replace(listing, fields=FieldTable(headings, fields, rows - 1))
 
 
 def _given_sets(
@@ -111,7 +115,7 @@ def _with_masks(
     listed = annotations or [own for own in sets if isinstance(own, Listing)]
     fields.add_listings(listed)
     fields.add_vcfs(vcfs)
-    fields.check()
+    fields.settle()
     if not fields.masks:
         return sets, annotations
     if listed and not annotations:
@@ -145,7 +149,7 @@ def read_given_sets(
     has_labels = any(isinstance(own, Listing) and own.labels is not None for own in sets)
     annotated = [] if annotations else annotated_vcfs(vcfs)
     layouts = [(layout, path) for path in annotated for layout in entry_layouts(VcfFile(path))]
-    has_fields = any(layout.find(fields.absent, path) for layout, path in layouts)
+    has_fields = any(layout.find(fields.unsettled, path) for layout, path in layouts)
     if annotated and (not sets or (needs_labels and not has_labels) or has_fields):
         annotations = [read_vcf_consequences(annotated, annotated, fields.wanted)]
         if others := [path for path in vcfs if path not in annotated]:

@@ -88,3 +88,24 @@ def test_decimal_commas_are_told_from_lists(same, scan, cohort, scores, warned):
     assert "is taken for a decimal mark" in warned()
     with pytest.raises(InputError, match="line 2: CADD is '1,234': the comma could be"):
         same(cohort.table("doubtful.tsv", scores.assign(CADD="1,234")))
+
+
+def test_a_variant_may_have_a_row_for_each_transcript(same, cohort, scores):
+    same(cohort.table("rows.tsv", pd.concat([scores.assign(CADD=0.5), scores, scores.assign(CADD=None)])))
+
+
+def test_a_rule_must_hold_in_one_row_of_the_sets_own_gene(scan, cohort):
+    ids, genes = cohort.variants.id, cohort.variants.set
+    rows = [(ids, genes, 1, 0), (ids, genes, 0, 1), (ids, "other", 1, 1), (ids[::2], genes[::2], 1, 1)]
+    table = pd.concat(pd.DataFrame(dict(zip(["id", "gene", "a", "b"], row))) for row in rows)
+    found = scan(scores=cohort.table("rows.tsv", table), mask="m: a == 1 and b == 1", tests="burden")
+    assert_same(found, scan(keep_variants=list(ids[::2]), tests="burden"))
+
+
+def test_a_table_that_matches_nothing_is_named(scan, cohort, scores, warned):
+    elsewhere = cohort.table("elsewhere.tsv", scores.assign(chrom=9))
+    with pytest.raises(InputError, match=r"no variant of .*elsewhere\.tsv"):
+        scan(scores=elsewhere)
+    plain = cohort.table("plain.tsv", scores)
+    assert_same(scan(scores=[elsewhere, plain]), scan(scores=plain))
+    assert "elsewhere.tsv" in warned()

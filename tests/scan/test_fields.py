@@ -189,3 +189,23 @@ def test_packed_values_are_not_compared_as_numbers(scan, cohort, table):
     table["packed"] = "G1|0.00|0.01|0.00|0.00|-28|46|-2|31"
     with pytest.raises(skatter.InputError, match="line 2: packed must be a number"):
         scan(anno=cohort.table("fields.tsv", table), mask="m: packed > 0.5")
+
+
+def test_a_rule_reads_the_field_that_it_spells(scan, cohort, table, warned):
+    expected = scan(keep_variants=list(table.id[table.CADD > 5]))
+    both = cohort.table("both.tsv", table.assign(Cadd=0))
+    assert_same(scan(anno=both, mask="m: CADD > 5"), expected)
+    with pytest.raises(skatter.InputError, match="'cadd' could be the field CADD or Cadd"):
+        scan(anno=both, mask="m: cadd > 5")
+    other = cohort.table("other.tsv", table.drop(columns="CADD").assign(Cadd=0))
+    assert_same(scan(annotated_vcf(cohort, table, True), anno=other, mask="m: CADD > 5"), expected)
+    assert "CADD is read from the VCF's INFO, and not Cadd from the annotations" in warned()
+
+
+def test_each_allele_of_one_id_has_its_own_fields(scan, cohort):
+    calls = ["0/1"] * 5 + ["0/2"] * 9 + ["0/0"] * 386
+    header = '\n##INFO=<ID=CADD,Number=A,Type=Float,Description="">'
+    vcf = cohort.write_vcf("a.vcf", [["1", 100, "rs1", "C", "G,T", "PASS", "CADD=30,2", "GT", calls]], header)
+    masks = {"high": "CADD > 20", "low": "CADD < 20"}
+    found = scan(vcf, sets=cohort.text("ids.txt", "G rs1\n"), mask=masks, tests="burden")
+    assert list(found.mac) == [5, 9]

@@ -54,7 +54,9 @@ def _as_regenie(lines: Lines, weight_column: int | None, wanted: Collection[str]
             kind, labels, domains = WITH_DOMAINS, fields.column(3), labels
     headings = [f"anno:{k}" for k in range(1, width + 1)]
     later = range(4 + (domains is not None), width + 1)
-    if unread := [str(k) for k in later if k != weight_column and headings[k - 1] not in wanted]:
+    if unread := [
+        str(k) for k in later if k != weight_column and headings[k - 1] not in map(str.lower, wanted)
+    ]:
         logger.info(
             f"{fields.name}: column {', '.join(unread[:20])} is passed over (--weights anno:N reads one)"
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.sets.fields import Field
+from skatter.io.sets.fields import LABEL, Field
 from skatter.io.text.lines import clip
 from skatter.io.text.numbers import PLAIN
 
@@ -51,9 +51,9 @@ def comparisons(expression: Expression) -> list[Comparison]:
 
 
 def evaluate(expression: Expression, fields: Mapping[str, Field]) -> Array:
-    """For each record. `fields` are by their names in lower case."""
+    """Say for each record whether the expression holds."""
     if isinstance(expression, Comparison):
-        return expression.holds(fields[expression.field.lower()])
+        return expression.holds(fields[expression.field])
     parts = np.array([evaluate(part, fields) for part in expression.parts])
     if expression.operator == "not":
         return np.asarray(~parts[0])
@@ -112,6 +112,7 @@ class _Parser:
         if self._takes("("):
             return self._closed(self._joined("or", depth + 1))
         field = self._word("a field")
+        field = LABEL if field.lower() == LABEL else field
         if self._takes("!=") or self._takes("not"):
             return Logic("not", (self._values(field),))
         if self._takes("==") or self._next == "in":

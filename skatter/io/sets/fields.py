@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import Array, owners
+from skatter.arrays import Array, owners, pairs_of
 from skatter.errors import InputError
 from skatter.io.text.lines import TEXT, Fields, clip
 from skatter.io.text.numbers import DECIMAL_COMMA, GROUPED, PLAIN, Blame, commas_are_decimal, parse_numbers
@@ -33,6 +33,18 @@ class Field:
         """A row of -1 is empty."""
         cells = self.cells.take(pa.array(rows, mask=rows < 0)).fill_null("")
         return Field(self.name, cells, lambda row, cause: self.error(int(rows[row]), cause))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Field"]) -> "Field":
+        """Make one field of several with the same rows. A cell lists the values of all."""
+        if len(parts) == 1:
+            return parts[0]
+
+        def error(row: int, cause: str) -> InputError:
+            return next((part for part in parts if part.cells[row].as_py()), parts[0]).error(row, cause)
+
+        cells = pc.binary_join_element_wise(*(part.cells for part in parts), pa.scalar(";", TEXT))
+        return cls(parts[0].name, pc.utf8_trim(cells, ";"), error)
 
     @cached_property
     def _distinct(self) -> tuple[pa.Array, Array, Array]:
@@ -114,8 +126,14 @@ class FieldTable:
     """Some fields of one file. A record is a line, or one transcript of a variant."""
 
     names: list[str]  # of all that the file has
-    fields: dict[str, Field]  # those that were wanted, by their names in lower case
+    fields: dict[str, Field]  # those that were wanted, by the names that they were wanted under
     rows: Array  # each record's row in the listing that the file gave
+
+    def take(self, rows: Array) -> "FieldTable":
+        """Keep the records of some of the listing's `rows`, which may repeat."""
+        new_rows, records = pairs_of(rows, self.rows)
+        fields = {name: field.take(records) for name, field in self.fields.items()}
+        return FieldTable(self.names, fields, new_rows)
 
 
 def find_fields(
@@ -165,8 +183,8 @@ def _with_decimal_points(field: Field, source: str, separator: str) -> Field:
 def fields_of(
     table: Fields, headings: Sequence[str], wanted: Collection[str], separator: str = ""
 ) -> FieldTable:
-    """From a table's columns. `wanted` is in lower case."""
-    columns = {name.lower(): k for k, name in enumerate(headings) if name.lower() in wanted}
+    """Take the wanted fields from a table's columns."""
+    columns = find_fields(wanted, headings, table.name)
     if columns:
         table.require(max(columns.values()) + 1, " ".join(headings))
     found = {

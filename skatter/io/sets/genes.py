@@ -4,8 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from skatter.arrays import Array
 from skatter.io.samples import join_text
 from skatter.io.text.lines import TEXT
 
@@ -47,3 +50,11 @@ def by_symbol_or_id(names: Iterable[str]) -> dict[str, list[str]]:
         for short in short_names(name):
             found.setdefault(short, []).append(name)
     return found
+
+
+def name_same_genes(sets: pa.DictionaryArray, genes: pa.Array) -> Array:
+    """For each row, whether its gene is the set: by the whole name, or by a part of SYMBOL(ID)."""
+    names = sets.dictionary.to_pylist()
+    spellings = zip(*((name, *(short_names(name) or (name, name))) for name in names))
+    same = [pc.equal(pa.array(spelled, TEXT).take(sets.indices), genes) for spelled in spellings]
+    return np.asarray(np.any([np.asarray(column, bool) for column in same], axis=0))

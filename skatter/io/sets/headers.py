@@ -118,9 +118,9 @@ class Headed:
         return next(column for column in (named, genes, symbols) if column is not None)
 
     def log_unread(self, *roles: str, also: Collection[str] = ()) -> None:
-        """`also` has further headings that are read, in lower case."""
+        """Say which columns are read: those with these roles, and those that are `also` named."""
         read = {self.roles[role] for role in (*roles, *SITE) if role in self.roles}
-        read |= {k for k, name in enumerate(self.headings) if name.lower() in also}
+        read |= {k for k, name in enumerate(self.headings) if name.lower() in map(str.lower, also)}
         unread = [name for k, name in enumerate(self.headings) if k not in read]
         used = ", ".join(self.headings[k] for k in sorted(read))
         logger.info(

@@ -26,7 +26,7 @@ class Listing:
     places: dict[str, tuple[str, int]] = field(default_factory=dict)  # where the file says that a set is
     unit: str = "line"
     weights_multiply: bool = False  # the rule's weights, as GMMAT's do; others replace them
-    fields: FieldTable | None = None  # of the listing as it was read
+    fields: FieldTable | None = None
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.source}, {self.unit} {self.lines[row]}: {cause}")
@@ -41,7 +41,7 @@ class Listing:
             labels=None if self.labels is None else self.labels.take(rows),
             domains=None if self.domains is None else self.domains.take(rows),
             weights=None if self.weights is None else self.weights[rows],
-            fields=None,
+            fields=self.fields.take(rows) if self.fields and self.fields.fields else None,
         )
 
 
