@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -83,8 +82,8 @@ def _with_joined_labels(members: Members, repeat: Array) -> Members:
     return replace(members, labels=list(number), label=label)
 
 
-def _sorted_once(members: Members) -> tuple[Members, Array]:
-    """Also gives the original entries that repeat a pair with another weight."""
+def sorted_once(members: Members) -> tuple[Members, Array]:
+    """Sort the members, and join any that repeat. Also return the repeats that have another weight."""
     keys = members.keys
     if (keys[1:] > keys[:-1]).all():
         return members, np.empty(0, int)
@@ -130,7 +129,7 @@ def joined(parts: Sequence[Members]) -> Members:
         multiply,
         parts[0].labelled_by,
     )
-    members, conflicts = _sorted_once(whole)
+    members, conflicts = sorted_once(whole)
     if len(conflicts):
         raise InputError(
             f"two files give a variant of set {clip(whole.names[whole.set[conflicts[0]]])} different weights"
@@ -167,7 +166,7 @@ def of_regions(regions: Regions, catalog: Catalog) -> Members:
     names = regions.sets.dictionary.to_pylist()
     sets = regions.sets.indices.to_numpy()[rows]
     members = Members(names, sets, variants, [UNLABELLED], np.zeros(len(rows), np.int32), None, places, True)
-    return _sorted_once(members)[0]
+    return sorted_once(members)[0]
 
 
 def matched(listing: Listing, catalog: Catalog, *, warn: bool = True) -> tuple[Listing, Array, Array]:
@@ -235,7 +234,7 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str, alone: bool) -> M
         listing.weights_multiply,
         listing.format,
     )
-    members, conflicts = _sorted_once(members)
+    members, conflicts = sorted_once(members)
     if len(conflicts):
         row = rows[conflicts[0]]
         raise listing.error(
@@ -277,63 +276,6 @@ def members_of(files: Sequence[Listing | Regions], catalog: Catalog, role: str) 
     if not len(members.set):
         raise InputError(f"no variant of {' or '.join(own.source for own in files)} is in {catalog.name}")
     return members
-
-
-class Labeller:
-    """Labels go by set and variant. A region that the annotations do not name takes them by variant."""
-
-    def __init__(self, annotated: Members, sources: tuple[str, str]) -> None:
-        """`sources` are the names of the sets' file and of the annotations'."""
-        self.annotated, self._sources, self._keys = annotated, sources, annotated.keys
-        self._number = {name.lower(): k for k, name in enumerate(annotated.names)}
-        self._number |= {name: k for k, name in enumerate(annotated.names)}
-        self._n_found, self._n_missing, self._example = 0, 0, ""
-
-    @cached_property
-    def _by_variant(self) -> tuple[Array, Array]:
-        variants, first = np.unique(self.annotated.variant, return_index=True)
-        return variants, np.append(first, -1)
-
-    def labelled(self, members: Members) -> Members:
-        annotated, number = self.annotated, self._number
-        theirs = np.array(
-            [number.get(name, number.get(name.lower(), -1)) for name in members.names], np.int64
-        )[members.set]
-        found = look_up(self._keys, theirs << VARIANT_BITS | members.variant)
-        if members.are_regions:
-            found = np.where(
-                theirs < 0, self._by_variant[1][look_up(self._by_variant[0], members.variant)], found
-            )
-        self._n_found, self._n_missing = (
-            self._n_found + int(np.sum(found >= 0)),
-            self._n_missing + int(np.sum(found < 0)),
-        )
-        self._example = self._example or members.names[0]
-        weight = (
-            members.weight
-            if annotated.weight is None
-            else np.where(found < 0, np.nan, annotated.weight[found])
-        )
-        return replace(
-            members,
-            labels=annotated.labels,
-            label=np.where(found < 0, 0, annotated.label[found]),
-            weight=weight,
-            unmatched=members.unmatched + annotated.unmatched,
-            labelled_by=annotated.labelled_by,
-        )
-
-    def check(self) -> None:
-        """Once every set is labelled."""
-        if not self._n_found:
-            raise InputError(
-                f"no set and variant of {self._sources[0]} (such as set {clip(self._example)}) is in "
-                f"{self._sources[1]} (such as set {clip(self.annotated.names[0])})"
-            )
-        if self._n_missing:
-            logger.warning(
-                f"Annotations: {self._n_missing:,} set members have none, and take the label {UNLABELLED}"
-            )
 
 
 def with_domains(members: Members, listing: Listing, catalog: Catalog) -> Members:

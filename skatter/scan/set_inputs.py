@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from skatter.engine.background import in_background
 from skatter.errors import InputError
@@ -25,7 +26,8 @@ from skatter.io.text.lines import TEXT
 from skatter.options.scan import SetOptions
 from skatter.options.values import TableSource
 from skatter.scan.filters import NO_SET_IS_LEFT
-from skatter.scan.members import Labeller, in_genes, log_regions, members_of, with_domains
+from skatter.scan.labelling import Labeller
+from skatter.scan.members import in_genes, log_regions, members_of, with_domains
 from skatter.scan.stretches import ListedSets, RegionSets, Sets
 from skatter.scan.variant_fields import VariantFields
 
@@ -38,7 +40,8 @@ NO_SETS = "no sets were given: use --sets, --anno or --window"
 
 
 def _text_of(column: "pandas.Series") -> pa.Array:
-    return as_text(pa.array(column.astype("string"), TEXT))
+    # A concatenated dataframe's column comes in several chunks.
+    return as_text(pa.table({"text": column.astype("string")})["text"].combine_chunks())
 
 
 def _of_dataframe(
@@ -166,8 +169,12 @@ def read_given_sets(
 
 def _combined(sets: list[Listing | Regions], annotations: list[Listing], catalog: Catalog) -> Sets:
     members = annotated = members_of(annotations, catalog, "Annotations") if annotations else None
-    labeller = Labeller(annotated, (sets[0].source, annotations[0].source)) if annotated and sets else None
     regions = [in_genes(own) for own in sets if isinstance(own, Regions)]
+    labeller = None
+    if annotated and sets:
+        names = pc.unique(pa.concat_arrays([given.sets.dictionary for given in sets]))
+        sources = sets[0].source, annotations[0].source
+        labeller = Labeller(annotated, names, len(regions) == len(sets), sources)
     if len(regions) == len(sets) > 0 and all(own.domains is None for own in annotations):
         for own in regions:
             log_regions(own)

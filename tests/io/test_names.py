@@ -3,6 +3,7 @@
 import unicodedata
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import skatter
@@ -220,3 +221,20 @@ def test_an_id_may_hold_a_comma_in_a_file_of_two_columns(scan, cohort, header):
     cohort.variants["id"] = [f"rs{k},rs{k}0" if k % 2 else f"rs{k}" for k in range(48)]
     sets = cohort.table("commas.txt", cohort.variants[["set", "id"]], header=header)
     assert_same(scan(cohort.write_bed("commas"), sets=sets), expected)
+
+
+def test_a_region_takes_the_labels_of_its_own_gene_under_any_name(scan, cohort, warned):
+    genes = cohort.variants.rename(columns={"id": "variant"})[["variant", "set", "label"]]
+    with_ids = genes.assign(set=genes.set + np.resize(["(E1)", "(E2)"], 48))
+    anno = pd.concat([genes.assign(set="overlapping", label="LoF"), with_ids])
+    bed = by_gene(
+        cohort,
+        lambda name, rows: f"{rows.chrom.iloc[0]} {rows.position.min() - 1} {rows.position.max()} {name}",
+    )
+    expected = scan(anno=genes, mask_labels="LoF,missense")
+    assert_same(scan(sets=cohort.text("genes.bed", bed), anno=anno, mask_labels="LoF,missense"), expected)
+    assert_same(scan(anno=anno, mask_labels="LoF,missense"), expected)
+    found = scan(sets=cohort.text("x.bed", bed.replace("G0", "X")), anno=anno, mask_labels="LoF,missense")
+    assert "do not name some regions, such as X" in warned()
+    assert_same(found.query("set == 'X' and mask == 'LoF'"), scan(keep_sets="G0"), NUMBERS)
+    assert_same(found.query("mask == 'missense'"), expected.query("mask == 'missense'"), NUMBERS)

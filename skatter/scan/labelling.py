@@ -1,0 +1,107 @@
+"""Giving the members of one file's sets the labels and weights that the annotations have for them."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.arrays import look_up, pairs_of
+from skatter.errors import InputError
+from skatter.io.sets.genes import by_symbol_or_id, short_names
+from skatter.io.sets.masks import UNLABELLED
+from skatter.io.text.lines import TEXT, clip
+from skatter.scan.members import VARIANT_BITS, Members, sorted_once
+
+logger = logging.getLogger(__name__)
+
+ANY_GENE = ""  # no real set has this name
+
+
+def _with_unions(annotated: Members, unions: dict[str, list[int]]) -> Members:
+    """Add sets that each have the members of some annotated sets, with the labels from all of those."""
+    owners = np.repeat(np.arange(len(unions)), [len(parts) for parts in unions.values()])
+    chosen, entries = pairs_of(np.concatenate(list(unions.values())), annotated.set)
+    members = annotated.where(np.append(np.arange(len(annotated.set)), entries))
+    sets = np.append(annotated.set, len(annotated.names) + owners[chosen])
+    members, conflicts = sorted_once(replace(members, names=[*annotated.names, *unions], set=sets))
+    if len(conflicts):
+        logger.warning(
+            f"Annotations: {len(conflicts):,} variants have different weights in different genes. A set that "
+            "is not one of those genes takes the first"
+        )
+    return members
+
+
+class Labeller:
+    """Labels go by set and variant. A region that the annotations do not name takes them by variant."""
+
+    def __init__(
+        self, annotated: Members, set_names: pa.Array, are_regions: bool, sources: tuple[str, str]
+    ) -> None:
+        """`set_names` are those of all the sets to be labelled. `sources` are the two files' names."""
+        number = {name: k for k, name in enumerate(annotated.names)}
+        longer = by_symbol_or_id(number)
+        unknown = set_names.filter(pc.invert(pc.is_in(set_names, pa.array(number, TEXT))))
+        unions = {
+            name: [number[whole] for whole in longer[name]]
+            for name in unknown.filter(pc.is_in(unknown, pa.array(longer, TEXT))).to_pylist()
+        }
+        if are_regions and len(unknown) > len(unions):
+            unions[ANY_GENE] = list(number.values())
+        self.annotated = _with_unions(annotated, unions) if unions else annotated
+        self._sources, self._keys = sources, self.annotated.keys
+        self._number = {name.lower(): k for k, name in enumerate(self.annotated.names)}
+        self._number |= {name: k for k, name in enumerate(self.annotated.names)}
+        self._n_found, self._n_missing, self._n_by_variant, self._example, self._unnamed = 0, 0, 0, "", ""
+
+    def _set_named(self, name: str) -> int:
+        """Find the annotated set that a name means. For SYMBOL(ID), the ID is tried before the symbol."""
+        if (found := self._number.get(name, self._number.get(name.lower()))) is not None:
+            return found
+        return next((self._number[short] for short in short_names(name)[::-1] if short in self._number), -1)
+
+    def labelled(self, members: Members) -> Members:
+        annotated = self.annotated
+        theirs = np.array([self._set_named(name) for name in members.names], np.int64)[members.set]
+        by_variant = (theirs < 0) & members.are_regions
+        theirs[by_variant] = self._number.get(ANY_GENE, -1)
+        found = look_up(self._keys, theirs << VARIANT_BITS | members.variant)
+        self._n_found += int(np.sum(found >= 0))
+        self._n_missing += int(np.sum(found < 0))
+        self._example = self._example or members.names[0]
+        if len(borrowed := np.flatnonzero(by_variant & (found >= 0))):
+            self._n_by_variant += len(borrowed)
+            self._unnamed = self._unnamed or members.names[members.set[borrowed[0]]]
+        weight = (
+            members.weight
+            if annotated.weight is None
+            else np.where(found < 0, np.nan, annotated.weight[found])
+        )
+        return replace(
+            members,
+            labels=annotated.labels,
+            label=np.where(found < 0, 0, annotated.label[found]),
+            weight=weight,
+            unmatched=members.unmatched + annotated.unmatched,
+            labelled_by=annotated.labelled_by,
+        )
+
+    def check(self) -> None:
+        """Once every set is labelled."""
+        if not self._n_found:
+            raise InputError(
+                f"no set and variant of {self._sources[0]} (such as set {clip(self._example)}) is in "
+                f"{self._sources[1]} (such as set {clip(self.annotated.names[0])})"
+            )
+        if self._n_missing:
+            logger.warning(
+                f"Annotations: {self._n_missing:,} set members have none, and take the label {UNLABELLED}"
+            )
+        if self._n_by_variant:
+            logger.log(
+                logging.INFO if self._n_by_variant == self._n_found else logging.WARNING,
+                f"Annotations: they do not name some regions, such as {self._unnamed}, so "
+                f"{self._n_by_variant:,} members take their labels in any gene",
+            )
