@@ -12,9 +12,10 @@ from skatter.errors import InputError
 from skatter.io.folder import is_present
 from skatter.io.kinship.entries import Entries, by_degree
 from skatter.io.kinship.matrices import MATRIX_MARKET, read_gcta, read_matrix_market
-from skatter.io.kinship.pair_tables import Layout, read_pair_table
+from skatter.io.kinship.pair_tables import PairTable, read_pair_table
 from skatter.io.kinship.pedigree import read_pedigree
 from skatter.io.samples import Samples
+from skatter.io.text.header import head_of, log_layout
 from skatter.io.text.lines import Lines, clip
 
 logger = logging.getLogger(__name__)
@@ -80,8 +81,10 @@ def _read(location: str, samples: Samples) -> Entries:
         if GCTA_ENTRY.fullmatch(text):
             return read_gcta(location, ids, samples)
         return read_matrix_market(location, header, ids, samples)
-    if layout := Layout.of_header(header):
-        return read_pair_table(location, layout, samples)
+    head = head_of(Lines.in_blocks(location), location)
+    if table := PairTable.of_head(head):
+        log_layout(table.layout, head)
+        return read_pair_table(location, table, samples)
     if PSAM_HEADER.fullmatch(text) or FAM_ROW.fullmatch(text):
         return read_pedigree(location, samples)
     raise InputError(

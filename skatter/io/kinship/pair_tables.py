@@ -1,8 +1,6 @@
-"""Tables with a row for each pair: PLINK 2's, KING's, UK Biobank's and All of Us's."""
+"""Tables with a row for each pair: PLINK's, KING's, Hail's, UK Biobank's and others."""
 
 import logging
-import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,40 +12,60 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.kinship.entries import FIRST_DEGREE, IDENTICAL, THIRD_DEGREE, Entries, genotyped_rows
 from skatter.io.samples import Samples, join_text
-from skatter.io.text.lines import TEXT, WHITE_SPACE, Fields, Lines, clip
+from skatter.io.text.header import Layout, columns_in_blocks, find_layout
+from skatter.io.text.lines import TEXT, Lines, clip, holds
 from skatter.io.text.numbers import parse_numbers
+from skatter.io.text.records import TITLE_LINES
 
 logger = logging.getLogger(__name__)
 
-ID_COLUMNS = (("IID1", "IID2"), ("ID1", "ID2"), ("I.S", "J.S"))
+ID_COLUMNS = (
+    *(("IID1", "IID2"), ("ID1", "ID2"), ("INDV1", "INDV2"), ("SAMPLE_ID_1", "SAMPLE_ID_2")),
+    *(("I.S", "J.S"), ("I", "J"), ("S_1", "S")),  # Hail's
+)
 # Each column that can hold the relatedness, best first, with what turns it into a kinship.
-VALUE_COLUMNS = {"KINSHIP": 1.0, "KIN": 1.0, "PROPIBD": 0.5}
+VALUE_COLUMNS = {"KINSHIP": 1.0, "KIN": 1.0, "PROPIBD": 0.5, "RELATEDNESS_PHI": 1.0, "PHI": 1.0}
+VALUE_COLUMNS |= {"PI_HAT": 0.5, "IBD.PI_HAT": 0.5, "IBD": 0.5}
+# Hail exports a struct as JSON: {"s":"ID"}, or {"Z0":0.25,...,"PI_HAT":0.5}.
+IN_STRUCT = r'^\{.*"(?:s|PI_HAT)": ?"?([^",}]*).*\}$'
 UK_BIOBANK = ["ID1", "ID2", "HETHET", "IBS0", "KINSHIP"]
 LARGEST_KINSHIP = 2**-0.5  # as far above that of twins as the degrees are apart
 RESCALE = "A table of pairs must hold kinships, with 0.25 for siblings; halve a GRM's values"
 
 
-@dataclass(frozen=True)
-class Layout:
-    """A table's columns, in upper case, and which of them matter."""
+def _upper(header: list[str]) -> list[str]:
+    return [name.lstrip("#").upper() for name in header]
 
-    columns: list[str]
+
+def _id_columns(header: list[str]) -> tuple[str, str] | None:
+    return next((pair for pair in ID_COLUMNS if set(pair) <= set(_upper(header))), None)
+
+
+@dataclass(frozen=True)
+class PairTable:
+    """A table's layout, and which of its columns matter."""
+
+    layout: Layout
     ids: tuple[str, str]
     value: str
 
     @classmethod
-    def of_header(cls, header: Lines) -> "Layout | None":
-        columns = re.findall(r'[^\s,"#]+', header.text[0].as_py().upper())
-        ids = next((pair for pair in ID_COLUMNS if set(pair) <= set(columns)), None)
-        if ids is None:
+    def of_head(cls, head: Lines) -> "PairTable | None":
+        """None if no header near the top names two samples."""
+        layout = find_layout(head, lambda header: 2 * bool(_id_columns(header)), within=TITLE_LINES + 1)
+        if layout is None or not (ids := _id_columns(layout.header)):
             return None
+        columns, where = _upper(layout.header), f"{head.name}, line {layout.after_line}"
         value = next((name for name in VALUE_COLUMNS if name in columns), None)
-        where = f"{header.name}, line {header.numbers[0]}"
         if value is None:
-            raise InputError(f"{where}: the header has no KINSHIP, kin or PropIBD column")
+            raise InputError(f"{where}: the header has no KINSHIP, kin, phi, PropIBD or PI_HAT column")
         if repeated := [name for name in (*ids, value) if columns.count(name) > 1]:
             raise InputError(f"{where}: the header has two {repeated[0]} columns")
-        return cls(columns, ids, value)
+        return cls(layout, ids, value)
+
+    @property
+    def columns(self) -> list[str]:
+        return _upper(self.layout.header)
 
     @property
     def families(self) -> tuple[str, str] | None:
@@ -58,67 +76,46 @@ class Layout:
 
     @property
     def description(self) -> str:
-        if self.columns == UK_BIOBANK:
-            return "UK Biobank's relatedness table"
-        if self.ids == ("I.S", "J.S"):
-            return "All of Us's relatedness table"
-        if self.value == "PROPIBD":
-            return "KING's table of IBD segments"
-        return "KING's kinship table" if "N_SNP" in self.columns else "a kinship table in PLINK 2's layout"
-
-    def column(self, fields: Fields, name: str) -> pa.Array:
-        return fields.column(self.columns.index(name))
+        heading = self.layout.header[self.columns.index(self.value)]
+        doubled = " as twice the kinship" if VALUE_COLUMNS[self.value] == 0.5 else ""
+        return f"a table of pairs, whose {heading} is read{doubled}"
 
 
-def _rows(location: str, layout: Layout) -> Iterator[Fields]:
-    """The rows under the header, a block at a time, since a table of all pairs is long."""
-    separator = None
-    for lines in Lines.in_blocks(location):
-        if separator is None:
-            if not len(lines := lines.without("##")):
-                continue
-            separator = next((mark for mark in "\t," if mark in lines.text[0].as_py()), WHITE_SPACE)
-            lines = lines[1:]
-        if not len(lines):
-            continue
-        fields = lines.split(separator)
-        if separator == "\t" and (fields.counts != len(layout.columns)).any():
-            fields = lines.split(WHITE_SPACE)
-        if len(odd := np.flatnonzero(fields.counts != len(layout.columns))):
-            cause = f"there are {fields.counts[odd[0]]} fields, but the header has {len(layout.columns)}"
-            raise fields.error(odd[0], cause)
-        yield fields
+def _kinships(column: pa.Array, lines: Array, location: str, table: PairTable) -> Array:
+    def blame(row: int, cause: str) -> InputError:
+        return InputError(f"{location}, line {lines[row]}: {cause}")
 
-
-def _kinships(fields: Fields, layout: Layout) -> Array:
-    column = layout.column(fields, layout.value)
-    values, is_text = parse_numbers(column, fields.error)
+    values, is_text = parse_numbers(column, blame, table.layout.separator)
     if is_text.any():
         # C libraries print a NaN with its sign.
         is_text &= ~pc.equal(pc.ascii_lower(column), "-nan").to_numpy(zero_copy_only=False)
     if is_text.any():
         row = int(is_text.argmax())
-        raise fields.error(row, f"the kinship must be a number, not {clip(column[row].as_py())}")
-    kinship: Array = values * VALUE_COLUMNS[layout.value]
+        raise blame(row, f"the kinship must be a number, not {clip(column[row].as_py())}")
+    kinship: Array = values * VALUE_COLUMNS[table.value]
     return kinship
 
 
-def _read_pairs(location: str, layout: Layout) -> tuple[Samples, Array, Array, Array]:
+def _read_pairs(location: str, table: PairTable) -> tuple[Samples, Array, Array, Array]:
     """The people; each row's two people, (2, rows); its kinship; and its line."""
     sides: list[list[pa.Array]] = [[], []]
     kinships, lines = [np.empty(0)], [np.empty(0, np.int32)]
-    for fields in _rows(location, layout):
+    wanted = list(dict.fromkeys([*table.ids, table.value, *(table.families or ())]))
+    positions = np.array([table.columns.index(name) for name in wanted])
+    for cells, numbers in columns_in_blocks(Lines.in_blocks(location), table.layout, positions):
+        cells = pc.replace_substring_regex(cells, IN_STRUCT, r"\1") if holds(cells, "{") else cells
+        columns = {name: cells.slice(k * len(numbers), len(numbers)) for k, name in enumerate(wanted)}
         for side, names in enumerate(sides):
-            ids = layout.column(fields, layout.ids[side])
-            if layout.families:
-                ids = join_text(layout.column(fields, layout.families[side]), ids, "\n")
+            ids = columns[table.ids[side]]
+            if table.families:
+                ids = join_text(columns[table.families[side]], ids, "\n")
             names.append(ids.dictionary_encode())
-        kinships.append(_kinships(fields, layout))
-        lines.append(fields.numbers.astype(np.int32))
+        kinships.append(_kinships(columns[table.value], numbers, location, table))
+        lines.append(numbers.astype(np.int32))
     blocks = sides[0] + sides[1] or [pa.array([], TEXT).dictionary_encode()]
     encoded = pa.chunked_array(blocks).unify_dictionaries().combine_chunks()
     people = Samples(location, encoded.dictionary)
-    if layout.families:
+    if table.families:
         halves = pc.split_pattern(encoded.dictionary, "\n")
         people = Samples(location, pc.list_element(halves, 1), pc.list_element(halves, 0))
     return people, encoded.indices.to_numpy().reshape(2, -1), np.concatenate(kinships), np.concatenate(lines)
@@ -166,13 +163,13 @@ def _are_exact(kinship: Array) -> bool:
     return bool(np.all((kinship >= 0) & (short | full)))
 
 
-def read_pair_table(location: str, layout: Layout, samples: Samples) -> Entries:
+def read_pair_table(location: str, table: PairTable, samples: Samples) -> Entries:
     """Estimates below the third degree count as 0: most are noise, which would join everyone together."""
-    people, pairs, kinship, lines = _read_pairs(location, layout)
-    logger.info(f"Kinship: {location} is {layout.description}, with {len(kinship):,} pairs")
+    people, pairs, kinship, lines = _read_pairs(location, table)
+    logger.info(f"Kinship: {location} is {table.description}, with {len(kinship):,} pairs")
     _check_scale(location, pairs, kinship, lines)
     withdrawn = np.zeros(len(people), bool)
-    if layout.columns == UK_BIOBANK:
+    if set(table.columns) - {""} == set(UK_BIOBANK):
         withdrawn = pc.match_substring_regex(people.iid, r"^-\d+$").to_numpy(zero_copy_only=False)
     rows = (genotyped_rows(people, samples) if len(people) else np.empty(0)).astype(np.int32)[pairs]
     usable = np.ones(len(kinship), bool)
