@@ -9,87 +9,101 @@ from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
-from skatter.io.folder import is_present
+from skatter.io.folder import is_present, opened
+from skatter.io.kinship.dense import TextMatrix, read_dense
 from skatter.io.kinship.entries import Entries, by_degree
 from skatter.io.kinship.matrices import MATRIX_MARKET, read_gcta, read_matrix_market
 from skatter.io.kinship.pair_tables import PairTable, read_pair_table
-from skatter.io.kinship.pedigree import read_pedigree
+from skatter.io.kinship.pedigree import is_pedigree, read_pedigree
 from skatter.io.samples import Samples
+from skatter.io.tables.sample_lists import read_sample_list
 from skatter.io.text.header import head_of, log_layout
 from skatter.io.text.lines import Lines, clip
+from skatter.io.text.records import TITLE_LINES
 
 logger = logging.getLogger(__name__)
 
-GCTA_ENTRY = re.compile(r"\d+\s+\d+\s+\S+")
-FAM_ROW = re.compile(r"(\S+\s+){4}([\dMFU.]|-9|NA|male|female)(\s.*)?", re.IGNORECASE)
-PSAM_HEADER = re.compile(r"#?(FID\s+)?IID(\s.*)?", re.IGNORECASE)
+GCTA_ENTRY = re.compile(r'"?\d+"?([\s,;]+)"?\d+"?(\1"?\d[\d.e+]*"?)?\1"?[-+.\dn]\S*', re.IGNORECASE)
 PACKED = ("", ".gz", ".zst")
+PACKING = r"(\.gz|\.zst)?$"
 SAME_ENTRY = 2.1e-4  # KING prints a kinship to four places
 
 
+def _present(*stems: str) -> str | None:
+    return next((stem + end for stem in stems for end in PACKED if is_present(stem + end)), None)
+
+
 def _main_file(location: str) -> str:
-    """The file of entries, where the name is that of its list of samples, or GCTA's prefix."""
+    """The file of entries, where the name is that of a file beside it, or GCTA's prefix."""
     if location.endswith(".sampleIDs.txt"):
-        stems = [location.removesuffix(".sampleIDs.txt")]
-    elif location.endswith(".grm.id"):
-        stems = [location.removesuffix(".id") + ".sp"]
-    else:
-        stems = [location, f"{location}.grm.sp", f"{location}.sp"]
-    found = next((stem + end for stem in stems for end in PACKED if is_present(stem + end)), None)
-    prefix = re.sub(r"\.grm(\.id|\.bin)?$", "", location)
-    if (found is None or found.endswith(".grm.bin")) and is_present(f"{prefix}.grm.bin"):
-        raise InputError(f"{prefix}.grm.bin is a dense GRM; make it sparse with GCTA's --make-bK-sparse")
-    return found or stems[0]
+        stem = location.removesuffix(".sampleIDs.txt")
+        return _present(stem) or stem
+    stem = re.sub(r"(?<=\.grm)\.N\.bin$|\.id$", "", location)
+    if stem == location and is_present(location):
+        return location
+    names = [name + end for name in (stem, f"{stem}.grm") for end in (".sp", "", ".bin")]
+    found = list(dict.fromkeys(filter(None, map(_present, names))))
+    if len(found) > 1:
+        logger.info(f"Kinship: {location} is taken to mean {found[0]}, and not {found[1]}")
+    return found[0] if found else location
 
 
-def _first_line(location: str) -> Lines:
-    for lines in Lines.in_blocks(location):
-        if len(lines := lines.without("##")):
-            return lines[:1]
-    raise InputError(f"{location}: the file is empty")
-
-
-def _sample_list(location: str, first_line: str) -> str | None:
-    """Where a matrix's samples are listed. None for the formats that name their own."""
-    stem = re.sub(r"\.(gz|zst)$", "", location)
-    if first_line.lower().startswith(MATRIX_MARKET):
-        name = f"{stem}.sampleIDs.txt"
-    elif GCTA_ENTRY.fullmatch(first_line):
-        name = f"{stem.removesuffix('.sp')}.id"
-    else:
-        return None
-    found = next((name + end for end in PACKED if is_present(name + end)), None)
-    if found is None:
-        raise InputError(
-            f"{location} holds a matrix, whose samples must be listed in {name}, but there is no such file. "
-            "If it is a table of pairs, give it the header 'IID1 IID2 KINSHIP'"
-        )
-    return found
+def _id_file(location: str) -> str:
+    return re.sub(rf"(\.sp|\.bin)?{PACKING}", "", location, count=1) + ".id"
 
 
 def kinship_files(location: str) -> list[str]:
     """Every file that is read for one `--kinship`: that of the entries, then any list of samples."""
     main = _main_file(location)
-    ids = _sample_list(main, _first_line(main).text[0].as_py().strip())
+    with opened(main):
+        ids = _present(re.sub(PACKING, "", main) + ".sampleIDs.txt", _id_file(main))
     return [main] if ids is None else [main, ids]
 
 
+def _listed(location: str, ids: str, samples: Samples) -> Samples:
+    if (found := _present(ids)) is None:
+        raise InputError(
+            f"{location} holds a matrix, whose samples must be listed in {ids}, but there is no such file. "
+            "If it is a table of pairs, give it the header 'IID1 IID2 KINSHIP'"
+        )
+    if not len(listed := read_sample_list(found, samples)):
+        raise InputError(f"{found} lists no samples")
+    return listed
+
+
 def _read(location: str, samples: Samples) -> Entries:
-    header = _first_line(location)
-    text = header.text[0].as_py().strip()
-    if ids := _sample_list(location, text):
-        if GCTA_ENTRY.fullmatch(text):
-            return read_gcta(location, ids, samples)
-        return read_matrix_market(location, header, ids, samples)
-    head = head_of(Lines.in_blocks(location), location)
+    ids = _id_file(location)
+    if location.endswith(".bin"):
+        return read_dense(location, None, _listed(location, ids, samples), samples)
+    head = head_of(Lines.in_blocks(location), location).without("##")
+    if not len(head):
+        raise InputError(f"{location}: the file is empty")
+    top = head.text[: TITLE_LINES + 1].to_pylist()
+    if top[0].lower().startswith(MATRIX_MARKET):
+        listed = _listed(location, re.sub(PACKING, "", location) + ".sampleIDs.txt", samples)
+        return read_matrix_market(location, head, listed, samples)
     if table := PairTable.of_head(head):
         log_layout(table.layout, head)
         return read_pair_table(location, table, samples)
-    if PSAM_HEADER.fullmatch(text) or FAM_ROW.fullmatch(text):
+    matrix = None if re.search(rf"\.(fam|psam|ped|sp|grm){PACKING}", location) else TextMatrix.of_head(head)
+    entries = [GCTA_ENTRY.fullmatch(line[:200]) for line in top]
+    first = next((row for row, entry in enumerate(entries) if entry), None)
+    # A square of three or four samples can look like GCTA's entries.
+    is_square = matrix is not None and (len(head) in (3, 4) or not all(entries[first:]))
+    if first is not None and (entry := entries[first]) and not is_square:
+        if first:
+            logger.info(f"{location}: {first} lines above the entries are passed over")
+        listed = _listed(location, ids, samples)
+        return read_gcta(location, int(head.numbers[first]), 4 if entry[2] else 3, listed, samples)
+    if matrix and len(head) > 1:
+        return read_dense(
+            location, matrix, _listed(location, ids, samples) if _present(ids) else None, samples
+        )
+    if is_pedigree(head):
         return read_pedigree(location, samples)
     raise InputError(
-        f"{location}, line {header.numbers[0]}: {clip(text)} begins no known kinship file. Give a table with "
-        "the columns IID1, IID2 and KINSHIP, GCTA's .grm.sp, SAIGE's .mtx, or a .fam or .psam"
+        f"{location}, line {head.numbers[0]}: {clip(top[0])} begins no known kinship file. Give a table with "
+        "the columns IID1, IID2 and KINSHIP, a matrix, GCTA's or SAIGE's GRM, or a .fam or .psam"
     )
 
 

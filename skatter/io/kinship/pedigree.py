@@ -1,6 +1,7 @@
 """The pedigree of a .fam or .psam, and the kinships that follow from it."""
 
 import logging
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +13,26 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.kinship.entries import Entries, genotyped_rows, warn_of_unlisted
 from skatter.io.samples import Samples, join_text, positions_in
+from skatter.io.text.header import Layout, find_layout
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
+from skatter.io.text.records import TITLE_LINES, records
 
 logger = logging.getLogger(__name__)
 
 FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
-NO_PARENT = ["0", ".", "NA", "-9"]
+NO_PARENT = ["0", ".", "NA", "-9", ""]
+FAM_ROW = re.compile(r'([^\s,;]+[\s,;]+){4}"?([\dMFU.]|-9|NA|male|female)"?([\s,;].*)?', re.IGNORECASE)
+
+
+def _header_of(lines: Lines) -> Layout | None:
+    def rank(header: list[str]) -> int:
+        return 2 * ("IID" in [name.lstrip("#").upper() for name in header[:3]])
+
+    return find_layout(lines, rank, within=TITLE_LINES + 1)
+
+
+def is_pedigree(head: Lines) -> bool:
+    return bool(_header_of(head)) or any(map(FAM_ROW.fullmatch, head.text[: TITLE_LINES + 1].to_pylist()))
 
 
 @dataclass(frozen=True)
@@ -33,16 +48,19 @@ class Pedigree:
     def read(cls, location: str) -> "Pedigree | None":
         """None for a .psam without the columns of parents."""
         lines = Lines.read(location).without("##")
-        names = lines.text[0].as_py().upper().lstrip("#").split() if len(lines) else []
-        if "IID" in names[:2]:
-            lines = lines[1:]
-        else:
-            names = FAM_COLUMNS
+        layout = _header_of(lines)
+        names = [name.lstrip("#").upper() for name in layout.header] if layout else FAM_COLUMNS
         if "PAT" not in names and "MAT" not in names:
             return None
-        if not len(lines):
+        if not len(lines := layout.body(lines) if layout else lines):
             raise InputError(f"{location} lists no samples")
-        fields = lines.split(WHITE_SPACE, quotes=False)
+        first = lines.text[0].as_py()
+        if layout:
+            fields = lines.split(layout.separator, quotes='"' in first)
+        elif '"' not in first and FAM_ROW.fullmatch(first) and len(first.split()) > 4:  # as PLINK writes it
+            fields = lines.split(WHITE_SPACE, quotes=False)
+        else:
+            fields = records(lines, len(names), " ".join(names), regular=True)
         fields.require(len(names), " ".join(names))
         columns = {name: fields.column(names.index(name)) for name in FAM_COLUMNS if name in names}
         listed = Samples(

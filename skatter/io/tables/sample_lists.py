@@ -1,4 +1,4 @@
-"""The files of --keep and --remove."""
+"""Lists of samples: those of --keep and --remove, and a matrix's."""
 
 import re
 
@@ -16,7 +16,7 @@ from skatter.io.text.records import records
 
 
 def read_sample_list(location: Location, genotyped: Samples, id_column: str | None = None) -> Samples:
-    """Read --keep or --remove: a table with a header, or lines that begin with an IID or an FID and IID."""
+    """Read a list of samples: a table with a header, or lines that begin with an IID or an FID and IID."""
     with opened(location) as file:
         is_table = file.read(4) in (b"PAR1", b"PK\x03\x04")
     if is_table:
@@ -32,4 +32,5 @@ def read_sample_list(location: Location, genotyped: Samples, id_column: str | No
     several = any(np.median(lines[:100].counts_under(separator)) > 1 for separator in (WHITE_SPACE, ",", ";"))
     fields = records(lines, 1 + several, "FID and IID" if several else "a sample ID")
     paired = several and id_headings(fields, genotyped) != ["IID"]
-    return Samples(str(location), fields.column(int(paired)), fields.column(0) if paired else None)
+    iid, fid = fields.column(int(paired)), fields.column(0) if paired else None
+    return Samples(str(location), iid, fid, place=lambda row: f"line {fields.numbers[row]}")

@@ -1,10 +1,12 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 from skatter import InputError
+from skatter.io.kinship import matrices
 from skatter.io.kinship.files import kinship_files, read_kinship
 from skatter.io.kinship.pedigree import pedigree_pairs_among
 from skatter.io.readers.plink import read_plink_samples
@@ -20,6 +22,7 @@ def people(iid, fid=None):
 
 ABCD = people("abcd", "FFGG")
 EXPECTED = np.array([[1, 0.5, 0.25, 0], [0.5, 1, 0, 0], [0.25, 0, 1, 0], [0, 0, 0, 1]])
+DENSE = pd.DataFrame(EXPECTED, list("abcd"), list("abcd")).iloc[::-1, ::-1]
 HEADER = "IID1 IID2 KINSHIP\n"
 MTX = "%%MatrixMarket matrix coordinate real symmetric\n"
 
@@ -70,6 +73,16 @@ def read(tmp_path):
             "k.mtx": MTX + "% note\n3 3 5\n1 1 1\n2 1 .25\n2 2 1\n3 2 .5\n3 3 1\n",
             "k.mtx.sampleIDs.txt": "c\na\nb\n",
         },
+        {"k.grm.sp": "0;0;1\n1;0;0,5\n1;1;1\n2;0;0,25\n2;2;1\n", "k.grm.id": "FID;IID\nF;a\nF;b\nG;c\n"},
+        {"k.grm": "1 1 9 1\n2 1 9 .5\n2 2 9 1\n3 1 9 .25\n3 2 9 0\n3 3 9 1\n", "k.grm.id": "a\nb\nc\n"},
+        {"k.rel": "1\n0.5\t1\n0.25\t0\t1\n", "k.rel.id": "#IID\na\nb\nc\n"},
+        {"k.king": "0.25\n0.125\t0.01\n-0.1\t-inf\t0\n", "k.king.id": "#IID\na\nb\nc\nd\n"},
+        DENSE.to_csv(),
+        DENSE.to_csv(sep=" ", index_label=False, quoting=2),
+        DENSE.to_csv(sep="\t", index=False),
+        DENSE.to_csv(sep="\t", header=False),
+        "Kinships\n" + (DENSE / 2).to_csv(sep=";", decimal=",", index_label="ID"),
+        (DENSE / 4).loc[list("abcd"), list("abcd")].to_csv(sep="\t", header=False, index=False),
     ],
 )
 @pytest.mark.parametrize("block", [16, 1 << 20])
@@ -137,6 +150,10 @@ def test_a_study_of_twins_is_read_with_a_warning(read, warned):
         ({"k.grm.sp": "0 0 1\n", "k.grm.id": "F a\nF a\n"}, "stands twice, at line 1 and line 2"),
         ({"k.mtx": MTX + "2 2 3\n1 1 1\n", "k.mtx.sampleIDs.txt": "a\nb\n"}, "3 entries are declared"),
         ({"k.mtx": MTX + "3 3 1\n1 1 1\n", "k.mtx.sampleIDs.txt": "a\nb\n"}, "3 by 3, but .* lists 2"),
+        (DENSE[:3].to_csv(), "ends after 3 of its 4 rows"),
+        (DENSE.set_axis(list("abcd")).to_csv(), "different orders"),
+        (",a,b\na,1,0.5\nb,0.25,1\n", "line 3: 'F b' and 'F a' have a kinship of 0.125"),
+        ({"k.grm.bin": "12345678", "k.grm.id": "F a\nF b\n"}, "has 8 bytes, which is no matrix of the 2"),
         ("F z a 0 1 0\nF a b 0 1 0\nF b a 0 1 0\n", "line 2: 'F a' is their own ancestor"),
         ("F a 0 0 1 0\nF a 0 0 1 0\n", "stands twice"),
         ("#IID SEX\na 1\n", "no PAT or MAT"),
@@ -206,3 +223,28 @@ def test_the_reference_families_agree_in_four_formats():
     table, gcta, saige, pedigree = (read_kinship([str(folder / name)], samples) for name in names)
     assert abs(table - gcta).max() == abs(table - saige).max() == 0
     assert set(table[(table != pedigree).nonzero()]) <= {1}  # a .fam cannot mark identical twins
+
+
+def test_plinks_own_matrices(cohort, tool, monkeypatch, warned):
+    samples = read_plink_samples(str(cohort / "cohort.fam"))
+
+    def made(option, name):
+        tool(f"plink2 --bfile cohort --maf 0.02 {option} --threads 1 --memory 700 --out k")
+        return read_kinship([str(cohort / name)], samples).toarray()
+
+    grm = made("--make-rel square", "k.rel")
+    assert grm == pytest.approx(np.loadtxt(cohort / "k.rel"))
+    forms = {"--make-grm-bin": "k", "--make-grm-list zs": "k.grm.zst", "--make-rel bin": "k.rel.bin"}
+    for option, name in (forms | {"--make-rel triangle": "k.rel.id"}).items():
+        assert made(option, name) == pytest.approx(grm, rel=1e-4, abs=1e-6)
+    table = made("--make-king-table", "k.kin0")
+    for option, name in {"": "k.king", "square": "k.king", "triangle bin4": "k.king.bin"}.items():
+        assert made(f"--make-king {option}", name) == pytest.approx(table, abs=1e-5)
+    monkeypatch.setattr(matrices, "LARGEST_DENSE", 100)
+    assert np.count_nonzero(made("--make-grm-bin", "k.grm.bin")) < np.count_nonzero(grm) / 2
+    assert "its pairs below the third degree are taken as unrelated" in warned()
+
+
+def test_a_pedigree_saved_by_a_spreadsheet(read):
+    for text in ("FID;IID;PAT;MAT\nF;a;;\nF;b;a;\n", 'Our families\n"F","a",0,0,1,0\n"F","b","a",0,1,0\n'):
+        assert read(text)[0].tolist() == [1, 0.5, 0, 0]

@@ -1,0 +1,183 @@
+"""Matrices with a value for every pair: R's, GEMMA's, PLINK's .rel and .king, and GCTA's .grm.bin."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from skatter.arrays import Array, expand_ranges, offsets_of
+from skatter.errors import InputError
+from skatter.io.folder import opened
+from skatter.io.kinship.entries import THIRD_DEGREE, Entries
+from skatter.io.kinship.matrices import LEAST_USUAL_DIAGONAL, entries_among, least_kept
+from skatter.io.samples import Samples
+from skatter.io.text.header import SEPARATORS
+from skatter.io.text.lines import TEXT, Fields, Lines, clip
+from skatter.io.text.numbers import PLAIN, parse_numbers
+from skatter.io.text.records import TITLE_LINES
+
+logger = logging.getLogger(__name__)
+
+LARGEST_VALUE, MOST_ENTRIES = 4, 50_000_000
+# A line's number, or 0, and its values.
+Row = tuple[int, Array]
+
+
+def _is_value(word: str) -> bool:
+    """Whether a word could be a relatedness. KING's estimate can be far below 0, or undefined."""
+    number = word.lower().replace(",", ".")
+    return number.lstrip("-") == "nan" or bool(PLAIN.fullmatch(number) and float(number) <= LARGEST_VALUE)
+
+
+@dataclass(frozen=True)
+class TextMatrix:
+    first_line: int
+    separator: str
+    header: list[str]
+    has_row_names: bool
+
+    @classmethod
+    def of_head(cls, head: Lines) -> "TextMatrix | None":
+        """None unless the first lines are those of a square or a lower triangle of small numbers."""
+        separator = max(SEPARATORS, key=lambda mark: head[-1:].counts_under(mark)[0] > 1)
+        fields = head[: TITLE_LINES + 4].split(separator).without_empty()
+        rows = [fields.row(row) for row in range(len(fields))]
+        # A header of IDs is no row of values, and nor is a title. Judge by the last values of each line.
+        is_data = [all(map(_is_value, row[len(row) > 1 :][-50:])) for row in rows]
+        if not is_data[-1]:
+            return None
+        start = max((k + 1 for k, row in enumerate(rows) if not is_data[k] or _is_name_alone(row)), default=0)
+        if start > len(rows) - 2:
+            return None
+        widths, n_rows = np.array([len(row) for row in rows[start:]]), len(head) - start
+        if not (np.diff(widths) == 1).all() and (np.ptp(widths) or n_rows > widths[0]):
+            return None
+        above = rows[start - 1] if start else []
+        has_row_names = not all(_is_value(row[0]) for row in rows[start:])
+        has_row_names |= len(above) > 1 and rows[start][0] in above[:2] and above[-1] != rows[start][-1]
+        has_row_names |= len(above) > 1 and widths[0] == len(above) + 1
+        n_values = widths[0] - has_row_names
+        header = above[-n_values:] if len(above) - n_values in (0, 1) and not np.ptp(widths) else []
+        return cls(int(fields.numbers[start]), separator, header, bool(has_row_names))
+
+    def rows(self, location: str, names: list[str]) -> Iterator[Row]:
+        """Yield each row, and add its name to `names`."""
+        for lines in Lines.in_blocks(location):
+            if not len(lines := lines.where(lines.numbers >= self.first_line)):
+                continue
+            fields = lines.split(self.separator).without_empty()
+            names += fields.column(0).to_pylist() if self.has_row_names else []
+            counts = fields.counts - self.has_row_names
+            cells = fields.values.take(expand_ranges(fields.offsets[:-1] + self.has_row_names, counts))
+            values = _numbers(cells, fields, np.repeat(np.arange(len(fields)), counts), self.separator)
+            yield from zip(fields.numbers.tolist(), np.split(values, offsets_of(counts)[1:-1]))
+
+
+def _is_name_alone(row: list[str]) -> bool:
+    return len(row) == 1 and not _is_value(row[0])
+
+
+def _numbers(cells: pa.Array, fields: Fields, rows: Array, separator: str) -> Array:
+    values, is_text = parse_numbers(cells, lambda k, cause: fields.error(rows[k], cause), separator)
+    is_text &= ~np.asarray(pc.equal(cells, "-nan"), bool)
+    if is_text.any():
+        k = int(is_text.argmax())
+        raise fields.error(rows[k], f"the value must be a number, not {clip(cells[k].as_py())}")
+    return values
+
+
+def _binary_rows(location: str, listed: Samples, is_king: bool) -> Iterator[Row]:
+    """Yield the rows of a square or a lower triangle, of 4- or 8-byte numbers. The size says which."""
+    n = len(listed)
+    shapes = [np.full(n, n), np.arange(1, n + 1 - is_king)]
+    with opened(location) as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        fitting = [(widths, width) for widths in shapes for width in (4, 8) if widths.sum() * width == size]
+        if not fitting:
+            raise InputError(
+                f"{location} has {size:,} bytes, which is no matrix of the {n:,} samples in {listed.source}. "
+                "Check that the file is whole, and that the two belong together"
+            )
+        widths, n_bytes = fitting[0]
+        for width in widths.tolist():
+            yield 0, np.frombuffer(file.read(width * n_bytes), f"<f{n_bytes}").astype(float)
+
+
+def _entries(location: str, rows: Iterable[Row], is_king: bool, n: int) -> tuple[Array, Array, Array]:
+    """Keep the values that count. Return their rows and columns, (2, entries), the values, and the lines."""
+    least = 2 * THIRD_DEGREE if is_king else least_kept(location, n)
+    kept: list[tuple[Array, Array, Array]] = []
+    is_triangle, n_rows, n_kept = False, 0, 0
+    for row, (line, values) in enumerate(rows):
+        if not row and (is_triangle := len(values) == 1 < n) and is_king:
+            kept.append((np.zeros((2, 1), np.int32), np.array([0.5]), np.array([line])))
+        if is_triangle and is_king:  # it has no diagonal, so no row for the first sample
+            row, values = row + 1, np.append(values, 0.5)
+        place = f"{location}, line {line}" if line else f"{location}, row {row + 1}"
+        if row >= n or len(values) != (row + 1 if is_triangle else n):
+            raise InputError(f"{place}: {len(values):,} values do not fit a matrix of {n:,} samples")
+        if not (is_king or np.isfinite(values).all()):
+            raise InputError(f"{place}: a value is missing or infinite")
+        is_kept = values >= least * values[row] if least else values != 0
+        is_kept[row] = True
+        columns = np.flatnonzero(is_kept).astype(np.int32)
+        kept.append(
+            (np.array([np.full_like(columns, row), columns]), values[columns], np.full(len(columns), line))
+        )
+        n_rows, n_kept = row + 1, n_kept + len(columns)
+        if n_kept > MOST_ENTRIES:
+            raise InputError(f"{location} relates too many pairs, past the limit of {MOST_ENTRIES:,}")
+    if n_rows != n:
+        raise InputError(f"{location} ends after {n_rows:,} of its {n:,} rows; is the file whole?")
+    indices, all_values, lines = zip(*kept)
+    return np.concatenate(indices, axis=1), np.concatenate(all_values), np.concatenate(lines)
+
+
+def _on_grm_scale(location: str, indices: Array, values: Array, lines: Array) -> tuple[Array, Array, Array]:
+    """Scale the matrix to a diagonal of about 1. That changes the heritability, but no p-value."""
+    usual = float(np.median(values[indices[0] == indices[1]]))
+    if abs(usual - 0.5) < 0.05:
+        logger.info(f"Kinship: the diagonal of {location} is about 0.5, so its values are kinships")
+        return indices, 2 * values, lines
+    if usual > 0 and not LEAST_USUAL_DIAGONAL < usual < 2:
+        logger.warning(f"Kinship: the diagonal of {location} is about {usual:.3g}, and is scaled to 1")
+        return indices, values / usual, lines
+    return indices, values, lines
+
+
+def _named_in(matrix: TextMatrix, row_names: list[str], location: str, samples: Samples) -> Samples:
+    """Find whose the rows are. R may have rewritten the header, or numbered the rows."""
+    given = [pa.array(names, TEXT) for names in (row_names, matrix.header) if names]
+    known = [names for names in given if samples.count_among(names)]
+    if len(known) == 2 and sorted(row_names) == sorted(matrix.header) and row_names != matrix.header:
+        raise InputError(f"{location}: its rows and its columns are in different orders")
+    if given:
+        return Samples(location, max(given, key=samples.count_among))
+    logger.warning(
+        f"Kinship: {location} names no samples, so its rows are taken to be those of {samples.source}, in "
+        f"order. If they are not, list them in {location}.id"
+    )
+    return samples
+
+
+def read_dense(location: str, matrix: TextMatrix | None, listed: Samples | None, samples: Samples) -> Entries:
+    """Read a matrix in text, or with no `matrix` in binary. `listed` are the samples of its .id file."""
+    is_king, row_names = ".king" in os.path.basename(location), list[str]()
+    if matrix is None:
+        assert listed is not None
+        rows, n = _binary_rows(location, listed, is_king), len(listed)
+    else:
+        rows = matrix.rows(location, row_names)
+        n = len(matrix.header) or len(listed or samples)
+        if matrix.has_row_names and not matrix.header:
+            n = sum(int(np.sum(lines.numbers >= matrix.first_line)) for lines in Lines.in_blocks(location))
+    entries = _on_grm_scale(location, *_entries(location, rows, is_king, n))
+    if matrix is not None and (listed is None or len(listed) != n):
+        listed = _named_in(matrix, row_names, location, samples)
+    assert listed is not None
+    return entries_among(samples, location, "a dense matrix", listed, entries)
