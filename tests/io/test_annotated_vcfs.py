@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from skatter import InputError
@@ -127,6 +127,7 @@ STEPS = ["norm -m-", "norm -m- -f genome.fa", "norm -m+", "norm -f genome.fa", "
 
 
 @settings(max_examples=40)
+@example(seed=400, annotator="VEP", joining="merge -m none", before=[], after=[])
 @given(
     seed=st.integers(0, 10**6),
     annotator=st.sampled_from(["VEP", "VEP --allele_number", "SnpEff"]),

@@ -125,13 +125,18 @@ class _Family(Generic[Content]):
         fitting = [spelled for spelled in _spellings(*_rejoined(self.sites)) if names <= set(spelled)]
         return [spelled for spelled in fitting if set(spelled) - set(PLACEHOLDERS) <= names] or fitting
 
-    def candidates(self) -> list[list[str]]:
-        """For each ALT, the names that could be its own."""
-        return [
-            [name for name in self.by_name if _may_name(name, site.ref.upper(), alt.upper())]
-            for site in self.sites
-            for alt in site.alts
-        ]
+    def candidates(self, was_joined: bool) -> list[list[str]]:
+        """For each ALT, the names that could be its own. An empty one means that it may have no entry."""
+        alleles = [(site.ref.upper(), alt.upper()) for site in self.sites for alt in site.alts]
+        may_lack_entries = was_joined or len(self.by_name) < sum(
+            alt not in PLACEHOLDERS for _, alt in alleles
+        )
+        found = []
+        for ref, alt in alleles:
+            names = [name for name in self.by_name if _may_name(name, ref, alt)]
+            is_exact = len(ref) == len(alt) and alt in names
+            found.append(names + [""] * (bool(names) and may_lack_entries and not is_exact))
+        return found
 
     def by_names(self, names: list[list[str]], was_split: bool) -> list[list[Entry[Content]]] | None:
         """Each ALT's entries, from the names that it may have. None if the choice among them matters."""
@@ -195,7 +200,7 @@ class AlleleEntries(Generic[Content]):
         if (found := family.by_number()) is not None:
             return found
         readings = family.readings()
-        names = [list(options) for options in zip(*readings)] or family.candidates()
+        names = [list(options) for options in zip(*readings)] or family.candidates(self._was_joined)
         if (found := family.by_names(names, self._was_split)) is None:
             alts = ",".join(alt for part in family.sites for alt in part.alts)
             raise InputError(
