@@ -14,7 +14,7 @@ from skatter.io.kinship.dense import TextMatrix, read_dense
 from skatter.io.kinship.entries import Entries, by_degree
 from skatter.io.kinship.matrices import MATRIX_MARKET, read_gcta, read_matrix_market
 from skatter.io.kinship.pair_tables import PairTable, read_pair_table
-from skatter.io.kinship.pedigree import is_pedigree, read_pedigree
+from skatter.io.kinship.pedigree import FAM_ROW, pedigree_header, read_pedigree
 from skatter.io.samples import Samples
 from skatter.io.tables.sample_lists import read_sample_list
 from skatter.io.text.header import head_of, log_layout
@@ -85,6 +85,8 @@ def _read(location: str, samples: Samples) -> Entries:
     if table := PairTable.of_head(head):
         log_layout(table.layout, head)
         return read_pair_table(location, table, samples)
+    if pedigree_header(head):
+        return read_pedigree(location, samples)
     matrix = None if re.search(rf"\.(fam|psam|ped|sp|grm){PACKING}", location) else TextMatrix.of_head(head)
     entries = [GCTA_ENTRY.fullmatch(line[:200]) for line in top]
     first = next((row for row, entry in enumerate(entries) if entry), None)
@@ -99,7 +101,7 @@ def _read(location: str, samples: Samples) -> Entries:
         return read_dense(
             location, matrix, _listed(location, ids, samples) if _present(ids) else None, samples
         )
-    if is_pedigree(head):
+    if any(map(FAM_ROW.fullmatch, top)):
         return read_pedigree(location, samples)
     raise InputError(
         f"{location}, line {head.numbers[0]}: {clip(top[0])} begins no known kinship file. Give a table with "

@@ -14,7 +14,7 @@ from skatter.errors import InputError
 from skatter.io.kinship.entries import Entries, genotyped_rows, warn_of_unlisted
 from skatter.io.samples import Samples, join_text, positions_in
 from skatter.io.text.header import Layout, find_layout
-from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
+from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines, holds
 from skatter.io.text.records import TITLE_LINES, records
 
 logger = logging.getLogger(__name__)
@@ -24,15 +24,17 @@ NO_PARENT = ["0", ".", "NA", "-9", ""]
 FAM_ROW = re.compile(r'([^\s,;]+[\s,;]+){4}"?([\dMFU.]|-9|NA|male|female)"?([\s,;].*)?', re.IGNORECASE)
 
 
-def _header_of(lines: Lines) -> Layout | None:
+def pedigree_header(lines: Lines) -> Layout | None:
+    """Find a header that begins as a .psam's does. A matrix may have IID in its corner, but no more."""
+
     def rank(header: list[str]) -> int:
-        return 2 * ("IID" in [name.lstrip("#").upper() for name in header[:3]])
+        names = [name.lstrip("#").upper() for name in header]
+        return 2 * (
+            "IID" in names[:3]
+            and (len(names) < 3 or len(set(names) & {*FAM_COLUMNS, "SID"}) > 1 or header[0][:1] == "#")
+        )
 
     return find_layout(lines, rank, within=TITLE_LINES + 1)
-
-
-def is_pedigree(head: Lines) -> bool:
-    return bool(_header_of(head)) or any(map(FAM_ROW.fullmatch, head.text[: TITLE_LINES + 1].to_pylist()))
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Pedigree:
     def read(cls, location: str) -> "Pedigree | None":
         """None for a .psam without the columns of parents."""
         lines = Lines.read(location).without("##")
-        layout = _header_of(lines)
+        layout = pedigree_header(lines)
         names = [name.lstrip("#").upper() for name in layout.header] if layout else FAM_COLUMNS
         if "PAT" not in names and "MAT" not in names:
             return None
@@ -67,7 +69,11 @@ class Pedigree:
             location, columns["IID"], columns.get("FID"), place=lambda row: f"line {fields.numbers[row]}"
         )
         nobody = pa.array(["0"] * len(listed), TEXT)
-        return cls._linked(listed, pa.concat_arrays([columns.get(name, nobody) for name in ("PAT", "MAT")]))
+        named = pa.concat_arrays([columns.get(name, nobody) for name in ("PAT", "MAT")])
+        if holds(named, "."):  # a data frame's column of numbers is saved as 0.0 or 1001.0
+            whole = pc.replace_substring_regex(named, r"^(\d+)\.0+([eE]\+0+)?$", r"\1")
+            named = pc.if_else(pc.is_in(named, listed.iid), named, whole)
+        return cls._linked(listed, named)
 
     @classmethod
     def _linked(cls, listed: Samples, named: pa.Array) -> "Pedigree":

@@ -248,3 +248,4 @@ def test_plinks_own_matrices(cohort, tool, monkeypatch, warned):
 def test_a_pedigree_saved_by_a_spreadsheet(read):
     for text in ("FID;IID;PAT;MAT\nF;a;;\nF;b;a;\n", 'Our families\n"F","a",0,0,1,0\n"F","b","a",0,1,0\n'):
         assert read(text)[0].tolist() == [1, 0.5, 0, 0]
+    assert read("IID,PAT,MAT\n1,0.0,0.0\n2,1.0,0.0\n3,0.0,0.0\n", people("123"))[0].tolist() == [1, 0.5, 0]
