@@ -125,13 +125,14 @@ def test_rank_normal(scan, cohort):
     )
 
 
-def test_loco_uses_each_sets_chromosome(scan, cohort):
+@pytest.mark.parametrize("separator", [" ", ","])
+def test_loco_uses_each_sets_chromosome(scan, cohort, separator):
     predictions = np.random.default_rng(0).normal(0, 0.3, (23, 400)).round(4)
     rows = [
         ["FID_IID", *(cohort.people.FID + "_" + cohort.people.IID)[::-1]],
         *([k + 1, *row[::-1]] for k, row in enumerate(predictions)),
     ]
-    cohort.text("step1.loco", "".join(" ".join(map(str, row)) + " \n" for row in rows))
+    cohort.text("step1.loco", "".join(separator.join(map(str, row)) + " \n" for row in rows))
     results = scan(
         loco=cohort.text("step1_pred.list", "qt /elsewhere/step1.loco\n"), tests="burden", weights="flat"
     )

@@ -1,6 +1,7 @@
 """REGENIE's step-1 predictions."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,9 +13,9 @@ from skatter.errors import InputError
 from skatter.io.folder import Location, is_present
 from skatter.io.genome import chromosome
 from skatter.io.samples import Samples, join_text
-from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines, clip
+from skatter.io.text.lines import TEXT, Lines, clip
 from skatter.io.text.numbers import parse_numbers
-from skatter.io.text.records import read_records
+from skatter.io.text.records import read_records, separator_of
 
 
 def prediction_files(listings: Sequence[str]) -> dict[str, str]:
@@ -41,11 +42,13 @@ class Predictions:
     rows: Array  # each genotyped sample's column in the file, or -1
     line_of: dict[str, int]
     width: int
+    separator: str
 
     @classmethod
     def read(cls, location: Location, samples: Samples) -> "Predictions":
         lines = Lines.read(location)
-        header = lines[:1].split(WHITE_SPACE).values
+        separator = separator_of(lines, 2)
+        header = lines[:1].split(separator).without_empty().values
         if header[0].as_py() != "FID_IID" or len(header) < 2 or len(lines) < 2:
             raise InputError(
                 f"{location}, line 1: a prediction file begins with FID_IID and the samples, then rows"
@@ -60,15 +63,19 @@ class Predictions:
             ]
         listed = Samples(str(location), header[1:])
         keys = max(options, key=lambda keys: pa.compute.is_in(keys, listed.iid).true_count)
-        labels = [chromosome(line.as_py()[:20].split()[0]) for line in lines.text[1:]]
+        labels = [chromosome(re.findall(r"[^\s,;\"]+", line.as_py()[:30])[0]) for line in lines.text[1:]]
+        if len(set(labels)) < len(labels):
+            raise InputError(f"{location}: chromosome {max(labels, key=labels.count)} has two rows")
         line_of = {label: row for row, label in enumerate(labels, 1)}
-        return cls(lines, Samples(samples.source, keys).rows_in(listed), line_of, len(header))
+        return cls(lines, Samples(samples.source, keys).rows_in(listed), line_of, len(header), separator)
 
     def _values(self, row: int) -> Array:
-        fields = self.lines[row : row + 1].split(WHITE_SPACE)
+        fields = self.lines[row : row + 1].split(self.separator).without_empty()
         if len(fields.values) != self.width:
             raise fields.error(0, f"it has {len(fields.values):,} fields but the header has {self.width:,}")
-        values, text = parse_numbers(fields.values[1:], lambda _, cause: fields.error(0, cause))
+        values, text = parse_numbers(
+            fields.values[1:], lambda _, cause: fields.error(0, cause), self.separator
+        )
         if (bad := text | np.isinf(values)).any():
             raise fields.error(0, f"{clip(fields.values[int(bad.argmax()) + 1].as_py())} is not a number")
         return np.append(values, np.nan)[self.rows]
