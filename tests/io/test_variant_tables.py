@@ -34,13 +34,14 @@ def test_saved_forms(same, cohort, scores):
     same(cohort.table("quoted.csv", wordy, sep=",", quoting=csv.QUOTE_ALL, index=True))
     same(cohort.table("write.table", wordy, sep=" ", index=True, index_label=False))
     same(cohort.table("dbnsfp", scores.rename(columns={"chrom": "#chr", "position": "pos(1-based)"})))
+    same(cohort.table("floats.tsv", scores.astype({"chrom": float, "position": float}), float_format="%.5e"))
     licence = "# Copyright\n#\n" * 5 + "#"
     same(cohort.text("licensed", licence + scores.to_csv(sep="\t", index=False)))
 
 
 def test_variants_in_a_first_column_of_any_name(same, cohort, scores):
     named = scores[["CADD"]].set_index(cohort.variants.id.rename("locus"))
-    same(cohort.text("titled.csv", "Scores of March\n" + named.to_csv()))
+    same(cohort.text("titled.csv", "Scores,March\nFrom,CADD\n" + named.to_csv()))
     same(cohort.table("row_names.csv", named, sep=",", index=True, index_label=""))
 
 
@@ -69,6 +70,11 @@ def test_columns_that_name_a_variant_or_gene_are_not_scores(scan, cohort, scores
     named = scores.assign(rsid="rs1", hg19_pos=7, gene=cohort.variants.set, transcript="ENST1")
     found = scan(scores=cohort.table("named.tsv", named, index=True))
     assert_same(found, scan(scores=cohort.table("plain.tsv", scores)))
+
+
+def test_a_spreadsheets_error_is_not_a_comment(scan, cohort):
+    with pytest.raises(InputError, match="variant '#N/A' is not in"):
+        scan(condition=cohort.text("hits.txt", "variant\n1:100:A:G\n#N/A\n"))
 
 
 def test_a_condition_table_cannot_be_limited_to_a_trait_in_silence(scan, cohort, warned):

@@ -24,8 +24,8 @@ from skatter.io.text.header import (
     fit_of,
     log_layout,
 )
-from skatter.io.text.lines import TEXT, Fields, Lines
-from skatter.io.text.numbers import require_numbers
+from skatter.io.text.lines import TEXT, Fields, Lines, holds
+from skatter.io.text.numbers import parse_numbers, require_numbers
 from skatter.io.text.records import TITLE_LINES, separator_of
 
 logger = logging.getLogger(__name__)
@@ -51,6 +51,7 @@ HEADINGS = {
 }
 SITE = ("chrom", "position", "ref", "alt")
 SET = ("set", "gene", "symbol")
+ERROR_CELL = r"^#(N/A|[A-Z/0]+[!?])"  # a spreadsheet's, which begins no comment
 NOT_A_VALUE = re.compile(
     "|".join(HEADINGS[role].replace(" ", "|") for role in ("variant", "chrom", "position", *SET))
     + r"|start|end|(ensembl)?(transcript|feature)(id)?|rsdbsnp\d*|(hg|grch)\d+(chr|pos)"
@@ -89,7 +90,19 @@ class Headed:
         }
 
     def sites(self) -> pa.Array:
-        return pc.binary_join_element_wise(*map(self.column, SITE), pa.scalar(":", TEXT))
+        chrom, position, ref, alt = (self.fields.column(self.roles[role]) for role in SITE)
+        parts = self._as_whole_numbers(chrom), self._as_whole_numbers(position), ref, alt
+        return pc.binary_join_element_wise(*parts, pa.scalar(":", TEXT))
+
+    def _as_whole_numbers(self, column: pa.Array) -> pa.Array:
+        """Rewrite R's 1e+05 and pandas' 100.0."""
+        if not holds(column, ".") and not holds(column, "+"):
+            return column
+        values = parse_numbers(column, self.fields.error)[0]
+        is_whole = (np.abs(values) < 2**40) & (np.floor(values) == values)
+        return pc.if_else(
+            is_whole, pc.cast(pa.array(np.where(is_whole, values, 0).astype(int)), TEXT), column
+        )
 
     @property
     def has_sites(self) -> bool:
@@ -158,7 +171,11 @@ def layout_near_top(lines: Lines, rank: Rank) -> Layout | None:
 
 def table_under(layout: Layout, lines: Lines, roles: dict[str, int], list_role: str = "") -> Headed | None:
     """Read the rows under a header. A last column with the role `list_role` runs to the end of the line."""
-    fields = layout.body(lines).without("#").split(layout.separator)
+    body = layout.body(lines)
+    is_comment = pc.and_not(pc.starts_with(body.text, "#"), pc.match_substring_regex(body.text, ERROR_CELL))
+    if is_comment.true_count:
+        logger.info(f"{lines.name}: {is_comment.true_count:,} lines that begin with # are passed over")
+    fields = body.where(~np.asarray(is_comment, bool)).split(layout.separator)
     if not len(fields):
         return None
     log_layout(layout, lines)

@@ -17,7 +17,7 @@ from skatter.io.tables.table import some
 from skatter.io.text.header import find_layout
 from skatter.io.text.lines import TEXT, Fields, Lines, clip
 from skatter.io.text.numbers import parse_numbers, require_numbers
-from skatter.io.text.records import TITLE_LINES, records
+from skatter.io.text.records import TITLE_LINES, records, separator_of
 
 logger = logging.getLogger(__name__)
 
@@ -74,7 +74,17 @@ def read_weights(locations: Sequence[str], catalog: Catalog) -> ByVariant:
 
 
 def _is_header_of_scores(headings: list[str]) -> bool:
-    return len(headings) > 1 and not re.fullmatch(r"[\d.,eE+-]+|NA", headings[1])
+    return len(headings) > 1 and not any(re.fullmatch(r"[\d.,eE+-]*\d|NA|\.", name) for name in headings[1:])
+
+
+def _below_any_title(lines: Lines) -> Lines:
+    """Start at the last line near the top that holds no score, unless the rows hold none either."""
+    top = lines.text[: TITLE_LINES + 2].to_pylist()
+    separator = separator_of(lines, 2)
+    for row in range(len(top) - 1, 0, -1):
+        if _is_header_of_scores(lines[row : row + 1].split(separator, quotes=False).without_empty().row(0)):
+            return lines[row:] if row < len(top) - 1 else lines
+    return lines
 
 
 def score_table(location: str) -> Headed:
@@ -86,7 +96,9 @@ def score_table(location: str) -> Headed:
         raise InputError(f"{location} has no position column, such as pos; it has {some(table.headings)}")
     if len(lines.without("##")) < 2:
         raise InputError(f"{location} has a header but no rows")
-    layout = find_layout(lines, lambda header: 2 * _is_header_of_scores(header), within=TITLE_LINES + 1)
+    layout = find_layout(
+        _below_any_title(lines), lambda header: 2 * _is_header_of_scores(header), within=TITLE_LINES + 1
+    )
     if layout is None or not (table := table_under(layout, lines, {"variant": 0})):
         raise InputError(
             f"{location}, line 1: expected a header that names the variant column and each score"
