@@ -10,7 +10,7 @@ from benchmarks.cohorts.cache import cached
 from benchmarks.regenie import regenie_timing
 from benchmarks.timing import scan_command, timed
 
-PEER_GENES = 3
+PEER_GENES = 8
 PEER_OPTIONS = {"N": [], "B": ["--bt", "--spa"]}
 
 
@@ -42,7 +42,7 @@ def against_regenie(cohort, scratch, binary, kinds):
             theirs = regenie_timing(
                 binary, cohort, scratch, names(kind, 100), PEER_GENES, *PEER_OPTIONS[kind]
             )
-            print(f"  REGENIE: {theirs}; ratio {theirs.seconds / ours.seconds:.0f}", flush=True)
+            print(f"  REGENIE: {theirs}; ratio {theirs.ratio(ours.seconds)}", flush=True)
 
 
 def growth(cohort, scratch, *more):

@@ -6,6 +6,9 @@ import sys
 import time
 from typing import NamedTuple
 
+import numpy as np
+from scipy import stats
+
 FILES = {
     "pgen": "cohort",
     "phenoFile": "pheno.tsv",
@@ -19,24 +22,39 @@ OPTIONS += " --threads 1 --bsize 200"
 
 class PeerTiming(NamedTuple):
     starting: float  # until it begins the first gene
-    testing: float
-    scale: float  # all variants, over those of its genes
+    by_gene: np.ndarray  # the seconds of each sampled gene
+    n_genes: int  # in the whole cohort
 
     @property
     def seconds(self):
-        return self.starting + self.scale * self.testing
+        return self.starting + self.n_genes * self.by_gene.mean()
+
+    @property
+    def interval(self):
+        """Student's 95% interval for `seconds`, as if the genes were drawn at random."""
+        error = stats.t.ppf(0.975, len(self.by_gene) - 1) * stats.sem(self.by_gene)
+        return self.seconds + self.n_genes * error * np.array([-1, 1])
+
+    def ratio(self, our_seconds):
+        low, high = self.interval / our_seconds
+        return f"{self.seconds / our_seconds:.0f} ({low:.0f} to {high:.0f})"
 
     def __str__(self):
-        testing = f"{self.testing:.1f} s for 1/{self.scale:.0f} of the variants"
-        return f"{self.seconds:,.0f} s ({self.starting:.1f} s to start, and {testing})"
+        each = f"{self.by_gene.min():.1f} to {self.by_gene.max():.1f} s for each of {len(self.by_gene)} genes"
+        return f"{self.seconds:,.0f} s ({self.starting:.1f} s to start, and {each})"
+
+
+def genes_at_even_quantiles(sizes, count):
+    """Choose the middle gene of each of `count` equal groups by size, in the file's order."""
+    ranks = ((np.arange(count) + 0.5) / count * len(sizes)).astype(int)
+    return np.unique(np.argsort(sizes, kind="stable")[ranks])
 
 
 def regenie_timing(binary, cohort, scratch, traits, n_genes, *more, max_maf=0.01):
-    """On one core. Its time grows faster than a gene's size, so large genes are passed over."""
+    """Time REGENIE on one core. Its time hardly follows a gene's size, so genes are counted, not variants."""
     lines = (cohort / "setlist.txt").read_text().splitlines(keepends=True)
-    sizes = {line: line.count(",") + 1 for line in lines}
-    chosen = [line for line in lines if sizes[line] <= 2 * sum(sizes.values()) / len(lines)][:n_genes]
-    (scratch / "genes.txt").write_text("".join(chosen))
+    chosen = genes_at_even_quantiles([line.count(",") for line in lines], n_genes)
+    (scratch / "genes.txt").write_text("".join(lines[k] for k in chosen))
     arguments = [
         binary,
         *OPTIONS.split(),
@@ -48,7 +66,7 @@ def regenie_timing(binary, cohort, scratch, traits, n_genes, *more, max_maf=0.01
     ]
     arguments += [word for option, name in FILES.items() for word in (f"--{option}", cohort / name)]
     arguments += ["--set-list", scratch / "genes.txt", "--out", scratch / "peer"]
-    core, started, first_gene, said = min(os.sched_getaffinity(0)), time.perf_counter(), None, b""
+    core, started, gene_starts, said = min(os.sched_getaffinity(0)), time.perf_counter(), [], b""
     with subprocess.Popen(
         list(map(str, arguments)),
         stdout=subprocess.PIPE,
@@ -58,9 +76,7 @@ def regenie_timing(binary, cohort, scratch, traits, n_genes, *more, max_maf=0.01
     ) as process:
         while more_said := process.stdout.read1():
             said += more_said
-            if first_gene is None and b" set [1/" in said:
-                first_gene = time.perf_counter()
-    if process.returncode or first_gene is None:
+            gene_starts += [time.perf_counter()] * (said.count(b" set [") - len(gene_starts))
+    if process.returncode or len(gene_starts) != len(chosen):
         sys.exit(said.decode())
-    scale = sum(sizes.values()) / sum(sizes[line] for line in chosen)
-    return PeerTiming(first_gene - started, time.perf_counter() - first_gene, scale)
+    return PeerTiming(gene_starts[0] - started, np.diff([*gene_starts, time.perf_counter()]), len(lines))

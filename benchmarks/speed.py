@@ -84,14 +84,14 @@ def main():
                 arguments.regenie, cohort, scratch, traits, arguments.peer_genes, *more, max_maf=max_maf
             )
             theirs = peer.seconds
-            print(f"  REGENIE: {peer}; ratio {theirs / ours[1].seconds:.0f}", flush=True)
+            print(f"  REGENIE: {peer}; ratio {peer.ratio(ours[1].seconds)}", flush=True)
             if work == "one-trait":
                 importing = timed([*SKATTER, "import", cohort / "cohort.pgen", "--out", scratch / "store"])
                 stored = sum(path.stat().st_size for path in (scratch / "store").rglob("*") if path.is_file())
                 print(f"  {agreement(scratch)}")
                 print(
                     f"  import: {importing}, {importing.seconds / theirs:.1%} of that; "
-                    f"ratio with it {theirs / (importing.seconds + ours[1].seconds):.0f}"
+                    f"ratio with it {peer.ratio(importing.seconds + ours[1].seconds)}"
                 )
                 print(
                     f"  store: {stored / 1e6:.0f} MB; .pgen: "
