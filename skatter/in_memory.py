@@ -82,11 +82,13 @@ def _covariates(
 
 def _follow_up(events: Array, time: ArrayLike | None, entry_time: ArrayLike | None) -> dict[str, Array]:
     given = [
-        _loaded(own, what)[0] for own, what in ((time, "time"), (entry_time, "entry")) if own is not None
+        _loaded(source, what)[0]
+        for source, what in ((time, "time"), (entry_time, "entry"))
+        if source is not None
     ]
     if time is None:
         raise InputError("a survival trait needs time")
-    if any(len(own.values) != len(events) for own in given):
+    if any(len(column.values) != len(events) for column in given):
         raise InputError(f"time and entry_time need a value for each of the {len(events):,} samples")
     return read_follow_up(events, given[0], given[1] if given[1:] else None, ()).columns
 
@@ -105,10 +107,10 @@ def _one_trait(
 
 
 def _joint_traits(traits: ArrayLike) -> tuple[str, Trait, dict[str, Array]]:
-    read = {own.name: read_trait(own, "auto", ()) for own in _loaded(traits, "trait")}
-    if len(read) < 2 or any(own.kind != LinearModel.kind for own in read.values()):
+    read = {column.name: read_trait(column, "auto", ()) for column in _loaded(traits, "trait")}
+    if len(read) < 2 or any(trait.kind != LinearModel.kind for trait in read.values()):
         raise InputError("joint=True needs two or more quantitative traits")
-    return "+".join(read), next(iter(read.values())), {name: own.values for name, own in read.items()}
+    return "+".join(read), next(iter(read.values())), {name: trait.values for name, trait in read.items()}
 
 
 def _families(kinship: Matrix, analysed: Array) -> Families:
@@ -209,7 +211,11 @@ def fit_null(
     groups = groups if coded.kind == LinearModel.kind else {}
     for label, exposure in _covariates(interaction, "exposure", n).items():
         columns[label], further[EXPOSURE] = exposure, as_exposure(label, exposure)
-    needed = coded.values, *further.values(), *(own.values for own in (*columns.values(), *groups.values()))
+    needed = (
+        coded.values,
+        *further.values(),
+        *(covariate.values for covariate in (*columns.values(), *groups.values())),
+    )
     analysed = np.asarray(~np.isnan(needed).any(axis=0))
     if ENTRY_TIME in further and (never := analysed & ~follow_up_needs(further)[NEVER_AT_RISK]).any():
         logger.warning(f"{never.sum():,} samples {NEVER_AT_RISK}, and are left out")
@@ -225,14 +231,14 @@ def fit_null(
     values, design = coded.values[rows], CovariateTable(columns, n).design(list(columns), rows)
     if refusal := kind.refusal(name, values, design):
         raise InputError(refusal.cause)
-    for own in design.dropped:
-        logger.warning(f"{own} is constant or collinear with earlier covariates, and is dropped")
+    for covariate_name in design.dropped:
+        logger.warning(f"{covariate_name} is constant or collinear with earlier covariates, and is dropped")
     observed = Observations(
         design,
         {name: values},
         families=None if kinship is None else _families(kinship, analysed),
         variance_groups=members_by_level(next(iter(groups.values())), rows) if groups else {},
-        columns={label: own[rows] for label, own in further.items()},
+        columns={label: column[rows] for label, column in further.items()},
     )
     model, warnings = kind.fitted(observed, options)
     for warning in warnings:
@@ -345,8 +351,8 @@ def associate(
     size = len(calls.carriers)
     named = {} if characteristics is None else dict(characteristics)
     rule = Weights.parse(weights) if isinstance(weights, str) else Weights("given")
-    own = None if isinstance(weights, str) else _per_variant(weights, size, "weights")
-    if rule is None or (own is not None and (own < 0).any()):
+    given_weights = None if isinstance(weights, str) else _per_variant(weights, size, "weights")
+    if rule is None or (given_weights is not None and (given_weights < 0).any()):
         raise InputError(f"weights must be {FORMS}, or numbers that are not negative")
     if rule.kind == "madsen-browning" and null.n_cases is not None:
         logger.warning(MADSEN_BROWNING_WARNING)
@@ -364,7 +370,10 @@ def associate(
         scores is not None, bool(len(null._model.exposure)), isinstance(null._model, JointModel)
     )
     settings = settings_for(options, filters, analysis, rule, list(named), null._seed)
-    variants, (limit,) = Variants.of(calls, own, numbers, None, Quality.of(calls, filters), phred), limits
+    variants, (limit,) = (
+        Variants.of(calls, given_weights, numbers, None, Quality.of(calls, filters), phred),
+        limits,
+    )
     columns = SetColumns(
         variants, [variants.counts.within(limit) if limit else variants.counts.singletons], settings
     )

@@ -56,11 +56,11 @@ def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 def _define(name: Any, takes: list[tuple[type, ...]], gives: Any, emit: Callable[..., Any]) -> None:
     """Teach Numba a function or operator. `emit` is given LLVM's builder, and then the arguments."""
     is_operator = name.__module__ in ("_operator", "builtins")
-    forms = [own for own in product(*takes) if not is_operator or {_LanesType, _FlagsType} & set(own)]
+    forms = [kinds for kinds in product(*takes) if not is_operator or {_LanesType, _FlagsType} & set(kinds)]
 
     def result(*kinds: Any) -> Any:
         fits = any(all(map(isinstance, kinds, form)) for form in forms)
-        return gives if fits and all(getattr(own, "is_c_contig", True) for own in kinds) else None
+        return gives if fits and all(getattr(kind, "is_c_contig", True) for kind in kinds) else None
 
     def argument(context: Any, builder: Any, allowed: tuple[type, ...], kind: Any, value: Any) -> Any:
         if allowed is _ARRAY:
@@ -69,7 +69,7 @@ def _define(name: Any, takes: list[tuple[type, ...]], gives: Any, emit: Callable
 
     def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(
-            builder, *(argument(context, builder, *own) for own in zip(takes, signature.args, values))
+            builder, *(argument(context, builder, *given) for given in zip(takes, signature.args, values))
         )
 
     typers = (lambda a: result(a), lambda a, b: result(a, b), lambda a, b, c: result(a, b, c))

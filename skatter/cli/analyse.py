@@ -83,7 +83,7 @@ def carriers(
     from skatter.io.runs.run_folder import RunFolder
     from skatter.scan.carriers import write_carriers
 
-    wanted = [own for given in traits for own in as_list(given)] if traits else None
+    wanted = [trait for given in traits for trait in as_list(given)] if traits else None
     write_carriers(RunFolder(directory), name, wanted, out, burden)
 
 

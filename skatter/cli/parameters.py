@@ -39,23 +39,23 @@ def completer(names: Sequence[str]) -> Callable[[str], list[str]]:
     return complete
 
 
-def _parameter(own: Option, tests: Sequence[str]) -> inspect.Parameter:
+def _parameter(option: Option, tests: Sequence[str]) -> inspect.Parameter:
     """The annotated parameter from which typer builds a declared option."""
-    kind = own.kind
-    flag = f"{own.flag}/--no-{own.flag[2:]}" if own.default is True else own.flag
+    kind = option.kind
+    flag = f"{option.flag}/--no-{option.flag[2:]}" if option.default is True else option.flag
     described = typer.Option(
         flag,
-        help=own.help,
+        help=option.help,
         metavar=kind.metavar,
-        rich_help_panel=own.panel,
-        show_default=own.shown_default or False,
-        autocompletion=completer(tests) if own.name == "tests" else None,
+        rich_help_panel=option.panel,
+        show_default=option.shown_default or False,
+        autocompletion=completer(tests) if option.name == "tests" else None,
     )
     value_type = bool if kind.typed_as is bool else list[str] | None if kind.adds else kind.typed_as | None
     return inspect.Parameter(
-        own.name,
+        option.name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=own.default if kind.typed_as is bool else None,
+        default=option.default if kind.typed_as is bool else None,
         annotation=Annotated[value_type, described],
     )
 
@@ -64,8 +64,8 @@ def taking(group: type[Group], tests: Sequence[str] = ()) -> Callable[[Command],
     """Decorate a command, so that typer sees its `**given` as a parameter for each declared option."""
 
     def declare(command: Command) -> Command:
-        *own, _ = inspect.signature(command).parameters.values()
-        parameters = [*own, *(_parameter(each, tests) for each in declared(group))]
+        *arguments, _ = inspect.signature(command).parameters.values()
+        parameters = [*arguments, *(_parameter(each, tests) for each in declared(group))]
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return command
@@ -76,26 +76,26 @@ def taking(group: type[Group], tests: Sequence[str] = ()) -> Callable[[Command],
 def merged(group: type[Group], given: Mapping[str, object]) -> dict[str, object]:
     """The values that typer parsed, with the repeats of each option joined into one list."""
     values = dict(given)
-    for own in declared(group):
-        if own.kind.adds:
-            repeats = given[own.name] if isinstance(given[own.name], list) else []
-            whole = own.kind in (FILES, FILES_OR_RULE, EXPRESSIONS)
+    for option in declared(group):
+        if option.kind.adds:
+            repeats = given[option.name] if isinstance(given[option.name], list) else []
+            whole = option.kind in (FILES, FILES_OR_RULE, EXPRESSIONS)
             assert isinstance(repeats, list)
             items = repeats if whole else [item for repeat in repeats for item in as_list(repeat)]
-            values[own.name] = items if repeats else None
+            values[option.name] = items if repeats else None
             # A script's unset variable does this. Where the default is None, an empty list is a choice.
-            if own.default is not None and not whole and not all(map(as_list, repeats)):
-                logger.warning(f"{own.flag} is empty, and is passed over")
+            if option.default is not None and not whole and not all(map(as_list, repeats)):
+                logger.warning(f"{option.flag} is empty, and is passed over")
     return values
 
 
 def _without_python_types(parameters: list[Any]) -> list[Any]:
     """Else --help has <bool> beside a flag, and the like."""
-    for own in parameters:
-        if own.param_type_name == "argument":
-            own.display_type_rich = lambda ctx: None
-        elif own.metavar is None:
-            own.metavar = "" if own.is_flag else "VALUE"
+    for parameter in parameters:
+        if parameter.param_type_name == "argument":
+            parameter.display_type_rich = lambda ctx: None
+        elif parameter.metavar is None:
+            parameter.metavar = "" if parameter.is_flag else "VALUE"
     return parameters
 
 

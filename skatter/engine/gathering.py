@@ -36,7 +36,7 @@ class Gathering:
         for sets in tiles.windows(tiles.ranks_of_sets(None), len(traits)):
             table = tiles.read(sets, traits, columns)
             counts = table["status"].value_counts().to_pylist()
-            self.statuses.update({own["values"]: own["counts"] for own in counts})
+            self.statuses.update({count["values"]: count["counts"] for count in counts})
             strengths = table["mlog10p"].to_numpy().reshape(len(sets), len(traits), -1)
             self._note(sets, np.nan_to_num(strengths[:, :, : len(tiles.manifest.mask_kinds)], nan=-1.0))
             yield table

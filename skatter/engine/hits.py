@@ -31,9 +31,9 @@ class Explained(NamedTuple):
 
 def explain_leads(ticket: Ticket, number: int, leads: Sequence[Lead]) -> list[Explained]:
     """A worker's task: some leads of one tile."""
-    job, names = job_for(ticket), {own.set for own in leads}
+    job, names = job_for(ticket), {lead.set for lead in leads}
     tile, explained = job.manifest.tiles[number], []
-    sets = {own.name: own for own in job.sets(tile) if own.name in names}
+    sets = {planned.name: planned for planned in job.sets(tile) if planned.name in names}
     for lead in leads:
         planned, found = sets[lead.set], None
         try:
@@ -63,13 +63,15 @@ def flags_of(lead: Lead, found: Explanation, threshold: float) -> Iterator[str]:
         yield "no_net_effect"
 
 
-def _effect_columns(lead: Lead, own: MaskEffect) -> dict[str, object]:
-    subject = {"trait": lead.trait, "set": lead.set, "mask": own.mask, "max_maf": own.max_maf}
-    return subject | own.effect._asdict() | own.counts._asdict()
+def _effect_columns(lead: Lead, effect: MaskEffect) -> dict[str, object]:
+    subject = {"trait": lead.trait, "set": lead.set, "mask": effect.mask, "max_maf": effect.max_maf}
+    return subject | effect.effect._asdict() | effect.counts._asdict()
 
 
 def _table(rows: list[dict[str, object]], schema: pa.Schema) -> pa.Table:
-    columns = [pa.array([row.get(own.name) for row in rows], own.type, from_pandas=True) for own in schema]
+    columns = [
+        pa.array([row.get(column.name) for row in rows], column.type, from_pandas=True) for column in schema
+    ]
     return pa.table(columns, schema=schema)
 
 
@@ -77,13 +79,20 @@ class Hits:
     def __init__(self, tiles: Tiles, gathered: Gathering, hit_p: float | None) -> None:
         self._tiles, self._gathered, self._hit_p = tiles, gathered, hit_p
         traits, kinds = list(tiles.manifest.traits), tiles.manifest.row_kinds
-        self._controls = {own.name for own, is_control in tiles.manifest.controls.items() if is_control}
+        self._controls = {
+            selection.name for selection, is_control in tiles.manifest.controls.items() if is_control
+        }
         rows = zip(gathered.leads.tolist(), gathered.is_hit(gathered.leads).tolist())
         self._leads = [
             Lead(
-                traits[trait], tiles.set_names[own].as_py(), kinds[kind], strength, is_hit, rank < HITS_SHOWN
+                traits[trait],
+                tiles.set_names[set_rank].as_py(),
+                kinds[kind],
+                strength,
+                is_hit,
+                rank < HITS_SHOWN,
             )
-            for rank, ((strength, own, trait, kind), is_hit) in enumerate(rows)
+            for rank, ((strength, set_rank, trait, kind), is_hit) in enumerate(rows)
         ]
 
     def explained(self, on_workers: Callable[..., list[list[Explained]]]) -> list[Explained]:
@@ -98,7 +107,11 @@ class Hits:
         ]
         label = "Hits" if len(rows) > 10 * TOP_SETS else None
         found = on_workers(label, explain_leads, tasks, LEAD_SECONDS * len(rows))
-        by_lead = {(own.lead.trait, own.lead.set): own for task in found for own in task}
+        by_lead = {
+            (explanation.lead.trait, explanation.lead.set): explanation
+            for task in found
+            for explanation in task
+        }
         return [by_lead[lead.trait, lead.set] for lead in self._leads]
 
     def _row(self, lead: Lead, place: dict[str, object], found: Explanation | None) -> dict[str, object]:
@@ -127,12 +140,15 @@ class Hits:
 
     def write(self, job: AnyJob, explained: list[Explained]) -> None:
         """hits.tsv and hits.parquet, and what the report's views need."""
-        folder, rows = job.run.folder, [self._row(*own) for own in explained if own.lead.is_hit]
+        folder, rows = (
+            job.run.folder,
+            [self._row(*explanation) for explanation in explained if explanation.lead.is_hit],
+        )
         write_tables(folder, "hits", HITS, [_table(rows, HITS)])
         shown = [(lead, found) for lead, _, found in explained if found]
         details = [row for _, found in shown for row in found.details]
         write_table(folder, "top_sets.parquet", details_table(details, job.details_schema))
-        effects = [_effect_columns(lead, own) for lead, found in shown for own in found.masks]
+        effects = [_effect_columns(lead, mask) for lead, found in shown for mask in found.masks]
         write_table(folder, "top_masks.parquet", _table(effects, MASK_EFFECTS))
         if failed := sum(UNEXPLAINED in str(row["flags"]) for row in rows):
             logger.warning(f"Hits: {failed:,} lack an estimate of their effect. Their p-values stand")

@@ -52,7 +52,10 @@ class Job(ABC, Generic[SomeManifest, Files]):
     def sets(self, tile: Tile) -> Iterator[PlannedSet]:
         with self.run.folder.open(f"shared/{tile.stage.plan}") as file:
             sets = read_part_of_plan(file, tile.part)
-        return (self._members(own.members_file).filled(own) if own.members_file else own for own in sets)
+        return (
+            self._members(planned.members_file).filled(planned) if planned.members_file else planned
+            for planned in sets
+        )
 
     def set_named(self, tile: Tile, name: str) -> PlannedSet:
         return next(planned for planned in self.sets(tile) if planned.name == name)
@@ -73,7 +76,7 @@ class Job(ABC, Generic[SomeManifest, Files]):
 
     def runs(self, sets: list[PlannedSet], tile: Tile) -> list[list[PlannedSet]]:
         """The sets in order, with those that can share their work together."""
-        return [[own] for own in sets]
+        return [[planned] for planned in sets]
 
     def shared_rows(self, run: list[PlannedSet], tile: Tile, tally: Counter[str]) -> list[SetResults]:
         """As `rows`, for each set of a run of several."""
@@ -167,7 +170,7 @@ def run_tile(ticket: Ticket, number: int) -> None:
     sets = list(job.sets(tile))
     tally: Counter[str] = Counter()
     with _marked(folder, f"{number}-all"), job.open_files(tile) as files:
-        for run in [[own] for own in sets] if deaths else job.runs(sets, tile):
+        for run in [[planned] for planned in sets] if deaths else job.runs(sets, tile):
             if run[1:] and (together := _shared_rows(job, run, tile, tally)):
                 found += together
                 continue

@@ -46,7 +46,7 @@ class Engine:
     def _pending_tiles(self) -> list[Tile]:
         tiles, present = self.job.manifest.tiles, set(self.run.folder.names("parts"))
         pending = [
-            own for own in tiles if not (part_name(own.number) in present and self.job.is_complete(own))
+            tile for tile in tiles if not (part_name(tile.number) in present and self.job.is_complete(tile))
         ]
         if len(pending) < len(tiles):
             logger.info(f"Resuming: {len(tiles) - len(pending):,} of {len(tiles):,} parts are already done")
@@ -58,7 +58,9 @@ class Engine:
         folder.remove(FINISHED)
         folder.remove_matching("attempts", OWNED["attempts"])
         try:
-            seconds = sum(own.stage.seconds / (own.stage.n_parts * len(own.stage.blocks)) for own in pending)
+            seconds = sum(
+                tile.stage.seconds / (tile.stage.n_parts * len(tile.stage.blocks)) for tile in pending
+            )
             self.map("Testing", run_tile, [(tile.number,) for tile in pending], seconds)
             gathered = Gathering(self.tiles, output.hit_p, write=output.tables)
             hits = Hits(self.tiles, gathered, output.hit_p)
@@ -69,7 +71,8 @@ class Engine:
             folder.remove_matching(inside, pattern)
         statuses = dict(gathered.statuses.most_common())
         best, n_tests = (
-            dict(zip(self.job.manifest.traits, own.tolist())) for own in (gathered.best, gathered.n_tests)
+            dict(zip(self.job.manifest.traits, by_trait.tolist()))
+            for by_trait in (gathered.best, gathered.n_tests)
         )
         versions = {"Python": platform.python_version(), "NumPy": np.__version__, "SciPy": scipy.__version__}
         seconds = round(time.monotonic() - started, 1)

@@ -46,7 +46,9 @@ class RunLog(logging.Handler):
             for r in self.records
             if r.levelno >= logging.INFO and not hasattr(r, "progress") and not hasattr(r, "log_only")
         ]
-        return shown + [own for own in earlier if own[0] >= logging.WARNING and own not in shown]
+        return shown + [
+            message for message in earlier if message[0] >= logging.WARNING and message not in shown
+        ]
 
     def lines(self) -> list[str]:
         return [
@@ -58,11 +60,11 @@ class RunLog(logging.Handler):
 @contextmanager
 def keeping_log(run: RunFolder | None) -> Iterator[RunLog]:
     """Records every message, while the caller's own logging sees just what it would have seen."""
-    own, level, propagate = package_logger.handlers, package_logger.level, package_logger.propagate
+    handlers, level, propagate = package_logger.handlers, package_logger.level, package_logger.propagate
     inherited = logging.getLogger().handlers if propagate else []
     notes = RunLog(
         package_logger.getEffectiveLevel(),
-        [*own, *inherited] or [logging.lastResort or logging.NullHandler()],
+        [*handlers, *inherited] or [logging.lastResort or logging.NullHandler()],
     )
     package_logger.handlers, package_logger.propagate = [notes], False
     package_logger.setLevel(min(logging.INFO, package_logger.getEffectiveLevel()))
@@ -73,7 +75,7 @@ def keeping_log(run: RunFolder | None) -> Iterator[RunLog]:
         ending = f"stopped: {printable(str(error)) or type(error).__name__}"
         raise
     finally:
-        package_logger.handlers, package_logger.propagate = own, propagate
+        package_logger.handlers, package_logger.propagate = handlers, propagate
         package_logger.setLevel(level)
         with suppress(InputError, RunError):
             if run and run.folder.exists(MANIFEST):

@@ -28,7 +28,7 @@ def losses_of(store: Store) -> Iterator[str]:
         yield f"{skipped:,} alleles are not variants (*, <NON_REF>, <*>, or a negative position)"
     filters, sources = store.attributes.get("call_filters", {}), store.attributes["sources"]
     for name in CALL_FILTERS:
-        if given := {own: value for own, value in filters.items() if own.startswith(name)}:
+        if given := {key: value for key, value in filters.items() if key.startswith(name)}:
             count = sum(source.get("removed_calls", {}).get(name, 0) for source in sources)
             yield f"{shown_filters(given)} made {count:,} calls missing"
 
@@ -39,7 +39,10 @@ def _table(title: str, counts: Mapping[str, int], total: int) -> list[str]:
 
 def describe(store: Store) -> list[str]:
     """Lines of text. It reads the variants' counts a page at a time, and no calls."""
-    contigs, by_chromosome = [chromosome(own) for own in store.text("contig_id").to_pylist()], Counter[str]()
+    contigs, by_chromosome = (
+        [chromosome(contig) for contig in store.text("contig_id").to_pylist()],
+        Counter[str](),
+    )
     spectrum, missing = np.zeros(len(COUNTS) + len(FREQUENCIES), int), np.zeros(len(MISSING_RATES), int)
     for first in range(0, store.n_variants, PAGE_VARIANTS):
         bounds = np.arange(first, min(first + PAGE_VARIANTS, store.n_variants) + 1)
@@ -59,20 +62,24 @@ def describe(store: Store) -> list[str]:
             np.searchsorted(MISSING_RATES, n_missing / store.n_samples), minlength=len(missing)
         )
     attributes, total = store.attributes, store.n_variants
+    files = [source["name"] for source in attributes["sources"]]
     kind = "hard calls" if store.array("carrier_dosage")["dtype"] == "|u1" else "dosages"
-    classes_shown = [*(f"MAC {own}" for own in COUNTS), *(f"higher, to MAF {own:g}" for own in FREQUENCIES)]
-    rates_shown = ["none", *(f"higher, to {own:.0%}" for own in MISSING_RATES[1:])]
+    classes_shown = [
+        *(f"MAC {count}" for count in COUNTS),
+        *(f"higher, to MAF {limit:g}" for limit in FREQUENCIES),
+    ]
+    rates_shown = ["none", *(f"higher, to {limit:.0%}" for limit in MISSING_RATES[1:])]
     return [
         f"{store.folder}: {store.n_samples:,} samples and {total:,} variants, as {kind}",
         f"Store format {attributes['format_version']}, written by skatter {attributes['skatter_version']}",
-        f"Files: {len(attributes['sources']):,} ({some([own['name'] for own in attributes['sources']], 3)})",
+        f"Files: {len(files):,} ({some(files, 3)})",
         f"Call filters: {shown_filters(attributes.get('call_filters', {}))}",
         *(f"  {line}" for line in losses_of(store)),
-        f"Failed FILTER: {sum(own.n_failed for own in store.spans):,} variants",
+        f"Failed FILTER: {sum(span.n_failed for span in store.spans):,} variants",
         f"Missing: {store.array('missing_sample')['shape'][0] / (total * store.n_samples):.3%} of calls",
         *_table(
             "Variants by chromosome",
-            {own: by_chromosome[own] for own in sorted(by_chromosome, key=genome_rank)},
+            {chrom: by_chromosome[chrom] for chrom in sorted(by_chromosome, key=genome_rank)},
             total,
         ),
         *_table("Variants by minor allele", dict(zip(classes_shown, spectrum.tolist())), total),

@@ -114,7 +114,7 @@ def _read_files(
     pool: Pool,
 ) -> list[list[Segment]]:
     """Each file's segments. Whatever an earlier attempt finished under the same plan is kept."""
-    work, prints = folder / chunks.IMPORTING, [own.source["fingerprint"] for own in surveys]
+    work, prints = folder / chunks.IMPORTING, [survey.source["fingerprint"] for survey in surveys]
     by_file = for_each_file(_partitions, [(reader, n_samples) for reader in readers], pool)
     parts = [(file, partition) for file, partitions in enumerate(by_file) for partition in partitions]
     plan = digest(
@@ -125,18 +125,18 @@ def _read_files(
         work.write(PLAN, plan)
         work.write(SOURCES, json.dumps(prints).encode())
     tasks = [(work, k, readers[file], partition, n_samples) for k, (file, partition) in enumerate(parts)]
-    found = on_workers("Reading", convert_partition, tasks, sum(own.seconds for own in surveys), pool)
+    found = on_workers("Reading", convert_partition, tasks, sum(survey.seconds for survey in surveys), pool)
     if found and not work.exists(found[0][0].name):
         raise InputError(
             f"{folder}: the workers' output is not here; they must see the same folder as this command"
         )
     segments: list[list[Segment]] = [[] for _ in readers]
-    for (file, _), own in zip(parts, found):
-        segments[file] += own
-    if not earlier and not any(segment.n_variants for own in segments for segment in own):
+    for (file, _), written in zip(parts, found):
+        segments[file] += written
+    if not earlier and not any(segment.n_variants for of_file in segments for segment in of_file):
         raise InputError(f"{readers[0].path} holds no variants")
-    for reader, own in zip(readers, segments):
-        reader.check_count(n_records := sum(segment.records for segment in own if segment.last))
+    for reader, written in zip(readers, segments):
+        reader.check_count(n_records := sum(segment.records for segment in written if segment.last))
         if not n_records:
             logger.warning(f"{reader.path} holds no variants")
     return segments
@@ -159,17 +159,17 @@ def _convert(
         if earlier:
             check_added_file(earlier, survey.source["name"], segments)
     sources = list(earlier.attributes["sources"] if earlier else ())
-    files = [len(sources) + file for file, own in enumerate(by_file) for _ in own]
-    for survey, own in zip(surveys, by_file):
+    files = [len(sources) + file for file, of_file in enumerate(by_file) for _ in of_file]
+    for survey, of_file in zip(surveys, by_file):
         sources.append(survey.source.copy())
         if filters:
             sources[-1]["removed_calls"] = dict(
-                zip(CALL_FILTERS, map(sum, zip(*(segment.removed for segment in own))))
+                zip(CALL_FILTERS, map(sum, zip(*(segment.removed for segment in of_file))))
             )
     if not earlier and (pairs := readers[0].listed_relatives(samples, np.ones(len(samples), bool))):
         sources[0]["related_pairs"] = pairs
-    writer = StoreWriter(folder, earlier, [segment for own in by_file for segment in own], files)
-    seconds = sum(own.seconds for own in surveys) / 2
+    writer = StoreWriter(folder, earlier, [segment for of_file in by_file for segment in of_file], files)
+    seconds = sum(survey.seconds for survey in surveys) / 2
     checksums = pool.run("Packing", pack, [(folder, packing) for packing in writer.packings], seconds)
     attributes: StoreAttributes = {
         "format": chunks.FORMAT,
@@ -179,7 +179,7 @@ def _convert(
         if earlier
         else chunks.READER_REVISION,
         "sources": sources,
-        "skipped_alleles": sum(own.n_skipped for own in writer.segments),
+        "skipped_alleles": sum(segment.n_skipped for segment in writer.segments),
         "call_filters": filters,
     }
     attributes["skipped_alleles"] += earlier.attributes.get("skipped_alleles", 0) if earlier else 0
@@ -199,7 +199,7 @@ def _check_samples(readers: Sequence[Reader], surveys: list[Survey], samples: Sa
 def _add_to(store: Store, readers: Sequence[Reader], surveys: list[Survey], pool: Pool) -> None:
     """Only those files that it lacks."""
     known = {source["fingerprint"] for source in store.attributes["sources"]}
-    if not (new := [k for k, own in enumerate(surveys) if own.source["fingerprint"] not in known]):
+    if not (new := [k for k, survey in enumerate(surveys) if survey.source["fingerprint"] not in known]):
         return _undo_adding(store)
     if (filters := store.attributes.get("call_filters", {})) != readers[0].filters.given:
         raise InputError(
@@ -225,7 +225,7 @@ def import_store(
     if add and not is_store(folder):
         raise InputError(f"{folder} holds no store to add to. Check the path, or leave out --add to make one")
     surveys, samples = survey_files(readers, pool), readers[0].samples()
-    prints = [own.source["fingerprint"] for own in surveys]
+    prints = [survey.source["fingerprint"] for survey in surveys]
     _check_samples(readers, surveys, samples)
     if not is_store(folder) and (
         theirs := [n for n in folder.names() if n not in (LOCK, LEASE) and not PARTIAL.fullmatch(n)]

@@ -57,7 +57,7 @@ class Source:
             return [self.store]
         n, found = len(self.samples), list[Shelf]()
         for reader in self.readers:
-            tables = [own for partition in reader.partitions(n) for own in reader.sites(partition, n)]
+            tables = [site for partition in reader.partitions(n) for site in reader.sites(partition, n)]
             sites = pa.concat_tables([site_table([]), *tables])
             if len(sites := sites.filter(are_variants(sites))):
                 found.append(SitesInMemory(sites, n, reader.knows_reference()))

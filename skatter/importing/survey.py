@@ -70,7 +70,7 @@ def on_workers(
     pool: Pool,
 ) -> list[Result]:
     """Or here, if a task's reader holds a dataset."""
-    if any(isinstance(own, Reader) and is_in_memory(own) for task in tasks for own in task):
+    if any(isinstance(argument, Reader) and is_in_memory(argument) for task in tasks for argument in task):
         return [function(*task) for task in tasks]
     return pool.run(label, function, tasks, seconds)
 

@@ -99,8 +99,8 @@ class Folder:
                 return sorted(os.listdir(self.path(inside)))
             listed = retried(partial(self._fs.ls, self.path(inside), detail=False))
             # Consoles mark a folder with an empty object of the folder's own name.
-            own = self._fs._strip_protocol(self.path(inside)).rstrip("/")
-            paths = {entry.rstrip("/") for entry in listed} - {own}
+            folder = self._fs._strip_protocol(self.path(inside)).rstrip("/")
+            paths = {entry.rstrip("/") for entry in listed} - {folder}
             return sorted(path.rpartition("/")[2] for path in paths)
         return []
 

@@ -65,22 +65,22 @@ class Samples:
         """How many different samples these names hold, as IID or as FID_IID."""
         spellings = [self.iid] if self.fid is None else [self.iid, join_text(self.fid, self.iid, "_")]
         distinct = pc.unique(names)
-        return max(int(pc.is_in(distinct, own).true_count) for own in spellings)
+        return max(int(pc.is_in(distinct, spelling).true_count) for spelling in spellings)
 
     def rows_in(self, other: "Samples", *, repeats: bool = False) -> Array:
         """Each sample's row in `other`, or -1. A sample that stands twice is an error, unless `repeats`."""
         mine, theirs = self._keys(other)
         codes = pa.concat_arrays([mine, theirs]).dictionary_encode().indices.to_numpy()
-        own = codes[: len(mine)]
+        my_codes = codes[: len(mine)]
         found = codes[len(mine) :]
-        counts = [np.bincount(side, minlength=len(codes)) for side in (own, found)]
+        counts = [np.bincount(side, minlength=len(codes)) for side in (my_codes, found)]
         shared = (counts[0] > 0) & (counts[1] > 0)
         if not shared.any():
             example = f"such as {other.shown(0)}" if len(other) else "it has none"
             raise InputError(
                 f"no sample of {other.source} ({example}) is in {self.source} (such as {self.shown(0)})"
             )
-        for samples, side, count in ((self, own, counts[0]), (other, found, counts[1]))[
+        for samples, side, count in ((self, my_codes, counts[0]), (other, found, counts[1]))[
             : 1 if repeats else 2
         ]:
             if len(twice := np.flatnonzero(shared[side] & (count[side] > 1))):
@@ -97,4 +97,4 @@ class Samples:
                 raise InputError(f"{samples.source}: {cause}")
         rows = np.full(len(codes), -1)
         rows[found] = np.arange(len(found))
-        return np.asarray(rows[own])
+        return np.asarray(rows[my_codes])

@@ -44,11 +44,11 @@ def pack(folder: Folder, name: str, location: Folder, variants: Array, rows_name
     step = max(1, CALLS_AT_ONCE // store.n_samples)
     packed = np.empty((-(-len(variants) // WORD), len(rows), 2), np.uint64)
     for k in range(len(packed)):
-        own = variants[k * WORD : (k + 1) * WORD]
+        in_word = variants[k * WORD : (k + 1) * WORD]
         words = np.zeros((store.n_samples, 2), np.uint64)
-        words[:, 0] = (1 << len(own)) - 1
-        for first in range(0, len(own), step):
-            calls = store.calls(own[first : first + step])
+        words[:, 0] = (1 << len(in_word)) - 1
+        for first in range(0, len(in_word), step):
+            calls = store.calls(in_word[first : first + step])
             carriers, gaps = calls.carriers, calls.missing
             _set_bits(
                 carriers.offsets, carriers.samples, carriers.values, gaps.offsets, gaps.samples, first, words
@@ -71,12 +71,14 @@ class Bits:
     def write(cls, work: Work, stores: Sequence[Store], variants: Sequence[Array], rows: Array) -> "Bits":
         """`rows`, (stores, people), is each person's row in each store."""
         tasks = []
-        for k, (store, own) in enumerate(zip(stores, variants)):
+        for k, (store, in_store) in enumerate(zip(stores, variants)):
             save(work.folder, f"packed-rows-{k}", rows[k])
-            starts = range(0, len(own), VARIANTS_IN_FILE)
-            tasks += [(store.folder, own[at : at + VARIANTS_IN_FILE], f"packed-rows-{k}") for at in starts]
+            starts = range(0, len(in_store), VARIANTS_IN_FILE)
+            tasks += [
+                (store.folder, in_store[at : at + VARIANTS_IN_FILE], f"packed-rows-{k}") for at in starts
+            ]
         names = work.run("Reading common variants", "bits", pack, tasks)
-        widths = (-(-len(own) // WORD) for _, own, _ in tasks)
+        widths = (-(-len(chosen) // WORD) for _, chosen, _ in tasks)
         return cls(work.folder, rows.shape[1], tuple(zip(names, widths)))
 
     @property

@@ -55,8 +55,10 @@ def estimates(counts: Array) -> Array:
     """The kinships and their standard errors, (2, pairs), from (pairs, 5) counts."""
     found = np.empty((2, len(counts)))
     for k in range(len(counts)):
-        own = counts[k]
-        found[0, k], found[1, k] = _estimate(own[HETHET], own[IBS0], own[FIRST_HET], own[SECOND_HET])
+        pair_counts = counts[k]
+        found[0, k], found[1, k] = _estimate(
+            pair_counts[HETHET], pair_counts[IBS0], pair_counts[FIRST_HET], pair_counts[SECOND_HET]
+        )
     return found
 
 

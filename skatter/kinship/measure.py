@@ -31,7 +31,7 @@ def measure_tile(
     folder: Folder, name: str, bits: Bits, rows: range, columns: range, threshold: Threshold
 ) -> None:
     """A task."""
-    first, second = (bits.of_people(own.start, own.stop) for own in (rows, columns))
+    first, second = (bits.of_people(span.start, span.stop) for span in (rows, columns))
     save(
         folder, name, related_in_tile(first, rows.start, second, columns.start, threshold.least, threshold.z)
     )

@@ -62,12 +62,12 @@ class RareCarriers:
     ) -> "RareCarriers":
         """`rows`, (stores, people), is each person's row in each store."""
         tasks = []
-        for k, (store, own) in enumerate(zip(stores, variants)):
+        for k, (store, in_store) in enumerate(zip(stores, variants)):
             save(work.folder, f"rows-{k}", rows[k])
-            starts = range(0, len(own), VARIANTS_IN_TASK)
-            tasks += [(store.folder, own[at : at + VARIANTS_IN_TASK], f"rows-{k}") for at in starts]
+            starts = range(0, len(in_store), VARIANTS_IN_TASK)
+            tasks += [(store.folder, in_store[at : at + VARIANTS_IN_TASK], f"rows-{k}") for at in starts]
         names = work.run("Reading rare variants", "carriers", list_carriers, tasks)
-        return cls(work.folder, rows.shape[1], tuple(zip(names, (len(own) for _, own, _ in tasks))))
+        return cls(work.folder, rows.shape[1], tuple(zip(names, (len(chosen) for _, chosen, _ in tasks))))
 
     def read(self) -> tuple[Array, Array]:
         """Variant j's carriers are entries `offsets[j]` to `offsets[j + 1]` of the people."""
@@ -108,8 +108,8 @@ def _best_partners(offsets: Array, people: Array, n_people: int, start: int, sto
     state = np.zeros(n_people, np.int32)  # the last window that a partner shared, above their score
     mask = (1 << SCORE_BITS) - 1
     for k in range(stop - start):
-        own = variants[bounds[k] : bounds[k + 1]]
-        for j in own:
+        carried = variants[bounds[k] : bounds[k + 1]]
+        for j in carried:
             window = (1 + j * WINDOWS // (len(offsets) - 1)) << SCORE_BITS
             weight = 1 + int(2 * np.log2(n_people / (offsets[j + 1] - offsets[j])))
             for e in range(offsets[j], offsets[j + 1]):
@@ -118,7 +118,7 @@ def _best_partners(offsets: Array, people: Array, n_people: int, start: int, sto
                     state[other] = window + (state[other] & mask) + weight
         state[start + k] = 0  # never one's own partner
         best, scores = partners[k], np.zeros(most, np.int32)
-        for j in own:
+        for j in carried:
             for e in range(offsets[j], offsets[j + 1]):
                 other = np.uint32(people[e])
                 score, state[other] = state[other] & mask, 0

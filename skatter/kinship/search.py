@@ -144,7 +144,9 @@ def search(
             f"{names[0]}: relatives are measured at autosomal variants with a MAF of {COMMON_MAF:.0%} or "
             "more, and there are none. Add a store that has some, such as an array's"
         )
-    used = ", ".join(f"{len(own):,} variants of {name}" for name, own in zip(names, common) if len(own))
+    used = ", ".join(
+        f"{len(chosen):,} variants of {name}" for name, chosen in zip(names, common) if len(chosen)
+    )
     logger.info(f"Relatives: measuring {n:,} samples at {used}")
     carriers = RareCarriers.write(work, stores, rare, rows)
     has_enough = carriers.loads() >= FEWEST_RARE_VARIANTS

@@ -60,23 +60,23 @@ def _thinned(variants: list[Array], most: int) -> list[Array]:
     total = sum(map(len, variants))
     is_kept = np.zeros(total, bool)
     is_kept[np.arange(min(most, total)) * total // max(min(most, total), 1)] = True
-    bounds = np.cumsum([len(own) for own in variants])
-    return [own[kept] for own, kept in zip(variants, np.split(is_kept, bounds))]
+    bounds = np.cumsum([len(in_store) for in_store in variants])
+    return [in_store[kept] for in_store, kept in zip(variants, np.split(is_kept, bounds))]
 
 
 def _each_place_once(stores: Sequence[Store], variants: list[Array]) -> list[Array]:
     """Leave out what an earlier store or imported file has too, which would count its noise twice."""
     numbers: dict[str, int] = {}
     seen, kept = np.empty(0, np.int64), []
-    for store, own in zip(stores, variants):
+    for store, in_store in zip(stores, variants):
         names = store.text("contig_id").to_pylist()
         contigs = np.array([numbers.setdefault(chromosome(name), len(numbers)) for name in names])
-        positions = store.at("variant_position", own)
-        places = (contigs[store.at("variant_contig", own)] << 40) + positions
-        files = store.at("variant_file", own)
+        positions = store.at("variant_position", in_store)
+        places = (contigs[store.at("variant_contig", in_store)] << 40) + positions
+        files = store.at("variant_file", in_store)
         _, first, which = np.unique(places, return_index=True, return_inverse=True)
         is_new = ~np.isin(places, seen) & (files == files[first][which])
-        kept.append(own[is_new | (positions == 0)])
+        kept.append(in_store[is_new | (positions == 0)])
         seen = np.append(seen, places)
     return kept
 
@@ -95,12 +95,14 @@ def common_variants(stores: Sequence[Store], surveys: Sequence[Survey], most: in
 def rare_variants(surveys: Sequence[Survey], n_samples: int) -> list[Array]:
     """Each store's variants to nominate with: the rarest that are shared, at a cost linear in samples."""
     is_shared = [(survey.copies > 1) & ~survey.is_common for survey in surveys]
-    counts = np.bincount(np.concatenate([s.copies[own] for s, own in zip(surveys, is_shared)]), minlength=1)
+    counts = np.bincount(
+        np.concatenate([s.copies[is_kept] for s, is_kept in zip(surveys, is_shared)]), minlength=1
+    )
     copies = np.arange(len(counts), dtype=float)
     carried, meetings = (np.cumsum(counts * copies**power) / n_samples for power in (1, 2))
     limit = min(
         max(int(np.searchsorted(meetings, MOST_MEETINGS, "right")) - 1, FAMILY_SIZED_COUNT), len(counts) - 1
     )
     excess = max(1, carried[limit] / MOST_RARE_VARIANTS, meetings[limit] / MOST_MEETINGS)
-    variants = [s.variants[own & (s.copies <= limit)] for s, own in zip(surveys, is_shared)]
+    variants = [s.variants[is_kept & (s.copies <= limit)] for s, is_kept in zip(surveys, is_shared)]
     return _thinned(variants, int(counts[: limit + 1].sum() / excess))

@@ -55,8 +55,8 @@ def _hashes(texts: Array) -> Array:
 def _mixed(*codes: Array) -> Array:
     """One 64-bit code for each row of some. Two rows that differ will not meet by chance."""
     mixed = codes[0] * MIXER
-    for own in codes[1:]:
-        mixed = ((mixed ^ (mixed >> 29)) + own) * MIXER
+    for code in codes[1:]:
+        mixed = ((mixed ^ (mixed >> 29)) + code) * MIXER
     return mixed
 
 
@@ -71,7 +71,7 @@ class _Keys(NamedTuple):
     def of(cls, summary: SetSummary, by_id: bool, knows_reference: bool) -> "_Keys":
         """REF is part of an indel's key where it is known, or where a study has both A:AT and AT:A."""
         positions, counted, other = summary.position, summary.allele, summary.other_allele
-        lengths = [np.fromiter(map(len, own), np.int64, len(own)) for own in (counted, other)]
+        lengths = [np.fromiter(map(len, alleles), np.int64, len(alleles)) for alleles in (counted, other)]
         letters = "".join([*counted, *other])
         if len(padded := np.flatnonzero(np.minimum(*lengths) > (1 if letters == letters.upper() else 0))):
             positions, counted, other = positions.copy(), counted.copy(), other.copy()
@@ -94,7 +94,7 @@ class _Keys(NamedTuple):
                     keys[k] = hash((*key, seen[key]))
                     seen[key] += 1
         is_unknown = np.logical_or.reduce(
-            [own == hash(allele) for own in (ours, theirs) for allele in UNKNOWN_ALLELES]
+            [hashes == hash(allele) for hashes in (ours, theirs) for allele in UNKNOWN_ALLELES]
         )
         return cls(keys, sites * ~is_unknown, counts_later)
 
@@ -111,9 +111,9 @@ def _count_matches(keys: list[_Keys], places: list[Array], orders: list[Array], 
     n_alone, conflicted = int(np.count_nonzero(holders == 1)), 0
     if n_alone and len(keys) > 1:
         sites, n_studies = np.unique(
-            np.concatenate([np.unique(own.site) for own in keys]), return_counts=True
+            np.concatenate([np.unique(key.site) for key in keys]), return_counts=True
         )
-        alone = np.concatenate([own.site for own in keys])[holders[everywhere] == 1]
+        alone = np.concatenate([key.site for key in keys])[holders[everywhere] == 1]
         conflicted = int(np.count_nonzero((n_studies[np.searchsorted(sites, alone)] > 1) & (alone != 0)))
     flipped = int(np.count_nonzero((later > 0) & (later < holders)))
     tally.update(
@@ -132,8 +132,8 @@ def align(
     keys = {k: _Keys.of(summary, by_id, knows_reference) for k, summary in summaries.items()}
     number: dict[int, int] = {}  # in the order of first appearance
     places = {
-        k: np.array([number.setdefault(key, len(number)) for key in own.variant.tolist()])
-        for k, own in keys.items()
+        k: np.array([number.setdefault(key, len(number)) for key in study_keys.variant.tolist()])
+        for k, study_keys in keys.items()
     }
     size = len(number)
     labels, weights = np.full(size, "NULL", object), np.full(size, np.nan)

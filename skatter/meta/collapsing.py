@@ -71,11 +71,14 @@ def collapsed(
     is_part = np.vstack([np.arange(len(is_rare)) == single[:, None], groups])
     variants, targets = np.nonzero(is_part.T)
     offsets, targets = np.searchsorted(variants, np.arange(len(is_rare) + 1)), targets.copy()
-    studies = [_collapsed(own, single, 1.0 * groups, offsets, targets) for own in aligned.contributions]
+    studies = [
+        _collapsed(contribution, single, 1.0 * groups, offsets, targets)
+        for contribution in aligned.contributions
+    ]
     totals = np.where(groups, aligned.mac * aligned.weights, 0.0).sum(axis=1)
     weights = np.append(aligned.weights[single], totals / np.maximum(groups @ aligned.mac, 1e-300))
     return (
         studies,
         weights,
-        [np.append(mask[single], own) for mask, own in zip(masks, np.diag(groups.any(axis=1)))],
+        [np.append(mask[single], is_group) for mask, is_group in zip(masks, np.diag(groups.any(axis=1)))],
     )

@@ -68,8 +68,8 @@ class MetaJob(Job[MetaManifest, OpenParts]):
             (studies[k].read(name, planned.name, files), studies[k].traits[name]) for k, name in names.items()
         ]
         by_id, knows_reference = (
-            any(own.metaskat for own in studies),
-            all(own.index.knows_reference for own in studies),
+            any(study.metaskat for study in studies),
+            all(study.index.knows_reference for study in studies),
         )
         return list(names), align(given, by_id, knows_reference, tally)
 
@@ -79,10 +79,10 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         """`without` is a variant to leave out."""
         described, is_kept = self.manifest.traits[trait], np.arange(len(aligned.ids)) != without
         labels = [self.manifest.groups[k] for k in names]
-        groups = [[k for k, own in enumerate(labels) if own == label] for label in dict.fromkeys(labels)]
+        groups = [[k for k, other in enumerate(labels) if other == label] for label in dict.fromkeys(labels)]
         masks = [
-            is_kept & aligned.within(own.max_maf) & aligned.labelled(tile.stage.masks[own.mask])
-            for own in self.selections
+            is_kept & aligned.within(selection.max_maf) & aligned.labelled(tile.stage.masks[selection.mask])
+            for selection in self.selections
         ]
         is_rare = aligned.mac <= (self.settings.collapse_mac or -1)
         contributions, weights, columns = (
@@ -152,12 +152,12 @@ class MetaJob(Job[MetaManifest, OpenParts]):
     def _lead_variant(self, tile: Tile, lead: Lead, best: TraitMask) -> LeadVariant:
         """The variants' own p-values are under the normal law."""
         aligned, chosen, test = best.aligned, np.flatnonzero(best.members), lead.kind.test
-        scores = np.sum([own.scores[chosen] for own in aligned.contributions], axis=0)
-        variances = np.sum([own.variances[chosen] for own in aligned.contributions], axis=0)
+        scores = np.sum([contribution.scores[chosen] for contribution in aligned.contributions], axis=0)
+        variances = np.sum([contribution.variances[chosen] for contribution in aligned.contributions], axis=0)
 
         def without(variant: int) -> float:
             masks = self._masks(tile, lead.trait, best.studies, aligned, variant)
-            rest = next(own for own in masks if own.selection == best.selection)
+            rest = next(mask for mask in masks if mask.selection == best.selection)
             return (
                 attempt(partial(META_TESTS[test], rest.mask), test).log_p
                 if rest.counts.n_variants
@@ -173,14 +173,16 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         if not any(self.studies[k].metaskat for k in given.studies):
             return per_allele(studies, given.members)
         # MetaSKAT's files do not say how many are cases.
-        found = per_allele([replace(own, n_cases=None) for own in studies], given.members)
+        found = per_allele([replace(study, n_cases=None) for study in studies], given.members)
         return found._replace(effect_kind=found.effect_kind and "score estimate per allele")
 
     def explain(self, planned: PlannedSet, tile: Tile, lead: Lead) -> Explanation:
         with self.open_files(tile) as files:
             every = self._masks(tile, lead.trait, *self._aligned(planned, lead.trait, files))
-        masks = {own.selection[:2]: own for own in every if own.counts.n_variants}
-        effects = {key: MaskEffect(*key, self._effect(own), own.counts) for key, own in masks.items()}
+        masks = {pooled.selection[:2]: pooled for pooled in every if pooled.counts.n_variants}
+        effects = {
+            key: MaskEffect(*key, self._effect(pooled), pooled.counts) for key, pooled in masks.items()
+        }
         best = masks[lead.kind[:2]]
         variant = self._lead_variant(tile, lead, best) if lead.is_hit else LeadVariant()
         found = Explanation(effects[lead.kind[:2]], variant)

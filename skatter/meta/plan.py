@@ -20,12 +20,16 @@ logger = logging.getLogger(__name__)
 
 def _span(listed: Sequence[StudySet]) -> Span:
     """Over the studies that have variants in the set, on the first one's chromosome."""
-    placed = [(chromosome(own.chrom), own) for own in listed if own.chrom is not None]
+    placed = [(chromosome(study_set.chrom), study_set) for study_set in listed if study_set.chrom is not None]
     placed = [pair for pair in placed if pair[1].n_variants] or placed[:1]
-    same = [own for chrom, own in placed if chrom == placed[0][0]]
+    same = [study_set for chrom, study_set in placed if chrom == placed[0][0]]
     if not same:
         return None, None, None
-    return placed[0][0], min(own.start or 0 for own in same), max(own.end or 0 for own in same)
+    return (
+        placed[0][0],
+        min(study_set.start or 0 for study_set in same),
+        max(study_set.end or 0 for study_set in same),
+    )
 
 
 def _seconds(n_variants: int, collapses: bool) -> float:
@@ -38,8 +42,8 @@ def make_plan(studies: Sequence[Study], collapses: bool) -> tuple[pa.Table, Arra
     """The sets in genome order, and the cost of one mask of each."""
     sets: dict[str, dict[int, StudySet]] = {}
     for k, study in enumerate(studies):
-        for own in study.index.sets:
-            sets.setdefault(own.name, {})[k] = own
+        for study_set in study.index.sets:
+            sets.setdefault(study_set.name, {})[k] = study_set
     shared = sum(len(by_study) > 1 for by_study in sets.values())
     if len(studies) > 1 and not shared:
         examples = [f"{study.name} (such as {clip(study.index.sets[0].name)})" for study in studies[:2]]
@@ -53,7 +57,10 @@ def make_plan(studies: Sequence[Study], collapses: bool) -> tuple[pa.Table, Arra
 
     names = sorted(sets, key=genome_order)
     costs = np.array(
-        [sum(_seconds(own.n_variants, collapses) for own in sets[name].values()) for name in names]
+        [
+            sum(_seconds(study_set.n_variants, collapses) for study_set in sets[name].values())
+            for name in names
+        ]
     )
     marks = (
         repr(sets[name]) + "".join(study.index.added_sets.get(name, "") for study in studies)

@@ -68,8 +68,10 @@ class Study:
             labels=[UNLABELLED],
             has_weights=False,
             traits={"trait": StudyTrait(files.n, None, "asymptotic", mark)},
-            sets=[StudySet(own, None, None, None, int(files.sizes[k])) for k, own in enumerate(files.sets)],
-            stages=[StudyStage({"trait": TraitPlace(0, 0, 0)}, {own: k for k, own in enumerate(files.sets)})],
+            sets=[StudySet(name, None, None, None, int(files.sizes[k])) for k, name in enumerate(files.sets)],
+            stages=[
+                StudyStage({"trait": TraitPlace(0, 0, 0)}, {name: k for k, name in enumerate(files.sets)})
+            ],
         )
         return cls(name, Folder(name).location, index, files)
 
@@ -150,7 +152,7 @@ def _check_trait(trait: str, entries: list[tuple[Study, StudyTrait]], is_shown: 
     kinds = {entry.kind: study for study, entry in entries if not study.metaskat}
     if len(kinds) > 1:
         raise InputError(
-            f"trait {trait} is " + " but ".join(f"{own} in {kinds[own].name}" for own in sorted(kinds))
+            f"trait {trait} is " + " but ".join(f"{kind} in {kinds[kind].name}" for kind in sorted(kinds))
         )
     sizes = f"{len(entries)} studies, {sum(entry.n for _, entry in entries):,} samples"
     logger.info(f"Trait {trait}: {sizes}", extra=None if is_shown else LOG_ONLY)

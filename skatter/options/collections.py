@@ -30,18 +30,20 @@ def _holds_no_file(value: object) -> bool:
 
 def _listed(value: object) -> list[str]:
     if isinstance(value, str):
-        return [own.strip() for own in value.split(",")]
-    return [str(own) for own in (value if isinstance(value, Iterable) else [value])]
+        return [item.strip() for item in value.split(",")]
+    return [str(item) for item in (value if isinstance(value, Iterable) else [value])]
 
 
 def _pairs(groups: Mapping[object, object], option: str, *columns: str) -> "pandas.DataFrame":
     import pandas
 
-    members = {str(name): _listed(own) for name, own in groups.items()}
+    members = {str(name): _listed(listed) for name, listed in groups.items()}
     if not members or not all(members.values()):
-        empty = next((name for name, own in members.items() if not own), "the dict")
+        empty = next((name for name, listed in members.items() if not listed), "the dict")
         raise InputError(f"{option}: {empty} is empty")
-    return pandas.DataFrame([(name, one) for name, own in members.items() for one in own], columns=columns)
+    return pandas.DataFrame(
+        [(name, one) for name, listed in members.items() for one in listed], columns=columns
+    )
 
 
 def _samples(value: Iterable[object], option: str) -> "pandas.DataFrame":
@@ -56,7 +58,7 @@ def _samples(value: Iterable[object], option: str) -> "pandas.DataFrame":
     items = sorted(value, key=str) if isinstance(value, set | frozenset) else list(value)
     if pandas.api.types.infer_dtype(items) == "boolean":
         raise InputError(f"{option} takes sample IDs. Booleans need to be a series that is indexed by them")
-    if items and all(isinstance(own, tuple | list) and len(own) == 2 for own in items):
+    if items and all(isinstance(item, tuple | list) and len(item) == 2 for item in items):
         return pandas.DataFrame(items, columns=["FID", "IID"])
     return pandas.DataFrame({"IID": pandas.Series(items, dtype=None if items else str)})
 
@@ -66,12 +68,14 @@ def as_tables(given: Mapping[str, object]) -> dict[str, object]:
     tables, sets, masks = dict(given), given.get("sets"), given.get("masks")
     if isinstance(sets, Mapping):
         tables["sets"] = _pairs(sets, "sets", "set", "variant")
-    elif isinstance(sets, list | tuple) and sets and all(isinstance(own, list | tuple) for own in sets):
-        tables["sets"] = _pairs({f"set{k}": own for k, own in enumerate(sets, 1)}, "sets", "set", "variant")
+    elif isinstance(sets, list | tuple) and sets and all(isinstance(listed, list | tuple) for listed in sets):
+        tables["sets"] = _pairs(
+            {f"set{k}": listed for k, listed in enumerate(sets, 1)}, "sets", "set", "variant"
+        )
     if isinstance(masks, Mapping):
         tables["masks"] = _pairs(masks, "masks", "mask", "label")
     elif isinstance(masks, list | tuple) and _holds_no_file(masks):
-        tables["masks"] = _pairs({"+".join(_listed(own)): own for own in masks}, "masks", "mask", "label")
+        tables["masks"] = _pairs({"+".join(_listed(mask)): mask for mask in masks}, "masks", "mask", "label")
     for option in ("keep", "remove"):
         if isinstance(value := given.get(option), Iterator):
             value = tables[option] = list(value)

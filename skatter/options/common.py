@@ -77,7 +77,7 @@ class MaskOptions:
     @property
     def source(self) -> str:
         """Where the masks come from, for messages."""
-        return ", ".join(own if isinstance(own, str) else "masks" for own in self.masks) or "--mask-labels"
+        return ", ".join(mask if isinstance(mask, str) else "masks" for mask in self.masks) or "--mask-labels"
 
 
 @dataclass(frozen=True)

@@ -62,30 +62,30 @@ def option(
 
 def declared(group: type[Group]) -> Iterator[Option]:
     """Every option of a group and of the groups in it."""
-    for own in fields(group):
-        if own.metadata:
-            yield Option(own.name, getattr(group, "PANEL", ""), default=own.default, **own.metadata)
-        elif isinstance(own.type, type) and is_dataclass(own.type):
-            yield from declared(own.type)
+    for member in fields(group):
+        if member.metadata:
+            yield Option(member.name, getattr(group, "PANEL", ""), default=member.default, **member.metadata)
+        elif isinstance(member.type, type) and is_dataclass(member.type):
+            yield from declared(member.type)
 
 
 def values_of(options: Group) -> dict[str, object]:
     """The options' values by name, whichever group each is in."""
     values: dict[str, object] = {}
-    for own in fields(options):
-        value = getattr(options, own.name)
-        values |= {own.name: value} if own.metadata else values_of(value)
+    for member in fields(options):
+        value = getattr(options, member.name)
+        values |= {member.name: value} if member.metadata else values_of(value)
     return values
 
 
 def parse(group: type[SomeGroup], given: Mapping[str, object]) -> SomeGroup:
     """Check what the user gave, and put it in one form. None stands for an option's default."""
     values = {}
-    for own in fields(group):
-        if isinstance(own.type, type) and is_dataclass(own.type):
-            values[own.name] = parse(own.type, given)
-        elif given.get(own.name) is not None:
-            values[own.name] = own.metadata["kind"].parse(given[own.name], flag_of(own.name))
+    for member in fields(group):
+        if isinstance(member.type, type) and is_dataclass(member.type):
+            values[member.name] = parse(member.type, given)
+        elif given.get(member.name) is not None:
+            values[member.name] = member.metadata["kind"].parse(given[member.name], flag_of(member.name))
     return group(**values)
 
 

@@ -80,7 +80,7 @@ class TraitOptions:
     def __post_init__(self) -> None:
         for other in ("time", "interaction", "kinship", "loco", "variance_groups"):
             refuse_both(self, "joint", other)
-        if not all(isinstance(own, str) for own in self.kinship):
+        if not all(isinstance(source, str) for source in self.kinship):
             raise InputError(
                 "kinship takes files, or 'auto'. Save a dataframe with the columns IID1, IID2 and KINSHIP"
             )

@@ -79,13 +79,13 @@ def along_the_genome(
     """Each row's place on an axis, and whether it is on every other chromosome; the ticks; the limits."""
     x, ticks, start = np.zeros(len(chrom)), {}, 0.0
     spans = [(code, position[chrom == code]) for code in np.unique(chrom)]
-    gap = max(sum(np.ptp(own) for _, own in spans) / len(spans) / 5, 1)
+    gap = max(sum(np.ptp(positions) for _, positions in spans) / len(spans) / 5, 1)
     shade = np.zeros(len(chrom), bool)
-    for k, (code, own) in enumerate(spans):
-        x[chrom == code] = start + own - own.min()
+    for k, (code, positions) in enumerate(spans):
+        x[chrom == code] = start + positions - positions.min()
         shade[chrom == code] = k % 2
-        ticks[start + np.ptp(own) / 2] = chroms[code]
-        start += np.ptp(own) + gap
+        ticks[start + np.ptp(positions) / 2] = chroms[code]
+        start += np.ptp(positions) + gap
     return x, shade, ticks, (-gap, start)
 
 

@@ -96,16 +96,18 @@ def top_set_charts(run: RunFolder, results: pa.Table) -> dict[tuple[str, str], C
     found: dict[tuple[str, str], Chart] = {}
     by_set = rows_by_set(details)
     for row in ranked.to_pylist():
-        if (own := by_set.get(key := (row["trait"], row["set"]))) and key not in found:
+        if (variants := by_set.get(key := (row["trait"], row["set"]))) and key not in found:
             title = f"{row['trait']}: {row['set']}"
             if "study" not in details.column_names:
                 columns = (
-                    np.array([e[name] for e in own]) for name in ("position", "mlog10p", "beta", "label")
+                    np.array([e[name] for e in variants]) for name in ("position", "mlog10p", "beta", "label")
                 )
                 found[key] = charts.variant_chart(title, *columns)
-            elif own := [e for e in own if (e["mask"], e["max_maf"]) == (row["mask"], row["max_maf"])]:
-                effects = (np.array([entry[name] for entry in own]) for name in ("beta", "se"))
-                studies = [entry["study"] or "pooled" for entry in own]
+            elif variants := [
+                e for e in variants if (e["mask"], e["max_maf"]) == (row["mask"], row["max_maf"])
+            ]:
+                effects = (np.array([entry[name] for entry in variants]) for name in ("beta", "se"))
+                studies = [entry["study"] or "pooled" for entry in variants]
                 found[key] = charts.forest(f"{title}, {row['mask']}", studies, *effects)
     return found
 
@@ -128,7 +130,7 @@ def one_chart(
         drawn = {key: chart for key, chart in top_set_charts(run, table).items() if chart.kind == kind}
         if chart := next((chart for key, chart in drawn.items() if name in (None, key[1])), None):
             return chart
-        raise InputError(f"{run} has {kind} plots for {', '.join(own for _, own in drawn) or 'no set'}")
+        raise InputError(f"{run} has {kind} plots for {', '.join(chart for _, chart in drawn) or 'no set'}")
     hit_p = run.finished_totals().hit_p if run else None
     matching = [
         panel for panel in panels(table, hit_p) if trait in (None, panel.trait) and test in (None, panel.test)

@@ -72,7 +72,7 @@ def _by_trait(descriptions: dict[str, str]) -> str:
         traits.setdefault(description, []).append(name)
     if len(traits) == 1:
         return next(iter(traits))
-    return _listed(f"{own} for {_some(names)}" for own, names in traits.items())
+    return _listed(f"{phrase} for {_some(names)}" for phrase, names in traits.items())
 
 
 def _span(sizes: Collection[int]) -> str:
@@ -81,25 +81,27 @@ def _span(sizes: Collection[int]) -> str:
 
 def _null_models(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[str]:
     options = manifest.options
-    kinds = {name: own.model or ("binary" if own.n_cases else "quantitative") for name, own in traits.items()}
-    models = {name: MODELS.get(own, own) for name, own in kinds.items()}
+    kinds = {
+        name: entry.model or ("binary" if entry.n_cases else "quantitative") for name, entry in traits.items()
+    }
+    models = {name: MODELS.get(kind, kind) for name, kind in kinds.items()}
     yield f"Null models were fitted by {_by_trait(models)}."
-    lists = [own.covariates for own in traits.values()]
-    if shared := [name for name in lists[0] if all(name in own for own in lists)]:
-        more = ", with more for some traits" * any(len(own) > len(shared) for own in lists)
+    lists = [entry.covariates for entry in traits.values()]
+    if shared := [name for name in lists[0] if all(name in covariates for covariates in lists)]:
+        more = ", with more for some traits" * any(len(covariates) > len(shared) for covariates in lists)
         yield f"The covariates were {_listed(shared)}{more}."
     if "kinship" in manifest.files or "kinship" in options:
         yield "Relatedness entered as a sparse kinship matrix."
     if "loco" in manifest.files:
         yield "REGENIE's leave-one-chromosome-out predictions were an offset."
-    if n_ranked := sum(bool(own.is_ranked) and own.n_cases is None for own in traits.values()):
+    if n_ranked := sum(bool(entry.is_ranked) and entry.n_cases is None for entry in traits.values()):
         yield f"{'One trait was' if n_ranked == 1 else f'{n_ranked:,} traits were'} rank-normalised."
 
 
 def _variants(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[str]:
     settings, limits = (
         manifest.settings,
-        [f"{own:g}" if own else "that of a singleton" for own in manifest.limits],
+        [f"{limit:g}" if limit else "that of a singleton" for limit in manifest.limits],
     )
     masks = f"{'masks were' if len(manifest.masks) > 1 else 'mask was'} {_listed(manifest.masks)}"
     yield f"The {masks}, with minor allele frequencies up to {_listed(limits)}."
@@ -108,9 +110,9 @@ def _variants(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[str
     yield f"The variants' weights were {settings.weights}."
     is_meta, quality = isinstance(manifest, MetaManifest), settings.quality
     if counts := [
-        own
+        limit
         for entry in traits.values()
-        if (own := settings.collapse_mac if is_meta else settings.collapse_at(entry.n))
+        if (limit := settings.collapse_mac if is_meta else settings.collapse_at(entry.n))
     ]:
         where = ", for the traits with 10,000 samples or more" * (len(counts) < len(traits))
         yield f"Variants with at most {counts[0]:g} minor alleles were collapsed into one{where}."
@@ -124,11 +126,11 @@ def _variants(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[str
 
 
 def _sentences(manifest: Manifest, totals: Totals, n_sets: int) -> Iterator[str]:
-    traits = {name: own for name, own in manifest.traits.items() if not own.refused}
+    traits = {name: entry for name, entry in manifest.traits.items() if not entry.refused}
     versions = ", ".join(f"{name} {version}" for name, version in totals.versions.items())
     yield (
         f"We tested {n_sets:,} sets of variants for association with {_some(traits)} in "
-        f"{_span([own.n for own in traits.values()])} people, using skatter {manifest.skatter_version}"
+        f"{_span([entry.n for entry in traits.values()])} people, using skatter {manifest.skatter_version}"
         + (f" ({versions})." if versions else ".")
     )
     if isinstance(manifest, MetaManifest):
@@ -141,14 +143,14 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int) -> Iterator[str]
         for test in manifest.settings.mask_tests
     )
     yield f"Each mask was tested with {_listed(described)}."
-    laws = {name: CALIBRATIONS.get(own.calibration, own.calibration) for name, own in traits.items()}
+    laws = {name: CALIBRATIONS.get(entry.calibration, entry.calibration) for name, entry in traits.items()}
     yield f"P-values came from {_by_trait(laws)}."
     if totals.hit_p:
         yield f"We called p < {totals.hit_p:g} significant."
-    elif counts := [own for own in totals.n_tests.values() if own]:
+    elif counts := [count for count in totals.n_tests.values() if count]:
         yield f"The significance threshold was 0.05 over the trait's number of tests ({_span(counts)})."
     if totals.n_tests and not (isinstance(manifest, MetaManifest) or manifest.settings.is_joint):
-        ratios = " (with Firth's penalty for ratios)" * any(own.n_cases for own in traits.values())
+        ratios = " (with Firth's penalty for ratios)" * any(entry.n_cases for entry in traits.values())
         yield f"Effects compare carriers with the rest in the same model{ratios}, with 95% Wald intervals."
 
 

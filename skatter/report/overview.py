@@ -95,7 +95,7 @@ class Overview:
         for trait, strengths in overview._strengths(run):
             overview.traits[trait] = overview._of_trait(trait, strengths, always)
             overview.viewed |= {
-                (trait, own): strengths[own].copy() for key, own in ranks.items() if key[0] == trait
+                (trait, rank): strengths[rank].copy() for key, rank in ranks.items() if key[0] == trait
             }
         return overview
 
@@ -141,8 +141,8 @@ class Overview:
             qs, is_tested = np.zeros(strengths.shape), ~np.isnan(strengths)
             qs[is_tested] = q_strengths(strengths[is_tested])
             rows = [
-                TopRow(strengths[own, kind], qs[own, kind], trait, own, kind)
-                for own, _, kind in points.tolist()
+                TopRow(strengths[rank, kind], qs[rank, kind], trait, rank, kind)
+                for rank, _, kind in points.tolist()
             ]
             self.top_rows = sorted([*self.top_rows, *rows], key=lambda row: -row.strength)[:TOP_ROWS]
 
@@ -154,13 +154,13 @@ class Overview:
         n_curves = len(self.manifest.traits) * len(controls) * len(self.qq_tests)
         n_points = min(QQ_POINTS_A_CURVE, max(3, MOST_QQ_POINTS // n_curves))
         of_interest = controls if controls.all() else ~controls
-        inflations = {test: _inflation(own[of_interest]) for test, own in zip(self.qq_tests, by_test)}
+        inflations = {test: _inflation(values[of_interest]) for test, values in zip(self.qq_tests, by_test)}
         return TraitOverview(
             points,
             floor,
             int(np.count_nonzero(~np.isnan(strengths))),
             float(np.nanmax(strengths)) if len(points) else None,
-            {test: own for test, own in inflations.items() if own is not None},
+            {test: inflation for test, inflation in inflations.items() if inflation is not None},
             _inflation(by_test[:, controls]),
-            [_curve(own, n_points) for masks in by_test[: len(self.qq_tests)] for own in masks],
+            [_curve(mask, n_points) for masks in by_test[: len(self.qq_tests)] for mask in masks],
         )

@@ -73,8 +73,8 @@ def write_report(run: RunFolder) -> None:
         run, manifest, dict.fromkeys(zip(viewed["trait"].to_pylist(), viewed["set"].to_pylist()))
     )
     thresholds = [
-        -math.log10(totals.hit_p) if totals.hit_p else bonferroni(own.n_tests)
-        for own in overview.traits.values()
+        -math.log10(totals.hit_p) if totals.hit_p else bonferroni(trait.n_tests)
+        for trait in overview.traits.values()
     ]
     plots, rows = PlotData(overview), hits.slice(0, MOST_HITS).to_pylist() if hits else []
     is_scan = isinstance(manifest, ScanManifest)
@@ -85,10 +85,12 @@ def write_report(run: RunFolder) -> None:
         overview=overview,
         hits=None
         if hits is None
-        else list(zip(rows, plots.places[overview.ranks_of([own["set"] for own in rows])])),
+        else list(zip(rows, plots.places[overview.ranks_of([row["set"] for row in rows])])),
         caution=study_wide_in_words(hits, len(manifest.traits)) if hits else "",
         hits_by_trait=Counter(hits["trait"].to_pylist() if hits else ()),
-        n_control_hits=sum("synonymous" in (own or "") for own in hits["flags"].to_pylist()) if hits else 0,
+        n_control_hits=sum("synonymous" in (flags or "") for flags in hits["flags"].to_pylist())
+        if hits
+        else 0,
         has_synonymous=is_scan and any(map(SYNONYMOUS.fullmatch, getattr(manifest, "labels", ()))),
         trait_numbers={name: number for number, name in enumerate(manifest.traits)},
         places=plots.places,

@@ -25,7 +25,7 @@ def _short(value: object) -> object:
 
 
 def _shortened(rows: list[Row]) -> list[Row]:
-    return [{name: _short(own) for name, own in row.items()} for row in rows]
+    return [{name: _short(value) for name, value in row.items()} for row in rows]
 
 
 def _variants(rows: list[Row], room: int) -> list[list[object]]:
@@ -51,7 +51,7 @@ def _views(overview: Overview, details: pa.Table, effects: pa.Table | None, plac
             {
                 "trait": traits.index(trait),
                 "set": int(places[rank]),
-                "strengths": [_short(own) for own in strengths.tolist()],
+                "strengths": [_short(strength) for strength in strengths.tolist()],
                 "masks": _shortened(masks[key]),
                 "studies": _shortened(
                     [row for row in rows[key] if is_meta and (row["mask"], row["max_maf"]) == best[:2]]
@@ -73,26 +73,28 @@ class PlotData:
 
     def __init__(self, overview: Overview) -> None:
         self._overview, traits = overview, overview.traits.values()
-        self._points = np.concatenate([own.points for own in traits]).astype(POINT)
-        self._qq = np.concatenate([curve.points for own in traits for curve in own.curves]).astype(QQ_POINT)
+        self._points = np.concatenate([trait.points for trait in traits]).astype(POINT)
+        self._qq = np.concatenate([curve.points for trait in traits for curve in trait.curves]).astype(
+            QQ_POINT
+        )
         self._named = np.union1d(self._points["set"], [rank for _, rank in overview.viewed]).astype(int)
         # A QQ plot's other points get a number past the end.
         self.places = np.full(len(overview.sets), len(self._named))
         self.places[self._named] = np.arange(len(self._named))
-        for own in (self._points, self._qq):
-            own["set"] = self.places[own["set"]]
+        for columns in (self._points, self._qq):
+            columns["set"] = self.places[columns["set"]]
 
     def as_dict(self, thresholds: list[float], details: pa.Table, effects: pa.Table | None) -> Row:
         """`thresholds` are each trait's -log10 p."""
         overview, manifest = self._overview, self._overview.manifest
         chroms, chrom, position = chromosomes_and_positions(overview.sets)
         x, _, ticks, limits = along_the_genome(chroms, chrom, position)
-        counts = {_rounded(curve.n_tests) for own in overview.traits.values() for curve in own.curves}
+        counts = {_rounded(curve.n_tests) for trait in overview.traits.values() for curve in trait.curves}
         selections = manifest.mask_kinds[:: len(manifest.settings.mask_tests)]
         return {
             "masks": [
-                {"name": own.mask, "limit": _short(own.max_maf), "isControl": bool(is_control)}
-                for own, is_control in zip(selections, overview.controls)
+                {"name": selection.mask, "limit": _short(selection.max_maf), "isControl": bool(is_control)}
+                for selection, is_control in zip(selections, overview.controls)
             ],
             "tests": manifest.settings.mask_tests,
             "qqTests": overview.qq_tests,
@@ -107,14 +109,14 @@ class PlotData:
                 {
                     "name": name,
                     "threshold": _short(threshold),
-                    "floor": _short(own.floor),
-                    "nPoints": len(own.points),
+                    "floor": _short(trait.floor),
+                    "nPoints": len(trait.points),
                     "curves": [
                         [c.n_tests, _rounded(c.n_tests), c.inflation and round(c.inflation, 2), len(c.points)]
-                        for c in own.curves
+                        for c in trait.curves
                     ],
                 }
-                for (name, own), threshold in zip(overview.traits.items(), thresholds)
+                for (name, trait), threshold in zip(overview.traits.items(), thresholds)
             ],
             "views": _views(overview, details, effects, self.places),
         }

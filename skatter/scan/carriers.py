@@ -49,7 +49,7 @@ def _analyses(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iterator
     wanted = {every[rank] for rank in ranks}
     for tile in tiles.holding(tiles.ranks_of_sets([name]), ranks):
         for given, group in job.by_group(job.set_named(tile, name), tile):
-            files = {own.traits[0]: own.values for own in group.entry.models}
+            files = {model.traits[0]: model.values for model in group.entry.models}
             for model, variants, sites in job.by_model(given, group, wanted):
                 file = files[model.traits[0]]
                 if not file:
@@ -60,12 +60,16 @@ def _analyses(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iterator
                 unwanted = set(model.traits) - wanted
                 yield Analysis(
                     model,
-                    [own for own in model.traits if own in wanted],
+                    [trait for trait in model.traits if trait in wanted],
                     group.people.subset.rows[0, model.covariates.people],
                     variants,
                     sites,
                     dict(zip(job.selections, given.members(variants.counts))),
-                    {key: own for key, own in decode_arrays(job.shared(file)).items() if key not in unwanted},
+                    {
+                        key: array
+                        for key, array in decode_arrays(job.shared(file)).items()
+                        if key not in unwanted
+                    },
                 )
 
 
@@ -84,18 +88,18 @@ def carrier_table(job: ScanJob, name: str, traits: Sequence[str] | None) -> pa.T
     dosages: dict[tuple[int, str, int], float] = {}  # by variant, minor allele and sample
     sites: dict[tuple[int, str], Sites] = {}
     masks: dict[tuple[int, str], set[Selection]] = {}
-    for own in _analyses(job, name, traits):
-        chosen = np.flatnonzero(np.logical_or.reduce(list(own.members.values())))
-        keys = [(int(k), own.sites.allele[k]) for k in chosen]
+    for analysis in _analyses(job, name, traits):
+        chosen = np.flatnonzero(np.logical_or.reduce(list(analysis.members.values())))
+        keys = [(int(k), analysis.sites.allele[k]) for k in chosen]
         for key in keys:
-            sites.setdefault(key, own.sites)
+            sites.setdefault(key, analysis.sites)
             masks.setdefault(key, set()).update(
-                mask for mask, members in own.members.items() if members[key[0]]
+                mask for mask, members in analysis.members.items() if members[key[0]]
             )
-        carriers = own.variants.calls.carriers.take(chosen)
+        carriers = analysis.variants.calls.carriers.take(chosen)
         carriers = carriers.where(carriers.values >= CARRIER_DOSAGE)
         entries = zip(
-            owners(carriers.offsets).tolist(), own.samples[carriers.samples].tolist(), carriers.values
+            owners(carriers.offsets).tolist(), analysis.samples[carriers.samples].tolist(), carriers.values
         )
         dosages |= {(*keys[column], sample): dosage for column, sample, dosage in entries}
 
@@ -105,14 +109,17 @@ def carrier_table(job: ScanJob, name: str, traits: Sequence[str] | None) -> pa.T
     fields = {"variant": "id", "chrom": "chrom", "position": "position", "minor_allele": "allele"}
     for column, field in (fields | {"major_allele": "other_allele", "label": "label"}).items():
         columns[column] = pa.array([getattr(sites[key[:2]], field)[key[0]] for key in order])
-    listed = {key: ",".join(_mask_name(own) for own in job.selections if own in masks[key]) for key in masks}
+    listed = {
+        key: ",".join(_mask_name(selection) for selection in job.selections if selection in masks[key])
+        for key in masks
+    }
     columns["masks"] = pa.array([listed[key[:2]] for key in order], pa.string())
     columns["dosage"] = pa.array([dosages[key] for key in order], pa.float64())
     # A second pass, since every carrier is known only now, and a phenome's traits would not fit in memory.
-    for own in _analyses(job, name, traits):
-        for trait, values in own.values.items():
+    for analysis in _analyses(job, name, traits):
+        for trait, values in analysis.values.items():
             everyone = np.full(job.cohort.stores[0].n_samples, np.nan)
-            everyone[own.samples] = values
+            everyone[analysis.samples] = values
             columns[f"trait {trait}" if trait in columns else trait] = pa.array(
                 everyone[rows], from_pandas=True
             )
@@ -121,17 +128,19 @@ def carrier_table(job: ScanJob, name: str, traits: Sequence[str] | None) -> pa.T
 
 def burden_tables(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iterator[pa.Table]:
     """For each trait and mask, a row for each analysed sample."""
-    for own in _analyses(job, name, traits):
-        n, identities = own.model.n_samples, _identities(job, own.samples, name)
-        masks = SetColumns(own.variants, list(own.members.values()), job.settings).masks(own.model)
-        for (selection, members), mask in zip(own.members.items(), masks):
+    for analysis in _analyses(job, name, traits):
+        n, identities = analysis.model.n_samples, _identities(job, analysis.samples, name)
+        masks = SetColumns(analysis.variants, list(analysis.members.values()), job.settings).masks(
+            analysis.model
+        )
+        for (selection, members), mask in zip(analysis.members.items(), masks):
             if isinstance(mask, str):
                 continue
             sums = {
-                "n_alleles": own.variants.calls.carriers.combined(members.astype(float)),
+                "n_alleles": analysis.variants.calls.carriers.combined(members.astype(float)),
                 "burden": mask.combination(mask.features.weights),
             }
-            for trait in own.traits:
+            for trait in analysis.traits:
                 labels = {
                     "trait": trait,
                     "mask": selection.name,

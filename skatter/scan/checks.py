@@ -27,7 +27,9 @@ USED_BY = {
 
 def analysis_of(options: ScanOptions) -> Analysis:
     """Scores beside a mask's expression may be meant only for that."""
-    is_for_staar = not options.sets.mask or any(own.lower() in (*STAAR, "all") for own in options.tests.tests)
+    is_for_staar = not options.sets.mask or any(
+        test.lower() in (*STAAR, "all") for test in options.tests.tests
+    )
     return Analysis(
         bool(options.variants.scores) and is_for_staar, bool(options.traits.interaction), options.traits.joint
     )

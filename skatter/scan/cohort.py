@@ -51,9 +51,9 @@ class Subset:
     def __init__(self, cohort: Cohort, rows: Array) -> None:
         self.rows, self.size = rows, rows.shape[1]
         self._places: list[Array | None] = []
-        for store, own in zip(cohort.stores, rows):
+        for store, store_rows in zip(cohort.stores, rows):
             place = np.full(store.n_samples, -1, np.int32)
-            place[own] = np.arange(self.size)
+            place[store_rows] = np.arange(self.size)
             self._places.append(None if np.array_equal(place, np.arange(len(place))) else place)
 
     def restrict(self, pieces: list[tuple[int, Calls]]) -> Calls:

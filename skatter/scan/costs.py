@@ -73,7 +73,7 @@ class Costs:
         costs = math.ceil(len(traits) / MOST_TRAITS) * (A_SET + self.entries * READING_AN_ENTRY)
         costs = costs + -len(traits) % LANES * self.entries * ENTRY_IN_A_BLOCK  # the empty lanes
         for (name, bootstraps), count in Counter(
-            (_calibration(own), own.options.bootstraps) for own in traits
+            (_calibration(trait), trait.options.bootstraps) for trait in traits
         ).items():
             in_block = suits_block(self.settings) and name in ("asymptotic", CARRIERS)
             calibrating = self.n_masks * CALIBRATIONS[name].seconds(self.entries, bootstraps)
@@ -92,10 +92,10 @@ def single_variant_seconds(n_entries: int, n_traits: int) -> float:
 def worker_bytes(traits: Sequence[AnalysedTrait], n_people: int, largest_set: float) -> float:
     """`largest_set` is in entries."""
     block = sorted(
-        A_LANE * (1 + (own.n_cases is not None)) + A_TRAIT_ALONE * (own.model.kind != own.kind)
-        for own in traits
+        A_LANE * (1 + (trait.n_cases is not None)) + A_TRAIT_ALONE * (trait.model.kind != trait.kind)
+        for trait in traits
     )
-    n_covariates = max(len(own.covariates) for own in traits) + 1
+    n_covariates = max(len(trait.covariates) for trait in traits) + 1
     return (
         A_PROCESS
         + n_people * (sum(block[-traits_a_block(len(block), n_people) :]) + 40 * n_covariates)

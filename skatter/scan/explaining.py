@@ -58,14 +58,20 @@ class Evidence:
     def explain(self, selections: dict[Selection, Array]) -> Explanation:
         """`selections` marks each one's variants."""
         lead = self.lead
-        best = next(own for own in selections if (own.name, own.max_maf) == lead.kind[:2])
-        wanted = {own: members for own, members in selections.items() if own == best or lead.is_shown}
+        best = next(
+            selection for selection in selections if (selection.name, selection.max_maf) == lead.kind[:2]
+        )
+        wanted = {
+            selection: members
+            for selection, members in selections.items()
+            if selection == best or lead.is_shown
+        }
         effect = self._effect(best, wanted[best], roughly=not lead.is_hit)
         effects = [
-            effect._replace(mask=own.name, max_maf=own.max_maf)
+            effect._replace(mask=selection.name, max_maf=selection.max_maf)
             if np.array_equal(members, wanted[best])
-            else self._effect(own, members, roughly=True)
-            for own, members in wanted.items()
+            else self._effect(selection, members, roughly=True)
+            for selection, members in wanted.items()
             if members.any()
         ]
         in_any = np.logical_or.reduce(list(wanted.values()))

@@ -104,7 +104,7 @@ def intervals_of(items: tuple[str, ...], option: str, catalog: Catalog) -> Inter
     if not items:
         return None
     regions = Regions.join(
-        [read_regions(own) if is_file(own) else parse_regions([own], option) for own in items]
+        [read_regions(item) if is_file(item) else parse_regions([item], option) for item in items]
     )
     intervals = Intervals.of(*catalog.keys(regions.chroms, regions.starts, regions.ends))
     count = sum(map(len, catalog.pages(intervals)))

@@ -87,7 +87,7 @@ def _covariates(
     folder: str, files: tuple[SharedFile, ...], n_people: int
 ) -> tuple[CovariateTable, list[str]]:
     decoded = {file.name: decode_covariate(RunFolder(folder).read_shared(*file)) for file in files}
-    table = CovariateTable({key: own for key, (_, own) in decoded.items()}, n_people)
+    table = CovariateTable({key: covariate for key, (_, covariate) in decoded.items()}, n_people)
     return table, [name for name, _ in decoded.values()]
 
 
@@ -112,8 +112,10 @@ def _observations(task: FitTask, people: Array, values: Array, fit: Fit) -> Obse
         cause = "is constant or collinear with earlier ones, and is dropped"
         fit.messages.append((logging.WARNING, f"{owner}: covariate {', '.join(design.dropped)} {cause}"))
     traits = dict(zip(task.traits, values))
-    fit.refusals = {name: found for name, own in traits.items() if (found := kind.refusal(name, own, design))}
-    if not (traits := {name: own for name, own in traits.items() if name not in fit.refusals}):
+    fit.refusals = {
+        name: found for name, values in traits.items() if (found := kind.refusal(name, values, design))
+    }
+    if not (traits := {name: values for name, values in traits.items() if name not in fit.refusals}):
         return None
     families = (
         _kinship(task.folder, task.kinship).among(people, owner, fit.messages) if task.kinship else None
@@ -141,7 +143,7 @@ def _as_given(observed: Observations, kind: type[Model]) -> dict[str, Array]:
     found = {}
     for name, values in observed.traits.items():
         found[name] = values if kind.count_cases(values) is None else values.astype(np.int8)
-        found |= {f"{name} {part}": own for part, own in observed.columns.items() if part != EXPOSURE}
+        found |= {f"{name} {part}": values for part, values in observed.columns.items() if part != EXPOSURE}
     return found
 
 
@@ -155,7 +157,9 @@ def fit_model(task: FitTask) -> Fit:
         )
     given = decode_arrays(run.read_shared(*task.inputs))
     if observed := _observations(task, marked_rows(given["analysed"]), given["values"], fit):
-        columns = {name.removeprefix(COLUMN): own for name, own in given.items() if name.startswith(COLUMN)}
+        columns = {
+            name.removeprefix(COLUMN): values for name, values in given.items() if name.startswith(COLUMN)
+        }
         name, values = (
             f"{task.stem}-values.npy",
             _as_given(replace(observed, columns=columns), stored_model(task.kind)),

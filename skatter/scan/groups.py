@@ -79,7 +79,7 @@ class Group:
 
     @cached_property
     def block(self) -> TraitBlock | None:
-        return TraitBlock.of([own.model for own in self.models])
+        return TraitBlock.of([model.model for model in self.models])
 
 
 class HeldGroups:
@@ -101,15 +101,16 @@ class HeldGroups:
             if not (self._groups and self._groups[0].entry is entries[0] and self._groups[0].key == key):
                 self._groups = []
                 wanted = [
-                    (own.people, frozenset(name for model in own.models for name in model.covariates))
-                    for own in entries
+                    (entry.people, frozenset(name for model in entry.models for name in model.covariates))
+                    for entry in entries
                 ]
                 self._people = {
-                    own: self._people.get(own) or GroupPeople.read(*own, self._cohort, self._read_shared)
-                    for own in dict.fromkeys(wanted)
+                    source: self._people.get(source)
+                    or GroupPeople.read(*source, self._cohort, self._read_shared)
+                    for source in dict.fromkeys(wanted)
                 }
                 self._groups = [
-                    Group(entry, key, self._people[own], self._read_shared)
-                    for entry, own in zip(entries, wanted)
+                    Group(entry, key, self._people[source], self._read_shared)
+                    for entry, source in zip(entries, wanted)
                 ]
             return self._groups

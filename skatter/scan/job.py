@@ -52,8 +52,8 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         """For each stage and mask, which labels are in it."""
         return {
             id(stage): {
-                name: np.isin(stage.labels, stage.labels if own is None else own)
-                for name, own in stage.masks.items()
+                name: np.isin(stage.labels, stage.labels if labels is None else labels)
+                for name, labels in stage.masks.items()
             }
             for stage in self.manifest.stages
         }
@@ -75,7 +75,10 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         if not len(planned.variants):
             return
         pieces = self.cohort.read(planned.variants)
-        in_mask = {name: own[planned.labels] for name, own in self._in_mask.get(id(tile.stage), {}).items()}
+        in_mask = {
+            name: has_label[planned.labels]
+            for name, has_label in self._in_mask.get(id(tile.stage), {}).items()
+        }
         for group in self.groups.of(tile.block.groups, planned.chrom):
             calls = group.people.subset.restrict(pieces)
             yield (
@@ -141,10 +144,10 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         if self.manifest.saves_summaries or len(tile.block.groups) != 1:
             return super().runs(sets, tile)
         limit = self.settings.collapse_at(
-            min(own.n for own in self.manifest.traits.values() if not own.refused)
+            min(entry.n for entry in self.manifest.traits.values() if not entry.refused)
         )
         return overlapping_runs(
-            sets, lambda own: int(np.sum(self.cohort.at("variant_minor_count", own) > limit))
+            sets, lambda variants: int(np.sum(self.cohort.at("variant_minor_count", variants) > limit))
         )
 
     def shared_rows(self, run: list[PlannedSet], tile: Tile, tally: Counter[str]) -> list[SetResults]:
@@ -220,7 +223,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
                                 trait, planned.name, selection.name, selection.max_maf, *place, *sizes
                             )
                             rows += [
-                                ResultRow(subject, test, own, counts, sites.id[left_out])
-                                for test, own in zip(settings.mask_tests, outcomes)
+                                ResultRow(subject, test, outcome, counts, sites.id[left_out])
+                                for test, outcome in zip(settings.mask_tests, outcomes)
                             ]
         return rows

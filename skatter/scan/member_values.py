@@ -74,18 +74,18 @@ class MemberValues:
             self._by_variant |= read_frequencies(
                 options.frequencies, catalog, singletons=options.flagged_singletons
             )
-        self._by_variant |= {PHRED + name: own for name, own in scores.items()}
+        self._by_variant |= {PHRED + name: score for name, score in scores.items()}
         self._by_label = {}
         for name in options.mist_labels:
             if not (spellings := spelled_as_in([name], like.labels, "--mist-labels")):
                 raise InputError(f"--mist-labels: no variant has the label {name}")
             self._by_label[MIST + name] = np.isin(like.labels, spellings)
         self._by_variant |= {
-            MIST + name: own for name, own in read_scores(options.mist_scores, catalog).items()
+            MIST + name: score for name, score in read_scores(options.mist_scores, catalog).items()
         }
         has_weights = self.weights.kind == "given" or self.weights.times_given
         has_ploidy = any(
-            is_always_haploid(own) or (any_male and may_be_haploid(own)) for own in catalog.contigs
+            is_always_haploid(contig) or (any_male and may_be_haploid(contig)) for contig in catalog.contigs
         )
         self.names = list(
             dict.fromkeys(
@@ -105,8 +105,8 @@ class MemberValues:
         if "haploid" in self.names:
             found["haploid"] = self.ploidy(excerpt)[excerpt.rows_of(members.variant)]
             self._counts["on X"] += int(np.sum(found["haploid"] == IN_MALES))
-        found |= {name: own[members.label] for name, own in self._by_label.items()}
-        found |= {name: own.at(members.variant) for name, own in self._by_variant.items()}
+        found |= {name: has_label[members.label] for name, has_label in self._by_label.items()}
+        found |= {name: values.at(members.variant) for name, values in self._by_variant.items()}
         self._counts.update(
             {name: int(np.isnan(found[name]).sum()) for name in self.names}, members=len(members.set)
         )
@@ -128,7 +128,7 @@ class MemberValues:
                 f"Chromosome X: a male's call counts as one allele at {counts['on X']:,} set members outside "
                 f"build {self._build}'s PARs"
             )
-        for column in (own for own in self.names if own.startswith(PHRED)):
+        for column in (name for name in self.names if name.startswith(PHRED)):
             name, largest = (
                 column.removeprefix(PHRED),
                 np.nan_to_num(self._by_variant[column].values).max(initial=0),

@@ -69,16 +69,18 @@ def _with_joined_labels(members: Members, repeat: Array) -> Members:
     first = np.maximum.accumulate(np.where(repeat, 0, np.arange(len(repeat))))
     several: dict[int, set[str]] = {}
     for entry in np.flatnonzero(members.label != members.label[first]).tolist():
-        own = several.setdefault(first[entry], set(members.labels[members.label[first[entry]]].split(AND)))
-        own.update(members.labels[members.label[entry]].split(AND))
+        member_labels = several.setdefault(
+            first[entry], set(members.labels[members.label[first[entry]]].split(AND))
+        )
+        member_labels.update(members.labels[members.label[entry]].split(AND))
     if not several:
         return members
     logger.info(
         f"Annotations: {len(several):,} set members have several labels, and are in the masks of each"
     )
     number, label = {name: k for k, name in enumerate(members.labels)}, members.label.copy()
-    for entry, own in several.items():
-        label[entry] = number.setdefault(AND.join(sorted(own - {UNLABELLED})), len(number))
+    for entry, member_labels in several.items():
+        label[entry] = number.setdefault(AND.join(sorted(member_labels - {UNLABELLED})), len(number))
     return replace(members, labels=list(number), label=label)
 
 
@@ -102,8 +104,10 @@ def joined(parts: Sequence[Members]) -> Members:
     """The sets of several files. Those with one name are one set."""
     if len(parts) == 1:
         return parts[0]
-    names = {name: k for k, name in enumerate(dict.fromkeys(own for part in parts for own in part.names))}
-    labels = {name: k for k, name in enumerate(dict.fromkeys(own for part in parts for own in part.labels))}
+    names = {name: k for k, name in enumerate(dict.fromkeys(name for part in parts for name in part.names))}
+    labels = {
+        name: k for k, name in enumerate(dict.fromkeys(label for part in parts for label in part.labels))
+    }
     weighted = [part for part in parts if part.weight is not None]
     if len({part.weights_multiply for part in weighted}) > 1:
         raise InputError(
@@ -118,10 +122,12 @@ def joined(parts: Sequence[Members]) -> Members:
             _widen(places, name, place)
     whole = Members(
         list(names),
-        np.concatenate([np.array([names[own] for own in part.names], int)[part.set] for part in parts]),
+        np.concatenate([np.array([names[name] for name in part.names], int)[part.set] for part in parts]),
         np.concatenate([part.variant for part in parts]),
         list(labels),
-        np.concatenate([np.array([labels[own] for own in part.labels], int)[part.label] for part in parts]),
+        np.concatenate(
+            [np.array([labels[label] for label in part.labels], int)[part.label] for part in parts]
+        ),
         np.concatenate(weights) if weighted else None,
         places,
         all(part.are_regions for part in parts),
@@ -266,15 +272,15 @@ def in_genes(given: Given) -> Given:
 def members_of(files: Sequence[Listing | Regions], catalog: Catalog, role: str) -> Members:
     """One of several files may match nothing, as when there is one for each chromosome."""
     parts = []
-    for own in files:
-        if isinstance(own, Listing):
-            parts.append(_of_listing(in_genes(own), catalog, role, len(files) == 1))
+    for file in files:
+        if isinstance(file, Listing):
+            parts.append(_of_listing(in_genes(file), catalog, role, len(files) == 1))
         else:
-            parts.append(of_regions(in_genes(own), catalog))
-            log_regions(own)
+            parts.append(of_regions(in_genes(file), catalog))
+            log_regions(file)
     members = joined(parts)
     if not len(members.set):
-        raise InputError(f"no variant of {' or '.join(own.source for own in files)} is in {catalog.name}")
+        raise InputError(f"no variant of {' or '.join(file.source for file in files)} is in {catalog.name}")
     return members
 
 

@@ -70,8 +70,8 @@ class ModelFitter:
         return SharedFile(name, self.share.checksums[name])
 
     def _over_people(self, name: str, covariate: Covariate) -> SharedFile:
-        own = replace(covariate, values=covariate.values[self.phenotypes.selected])
-        return self._shared("covariate.npy", encode_covariate(name, own))
+        selected = replace(covariate, values=covariate.values[self.phenotypes.selected])
+        return self._shared("covariate.npy", encode_covariate(name, selected))
 
     def _covariate(self, name: str) -> SharedFile:
         if name not in self._covariates:
@@ -94,7 +94,7 @@ class ModelFitter:
         dosages = {
             name: Covariate(calls.dense(k), is_imputed=True) for k, name in enumerate(self.conditioned)
         }
-        return [self._shared("covariate.npy", encode_covariate(*own)) for own in dosages.items()]
+        return [self._shared("covariate.npy", encode_covariate(*named)) for named in dosages.items()]
 
     @cached_property
     def _mixed_model_files(self) -> tuple[SharedFile | None, SharedFile | None]:
@@ -122,7 +122,7 @@ class ModelFitter:
             "analysed": np.packbits(analysed[phenotypes.selected]),
             "values": np.array([phenotypes.traits[name].values.read() for name in names]),
         }
-        arrays |= {COLUMN + name: own.read() for name, own in first.columns.items()}
+        arrays |= {COLUMN + name: column.read() for name, column in first.columns.items()}
         if first.predictions:
             predictions = Predictions.read(first.predictions, self.samples)
             rows = chroms if chroms[:1] == [predictions.first] else [predictions.first, *chroms]
@@ -146,7 +146,9 @@ class ModelFitter:
         )
 
     def _fit(self, models: list[list[str]], chroms: list[str]) -> None:
-        kept = [None if self.afresh else kept_fit(self.share.run, self._stem(own, chroms)) for own in models]
+        kept = [
+            None if self.afresh else kept_fit(self.share.run, self._stem(model, chroms)) for model in models
+        ]
         if any(kept):
             logger.info(
                 f"Resuming: {sum(map(bool, kept)):,} of {len(kept):,} models are fitted",
@@ -154,11 +156,11 @@ class ModelFitter:
             )
         tasks = [self._task(names, chroms) for names, fit in zip(models, kept) if not fit]
         seconds = len(chroms) * sum(
-            fit_seconds(self.phenotypes.traits[name]) for own in tasks for name in own.traits
+            fit_seconds(self.phenotypes.traits[name]) for task in tasks for name in task.traits
         )
         fresh = iter(self.pool.run("Fitting", fit_model, [(task,) for task in tasks], seconds))
         unshown = 0
-        for names, fit in zip(models, [own or next(fresh) for own in kept]):
+        for names, fit in zip(models, [fit or next(fresh) for fit in kept]):
             for level, message in fit.messages:
                 logger.log(level, message, extra=LOG_ONLY if len(self.fits) >= TRAITS_DESCRIBED else None)
                 unshown += level >= logging.WARNING and len(self.fits) >= TRAITS_DESCRIBED
@@ -167,20 +169,20 @@ class ModelFitter:
         if unshown:
             logger.warning(f"Null models: run.log has {unshown:,} more warnings")
         self.phenotypes.refuse(
-            {name: own for names in models for name, own in self.fits[names[0]].refusals.items()}
+            {name: refusal for names in models for name, refusal in self.fits[names[0]].refusals.items()}
         )
 
     def blocks(self, names: Sequence[str], chroms: list[str]) -> list[Block]:
         """With their models fitted. `chroms` are those that have sets."""
         blocks, refused = dealt(self.phenotypes, names), self.phenotypes.refused
-        has_predictions = any(own.predictions for own in self.phenotypes.traits.values())
+        has_predictions = any(trait.predictions for trait in self.phenotypes.traits.values())
         self._fit(
-            [own for block in blocks for own in block if own[0] not in refused],
+            [names for block in blocks for names in block if names[0] not in refused],
             chroms if has_predictions else [EVERYWHERE],
         )
         people, found = self.share("people.npy", self._people.encode()), []
         for block in blocks:
-            fits = [self.fits[own[0]] for own in block if own[0] in self.fits]
+            fits = [self.fits[names[0]] for names in block if names[0] in self.fits]
             models = [
                 ModelEntry(
                     list(fit.calibrations),
@@ -192,6 +194,9 @@ class ModelFitter:
                 if fit.files
             ]
             found.append(
-                Block([name for own in block for name in own], [GroupEntry(people, models)] if models else [])
+                Block(
+                    [name for names in block for name in names],
+                    [GroupEntry(people, models)] if models else [],
+                )
             )
         return found

@@ -81,7 +81,7 @@ class SetCalls:
         return Variants.of(calls, self.given_weights, characteristics, haploid, self.quality, scores)
 
     def _columns(self, prefix: str) -> Array | None:
-        columns = [own for name, own in self._values.items() if name.startswith(prefix)]
+        columns = [values for name, values in self._values.items() if name.startswith(prefix)]
         return np.column_stack(columns) if columns else None
 
     def for_block(self, block: TraitBlock) -> BlockCalls:

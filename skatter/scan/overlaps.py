@@ -23,7 +23,7 @@ def _agree(first: PlannedSet, second: PlannedSet) -> bool:
         return False
     rows = look_up(first.variants, second.variants)
     ours, theirs = rows[rows >= 0], rows >= 0
-    values = [own.values.reshape(len(own.variants), -1) for own in (first, second)]
+    values = [planned.values.reshape(len(planned.variants), -1) for planned in (first, second)]
     return bool(
         len(ours) >= LEAST_SHARED * len(rows)
         and np.array_equal(first.labels[ours], second.labels[theirs])
@@ -32,9 +32,9 @@ def _agree(first: PlannedSet, second: PlannedSet) -> bool:
 
 
 def union(sets: Sequence[PlannedSet]) -> PlannedSet:
-    variants, first = np.unique(np.concatenate([own.variants for own in sets]), return_index=True)
-    values = np.concatenate([own.values.reshape(len(own.variants), -1) for own in sets])
-    labels = np.concatenate([own.labels for own in sets])
+    variants, first = np.unique(np.concatenate([planned.variants for planned in sets]), return_index=True)
+    values = np.concatenate([planned.values.reshape(len(planned.variants), -1) for planned in sets])
+    labels = np.concatenate([planned.labels for planned in sets])
     return replace(sets[0], variants=variants, labels=labels[first], values=values[first].ravel())
 
 
@@ -58,6 +58,8 @@ def as_masks(given: SetCalls, run: Sequence[PlannedSet]) -> SetCalls:
     selections, in_mask = [], dict[str, Array]()
     for number, planned in enumerate(run):
         inside = look_up(planned.variants, given.planned.variants) >= 0
-        selections += [own._replace(mask=f"{number} {own.mask}") for own in given.selections]
+        selections += [
+            selection._replace(mask=f"{number} {selection.mask}") for selection in given.selections
+        ]
         in_mask |= {f"{number} {name}": marked & inside for name, marked in given.in_mask.items()}
     return replace(given, selections=selections, in_mask=in_mask)

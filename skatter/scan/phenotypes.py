@@ -70,7 +70,7 @@ class Phenotypes:
 
     @property
     def tested(self) -> dict[str, AnalysedTrait]:
-        return {name: own for name, own in self.traits.items() if name not in self.refused}
+        return {name: trait for name, trait in self.traits.items() if name not in self.refused}
 
     def analysed(self, *names: str) -> Array:
         """Marks those whom any of these traits analyses."""
@@ -117,7 +117,9 @@ def _read_covariates(chosen: ChosenColumns, options: TraitOptions) -> dict[str, 
                 raise InputError(f"covariate {term}: {column} is categorical, and has no powers")
         terms[term] = product_of(term, [read[name][name] for name in names])
     common = [pair for term in chosen.covariates for pair in terms[term].items()]
-    described = [name + (f" ({own.description})" if own.description else "") for name, own in common]
+    described = [
+        name + (f" ({covariate.description})" if covariate.description else "") for name, covariate in common
+    ]
     logger.info(f"Covariates: {', '.join(described) or 'none'}")
     return terms
 
@@ -171,7 +173,9 @@ class _TraitReader:
     ) -> None:
         self.options, self.model, self.samples, self.chosen = options, model, samples, chosen
         self.terms, self.sexes = _read_covariates(chosen, options), Sexes.read(chosen.sex, samples)
-        self.common = {name: own for term in chosen.covariates for name, own in self.terms[term].items()}
+        self.common = {
+            name: covariate for term in chosen.covariates for name, covariate in self.terms[term].items()
+        }
         selected = selected_samples(options, samples, genotyped)
         if options.only_sex:
             left = selected & self.sexes.only(options.only_sex, "--only-sex")
@@ -184,7 +188,7 @@ class _TraitReader:
             groups = read_covariate(
                 chosen.variance_groups, options.missing, options.not_missing, categorical=True
             )
-        every = {name: own for term in self.terms.values() for name, own in term.items()}
+        every = {name: covariate for term in self.terms.values() for name, covariate in term.items()}
         self.found = Phenotypes(selected, self.sexes.male, every, groups)
         self.complete = _with_every_covariate(self.common, selected)
         self.exposure = self._exposure(options.interaction) if options.interaction else {}
@@ -192,10 +196,11 @@ class _TraitReader:
         self._answers: set[tuple[str, ...]] = set()  # of the traits that are written in words
         self._loco_files, self._spool = prediction_files(options.loco), Spool()
         self._digests = {
-            name: digest([digest_of_arrays(own.values), own.levels]) for name, own in every.items()
+            name: digest([digest_of_arrays(covariate.values), covariate.levels])
+            for name, covariate in every.items()
         }
         shared = selected, self.sexes.male, groups.values if groups else None
-        self._shared_digest = digest_of_arrays(*(own for own in shared if own is not None))
+        self._shared_digest = digest_of_arrays(*(covariate for covariate in shared if covariate is not None))
 
     @cached_property
     def _complete_with_groups(self) -> Array:
@@ -238,7 +243,7 @@ class _TraitReader:
         """Who is, and how many of the others each cause removed."""
         needs = {f"are not {sex}": self.sexes.only(sex, f"trait {name}")} if sex in ("male", "female") else {}
         needs |= {"lack it": ~np.isnan(trait.values)} | follow_up_needs(times)
-        needs |= {f"lack {own}": ~np.isnan(self.found.covariates[own].values) for own in extras}
+        needs |= {f"lack {extra}": ~np.isnan(self.found.covariates[extra].values) for extra in extras}
         if trait.kind == LinearModel.kind:
             needs[f"lack {self.options.variance_groups}"] = self._complete_with_groups
         if file := self._predictions(name):
@@ -258,9 +263,9 @@ class _TraitReader:
         name, model_options = column.name, self.model
         trait, times = self._read(column, choices)
         self._answers.add(trait.answers)
-        extras = [own for term in choices.covariates for own in self.terms[term]]
+        extras = [covariate for term in choices.covariates for covariate in self.terms[term]]
         analysed, losses = self._analysed(name, trait, times, choices.sex, extras)
-        columns = {own: values[analysed] for own, values in (times | self.exposure).items()}
+        columns = {role: values[analysed] for role, values in (times | self.exposure).items()}
         values = _transformed(column, trait, analysed, choices.transform)
         if choices.transform:
             ranks = choices.transform == "rank-normal", choices.transform == "rank-normal-residuals"
@@ -278,7 +283,7 @@ class _TraitReader:
             vars(model_options) | {"condition": None},
         ]
         decisive += [
-            [(own, self._digests[own]) for own in covariates],
+            [(covariate, self._digests[covariate]) for covariate in covariates],
             predictions and fingerprint(predictions),
         ]
         self.found.traits[name] = found = AnalysedTrait(
@@ -288,7 +293,7 @@ class _TraitReader:
             covariates,
             bits,
             self._spool.add(values),
-            {own: self._spool.add(given) for own, given in columns.items()},
+            {role: self._spool.add(given) for role, given in columns.items()},
             model.count_cases(values),
             predictions,
             digest(decisive),
@@ -356,33 +361,33 @@ def _as_one(found: Phenotypes, refusals: dict[str, Refusal]) -> dict[str, Analys
     traits, name = list(found.traits.values()), "+".join(found.traits)
     if refusals or len(traits) < 2:
         raise InputError(
-            "--joint: " + next((own.cause for own in refusals.values()), "give two or more traits")
+            "--joint: " + next((refusal.cause for refusal in refusals.values()), "give two or more traits")
         )
-    if others := [own for own, trait in found.traits.items() if trait.kind != LinearModel.kind]:
+    if others := [name for name, trait in found.traits.items() if trait.kind != LinearModel.kind]:
         raise InputError(
             f"--joint is for quantitative traits, and {others[0]} is {found.traits[others[0]].kind}"
         )
-    if len({own.options for own in traits}) > 1:
+    if len({trait.options for trait in traits}) > 1:
         raise InputError("--joint: the traits of --trait-sheet must all be rank-normalised alike, or none")
-    analysed, spool = np.logical_and.reduce([found.analysed(own) for own in found.traits]), Spool()
+    analysed, spool = np.logical_and.reduce([found.analysed(trait) for trait in found.traits]), Spool()
     if not analysed.any():
         raise InputError(f"--joint: no sample has all of {name}")
     logger.log(
-        logging.WARNING if analysed.sum() < 0.5 * max(own.n for own in traits) else logging.INFO,
+        logging.WARNING if analysed.sum() < 0.5 * max(trait.n for trait in traits) else logging.INFO,
         f"Joint: {analysed.sum():,} samples have all {len(traits)} traits",
     )
     columns = {
-        own: spool.add(trait.values.read()[analysed[found.analysed(own)]])
-        for own, trait in found.traits.items()
+        part: spool.add(trait.values.read()[analysed[found.analysed(part)]])
+        for part, trait in found.traits.items()
     }
     joint = replace(
         traits[0],
         model=JointModel,
-        covariates=tuple(dict.fromkeys(own for trait in traits for own in trait.covariates)),
+        covariates=tuple(dict.fromkeys(covariate for trait in traits for covariate in trait.covariates)),
         analysed=np.packbits(analysed),
         values=next(iter(columns.values())),
         columns=columns,
-        digest=digest([own.digest for own in traits]),
+        digest=digest([trait.digest for trait in traits]),
         looks_skewed=False,
         notes={},
     )

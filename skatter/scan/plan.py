@@ -66,7 +66,7 @@ def make_plan(sets: Sets, planner: Planner) -> Plan:
     chosen = options.tests, options.quality, analysis_of(options)
     settings = settings_for(*chosen, values.weights, values.characteristics, options.model.seed)
     stretches = sets.stretches(planner.filters.chosen_sets(sets.names), planner.filters.inside)
-    pieces = [planner.plan(own, masks, settings.collapse_at(max(planner.sizes))) for own in stretches]
+    pieces = [planner.plan(stretch, masks, settings.collapse_at(max(planner.sizes))) for stretch in stretches]
     if not sum(len(table) for table, _ in pieces):
         raise InputError(NO_SET_IS_LEFT)
     planner.warn()

@@ -45,7 +45,7 @@ def _digests(members: Members, places: list[Span], values: dict[str, Array]) -> 
         )
     totals = np.append(np.uint64(0), np.cumsum(_scrambled(codes)))
     by_set = np.diff(totals[np.searchsorted(members.set, np.arange(len(places) + 1))])
-    return np.asarray(by_set + np.array([zlib.crc32(repr(own).encode()) for own in places], np.uint64))
+    return np.asarray(by_set + np.array([zlib.crc32(repr(place).encode()) for place in places], np.uint64))
 
 
 @dataclass
@@ -86,7 +86,7 @@ class Planner:
             kept &= ~marked
         members, chrom = members.where(kept), excerpt.chrom[rows[kept]]
         spanning = np.unique(members.set[1:][(np.diff(chrom) != 0) & (np.diff(members.set) == 0)])
-        self._spanning += [members.names[own] for own in spanning]
+        self._spanning += [members.names[number] for number in spanning]
         self._n_on_y += (
             int(np.sum(chrom == self.catalog.chroms.index("Y"))) if "Y" in self.catalog.chroms else 0
         )
@@ -123,7 +123,7 @@ class Planner:
             offsets, members.variant.astype(np.int64), members.label.astype(np.int32), numbers
         )
         by_variant = self.catalog.n_entries(excerpt.numbers), minor_count > collapse_mac
-        sizes = [np.bincount(members.set, own[rows], len(places)) for own in by_variant]
+        sizes = [np.bincount(members.set, counts[rows], len(places)) for counts in by_variant]
         return lists.added_to(table, self.share), np.array(sizes)
 
     def single_variants(self) -> tuple[pa.Table, int]:
@@ -168,6 +168,6 @@ class Planner:
                 "confounds it with sex. Test Y in males alone, with --regions Y --only-sex male"
             )
         if self.values.weights.kind == "madsen-browning" and any(
-            own.n_cases is not None for own in phenotypes.traits.values()
+            trait.n_cases is not None for trait in phenotypes.traits.values()
         ):
             logger.warning(MADSEN_BROWNING_WARNING)

@@ -150,16 +150,16 @@ def _trait_entries(fitter: ModelFitter, earlier: Manifest | None, request: Reque
 def _extensions(phenotypes: Phenotypes, tests: Sequence[str]) -> list[str]:
     """The modules outside skatter that a worker must import to know the run's models and tests."""
     used = [
-        *(own.model for own in phenotypes.traits.values()),
+        *(trait.model for trait in phenotypes.traits.values()),
         *(TESTS[name] for name in tests if name in TESTS),
     ]
-    modules = {getattr(own, "func", own).__module__ for own in used}
+    modules = {getattr(extension, "func", extension).__module__ for extension in used}
     return sorted(module for module in modules if module.partition(".")[0] not in ("skatter", "__main__"))
 
 
 def _for_chromosomes(blocks: list[Block], chroms: list[str], fitter: ModelFitter) -> list[Block]:
     """Under --loco, sets on a new chromosome need more models."""
-    fitted = [own.files for block in blocks for group in block.groups for own in group.models]
+    fitted = [model.files for block in blocks for group in block.groups for model in group.models]
     if all(EVERYWHERE in files or set(chroms) <= set(files) for files in fitted):
         return blocks
     return fitter.blocks([name for block in blocks for name in block.traits], chroms)
@@ -170,9 +170,9 @@ def _variant_stage(plan: Plan, blocks: list[Block], share: SharedFiles) -> Stage
         return None
     name, blocks = (
         share("plan.arrow", encode_plan(parts, np.arange(len(parts) + 1))),
-        [own for own in blocks if own.groups],
+        [block for block in blocks if block.groups],
     )
-    seconds = sum(single_variant_seconds(plan.single_entries, len(own.traits)) for own in blocks)
+    seconds = sum(single_variant_seconds(plan.single_entries, len(block.traits)) for block in blocks)
     return Stage(name, len(parts), blocks, seconds, {}, columns=["haploid"])
 
 

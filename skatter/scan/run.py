@@ -53,7 +53,12 @@ def _request(options: ScanOptions, sources: list[Source]) -> Request:
         request.inputs[PREDICTIONS] = [digest(marks)]
         request.files[PREDICTIONS] = list(options.traits.loco)
     if AUTO not in options.traits.kinship:  # a matrix's list of samples counts too
-        for file in (file for own in options.traits.kinship for file in kinship_files(own) if file != own):
+        for file in (
+            file
+            for location in options.traits.kinship
+            for file in kinship_files(location)
+            if file != location
+        ):
             request.add_input("kinship", file, fingerprint(file))
     return request
 
@@ -83,7 +88,7 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
         tally = Counter(engine.finish(options.output).tally)
         tally.update(manifest.left_out)
         first = manifest.tallied_trait
-        block = next(own.block.traits for own in manifest.tiles if first in own.block.traits)
+        block = next(tile.block.traits for tile in manifest.tiles if first in tile.block.traits)
         log_losses(tally, f", counted for {some(block, 1)}" if len(block) < len(manifest.traits) else "")
         if options.output.save_summaries:
             write_index(run.folder / "summaries", index_of(manifest, job.sets, job.groups))

@@ -43,7 +43,8 @@ def selected_samples(options: TraitOptions, samples: Samples, genotyped: Array) 
     for flag, locations, keeping in (("--keep", options.keep, True), ("--remove", options.remove, False)):
         if locations:
             lists = [
-                _listed(own, samples, options.id_column, may_match_nobody=not keeping) for own in locations
+                _listed(location, samples, options.id_column, may_match_nobody=not keeping)
+                for location in locations
             ]
             left = genotyped & (np.logical_or.reduce(lists) == keeping)
             logger.info(

@@ -76,10 +76,10 @@ def _given_sets(
             raise InputError(NO_SET_IS_LEFT if inside else f"no window holds a variant of {catalog.name}")
         return [windows]
     return [
-        read_sets(own, catalog)
-        if isinstance(own, str)
-        else _of_dataframe(own, "sets", ("set", "variant"), wanted)
-        for own in options.sets
+        read_sets(source, catalog)
+        if isinstance(source, str)
+        else _of_dataframe(source, "sets", ("set", "variant"), wanted)
+        for source in options.sets
     ]
 
 
@@ -95,11 +95,11 @@ def _given_annotations(
     options: SetOptions, catalog: Catalog, weight_column: int | None, wanted: Collection[str]
 ) -> list[Listing]:
     return [
-        read_annotations(own, catalog, weight_column, wanted)
-        if isinstance(own, str)
-        else _of_dataframe(own, "annotation", ("set", "variant", *["label"] * (not wanted)), wanted)
-        for own in options.anno
-        if not (wanted and _is_plain_vcf(own))
+        read_annotations(source, catalog, weight_column, wanted)
+        if isinstance(source, str)
+        else _of_dataframe(source, "annotation", ("set", "variant", *["label"] * (not wanted)), wanted)
+        for source in options.anno
+        if not (wanted and _is_plain_vcf(source))
     ]
 
 
@@ -108,21 +108,21 @@ def annotated_vcfs(paths: Sequence[str]) -> list[str]:
 
 
 def annotations_are_vcf(options: SetOptions) -> bool:
-    return any(isinstance(own, str) and is_vcf(own) for own in options.anno)
+    return any(isinstance(source, str) and is_vcf(source) for source in options.anno)
 
 
 def _with_masks(
     fields: VariantFields, sets: list[Listing | Regions], annotations: list[Listing], vcfs: list[str]
 ) -> tuple[list[Listing | Regions], list[Listing]]:
     """The sets and annotations, with the labels of --mask added to whichever gives the labels."""
-    listed = annotations or [own for own in sets if isinstance(own, Listing)]
+    listed = annotations or [source for source in sets if isinstance(source, Listing)]
     fields.add_listings(listed)
     fields.add_vcfs(vcfs)
     fields.settle()
     if not fields.masks:
         return sets, annotations
     if listed and not annotations:
-        return [*fields.labelled(), *(own for own in sets if isinstance(own, Regions))], []
+        return [*fields.labelled(), *(source for source in sets if isinstance(source, Regions))], []
     if not listed and fields.variant_names:  # regions take their labels by variant
         names = pa.concat_arrays(fields.variant_names)
         any_set = pa.repeat(pa.scalar("any region", TEXT), len(names)).dictionary_encode()
@@ -149,7 +149,7 @@ def read_given_sets(
     ) as read_alongside:
         sets = _given_sets(options, catalog, fields.wanted, inside)
         annotations = read_alongside()
-    has_labels = any(isinstance(own, Listing) and own.labels is not None for own in sets)
+    has_labels = any(isinstance(source, Listing) and source.labels is not None for source in sets)
     annotated = [] if annotations else annotated_vcfs(vcfs)
     layouts = [(layout, path) for path in annotated for layout in entry_layouts(VcfFile(path))]
     has_fields = any(layout.find(fields.unsettled, path) for layout, path in layouts)
@@ -158,9 +158,9 @@ def read_given_sets(
         if others := [path for path in vcfs if path not in annotated]:
             logger.warning(f"{some(others, 5)}: there is no CSQ or ANN, so these variants have no labels")
     if fields.wanted:
-        given = [own for own in options.anno if isinstance(own, str) and is_vcf(own)]
+        given = [source for source in options.anno if isinstance(source, str) and is_vcf(source)]
         sets, annotations = _with_masks(fields, sets, annotations, given or vcfs)
-    if weight_column and not any(own.weights is not None for own in annotations):
+    if weight_column and not any(annotation.weights is not None for annotation in annotations):
         raise InputError(f"--weights anno:{weight_column} needs a REGENIE annotation file in --anno")
     if not annotations and not sets:
         raise InputError(NO_SETS)
@@ -169,15 +169,15 @@ def read_given_sets(
 
 def _combined(sets: list[Listing | Regions], annotations: list[Listing], catalog: Catalog) -> Sets:
     members = annotated = members_of(annotations, catalog, "Annotations") if annotations else None
-    regions = [in_genes(own) for own in sets if isinstance(own, Regions)]
+    regions = [in_genes(source) for source in sets if isinstance(source, Regions)]
     labeller = None
     if annotated and sets:
         names = pc.unique(pa.concat_arrays([given.sets.dictionary for given in sets]))
         sources = sets[0].source, annotations[0].source
         labeller = Labeller(annotated, names, len(regions) == len(sets), sources)
-    if len(regions) == len(sets) > 0 and all(own.domains is None for own in annotations):
-        for own in regions:
-            log_regions(own)
+    if len(regions) == len(sets) > 0 and all(annotation.domains is None for annotation in annotations):
+        for region_file in regions:
+            log_regions(region_file)
         return RegionSets(Regions.join(regions) if regions[1:] else regions[0], labeller, catalog)
     if sets or not members:
         members = members_of(sets, catalog, "Sets")

@@ -43,7 +43,9 @@ def _tests_of_group(
     """By trait. A block does what it can, and leaves some variants to each model."""
     found: dict[str, list[VariantTests]] = {}
     left: dict[str, Array] = {}
-    if sum(len(own.traits) for own in group.entry.models) >= FEWEST_FOR_A_BLOCK and (block := group.block):
+    if sum(len(model.traits) for model in group.entry.models) >= FEWEST_FOR_A_BLOCK and (
+        block := group.block
+    ):
         for trait, (tests, others) in zip(
             block.traits, block_variant_tests(block, given.for_block(block), least_mac)
         ):
@@ -52,7 +54,7 @@ def _tests_of_group(
         model = held.model
         if traits := [k for k, name in enumerate(model.traits) if name not in left]:
             alone = variant_tests(given.for_model(held), model, traits, settings, least_mac)
-            found |= {model.traits[k]: [own] for k, own in zip(traits, alone)}
+            found |= {model.traits[k]: [result] for k, result in zip(traits, alone)}
         for k, name in enumerate(model.traits):
             if len(others := left.get(name, np.empty(0))):
                 (tests,) = variant_tests(given.only(others).for_model(held), model, [k], settings, least_mac)
@@ -62,13 +64,13 @@ def _tests_of_group(
 
 def _table(by_trait: dict[str, VariantTests], sites: Sites, manifest: ScanManifest) -> pa.Table:
     tests, entries = VariantTests.join(list(by_trait.values())), [manifest.traits[name] for name in by_trait]
-    of_trait = np.repeat(np.arange(len(by_trait)), [len(own.variant) for own in by_trait.values()])
+    of_trait = np.repeat(np.arange(len(by_trait)), [len(results.variant) for results in by_trait.values()])
     alleles = pa.array(np.append(sites.allele, sites.other_allele), pa.string())
     minor = tests.variant + tests.is_flipped * len(sites.allele)
     columns = {
         "trait": pa.array(list(by_trait)).take(of_trait),
         **{
-            name: pa.array([getattr(own, name) for own in entries], pa.int64()).take(of_trait)
+            name: pa.array([getattr(entry, name) for entry in entries], pa.int64()).take(of_trait)
             for name in ("n", "n_cases")
         },
         "variant": pa.array(sites.id, pa.string()).take(tests.variant),
@@ -79,7 +81,9 @@ def _table(by_trait: dict[str, VariantTests], sites: Sites, manifest: ScanManife
         "n_control_carriers": tests.n_carriers - tests.n_case_carriers,
     }
     columns = tests._asdict() | dict(zip(("p", "mlog10p"), p_columns(tests.log_p))) | columns
-    arrays = [pa.array(columns[own.name], from_pandas=True).cast(own.type) for own in SINGLE_VARIANTS]
+    arrays = [
+        pa.array(columns[column.name], from_pandas=True).cast(column.type) for column in SINGLE_VARIANTS
+    ]
     return pa.table(arrays, schema=SINGLE_VARIANTS).append_column(ORDER, [tests.variant])
 
 
@@ -118,7 +122,9 @@ def _gathered(
                 )
             tables.append(found[0].replace_schema_metadata(None))
         table = pa.concat_tables(tables)
-        counts.update({own["values"]: own["counts"] for own in table["status"].value_counts().to_pylist()})
+        counts.update(
+            {count["values"]: count["counts"] for count in table["status"].value_counts().to_pylist()}
+        )
         order = np.lexsort([pc.index_in(table["trait"], traits).to_numpy(), table[ORDER].to_numpy()])
         yield table.drop_columns(ORDER).take(order)
 

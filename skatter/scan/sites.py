@@ -24,7 +24,7 @@ class Sites(NamedTuple):
     def of(cls, cohort: Cohort, variants: Array, labels: Array) -> "Sites":
         """With the store's minor alleles."""
         excerpt, rows = Excerpt(cohort, variants), np.arange(len(variants))
-        ids, *columns = (own.to_numpy(zero_copy_only=False) for own in (excerpt.ids, *excerpt.alleles))
+        ids, *columns = (column.to_numpy(zero_copy_only=False) for column in (excerpt.ids, *excerpt.alleles))
         alleles, minor = np.column_stack(columns), excerpt.column("minor_allele")
         chroms, positions = np.array(cohort.chroms, object)[excerpt.chrom], excerpt.position
         for row in np.flatnonzero(ids == "."):

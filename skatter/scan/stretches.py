@@ -34,11 +34,11 @@ def _in_stretches(
 ) -> list[Array]:
     """The `chosen` sets, by chromosome, start, end and name. One that is nowhere has a null chromosome."""
     labels = chroms.dictionary_encode(null_encoding="encode")
-    ranks = [genome_rank(own and chromosome(own)) for own in labels.dictionary.to_pylist()]
+    ranks = [genome_rank(label and chromosome(label)) for label in labels.dictionary.to_pylist()]
     place = {rank: k for k, rank in enumerate(sorted(set(ranks)))}
     table = pa.table(
         {
-            "rank": np.array([place[own] for own in ranks])[labels.indices.to_numpy()],
+            "rank": np.array([place[rank] for rank in ranks])[labels.indices.to_numpy()],
             "start": starts,
             "end": ends,
             "name": names,
@@ -49,15 +49,19 @@ def _in_stretches(
     )
     order = order[chosen[order]]
     filled = np.cumsum(np.maximum(sizes[order] / STRETCH_MEMBERS, 1 / STRETCH_SETS)).astype(int)
-    return [own for own in np.split(order, np.flatnonzero(np.diff(filled)) + 1) if len(own)]
+    return [stretch for stretch in np.split(order, np.flatnonzero(np.diff(filled)) + 1) if len(stretch)]
 
 
 def _spans(sets: Array, chroms: Array, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
     """Of each run of `sets`: its first row, and its span on that row's chromosome."""
     firsts = np.flatnonzero(np.diff(sets, prepend=-1))
     leader = np.repeat(firsts, np.diff(np.append(firsts, len(sets))))
-    own = np.where(chroms == chroms[leader], np.arange(len(sets)), leader)
-    return firsts, np.minimum.reduceat(starts[own], firsts), np.maximum.reduceat(ends[own], firsts)
+    counted_rows = np.where(chroms == chroms[leader], np.arange(len(sets)), leader)
+    return (
+        firsts,
+        np.minimum.reduceat(starts[counted_rows], firsts),
+        np.maximum.reduceat(ends[counted_rows], firsts),
+    )
 
 
 class ListedSets:
@@ -77,7 +81,7 @@ class ListedSets:
             chrom, position = excerpt.chrom[rows], excerpt.position[rows]
             firsts, starts, ends = _spans(members.set, chrom, position, position)
             for k, code, start, end in zip(
-                *(own.tolist() for own in (members.set[firsts], chrom[firsts], starts, ends))
+                *(column.tolist() for column in (members.set[firsts], chrom[firsts], starts, ends))
             ):
                 places[k] = chroms[code], start, end
         return places
@@ -85,7 +89,7 @@ class ListedSets:
     def stretches(self, chosen: Array, inside: Intervals | None) -> Iterator[Stretch]:
         places, sizes = self._places(), np.bincount(self.like.set, minlength=len(self.names))
         chroms, *bounds = zip(*places)
-        starts, ends = (np.array([own or 0 for own in column]) for column in bounds)
+        starts, ends = (np.array([bound or 0 for bound in column]) for column in bounds)
         for sets in _in_stretches(self.names, pa.array(chroms, TEXT), starts, ends, sizes, chosen):
             yield Stretch(self.like.only(sets), [places[k] for k in sets.tolist()])
 
@@ -108,13 +112,19 @@ class RegionSets:
         if inside is not None:
             chosen = chosen & (np.bincount(sets, inside.meet(lows, highs)) > 0)
         order, labels = np.argsort(sets, kind="stable"), regions.chroms.dictionary_encode()
-        codes = np.unique([chromosome(own) for own in labels.dictionary.to_pylist()], return_inverse=True)[1]
+        codes = np.unique(
+            [chromosome(label) for label in labels.dictionary.to_pylist()], return_inverse=True
+        )[1]
         firsts, starts, ends = _spans(
             sets[order], codes[labels.indices.to_numpy()[order]], regions.starts[order], regions.ends[order]
         )
         sizes, counts = np.bincount(sets, self.catalog.rough_counts(lows, highs)), np.bincount(sets)
-        for own in _in_stretches(self.names, regions.chroms.take(order[firsts]), starts, ends, sizes, chosen):
-            members = of_regions(regions.take(order[expand_ranges(firsts[own], counts[own])]), self.catalog)
+        for stretch in _in_stretches(
+            self.names, regions.chroms.take(order[firsts]), starts, ends, sizes, chosen
+        ):
+            members = of_regions(
+                regions.take(order[expand_ranges(firsts[stretch], counts[stretch])]), self.catalog
+            )
             n_members += len(members.set)
             places: list[Span] = [members.places[name] for name in members.names]
             yield Stretch(self.labeller.labelled(members) if self.labeller else members, places)

@@ -85,7 +85,7 @@ def index_of(
     manifest: ScanManifest, sets_in: Callable[[Tile], Iterator[PlannedSet]], groups: HeldGroups
 ) -> SummaryIndex:
     """Under --loco, the first chromosome's residuals stand for all."""
-    traits, sets, stages = {}, {}, {id(own): StudyStage({}, {}) for own in manifest.stages}
+    traits, sets, stages = {}, {}, {id(stage): StudyStage({}, {}) for stage in manifest.stages}
     set_digests: dict[str, str] = {}
     for tile in manifest.tiles:
         stage = stages[id(tile.stage)]
@@ -97,7 +97,7 @@ def index_of(
                     planned.name, planned.chrom, planned.start, planned.end, len(planned.variants)
                 )
         if tile.part == 0:
-            models = (own.model for group in groups.of(tile.block.groups, None) for own in group.models)
+            models = (model.model for group in groups.of(tile.block.groups, None) for model in group.models)
             for number, model in enumerate(models):
                 for column, name in enumerate(model.traits):
                     stage.traits[name] = TraitPlace(tile.number, number, column)

@@ -28,7 +28,7 @@ NOT_COUNTED = Counts()
 
 def _distinct(members: Sequence[Array]) -> tuple[list[Array], list[int]]:
     """Nested limits often select the same variants. Also gives each selection's place among the distinct."""
-    keys = [own.T.tobytes() for own in members]
+    keys = [selected.T.tobytes() for selected in members]
     distinct = dict(zip(keys, members))
     return list(distinct.values()), [list(distinct).index(key) for key in keys]
 
@@ -49,9 +49,9 @@ def findings_alone(
     distinct, places = _distinct(members)
     columns, tests_of = SetColumns(variants, distinct, settings), dict(zip(places, tests))
     masks = columns.masks(model, list(dict(zip(places, known)).values()))
-    outcomes = [run_tests(mask, tests_of[own], traits) for own, mask in enumerate(masks)]
+    outcomes = [run_tests(mask, tests_of[place], traits) for place, mask in enumerate(masks)]
     counts = [NOT_COUNTED] * len(distinct) if known and all(known) else columns.counts(model)
-    return [[(counts[own], outcomes[own][k]) for own in places] for k in range(len(traits))]
+    return [[(counts[place], outcomes[place][k]) for place in places] for k in range(len(traits))]
 
 
 class _Together(NamedTuple):
@@ -73,7 +73,7 @@ def _test_together(
     numbers, counts = found.numbers[:, of_selection, of_test], found.counts[:, of_selection]
     statuses, calibrations = (
         found.statuses[:, of_selection],
-        np.array([own.calibration for own in block.traits], object),
+        np.array([trait.calibration for trait in block.traits], object),
     )
     columns = dict(zip(NUMBERS, np.moveaxis(numbers, 2, 0))) | dict(
         zip(Counts._fields, np.moveaxis(counts, 2, 0))

@@ -63,7 +63,7 @@ def _factors(term: str, tables: Sequence[Table]) -> list[str]:
 
 
 def _time_columns(sheet: Mapping[str, TraitChoices]) -> list[str]:
-    return [name for own in sheet.values() for name in (own.time, own.entry_time) if name]
+    return [name for choices in sheet.values() for name in (choices.time, choices.entry_time) if name]
 
 
 def _column_names(
@@ -77,7 +77,7 @@ def _column_names(
     headings = [name for table in (*phenos, *covars) for name in table.header]
     named = rejoined([*(options.covariates or ()), *options.categorical], headings)
     named += [options.interaction] if options.interaction else []
-    extras = [name for own in sheet.values() for name in own.covariates]
+    extras = [name for choices in sheet.values() for name in choices.covariates]
     times = [*options.time, *options.entry_time, *_time_columns(sheet)]
     columns = [name for name in (*named, *times, options.sex, options.variance_groups) if name]
     if (columns or extras) and not (covars or phenos):
@@ -110,7 +110,7 @@ def _column_names(
             raise InputError(
                 f"{min(shared)} is both --pheno and --covar; say which columns are which with --traits"
             )
-        ends = {name.lower() for name in (*options.time, *(own.time or "" for own in sheet.values()))}
+        ends = {name.lower() for name in (*options.time, *(choices.time or "" for choices in sheet.values()))}
         every = [name for name in _all_columns(covars) if name.lower() not in ends]
         if also_traits := [name for name in every if name.lower() in analysed]:
             logger.warning(
@@ -142,7 +142,7 @@ def _matched(table: Table, names: list[str], samples: Samples) -> list[Callable[
         f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(listed):,} of {table.name}, "
         f"by its column {' and '.join(table.id_columns)}",
     )
-    return [partial(lambda read: read().take(rows), own) for own in columns]
+    return [partial(lambda read: read().take(rows), column) for column in columns]
 
 
 def _as_one(*readers: Callable[[], Column]) -> Column:
@@ -167,9 +167,9 @@ def _as_one(*readers: Callable[[], Column]) -> Column:
 
 def _log_passed_over(tables: Sequence[Table], wanted: Sequence[tuple[str, list[Table]]]) -> None:
     for name in dict.fromkeys(table.name for table in tables):
-        own = [table for table in tables if table.name == name]
+        of_source = [table for table in tables if table.name == name]
         read = {column.lower() for column, holders in wanted if any(table.name == name for table in holders)}
-        if unread := [column for column in own[0].other_columns if column.lower() not in read]:
+        if unread := [column for column in of_source[0].other_columns if column.lower() not in read]:
             # A table that gives nothing at all was probably meant to.
             logger.log(
                 logging.INFO if read else logging.WARNING, f"{name}: column {some(unread)} is passed over"
@@ -181,21 +181,23 @@ def _choices(
 ) -> dict[str, TraitChoices]:
     """For each trait, with only those extra covariates that are not every trait's."""
     by_name, common = (
-        {name.lower(): own for name, own in sheet.items()},
+        {name.lower(): choices for name, choices in sheet.items()},
         {name.lower() for name in covariates},
     )
     found = {name: sheet.get(name) or by_name.get(name.lower(), TraitChoices()) for name in traits}
     if sheet and (absent := [name for name in traits if name.lower() not in by_name]):
         logger.warning(f"--trait-sheet has no row for {some(absent)}, so the command's own options apply")
-    if twice := sorted({name for own in found.values() for name in own.covariates if name.lower() in common}):
+    if twice := sorted(
+        {name for choices in found.values() for name in choices.covariates if name.lower() in common}
+    ):
         logger.warning(
             f"--trait-sheet: {some(twice)} is a covariate of every trait already; see --covariates"
         )
-    for name, own in found.items():
-        if name.lower() in map(str.lower, own.covariates):
+    for name, choices in found.items():
+        if name.lower() in map(str.lower, choices.covariates):
             raise InputError(f"--trait-sheet: {name} is given as a covariate of itself")
-        extras = {extra.lower(): extra for extra in own.covariates if extra.lower() not in common}
-        found[name] = replace(own, covariates=tuple(extras.values()))
+        extras = {extra.lower(): extra for extra in choices.covariates if extra.lower() not in common}
+        found[name] = replace(choices, covariates=tuple(extras.values()))
     return found
 
 
@@ -212,14 +214,16 @@ def _with_times(sheet: dict[str, TraitChoices], options: TraitOptions) -> dict[s
             f"{flag} names {len(given)} columns for {count} traits ({some(list(sheet))}). Give one for "
             "each of --traits, in order; or use --trait-sheet to mix kinds of trait"
         )
-    for (name, own), time, entry in zip(
+    for (name, choices), time, entry in zip(
         sheet.items(), cycle(options.time or [""]), cycle(options.entry_time or [""])
     ):
-        timed[name] = own = replace(own, time=own.time or time or None)
-        if own.time:
-            codes = own.event_codes or options.event_codes
-            timed[name] = replace(own, entry_time=own.entry_time or entry or None, event_codes=codes)
-        elif own.entry_time or own.event_codes or (own.type or options.trait_type) == CoxModel.kind:
+        timed[name] = choices = replace(choices, time=choices.time or time or None)
+        if choices.time:
+            codes = choices.event_codes or options.event_codes
+            timed[name] = replace(choices, entry_time=choices.entry_time or entry or None, event_codes=codes)
+        elif (
+            choices.entry_time or choices.event_codes or (choices.type or options.trait_type) == CoxModel.kind
+        ):
             raise InputError(f"trait {name} needs a time: give --time, or a column time in --trait-sheet")
     if (options.entry_time or options.event_codes) and not _time_columns(timed):
         raise InputError(f"{'--entry-time' if options.entry_time else '--event-codes'} needs --time")
@@ -236,10 +240,10 @@ def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
     sheet = read_trait_sheets(options.trait_sheet)
     traits, covariates = _column_names(options, samples, phenos, covars, sheet)
     sheet = _with_times(_choices(traits, covariates, sheet), options)
-    terms = dict.fromkeys([*covariates, *(name for own in sheet.values() for name in own.covariates)])
+    terms = dict.fromkeys([*covariates, *(name for choices in sheet.values() for name in choices.covariates)])
     factors = {term: _factors(term, tables) for term in terms}
     others = dict.fromkeys(
-        [*(name for own in factors.values() for name in own), options.sex, options.variance_groups]
+        [*(name for names in factors.values() for name in names), options.sex, options.variance_groups]
     )
     wanted = {name: _holders(name, covars, phenos) for name in others if name}
     wanted |= {name: _holders(name, phenos, covars) for name in _time_columns(sheet)}
@@ -247,7 +251,7 @@ def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
     _log_passed_over(tables, list(wanted.items()))
     columns: dict[str, Callable[[], Column]] = {}
     for table in tables:
-        names = [name for name, holders in wanted.items() if any(own is table for own in holders)]
+        names = [name for name, holders in wanted.items() if any(holder is table for holder in holders)]
         for name, read in zip(names, _matched(table, names, samples) if names else ()):
             columns[name] = partial(_as_one, columns[name], read) if name in columns else read
     for name in () if phenos else traits:
@@ -260,7 +264,7 @@ def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
         sheet,
         {name: columns[name] for name in _time_columns(sheet)},
         covariates,
-        {term: [loaded[name] for name in own] for term, own in factors.items()},
+        {term: [loaded[name] for name in names] for term, names in factors.items()},
         {name.lower() for name in rejoined(options.categorical, covariates)},
         loaded[options.sex] if options.sex else None,
         loaded[options.variance_groups] if options.variance_groups else None,

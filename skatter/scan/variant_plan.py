@@ -21,7 +21,7 @@ def plan_variants(
     starts = np.flatnonzero(np.diff(np.cumsum(sizes).astype(int) + chrom, prepend=-1))
     table = plan_table(
         [""] * len(starts),
-        [(excerpt.shelves.chroms[own], 0, 0) for own in chrom[starts]],
+        [(excerpt.shelves.chroms[code], 0, 0) for code in chrom[starts]],
         np.zeros(len(starts), np.uint64),
     )
     lists = (

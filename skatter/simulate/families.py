@@ -56,7 +56,9 @@ class Families:
         """The founders, their children and their grandchildren."""
         is_child = self.parents[0] >= 0
         is_grandchild = is_child & is_child[self.parents].any(axis=0)
-        return [np.flatnonzero(own) for own in (~is_child, is_child & ~is_grandchild, is_grandchild)]
+        return [
+            np.flatnonzero(is_member) for is_member in (~is_child, is_child & ~is_grandchild, is_grandchild)
+        ]
 
     def haplotype_pairs(self, region: Panel, rng: np.random.Generator) -> Array:
         """(2, n). Founders draw theirs from the panel, and a child takes one from each parent."""
@@ -72,8 +74,8 @@ class Families:
             inherited[children] = (
                 inherited[self.parents[:, children]].mean(axis=0) + inherited[children] / 2**0.5
             )
-        own = rng.standard_normal(self.n)
-        residuals: Array = np.sqrt(heritability) * inherited[: self.n] + np.sqrt(1 - heritability) * own
+        unshared = rng.standard_normal(self.n)
+        residuals: Array = np.sqrt(heritability) * inherited[: self.n] + np.sqrt(1 - heritability) * unshared
         return residuals
 
     def kinships(self) -> list[tuple[int, int, float]]:

@@ -48,10 +48,14 @@ class Panel:
 
     @classmethod
     def of_carriers(cls, size: int, carriers: list[Array], position: Any) -> "Panel":
-        minor = [own if 2 * len(own) <= size else np.setdiff1d(np.arange(size), own) for own in carriers]
+        minor = [
+            haplotypes if 2 * len(haplotypes) <= size else np.setdiff1d(np.arange(size), haplotypes)
+            for haplotypes in carriers
+        ]
         rows = np.concatenate([np.empty(0, int), *minor])
         matrix = sparse.csc_array(
-            (np.ones(len(rows), np.int8), rows, offsets_of([len(own) for own in minor])), (size, len(minor))
+            (np.ones(len(rows), np.int8), rows, offsets_of([len(haplotypes) for haplotypes in minor])),
+            (size, len(minor)),
         )
         return cls(matrix, np.asarray(position, np.int64))
 

@@ -41,9 +41,9 @@ def _recruit(
     for case, size in ((True, n_cases), (False, n - n_cases)):
         chance = special.expit(log_odds if case else -log_odds)
         chosen = rng.choice(len(chance), size, p=chance / chance.sum())
-        for own in np.array_split(chosen[np.argsort(log_odds[chosen])], STRATA):
-            people.append(own)
-            strata.append((case, len(own), log_odds[own].mean()))
+        for stratum in np.array_split(chosen[np.argsort(log_odds[chosen])], STRATA):
+            people.append(stratum)
+            strata.append((case, len(stratum), log_odds[stratum].mean()))
     return COVARIATES[np.concatenate(people)], strata
 
 

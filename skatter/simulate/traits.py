@@ -101,21 +101,24 @@ def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: n
         covariates = rng.standard_normal((size, sampling.n_covariates))
         covariates[:, :1] = covariates[:, :1] > 0
         predictor = COVARIATE_EFFECT * covariates.sum(axis=1) + sum(
-            load[own].sum(axis=0) for load, own in zip(loads, pairs)
+            load[pair].sum(axis=0) for load, pair in zip(loads, pairs)
         )
         case = rng.random(size) < special.expit(intercept + predictor)
         kept = np.arange(size)
         if wanted is not None:
             chosen = [np.flatnonzero(case == status)[: wanted[status]] for status in (0, 1)]
             kept = np.concatenate(chosen)
-            wanted = wanted - [len(own) for own in chosen]
-        batches.append([predictor[kept], case[kept], covariates[kept], *(own.T[kept] for own in pairs)])
+            wanted = wanted - [len(people) for people in chosen]
+        batches.append([predictor[kept], case[kept], covariates[kept], *(pair.T[kept] for pair in pairs)])
         if wanted is None:
             break
     order = rng.permutation(sampling.n)
     predictor, case, covariates, *pairs = (np.concatenate(column)[order] for column in zip(*batches))
     return People(
-        [own.T for own in pairs], covariates, predictor + rng.standard_normal(sampling.n), case.astype(float)
+        [pair.T for pair in pairs],
+        covariates,
+        predictor + rng.standard_normal(sampling.n),
+        case.astype(float),
     )
 
 
@@ -130,7 +133,7 @@ def _draw_relatives(
     for sex, parents in enumerate(families.parents):  # the first covariate is written as the sex
         covariates[parents[(parents >= 0) & (parents < n)], :1] = sex
     predictor = COVARIATE_EFFECT * covariates.sum(axis=1) + sum(
-        (region.haplotypes @ betas)[own].sum(axis=0) for (region, betas), own in zip(genes, pairs)
+        (region.haplotypes @ betas)[pair].sum(axis=0) for (region, betas), pair in zip(genes, pairs)
     )
     risk = special.expit(intercept_for(sampling.prevalence, sampling.n_covariates) + predictor)
     case = special.ndtr(families.residuals(HERITABILITY, rng)[:n]) < risk

@@ -80,7 +80,7 @@ class Slurm:
         ):
             raise InputError(f"{name}: minimum and maximum are numbers of jobs, with minimum <= maximum")
         classes = self.jobqueue.slurm.SLURMJob, self.jobqueue.core.Job
-        known = {key for own in classes for key in inspect.signature(own.__init__).parameters} - {
+        known = {key for job_class in classes for key in inspect.signature(job_class.__init__).parameters} - {
             *SET_HERE,
             "memory",
             "walltime",
@@ -182,7 +182,7 @@ class Slurm:
             return
         self._checked = time.monotonic()
         jobs = dict(self._cluster.workers)
-        has_joined = any(own in self._joined or f"{own}-0" in self._joined for own in jobs)
+        has_joined = any(job in self._joined or f"{job}-0" in self._joined for job in jobs)
         if not jobs or has_joined or not all(job.job_id for job in jobs.values()):
             return
         queue = subprocess.run(["squeue", "--me", "-h", "-o", "%i"], capture_output=True, text=True)

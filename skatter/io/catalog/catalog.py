@@ -53,7 +53,7 @@ class Catalog(Shelves):
         codes = np.array(
             [place.get(chromosome(name), len(place)) for name in labels.dictionary.to_pylist()], int
         )
-        return [keys_of(codes[labels.indices.to_numpy()], own) for own in positions]
+        return [keys_of(codes[labels.indices.to_numpy()], position) for position in positions]
 
     def pages(self, inside: Intervals | None = None) -> Iterator[Excerpt]:
         """The variants a page at a time: all of them, or those that are `inside`."""

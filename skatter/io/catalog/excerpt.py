@@ -88,7 +88,7 @@ class Excerpt:
     @property
     def n_samples(self) -> Array:
         """Of each one's store."""
-        sizes = np.array([own.n_samples for own in self.shelves.shelves])
+        sizes = np.array([shelf.n_samples for shelf in self.shelves.shelves])
         return np.asarray(sizes[np.searchsorted(self.shelves.firsts, self.numbers, "right") - 1])
 
     def haploid_in_males(self, bounds: tuple[int, int]) -> Array:
@@ -100,7 +100,7 @@ class Excerpt:
 
     def placeholders(self) -> Array:
         """Which alleles are not variants. Only the first stores kept any."""
-        if not any(own.is_from_older_readers for own in self.shelves.shelves):
+        if not any(shelf.is_from_older_readers for shelf in self.shelves.shelves):
             return np.zeros(len(self), bool)
         marked = (pc.is_in(alleles, pa.array(PLACEHOLDERS, TEXT)) for alleles in self.alleles)
         return np.asarray(pc.or_(*marked).to_numpy(zero_copy_only=False))
@@ -124,7 +124,7 @@ class Excerpt:
 
     def trimmed_sites(self, rows: Array, *, either_order: bool = False) -> pa.Array:
         """Text that identifies some rows by their positions and trimmed alleles."""
-        position, ref, alt = all_trimmed(self.position[rows], *(own.take(rows) for own in self.alleles))
+        position, ref, alt = all_trimmed(self.position[rows], *(allele.take(rows) for allele in self.alleles))
         if either_order:
             ordered = pa.array(is_indel(ref, alt) & self.shelves.knows_reference.all())
             low, high = pc.min_element_wise(ref, alt), pc.max_element_wise(ref, alt)

@@ -47,12 +47,12 @@ class Shelves:
     """Variants, contigs and files are each numbered through the shelves in turn."""
 
     def __init__(self, shelves: Sequence[Shelf]) -> None:
-        self.shelves, self.firsts = shelves, offsets_of([own.n_variants for own in shelves])
+        self.shelves, self.firsts = shelves, offsets_of([shelf.n_variants for shelf in shelves])
         contigs, known = (
-            [own.text("contig_id").to_pylist() for own in shelves],
-            [own.knows_reference() for own in shelves],
+            [shelf.text("contig_id").to_pylist() for shelf in shelves],
+            [shelf.knows_reference() for shelf in shelves],
         )
-        self.contigs: list[str] = [name for own in contigs for name in own]
+        self.contigs: list[str] = [name for contig in contigs for name in contig]
         self.knows_reference = np.concatenate(known)  # for each file
         self._bases = {
             "variant_contig": offsets_of(list(map(len, contigs))),
@@ -60,7 +60,7 @@ class Shelves:
         }
         places: dict[str, int] = {}
         self.chrom_of_contig = np.array(
-            [places.setdefault(chromosome(own), len(places)) for own in self.contigs]
+            [places.setdefault(chromosome(contig), len(places)) for contig in self.contigs]
         )
         self.chroms = list(places)
 
@@ -75,13 +75,15 @@ class Shelves:
         return [(k, piece - self.firsts[k]) for k, piece in enumerate(pieces) if len(piece)]
 
     def at(self, name: str, variants: Array) -> Array:
-        found = [(k, self.shelves[k].at(name, own)) for k, own in self.split(variants)]
+        found = [(k, self.shelves[k].at(name, places)) for k, places in self.split(variants)]
         return np.concatenate(
-            [own + self._bases[name][k] if name in self._bases else own for k, own in found]
+            [values + self._bases[name][k] if name in self._bases else values for k, values in found]
         )
 
     def text(self, name: str, variants: Array, column: int = 0) -> pa.Array:
-        return pa.concat_arrays([self.shelves[k].text(name, column, own) for k, own in self.split(variants)])
+        return pa.concat_arrays(
+            [self.shelves[k].text(name, column, places) for k, places in self.split(variants)]
+        )
 
     def calls_differ(self, first: Array, second: Array) -> Array:
         """Compare the calls of pairs of variants. A pair that is not in one store counts as the same."""
@@ -100,8 +102,8 @@ class Shelves:
 
         return np.concatenate(
             [
-                offsets(self.shelves[k], own + 1) - offsets(self.shelves[k], own)
-                for k, own in self.split(variants)
+                offsets(self.shelves[k], places + 1) - offsets(self.shelves[k], places)
+                for k, places in self.split(variants)
             ]
         )
 
@@ -111,8 +113,8 @@ class Shelves:
         parts = zip(self.shelves, self.firsts, self._bases["variant_contig"])
         spans = np.concatenate(
             [
-                np.array(own.spans, np.int64) + np.array([first, first, contig, 0, 0, 0])
-                for own, first, contig in parts
+                np.array(store.spans, np.int64) + np.array([first, first, contig, 0, 0, 0])
+                for store, first, contig in parts
             ]
         )
         spans[:, 3:5] = keys_of(self.chrom_of_contig[spans[:, 2:3]], spans[:, 3:5])

@@ -68,15 +68,15 @@ def _read_entries(
 
 
 def _check_diagonal(location: str, listed: Samples, indices: Array, values: Array, lines: Array) -> None:
-    own = np.flatnonzero(indices[0] == indices[1])
-    if len(own) and not LEAST_USUAL_DIAGONAL < (usual := np.median(values[own])) < 2:
+    diagonal = np.flatnonzero(indices[0] == indices[1])
+    if len(diagonal) and not LEAST_USUAL_DIAGONAL < (usual := np.median(values[diagonal])) < 2:
         raise InputError(
-            f"{location}, line {lines[own[0]]}: the diagonal is about {usual:.3g}, but a GRM's is about 1. "
-            "It must hold twice the kinship, with 0.5 for siblings"
+            f"{location}, line {lines[diagonal[0]]}: the diagonal is about {usual:.3g}, but a GRM's is "
+            "about 1. It must hold twice the kinship, with 0.5 for siblings"
         )
-    if len(bad := own[values[own] <= 0]):
+    if len(bad := diagonal[values[diagonal] <= 0]):
         raise InputError(f"{location}, line {lines[bad[0]]}: the diagonal must be above 0")
-    if absent := len(listed) - np.count_nonzero(np.bincount(indices[0, own])):
+    if absent := len(listed) - np.count_nonzero(np.bincount(indices[0, diagonal])):
         logger.warning(
             f"Kinship: {absent:,} samples of {listed.source} have no diagonal entry in {location}, and are "
             "given 1. Check that the file is whole, and that the two belong together"

@@ -124,10 +124,10 @@ def _read_pairs(location: str, table: PairTable) -> tuple[Samples, Array, Array,
 def _check_scale(location: str, pairs: Array, kinship: Array, lines: Array) -> None:
     """Refuse a table of twice the kinship, in which first-degree relatives would pass for twins."""
     is_self = pairs[0] == pairs[1]
-    own = is_self & np.isfinite(kinship)
+    is_diagonal = is_self & np.isfinite(kinship)
     too_large = (kinship > LARGEST_KINSHIP) & ~is_self
-    if own.any() and np.median(kinship[own]) > LARGEST_KINSHIP:
-        too_large |= own & (kinship > LARGEST_KINSHIP)
+    if is_diagonal.any() and np.median(kinship[is_diagonal]) > LARGEST_KINSHIP:
+        too_large |= is_diagonal & (kinship > LARGEST_KINSHIP)
     if (impossible := too_large | (is_self & ((kinship <= 0) | (kinship > 1)))).any():
         row = impossible.argmax()
         whose = "a sample's kinship with itself" if is_self[row] else "the kinship"

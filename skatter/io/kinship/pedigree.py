@@ -79,12 +79,12 @@ class Pedigree:
     def _linked(cls, listed: Samples, named: pa.Array) -> "Pedigree":
         """`named` is every father, then every mother. A parent is looked for in the child's family."""
         n, families = len(listed), listed.families
-        own, wanted = listed.iid, named
+        keys, wanted = listed.iid, named
         # A copy of the IID names no family.
         if has_families := families is not None and not families.equals(listed.iid):
-            own = join_text(families, own, "\t")
+            keys = join_text(families, keys, "\t")
             wanted = join_text(pa.concat_arrays([families, families]), named, "\t")
-        parents = positions_in(wanted, own)
+        parents = positions_in(wanted, keys)
         code = positions_in(named, pa.array(NO_PARENT, TEXT))
         parents[code == 0] = -1
         unlisted = (parents < 0) & (code < 0)

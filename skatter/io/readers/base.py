@@ -73,10 +73,12 @@ def batch_of(records: Iterable[Record], n_samples: int, most_entries: float = ma
     for record in records:
         sites.append(record.site)
         entries += (found := record.read())
-        if (size := size + sum(len(own[0]) for own in found)) >= most_entries:
+        if (size := size + sum(len(part[0]) for part in found)) >= most_entries:
             break
     batch = Batch.of(site_table(sites), Columns.of_entries(n_samples, entries))
-    return replace(batch, counts_reference=np.array([isinstance(own, OfReference) for own in entries], bool))
+    return replace(
+        batch, counts_reference=np.array([isinstance(entry, OfReference) for entry in entries], bool)
+    )
 
 
 def failed_calls(filters: Array) -> Array:

@@ -48,7 +48,7 @@ def sites_of_columns(columns: Mapping[str, pa.Array]) -> pa.Table:
     passed = np.ones(len(columns["POS"]), bool)
     if "FILTER" in columns:
         words = columns["FILTER"].dictionary_encode()
-        passed = np.array([has_passed(own.split(";")) for own in words.dictionary.to_pylist()], bool)
+        passed = np.array([has_passed(text.split(";")) for text in words.dictionary.to_pylist()], bool)
         passed = passed[words.indices.to_numpy()]
     return pa.table(
         [*(columns[name] for name in ("CHROM", "POS", "ID", "REF", "ALT")), passed], schema=SITE_COLUMNS

@@ -251,7 +251,7 @@ def _read_records(data: Array, bounds: Array, n_samples: int, declared: Declared
 def _sites(found: Found, size: int, contigs: pa.Array) -> pa.Table:
     bounds = found.text_bounds[: 3 * size + 1]
     names = pa.Array.from_buffers(TEXT, 3 * size, [None, pa.py_buffer(bounds), pa.py_buffer(found.text)])
-    ids, refs, alts = (names.take(np.arange(own, len(names), 3)) for own in range(3))
+    ids, refs, alts = (names.take(np.arange(first, len(names), 3)) for first in range(3))
     columns = contigs.take(found.contigs[:size]), found.positions[:size], ids, refs, alts, found.passed[:size]
     return pa.table(list(columns), schema=SITE_COLUMNS)
 
@@ -280,5 +280,5 @@ def read_records(
         found.ends[:size], found.n_alleles[:size], found.samples, found.alleles, MOST_SPLIT_ENTRIES
     )
     batch = Batch.of(_sites(found, size, contigs), Columns(n_samples, *calls))
-    others = b"".join(content[bounds[own] : bounds[own + 1]] for own in np.flatnonzero(~is_plain))
+    others = b"".join(content[bounds[record] : bounds[record + 1]] for record in np.flatnonzero(~is_plain))
     return replace(batch, removed=found.removed), is_plain, others

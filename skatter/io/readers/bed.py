@@ -58,9 +58,15 @@ class BedReader(PlinkReader):
             file.seek(3 + partition.first_variant * width)
             for _, sites in self.site_blocks(partition):
                 for start in range(0, len(sites), step):
-                    own = sites.slice(start, step)
-                    if len(data := file.read(len(own) * width)) < len(own) * width:
+                    batch_sites = sites.slice(start, step)
+                    if len(data := file.read(len(batch_sites) * width)) < len(batch_sites) * width:
                         raise InputError(f"{self.path} was cut short while it was being read")
                     entries = _entries(np.frombuffer(data + bytes(WINDOW), np.uint8), n_samples)
                     columns = Columns(n_samples, *entries)
-                    yield Batch(own, columns, np.zeros(len(own), bool), np.arange(len(own)), len(own))
+                    yield Batch(
+                        batch_sites,
+                        columns,
+                        np.zeros(len(batch_sites), bool),
+                        np.arange(len(batch_sites)),
+                        len(batch_sites),
+                    )

@@ -110,17 +110,17 @@ class BgenReader(Reader):
 
     def samples(self) -> Samples:
         _, n_samples, named = self._header()
-        own = self._own_samples() if named else None
+        embedded = self._own_samples() if named else None
         if len(self.files()) == 1:
-            if own is None:
+            if embedded is None:
                 raise InputError(f"{self.path} holds no sample IDs; name its sample file with --sample")
-            return own
+            return embedded
         listed = read_sample_file(self.files()[1])
         if len(listed) != n_samples:
             raise InputError(
                 f"{listed.source} lists {len(listed):,} samples, but {self.path} has {n_samples:,}"
             )
-        if own and not own.iid.equals(listed.iid) and own.count_among(listed.iid) == n_samples:
+        if embedded and not embedded.iid.equals(listed.iid) and embedded.count_among(listed.iid) == n_samples:
             logger.warning(
                 f"{listed.source} lists the samples of {self.path} in another order, and is believed"
             )

@@ -89,7 +89,7 @@ class DatasetReader(Reader):
         dataset = self._open()
         family = pa.array(_text(dataset["sample_family_id"]), TEXT) if "sample_family_id" in dataset else None
         male, female = (
-            dataset[own].values if own in dataset else None for own in ("sample_male", "sample_female")
+            dataset[name].values if name in dataset else None for name in ("sample_male", "sample_female")
         )
         return Samples(self.path, pa.array(_text(dataset["sample_id"]), TEXT), family, male, female=female)
 
@@ -136,7 +136,7 @@ class DatasetReader(Reader):
             if "variant_filter" in block:
                 filters = np.array(_text(dataset["filter_id"]))
                 passed = np.array(
-                    [has_passed(filters[own]) for own in block["variant_filter"].values.astype(bool)]
+                    [has_passed(filters[is_set]) for is_set in block["variant_filter"].values.astype(bool)]
                 )
             calls = _Block(block, width, self.hard_calls, self.path)
             sites = zip(

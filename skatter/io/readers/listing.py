@@ -16,7 +16,7 @@ LISTS = (".txt", ".list", ".lst")
 def _in_natural_order(names: Iterable[str]) -> list[str]:
     """So that block 2 comes before block 10."""
     return sorted(
-        names, key=lambda name: [int(own) if own.isdecimal() else own for own in re.split(r"(\d+)", name)]
+        names, key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
     )
 
 

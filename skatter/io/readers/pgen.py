@@ -155,7 +155,7 @@ class PgenReader(PlinkReader):
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
         partition = PlinkPartition._make(partition)
         first = partition.first_variant
-        rows = (own for _, block in self.site_blocks(partition) for own in zip(*block.to_pydict().values()))
+        rows = (site for _, block in self.site_blocks(partition) for site in zip(*block.to_pydict().values()))
         sites = [
             (chrom, position, name, [ref, *alt.split(",")], passed)
             for chrom, position, name, ref, alt, passed in rows

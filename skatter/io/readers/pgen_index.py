@@ -42,7 +42,7 @@ class PgenIndex(NamedTuple):
         digits = np.frombuffer(file.read(count * self.length_bytes), np.uint8).reshape(
             count, self.length_bytes
         )
-        bounds = start + offsets_of(sum(own.astype(np.int64) << 8 * k for k, own in enumerate(digits.T)))
+        bounds = start + offsets_of(sum(digit.astype(np.int64) << 8 * k for k, digit in enumerate(digits.T)))
         if start < 0 or bounds[-1] > pgen_bytes:
             raise ValueError("its records run past its end")
         return types.astype(np.int64), bounds

@@ -145,17 +145,17 @@ def _read_alleles(record: Array, at: int, has_track: bool, n_alleles: int, room:
         width = 0 if choices < 2 else 1 if choices == 2 else 2 if choices <= 4 else 4 if choices <= 16 else 8
         is_pair = call == 2 and n_alleles > 3
         for k in range(count):
-            own = alleles[room.listed[k]]
+            pair = alleles[room.listed[k]]
             if call == 1:
-                own[1] = 2 + _packed(record, at, k, width)
+                pair[1] = 2 + _packed(record, at, k, width)
             elif is_pair:
-                own[0], own[1] = (
+                pair[0], pair[1] = (
                     1 + _packed(record, at, 2 * k, width),
                     1 + _packed(record, at, 2 * k + 1, width),
                 )
             else:
-                own[0], own[1] = 1 + _packed(record, at, k, 1), 2
-            if max(own[0], own[1]) >= n_alleles:
+                pair[0], pair[1] = 1 + _packed(record, at, k, 1), 2
+            if max(pair[0], pair[1]) >= n_alleles:
                 raise IndexError
         at += (count * width * (1 + is_pair) + 7) // 8
     return alleles

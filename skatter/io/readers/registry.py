@@ -36,7 +36,9 @@ def reader_for(source: object, hard_calls: bool = False) -> Reader:
         return DatasetReader("the genotype dataset", hard_calls, source)
     source = cast(Location, source)
     if is_url(source):
-        if not any(str(source).lower().endswith(own) for own, kind in READERS.items() if kind is VcfReader):
+        if not any(
+            str(source).lower().endswith(suffix) for suffix, kind in READERS.items() if kind is VcfReader
+        ):
             raise InputError(
                 f"{Folder(source)}: there is no skatter store there, and genotypes other than VCF and BCF "
                 "must be on a disk"

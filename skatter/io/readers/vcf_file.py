@@ -262,7 +262,7 @@ class VcfFile:
                 contigs.add(columns[1])
         # On a contig that the header lacks, cyvcf2 overlooks htslib's errors, and reads half a record.
         header = self._header_for_htslib.replace(
-            b"\n#CHROM", b"".join(b"\n##contig=<ID=%s>" % own for own in contigs) + b"\n#CHROM", 1
+            b"\n#CHROM", b"".join(b"\n##contig=<ID=%s>" % contig for contig in contigs) + b"\n#CHROM", 1
         )
         cyvcf2.cyvcf2.set_htslib_log_level(0)
         with tempfile.NamedTemporaryFile(prefix="skatter-") as staged:

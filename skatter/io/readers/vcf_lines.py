@@ -59,12 +59,19 @@ class Keys(NamedTuple):
     def of(cls, formats: dict[str, str], filters: CallFilters, hard_calls: bool) -> "Keys":
         limits = np.array([filters.limits(is_indel) for is_indel in (False, True)])
         numbered = {"Integer": INTEGER, "Float": FLOAT, "String": STRING, "Character": STRING}
-        types = {name: numbered.get(own, UNUSUAL) for name, own in formats.items() if len(name.encode()) <= 7}
-        expected = {name: INTEGER for name, own in zip(("GQ", "DP", "AD"), limits.T) if own.any()}
+        types = {
+            name: numbered.get(declared, UNUSUAL)
+            for name, declared in formats.items()
+            if len(name.encode()) <= 7
+        }
+        expected = {name: INTEGER for name, limit in zip(("GQ", "DP", "AD"), limits.T) if limit.any()}
         expected |= {"RGQ": INTEGER} if "GQ" in expected else {}
         expected |= {"LAD": UNUSUAL} if "AD" in expected else {}
         expected |= {"GT": STRING, "FT": STRING} | ({} if hard_calls else {"DS": UNUSUAL})
-        types = {name: own if expected.get(name, own) == own else UNUSUAL for name, own in types.items()}
+        types = {
+            name: declared if expected.get(name, declared) == declared else UNUSUAL
+            for name, declared in types.items()
+        }
         codes = [int.from_bytes(name.encode()) for name in types]
         return cls(np.array(codes, np.int64), np.array(list(types.values()), np.int64), limits)
 
@@ -250,6 +257,6 @@ def read_lines(text: bytes, n_samples: int, keys: Keys) -> tuple[Batch, Array, b
     records = sites_of_text(found.sites[:n_bytes].tobytes(), HEADINGS, "\t")
     assert records is not None
     kinds, bounds = found.kinds[:n_lines], found.bounds
-    others = b"".join(text[bounds[own] : bounds[own + 1]] for own in np.flatnonzero(kinds == FOR_HTSLIB))
+    others = b"".join(text[bounds[line] : bounds[line + 1]] for line in np.flatnonzero(kinds == FOR_HTSLIB))
     batch = replace(Batch.of(records, Columns(n_samples, *calls)), removed=found.removed)
     return batch, kinds[kinds != BLANK] == PLAIN, others

@@ -63,10 +63,10 @@ class LeadVariant(NamedTuple):
     @classmethod
     def among(cls, log_ps: dict[int, float], names: Array, without: Callable[[int], float]) -> "LeadVariant":
         """Of the variants with the smallest p-values of their own, the one whose loss costs the most."""
-        left = {own: without(own) for own in sorted(log_ps, key=log_ps.__getitem__)[:CANDIDATES]}
+        left = {variant: without(variant) for variant in sorted(log_ps, key=log_ps.__getitem__)[:CANDIDATES]}
         if not left:
             return cls()
-        chosen = max(left, key=lambda own: math.inf if math.isnan(left[own]) else left[own])
+        chosen = max(left, key=lambda variant: math.inf if math.isnan(left[variant]) else left[variant])
         return cls(names[chosen], log_ps[chosen], left[chosen])
 
 

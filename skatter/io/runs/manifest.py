@@ -119,7 +119,7 @@ class Manifest:
             for block in stage.blocks
             for part in range(stage.n_parts)
         )
-        return [Tile(number, *own) for number, own in enumerate(grid)]
+        return [Tile(number, *place) for number, place in enumerate(grid)]
 
     @property
     def tallied_trait(self) -> str:
@@ -130,12 +130,17 @@ class Manifest:
     def mask_kinds(self) -> list[RowKind]:
         """Each test of each mask and limit."""
         selections, tests = crossed(self.masks, self.limits), self.settings.mask_tests
-        return [RowKind(own.name, own.max_maf, test) for own in selections for test in tests]
+        return [
+            RowKind(selection.name, selection.max_maf, test) for selection in selections for test in tests
+        ]
 
     @cached_property
     def controls(self) -> dict[Selection, bool]:
         """Whether each mask and limit is a negative control."""
-        return {own: own.mask in negative_controls(self.masks) for own in crossed(self.masks, self.limits)}
+        return {
+            selection: selection.mask in negative_controls(self.masks)
+            for selection in crossed(self.masks, self.limits)
+        }
 
     @cached_property
     def row_kinds(self) -> list[RowKind]:

@@ -71,9 +71,9 @@ class MemberLists(NamedTuple):
         return lists._replace(variants=np.cumsum(lists.variants))
 
     def filled(self, planned: PlannedSet) -> PlannedSet:
-        own = slice(*self.offsets[planned.members_row : planned.members_row + 2])
+        span = slice(*self.offsets[planned.members_row : planned.members_row + 2])
         return replace(
-            planned, variants=self.variants[own], labels=self.labels[own], values=self.values[own].ravel()
+            planned, variants=self.variants[span], labels=self.labels[span], values=self.values[span].ravel()
         )
 
 

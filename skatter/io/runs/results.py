@@ -76,7 +76,8 @@ def _columns_of(records: Sequence[NamedTuple]) -> dict[str, Sequence[object]]:
 
 def _table_of(columns: Mapping[str, Sequence[object]], schema: pa.Schema) -> pa.Table:
     return pa.table(
-        [pa.array(columns.get(own.name, []), own.type, from_pandas=True) for own in schema], schema=schema
+        [pa.array(columns.get(column.name, []), column.type, from_pandas=True) for column in schema],
+        schema=schema,
     )
 
 
@@ -93,13 +94,15 @@ def results_table(rows: Sequence[ResultRow], schema: pa.Schema) -> pa.Table:
     columns |= _columns_of([row.subject for row in rows]) | _columns_of([row.outcome for row in rows])
     columns |= _columns_of([row.counts.with_carriers(row.outcome.carriers) for row in rows])
     columns["p"], columns["mlog10p"] = (
-        own.tolist() for own in p_columns([row.outcome.log_p for row in rows])
+        column.tolist() for column in p_columns([row.outcome.log_p for row in rows])
     )
     return _table_of(columns, schema)
 
 
 def _repetitive(schema: pa.Schema) -> list[str]:
-    return [own.name for own in schema if own.type != _FLOAT or own.name in ("max_maf", "rho", "mac")]
+    return [
+        column.name for column in schema if column.type != _FLOAT or column.name in ("max_maf", "rho", "mac")
+    ]
 
 
 def write_tables(folder: Folder, stem: str, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:

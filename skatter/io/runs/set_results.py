@@ -22,7 +22,10 @@ class SetResults:
 
     def __init__(self, schema: pa.Schema, n_traits: int, n_rows: int) -> None:
         names = [name for name in ("log_p", *schema.names) if name not in DERIVED]
-        numeric, textual = [own for own in names if own not in TEXTS], [own for own in names if own in TEXTS]
+        numeric, textual = (
+            [name for name in names if name not in TEXTS],
+            [name for name in names if name in TEXTS],
+        )
         self.columns: dict[str, Array] = dict(zip(numeric, np.full((len(numeric), n_traits, n_rows), np.nan)))
         self.columns |= dict(zip(textual, np.full((len(textual), n_traits, n_rows), None, object)))
 
@@ -49,14 +52,17 @@ def tile_table(
     kinds, entries = manifest.row_kinds, [manifest.traits[name] for name in traits]
     of_set, of_trait, of_kind = np.indices((len(sets), len(traits), len(kinds))).reshape(3, -1)
     repeated: dict[str, tuple[Sequence[object], Array]] = {
-        "set": ([own.name for own in sets], of_set),
-        **{name: ([getattr(own, name) for own in sets], of_set) for name in ("chrom", "start", "end")},
+        "set": ([planned.name for planned in sets], of_set),
+        **{
+            name: ([getattr(planned, name) for planned in sets], of_set) for name in ("chrom", "start", "end")
+        },
         "trait": (traits, of_trait),
-        **{name: ([getattr(own, name) for own in entries], of_trait) for name in ("n", "n_cases")},
-        **{name: ([getattr(own, name) for own in kinds], of_kind) for name in kinds[0]._fields},
+        **{name: ([getattr(entry, name) for entry in entries], of_trait) for name in ("n", "n_cases")},
+        **{name: ([getattr(kind, name) for kind in kinds], of_kind) for name in kinds[0]._fields},
     }
     columns = {
-        name: np.concatenate([own.columns[name] for own in found]).ravel() for name in found[0].columns
+        name: np.concatenate([results.columns[name] for results in found]).ravel()
+        for name in found[0].columns
     }
     columns["p"], columns["mlog10p"] = p_columns(columns["log_p"])
 

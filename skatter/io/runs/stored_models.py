@@ -33,8 +33,8 @@ def marked_rows(bits: Array) -> Array:
 
 def encode_model(model: Model, analysed: Array) -> memoryview:
     """`analysed` has a bit for each person."""
-    own = {"kind": np.array(model.kind), "analysed": analysed, "mixing": model.covariates.mixing}
-    return encode_arrays(own | model.to_arrays())
+    shared_arrays = {"kind": np.array(model.kind), "analysed": analysed, "mixing": model.covariates.mixing}
+    return encode_arrays(shared_arrays | model.to_arrays())
 
 
 def decode_model(data: bytes, table: Array, columns: Array) -> Model:

@@ -76,7 +76,7 @@ class SummaryWriter:
     def add(self, name: str, summaries: Sequence[SetSummary]) -> None:
         """One for each model."""
         self._held += [(name, model, summary) for model, summary in enumerate(summaries)]
-        self._size += sum(len(own.low_rank) + len(own.pair_values) for own in summaries)
+        self._size += sum(len(summary.low_rank) + len(summary.pair_values) for summary in summaries)
         if self._size > ROW_GROUP_NUMBERS:
             self.flush()
 
@@ -85,7 +85,8 @@ class SummaryWriter:
             names, models, summaries = zip(*self._held)
             columns: dict[str, object] = {"set": names, "model": models}
             columns |= {
-                own.name: [getattr(summary, own.name) for summary in summaries] for own in fields(SetSummary)
+                field.name: [getattr(summary, field.name) for summary in summaries]
+                for field in fields(SetSummary)
             }
             self._writer.write_table(pa.table(columns, SCHEMA))
         self._held, self._size = [], 0
@@ -145,16 +146,16 @@ class SummaryPart:
             group, row = place
             if group != self._group:
                 table = self._file.read_row_group(
-                    group, [own.name for own in fields(SetSummary)], use_threads=False
+                    group, [field.name for field in fields(SetSummary)], use_threads=False
                 )
                 lists = (column.combine_chunks() for column in table.columns)
                 self._columns = {
-                    heading: (own.offsets.to_pylist(), own.values.to_numpy(zero_copy_only=False))
-                    for heading, own in zip(table.column_names, lists)
+                    heading: (column.offsets.to_pylist(), column.values.to_numpy(zero_copy_only=False))
+                    for heading, column in zip(table.column_names, lists)
                 }
                 self._group = group
             return SetSummary(
-                **{own: values[at[row] : at[row + 1]] for own, (at, values) in self._columns.items()}
+                **{heading: values[at[row] : at[row + 1]] for heading, (at, values) in self._columns.items()}
             )
 
     def close(self, *, verify: bool = False) -> None:
@@ -234,9 +235,9 @@ class SummaryIndex:
 
 def _as_one_stage(values: dict[str, Any]) -> dict[str, Any]:
     """Version 1 gave each trait's and each set's place in its own entry."""
-    traits = {name: (0, own["model"], own["column"]) for name, own in values["traits"].items()}
-    stage = {"traits": traits, "sets": {own[0]: own[5] for own in values["sets"]}}
-    return values | {"sets": [own[:5] for own in values["sets"]], "stages": [stage]}
+    traits = {name: (0, trait["model"], trait["column"]) for name, trait in values["traits"].items()}
+    stage = {"traits": traits, "sets": {entry[0]: entry[5] for entry in values["sets"]}}
+    return values | {"sets": [entry[:5] for entry in values["sets"]], "stages": [stage]}
 
 
 def write_index(folder: Folder, index: SummaryIndex) -> None:

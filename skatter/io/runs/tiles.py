@@ -46,7 +46,7 @@ class Tiles:
         for plan in {stage.plan for stage in self.manifest.stages}:
             parts = self._set_names(plan)
             every = positions_in(pa.concat_arrays(parts), self.set_names)
-            ranks[plan] = np.split(every, offsets_of([len(own) for own in parts])[1:-1])
+            ranks[plan] = np.split(every, offsets_of([len(part) for part in parts])[1:-1])
         return ranks
 
     def ranks_of_sets(self, names: Sequence[str] | None) -> Array:
@@ -62,7 +62,7 @@ class Tiles:
         names = list(self.trait_ranks) if names is None else rejoined(names, self.trait_ranks)
         if absent := [name for name in names if name not in self.trait_ranks]:
             raise InputError(f"{self.run} has no trait {clip(absent[0])}")
-        return np.array(sorted({self.trait_ranks[own] for own in names}), int)
+        return np.array(sorted({self.trait_ranks[name] for name in names}), int)
 
     def holding(self, sets: Array, traits: Array) -> Iterator[Tile]:
         """The tiles that have any of these ranks of each."""
@@ -70,7 +70,7 @@ class Tiles:
         is_wanted = np.bincount(sets, minlength=len(self.set_names)) > 0
         first = 0
         for stage in self.manifest.stages:
-            parts = [k for k, own in enumerate(self._set_ranks[stage.plan]) if is_wanted[own].any()]
+            parts = [k for k, ranks in enumerate(self._set_ranks[stage.plan]) if is_wanted[ranks].any()]
             for block in stage.blocks:
                 if any(self.trait_ranks[name] in wanted for name in block.traits):
                     yield from (self.manifest.tiles[first + part] for part in parts)
@@ -81,8 +81,8 @@ class Tiles:
         numbers, first = np.zeros(len(sets), int), 0
         for stage in self.manifest.stages:
             part_of, block_of = np.full(len(self.set_names), -1), np.full(len(self.trait_ranks), -1)
-            for part, own in enumerate(self._set_ranks[stage.plan]):
-                part_of[own] = part
+            for part, part_ranks in enumerate(self._set_ranks[stage.plan]):
+                part_of[part_ranks] = part
             for number, block in enumerate(stage.blocks):
                 block_of[[self.trait_ranks[name] for name in block.traits]] = number
             is_here = (part_of[sets] >= 0) & (block_of[traits] >= 0)
@@ -119,12 +119,12 @@ class Tiles:
         file = self._opened(tile)
         try:
             groups = [file.metadata.row_group(k) for k in range(file.num_row_groups)]
-            bounds = offsets_of([own.num_rows for own in groups])
+            bounds = offsets_of([group.num_rows for group in groups])
             group = np.searchsorted(bounds, rows, "right") - 1
             is_read = np.bincount(group, minlength=len(groups)) > 0
             if max_p is not None:
-                ranges = (own.column(file.schema_arrow.get_field_index("p")).statistics for own in groups)
-                is_read &= [not (own and own.has_min_max) or own.min <= max_p for own in ranges]
+                ranges = (group.column(file.schema_arrow.get_field_index("p")).statistics for group in groups)
+                is_read &= [not (bounds and bounds.has_min_max) or bounds.min <= max_p for bounds in ranges]
             stored = [name for name in {*columns, "p"} if name in file.schema_arrow.names]
             table = file.read_row_groups(np.flatnonzero(is_read).tolist(), stored, use_threads=False)
         finally:
@@ -144,8 +144,8 @@ class Tiles:
         """An older release's table lacks the later columns."""
         fields = [self.schema.field(name) for name in columns]
         arrays = [
-            table[own.name] if own.name in table.schema.names else pa.nulls(len(table), own.type)
-            for own in fields
+            table[field.name] if field.name in table.schema.names else pa.nulls(len(table), field.type)
+            for field in fields
         ]
         return pa.table(arrays, schema=pa.schema(fields))
 
@@ -157,14 +157,14 @@ class Tiles:
         tables, places = [self.with_columns(self.schema.empty_table(), columns)], [np.empty(0, np.int64)]
         for tile in self.holding(sets, traits):
             try:
-                table, own = self._rows_of(tile, sets, traits, columns, max_p)
+                table, tile_places = self._rows_of(tile, sets, traits, columns, max_p)
             except (OSError, ValueError, KeyError, TypeError, IndexError, pa.ArrowException):
                 raise InputError(
                     f"{self.run}/parts/{part_name(tile.number)} is missing or damaged. "
                     "Run its command again to restore it"
                 ) from None
             tables.append(table)
-            places.append(own)
+            places.append(tile_places)
         return (
             pa.concat_tables(tables).take(np.argsort(np.concatenate(places), kind="stable")).combine_chunks()
         )
@@ -198,7 +198,7 @@ def has_tiles(run: RunFolder, manifest: Manifest) -> bool:
     present = set(run.folder.names("parts"))
     return all(part_name(tile.number) in present for tile in manifest.tiles) and all(
         run.folder.exists(f"shared/{plan}")
-        for plan in {manifest.plan, *(own.plan for own in manifest.stages)}
+        for plan in {manifest.plan, *(stage.plan for stage in manifest.stages)}
     )
 
 

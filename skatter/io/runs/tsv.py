@@ -31,7 +31,7 @@ def _numbers_as_text(values: Array) -> pa.Array:
         whole = np.rint(scaled)
         is_sure = (np.abs(scaled - whole) < 0.4999) & (scaled > 1e9 - 0.01) & (whole < 1e10)
     data, lengths = np.empty(LONGEST_NUMBER * len(values), np.uint8), np.empty(len(values), np.int64)
-    digits, exponents = (np.where(is_sure, own, 0).astype(np.int64) for own in (whole, exponents))
+    digits, exponents = (np.where(is_sure, part, 0).astype(np.int64) for part in (whole, exponents))
     _write_numbers(values < 0, digits, exponents, data, lengths)
     others = pa.array([f"{value:.10g}" for value in values[~is_sure].tolist()], TEXT)
     return pc.replace_with_mask(text_of(offsets_of(lengths), data), pa.array(~is_sure), others)
@@ -80,9 +80,11 @@ def tsv_rows(table: pa.Table) -> bytes:
             cells = _numbers_as_text(encoded.dictionary.to_numpy())
         else:
             values = encoded.dictionary.to_pylist()
-            cells = pa.array([_cell(own, name) if isinstance(own, str) else str(own) for own in values], TEXT)
+            cells = pa.array(
+                [_cell(value, name) if isinstance(value, str) else str(value) for value in values], TEXT
+            )
         columns.append(cells.take(encoded.indices).fill_null("NA"))
-    nothing, tab, newline = (pa.scalar(own, TEXT) for own in ("", "\t", "\n"))
+    nothing, tab, newline = (pa.scalar(mark, TEXT) for mark in ("", "\t", "\n"))
     columns[-1] = pc.binary_join_element_wise(columns[-1], nothing, newline)
     offsets, data = buffers_of(pc.binary_join_element_wise(*columns, tab))
     return data[: offsets[-1]].tobytes()

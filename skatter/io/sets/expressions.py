@@ -47,7 +47,7 @@ Expression = Comparison | Logic
 def comparisons(expression: Expression) -> list[Comparison]:
     if isinstance(expression, Comparison):
         return [expression]
-    return [own for part in expression.parts for own in comparisons(part)]
+    return [comparison for part in expression.parts for comparison in comparisons(part)]
 
 
 def evaluate(expression: Expression, fields: Mapping[str, Field]) -> Array:

@@ -57,7 +57,9 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
         return read_gene_model(lines)
     lines = _without_bed_preamble(lines)
     table = read_headed(
-        lines, lambda own: _describes_regions(own) or (names_sets(own) and names_variants(own)), "variant"
+        lines,
+        lambda roles: _describes_regions(roles) or (names_sets(roles) and names_variants(roles)),
+        "variant",
     )
     if table and not (strand_column([table.fields.row(0)]) and "txStart" in table.headings):
         return (

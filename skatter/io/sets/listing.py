@@ -59,11 +59,13 @@ class Regions:
     @classmethod
     def join(cls, parts: Sequence["Regions"]) -> "Regions":
         """Those with one name are one set."""
-        sets = pa.concat_arrays([own.sets.dictionary_decode() for own in parts]).dictionary_encode()
-        starts, ends = (np.concatenate(own) for own in zip(*((own.starts, own.ends) for own in parts)))
-        source = " or ".join(own.source for own in parts)
+        sets = pa.concat_arrays([part.sets.dictionary_decode() for part in parts]).dictionary_encode()
+        starts, ends = (
+            np.concatenate(bounds) for bounds in zip(*((part.starts, part.ends) for part in parts))
+        )
+        source = " or ".join(part.source for part in parts)
         return cls(
-            source, parts[0].format, sets, pa.concat_arrays([own.chroms for own in parts]), starts, ends
+            source, parts[0].format, sets, pa.concat_arrays([part.chroms for part in parts]), starts, ends
         )
 
     def take(self, rows: Array) -> "Regions":

@@ -48,7 +48,7 @@ def negative_controls(masks: Masks) -> list[str]:
     found = []
     for name, labels in masks.items():
         # The labels of a --mask are all joined to its own.
-        singles = [own for own in labels or () if len(own_labels(own)) == 1] or [MEETS + name]
+        singles = [label for label in labels or () if len(own_labels(label)) == 1] or [MEETS + name]
         if labels and all(map(SYNONYMOUS.fullmatch, singles)):
             found.append(name)
     return found
@@ -70,9 +70,10 @@ def spelled_as_in(
     singles, found = single_labels(labels), []
     for name in wanted:
         same = [
-            own
-            for own in singles
-            if own.lower() == name.lower() and (own == name or name not in singles or own not in claimed)
+            single
+            for single in singles
+            if single.lower() == name.lower()
+            and (single == name or name not in singles or single not in claimed)
         ]
         if same != [name]:
             reading = f"is read as {' and '.join(same)}"
@@ -162,7 +163,7 @@ def _listed_masks(options: MaskOptions, labels: Sequence[str], labelled_by: str)
     masks = {name: spelled_as_in(wanted, labels, f"Mask {name}", claimed) for name, wanted in written.items()}
     if unused := sorted(
         set(singles).difference(
-            [UNLABELLED], *masks.values(), (own for own in singles if own.startswith(MEETS))
+            [UNLABELLED], *masks.values(), (single for single in singles if single.startswith(MEETS))
         )
     ):
         logger.info(f"Labels in no mask: {some(unused, LABELS_SHOWN)}")

@@ -118,7 +118,7 @@ def read_ranges(fields: Fields) -> Regions:
         at = pc.index(parsed.is_null(), True).as_py()
         raise fields.error(rows[at], f"{clip(items[at].as_py())} is not chrom:start-end, as the others are")
     chroms, *bounds = parsed.flatten()
-    starts, ends = (pc.cast(own, pa.int64()).to_numpy() for own in bounds)
+    starts, ends = (pc.cast(bound, pa.int64()).to_numpy() for bound in bounds)
     if len(backwards := np.flatnonzero(ends < starts)):
         raise fields.error(rows[backwards[0]], "the region ends before it starts")
     return Regions(
@@ -190,7 +190,7 @@ def sliding_windows(catalog: Catalog, width: int, step: int, inside: Intervals |
         positions = np.maximum(page.position, 1)
         firsts, lasts = np.maximum(-((width - positions) // step), 0), (positions - 1) // step
         covered = firsts <= lasts  # a step may be longer than a window
-        runs = Intervals.of(*(keys_of(page.chrom[covered], own[covered]) for own in (firsts, lasts)))
+        runs = Intervals.of(*(keys_of(page.chrom[covered], bound[covered]) for bound in (firsts, lasts)))
         if (count := count + int(np.sum(runs.ends - runs.starts + 1))) > MAX_WINDOWS:
             raise InputError(f"--window {width} with --step {step} makes more than {MAX_WINDOWS:,} windows")
         found.append(expand_ranges(runs.starts, runs.ends - runs.starts + 1))

@@ -118,7 +118,7 @@ def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, ByVaria
         for k, name in table.value_columns.items():
             values = require_numbers(fields.column(k), fields.error, f"score {name}")
             found.setdefault(name, _Values(catalog)).add(fields, rows, variants, values[rows])
-    return {name: own.found for name, own in found.items()}
+    return {name: values.found for name, values in found.items()}
 
 
 def _allele_names(names: pa.Array, rows: Array, alts: pa.Array) -> pa.Array:

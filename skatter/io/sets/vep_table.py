@@ -63,7 +63,8 @@ def _variant_names(uploads: list[Upload], catalog: Catalog) -> dict[Upload, str]
     # An ID that other alleles of its site were found under must not also name them for this allele.
     placed = {name for name, _, _ in names}
     return {
-        own: names.get(own) or (f"{own[0]} ({own[2]})" if own[0] in placed else own[0]) for own in uploads
+        upload: names.get(upload) or (f"{upload[0]} ({upload[2]})" if upload[0] in placed else upload[0])
+        for upload in uploads
     }
 
 

@@ -50,17 +50,17 @@ def plan_packings(
     count, length = chunks.chunk_count(layout), layout["chunks"][0]
     step, starts = (
         max(CHUNKS_IN_TASK, count // MAX_TASKS),
-        n_earlier + offsets_of([own.size for own in pieces]),
+        n_earlier + offsets_of([piece.size for piece in pieces]),
     )
     packings = []
     for first in range(first_chunk, count, step):
         stop = min(first + step, count)
         low = max(int(np.searchsorted(starts, first * length, "right")) - 1, 0)
-        own, skipped = (
+        chosen_pieces, skipped = (
             pieces[low : np.searchsorted(starts, stop * length)],
             max(first * length - int(starts[low]), 0),
         )
-        packings.append(Packing(array, layout, range(first, stop), n_earlier, own, skipped))
+        packings.append(Packing(array, layout, range(first, stop), n_earlier, chosen_pieces, skipped))
     return packings
 
 
@@ -128,6 +128,6 @@ def pack(folder: Folder, packing: Packing) -> list[int]:
                 )
             )
             held = [values[size:]] if len(values) > size else []
-    checksums = [own.result() for own in writes]
+    checksums = [write.result() for write in writes]
     work.write(marker, json.dumps(checksums).encode(), durable=False)
     return checksums

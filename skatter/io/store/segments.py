@@ -72,7 +72,7 @@ def _read_header(file: IO[bytes]) -> _Header:
     if length > size or deflate.crc32(text := file.read(length)) != checksum or not text:
         raise ValueError
     header = msgspec.json.decode(text, type=_Header)
-    if size != PREFIX.size + length + sum(own.size for own in header.blobs.values()):
+    if size != PREFIX.size + length + sum(blob.size for blob in header.blobs.values()):
         raise ValueError
     return header
 
@@ -82,7 +82,7 @@ def read_arrays(folder: Folder, name: str, arrays: Sequence[str]) -> list[Array]
     try:
         with folder.open(name) as file:
             blobs, first, found = _read_header(file).blobs, file.tell(), []
-            for blob in (blobs[own] for own in arrays):
+            for blob in (blobs[array] for array in arrays):
                 file.seek(first + blob.start)
                 if deflate.crc32(data := file.read(blob.size)) != blob.checksum:
                     raise ValueError
@@ -180,9 +180,9 @@ def _narrowed(numbers: Array) -> Array:
 
 
 def _write_segment(folder: Folder, name: str, pieces: list[_Piece], records: int, last: bool) -> Segment:
-    sites = pa.concat_tables([own.sites for own in pieces])
+    sites = pa.concat_tables([piece.sites for piece in pieces])
     chrom, position, ids, ref, alt, passed = (column.combine_chunks() for column in sites.columns)
-    filled = [own.calls for own in pieces if len(own.sites)] or [pieces[0].calls]
+    filled = [piece.calls for piece in pieces if len(piece.sites)] or [pieces[0].calls]
     calls, contigs = (
         StoredCalls(*map(np.concatenate, zip(*filled))) if filled[1:] else filled[0],
         chrom.dictionary_encode(),
@@ -208,15 +208,15 @@ def _write_segment(folder: Folder, name: str, pieces: list[_Piece], records: int
         len(sites),
         len(calls.carrier_sample),
         len(calls.missing_sample),
-        sum(own.n_skipped for own in pieces),
-        np.sum([own.removed for own in pieces], axis=0).tolist(),
+        sum(piece.n_skipped for piece in pieces),
+        np.sum([piece.removed for piece in pieces], axis=0).tolist(),
         scales,
         contigs.dictionary.to_pylist(),
     )
-    encoded = [_encoded(own) for own in arrays.values()]
+    encoded = [_encoded(array) for array in arrays.values()]
     blobs = {
-        own: Blob(start, len(data), deflate.crc32(data), arrays[own].dtype.str)
-        for own, start, data in zip(arrays, offsets_of(list(map(len, encoded))).tolist(), encoded)
+        array: Blob(start, len(data), deflate.crc32(data), arrays[array].dtype.str)
+        for array, start, data in zip(arrays, offsets_of(list(map(len, encoded))).tolist(), encoded)
     }
     header = msgspec.json.encode(_Header(segment, blobs))
     with folder.writing(name, durable=False) as file:

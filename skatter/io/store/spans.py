@@ -43,4 +43,6 @@ def _of_page(first: int, contigs: Array, positions: Array, passed: Array) -> lis
         np.maximum.reduceat(positions, starts),
         np.add.reduceat(~passed, starts, dtype=int),
     )
-    return [Span(first, first + len(contigs), *own) for own in zip(*(column.tolist() for column in columns))]
+    return [
+        Span(first, first + len(contigs), *bounds) for bounds in zip(*(column.tolist() for column in columns))
+    ]

@@ -55,7 +55,7 @@ def _by_chunk(indices: Array, length: int) -> Iterator[tuple[int, Array]]:
 def rows_of(chunk: Callable[[int], Array], layout: chunks.ArrayLayout, indices: Array) -> Array:
     """Of an array of numbers, given a way to read each of its chunks."""
     length = layout["chunks"][0]
-    pieces = [chunk(index)[own - index * length] for index, own in _by_chunk(indices, length)]
+    pieces = [chunk(index)[wanted - index * length] for index, wanted in _by_chunk(indices, length)]
     return np.concatenate([np.empty(0, layout["dtype"]), *pieces])
 
 
@@ -200,8 +200,8 @@ class Store:
         length, width = array["chunks"][0], math.prod(array["shape"][1:])
         indices = np.arange(array["shape"][0]) if indices is None else indices
         pieces = [
-            self._cached_chunk(name, index).take((own - index * length) * width + column)
-            for index, own in _by_chunk(indices, length)
+            self._cached_chunk(name, index).take((wanted - index * length) * width + column)
+            for index, wanted in _by_chunk(indices, length)
         ]
         return pa.concat_arrays([pa.array([], TEXT), *pieces])
 

@@ -50,7 +50,7 @@ class StoreWriter:
         self.checksums: dict[str, list[int]] = {}
         names = [
             *(earlier.text("contig_id").to_pylist() if earlier else ()),
-            *(name for own in segments for name in own.contigs),
+            *(name for segment in segments for name in segment.contigs),
         ]
         self._contigs = {name: number for number, name in enumerate(dict.fromkeys(names))}
         self.packings = [packing for name in PACKED for packing in self._plan(name)]
@@ -60,30 +60,30 @@ class StoreWriter:
 
     def _dosage_scale(self) -> int:
         """The first that suits every dosage, or 0."""
-        suited = [own.scales for own in self.segments]
+        suited = [segment.scales for segment in self.segments]
         if self.earlier and (layout := self.earlier.array("carrier_dosage"))["dtype"] != "|u1":
             suited.append([chunks.scale_of(layout)])
-        return next((scale for scale in SCALES if all(scale in own for own in suited)), 0)
+        return next((scale for scale in SCALES if all(scale in scales for scales in suited)), 0)
 
     def _pieces(self, name: str) -> list[Piece]:
         kind = name.partition("_")[0]
         counts = [
-            {"carrier": own.n_carriers, "missing": own.n_missing}.get(kind, own.n_variants)
-            for own in self.segments
+            {"carrier": segment.n_carriers, "missing": segment.n_missing}.get(kind, segment.n_variants)
+            for segment in self.segments
         ]
         bases = self.files
         if name.endswith("_offset"):
             bases = (self._n_earlier(f"{kind}_sample") + offsets_of(counts)).tolist()
-            counts = [own.n_variants for own in self.segments]
+            counts = [segment.n_variants for segment in self.segments]
         return [
-            Piece(own.name, count, base, [self._contigs[contig] for contig in own.contigs])
-            for own, count, base in zip(self.segments, counts, bases)
+            Piece(segment.name, count, base, [self._contigs[contig] for contig in segment.contigs])
+            for segment, count, base in zip(self.segments, counts, bases)
         ]
 
     def _plan(self, name: str) -> list[Packing]:
         """An earlier store's whole chunks are kept, unless the array is now laid out in another way."""
         (dimensions, dtype), pieces, n_earlier = PACKED[name], self._pieces(name), self._n_earlier(name)
-        shape, scale = (n_earlier + sum(own.size for own in pieces), 2)[: len(dimensions)], 0
+        shape, scale = (n_earlier + sum(piece.size for piece in pieces), 2)[: len(dimensions)], 0
         if name == "carrier_dosage" and (scale := self._dosage_scale()) == 1:
             layout = chunks.layout_for_hard_calls(shape[0])
         else:
@@ -109,8 +109,8 @@ class StoreWriter:
         )
         size = layout["chunks"][0] * width
         for index in range(chunks.chunk_count(layout)):
-            own = values[index * size : (index + 1) * size]
-            self.checksums[name].append(replace_chunk(self.folder, self.earlier, name, layout, index, own))
+            chunk = values[index * size : (index + 1) * size]
+            self.checksums[name].append(replace_chunk(self.folder, self.earlier, name, layout, index, chunk))
 
     def _add_spans(self) -> None:
         """From the arrays that have just been packed. An earlier store's whole pages keep theirs."""
@@ -125,7 +125,7 @@ class StoreWriter:
             return rows_of(partial(chunk, name), self.layouts[name], rows)
 
         spans = (
-            [own for own in self.earlier.spans if own.stop - own.first == PAGE_VARIANTS]
+            [span for span in self.earlier.spans if span.stop - span.first == PAGE_VARIANTS]
             if self.earlier
             else []
         )
@@ -154,8 +154,8 @@ class StoreWriter:
 
     def finish(self, samples: Samples, checksums: list[list[int]], attributes: StoreAttributes) -> None:
         """Write the small arrays, and then the metadata. `checksums` are those that the packings gave."""
-        for packing, own in zip(self.packings, checksums):
-            self.checksums[packing.array] += own
+        for packing, packed_checksums in zip(self.packings, checksums):
+            self.checksums[packing.array] += packed_checksums
         self._add("contig_id", ["contigs"], pa.array(list(self._contigs), TEXT))
         self._add_spans()
         self._add_samples(samples)

@@ -45,7 +45,7 @@ def _order_of(words: set[str], column: Column, ordered: Sequence[str]) -> list[s
     """The answers from lowest to highest: the first of the `ordered` lists that has every word, or the
     column's own.
     """
-    for order in (*(own.split("<") for own in ordered), column.order):
+    for order in (*(text.split("<") for text in ordered), column.order):
         if order and words <= set(answers := [answer.strip().lower() for answer in order]):
             return answers
     return None
@@ -110,7 +110,7 @@ def _check_not_binary(column: Column, values: Array, present: Array) -> None:
                 int(np.argmax(values == code)),
                 f"the trait is {pair[0]} or {pair[1]} but for {counts[stray].sum():,} rows, such as this "
                 f"{code:g}. "
-                f"Pass --missing={','.join(f'{own:g}' for own in levels[stray])} if they are missing, "
+                f"Pass --missing={','.join(f'{level:g}' for level in levels[stray])} if they are missing, "
                 "or else --trait-type quantitative",
             )
         if stray.sum() == 1 and counts[stray][0] < 0.05 * len(present):

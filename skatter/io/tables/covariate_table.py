@@ -31,9 +31,9 @@ class CovariateTable:
     def __init__(self, covariates: Mapping[str, Covariate], n_people: int) -> None:
         self._covariates, self._spans, columns = covariates, {}, [np.ones(n_people)]
         for key in sorted(covariates):
-            own = _columns_of(covariates[key])
-            self._spans[key] = range(len(columns), len(columns) + len(own))
-            columns += own
+            added = _columns_of(covariates[key])
+            self._spans[key] = range(len(columns), len(columns) + len(added))
+            columns += added
         self.table = padded_table(columns)
 
     def columns_of(self, keys: Sequence[str]) -> Array:

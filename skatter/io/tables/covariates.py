@@ -120,14 +120,14 @@ def product_of(name: str, factors: Sequence[Covariate]) -> dict[str, Covariate]:
     terms = {name: np.ones(len(factors[0].values))}
     for factor in factors:
         if factor.levels is None:
-            terms = {own: values * factor.values for own, values in terms.items()}
+            terms = {term: values * factor.values for term, values in terms.items()}
         else:
             terms = {
-                f"{own}={level}": values * (factor.values == k) + 0 * factor.values
-                for own, values in terms.items()
+                f"{term}={level}": values * (factor.values == k) + 0 * factor.values
+                for term, values in terms.items()
                 for k, level in list(enumerate(factor.levels))[1:]
             }
-    return {own: Covariate(values) for own, values in terms.items()}
+    return {term: Covariate(values) for term, values in terms.items()}
 
 
 def as_exposure(name: str, covariate: Covariate) -> Array:
@@ -144,11 +144,10 @@ def as_exposure(name: str, covariate: Covariate) -> Array:
 def members_by_level(groups: Covariate, chosen: Array) -> dict[str, Array]:
     """For --variance-groups: each level that the `chosen` rows have, with its members marked among them."""
     members = {level: groups.values[chosen] == k for k, level in enumerate(groups.levels or ())}
-    for level, own in members.items():
-        if 0 < own.sum() < SMALLEST_VARIANCE_GROUP:
+    for level, is_member in members.items():
+        if 0 < is_member.sum() < SMALLEST_VARIANCE_GROUP:
             raise InputError(
-                f"--variance-groups: group {clip(level)} has {own.sum()} analysed samples, and a variance "
-                "needs "
-                f"{SMALLEST_VARIANCE_GROUP}. Merge it with another"
+                f"--variance-groups: group {clip(level)} has {is_member.sum()} analysed samples, and a "
+                f"variance needs {SMALLEST_VARIANCE_GROUP}. Merge it with another"
             )
-    return {level: own for level, own in members.items() if own.any()}
+    return {level: is_member for level, is_member in members.items() if is_member.any()}

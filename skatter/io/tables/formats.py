@@ -72,15 +72,17 @@ def _of_dataframe(given: "pandas.DataFrame", name: str, id_column: str | None) -
 
     def fetch(positions: list[int]) -> Fetched:
         def column(k: int) -> pa.Array:
-            own = frame.iloc[:, positions[k]]
-            return _numbers_or_text(pa.array(own.astype("string") if own.dtype == object else own), name)
+            series = frame.iloc[:, positions[k]]
+            return _numbers_or_text(
+                pa.array(series.astype("string") if series.dtype == object else series), name
+            )
 
         return column, np.arange(len(frame)) + 1
 
     header = [str(column).strip() for column in frame.columns]
     categories = {
-        own: tuple(map(str, dtype.categories)) if dtype.ordered else ()
-        for own, dtype in zip(header, frame.dtypes)
+        heading: tuple(map(str, dtype.categories)) if dtype.ordered else ()
+        for heading, dtype in zip(header, frame.dtypes)
         if dtype.name == "category"
     }
     return Table(name, header, fetch, id_column, unit="row", categories=categories)
@@ -103,7 +105,11 @@ def _of_parquet(location: Location, id_column: str | None) -> Table:
     with _parquet_file(location) as file:
         schema, metadata = file.schema_arrow, file.metadata
     from_pandas = (schema.pandas_metadata or {}).get("columns", [])
-    categories = {str(own["name"]).strip(): () for own in from_pandas if own["pandas_type"] == "categorical"}
+    categories = {
+        str(described["name"]).strip(): ()
+        for described in from_pandas
+        if described["pandas_type"] == "categorical"
+    }
     names = schema.names
 
     def fetch(positions: list[int]) -> Fetched:

@@ -71,7 +71,7 @@ def _unnamed_layout(lines: Lines, hints: Hints) -> Layout | None:
     rows = lines.without("#")
     if hints.genotyped is None or not len(rows):
         return None
-    separator = max(SEPARATORS, key=lambda own: int(np.sum(rows[:ROWS_LOOKED_AT].counts_under(own) > 1)))
+    separator = max(SEPARATORS, key=lambda mark: int(np.sum(rows[:ROWS_LOOKED_AT].counts_under(mark) > 1)))
     first = rows[:1].split(separator).row(0)
     start = int(rows.numbers[0])
     body = (rows[1:] or rows).split(separator, quotes=False)

@@ -41,7 +41,7 @@ def _collapsed(mask: Mask, is_recessive: bool) -> tuple[Mask | None, CarrierCoun
     samples, values = with_two_alleles(calls) if is_recessive else calls.carriers.largest(every)
     counts = mask.model.count_carriers(samples, values)
     entries = (samples, values), (_uncalled(calls), np.empty(0))
-    collapsed = Calls(*(Columns.of_entries(calls.n_samples, [own]) for own in entries))
+    collapsed = Calls(*(Columns.of_entries(calls.n_samples, [entry]) for entry in entries))
     try:
         column = collapsed.imputed(np.zeros(1, np.int64))
         return Mask.of(column, np.ones(1), mask.model, mask.settings), counts

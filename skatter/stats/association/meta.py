@@ -33,7 +33,7 @@ def pooled_calibration(studies: Collection[str]) -> str:
     """From the studies' own. Summaries hold too little for the small-sample one."""
     if CARRIERS in studies:
         return CARRIERS
-    return SADDLEPOINT if any(own != ASYMPTOTIC for own in studies) else ASYMPTOTIC
+    return SADDLEPOINT if any(study != ASYMPTOTIC for study in studies) else ASYMPTOTIC
 
 
 @dataclass(frozen=True)

@@ -43,13 +43,13 @@ def per_allele(studies: Sequence[Contribution], members: Array) -> Effect:
     """`members` marks the mask's variants."""
     chosen = np.flatnonzero(members)
     variances = np.array(
-        [pooled_covariance([own], chosen).times(np.ones(len(chosen))).sum() for own in studies]
+        [pooled_covariance([study], chosen).times(np.ones(len(chosen))).sum() for study in studies]
     )
-    studies, variances = [own for own, v in zip(studies, variances) if v > 0], variances[variances > 0]
+    studies, variances = [study for study, v in zip(studies, variances) if v > 0], variances[variances > 0]
     if not studies:
         return Effect()
-    score = float(sum(own.scores[chosen].sum() for own in studies))
-    if not all(own.n_cases for own in studies):
+    score = float(sum(study.scores[chosen].sum() for study in studies))
+    if not all(study.n_cases for study in studies):
         return with_interval(score / variances.sum(), variances.sum() ** -0.5, "difference per allele")
-    risks = np.array([_carriers_risk(own, chosen) for own in studies]).clip(1e-12, 0.99)
+    risks = np.array([_carriers_risk(study, chosen) for study in studies]).clip(1e-12, 0.99)
     return with_interval(*_log_ratio(score, variances, risks), "ratio per allele")

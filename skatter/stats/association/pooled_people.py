@@ -40,13 +40,13 @@ def haplotypes(carriers: Array, shared: dict[int, dict[int, int]]) -> list[tuple
         partners = shared.get(rarest, {})
         while left[rarest] > 0:
             together, count = [rarest], left[rarest]
-            for other in sorted(partners, key=lambda own: -partners[own]):
-                if (both := min(left[other], *(shared[other].get(own, 0) for own in together))) > 0:
+            for other in sorted(partners, key=lambda variant: -partners[variant]):
+                if (both := min(left[other], *(shared[other].get(variant, 0) for variant in together))) > 0:
                     together, count = [*together, other], min(count, both)
-            for own in together:
-                left[own] -= count
-                for other in set(together) - {own}:
-                    shared[own][other] -= count
+            for variant in together:
+                left[variant] -= count
+                for other in set(together) - {variant}:
+                    shared[variant][other] -= count
             found.append((together, count))
     return found
 
@@ -61,7 +61,7 @@ def _shared_carriers(study: Contribution, variants: Array, units: Array) -> dict
     counts = np.round(np.abs(values[kept]) / (units[rows] * units[columns])).astype(int)
     linked = counts >= LINKED_SHARE * np.minimum(carriers[rows], carriers[columns])
     shared: dict[int, dict[int, int]] = {}
-    for row, column, count in zip(*(own[linked].tolist() for own in (rows, columns, counts))):
+    for row, column, count in zip(*(column[linked].tolist() for column in (rows, columns, counts))):
         shared.setdefault(row, {})[column] = shared.setdefault(column, {})[row] = count
     return shared
 
@@ -72,7 +72,9 @@ def _carriers(study: Contribution, variants: Array, weights: Array) -> Populatio
     units = np.sqrt(study.squares[variants] / (single + 4 * double))
     classes = haplotypes(single, _shared_carriers(study, variants, units))
     homozygous = np.flatnonzero(double)
-    columns = np.array([own for together, _ in classes for own in together] + homozygous.tolist(), int)
+    columns = np.array(
+        [variant for together, _ in classes for variant in together] + homozygous.tolist(), int
+    )
     offsets = offsets_of([0] + [len(together) for together, _ in classes] + [1] * len(homozygous))
     sizes = np.array([0.0] + [count for _, count in classes] + double[homozygous].tolist())
     sizes[0] = max(study.n - sizes.sum(), study.n // 10)
@@ -85,10 +87,10 @@ def _carriers(study: Contribution, variants: Array, weights: Array) -> Populatio
     )  # those of each one's rarest variant
     risks[0] = (study.n_cases or 0) / study.n
     risks = risks.clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
-    own = study.counts[variants, 2].clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
+    case_shares = study.counts[variants, 2].clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
     # Where many people carry, one case may count in several classes, so the classes' total is not fixed.
     is_whole = bool(sizes[0] > (1 - SELDOM_SHARED) * study.n)
-    values /= np.sqrt(own * (1 - own))[columns]
+    values /= np.sqrt(case_shares * (1 - case_shares))[columns]
     return Population(sizes, offsets, columns, values, risks=risks, is_whole=is_whole)
 
 
@@ -125,7 +127,7 @@ class PooledPeople:
     def _all(self) -> list[Population]:
         return [
             replace(population, columns=population.columns + first)
-            for block, first in zip(self.blocks, offsets_of([len(own.chosen) for own in self.blocks]))
+            for block, first in zip(self.blocks, offsets_of([len(block.chosen) for block in self.blocks]))
             for study in block.studies
             for population in _populations(study, block.chosen, block.weights)
         ]
@@ -134,9 +136,9 @@ class PooledPeople:
     def sample_below(self) -> float:
         departure = max(study.departure for block in self.blocks for study in block.studies)
         copies = np.concatenate(
-            [sum(study.copies[own.chosen] for study in own.studies) for own in self.blocks]
+            [sum(study.copies[block.chosen] for study in block.studies) for block in self.blocks]
         )
-        weights = np.concatenate([own.weights for own in self.blocks])
+        weights = np.concatenate([block.weights for block in self.blocks])
         normal_range = NormalRange(SAMPLE_BELOW, SMALL, departure)
         return float(normal_range.above(concentration(weights, copies, copies)))
 
@@ -144,7 +146,7 @@ class PooledPeople:
         return self._all
 
     def behind_burden(self, is_far: bool) -> list[Population]:
-        return [own for own in map(_summed, self._all) if own.sizes.any()]
+        return [group for group in map(_summed, self._all) if group.sizes.any()]
 
     def as_binomials(self) -> None:
         return None

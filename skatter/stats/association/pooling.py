@@ -101,7 +101,7 @@ def pooled_frequency(studies: Sequence[Contribution]) -> Array:
 def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covariance:
     size = len(chosen)
     if len(studies[0].scores) <= WHOLE_UP_TO:
-        return DenseCovariance(sum((own.covariance for own in studies[1:]), studies[0].covariance)).take(
+        return DenseCovariance(sum((study.covariance for study in studies[1:]), studies[0].covariance)).take(
             chosen
         )
     place = np.full(len(studies[0].scores), -1)
@@ -126,8 +126,8 @@ def pooled_carriers(studies: Sequence[Contribution]) -> Array:
     counts, cases = np.zeros((2, len(studies[0].scores)))
     for study in studies:
         if study.counts.shape[1]:
-            own = study.counts[:, 0] + study.counts[:, 1]
-            counts, cases = counts + own, cases + own * study.counts[:, 2]
+            study_counts = study.counts[:, 0] + study.counts[:, 1]
+            counts, cases = counts + study_counts, cases + study_counts * study.counts[:, 2]
     return np.where(
         counts > 0, np.array([counts, cases / np.maximum(counts, 1)]), np.array([[NORMAL_CARRIERS], [0.5]])
     )
@@ -147,9 +147,9 @@ def counts_log_p(terms: Sequence[tuple[Contribution, Array]], score: float, vari
         at = np.flatnonzero((weights != 0) & (study.variances > 0))
         independent += weights[at] ** 2 @ study.variances[at]
         if study.counts.shape[1]:
-            own = np.where(study.signs[at] > 0, study.frequency[at], 1 - study.frequency[at])
+            frequency = np.where(study.signs[at] > 0, study.frequency[at], 1 - study.frequency[at])
             for copies in (1, 2):
-                values.append(weights[at] * study.signs[at] * (copies - 2 * own))
+                values.append(weights[at] * study.signs[at] * (copies - 2 * frequency))
                 means.append(study.counts[at, 2])
                 counts.append(study.counts[at, copies - 1])
     value, mean, count = (np.concatenate(parts) for parts in (values, means, counts))

@@ -165,9 +165,9 @@ def _least_of_shares(first: tuple[float, Array], second: tuple[float, Array]) ->
         log_density = central_tails(second[1], unit * x * x)[1]
         return np.asarray(2 * unit * x * np.exp(log_density + central_tails(first[1], threshold)[0] - least))
 
-    own = 1 - SHARES[:-1]
+    rare_shares = 1 - SHARES[:-1]
     ratio = math.exp(central_tails(second[1], np.array([limit]))[0][0] - least)
     ratio += integrate_under(
-        integrand, quantiles[:-1] / own, unit * SHARES[:-1] / own, math.sqrt(limit / unit)
+        integrand, quantiles[:-1] / rare_shares, unit * SHARES[:-1] / rare_shares, math.sqrt(limit / unit)
     )
     return least, bounded(least, ratio, len(SHARES))

@@ -47,7 +47,7 @@ class VariantTests(NamedTuple):
     status: Array
 
     def take(self, chosen: Array) -> "VariantTests":
-        return VariantTests(*(own[chosen] for own in self))
+        return VariantTests(*(column[chosen] for column in self))
 
     @classmethod
     def join(cls, parts: Sequence["VariantTests"]) -> "VariantTests":
@@ -67,9 +67,9 @@ def needs_more(
     refined_below: Array | float,
 ) -> Array:
     """Which normal tests need a calibration, or a better effect. `variances` are in an average person's."""
-    own = concentration(np.ones(1), variances[..., None], copies[..., None])
+    concentrations = concentration(np.ones(1), variances[..., None], copies[..., None])
     is_rough = (log_ps < refined_below) & ((np.abs(betas) > SMALL_EFFECT) | (log_ps < HIT_BELOW))
-    return np.asarray((log_ps <= np.minimum(normal.above(own), SAMPLE_BELOW)) | is_rough)
+    return np.asarray((log_ps <= np.minimum(normal.above(concentrations), SAMPLE_BELOW)) | is_rough)
 
 
 def _scores_and_variances(columns: Columns, model: Model) -> tuple[Array, Array]:
@@ -115,7 +115,7 @@ def variant_tests(
             )
         numbers = log_ps, scale * scores[:, trait] / variances, scale / np.sqrt(variances)
         texts = np.where(varies, method, np.array(None)), np.where(varies, "ok", "no_variance").astype(object)
-        tests = VariantTests._make([chosen, *(own[chosen] for own in counts), *numbers, *texts])
+        tests = VariantTests._make([chosen, *(column[chosen] for column in counts), *numbers, *texts])
         normal = CALIBRATIONS[model.calibrations[trait]].normal_range(model, trait)
         sizes = variances / model.mean_variance, calls.copies[chosen]
         for row in np.flatnonzero(

@@ -32,7 +32,7 @@ def _own_log_ps(given: MaskScores) -> Array:
     z = marginal.values / np.sqrt(marginal.covariance.diagonal)
     if df and marginal.calibration == ASYMPTOTIC:
         return log_t_tails(z * np.sqrt((df - 1) / np.maximum(df - z * z, 1e-12 * df)), df - 1)
-    return np.array([log_two_sided(own) for own in z])
+    return np.array([log_two_sided(score) for score in z])
 
 
 def _acat_v(given: MaskScores, ranks: Array, weights: Array) -> Outcome:
@@ -60,8 +60,9 @@ def _outcomes(given: MaskScores, form: str) -> list[Outcome]:
 
 
 def combined(given: MaskScores, forms: Sequence[str]) -> Outcome:
-    if not (outcomes := [own for form in forms for own in _outcomes(given, form)]):
+    if not (outcomes := [outcome for form in forms for outcome in _outcomes(given, form)]):
         raise Untestable("no_variance")
     return Outcome(
-        cauchy([own.log_p for own in outcomes]), method=joint_method(own.method for own in outcomes)
+        cauchy([outcome.log_p for outcome in outcomes]),
+        method=joint_method(outcome.method for outcome in outcomes),
     )

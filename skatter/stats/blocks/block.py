@@ -74,7 +74,9 @@ class TraitBlock:
     @classmethod
     def of(cls, models: Sequence[Model]) -> "TraitBlock | None":
         """Of those traits that a block can test, if any. The models must share their table of covariates."""
-        traits = [Trait(own, k) for own in models if own.sample_weights for k in range(len(own.traits))]
+        traits = [
+            Trait(model, k) for model in models if model.sample_weights for k in range(len(model.traits))
+        ]
         traits = [trait for trait in traits if trait.normal_range.always_above < 0][:MOST_TRAITS]
         if not traits:
             return None
@@ -82,8 +84,8 @@ class TraitBlock:
         table = traits[0].model.covariates.table
         n_columns = max(trait.model.covariates.columns.max() for trait in traits) + 1
         mixing = np.zeros((n_columns, max(trait.model.rank for trait in traits), width))
-        for own, (model, _) in enumerate(traits):
-            mixing[model.covariates.columns, : model.rank, own] = model.covariates.mixing
+        for lane, (model, _) in enumerate(traits):
+            mixing[model.covariates.columns, : model.rank, lane] = model.covariates.mixing
 
         cases = [
             None if model.is_case is None else model.covariates.people[model.is_case > 0]
@@ -100,10 +102,12 @@ class TraitBlock:
             by_lane([trait.model.n_samples for trait in traits]),
             by_lane([trait.model.mean_variance for trait in traits]),
             by_lane([trait.model.scales[trait.number] for trait in traits]),
-            NormalRange(*(by_lane(list(own)) for own in zip(*(trait.normal_range for trait in traits)))),
+            NormalRange(
+                *(by_lane(list(values)) for values in zip(*(trait.normal_range for trait in traits)))
+            ),
             by_lane([trait.model.effect_refined_below for trait in traits]),
-            np.array([own is not None for own in cases] + [False] * (width - len(traits))),
-            _words([np.empty(0, int) if own is None else own for own in cases], len(table), width),
+            np.array([people is not None for people in cases] + [False] * (width - len(traits))),
+            _words([np.empty(0, int) if people is None else people for people in cases], len(table), width),
         )
 
     @property
@@ -125,16 +129,18 @@ def _people(traits: list[Trait], table: Array, width: int) -> People:
     words = _words(rows, len(table), width)
     residuals = _side_by_side([model.residuals[:, k] for model, k in traits], rows, len(table), width)
     weights = np.empty((0, width))
-    if any(own and len(own.diagonal) for own in given):
-        diagonals = [own.diagonal if own and len(own.diagonal) else np.ones(1) for own in given]
+    if any(matrix and len(matrix.diagonal) for matrix in given):
+        diagonals = [matrix.diagonal if matrix and len(matrix.diagonal) else np.ones(1) for matrix in given]
         weights = _side_by_side(diagonals, rows, len(table), width)
 
     keys, values = {}, {}
-    for lane, (own, people) in enumerate(zip(given, rows)):
-        if own and own.between is not None:
-            first, second = (people[side].astype(np.int64) for side in (own.between.row, own.between.col))
+    for lane, (matrix, people) in enumerate(zip(given, rows)):
+        if matrix and matrix.between is not None:
+            first, second = (
+                people[side].astype(np.int64) for side in (matrix.between.row, matrix.between.col)
+            )
             keys[lane] = np.append(first * len(table) + second, second * len(table) + first)
-            values[lane] = np.tile(own.between.data, 2)
+            values[lane] = np.tile(matrix.between.data, 2)
     pairs = np.sort(np.concatenate([np.empty(0, np.int64), *keys.values()]))
     pairs = pairs[np.diff(pairs, prepend=-1) > 0]
     pair_weights = large_zeros(len(pairs), width)
@@ -161,5 +167,5 @@ def _side_by_side(columns: list[Array], rows: list[Array], n_people: int, width:
 @inner_kernel
 def _transpose_into(by_lane: Array, matrix: Array, first: int) -> None:
     for person in range(len(matrix)):
-        for own in range(LANES):
-            matrix[person, first + own] = by_lane[own, person]
+        for lane_number in range(LANES):
+            matrix[person, first + lane_number] = by_lane[lane_number, person]

@@ -38,7 +38,9 @@ class BlockCalls:
     ) -> "BlockCalls":
         """`haploid` says in whom each variant is, and which people are male."""
         carriers, missing, width = calls.carriers, calls.missing, block.width
-        words, missing_words = (_words_at(block.people.words, own.samples) for own in (carriers, missing))
+        words, missing_words = (
+            _words_at(block.people.words, entries.samples) for entries in (carriers, missing)
+        )
         copies = _sums(carriers.offsets, words, carriers.values, width).T
         n_entries = _bit_counts(carriers.offsets, words, width).T
         n_samples = block.n_samples[:, None]
@@ -91,8 +93,8 @@ def words_of(marked: Array) -> Array:
     words = np.zeros(len(marked), np.int64)
     for variant in range(len(marked)):
         word = 0
-        for own in range(marked.shape[1]):
-            word |= int(marked[variant, own]) << own
+        for lane_number in range(marked.shape[1]):
+            word |= int(marked[variant, lane_number]) << lane_number
         words[variant] = word
     return words
 
@@ -127,11 +129,11 @@ def _sums(offsets: Array, words: Array, values: Array, width: int) -> Array:
     """Variants x lanes."""
     sums = np.empty((len(offsets) - 1, width))
     for j in range(len(sums)):
-        own, own_values = words[offsets[j] : offsets[j + 1]], values[offsets[j] : offsets[j + 1]]
+        variant_words, own_values = words[offsets[j] : offsets[j + 1]], values[offsets[j] : offsets[j + 1]]
         for at in range(0, width, LANES):
             total = spread(0.0)
-            for e in range(len(own)):
-                total = where(flags_of(own[e] >> at), total + own_values[e], total)
+            for e in range(len(variant_words)):
+                total = where(flags_of(variant_words[e] >> at), total + own_values[e], total)
             store(sums, j * width + at, total)
     return sums
 
@@ -142,11 +144,11 @@ def _bit_counts(offsets: Array, words: Array, width: int) -> Array:
     counts = np.zeros((len(offsets) - 1, width))
     for j in range(len(counts)):
         for start in range(offsets[j], offsets[j + 1], 255):
-            own = words[start : min(start + 255, offsets[j + 1])]
+            batch = words[start : min(start + 255, offsets[j + 1])]
             for bit in range(8):
                 counters = 0
-                for e in range(len(own)):
-                    counters += (own[e] >> bit) & LOWEST_BITS
+                for e in range(len(batch)):
+                    counters += (batch[e] >> bit) & LOWEST_BITS
                 for byte in range(width // 8):
                     counts[j, 8 * byte + bit] += (counters >> 8 * byte) & 255
     return counts

@@ -62,7 +62,7 @@ class BlockMasks:
         """Each of `members` is lanes x variants."""
         self.block, self.counted, self.given_weights, self.settings = block, counted, given_weights, settings
         limits = np.array([settings.collapse_at(n) for n in block.n_samples.tolist()])
-        words = np.array([_words(own) for own in members])
+        words = np.array([_words(selected) for selected in members])
         in_any, merged = np.bitwise_or.reduce(words), _words(counted.counts.mac <= limits[:, None])
         single = (in_any & ~merged)[None]
         # Large sets and common variants are faster through BLAS.
@@ -103,7 +103,7 @@ class BlockMasks:
     def _counts(self) -> Array:
         """Masks x lanes x the fields of `Counts`."""
         everyone, cases = np.swapaxes(
-            [self.counted.carriers_of(own, self.block) for own in self.members], 0, 1
+            [self.counted.carriers_of(selected, self.block) for selected in self.members], 0, 1
         )
         mac = _sums(self.members, self.counted.counts.mac)
         sizes = self._sizes(self.members), self._sizes(self.collapsed)
@@ -115,9 +115,11 @@ class BlockMasks:
         log_ps[:, SKATO] = np.minimum(log_ps[:, SKATO], log_ps[:, SKAT] + np.log(2))
         bounds = np.asarray(normal_range.always_above)[lanes]
         if len(near := np.flatnonzero((log_ps <= bounds[:, None]).any(axis=1))):
-            own = lanes[near]
-            own_range = NormalRange(*(np.asarray(part)[own] for part in normal_range))
-            bounds[near] = own_range.above(concentration(weights[near], variances[own], copies[own]))
+            near_lanes = lanes[near]
+            own_range = NormalRange(*(np.asarray(part)[near_lanes] for part in normal_range))
+            bounds[near] = own_range.above(
+                concentration(weights[near], variances[near_lanes], copies[near_lanes])
+            )
         stands = log_ps > bounds[:, None]
         stands[:, BURDEN] &= log_ps[:, BURDEN] >= self.block.refined_below[lanes]
         return stands
@@ -150,7 +152,7 @@ class BlockMasks:
         numbers = np.full((*is_left.shape, len(NUMBERS)), np.nan)
         numbers[masks, lanes], is_left[masks, lanes] = found, ~stands
         by_mask = counts, numbers, STATUSES[1 * has_variants + is_tested], is_left
-        counts, numbers, statuses, is_left = (own.swapaxes(0, 1)[: len(block.traits)] for own in by_mask)
+        counts, numbers, statuses, is_left = (array.swapaxes(0, 1)[: len(block.traits)] for array in by_mask)
         return BlockResults(counts, numbers, statuses, is_left, summaries)
 
 

@@ -20,7 +20,9 @@ LOG_P, STATISTIC, BETA, SE, RHO = range(5)
 
 
 @kernel
-def _weighted_matrix(products: Products, weights: Array, own: int, found: Array) -> tuple[Array, int, float]:
+def _weighted_matrix(
+    products: Products, weights: Array, lane_number: int, found: Array
+) -> tuple[Array, int, float]:
     """One lane's, in room for `reduce_in_place`; the number of columns with weight; and their scores' sum.
 
     It also fills the burden's numbers, and SKAT's statistic.
@@ -35,10 +37,10 @@ def _weighted_matrix(products: Products, weights: Array, own: int, found: Array)
         row, weight, row_sum = triangle(columns[i], 0), weights[columns[i]], 0.0
         for j in range(i + 1):
             room[i, j] = room[j, i] = (
-                products.covariance[row + columns[j], own] * weight * weights[columns[j]]
+                products.covariance[row + columns[j], lane_number] * weight * weights[columns[j]]
             )
             row_sum += room[i, j]
-        score = weight * products.scores[columns[i], own]
+        score = weight * products.scores[columns[i], lane_number]
         total, squares = total + score, squares + score * score
         variance, trace = variance + 2.0 * row_sum - room[i, i], trace + room[i, i]
     if variance > NO_BURDEN * size * trace:

@@ -47,7 +47,7 @@ def products_of(entries: Entries, people: People, mixing: Array, slots: Array) -
     """`mixing` takes the table's columns to each trait's covariates X."""
     size, width = len(entries.offsets) - 1, mixing.shape[2]
     heights = size, triangle(size, 0), size, size * people.table.shape[1]
-    found, weighted = Products(*(aligned_zeros(own, width) for own in heights)), aligned(BATCH, width)
+    found, weighted = Products(*(aligned_zeros(height, width) for height in heights)), aligned(BATCH, width)
     _with_oneself(entries, people, found, weighted)
     if len(people.pair_offsets):
         _relatives_covariates(entries, people, found.sums, weighted, np.empty(BATCH, np.int32))
@@ -87,13 +87,13 @@ def _with_oneself(entries: Entries, people: People, found: Products, weighted: A
             for at in range(0, width, LANES):
                 score, square = load(found.scores, j * width + at), load(found.squares, j * width + at)
                 for e in range(start, stop):
-                    own, ahead = entries.people[e] * width + at, entries.people[min(e + BATCH, last)]
+                    place, ahead = entries.people[e] * width + at, entries.people[min(e + BATCH, last)]
                     value = weight = value_of(entries, e, at)
                     prefetch(people.residuals, ahead * width + at)
                     if len(people.weights):
                         prefetch(people.weights, ahead * width + at)
-                        weight = value * load(people.weights, own)
-                    score, square = score + value * load(people.residuals, own), square + weight * value
+                        weight = value * load(people.weights, place)
+                    score, square = score + value * load(people.residuals, place), square + weight * value
                     store(weighted, (e - start) * width + at, weight)
                 store(found.scores, j * width + at, score)
                 store(found.squares, j * width + at, square)

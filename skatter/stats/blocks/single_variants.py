@@ -22,9 +22,9 @@ def _scores_and_variances(block: TraitBlock, counted: BlockCalls, chosen: Array)
     for batch in batches(lengths[chosen], n_people):
         entries = entries_of(counted, chosen[batch], np.empty((0, n_variants), np.int64))
         products = products_of(entries, block.people, block.mixing, free_slots(n_people))
-        own = products.variances
+        unchecked = products.variances
         scores[:, chosen[batch]] = products.scores.T
-        variances[:, chosen[batch]] = np.where(own > SUSPECT * products.squares, own, np.nan).T
+        variances[:, chosen[batch]] = np.where(unchecked > SUSPECT * products.squares, unchecked, np.nan).T
     return scores, variances
 
 
@@ -41,12 +41,12 @@ def block_variant_tests(
         score, variance, scale = scores[lane, chosen], variances[lane, chosen], block.scales[lane]
         counted_here = counts.frequency, counts.mac, counts.n_called, counted.n_carriers, in_cases
         numbers = normal_log_ps(score, variance), scale * score / variance, scale / np.sqrt(variance)
-        texts = (np.full(len(chosen), own, object) for own in (trait.calibration, "ok"))
+        texts = (np.full(len(chosen), text, object) for text in (trait.calibration, "ok"))
         tests = VariantTests._make(
             [
                 chosen,
                 np.zeros(len(chosen), bool),
-                *(own[lane, chosen] for own in counted_here),
+                *(column[lane, chosen] for column in counted_here),
                 *numbers,
                 *texts,
             ]

@@ -74,14 +74,14 @@ def _log_mid_p(masses: Array, ratios: Array) -> float:
 
 @inner_kernel
 def _are_unlinked(covariance: Array) -> bool:
-    own = shared = 0.0
+    on_diagonal = shared = 0.0
     for j in range(len(covariance)):
-        own += covariance[j, j] ** 2
+        on_diagonal += covariance[j, j] ** 2
         for k in range(j):
             if covariance[j, k] ** 2 > LINKED * covariance[j, j] * covariance[k, k]:
                 return False
             shared += 2.0 * covariance[j, k] ** 2
-    return shared <= SHARED * own
+    return shared <= SHARED * on_diagonal
 
 
 @kernel

@@ -137,8 +137,8 @@ class Moments:
         second = a**2 * self.covariance.sum_of_squares() + 2 * a * b * (sums @ sums) + (b * sums.sum()) ** 2
         variance, df = self._adjust(np.column_stack([a, b, 0 * a]), second)
         for j in np.flatnonzero(np.isnan(df)):
-            own = np.sqrt(a[j])
-            df[j] = self._analytic_df(own * np.eye(size) + (np.sqrt(a[j] + b[j] * size) - own) / size)
+            root = np.sqrt(a[j])
+            df[j] = self._analytic_df(root * np.eye(size) + (np.sqrt(a[j] + b[j] * size) - root) / size)
         return log_chi2_tails((a * squares + b * burden**2 - mean) * np.sqrt(2 * df / variance) + df, df)
 
     def skato_log_p(self, rhos: Array, least: float) -> float:

@@ -46,5 +46,5 @@ def concentration(weights: Array, variances: Array, copies: Array) -> Array:
     copies, variances = np.maximum(copies, 1e-9), np.maximum(variances, 1e-9)
     shares = (weights * weights * variances) ** 2
     # Carriers count for less where their risks are low, or where they have two copies.
-    own = np.maximum(1 / variances, variances / (copies * copies))
-    return np.asarray((shares * own).cumsum(axis=-1)[..., -1] / shares.cumsum(axis=-1)[..., -1])
+    by_variant = np.maximum(1 / variances, variances / (copies * copies))
+    return np.asarray((shares * by_variant).cumsum(axis=-1)[..., -1] / shares.cumsum(axis=-1)[..., -1])

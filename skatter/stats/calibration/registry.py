@@ -6,5 +6,5 @@ from skatter.stats.calibration.saddlepoint import Saddlepoint
 from skatter.stats.calibration.small_sample import SmallSample
 
 CALIBRATIONS: dict[str, type[Calibration]] = {
-    own.name: own for own in (Calibration, Carriers, SmallSample, Saddlepoint)
+    calibration.name: calibration for calibration in (Calibration, Carriers, SmallSample, Saddlepoint)
 }

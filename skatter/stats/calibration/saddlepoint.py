@@ -71,7 +71,7 @@ class Saddlepoint(Calibration):
             counts, risks = _effective_carriers(self.mask, self.law)
             return counts[kept], risks[kept]
 
-        tail = self._tail(lambda own: weights * np.bincount(kept, own, len(weights)))
+        tail = self._tail(lambda values: weights * np.bincount(kept, values, len(weights)))
         return CorrectedScores.of(super().weighted(weights), tail, carriers)
 
     def sums(self, mixing: Array) -> Scores:
@@ -79,5 +79,5 @@ class Saddlepoint(Calibration):
 
     def rescaled(self, mixing: Array | None = None) -> Scores:
         return rescaled(
-            super().rescaled(mixing), self._tail(lambda own: own if mixing is None else mixing @ own)
+            super().rescaled(mixing), self._tail(lambda values: values if mixing is None else mixing @ values)
         )

@@ -229,7 +229,7 @@ class SampledScores(Scores):
             pilot = problem(np.array([0.0, 1.0, *rhos])).tails(proposal, rng, pilot=True)
             reached = pilot.quantile(0), pilot.quantile(1)
             further = np.maximum(normal_goals(float(pilot.log_ps.min())), np.exp(pilot.reach[:2]))
-            proposal = aimed(tuple(own or float(other) for own, other in zip(reached, further)))
+            proposal = aimed(tuple(first or float(other) for first, other in zip(reached, further)))
             if all(reached):
                 break
         return problem(rhos).tails(proposal, rng)

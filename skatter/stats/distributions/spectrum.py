@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
     @classmethod
     def of_tridiagonal(cls, diagonal: Array, beside: Array, size: int) -> "Spectrum":
         """From the covariance in a basis whose first vector is along (1, ..., 1)."""
-        lanes = (in_first_lane(own, len(diagonal) + 1) for own in (diagonal, beside))
+        lanes = (in_first_lane(values, len(diagonal) + 1) for values in (diagonal, beside))
         return spectrum_in_lane(*condition_on_first(*lanes), 0, size)
 
 
@@ -43,30 +43,32 @@ def condition_on_first(diagonals: Array, besides: Array) -> tuple[Array, Array, 
     that coordinate's covariances with the eigenvectors, over its deviation; and the traces.
     """
     loads, traces = aligned_zeros(len(diagonals) - 1, LANES), np.zeros(LANES)
-    for own in range(LANES):
+    for lane_number in range(LANES):
         for k in range(len(diagonals)):
-            traces[own] += diagonals[k, own]
-        if diagonals[0, own] > NO_BURDEN * traces[own]:
-            loads[0, own] = besides[0, own] / math.sqrt(diagonals[0, own])
-            diagonals[1, own] -= loads[0, own] ** 2
+            traces[lane_number] += diagonals[k, lane_number]
+        if diagonals[0, lane_number] > NO_BURDEN * traces[lane_number]:
+            loads[0, lane_number] = besides[0, lane_number] / math.sqrt(diagonals[0, lane_number])
+            diagonals[1, lane_number] -= loads[0, lane_number] ** 2
         else:
-            diagonals[0, own] = 0.0
+            diagonals[0, lane_number] = 0.0
     diagonalise(diagonals[1:], besides[1:], loads)
     return diagonals, loads, traces
 
 
 @kernel
-def spectrum_in_lane(variances: Array, coordinates: Array, traces: Array, own: int, size: int) -> Spectrum:
+def spectrum_in_lane(
+    variances: Array, coordinates: Array, traces: Array, lane_number: int, size: int
+) -> Spectrum:
     """`size` is the number of scores."""
     values, loads = np.empty(len(coordinates)), np.empty(len(coordinates))
-    kept, shift = 0, variances[0, own]
+    kept, shift = 0, variances[0, lane_number]
     for k in range(len(coordinates)):
-        if variances[k + 1, own] > ROUNDING * traces[own]:
-            values[kept], loads[kept] = variances[k + 1, own], coordinates[k, own] ** 2
+        if variances[k + 1, lane_number] > ROUNDING * traces[lane_number]:
+            values[kept], loads[kept] = variances[k + 1, lane_number], coordinates[k, lane_number] ** 2
             kept += 1
         else:
-            shift += coordinates[k, own] ** 2
-    return Spectrum(values[:kept], loads[:kept], shift, variances[0, own] * size)
+            shift += coordinates[k, lane_number] ** 2
+    return Spectrum(values[:kept], loads[:kept], shift, variances[0, lane_number] * size)
 
 
 @tiny_kernel
@@ -82,8 +84,12 @@ def _pulls(values: Array, shares: Array, pole: float, offset: float) -> tuple[fl
             weighted + pull * inverse * load(values, at),
         )
     totals = 0.0, 0.0, 0.0
-    for own in range(LANES):
-        totals = totals[0] + lane(first, own), totals[1] + lane(second, own), totals[2] + lane(weighted, own)
+    for lane_number in range(LANES):
+        totals = (
+            totals[0] + lane(first, lane_number),
+            totals[1] + lane(second, lane_number),
+            totals[2] + lane(weighted, lane_number),
+        )
     return totals
 
 
@@ -135,12 +141,14 @@ def spectrum_of_blocks(blocks: list[Array]) -> Spectrum:
     for first in range(0, len(blocks), LANES):
         together = blocks[first : first + LANES]
         diagonals, besides, ones = np.zeros((3, max(map(len, together)), LANES))
-        for own, block in enumerate(together):
-            diagonals[: len(block), own], besides[: len(block) - 1, own] = tridiagonalise(block)
-            ones[0, own] = math.sqrt(len(block))
+        for lane_number, block in enumerate(together):
+            diagonals[: len(block), lane_number], besides[: len(block) - 1, lane_number] = tridiagonalise(
+                block
+            )
+            ones[0, lane_number] = math.sqrt(len(block))
         diagonalise(diagonals, besides, ones)
-        values += [diagonals[: len(block), own] for own, block in enumerate(together)]
-        coordinates += [ones[: len(block), own] for own, block in enumerate(together)]
+        values += [diagonals[: len(block), lane_number] for lane_number, block in enumerate(together)]
+        coordinates += [ones[: len(block), lane_number] for lane_number, block in enumerate(together)]
     variances, along = np.concatenate(values), np.concatenate(coordinates)
     kept, size = (
         np.argsort(variances)[np.count_nonzero(variances <= ROUNDING * variances.sum()) :],

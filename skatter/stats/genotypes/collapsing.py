@@ -83,8 +83,8 @@ class SetColumns:
         if rule.times_given:
             weights = weights * self._by_column(variants.given_weights)
         characteristics, ranks = (
-            self._by_column(own) if own.shape[1] else np.empty((len(maf), 0))
-            for own in (variants.characteristics, 1 - 10 ** (-variants.phred_scores / 10))
+            self._by_column(values) if values.shape[1] else np.empty((len(maf), 0))
+            for values in (variants.characteristics, 1 - 10 ** (-variants.phred_scores / 10))
         )
         return Features(maf, np.append(variants.mac[self._single], copies), weights, characteristics, ranks)
 
@@ -103,5 +103,7 @@ class SetColumns:
                 yield "no_variance"
             else:
                 parts = summary or whole().take(chosen), features.take(chosen)
-                own = partial(self.variants.calls.take, np.flatnonzero(members))
-                yield Mask(self.columns, lambda: self._called, chosen, *parts, model, self.settings, own)
+                member_calls = partial(self.variants.calls.take, np.flatnonzero(members))
+                yield Mask(
+                    self.columns, lambda: self._called, chosen, *parts, model, self.settings, member_calls
+                )

@@ -56,7 +56,7 @@ class Families:
         if repaired:
             is_large = sparse.diags_array(np.bincount(large, minlength=n).astype(float))
             kinship = sparse.csr_array(
-                as_sparse(stacks, [own.kinship for own in stacks], n) + is_large @ kinship
+                as_sparse(stacks, [stack.kinship for stack in stacks], n) + is_large @ kinship
             )
         worst_first = np.array([member for _, member in sorted(repaired)], int)
         return cls(kinship, stacks, large, float(min(lowest)), worst_first, int(sizes.max()))
@@ -68,7 +68,7 @@ class Families:
     @property
     def n_related(self) -> int:
         return int(self.kinship.shape[0]) - sum(
-            len(own.members) for own in self.stacks if own.members.shape[1] == 1
+            len(stack.members) for stack in self.stacks if stack.members.shape[1] == 1
         )
 
     @property
@@ -129,7 +129,7 @@ def as_sparse(stacks: list[Stack], blocks: list[Array], n_samples: int) -> spars
         lengths[stack.members] = stack.members.shape[1]
     offsets = offsets_of(lengths)
     columns, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
-    for stack, own in zip(stacks, blocks):
+    for stack, block in zip(stacks, blocks):
         places = offsets[stack.members][:, :, None] + np.arange(stack.members.shape[1])
-        columns[places], values[places] = stack.members[:, None, :], own
+        columns[places], values[places] = stack.members[:, None, :], block
     return sparse.csr_array((values, columns, offsets), (n_samples, n_samples))

@@ -49,8 +49,8 @@ def probed(covariance: sparse.csr_array, kinship: sparse.csr_array) -> tuple[Arr
     A probe has random signs at every 128th sample. Relatives lie near each other, and so in different probes.
     """
     n = covariance.shape[0]
-    own = np.arange(n), np.arange(n) % N_PROBES
+    places = np.arange(n), np.arange(n) % N_PROBES
     probes, signs = np.zeros((n, N_PROBES)), np.random.default_rng(0).choice([-1.0, 1.0], n)
-    probes[own] = signs
+    probes[places] = signs
     solved = solve(covariance, probes, 1e-6)
-    return solved[own] * signs, float(np.vdot(solved, kinship @ probes))
+    return solved[places] * signs, float(np.vdot(solved, kinship @ probes))

@@ -29,11 +29,13 @@ class Precision:
         """For Sigma = diag(variances) + tau K."""
         inverses = []
         for members, kinship in families.stacks:
-            blocks, own = tau * kinship, np.arange(members.shape[1])
-            blocks[:, own, own] += variances[members]
-            inverses.append(1 / blocks if len(own) == 1 else np.linalg.inv(blocks))
+            blocks, places = tau * kinship, np.arange(members.shape[1])
+            blocks[:, places, places] += variances[members]
+            inverses.append(1 / blocks if len(places) == 1 else np.linalg.inv(blocks))
         inverse = as_sparse(families.stacks, inverses, len(variances))
-        trace = sum(float(np.vdot(own, stack.kinship)) for own, stack in zip(inverses, families.stacks))
+        trace = sum(
+            float(np.vdot(inverse, stack.kinship)) for inverse, stack in zip(inverses, families.stacks)
+        )
         large, diagonal, covariance = families.large, inverse.diagonal(), sparse.csr_array((0, 0))
         if len(large):
             kinship = families.kinship[large][:, large]
@@ -49,8 +51,12 @@ class Precision:
 
     def to_arrays(self) -> dict[str, Array]:
         matrices = {"between": self.between, "large_covariance": self.large_covariance.tocoo()}
-        parts = {f"{name}_{part}": getattr(own, part) for name, own in matrices.items() for part in _PARTS}
-        parts = {name: own if name.endswith("data") else own.astype(np.int32) for name, own in parts.items()}
+        parts = {
+            f"{name}_{part}": getattr(matrix, part) for name, matrix in matrices.items() for part in _PARTS
+        }
+        parts = {
+            name: array if name.endswith("data") else array.astype(np.int32) for name, array in parts.items()
+        }
         return parts | {
             "large": self.large,
             "diagonal": self.diagonal,
@@ -102,16 +108,16 @@ class Precision:
 
     def _solved_in_large(self, columns: Columns) -> tuple[sparse.csc_array, Array]:
         """G and Sigma^-1 G, over the members of the large families."""
-        own = columns.restricted(self.large).sparse()
-        return own, self.solved(own.toarray())
+        restricted = columns.restricted(self.large).sparse()
+        return restricted, self.solved(restricted.toarray())
 
     def gram(self, columns: Columns) -> Array:
         diagonal, relatives = self._split[0], self._split[1:]
         slots = free_slots(columns.n_samples)
         between = _between_relatives(columns.offsets, columns.samples, columns.values, *relatives, slots)
         if len(self.large):
-            own, solved = self._solved_in_large(columns)
-            between += own.T @ solved / 2
+            restricted, solved = self._solved_in_large(columns)
+            between += restricted.T @ solved / 2
         return np.asarray(columns.gram(diagonal) + between + between.T)
 
     def times_columns(self, columns: Columns) -> sparse.csc_array:

@@ -48,7 +48,7 @@ class Search:
     def step(self, projection: Projection, residuals: Array, traces: Sequence[float], scales: Array) -> None:
         """`residuals` is Py, and `traces` has each tr(Sigma^-1 A_k). No tau moves by more than its scale."""
         images = np.column_stack([matrix @ residuals for matrix in self.matrices])
-        scores = residuals @ images - [projection.trace_with(*own) for own in zip(self.matrices, traces)]
+        scores = residuals @ images - [projection.trace_with(*term) for term in zip(self.matrices, traces)]
         information = images.T @ projection.times(images) * scales * scales[:, None]
         information += 1e-6 * np.diag(
             information.diagonal() + 1e-9

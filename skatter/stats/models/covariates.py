@@ -68,7 +68,7 @@ def padded_table(columns: Sequence[Array]) -> Array:
     table = large_zeros(len(columns[0]), -(-len(columns) // LANES) * LANES)
     for start in range(0, len(table), 4096):
         table[start : start + 4096, : len(columns)] = np.array(
-            [own[start : start + 4096] for own in columns]
+            [column[start : start + 4096] for column in columns]
         ).T
     return table
 

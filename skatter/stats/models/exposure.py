@@ -31,7 +31,7 @@ def split_by_exposure(groups: dict[str, Array], exposure: Array) -> dict[str, Ar
         for low, high in zip(bounds, bounds[1:]):
             inside = members & (exposure > low) & (exposure <= high)
             span = " to ".join(
-                f"{own:g}" for own in dict.fromkeys([exposure[inside].min(), exposure[inside].max()])
+                f"{value:g}" for value in dict.fromkeys([exposure[inside].min(), exposure[inside].max()])
             )
             found[f"{label} exposure {span}".strip()] = inside
     return found

@@ -40,7 +40,7 @@ def _with_normal_distances(residuals: Array, design: Design) -> Array:
     squares = np.sum(residuals * (residuals @ np.linalg.inv(np.cov(residuals.T))), axis=1)
     wanted = special.chdtri(residuals.shape[1], special.ndtr(-rank_normal(np.round(squares, 9))))
     scaled = residuals * np.sqrt(wanted / np.maximum(squares, 1e-12))[:, None]
-    return np.column_stack([design.residual(own) for own in scaled.T])
+    return np.column_stack([design.residual(column) for column in scaled.T])
 
 
 def _as_normal(residuals: Array, design: Design, name: str) -> Array | None:
@@ -51,11 +51,17 @@ def _as_normal(residuals: Array, design: Design, name: str) -> Array | None:
     """
     sizes, is_changed = residuals.std(axis=0), False
     residuals = residuals / sizes
-    for directions_of in (lambda own: np.eye(len(own)), lambda own: np.linalg.eigh(own)[1], np.linalg.inv):
+    for directions_of in (
+        lambda matrix: np.eye(len(matrix)),
+        lambda matrix: np.linalg.eigh(matrix)[1],
+        np.linalg.inv,
+    ):
         directions = directions_of(_correlation(residuals, name))
         along = (residuals @ directions).T
         if is_changed := is_changed or any(map(departure_from_normal, along)):
-            residuals = np.column_stack([_ranked(own, design) for own in along]) @ np.linalg.inv(directions)
+            residuals = np.column_stack([_ranked(column, design) for column in along]) @ np.linalg.inv(
+                directions
+            )
     return _with_normal_distances(residuals, design) * sizes if is_changed else None
 
 
@@ -72,8 +78,8 @@ class JointModel(Model):
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
         """The tests take residuals to be normal. Unless told to do so anyway, it makes them that."""
         (name,), design, columns = observed.traits, observed.design, []
-        for own, values in observed.columns.items():
-            if refusal := LinearModel.refusal(own, values, design):
+        for trait, values in observed.columns.items():
+            if refusal := LinearModel.refusal(trait, values, design):
                 raise InputError(f"--joint: {refusal.cause}")
             columns.append(design.residual(transformed(values, design, options)))
         residuals = np.column_stack(columns)

@@ -67,7 +67,7 @@ class LinearModel(Model):
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
         residuals, scales = zip(*(standardised(observed, name, options) for name in observed.traits))
-        calibrations = tuple(calibration_for(own, options.calibration) for own in residuals)
+        calibrations = tuple(calibration_for(residual, options.calibration) for residual in residuals)
         parts = observed.design.covariates, np.column_stack(residuals), np.array(scales)
         return cls(tuple(observed.traits), *parts, calibrations), []
 

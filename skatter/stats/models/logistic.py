@@ -97,7 +97,7 @@ class LogisticModel(Model):
 
     def to_arrays(self) -> dict[str, Array]:
         """The residuals follow from the rest."""
-        return {name: own for name, own in super().to_arrays().items() if name != "residuals"}
+        return {name: array for name, array in super().to_arrays().items() if name != "residuals"}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], covariates: Covariates) -> Self:

@@ -56,14 +56,14 @@ def _weighted_gram(by_column: Array, weights: Array) -> Array:
     """From columns x samples, in batches that stay in the cache. BLAS is slow for so few columns."""
     gram, weighted = np.zeros((len(by_column), len(by_column))), np.empty(BATCH)
     for start in range(0, len(weights), BATCH):
-        own = weights[start : start + BATCH]
+        batch_weights = weights[start : start + BATCH]
         for j in range(len(gram)):
             column = by_column[j, start:]
-            for i in range(len(own)):
-                weighted[i] = own[i] * column[i]
+            for i in range(len(batch_weights)):
+                weighted[i] = batch_weights[i] * column[i]
             for k in range(j + 1):
                 other, total = by_column[k, start:], 0.0
-                for i in range(len(own)):
+                for i in range(len(batch_weights)):
                     total += weighted[i] * other[i]
                 gram[k, j] = gram[j, k] = gram[j, k] + total
     return gram

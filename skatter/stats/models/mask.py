@@ -33,7 +33,7 @@ class Features:
     ranks: Array  # columns x STAAR's scores, from 0 to 1
 
     def take(self, chosen: Array) -> "Features":
-        return Features(*(own[chosen] for own in vars(self).values()))
+        return Features(*(column[chosen] for column in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)

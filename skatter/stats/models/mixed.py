@@ -33,11 +33,13 @@ class MixedModel(Model):
 
     def to_arrays(self) -> dict[str, Array]:
         plain = [
-            own.name for own in fields(self) if own.name not in ("covariates", "precision", "components")
+            field.name
+            for field in fields(self)
+            if field.name not in ("covariates", "precision", "components")
         ]
         named = {"component_names": list(self.components), "components": list(self.components.values())}
         given = {name: getattr(self, name) for name in plain} | named
-        return {name: np.asarray(own) for name, own in given.items()} | self.precision.to_arrays()
+        return {name: np.asarray(value) for name, value in given.items()} | self.precision.to_arrays()
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], covariates: Covariates) -> Self:

@@ -117,7 +117,9 @@ class Model(ABC):
     def to_arrays(self) -> dict[str, Array]:
         """All but the covariates, which are stored once for all models."""
         return {
-            own.name: np.asarray(getattr(self, own.name)) for own in fields(self) if own.name != "covariates"
+            field.name: np.asarray(getattr(self, field.name))
+            for field in fields(self)
+            if field.name != "covariates"
         }
 
     @classmethod
@@ -126,7 +128,7 @@ class Model(ABC):
 
     @classmethod
     def _of(cls, arrays: Mapping[str, Any], covariates: Covariates) -> Self:
-        added = {own.name: arrays[own.name] for own in fields(cls)[len(fields(Model)) :]}
+        added = {field.name: arrays[field.name] for field in fields(cls)[len(fields(Model)) :]}
         traits, calibrations = (tuple(arrays[name].tolist()) for name in ("traits", "calibrations"))
         return cls(
             traits,
@@ -185,7 +187,7 @@ class Model(ABC):
         if (weights := self.sample_weights) and weights.between is None:
             return columns.with_values(columns.values**2).weighted(weights.diagonal).sums()
         parts = batches(np.diff(columns.offsets), columns.n_samples)
-        return np.concatenate([np.empty(0), *(self.gram(columns.take(own)).diagonal() for own in parts)])
+        return np.concatenate([np.empty(0), *(self.gram(columns.take(part)).diagonal() for part in parts)])
 
     def gram_factors(self, columns: Columns) -> tuple[sparse.csr_array, sparse.csc_array]:
         """G'D and G, for a set too large for `gram`."""

@@ -78,10 +78,10 @@ def _deal(
     for k in span:
         if work.prepared[k] != work.tilts[k]:
             work.prepared[k], levels[k] = work.tilts[k], level_of(work.tilts[k])
-        size, own = sizes[k], attraction[levels[k]]
+        size, level_pulls = sizes[k], attraction[levels[k]]
         free[k], sums[k], people = size, 0.0, people + size
-        for i in range(len(own)):
-            pulls[i] += size * own[i]
+        for i in range(len(level_pulls)):
+            pulls[i] += size * level_pulls[i]
     for i in range(N_OUTLIERS):
         at_first[i] = pulls[i]
     for i in range(laws.n_outliers[law]):

@@ -110,5 +110,5 @@ class EmpiricalLaw:
             np.exp(exponents),
         )
         return TiltedLaws(
-            *(np.array([own]) for own in (*tables, values, self.spread, outliers, len(self.outliers)))
+            *(np.array([part]) for part in (*tables, values, self.spread, outliers, len(self.outliers)))
         )

@@ -40,7 +40,9 @@ class Tails:
         self.reach = np.partition(self.logs, -FEWEST_BEYOND, axis=1)[:, -FEWEST_BEYOND]
         self.observed = np.minimum(np.log(np.maximum(observed, 1e-300)), self.reach)
         # A draw may equal the observation but for rounding.
-        rough = [_log_sum(self.log_weights[own >= at - 1e-9]) for own, at in zip(self.logs, self.observed)]
+        rough = [
+            _log_sum(self.log_weights[log_ps >= at - 1e-9]) for log_ps, at in zip(self.logs, self.observed)
+        ]
         self.unit = min(rough)
         # Ties must be narrow where the tail is steep, or they would enlarge it.
         self.width = min(TIES, 0.6 / max(math.log(self.count) - self.unit, 1.0))
@@ -72,7 +74,7 @@ class Tails:
         """Each draw's own tail, with ties counted as they are for the observed statistic."""
         order = np.argsort(-self.logs[statistic])
         falling, weights = self.logs[statistic, order] - self.observed[statistic], self.weights[order]
-        mass, moment = (np.append(0.0, np.cumsum(own)) for own in (weights, weights * falling))
+        mass, moment = (np.append(0.0, np.cumsum(terms)) for terms in (weights, weights * falling))
         at = self.logs[statistic] - self.observed[statistic]
         above, near = (np.searchsorted(-falling, -at - offset) for offset in (self.width, -self.width))
         tied = mass[near] - mass[above]
@@ -123,7 +125,9 @@ class Problem(NamedTuple):
         """Draws until the least p is precise enough; or only a few times, for a `pilot`."""
         most = max(min(MOST_DRAWS, MOST_CLASS_DRAWS // len(self.sampler.classes.size)), 4 * FIRST_DRAWS)
         statistics, log_weights, wanted = np.empty((len(self.observed), 0)), np.empty(0), FIRST_DRAWS
-        least_log_p = sum(own.least_log_chance for own in self.sampler.populations) - math.log(2)
+        least_log_p = sum(population.least_log_chance for population in self.sampler.populations) - math.log(
+            2
+        )
         while True:
             scores, _, more = self.sampler.draw(proposal, wanted - len(log_weights), rng)
             statistics, log_weights = (

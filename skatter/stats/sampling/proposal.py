@@ -74,7 +74,7 @@ def _aim_at_squares(
     offsets, members, loadings, expected = directions
     size = len(offsets) - 1
     everyone = attractions(classes, laws, np.arange(len(base)), base)
-    outside, own = np.empty((size, *everyone.shape)), np.empty(size)
+    outside, expected_squares = np.empty((size, *everyone.shape)), np.empty(size)
     for j in range(size):
         span = slice(offsets[j], offsets[j + 1])
         inside = attractions(classes, laws, members[span], base)
@@ -84,21 +84,24 @@ def _aim_at_squares(
         _, _, _, mean, variance = ladder(
             classes, laws, members[span], loadings[span], base, outside[j], np.nan
         )[0]
-        own[j] = mean * mean + variance
-        expected += own[j]
+        expected_squares[j] = mean * mean + variance
+        expected += expected_squares[j]
     if expected >= goal:
         expected = 0.7 * goal  # with outliers, most draws fall well short of the mean
     gains, divergences = np.zeros((size, N_RUNGS)), np.zeros((size, N_RUNGS))
     for j in range(size):
         span, count = slice(offsets[j], offsets[j + 1]), 1
-        alone = math.sqrt(min(goal, max(goal - expected + own[j], 0.5 * goal)))
+        alone = math.sqrt(min(goal, max(goal - expected + expected_squares[j], 0.5 * goal)))
         for side in (1.0, -1.0):
             climbed = ladder(classes, laws, members[span], loadings[span], base, outside[j], side * alone)
             for k in range(1, len(climbed)):
                 step, log_total, divergence, mean, variance = climbed[k]
-                if mean * mean + variance > own[j]:
+                if mean * mean + variance > expected_squares[j]:
                     rungs[0, j, count], rungs[1, j, count] = step, log_total
-                    gains[j, count], divergences[j, count] = mean * mean + variance - own[j], divergence
+                    gains[j, count], divergences[j, count] = (
+                        mean * mean + variance - expected_squares[j],
+                        divergence,
+                    )
                     count += 1
     low, high = math.log(1e-2 / goal), math.log(1e5 / goal)
     for _ in range(11):
@@ -114,10 +117,10 @@ def _burden_tilts(
     members, nowhere = np.arange(len(burdens)), np.zeros((len(classes.law), N_OUTLIERS))
     tops = [ladder(classes, laws, members, burdens, floor, nowhere, side * goal)[-1] for side in (1.0, -1.0)]
     reach = [abs(top[3]) + 2 * math.sqrt(max(top[4], 0)) for top in tops]
-    tops = [top for top, own in zip(tops, reach) if own >= min(0.9 * goal, max(reach))]
+    tops = [top for top, distance in zip(tops, reach) if distance >= min(0.9 * goal, max(reach))]
     least = min(top[2] for top in tops)
     chances = [math.exp((least - top[2]) / 2) for top in tops]
-    return [(top[0], own / sum(chances)) for top, own in zip(tops, chances) if own > 0.03]
+    return [(top[0], chance / sum(chances)) for top, chance in zip(tops, chances) if chance > 0.03]
 
 
 def aimed(
@@ -145,7 +148,7 @@ def aimed(
             for tilt, share in sides
             if share > 0.25
         ]
-    wanted.append((UNTILTED_SHARE * sum(own[0] for own in wanted), 0 * burdens, None))
+    wanted.append((UNTILTED_SHARE * sum(aim[0] for aim in wanted), 0 * burdens, None))
     shares = np.array([share for share, _, _ in wanted])
     base = floor + np.array([tilts for _, tilts, _ in wanted])
     rungs = np.zeros((len(wanted), 3, len(directions.offsets) - 1 if squares else 0, N_RUNGS))

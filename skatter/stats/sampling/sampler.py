@@ -26,21 +26,25 @@ class Sampler:
 
     def __init__(self, populations: Sequence[Population], variances: Array) -> None:
         self.populations, size = populations, len(variances)
-        empirical = [own.law for own in populations if own.law]
+        empirical = [population.law for population in populations if population.law]
         self.laws = TiltedLaws.of(empirical)
-        bounds = offsets_of([len(own.sizes) for own in populations])
-        offsets = offsets_of(np.concatenate([np.diff(own.offsets) for own in populations]))
+        bounds = offsets_of([len(population.sizes) for population in populations])
+        offsets = offsets_of(np.concatenate([np.diff(population.offsets) for population in populations]))
         columns, values = (
-            np.concatenate([getattr(own, name) for own in populations]) for name in ("columns", "values")
+            np.concatenate([getattr(population, name) for population in populations])
+            for name in ("columns", "values")
         )
-        self._rows, self._variances = owners(offsets), np.concatenate([own.variances for own in populations])
+        self._rows, self._variances = (
+            owners(offsets),
+            np.concatenate([population.variances for population in populations]),
+        )
         population = owners(bounds)
         entry_variances = self._variances[self._rows]
         self._totals = np.add.reduceat(self._variances, bounds[:-1])
         sums = np.bincount(
             population[self._rows] * size + columns, values * entry_variances, len(populations) * size
         )
-        is_whole = np.array([own.is_whole for own in populations])
+        is_whole = np.array([population.is_whole for population in populations])
         self._means = sums.reshape(-1, size) * (is_whole / self._totals)[:, None]
         own_variances = (
             np.bincount(columns, values**2 * entry_variances, size) - self._totals @ self._means**2
@@ -52,25 +56,37 @@ class Sampler:
             (plain_burdens - self._means.sum(axis=1)[population]) ** 2 @ self._variances
         )
 
-        sizes = np.concatenate([own.sizes for own in populations])
-        is_conditioned = np.array([own.has_few_cases for own in populations])
+        sizes = np.concatenate([population.sizes for population in populations])
+        is_conditioned = np.array([population.has_few_cases for population in populations])
         sizes[bounds[:-1][is_conditioned]] = 0
         centring = self._means * ~is_conditioned[:, None]
         self._burdens = (plain_burdens - centring.sum(axis=1)[population]) * (sizes > 0)
-        risks = np.concatenate([own.sizes * 0 if own.risks is None else own.risks for own in populations])
+        risks = np.concatenate(
+            [
+                population.sizes * 0 if population.risks is None else population.risks
+                for population in populations
+            ]
+        )
         kinds = [
-            empirical.index(own.law) if own.law else NORMAL if own.risks is None else BERNOULLI
-            for own in populations
+            empirical.index(population.law)
+            if population.law
+            else NORMAL
+            if population.risks is None
+            else BERNOULLI
+            for population in populations
         ]
         self.classes = Classes(sizes, risks, offsets, columns, values, bounds, np.array(kinds), centring)
         self._true_variances = variances
 
     @property
     def fixes_cases(self) -> bool:
-        return any(own.has_few_cases for own in self.populations)
+        return any(population.has_few_cases for population in self.populations)
 
     def with_cases_free(self) -> "Sampler":
-        return Sampler([replace(own, may_fix_cases=False) for own in self.populations], self._true_variances)
+        return Sampler(
+            [replace(population, may_fix_cases=False) for population in self.populations],
+            self._true_variances,
+        )
 
     @cached_property
     def covariance(self) -> Array:
@@ -88,13 +104,13 @@ class Sampler:
         is_normal = np.repeat(classes.law == NORMAL, np.diff(classes.bounds))
         exact = ~is_normal[self._rows]
         columns, values, rows = classes.columns[exact], classes.values[exact], self._rows[exact]
-        own = np.bincount(columns, values**2 * self._variances[rows], size)
+        unlinked = np.bincount(columns, values**2 * self._variances[rows], size)
         gains = np.ones(size)
         if 1 < size <= 4 * MOST_DIRECTIONS:
-            gains = _linkage_gains(self.covariance, own)
+            gains = _linkage_gains(self.covariance, unlinked)
         normal = np.flatnonzero(is_normal)
         lengths = np.sqrt(np.bincount(self._rows, classes.values**2, len(is_normal)))[normal]
-        strengths = np.append(own * gains**2, lengths**2 * classes.size[normal])
+        strengths = np.append(unlinked * gains**2, lengths**2 * classes.size[normal])
         chosen = np.argsort(-strengths.astype(np.float32), kind="stable")[:MOST_DIRECTIONS]
         chosen = chosen[strengths[chosen] > 1e-4 * strengths.max()]
         places = np.full(len(strengths), -1)
@@ -115,7 +131,10 @@ class Sampler:
         )
         return [
             np.concatenate(
-                [own.leaning(given, share * gain) for own, given in zip(self.populations, lengths)]
+                [
+                    population.leaning(given, share * gain)
+                    for population, given in zip(self.populations, lengths)
+                ]
             )
             for share in LEANINGS
         ]
@@ -139,7 +158,9 @@ class Sampler:
             typical = np.sign(totals.mean(axis=0)) * np.quantile(
                 np.abs(totals), 0.3, axis=0
             )  # many overshoot
-            changes = [own.further_shift(*now) for own, *now in zip(self.populations, shifts, typical)]
+            changes = [
+                population.further_shift(*now) for population, *now in zip(self.populations, shifts, typical)
+            ]
             if not any(changes):
                 break
             shifts += changes

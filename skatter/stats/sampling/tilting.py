@@ -35,9 +35,9 @@ def attractions(classes: Classes, laws: TiltedLaws, members: Array, tilts: Array
         while member >= classes.bounds[population + 1]:
             population += 1
         if classes.law[population] >= 0:
-            own = laws.attraction[classes.law[population], level_of(tilts[member])]
-            for i in range(len(own)):
-                found[population, i] += classes.size[member] * own[i]
+            pulls = laws.attraction[classes.law[population], level_of(tilts[member])]
+            for i in range(len(pulls)):
+                found[population, i] += classes.size[member] * pulls[i]
     return found
 
 
@@ -100,9 +100,9 @@ def log_normalisers(classes: Classes, laws: TiltedLaws, tilts: Array) -> Array:
     members, nowhere = np.arange(tilts.shape[1]), np.zeros((len(classes.law), laws.outliers.shape[1]))
     none, room, found = np.zeros(len(members)), np.empty((2, len(members))), np.zeros(len(tilts))
     plain = _moments(classes, laws, members, none, none, 0.0, nowhere, room)[0]
-    for k, own in enumerate(tilts):
-        if np.any(own):
-            found[k] = _moments(classes, laws, members, own, none, 1.0, nowhere, room)[0] - plain
+    for k, tilt in enumerate(tilts):
+        if np.any(tilt):
+            found[k] = _moments(classes, laws, members, tilt, none, 1.0, nowhere, room)[0] - plain
     return found
 
 

@@ -33,7 +33,9 @@ class RiskSets:
     def of(cls, cases: Array, follow_up: FollowUp) -> "RiskSets":
         times = np.unique(follow_up.exit[cases > 0])
         entry = np.empty(0) if follow_up.entry is None else follow_up.entry
-        ranks = (np.searchsorted(times, own, "right").astype(np.int32) for own in (follow_up.exit, entry))
+        ranks = (
+            np.searchsorted(times, moments, "right").astype(np.int32) for moments in (follow_up.exit, entry)
+        )
         return cls(cases.astype(np.int8), *ranks)
 
     @cached_property
@@ -44,7 +46,7 @@ class RiskSets:
     def at_risk(self, values: Array) -> Array:
         """For each event time, the sum of `values`, which is samples, or columns x samples."""
         if values.ndim > 1:
-            return np.array([self.at_risk(own) for own in values]).reshape(len(values), len(self.events))
+            return np.array([self.at_risk(row) for row in values]).reshape(len(values), len(self.events))
         leaving = np.bincount(self.exit, values)
         if len(self.entry):
             leaving -= np.bincount(self.entry, values, len(leaving))
@@ -105,11 +107,11 @@ def shared_time_products(offsets: Array, ranks: Array, values: Array, totals: Ar
         column[offsets[j] : offsets[j + 1]] = j
     half, earlier = np.zeros((size, size)), np.zeros(size)
     for e in np.argsort(ranks, kind="mergesort"):
-        row, own = half[column[e]], values[e] * totals[ranks[e]]
+        row, term = half[column[e]], values[e] * totals[ranks[e]]
         for k in range(size):
             row[k] += values[e] * earlier[k]
-        row[column[e]] += 0.5 * values[e] * own
-        earlier[column[e]] += own
+        row[column[e]] += 0.5 * values[e] * term
+        earlier[column[e]] += term
     for j in range(size):
         for k in range(j + 1):
             half[j, k] = half[k, j] = half[j, k] + half[k, j]
