@@ -9,7 +9,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.io.runs.manifest import GroupEntry
-from skatter.io.runs.stored_models import People, decode_covariate, decode_model
+from skatter.io.runs.stored_models import StoredPeople, decode_covariate, decode_model
 from skatter.io.tables.covariate_table import CovariateTable
 from skatter.scan.cohort import Cohort, Subset
 from skatter.stats.blocks.block import TraitBlock
@@ -31,7 +31,7 @@ class GroupPeople:
     def read(
         cls, file: str, covariates: frozenset[str], cohort: Cohort, read_shared: Callable[[str], bytes]
     ) -> "GroupPeople":
-        people = People.decode(read_shared(file))
+        people = StoredPeople.decode(read_shared(file))
         decoded = {name: decode_covariate(read_shared(name))[1] for name in covariates}
         table = CovariateTable(decoded, len(people.male))
         return cls(Subset(cohort, people.rows), people.male.astype(float), table)

@@ -26,7 +26,7 @@ from skatter.scan.one_set import SetCalls
 from skatter.scan.overlaps import as_masks, overlapping_runs, union
 from skatter.scan.sites import Sites
 from skatter.scan.summaries import summary_of
-from skatter.scan.testing import findings_alone, test_group
+from skatter.scan.testing import findings_alone, scan_group
 from skatter.scan.variant_details import variant_rows
 from skatter.stats.association.registry import across_masks
 from skatter.stats.genotypes.variants import Variants
@@ -127,7 +127,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         for given, group in self.by_group(planned, tile):
             if given.haploid and not causes:
                 count_male_calls(given.calls, *given.haploid, tally)
-            causes += test_group(given, group, self.settings, row_of, results)
+            causes += scan_group(given, group, self.settings, row_of, results)
             if files:
                 summaries += [
                     summary_of(variants, sites, model)
@@ -157,7 +157,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         )
         n_rows = len(self.selections) * len(self.settings.mask_tests)
         together, found = SetResults(self.schema, len(row_of), len(run) * n_rows), []
-        causes = np.array(test_group(as_masks(given, run), group, self.settings, row_of, together))
+        causes = np.array(scan_group(as_masks(given, run), group, self.settings, row_of, together))
         tested = [row_of[name] for entry in group.entry.models for name in entry.traits]
         for number, planned in enumerate(run):
             results = self._filled(tile, Counts(), Outcome())

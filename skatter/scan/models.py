@@ -14,7 +14,7 @@ from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.engine.stages import SharedFiles
 from skatter.io.runs.manifest import Block, GroupEntry, ModelEntry
 from skatter.io.runs.request import digest
-from skatter.io.runs.stored_models import People, encode_arrays, encode_covariate
+from skatter.io.runs.stored_models import StoredPeople, encode_arrays, encode_covariate
 from skatter.io.samples import Samples
 from skatter.io.tables.covariates import Covariate
 from skatter.io.tables.loco import Predictions
@@ -79,9 +79,9 @@ class ModelFitter:
         return self._covariates[name]
 
     @cached_property
-    def _people(self) -> People:
+    def _people(self) -> StoredPeople:
         selected, male = self.phenotypes.selected, self.phenotypes.male
-        return People(
+        return StoredPeople(
             self.rows[:, selected].astype(np.int32), (selected & (False if male is None else male))[selected]
         )
 

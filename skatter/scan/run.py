@@ -24,7 +24,7 @@ from skatter.scan.details import find_sets, write_details
 from skatter.scan.job import ScanJob
 from skatter.scan.losses import log_losses
 from skatter.scan.preparation import begin
-from skatter.scan.single_variants import test_single_variants
+from skatter.scan.single_variants import scan_single_variants
 from skatter.scan.summaries import index_of
 
 logger = logging.getLogger(__name__)
@@ -84,7 +84,7 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
         engine = Engine(job, pool)
         detailed = find_sets(engine.tiles, options.output.detail) if options.output.detail else []
         if manifest.single_variants:
-            test_single_variants(engine, manifest, tables=options.output.tables)
+            scan_single_variants(engine, manifest, tables=options.output.tables)
         tally = Counter(engine.finish(options.output).tally)
         tally.update(manifest.left_out)
         first = manifest.tallied_trait

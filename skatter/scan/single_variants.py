@@ -92,7 +92,7 @@ def _label(manifest: ScanManifest, tile: Tile) -> str:
     return digest([manifest.id, tile.stage.plan, tile.part, tile.block.traits])
 
 
-def test_tile(ticket: Ticket, number: int) -> None:
+def scan_tile(ticket: Ticket, number: int) -> None:
     job = job_for(ticket)
     assert isinstance(job, ScanJob) and job.manifest.single_variants
     tile, by_trait = job.manifest.single_variants.tile(number), dict[str, VariantTests]()
@@ -129,7 +129,7 @@ def _gathered(
         yield table.drop_columns(ORDER).take(order)
 
 
-def test_single_variants(engine: Engine, manifest: ScanManifest, *, tables: bool) -> None:
+def scan_single_variants(engine: Engine, manifest: ScanManifest, *, tables: bool) -> None:
     run, stage = engine.run, manifest.single_variants
     assert stage
     n_tiles, present = stage.n_parts * len(stage.blocks), set(run.folder.names(VARIANT_PARTS))
@@ -142,7 +142,7 @@ def test_single_variants(engine: Engine, manifest: ScanManifest, *, tables: bool
     if len(pending) < n_tiles:
         logger.info(f"Resuming: {n_tiles - len(pending):,} of {n_tiles:,} parts of single variants are done")
     run.folder.remove(FINISHED)
-    engine.map("Single variants", test_tile, pending, stage.seconds * len(pending) / max(n_tiles, 1))
+    engine.map("Single variants", scan_tile, pending, stage.seconds * len(pending) / max(n_tiles, 1))
     for name in present - set(map(part_name, range(n_tiles))):
         if re.fullmatch(OWNED[VARIANT_PARTS], name):
             run.folder.remove(f"{VARIANT_PARTS}/{name}")

@@ -60,7 +60,7 @@ class _Together(NamedTuple):
     summary: Callable[[Model, int], Summary | None]  # of a selection
 
 
-def _test_together(
+def _scan_in_block(
     given: SetCalls, block: TraitBlock, settings: Settings, rows: list[int], results: SetResults
 ) -> _Together:
     """Fills the block's `rows` of `results`."""
@@ -91,7 +91,7 @@ def _test_together(
     )
 
 
-def test_group(
+def scan_group(
     given: SetCalls, group: Group, settings: Settings, row_of: dict[str, int], results: SetResults
 ) -> list[Array]:
     """Fills each trait's row of `results`. Returns what became of each variant, for each trait or model."""
@@ -100,7 +100,7 @@ def test_group(
     causes = []
     if block := group.block if suits_block(settings) else None:
         names = [trait.name for trait in block.traits]
-        is_left, by_trait, summary_of = _test_together(
+        is_left, by_trait, summary_of = _scan_in_block(
             given, block, settings, [row_of[name] for name in names], results
         )
         left, causes = dict.fromkeys(names, ()), list(by_trait)

@@ -12,7 +12,7 @@ from skatter.io.folder import Folder, Location
 from skatter.simulate import reads
 from skatter.simulate.families import Families
 from skatter.simulate.panel import Panel
-from skatter.simulate.traits import Architecture, People, Sampling, draw_study
+from skatter.simulate.traits import Architecture, Participants, Sampling, draw_study
 
 logger = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ def _lay_out(
 
 
 def _variants(
-    genes: list[SimulatedGene], people: People, families: Families, rng: np.random.Generator
+    genes: list[SimulatedGene], people: Participants, families: Families, rng: np.random.Generator
 ) -> Iterator[tuple[int, int, str, Array]]:
     causal = iter(people.pairs)
     for gene in genes:

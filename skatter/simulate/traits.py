@@ -63,7 +63,7 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class People:
+class Participants:
     pairs: list[Array]  # for each causal gene, each person's two haplotypes
     covariates: Array
     quantitative: Array
@@ -83,7 +83,9 @@ def intercept_for(prevalence: float, n_covariates: int) -> float:
     return intercept
 
 
-def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: np.random.Generator) -> People:
+def draw_people(
+    genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: np.random.Generator
+) -> Participants:
     """Each gene is its region and its variants' effects, on the trait's scale or that of log odds."""
     loads = [region.haplotypes @ betas for region, betas in genes]
     intercept = intercept_for(sampling.prevalence, sampling.n_covariates)
@@ -114,7 +116,7 @@ def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: n
             break
     order = rng.permutation(sampling.n)
     predictor, case, covariates, *pairs = (np.concatenate(column)[order] for column in zip(*batches))
-    return People(
+    return Participants(
         [pair.T for pair in pairs],
         covariates,
         predictor + rng.standard_normal(sampling.n),
@@ -124,7 +126,7 @@ def draw_people(genes: Sequence[tuple[Panel, Array]], sampling: Sampling, rng: n
 
 def _draw_relatives(
     genes: Sequence[tuple[Panel, Array]], sampling: Sampling, families: Families, rng: np.random.Generator
-) -> People:
+) -> Participants:
     """Each alone follows the model of `draw_people`, but their residuals are correlated."""
     n = families.n_related
     pairs = [families.haplotype_pairs(region, rng)[:, :n] for region, _ in genes]
@@ -137,14 +139,14 @@ def _draw_relatives(
     )
     risk = special.expit(intercept_for(sampling.prevalence, sampling.n_covariates) + predictor)
     case = special.ndtr(families.residuals(HERITABILITY, rng)[:n]) < risk
-    return People(
+    return Participants(
         pairs, covariates, predictor + families.residuals(HERITABILITY, rng)[:n], case.astype(float)
     )
 
 
 def draw_study(
     genes: Sequence[tuple[Panel, Array]], sampling: Sampling, families: Families, rng: np.random.Generator
-) -> People:
+) -> Participants:
     """Families are taken as they come, and the unrelated people make up the number of cases."""
     if not families.n_related:
         return draw_people(genes, sampling, rng)
@@ -158,7 +160,7 @@ def draw_study(
             "Lower --related, or bring --prevalence nearer to --case-share"
         )
     others = draw_people(genes, replace(sampling, n=n, cases=cases), rng)
-    return People(
+    return Participants(
         [np.hstack(both) for both in zip(related.pairs, others.pairs)],
         np.vstack([related.covariates, others.covariates]),
         np.append(related.quantitative, others.quantitative),

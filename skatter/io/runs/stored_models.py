@@ -71,7 +71,7 @@ def decode_covariate(data: bytes) -> tuple[str, Covariate]:
 
 
 @dataclass(frozen=True)
-class People:
+class StoredPeople:
     """Those whom any trait may analyse."""
 
     rows: Array  # stores x people: each one's row in each store
@@ -81,5 +81,5 @@ class People:
         return encode_arrays(vars(self))
 
     @classmethod
-    def decode(cls, data: bytes) -> "People":
+    def decode(cls, data: bytes) -> "StoredPeople":
         return cls(**decode_arrays(data))

@@ -18,7 +18,7 @@ from skatter.stats.models.summary import EXPLAINED
 from skatter.stats.sampling.empirical import EmpiricalLaw
 
 # Above this ratio of a sum's variance to that of independent variants, carriers are taken to be shared.
-LINKED = 1.1
+SHARED_FROM_RATIO = 1.1
 NORMAL_CARRIERS = 10_000
 # Up to so many variants, each study's whole covariance is formed once for all masks.
 WHOLE_UP_TO = 400
@@ -157,6 +157,6 @@ def counts_log_p(terms: Sequence[tuple[Contribution, Array]], score: float, vari
     binomial = float(value**2 * count @ (mean * (1 - mean)))  # too large where the carriers' risks differ
     rest = max(independent - binomial, 0.0)
     ratio = variance / max(independent, binomial)
-    if ratio > LINKED:
+    if ratio > SHARED_FROM_RATIO:
         return two_sided_log_p(value * ratio, mean, count / ratio, rest * ratio, score)
     return two_sided_log_p(value, mean, count, rest, score / math.sqrt(ratio))

@@ -81,12 +81,12 @@ def _scores_and_variances(columns: Columns, model: Model) -> tuple[Array, Array]
 
 
 def calibrated(calls: Calls, variant: int, model: Model, trait: int, settings: Settings) -> Outcome:
-    def test() -> Outcome:
+    def outcome() -> Outcome:
         chosen = np.array([variant])
         mask = Mask.of(calls.imputed(chosen), np.ones(1), model, settings)
         return one_column(MaskScores(replace(mask, called=lambda: calls.carriers.take(chosen)), trait))
 
-    return attempt(test, "a single variant")
+    return attempt(outcome, "a single variant")
 
 
 def put_outcome(tests: VariantTests, row: int, outcome: Outcome) -> None:

@@ -44,7 +44,7 @@ class Trait(NamedTuple):
         return CALIBRATIONS[self.calibration].normal_range(self.model, self.number)
 
 
-class People(NamedTuple):
+class PersonRows(NamedTuple):
     """What the kernels read. `width` is the number of traits, rounded up to whole lanes."""
 
     words: Array  # people: bit t is set if trait t is analysed
@@ -61,7 +61,7 @@ class TraitBlock:
     """Arrays have a value for each lane, unless marked otherwise."""
 
     traits: list[Trait]
-    people: People
+    people: PersonRows
     mixing: Array  # covariate columns x the largest rank x width
     n_samples: Array
     mean_variances: Array
@@ -123,7 +123,7 @@ def _words(rows: list[Array], n_people: int, width: int) -> Array:
     return words.astype(np.uint8) if width == LANES else words  # so that it stays in the cache
 
 
-def _people(traits: list[Trait], table: Array, width: int) -> People:
+def _people(traits: list[Trait], table: Array, width: int) -> PersonRows:
     given = [trait.model.sample_weights for trait in traits]
     rows = [trait.model.covariates.people for trait in traits]
     words = _words(rows, len(table), width)
@@ -148,7 +148,7 @@ def _people(traits: list[Trait], table: Array, width: int) -> People:
         pair_weights[np.searchsorted(pairs, listed), lane] = values[lane]
     owners, partners = np.divmod(pairs, len(table))
     offsets = offsets_of(np.bincount(owners, minlength=len(table))) if len(pairs) else np.empty(0, np.int64)
-    return People(
+    return PersonRows(
         words, residuals, weights, table, offsets.astype(np.int32), partners.astype(np.int32), pair_weights
     )
 

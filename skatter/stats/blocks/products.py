@@ -11,7 +11,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.kernel import inner_kernel, prefetch, tiny_kernel
 from skatter.lanes import LANES, Lanes, aligned, aligned_zeros, load, spread, store
-from skatter.stats.blocks.block import People
+from skatter.stats.blocks.block import PersonRows
 from skatter.stats.blocks.entries import Entries, value_of
 
 # Entries are handled this many at a time, while the next ones' rows are fetched from memory.
@@ -43,7 +43,7 @@ def _add(matrix: Array, row: int, at: int, values: Lanes) -> None:
     store(matrix, row * matrix.shape[1] + at, load(matrix, row * matrix.shape[1] + at) + values)
 
 
-def products_of(entries: Entries, people: People, mixing: Array, slots: Array) -> Products:
+def products_of(entries: Entries, people: PersonRows, mixing: Array, slots: Array) -> Products:
     """`mixing` takes the table's columns to each trait's covariates X."""
     size, width = len(entries.offsets) - 1, mixing.shape[2]
     heights = size, triangle(size, 0), size, size * people.table.shape[1]
@@ -77,7 +77,7 @@ def _add_covariates(sums: Array, column: int, weighted: Array, table: Array, row
 
 
 @inner_kernel
-def _with_oneself(entries: Entries, people: People, found: Products, weighted: Array) -> None:
+def _with_oneself(entries: Entries, people: PersonRows, found: Products, weighted: Array) -> None:
     """G'r, and what D's diagonal gives to G'DG's and to the `sums`."""
     sums = found.sums
     width, count, last = sums.shape[1], people.table.shape[1], len(entries.people) - 1
@@ -104,7 +104,7 @@ def _with_oneself(entries: Entries, people: People, found: Products, weighted: A
 
 
 @tiny_kernel
-def _fetch_relatives(entries: Entries, people: People, e: int, with_weights: bool) -> None:
+def _fetch_relatives(entries: Entries, people: PersonRows, e: int, with_weights: bool) -> None:
     """For a later entry; and for one later still, where its relatives are listed."""
     last, width = len(entries.people) - 1, people.pair_weights.shape[1]
     prefetch(people.pair_offsets, entries.people[min(e + 2 * BATCH, last)])
@@ -116,7 +116,7 @@ def _fetch_relatives(entries: Entries, people: People, e: int, with_weights: boo
 
 @inner_kernel
 def _relatives_covariates(
-    entries: Entries, people: People, sums: Array, weighted: Array, rows: Array
+    entries: Entries, people: PersonRows, sums: Array, weighted: Array, rows: Array
 ) -> None:
     """What the rest of D gives to the `sums`."""
     width, offsets = sums.shape[1], people.pair_offsets
@@ -152,7 +152,9 @@ def _add_pairs(
 
 
 @inner_kernel
-def _pairs_of_entries(entries: Entries, people: People, found: Products, chain: Array, slots: Array) -> None:
+def _pairs_of_entries(
+    entries: Entries, people: PersonRows, found: Products, chain: Array, slots: Array
+) -> None:
     """The rest of G'DG. Each person's entries are chained, so only the pairs that meet cost anything."""
     lower, offsets = found.covariance, people.pair_offsets
     for j in range(len(found.scores)):

@@ -15,7 +15,7 @@ from skatter.stats.genotypes.columns import Columns
 from skatter.stats.sampling.estimates import TIES
 
 # Limits on a pair's squared correlation, and on all pairs' share in the variance of S'S.
-LINKED, SHARED = 0.1, 0.01
+UNLINKED_UP_TO_R2, SHARED = 0.1, 0.01
 # A limit on sum(g) sum(g^3) / sum(g^2)^2, which is 1 if all carriers have the same dosage g.
 UNEVEN = 1.05
 # The grid grows with the number of scores, since each one is rounded to it.
@@ -78,7 +78,7 @@ def _are_unlinked(covariance: Array) -> bool:
     for j in range(len(covariance)):
         on_diagonal += covariance[j, j] ** 2
         for k in range(j):
-            if covariance[j, k] ** 2 > LINKED * covariance[j, j] * covariance[k, k]:
+            if covariance[j, k] ** 2 > UNLINKED_UP_TO_R2 * covariance[j, j] * covariance[k, k]:
                 return False
             shared += 2.0 * covariance[j, k] ** 2
     return shared <= SHARED * on_diagonal

@@ -31,7 +31,7 @@ SECONDS_A_MASK = 2.5e-4
 # Past this many classes, only linked columns share their carriers. Past the second, the commonest columns are
 # taken as normal; but none with fewer than so many carriers.
 MOST_JOINT_CLASSES, MOST_CLASSES, FEWEST_FOR_NORMAL = 600, 3000, 100
-LINKED = 0.02  # squared correlation
+CLUSTERED_FROM_R2 = 0.02  # squared correlation
 # Far in the tail, or with few carriers in all, it matters that a small class's risks differ. It is split by
 # log odds, in steps of this.
 RISK_STEP, SMALL_CLASS = 0.8, 100
@@ -106,7 +106,7 @@ class _MaskPeople:
             return np.arange(len(self._columns))
         matrix, diagonal = self.covariance.matrix, self.covariance.diagonal
         # One shared carrier of two rare variants is chance, but joining those adds few classes.
-        is_linked = matrix**2 > LINKED * diagonal * diagonal[:, None]
+        is_linked = matrix**2 > CLUSTERED_FROM_R2 * diagonal * diagonal[:, None]
         return np.asarray(csgraph.connected_components(sparse.csr_array(is_linked), directed=False)[1])
 
     def behind_scores(self, is_far: bool) -> list[Population]:

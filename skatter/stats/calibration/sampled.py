@@ -31,7 +31,7 @@ CLOSE_ENOUGH = 0.03
 SEED_DIGITS = 10_000
 
 
-class People(Protocol):
+class CarrierSource(Protocol):
     """Who carries the variants behind some scores, and the law of their residuals."""
 
     def behind_burden(self, is_far: bool) -> list[Population]:
@@ -66,7 +66,7 @@ class _GivenStatistics(Scores):
 
 @dataclass(frozen=True, kw_only=True)
 class SampledScores(Scores):
-    people: People
+    people: CarrierSource
     settings: Settings
     sample_below: float = SAMPLE_BELOW
 

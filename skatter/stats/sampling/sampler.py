@@ -18,7 +18,7 @@ from skatter.stats.sampling.proposal import Directions, Proposal, aimed
 LEANINGS = (0.25, 0.6)
 MOST_SHIFTS, TRIAL_DRAWS = 5, 40
 MOST_DIRECTIONS = 500
-LINKED = 0.5  # squared correlation
+SAMPLED_TOGETHER_FROM_R2 = 0.5  # squared correlation
 
 
 class Sampler:
@@ -187,7 +187,7 @@ def _gram(offsets: Array, columns: Array, values: Array, variances: Array, size:
 def _linkage_gains(covariance: Array, variances: Array) -> Array:
     """For the strongest score of each linked cluster, how far the cluster moves with it; else 0."""
     diagonal = np.maximum(covariance.diagonal(), 1e-300)
-    linked = covariance**2 >= LINKED * diagonal * diagonal[:, None]
+    linked = covariance**2 >= SAMPLED_TOGETHER_FROM_R2 * diagonal * diagonal[:, None]
     gains, is_free = np.ones(len(variances)), variances > 0
     clustered = np.flatnonzero(linked.sum(axis=1) > 1)
     for leader in clustered[np.argsort(-variances[clustered].astype(np.float32), kind="stable")]:
