@@ -9,7 +9,7 @@ import pytest
 from tests.cohorts import ROOT
 from tests.processes import ENVIRONMENT
 
-CALLEE = """from skatter.kernel import kernel
+CALLEE = """from skatter.compiled.kernel import kernel
 
 STEP = 1
 
@@ -18,7 +18,7 @@ def inner(x):
     return x + 1
 """
 CALLER = """from skatter.callee import STEP, inner
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 
 @kernel
 def outer(x):

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import kernel
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
-from skatter.kernel import kernel
 from skatter.kinship.work import Work, load, save
 
 WORD = 64

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from skatter.arrays import Array
-from skatter.bits import count_ones
-from skatter.kernel import kernel, prefetch
+from skatter.compiled.bits import count_ones
+from skatter.compiled.kernel import kernel, prefetch
 
 # A pair's counts, over the variants called in both: both heterozygous; opposite homozygotes; only the
 # first heterozygous; only the second; and all of them.

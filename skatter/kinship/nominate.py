@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from skatter.arrays import Array, offsets_of, owners
+from skatter.compiled.kernel import kernel
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
-from skatter.kernel import kernel
 from skatter.kinship.work import Work, load, save
 
 NOMINEES = 64  # for each person

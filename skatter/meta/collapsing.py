@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.meta.alignment import Aligned
 from skatter.stats.association.pooling import Contribution
 from skatter.stats.blocks.products import triangle

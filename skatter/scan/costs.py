@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.lanes import LANES
+from skatter.compiled.lanes import LANES
 from skatter.scan.phenotypes import AnalysedTrait
 from skatter.stats.blocks.block import MOST_TRAITS, traits_a_block
 from skatter.stats.blocks.masks import suits_block

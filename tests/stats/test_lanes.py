@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, special
 
-from skatter.lanes import LANES, load, store
+from skatter.compiled.lanes import LANES, load, store
 from skatter.stats.distributions.elementary import cos_and_sin, exp, log1p
 from skatter.stats.distributions.skato import mixture_log_ps
 from skatter.stats.distributions.spectrum import Spectrum, spectrum_of_blocks

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
-from skatter.bits import WINDOW, bytes_within, lowest_one
+from skatter.compiled.bits import WINDOW, bytes_within, lowest_one
+from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
 from skatter.io.readers import bcf_values as bcf
 from skatter.io.readers.batch import CALL_FILTERS, MOST_SPLIT_ENTRIES, SITE_COLUMNS, Batch
 from skatter.io.readers.bcf_values import (
@@ -40,7 +41,6 @@ from skatter.io.readers.vcf_calls import (
 from skatter.io.readers.vcf_file import bcf_bounds
 from skatter.io.readers.vcf_lines import LESS, STAR, columns_by_allele
 from skatter.io.text.lines import TEXT
-from skatter.kernel import inner_kernel, kernel, tiny_kernel
 from skatter.stats.genotypes.columns import Columns
 
 KIND, SIZE, START = range(3)

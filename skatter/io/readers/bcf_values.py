@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import kernel, tiny_kernel
 from skatter.errors import InputError
 from skatter.io.readers.batch import has_passed
 from skatter.io.readers.call_filters import FIELDS
 from skatter.io.readers.vcf_file import VcfFile, bcf_bounds
 from skatter.io.text.lines import TEXT
-from skatter.kernel import kernel, tiny_kernel
 from skatter.options.common import CallFilters
 
 # Where a record's fixed fields are, and where the others begin.

@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
-from skatter.bits import WINDOW, bytes_within, lowest_one
+from skatter.compiled.bits import WINDOW, bytes_within, lowest_one
+from skatter.compiled.kernel import kernel
 from skatter.errors import InputError
 from skatter.io.folder import opened
 from skatter.io.readers.base import Partition
 from skatter.io.readers.batch import Batch, after
 from skatter.io.readers.plink import PlinkPartition, PlinkReader
-from skatter.kernel import kernel
 from skatter.stats.genotypes.columns import Columns
 
 CALLS_AT_ONCE = 1 << 22

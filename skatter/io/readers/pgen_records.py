@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.bits import WINDOW, bytes_within, lowest_one
-from skatter.kernel import kernel, tiny_kernel
+from skatter.compiled.bits import WINDOW, bytes_within, lowest_one
+from skatter.compiled.kernel import kernel, tiny_kernel
 
 checked_kernel = partial(kernel, boundscheck=True)
 

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array
-from skatter.bits import WINDOW, bytes_within, count_ones
+from skatter.compiled.bits import WINDOW, bytes_within, count_ones
+from skatter.compiled.kernel import inner_kernel
 from skatter.errors import InputError
 from skatter.io.folder import opened
 from skatter.io.kinship.pedigree import pedigree_pairs_among
@@ -25,7 +26,6 @@ from skatter.io.samples import Samples
 from skatter.io.text.decoding import BLOCK_BYTES, MAX_LINE_BYTES, Cleaner, decompressed
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
 from skatter.io.text.numbers import require_positions
-from skatter.kernel import inner_kernel
 
 logger = logging.getLogger(__name__)
 

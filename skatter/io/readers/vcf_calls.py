@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.bits import WINDOW, bytes_within, count_ones, lowest_one
-from skatter.kernel import inner_kernel, tiny_kernel
+from skatter.compiled.bits import WINDOW, bytes_within, count_ones, lowest_one
+from skatter.compiled.kernel import inner_kernel, tiny_kernel
 
 TAB, NEWLINE, RETURN, SPACE, COLON, COMMA, DOT, MINUS, PLUS, SLASH, BAR = b"\t\n\r :,.-+/|"
 ZERO, NINE, TILDE, SEMICOLON, LETTER_E = b"09~;e"

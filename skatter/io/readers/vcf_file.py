@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import kernel
 from skatter.errors import InputError
 from skatter.io.folder import opened
 from skatter.io.readers import bgzf
 from skatter.io.readers.vcf_header import Declaration, declarations_in
 from skatter.io.text.decoding import Cleaner
-from skatter.kernel import kernel
 
 if TYPE_CHECKING:
     import cyvcf2

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.bits import WINDOW
+from skatter.compiled.bits import WINDOW
+from skatter.compiled.kernel import inner_kernel, kernel
 from skatter.io.readers.batch import CALL_FILTERS, MOST_SPLIT_ENTRIES, Batch, TooManyEntries, sites_of_text
 from skatter.io.readers.vcf_calls import (
     COLON,
@@ -34,7 +35,6 @@ from skatter.io.readers.vcf_calls import (
     packed,
     plain_reference_length,
 )
-from skatter.kernel import inner_kernel, kernel
 from skatter.options.common import CallFilters
 from skatter.stats.genotypes.columns import Columns
 

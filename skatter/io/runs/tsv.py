@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array, offsets_of
+from skatter.compiled.kernel import inner_kernel
 from skatter.io.text.buffers import buffers_of, text_of
 from skatter.io.text.lines import TEXT
-from skatter.kernel import inner_kernel
 
 FORMULA = re.compile(r"[=+\-@\t\r]")
 DIGITS, LONGEST_NUMBER = 10, 17

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import kernel
 from skatter.io.readers.batch import Batch
-from skatter.kernel import kernel
 
 
 class StoredCalls(NamedTuple):

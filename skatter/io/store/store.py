@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array, offsets_of
+from skatter.compiled.kernel import kernel
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.samples import Samples
@@ -18,7 +19,6 @@ from skatter.io.store import chunks
 from skatter.io.store.metadata import Metadata
 from skatter.io.store.spans import SPAN_ARRAYS, Span, find_spans
 from skatter.io.text.lines import TEXT
-from skatter.kernel import kernel
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
 

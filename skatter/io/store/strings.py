@@ -3,7 +3,7 @@
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel, tiny_kernel
+from skatter.compiled.kernel import kernel, tiny_kernel
 
 
 @tiny_kernel

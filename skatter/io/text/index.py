@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import kernel
 from skatter.io.text.buffers import buffers_of
-from skatter.kernel import kernel
 
 
 class TextIndex:

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import inner_kernel
 from skatter.errors import InputError
 from skatter.io.text.buffers import buffers_of
 from skatter.io.text.lines import clip
-from skatter.kernel import inner_kernel
 
 MISSING_WORDS = frozenset(
     ["", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "missing"]

@@ -5,9 +5,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array, offsets_of
+from skatter.compiled.kernel import inner_kernel
 from skatter.io.text.buffers import buffers_of, text_of
 from skatter.io.text.lines import WHITE_SPACE, Lines, holds
-from skatter.kernel import inner_kernel
 
 
 def picked_fields(lines: Lines, separator: str, width: int, positions: Array) -> pa.Array | None:

@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import kernel
 from skatter.io.text.buffers import buffers_of, text_of
-from skatter.kernel import kernel
 
 QUOTE, SPACE, TAB = map(ord, '" \t')
 

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
-from skatter.bits import WINDOW, bytes_within, lowest_one
+from skatter.compiled.bits import WINDOW, bytes_within, lowest_one
+from skatter.compiled.kernel import kernel
 from skatter.io.text.buffers import text_of
-from skatter.kernel import kernel
 
 NEWLINE, ZERO, LONGEST_NUMBER = ord("\n"), ord("0"), 12
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array, offsets_of
-from skatter.kernel import inner_kernel
-from skatter.lanes import LANES
+from skatter.compiled.kernel import inner_kernel
+from skatter.compiled.lanes import LANES
 from skatter.stats.calibration.normal_range import NormalRange
 from skatter.stats.calibration.registry import CALIBRATIONS
 from skatter.stats.models.covariates import large_zeros

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel, prefetch
-from skatter.lanes import LANES, flags_of, load, spread, store, where
+from skatter.compiled.kernel import kernel, prefetch
+from skatter.compiled.lanes import LANES, flags_of, load, spread, store, where
 from skatter.stats.blocks.block import TraitBlock
 from skatter.stats.genotypes.calls import CARRIER_DOSAGE, Calls
 from skatter.stats.genotypes.columns import free_slots

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, kernel, tiny_kernel
-from skatter.lanes import LANES, Lanes, aligned, flags_of, load, spread, store, where
+from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
+from skatter.compiled.lanes import LANES, Lanes, aligned, flags_of, load, spread, store, where
 from skatter.stats.blocks.counting import BlockCalls
 from skatter.stats.genotypes.columns import free_slots
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
-from skatter.lanes import LANES, aligned_zeros
+from skatter.compiled.kernel import kernel
+from skatter.compiled.lanes import LANES, aligned_zeros
 from skatter.stats.blocks.products import Products, triangle
 from skatter.stats.distributions.skato import least_of, mixture_log_ps, skat_log_p, skato_log_p
 from skatter.stats.distributions.spectrum import NO_BURDEN, Spectrum, condition_on_first, spectrum_in_lane

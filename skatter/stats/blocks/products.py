@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, prefetch, tiny_kernel
-from skatter.lanes import LANES, Lanes, aligned, aligned_zeros, load, spread, store
+from skatter.compiled.kernel import inner_kernel, prefetch, tiny_kernel
+from skatter.compiled.lanes import LANES, Lanes, aligned, aligned_zeros, load, spread, store
 from skatter.stats.blocks.block import PersonRows
 from skatter.stats.blocks.entries import Entries, value_of
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, kernel
+from skatter.compiled.kernel import inner_kernel, kernel
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.sampling.estimates import TIES
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.stats.distributions import skato_lee
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.distributions.tails import log_chi2_tails

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.stats.distributions.tails import log_two_sided
 
 ENUMERATE_UP_TO = 12

@@ -10,8 +10,21 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, kernel, tiny_kernel
-from skatter.lanes import LANES, Lanes, aligned, any_of, flags_of, lane, load, log, spread, sqrt, store, where
+from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
+from skatter.compiled.lanes import (
+    LANES,
+    Lanes,
+    aligned,
+    any_of,
+    flags_of,
+    lane,
+    load,
+    log,
+    spread,
+    sqrt,
+    store,
+    where,
+)
 from skatter.stats.distributions.elementary import cos_and_sin, exp, inverse_root, larger, log1p, times
 
 RANDOM = -1.0

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 
 FEWEST_BINS, MOST_BINS = 256, 4096
 # A count in the tail is spread this far either way, so that a tie with the observed one counts half.

@@ -2,8 +2,8 @@
 
 import math
 
-from skatter.kernel import tiny_kernel
-from skatter.lanes import Lanes, log, power_of_two, rounded, spread, sqrt, where
+from skatter.compiled.kernel import tiny_kernel
+from skatter.compiled.lanes import Lanes, log, power_of_two, rounded, spread, sqrt, where
 
 # Each constant in two parts. The first has few digits, so that its multiples are exact.
 LOG_TWO = (0.693147180369123816490, 1.90821492927058770002e-10)

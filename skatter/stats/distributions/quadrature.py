@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 
 # The 7-point Kronrod rule and the 3-point Gauss rule inside it.
 _HALF_NODES = (0.960491268708020283, 0.774596669241483377, 0.434243749346802558)

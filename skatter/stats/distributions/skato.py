@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
-from skatter.lanes import LANES, load, spread, store
+from skatter.compiled.kernel import kernel
+from skatter.compiled.lanes import LANES, load, spread, store
 from skatter.stats.distributions.contour import (
     COARSE,
     FINE,

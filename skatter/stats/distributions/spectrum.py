@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, kernel, tiny_kernel
-from skatter.lanes import LANES, aligned_zeros, lane, load, spread
+from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
+from skatter.compiled.lanes import LANES, aligned_zeros, lane, load, spread
 from skatter.stats.distributions.tridiagonal import diagonalise, in_first_lane, tridiagonalise
 
 ROUNDING = 1e-13

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 
 LOG_TINY = -600.0
 

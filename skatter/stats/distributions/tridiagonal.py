@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, kernel
-from skatter.lanes import LANES, aligned_zeros, any_of, load, spread, sqrt, store, where
+from skatter.compiled.kernel import inner_kernel, kernel
+from skatter.compiled.lanes import LANES, aligned_zeros, any_of, load, spread, sqrt, store, where
 from skatter.stats.distributions.elementary import larger
 
 # A larger matrix outgrows the processor's cache, and LAPACK's blocks are then faster.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array, offsets_of
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.stats.genotypes.columns import Columns
 
 # From this dosage, someone counts as a carrier; and from one more, as a homozygote.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from skatter.arrays import Array, expand_ranges, offsets_of, owners
-from skatter.kernel import kernel, prefetch
+from skatter.compiled.kernel import kernel, prefetch
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array

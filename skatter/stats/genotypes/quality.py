@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array, owners
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.options.scan import QualityOptions
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from skatter.arrays import Array, expand_ranges, offsets_of
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.stats.genotypes.columns import Columns, free_slots
 from skatter.stats.mixed import iterative
 from skatter.stats.mixed.families import Families, as_sparse

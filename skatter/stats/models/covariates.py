@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel, prefetch, tiny_kernel
-from skatter.lanes import LANES, load, spread, store
+from skatter.compiled.kernel import kernel, prefetch, tiny_kernel
+from skatter.compiled.lanes import LANES, load, spread, store
 from skatter.stats.genotypes.columns import Columns
 
 

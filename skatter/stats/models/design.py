@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import inner_kernel
 from skatter.errors import InputError
-from skatter.kernel import inner_kernel
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.logistic_fit import whitener_of
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 
 MAX_LOG_ODDS, SETTLED = 30.0, 15.0
 BATCH = 512

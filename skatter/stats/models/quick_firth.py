@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel
-from skatter.lanes import LANES, lane, load, spread, where
+from skatter.compiled.kernel import inner_kernel
+from skatter.compiled.lanes import LANES, lane, load, spread, where
 from skatter.stats.distributions.elementary import exp
 from skatter.stats.models.logistic_fit import MAX_LOG_ODDS
 from skatter.stats.models.mask import Mask

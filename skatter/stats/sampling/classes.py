@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array, expand_ranges, offsets_of
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.stats.genotypes.columns import Columns, free_slots
 
 # A population's law is a place in `TiltedLaws`, or one of these.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, tiny_kernel
+from skatter.compiled.kernel import inner_kernel, tiny_kernel
 from skatter.stats.sampling.classes import BERNOULLI, NORMAL, Classes
 from skatter.stats.sampling.empirical import N_OUTLIERS, TILTS, TiltedLaws, level_of
 from skatter.stats.sampling.proposal import Directions, Proposal

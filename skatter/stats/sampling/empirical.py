@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel
+from skatter.compiled.kernel import inner_kernel
 
 N_OUTLIERS, N_BINS = 24, 32
 # Tilts are rounded to a grid whose steps are 5% of the tilt, and 2e-4 near 0. It reaches 64.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, kernel
+from skatter.compiled.kernel import inner_kernel, kernel
 from skatter.stats.sampling.classes import Classes
 from skatter.stats.sampling.empirical import N_OUTLIERS, TiltedLaws
 from skatter.stats.sampling.tilting import RUNGS_A_SIDE, attractions, ladder, log_normalisers

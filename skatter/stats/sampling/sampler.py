@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array, offsets_of, owners
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.stats.sampling.classes import BERNOULLI, NORMAL, Classes
 from skatter.stats.sampling.draws import Draws, draw
 from skatter.stats.sampling.empirical import TiltedLaws

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel, kernel
+from skatter.compiled.kernel import inner_kernel, kernel
 from skatter.stats.sampling.classes import BERNOULLI, NORMAL, Classes
 from skatter.stats.sampling.empirical import TILTS, TiltedLaws, level_of
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import inner_kernel
+from skatter.compiled.kernel import inner_kernel
 
 NORMAL_FROM_VARIANCE = 25.0
 # A sum of more residuals than the first has only about so many of its largest drawn one by one.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 from skatter.stats.genotypes.columns import Columns
 
 # The follow-up that an event cut short is averaged over this many of its quantiles.

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from skatter.arrays import Array
-from skatter.kernel import kernel
+from skatter.compiled.kernel import kernel
 
 LANES = 8
 Lanes: TypeAlias = Any

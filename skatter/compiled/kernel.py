@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from skatter.kernel_cache import KernelCache
+from skatter.compiled.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

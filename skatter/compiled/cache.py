@@ -24,7 +24,7 @@ import numba
 
 logger = logging.getLogger(__name__)
 
-PACKAGE = Path(__file__).parent
+PACKAGE = Path(__file__).parents[1]
 IMPORTS = re.compile(rb"^from (skatter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 CHECKSUM_BYTES = 32
 

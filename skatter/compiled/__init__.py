@@ -1,0 +1,1 @@
+"""What compiled code is built from: Numba's decorator and its cache, vector lanes, and bits."""
