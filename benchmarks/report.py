@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from benchmarks.timing import scan_command, timed
-from skatter.io.runs.run_folder import RunFolder
+from skatter.runs.run_folder import RunFolder
 from skatter.scan import run  # noqa: F401  (a scan has loaded this before it writes its report)
 
 

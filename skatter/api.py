@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, TypeAlias
 from skatter import commands
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location
-from skatter.io.runs.results import as_dataframe
-from skatter.io.runs.run_folder import RunFolder
 from skatter.options.collections import as_tables
 from skatter.options.declaration import Group, parse
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
 from skatter.options.values import as_number
+from skatter.runs.results import as_dataframe
+from skatter.runs.run_folder import RunFolder
 
 if TYPE_CHECKING:
     import pandas
@@ -161,10 +161,10 @@ def read_results(
     """
     run, limit = RunFolder(directory), None if max_p is None else as_number(max_p, "max_p", 0, 1)
     if lazy:
-        from skatter.io.runs.lazy import lazy_rows
+        from skatter.runs.lazy import lazy_rows
 
         return lazy_rows(run, _names(traits), _names(sets), limit)
-    from skatter.io.runs.tiles import read_rows
+    from skatter.runs.tiles import read_rows
 
     return as_dataframe(read_rows(run, traits=_names(traits), sets=_names(sets), max_p=limit))
 

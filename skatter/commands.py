@@ -15,7 +15,7 @@ from skatter.options.values import each
 if TYPE_CHECKING:
     from distributed import Client
 
-    from skatter.io.runs.run_folder import RunFolder
+    from skatter.runs.run_folder import RunFolder
 
 
 def _report(run: "RunFolder") -> None:
@@ -44,7 +44,7 @@ def dry_run(genotypes: object, options: ScanOptions) -> None:
 
 def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client | None" = None) -> None:
     """Run or resume a scan in the folder `out`, and write its report."""
-    from skatter.io.runs.run_folder import RunFolder
+    from skatter.runs.run_folder import RunFolder
     from skatter.scan.run import scan
 
     run = RunFolder(out)
@@ -56,8 +56,8 @@ def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client
 
 def meta(studies: object, out: Location, options: MetaOptions, client: "Client | None" = None) -> None:
     """Run or resume a meta-analysis in the folder `out`, and write its report."""
-    from skatter.io.runs.run_folder import RunFolder
     from skatter.meta.run import meta_analyse
+    from skatter.runs.run_folder import RunFolder
 
     run = RunFolder(out)
     with Pool(options.where, client) as pool:

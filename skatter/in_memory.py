@@ -13,8 +13,6 @@ from scipy import sparse
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.labels import as_pandas, check_order, in_order_of, shared_index
-from skatter.io.runs.results import RESULTS, as_dataframe, results_table
-from skatter.io.runs.rows import ResultRow, Subject
 from skatter.io.tables.codings import Trait, read_trait
 from skatter.io.tables.covariate_table import CovariateTable
 from skatter.io.tables.covariates import Covariate, as_exposure, members_by_level, read_covariate
@@ -24,6 +22,8 @@ from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_events,
 from skatter.options.common import MaskOptions
 from skatter.options.declaration import parse
 from skatter.options.scan import AssociationOptions, ModelOptions, QualityOptions, TraitOptions
+from skatter.runs.results import RESULTS, as_dataframe, results_table
+from skatter.runs.rows import ResultRow, Subject
 from skatter.stats.association.choosing import Analysis, settings_for
 from skatter.stats.association.registry import across_masks, run_tests
 from skatter.stats.genotypes.calls import Calls

@@ -80,7 +80,7 @@ def carriers(
     ] = None,
 ) -> None:
     """List a set's carriers, with their variants and traits. This is individual data."""
-    from skatter.io.runs.run_folder import RunFolder
+    from skatter.runs.run_folder import RunFolder
     from skatter.scan.carriers import write_carriers
 
     wanted = [trait for given in traits for trait in as_list(given)] if traits else None
@@ -105,7 +105,7 @@ def info(
 
 def status(directory: RunDirectory) -> None:
     """Say how far a run has got."""
-    from skatter.io.runs.run_folder import RunFolder
+    from skatter.runs.run_folder import RunFolder
 
     found = RunFolder(directory).progress()
     print(f"{found.kind} {found.state}: {found.parts_done:,} of {found.n_parts:,} parts done")
@@ -122,10 +122,10 @@ def report(
     ] = None,
 ) -> None:
     """Write report.html for a finished run."""
-    from skatter.io.runs.run_folder import RunFolder
     from skatter.report.figures import check_format
     from skatter.report.page import write_report
     from skatter.report.plot_files import write_plots
+    from skatter.runs.run_folder import RunFolder
 
     image_format = plots and check_format(plots, "--plots")
     write_report(RunFolder(directory))

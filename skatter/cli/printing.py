@@ -16,8 +16,8 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
 
 def print_hits(location: str, planted: Collection[str] | None = None) -> None:
     """The first few of a finished run's. A demo says which sets were `planted`."""
-    from skatter.io.runs.hits import effect_in_words, read_finding, scientific, study_wide_in_words
-    from skatter.io.runs.run_folder import RunFolder
+    from skatter.runs.hits import effect_in_words, read_finding, scientific, study_wide_in_words
+    from skatter.runs.run_folder import RunFolder
 
     run = RunFolder(location)
     if not (hits := read_finding(run, "hits.parquet")):

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
-from skatter.io.runs.hits import ALPHA
-from skatter.io.runs.results import write_tables
-from skatter.io.runs.tiles import Tiles
+from skatter.runs.hits import ALPHA
+from skatter.runs.results import write_tables
+from skatter.runs.tiles import Tiles
 
 TOP_SETS = 12
 # The best row of one trait and set. Sets, traits and kinds of row go by their ranks.

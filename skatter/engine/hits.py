@@ -11,10 +11,10 @@ import pyarrow as pa
 from skatter.engine.gathering import TOP_SETS, Gathering
 from skatter.engine.job import AnyJob, Ticket, job_for
 from skatter.errors import InputError, RunError
-from skatter.io.runs.hits import ALPHA, HITS, MASK_EFFECTS, Explanation, Lead, MaskEffect, bonferroni
-from skatter.io.runs.results import details_table, write_table, write_tables
-from skatter.io.runs.rows import p_columns
-from skatter.io.runs.tiles import Tiles
+from skatter.runs.hits import ALPHA, HITS, MASK_EFFECTS, Explanation, Lead, MaskEffect, bonferroni
+from skatter.runs.results import details_table, write_table, write_tables
+from skatter.runs.rows import p_columns
+from skatter.runs.tiles import Tiles
 
 logger = logging.getLogger(__name__)
 

@@ -15,12 +15,12 @@ import pyarrow as pa
 
 from skatter.errors import InputError, RunError
 from skatter.io.folder import Folder
-from skatter.io.runs.hits import Explanation, Lead
-from skatter.io.runs.manifest import Manifest, Tile
-from skatter.io.runs.plan import MemberLists, PlannedSet, read_part_of_plan
-from skatter.io.runs.run_folder import MANIFEST, RunFolder
-from skatter.io.runs.set_results import SetResults, tile_table
 from skatter.io.sets.masks import Selection, crossed
+from skatter.runs.hits import Explanation, Lead
+from skatter.runs.manifest import Manifest, Tile
+from skatter.runs.plan import MemberLists, PlannedSet, read_part_of_plan
+from skatter.runs.run_folder import MANIFEST, RunFolder
+from skatter.runs.set_results import SetResults, tile_table
 from skatter.stats.outcome import Outcome
 
 logger = logging.getLogger(__name__)

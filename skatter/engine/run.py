@@ -14,10 +14,10 @@ from skatter.engine.cluster.pool import Pool
 from skatter.engine.gathering import Gathering
 from skatter.engine.hits import Hits
 from skatter.engine.job import AnyJob, Ticket, forget_job, run_tile
-from skatter.io.runs.manifest import Tile, Totals
-from skatter.io.runs.run_folder import FINISHED, OWNED, part_name
-from skatter.io.runs.tiles import Tiles
 from skatter.options.common import OutputOptions
+from skatter.runs.manifest import Tile, Totals
+from skatter.runs.run_folder import FINISHED, OWNED, part_name
+from skatter.runs.tiles import Tiles
 
 logger = logging.getLogger(__name__)
 

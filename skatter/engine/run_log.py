@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 
 from skatter.engine.background import held_back
 from skatter.errors import InputError, RunError
-from skatter.io.runs.run_folder import MANIFEST, RunFolder
 from skatter.printable import printable
+from skatter.runs.run_folder import MANIFEST, RunFolder
 from skatter.version import __version__
 
 package_logger = logging.getLogger("skatter")

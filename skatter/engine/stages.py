@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
-from skatter.io.runs.manifest import Block, Manifest, Stage
-from skatter.io.runs.plan import encode_plan, read_plan_column
-from skatter.io.runs.request import Request
-from skatter.io.runs.run_folder import RunFolder
 from skatter.io.samples import positions_in
 from skatter.io.sets.masks import Masks
 from skatter.io.text.lines import clip
+from skatter.runs.manifest import Block, Manifest, Stage
+from skatter.runs.plan import encode_plan, read_plan_column
+from skatter.runs.request import Request
+from skatter.runs.run_folder import RunFolder
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -15,7 +15,6 @@ from skatter.io.folder import PARTIAL, Folder
 from skatter.io.lock import LEASE, LOCK, locked
 from skatter.io.readers.base import Partition, Reader
 from skatter.io.readers.batch import CALL_FILTERS
-from skatter.io.runs.request import digest
 from skatter.io.samples import Samples
 from skatter.io.store import chunks
 from skatter.io.store.metadata import StoreAttributes, sources_in_attributes
@@ -23,6 +22,7 @@ from skatter.io.store.packing import pack
 from skatter.io.store.segments import Segment, convert_partition
 from skatter.io.store.store import Store, has_lost_metadata, is_store
 from skatter.io.store.writer import ARRAYS, StoreWriter
+from skatter.runs.request import digest
 from skatter.version import __version__
 
 logger = logging.getLogger(__name__)

@@ -22,12 +22,12 @@ from skatter.io.readers.batch import are_variants, site_table
 from skatter.io.readers.dataset import is_dataset
 from skatter.io.readers.listing import spelled_out
 from skatter.io.readers.registry import readers_for
-from skatter.io.runs.request import digest
 from skatter.io.samples import Samples
 from skatter.io.store.dataset import unchanged_source
 from skatter.io.store.store import Store, has_lost_metadata, is_store
 from skatter.options.common import GenotypeOptions
 from skatter.options.declaration import flag_of
+from skatter.runs.request import digest
 
 logger = logging.getLogger(__name__)
 

@@ -11,9 +11,9 @@ from skatter.engine.cluster.pool import WORTH_PROCESSES_SECONDS, Pool
 from skatter.engine.cluster.task import Result
 from skatter.io.folder import fingerprint, opened
 from skatter.io.readers.base import Reader
-from skatter.io.runs.request import digest, digest_of_arrays
 from skatter.io.store.metadata import SourceFile
 from skatter.io.text.buffers import buffers_of
+from skatter.runs.request import digest, digest_of_arrays
 
 SECONDS_A_FILE = 0.2
 

@@ -14,7 +14,6 @@ from skatter.importing.sources import Source, open_sources, shared_samples
 from skatter.io.folder import Folder, Location, fingerprint
 from skatter.io.kinship.entries import by_degree
 from skatter.io.lock import locked
-from skatter.io.runs.request import digest
 from skatter.io.samples import Samples
 from skatter.kinship.king import estimates
 from skatter.kinship.search import search
@@ -22,6 +21,7 @@ from skatter.kinship.table import kin0
 from skatter.kinship.work import Work
 from skatter.options.declaration import values_of
 from skatter.options.kinship import KinshipOptions, SearchOptions
+from skatter.runs.request import digest
 
 logger = logging.getLogger(__name__)
 

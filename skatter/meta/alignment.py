@@ -11,7 +11,7 @@ import numpy as np
 from skatter.arrays import Array, owners
 from skatter.io.alleles import trimmed
 from skatter.io.genome import chromosome
-from skatter.io.runs.summaries import SetSummary, StudyTrait
+from skatter.runs.summaries import SetSummary, StudyTrait
 from skatter.stats.association.pooling import Contribution, pooled_frequency
 from skatter.stats.genotypes.counts import LIMIT_SLACK
 

@@ -10,10 +10,10 @@ from scipy.sparse import csgraph
 
 from skatter.arrays import Array
 from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
-from skatter.io.runs.manifest import TraitEntry
 from skatter.io.tables.table import some
 from skatter.meta.alignment import variant_keys
 from skatter.meta.studies import OpenParts, Study, opening_parts
+from skatter.runs.manifest import TraitEntry
 
 logger = logging.getLogger(__name__)
 

@@ -12,16 +12,16 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
-from skatter.io.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
-from skatter.io.runs.manifest import MetaManifest, Tile
-from skatter.io.runs.plan import PlannedSet
-from skatter.io.runs.results import META_RESULTS, STUDY_EFFECTS
-from skatter.io.runs.rows import AcrossStudies, DetailRow, StudyEffectRow
-from skatter.io.runs.set_results import SetResults
 from skatter.io.sets.masks import Selection
 from skatter.meta.alignment import Aligned, align
 from skatter.meta.collapsing import collapsed
 from skatter.meta.studies import OpenParts, Study, opening_parts
+from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
+from skatter.runs.manifest import MetaManifest, Tile
+from skatter.runs.plan import PlannedSet
+from skatter.runs.results import META_RESULTS, STUDY_EFFECTS
+from skatter.runs.rows import AcrossStudies, DetailRow, StudyEffectRow
+from skatter.runs.set_results import SetResults
 from skatter.stats.association.meta import META_TESTS, MetaMask, heterogeneity, study_effects
 from skatter.stats.association.pooled_effect import per_allele
 from skatter.stats.association.registry import attempt

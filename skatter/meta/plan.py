@@ -10,10 +10,10 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.genome import chromosome, genome_rank
-from skatter.io.runs.plan import Span, plan_table
-from skatter.io.runs.summaries import StudySet
 from skatter.io.text.lines import clip
 from skatter.meta.studies import Study
+from skatter.runs.plan import Span, plan_table
+from skatter.runs.summaries import StudySet
 
 logger = logging.getLogger(__name__)
 

@@ -10,15 +10,15 @@ from skatter.engine.stages import Growth, SharedFiles, Work
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.lock import locked
-from skatter.io.runs.manifest import Block, Manifest, MetaManifest, TraitEntry
-from skatter.io.runs.request import Request, digest
-from skatter.io.runs.run_folder import RunFolder
 from skatter.io.sets.masks import choose_masks
 from skatter.meta.comparison import compare_studies
 from skatter.meta.job import MetaJob
 from skatter.meta.plan import make_plan
 from skatter.meta.studies import Study, matched_traits, shared_masks
 from skatter.options.meta import MetaOptions
+from skatter.runs.manifest import Block, Manifest, MetaManifest, TraitEntry
+from skatter.runs.request import Request, digest
+from skatter.runs.run_folder import RunFolder
 from skatter.stats.association.choosing import chosen_tests
 from skatter.stats.association.meta import META_TESTS, pooled_calibration
 from skatter.stats.genotypes.weights import FORMS, Weights

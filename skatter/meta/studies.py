@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location, fingerprint
-from skatter.io.runs.metaskat import SUFFIX, MetaSkatFiles
-from skatter.io.runs.request import digest
-from skatter.io.runs.run_folder import MANIFEST, RunFolder
-from skatter.io.runs.summaries import (
+from skatter.io.sets.masks import EVERYTHING, UNLABELLED, Masks
+from skatter.options.values import rejoined
+from skatter.runs.metaskat import SUFFIX, MetaSkatFiles
+from skatter.runs.request import digest
+from skatter.runs.run_folder import MANIFEST, RunFolder
+from skatter.runs.summaries import (
     INDEX,
     SetSummary,
     StudySet,
@@ -23,8 +25,6 @@ from skatter.io.runs.summaries import (
     TraitPlace,
     read_index,
 )
-from skatter.io.sets.masks import EVERYTHING, UNLABELLED, Masks
-from skatter.options.values import rejoined
 
 logger = logging.getLogger(__name__)
 

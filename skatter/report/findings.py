@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.genome import genome_rank
-from skatter.io.runs.hits import bonferroni, read_finding
-from skatter.io.runs.run_folder import RunFolder
-from skatter.io.runs.tiles import read_rows
 from skatter.report import charts
 from skatter.report.charts import Chart
+from skatter.runs.hits import bonferroni, read_finding
+from skatter.runs.run_folder import RunFolder
+from skatter.runs.tiles import read_rows
 from skatter.stats.settings import CAUCHY
 
 if TYPE_CHECKING:

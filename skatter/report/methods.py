@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator
 
-from skatter.io.runs.manifest import Manifest, MetaManifest, Totals, TraitEntry
+from skatter.runs.manifest import Manifest, MetaManifest, Totals, TraitEntry
 
 SOURCES = {
     "Chen et al. 2016": "Chen H et al. (2016). doi:10.1016/j.ajhg.2016.02.012",

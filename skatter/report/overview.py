@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
-from skatter.io.runs.manifest import Manifest
-from skatter.io.runs.run_folder import RunFolder
-from skatter.io.runs.tiles import read_rows
 from skatter.io.samples import positions_in
 from skatter.report.charts import inflation
+from skatter.runs.manifest import Manifest
+from skatter.runs.run_folder import RunFolder
+from skatter.runs.tiles import read_rows
 
 ROWS_AT_ONCE = 2_000_000
 # Limits on the points of all traits together, and of one. They keep the page under 15 MB.

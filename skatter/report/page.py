@@ -8,13 +8,13 @@ from importlib import resources
 
 import jinja2
 
-from skatter.io.runs.hits import bonferroni, effect_in_words, read_finding, scientific, study_wide_in_words
-from skatter.io.runs.manifest import ScanManifest
-from skatter.io.runs.run_folder import RunFolder
 from skatter.io.sets.masks import SYNONYMOUS
 from skatter.report.methods import methods
 from skatter.report.overview import Overview
 from skatter.report.plot_data import PlotData
+from skatter.runs.hits import bonferroni, effect_in_words, read_finding, scientific, study_wide_in_words
+from skatter.runs.manifest import ScanManifest
+from skatter.runs.run_folder import RunFolder
 
 logger = logging.getLogger(__name__)
 

@@ -3,10 +3,10 @@
 import logging
 import re
 
-from skatter.io.runs.run_folder import RunFolder
-from skatter.io.runs.tiles import read_rows
 from skatter.report.figures import as_image
 from skatter.report.findings import COLUMNS, panels, top_set_charts
+from skatter.runs.run_folder import RunFolder
+from skatter.runs.tiles import read_rows
 
 logger = logging.getLogger(__name__)
 

@@ -11,12 +11,12 @@ import pyarrow as pa
 from skatter.arrays import Array, owners
 from skatter.errors import InputError
 from skatter.io.folder import Folder
-from skatter.io.runs.manifest import ScanManifest
-from skatter.io.runs.run_folder import RunFolder
-from skatter.io.runs.stored_models import decode_arrays
-from skatter.io.runs.tiles import Tiles
-from skatter.io.runs.tsv import tsv_header, tsv_rows
 from skatter.io.sets.masks import Selection
+from skatter.runs.manifest import ScanManifest
+from skatter.runs.run_folder import RunFolder
+from skatter.runs.stored_models import decode_arrays
+from skatter.runs.tiles import Tiles
+from skatter.runs.tsv import tsv_header, tsv_rows
 from skatter.scan.job import ScanJob
 from skatter.scan.sites import Sites
 from skatter.stats.genotypes.calls import CARRIER_DOSAGE

@@ -10,9 +10,9 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.catalog.shelves import Shelves
 from skatter.io.folder import Folder
-from skatter.io.runs.run_folder import IMPORTS
 from skatter.io.store.store import Store, changed_error, is_store
 from skatter.options.values import is_url
+from skatter.runs.run_folder import IMPORTS
 from skatter.stats.genotypes.calls import Calls
 
 

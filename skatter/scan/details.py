@@ -7,10 +7,10 @@ import numpy as np
 from skatter.engine.job import Ticket, job_for
 from skatter.engine.run import Engine
 from skatter.errors import InputError
-from skatter.io.runs.results import LEAVE_ONE_OUT, VARIANTS, details_table, results_table, write_tables
-from skatter.io.runs.rows import DetailRow, ResultRow
-from skatter.io.runs.tiles import Tiles
 from skatter.io.text.lines import clip
+from skatter.runs.results import LEAVE_ONE_OUT, VARIANTS, details_table, results_table, write_tables
+from skatter.runs.rows import DetailRow, ResultRow
+from skatter.runs.tiles import Tiles
 from skatter.scan.filters import set_names
 from skatter.scan.job import ScanJob
 

@@ -9,8 +9,8 @@ import numpy as np
 from skatter.engine.cluster.progress import duration
 from skatter.engine.stages import balanced_parts
 from skatter.importing.sources import open_sources
-from skatter.io.runs.tiles import WINDOW_ROWS
 from skatter.options.scan import ScanOptions
+from skatter.runs.tiles import WINDOW_ROWS
 from skatter.scan import costs
 from skatter.scan.checks import check_options
 from skatter.scan.losses import TOO_COMMON, log_losses

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
-from skatter.io.runs.rows import VariantRow
 from skatter.io.sets.masks import Selection
+from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
+from skatter.runs.rows import VariantRow
 from skatter.scan.sites import Sites
 from skatter.scan.testing import findings_alone
 from skatter.scan.variant_details import variant_rows

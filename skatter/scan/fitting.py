@@ -12,17 +12,17 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.runs.run_folder import RunFolder
-from skatter.io.runs.stored_models import (
+from skatter.io.tables.covariate_table import CovariateTable
+from skatter.io.tables.covariates import members_by_level
+from skatter.options.scan import ModelOptions
+from skatter.runs.run_folder import RunFolder
+from skatter.runs.stored_models import (
     decode_arrays,
     decode_covariate,
     encode_arrays,
     encode_model,
     marked_rows,
 )
-from skatter.io.tables.covariate_table import CovariateTable
-from skatter.io.tables.covariates import members_by_level
-from skatter.options.scan import ModelOptions
 from skatter.scan.relatives import StoredKinship
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.model import EXPOSURE, Model, Observations, Refusal

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.runs.manifest import GroupEntry
-from skatter.io.runs.stored_models import StoredPeople, decode_covariate, decode_model
 from skatter.io.tables.covariate_table import CovariateTable
+from skatter.runs.manifest import GroupEntry
+from skatter.runs.stored_models import StoredPeople, decode_covariate, decode_model
 from skatter.scan.cohort import Cohort, Subset
 from skatter.stats.blocks.block import TraitBlock
 from skatter.stats.genotypes.calls import Calls

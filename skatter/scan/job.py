@@ -11,13 +11,13 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
-from skatter.io.runs.hits import Explanation, Lead
-from skatter.io.runs.manifest import ScanManifest, Tile
-from skatter.io.runs.plan import PlannedSet
-from skatter.io.runs.results import RESULTS, VARIANTS
-from skatter.io.runs.rows import DetailRow, ResultRow, Subject
-from skatter.io.runs.set_results import SetResults
-from skatter.io.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
+from skatter.runs.hits import Explanation, Lead
+from skatter.runs.manifest import ScanManifest, Tile
+from skatter.runs.plan import PlannedSet
+from skatter.runs.results import RESULTS, VARIANTS
+from skatter.runs.rows import DetailRow, ResultRow, Subject
+from skatter.runs.set_results import SetResults
+from skatter.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
 from skatter.scan.cohort import Cohort, find_store
 from skatter.scan.explaining import Evidence
 from skatter.scan.groups import Group, HeldGroups

@@ -13,11 +13,11 @@ from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.excerpt import Excerpt
 from skatter.io.catalog.places import ByVariant
 from skatter.io.genome import NON_PAR, is_always_haploid, may_be_haploid
-from skatter.io.runs.plan import MIST, PHRED
 from skatter.io.sets.masks import spelled_as_in
 from skatter.io.sets.variant_values import read_frequencies, read_scores, read_weights
 from skatter.options.scan import VariantOptions
 from skatter.options.values import is_file
+from skatter.runs.plan import MIST, PHRED
 from skatter.scan.members import Members
 from skatter.stats.genotypes.quality import IN_EVERYONE, IN_MALES
 from skatter.stats.genotypes.weights import FORMS, Weights

@@ -12,12 +12,12 @@ from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.engine.stages import SharedFiles
-from skatter.io.runs.manifest import Block, GroupEntry, ModelEntry
-from skatter.io.runs.request import digest
-from skatter.io.runs.stored_models import StoredPeople, encode_arrays, encode_covariate
 from skatter.io.samples import Samples
 from skatter.io.tables.covariates import Covariate
 from skatter.io.tables.loco import Predictions
+from skatter.runs.manifest import Block, GroupEntry, ModelEntry
+from skatter.runs.request import digest
+from skatter.runs.stored_models import StoredPeople, encode_arrays, encode_covariate
 from skatter.scan.cohort import Cohort, Subset
 from skatter.scan.costs import fit_seconds
 from skatter.scan.fitting import COLUMN, Fit, FitTask, SharedFile, fit_model, kept_fit

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.runs.manifest import Stage
-from skatter.io.runs.plan import MIST, PHRED, PlannedSet
 from skatter.io.sets.masks import Selection
 from skatter.options.scan import QualityOptions
+from skatter.runs.manifest import Stage
+from skatter.runs.plan import MIST, PHRED, PlannedSet
 from skatter.scan.groups import GroupPeople, HeldModel
 from skatter.stats.blocks.block import TraitBlock
 from skatter.stats.blocks.counting import BlockCalls

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from skatter.arrays import Array, look_up
-from skatter.io.runs.plan import PlannedSet
+from skatter.runs.plan import PlannedSet
 from skatter.scan.one_set import SetCalls
 from skatter.stats.distributions.tridiagonal import LARGEST_UNBLOCKED
 

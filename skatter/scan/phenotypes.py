@@ -11,7 +11,6 @@ from skatter.arrays import Array
 from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.errors import InputError
 from skatter.io.folder import fingerprint
-from skatter.io.runs.request import digest, digest_of_arrays
 from skatter.io.samples import Samples
 from skatter.io.spool import Spool, Spooled
 from skatter.io.tables.codings import Trait, is_free_text, read_trait
@@ -21,6 +20,7 @@ from skatter.io.tables.table import Column, some
 from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_events, read_follow_up
 from skatter.io.tables.trait_sheet import TraitChoices
 from skatter.options.scan import ModelOptions, TraitOptions
+from skatter.runs.request import digest, digest_of_arrays
 from skatter.scan.sample_choice import Sexes, selected_samples
 from skatter.scan.trait_tables import ChosenColumns, choose_columns
 from skatter.stats.models.cox import CoxModel

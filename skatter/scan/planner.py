@@ -13,9 +13,9 @@ import pyarrow as pa
 from skatter.arrays import Array, look_up
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.excerpt import Excerpt
-from skatter.io.runs.plan import MemberLists, Span, plan_table
 from skatter.io.sets.masks import Masks
 from skatter.options.scan import ScanOptions
+from skatter.runs.plan import MemberLists, Span, plan_table
 from skatter.scan.filters import Filters
 from skatter.scan.losses import NO_MASK
 from skatter.scan.member_values import MemberValues

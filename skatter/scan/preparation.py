@@ -17,15 +17,15 @@ from skatter.importing.sources import Source, catalog_of, shared_samples
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.places import ByVariant
 from skatter.io.readers.vcf import VcfReader
-from skatter.io.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEntry
-from skatter.io.runs.plan import encode_plan
-from skatter.io.runs.request import Request, digest
-from skatter.io.runs.run_folder import RunFolder
-from skatter.io.runs.tsv import tsv_header, tsv_rows
 from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
 from skatter.kinship.run import check_replaceable
 from skatter.options.scan import AUTO, ScanOptions
+from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEntry
+from skatter.runs.plan import encode_plan
+from skatter.runs.request import Request, digest
+from skatter.runs.run_folder import RunFolder
+from skatter.runs.tsv import tsv_header, tsv_rows
 from skatter.scan.checks import analysis_of
 from skatter.scan.cohort import Cohort
 from skatter.scan.costs import single_variant_seconds

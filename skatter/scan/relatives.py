@@ -12,12 +12,12 @@ from skatter.engine.cluster.pool import Pool
 from skatter.importing.sources import Source
 from skatter.io.folder import Folder
 from skatter.io.kinship.files import read_kinship
-from skatter.io.runs.stored_models import decode_arrays, encode_arrays
 from skatter.io.samples import Samples, join_text
 from skatter.io.text.buffers import buffers_of, text_of
 from skatter.io.text.lines import clip
 from skatter.kinship.run import find_relatives
 from skatter.options.scan import AUTO, TraitOptions
+from skatter.runs.stored_models import decode_arrays, encode_arrays
 from skatter.stats.mixed.families import Families
 
 logger = logging.getLogger(__name__)

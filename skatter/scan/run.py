@@ -11,13 +11,13 @@ from skatter.importing.sources import Source, open_sources
 from skatter.io.folder import fingerprint, is_present
 from skatter.io.kinship.files import kinship_files
 from skatter.io.lock import locked
-from skatter.io.runs.manifest import ScanManifest
-from skatter.io.runs.request import PREDICTIONS, Request, digest
-from skatter.io.runs.run_folder import RunFolder
-from skatter.io.runs.summaries import write_index
 from skatter.io.tables.loco import prediction_files
 from skatter.io.tables.table import some
 from skatter.options.scan import AUTO, ScanOptions
+from skatter.runs.manifest import ScanManifest
+from skatter.runs.request import PREDICTIONS, Request, digest
+from skatter.runs.run_folder import RunFolder
+from skatter.runs.summaries import write_index
 from skatter.scan.checks import check_options
 from skatter.scan.costs import READING_AN_ENTRY
 from skatter.scan.details import find_sets, write_details

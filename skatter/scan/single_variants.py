@@ -16,12 +16,12 @@ from skatter.arrays import Array
 from skatter.engine.job import Ticket, job_for
 from skatter.engine.run import TROUBLE, Engine
 from skatter.errors import InputError
-from skatter.io.runs.manifest import ScanManifest, Stage, Tile
-from skatter.io.runs.request import digest
-from skatter.io.runs.results import SINGLE_VARIANTS, write_tables
-from skatter.io.runs.rows import p_columns
-from skatter.io.runs.run_folder import FINISHED, OWNED, VARIANT_PARTS, RunFolder, part_name
 from skatter.options.scan import ScanOutputOptions
+from skatter.runs.manifest import ScanManifest, Stage, Tile
+from skatter.runs.request import digest
+from skatter.runs.results import SINGLE_VARIANTS, write_tables
+from skatter.runs.rows import p_columns
+from skatter.runs.run_folder import FINISHED, OWNED, VARIANT_PARTS, RunFolder, part_name
 from skatter.scan.groups import Group
 from skatter.scan.job import ScanJob
 from skatter.scan.one_set import SetCalls

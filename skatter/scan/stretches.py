@@ -14,10 +14,10 @@ from skatter.arrays import Array, expand_ranges
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.places import Intervals
 from skatter.io.genome import chromosome, genome_rank
-from skatter.io.runs.plan import Span
 from skatter.io.sets.listing import Regions
 from skatter.io.sets.masks import UNLABELLED
 from skatter.io.text.lines import TEXT
+from skatter.runs.plan import Span
 from skatter.scan.labelling import Labeller
 from skatter.scan.members import Members, no_region_matches, of_regions
 

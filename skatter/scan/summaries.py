@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
-from skatter.io.runs.manifest import ScanManifest, Tile, TraitEntry
-from skatter.io.runs.plan import PlannedSet
-from skatter.io.runs.summaries import SetSummary, StudySet, StudyStage, StudyTrait, SummaryIndex, TraitPlace
+from skatter.runs.manifest import ScanManifest, Tile, TraitEntry
+from skatter.runs.plan import PlannedSet
+from skatter.runs.summaries import SetSummary, StudySet, StudyStage, StudyTrait, SummaryIndex, TraitPlace
 from skatter.scan.groups import HeldGroups
 from skatter.scan.sites import Sites
 from skatter.stats.distributions.covariance import DENSE_LIMIT

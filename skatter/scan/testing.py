@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.runs.set_results import SetResults
+from skatter.runs.set_results import SetResults
 from skatter.scan.groups import Group
 from skatter.scan.losses import causes_of
 from skatter.scan.one_set import SetCalls

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.runs.rows import VariantRow, p_columns
+from skatter.runs.rows import VariantRow, p_columns
 from skatter.scan.sites import Sites
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.tails import log_chi2_tails, log_two_sided

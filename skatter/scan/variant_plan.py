@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from skatter.arrays import Array
 from skatter.io.catalog.excerpt import Excerpt
-from skatter.io.runs.plan import MemberLists, plan_table
+from skatter.runs.plan import MemberLists, plan_table
 
 PART_VARIANTS, PART_ENTRIES = 4096, 4_000_000
 

@@ -15,7 +15,6 @@ from skatter.io.catalog.shelves import SitesInMemory
 from skatter.io.readers.batch import site_table
 from skatter.io.readers.pgen import PgenReader
 from skatter.io.readers.plink import read_plink_samples
-from skatter.io.runs.metaskat import MetaSkatFiles, crc32_mpeg2
 from skatter.io.samples import Samples
 from skatter.io.sets import variant_values
 from skatter.io.sets.masks import read_masks
@@ -29,6 +28,7 @@ from skatter.io.text.lines import TEXT
 from skatter.io.text.records import read_names
 from skatter.options.declaration import parse
 from skatter.options.scan import SetOptions
+from skatter.runs.metaskat import MetaSkatFiles, crc32_mpeg2
 from skatter.scan.set_inputs import read_given_sets
 from skatter.scan.variant_fields import VariantFields
 from tests.cohorts import ROOT

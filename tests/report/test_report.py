@@ -8,11 +8,11 @@ from matplotlib import pyplot
 from scipy import stats
 
 import skatter
-from skatter.io.runs.run_folder import RunFolder
 from skatter.report import charts, overview
 from skatter.report.overview import q_strengths
 from skatter.report.page import write_report
 from skatter.report.plot_files import write_plots
+from skatter.runs.run_folder import RunFolder
 
 HOSTILE = "</script><img src=x onerror=window.ran=1>"
 TRAIT = "<b>qt</b>"

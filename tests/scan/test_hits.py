@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import skatter
 from skatter.cli.printing import print_hits
-from skatter.io.runs import tiles
+from skatter.runs import tiles
 from tests import dense, dense_cox, dense_mixed
 from tests.cohorts import Cohort, command
 

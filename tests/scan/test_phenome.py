@@ -9,8 +9,8 @@ import pytest
 import skatter
 from skatter import InputError
 from skatter.io import spool
-from skatter.io.runs import results as result_files
-from skatter.io.runs import tiles
+from skatter.runs import results as result_files
+from skatter.runs import tiles
 from skatter.scan import fitting, models
 from skatter.stats.blocks import block
 from tests.cohorts import Cohort, command

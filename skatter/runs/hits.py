@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.runs.results import read_table
-from skatter.io.runs.rows import DetailRow, RowKind
-from skatter.io.runs.run_folder import RunFolder
+from skatter.runs.results import read_table
+from skatter.runs.rows import DetailRow, RowKind
+from skatter.runs.run_folder import RunFolder
 from skatter.stats.outcome import Counts, Effect
 
 ALPHA = 0.05

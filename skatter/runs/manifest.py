@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import msgspec
 
 from skatter.errors import InputError
-from skatter.io.runs.request import Request
-from skatter.io.runs.rows import RowKind
 from skatter.io.sets.masks import Masks, Selection, crossed, negative_controls
+from skatter.runs.request import Request
+from skatter.runs.rows import RowKind
 from skatter.stats.settings import CAUCHY, Settings
 from skatter.version import __version__
 

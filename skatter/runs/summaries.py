@@ -15,9 +15,9 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.parquet import open_parquet
-from skatter.io.runs.request import digest
-from skatter.io.runs.run_folder import part_name
 from skatter.io.sets.masks import Masks
+from skatter.runs.request import digest
+from skatter.runs.run_folder import part_name
 from skatter.stats.sampling.empirical import EmpiricalLaw
 
 FORMAT, VERSION = "skatter-summaries", 2

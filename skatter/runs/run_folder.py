@@ -14,9 +14,9 @@ import pyarrow as pa
 from skatter.errors import InputError
 from skatter.io.folder import PARTIAL, Folder, Location
 from skatter.io.lock import is_locked
-from skatter.io.runs.manifest import VERSION, Manifest, Totals, read_manifest
-from skatter.io.runs.request import Request
-from skatter.io.runs.results import read_table, write_table
+from skatter.runs.manifest import VERSION, Manifest, Totals, read_manifest
+from skatter.runs.request import Request
+from skatter.runs.results import read_table, write_table
 
 MANIFEST, LOG, FINISHED = "manifest.json", "run.log", "finished.json"
 VARIANT_PARTS = "variant_parts"

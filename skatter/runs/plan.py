@@ -9,7 +9,7 @@ import pyarrow as pa
 from numcodecs import Zstd
 
 from skatter.arrays import Array
-from skatter.io.runs.stored_models import decode_arrays, encode_arrays
+from skatter.runs.stored_models import decode_arrays, encode_arrays
 
 # A set's chromosome, start and end.
 Span = tuple[str | None, int | None, int | None]

@@ -8,8 +8,8 @@ import pyarrow.parquet as pq
 
 from skatter.io.folder import Folder
 from skatter.io.parquet import open_parquet
-from skatter.io.runs.rows import DetailRow, ResultRow, p_columns
-from skatter.io.runs.tsv import tsv_header, tsv_rows
+from skatter.runs.rows import DetailRow, ResultRow, p_columns
+from skatter.runs.tsv import tsv_header, tsv_rows
 
 if TYPE_CHECKING:
     import pandas

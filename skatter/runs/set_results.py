@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
-from skatter.io.runs.manifest import Manifest
-from skatter.io.runs.plan import PlannedSet
-from skatter.io.runs.rows import p_columns
+from skatter.runs.manifest import Manifest
+from skatter.runs.plan import PlannedSet
+from skatter.runs.rows import p_columns
 from skatter.stats.outcome import Outcome
 
 TEXTS = ("method", "status", "direction")

@@ -10,9 +10,9 @@ import numpy as np
 from skatter.arrays import offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import opened
-from skatter.io.runs.summaries import SetSummary
 from skatter.io.text.lines import WHITE_SPACE, Lines, clip
 from skatter.io.text.numbers import require_numbers, require_positions
+from skatter.runs.summaries import SetSummary
 from skatter.stats.genotypes.quality import MAX_MISSING_RATE
 
 SUFFIX = re.compile(r"\.(minfo|mssd)(\.txt|\.gz)?$", re.IGNORECASE)

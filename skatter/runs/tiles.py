@@ -12,13 +12,13 @@ import pyarrow.parquet as pq
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.parquet import open_parquet
-from skatter.io.runs.manifest import Manifest, Tile
-from skatter.io.runs.plan import read_plan_column
-from skatter.io.runs.results import META_RESULTS, RESULTS
-from skatter.io.runs.run_folder import RunFolder, part_name
 from skatter.io.samples import positions_in
 from skatter.io.text.lines import clip
 from skatter.options.values import rejoined
+from skatter.runs.manifest import Manifest, Tile
+from skatter.runs.plan import read_plan_column
+from skatter.runs.results import META_RESULTS, RESULTS
+from skatter.runs.run_folder import RunFolder, part_name
 
 # The table is handled in windows of sets that have about this many rows, and no more than this many sets.
 WINDOW_ROWS, WINDOW_SETS = 100_000, 4096

@@ -9,9 +9,9 @@ import pandas as pd
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.runs.results import as_dataframe
-from skatter.io.runs.run_folder import RunFolder
-from skatter.io.runs.tiles import Tiles, has_tiles, read_rows
+from skatter.runs.results import as_dataframe
+from skatter.runs.run_folder import RunFolder
+from skatter.runs.tiles import Tiles, has_tiles, read_rows
 
 
 @lru_cache(1)
