@@ -36,7 +36,7 @@ def import_(genotypes: object, out: Location, options: ImportOptions, client: "C
 
 def dry_run(genotypes: object, options: ScanOptions) -> None:
     """Read a scan's inputs, and log what matches and how much work there is."""
-    from skatter.scan.dry_run import dry_run
+    from skatter.scan.outputs.dry_run import dry_run
 
     with Pool(options.where):
         dry_run(each(genotypes), options)

@@ -63,7 +63,7 @@ class Finder(abc.MetaPathFinder):
     """Patches on import, so that importing NumPy stays the command's own business."""
 
     def find_spec(self, name, path, target=None):
-        if name != "skatter.scan.job":
+        if name != "skatter.scan.worker.job":
             return None
         sys.meta_path.remove(self)
         spec = util.find_spec(name)

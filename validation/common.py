@@ -10,8 +10,8 @@ import numpy as np
 
 from skatter.meta.alignment import align
 from skatter.options.scan import ModelOptions
-from skatter.scan.sites import Sites
-from skatter.scan.summaries import study_trait, summary_of
+from skatter.scan.worker.sites import Sites
+from skatter.scan.worker.summaries import study_trait, summary_of
 from skatter.simulate.panel import Panel
 from skatter.stats.association.meta import META_TESTS, MetaMask, pooled_calibration
 from skatter.stats.association.registry import attempt, run_tests

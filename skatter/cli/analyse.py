@@ -81,7 +81,7 @@ def carriers(
 ) -> None:
     """List a set's carriers, with their variants and traits. This is individual data."""
     from skatter.runs.run_folder import RunFolder
-    from skatter.scan.carriers import write_carriers
+    from skatter.scan.outputs.carriers import write_carriers
 
     wanted = [trait for given in traits for trait in as_list(given)] if traits else None
     write_carriers(RunFolder(directory), name, wanted, out, burden)

@@ -7,7 +7,7 @@ from skatter.errors import InputError
 from skatter.io.sets.expressions import parse_masks
 from skatter.options.declaration import declared, values_of
 from skatter.options.scan import ScanOptions, ScanOutputOptions
-from skatter.scan.member_values import WeightChoice
+from skatter.scan.planning.member_values import WeightChoice
 from skatter.stats.association.choosing import INTERACTIONS, STAAR, Analysis, rows_for
 from skatter.stats.models.registry import check_trait_type
 

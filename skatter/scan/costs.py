@@ -10,19 +10,18 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.lanes import LANES
-from skatter.scan.phenotypes import AnalysedTrait
 from skatter.stats.blocks.block import MOST_TRAITS, traits_a_block
 from skatter.stats.blocks.masks import suits_block
 from skatter.stats.calibration.registry import CALIBRATIONS
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.models.model import CARRIERS
 from skatter.stats.settings import Settings
+from skatter.traits.phenotypes import AnalysedTrait
 
 # Seconds, on a machine where `slowness` is 1.
 READING_AN_ENTRY, A_SET = 1.2e-8, 1.5e-3
 ENTRY_IN_A_BLOCK, ENTRY_ALONE = 1.4e-9, 2e-8
 MASK_IN_A_BLOCK, TEST_ALONE, A_COLUMN, A_CUBED_COLUMN = 2e-5, 1e-4, 5e-7, 3e-11
-FITTING_A_SAMPLE, STEPS_OF_A_BINARY_FIT, STEPS_OF_A_MIXED_FIT = 1.2e-7, 4, 15
 A_ROW, STARTING = 6e-6, 2.0
 PROBE = 1.2e-2
 # Bytes.
@@ -38,12 +37,6 @@ def slowness() -> float:
         np.log(np.sort(numbers, kind="stable")[::8]).sum()
         times.append(time.thread_time() - started)
     return min(times) / PROBE
-
-
-def fit_seconds(trait: AnalysedTrait) -> float:
-    steps = STEPS_OF_A_BINARY_FIT if trait.n_cases is not None else 1
-    steps += STEPS_OF_A_MIXED_FIT * (trait.model.kind != trait.kind)
-    return FITTING_A_SAMPLE * trait.n * steps * max(len(trait.covariates) / 12, 0.5)
 
 
 def _calibration(trait: AnalysedTrait) -> str:

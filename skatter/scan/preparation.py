@@ -13,6 +13,7 @@ from skatter.engine.cluster.pool import Pool
 from skatter.engine.run_log import RunLog
 from skatter.engine.stages import Growth, SharedFiles, Work
 from skatter.errors import InputError
+from skatter.importing.cohort import Cohort
 from skatter.importing.sources import Source, catalog_of, shared_samples
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.places import ByVariant
@@ -20,6 +21,8 @@ from skatter.io.readers.vcf import VcfReader
 from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
 from skatter.kinship.run import check_replaceable
+from skatter.nulls.groups import EVERYWHERE
+from skatter.nulls.scheduling import ModelFitter
 from skatter.options.scan import AUTO, ScanOptions
 from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEntry
 from skatter.runs.plan import encode_plan
@@ -27,26 +30,23 @@ from skatter.runs.request import Request, digest
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tsv import tsv_header, tsv_rows
 from skatter.scan.checks import analysis_of
-from skatter.scan.cohort import Cohort
 from skatter.scan.costs import single_variant_seconds
-from skatter.scan.filters import Filters, named_variants
-from skatter.scan.groups import EVERYWHERE
-from skatter.scan.member_values import MemberValues, WeightChoice
-from skatter.scan.models import ModelFitter
-from skatter.scan.phenotypes import Phenotypes, read_phenotypes
-from skatter.scan.plan import Plan, make_plan
-from skatter.scan.planner import Planner
-from skatter.scan.relatives import FOUND, Relatives, warn_of_pedigrees
-from skatter.scan.set_inputs import (
+from skatter.scan.planning.filters import Filters, named_variants
+from skatter.scan.planning.member_values import MemberValues, WeightChoice
+from skatter.scan.planning.plan import Plan, make_plan
+from skatter.scan.planning.planner import Planner
+from skatter.scan.planning.set_inputs import (
     NO_SETS,
     annotated_vcfs,
     annotations_are_vcf,
     read_given_sets,
 )
-from skatter.scan.stretches import Sets
-from skatter.scan.variant_fields import VariantFields
+from skatter.scan.planning.stretches import Sets
+from skatter.scan.planning.variant_fields import VariantFields
 from skatter.stats.association.registry import TESTS
 from skatter.stats.models.model import ASYMPTOTIC
+from skatter.traits.phenotypes import Phenotypes, read_phenotypes
+from skatter.traits.relatives import FOUND, Relatives, warn_of_pedigrees
 
 logger = logging.getLogger(__name__)
 

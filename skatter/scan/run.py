@@ -20,12 +20,12 @@ from skatter.runs.run_folder import RunFolder
 from skatter.runs.summaries import write_index
 from skatter.scan.checks import check_options
 from skatter.scan.costs import READING_AN_ENTRY
-from skatter.scan.details import find_sets, write_details
-from skatter.scan.job import ScanJob
 from skatter.scan.losses import log_losses
+from skatter.scan.outputs.details import find_sets, write_details
+from skatter.scan.outputs.single_variants import scan_single_variants
 from skatter.scan.preparation import begin
-from skatter.scan.single_variants import scan_single_variants
-from skatter.scan.summaries import index_of
+from skatter.scan.worker.job import ScanJob
+from skatter.scan.worker.summaries import index_of
 
 logger = logging.getLogger(__name__)
 

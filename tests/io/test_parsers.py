@@ -29,8 +29,8 @@ from skatter.io.text.records import read_names
 from skatter.options.declaration import parse
 from skatter.options.scan import SetOptions
 from skatter.runs.metaskat import MetaSkatFiles, crc32_mpeg2
-from skatter.scan.set_inputs import read_given_sets
-from skatter.scan.variant_fields import VariantFields
+from skatter.scan.planning.set_inputs import read_given_sets
+from skatter.scan.planning.variant_fields import VariantFields
 from tests.cohorts import ROOT
 
 SITES = [

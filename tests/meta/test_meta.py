@@ -165,7 +165,7 @@ def test_one_group_is_the_homogeneous_test(study, meta):
 def test_large_sets_stay_sparse(study, meta, monkeypatch):
     wanted = meta([study(k) for k in range(2)])
     monkeypatch.setattr(covariance, "DENSE_LIMIT", 5)
-    monkeypatch.setattr("skatter.scan.summaries.DENSE_LIMIT", 5)
+    monkeypatch.setattr("skatter.scan.worker.summaries.DENSE_LIMIT", 5)
     results = meta([study(k) for k in range(2)])
     assert "asymptotic+lanczos" in set(results.method)
     assert_same(results, wanted, tolerance=1e-5)

@@ -188,7 +188,7 @@ def test_hits_that_are_not_study_wide_come_with_a_caution(scan, cohort, capsys):
 
 
 def test_a_failed_fit_costs_only_its_effect(hits, monkeypatch, warned):
-    monkeypatch.setattr("skatter.scan.explaining.per_carrier", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("skatter.scan.worker.explaining.per_carrier", lambda *_, **__: 1 / 0)
     assert hits().loc["G1", "flags"] == "unexplained"
     assert "Hits: 1 lack an estimate" in warned()
 

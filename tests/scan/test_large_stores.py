@@ -10,8 +10,9 @@ from skatter.engine import stages
 from skatter.io.catalog import catalog
 from skatter.io.store import spans, writer
 from skatter.io.store.store import Store
-from skatter.scan import overlaps, stretches
-from skatter.scan.job import ScanJob
+from skatter.scan.planning import stretches
+from skatter.scan.worker import overlaps
+from skatter.scan.worker.job import ScanJob
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ import pytest
 import skatter
 from skatter import InputError
 from skatter.io import spool
+from skatter.nulls import fitting, scheduling
 from skatter.runs import results as result_files
 from skatter.runs import tiles
-from skatter.scan import fitting, models
 from skatter.stats.blocks import block
 from tests.cohorts import Cohort, command
 
@@ -128,7 +128,7 @@ def test_models_are_fitted_once_though_the_command_stops(run, cohort, monkeypatc
         fitted.extend(task.traits)
         return fitting.fit_model(task)
 
-    monkeypatch.setattr(models, "fit_model", fit_some)
+    monkeypatch.setattr(scheduling, "fit_model", fit_some)
     with pytest.raises(skatter.RunError):
         run(client=None)
     run(client=None)

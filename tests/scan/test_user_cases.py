@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 import skatter
 from skatter import InputError
-from skatter.scan.job import ScanJob
+from skatter.scan.worker.job import ScanJob
 from skatter.stats.distributions import lanczos
 from tests.cohorts import assert_same, random_traits
 

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from skatter.io.tables.covariate_table import CovariateTable
 from skatter.io.tables.covariates import Covariate
+from skatter.nulls.groups import HeldModel
 from skatter.options.scan import ModelOptions
-from skatter.scan.groups import HeldModel
-from skatter.scan.testing import findings_alone
+from skatter.scan.worker.testing import findings_alone
 from skatter.stats.blocks.block import TraitBlock, traits_a_block
 from skatter.stats.blocks.counting import BlockCalls
 from skatter.stats.blocks.masks import BlockMasks

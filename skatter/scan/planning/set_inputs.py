@@ -25,11 +25,11 @@ from skatter.io.tables.table import as_text, some
 from skatter.io.text.lines import TEXT
 from skatter.options.scan import SetOptions
 from skatter.options.values import TableSource
-from skatter.scan.filters import NO_SET_IS_LEFT
-from skatter.scan.labelling import Labeller
-from skatter.scan.members import in_genes, log_regions, members_of, with_domains
-from skatter.scan.stretches import ListedSets, RegionSets, Sets
-from skatter.scan.variant_fields import VariantFields
+from skatter.scan.planning.filters import NO_SET_IS_LEFT
+from skatter.scan.planning.labelling import Labeller
+from skatter.scan.planning.members import in_genes, log_regions, members_of, with_domains
+from skatter.scan.planning.stretches import ListedSets, RegionSets, Sets
+from skatter.scan.planning.variant_fields import VariantFields
 
 if TYPE_CHECKING:
     import pandas

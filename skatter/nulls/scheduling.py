@@ -12,23 +12,24 @@ from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.engine.stages import SharedFiles
+from skatter.importing.cohort import Cohort, Subset
 from skatter.io.samples import Samples
 from skatter.io.tables.covariates import Covariate
 from skatter.io.tables.loco import Predictions
+from skatter.nulls.fitting import COLUMN, Fit, FitTask, SharedFile, fit_model, kept_fit
+from skatter.nulls.groups import EVERYWHERE
 from skatter.runs.manifest import Block, GroupEntry, ModelEntry
 from skatter.runs.request import digest
 from skatter.runs.stored_models import StoredPeople, encode_arrays, encode_covariate
-from skatter.scan.cohort import Cohort, Subset
-from skatter.scan.costs import fit_seconds
-from skatter.scan.fitting import COLUMN, Fit, FitTask, SharedFile, fit_model, kept_fit
-from skatter.scan.groups import EVERYWHERE
-from skatter.scan.phenotypes import Phenotypes
-from skatter.scan.relatives import Relatives
 from skatter.stats.blocks.block import traits_a_block
 from skatter.stats.models.linear import LinearModel
+from skatter.traits.phenotypes import AnalysedTrait, Phenotypes
+from skatter.traits.relatives import Relatives
 from skatter.version import __version__
 
 logger = logging.getLogger(__name__)
+
+FITTING_A_SAMPLE, STEPS_OF_A_BINARY_FIT, STEPS_OF_A_MIXED_FIT = 1.2e-7, 4, 15  # the first in seconds
 
 
 def dealt(phenotypes: Phenotypes, names: Sequence[str]) -> list[list[list[str]]]:
@@ -200,3 +201,10 @@ class ModelFitter:
                 )
             )
         return found
+
+
+def fit_seconds(trait: AnalysedTrait) -> float:
+    """Estimate the time of a trait's fit on one core."""
+    steps = STEPS_OF_A_BINARY_FIT if trait.n_cases is not None else 1
+    steps += STEPS_OF_A_MIXED_FIT * (trait.model.kind != trait.kind)
+    return FITTING_A_SAMPLE * trait.n * steps * max(len(trait.covariates) / 12, 0.5)

@@ -18,7 +18,7 @@ from skatter.io.sets.variant_values import read_frequencies, read_scores, read_w
 from skatter.options.scan import VariantOptions
 from skatter.options.values import is_file
 from skatter.runs.plan import MIST, PHRED
-from skatter.scan.members import Members
+from skatter.scan.planning.members import Members
 from skatter.stats.genotypes.quality import IN_EVERYONE, IN_MALES
 from skatter.stats.genotypes.weights import FORMS, Weights
 

@@ -16,14 +16,14 @@ from skatter.io.catalog.excerpt import Excerpt
 from skatter.io.sets.masks import Masks
 from skatter.options.scan import ScanOptions
 from skatter.runs.plan import MemberLists, Span, plan_table
-from skatter.scan.filters import Filters
 from skatter.scan.losses import NO_MASK
-from skatter.scan.member_values import MemberValues
-from skatter.scan.members import Members
-from skatter.scan.phenotypes import Phenotypes
-from skatter.scan.stretches import Stretch
-from skatter.scan.variant_plan import plan_variants
+from skatter.scan.planning.filters import Filters
+from skatter.scan.planning.member_values import MemberValues
+from skatter.scan.planning.members import Members
+from skatter.scan.planning.stretches import Stretch
+from skatter.scan.planning.variant_plan import plan_variants
 from skatter.stats.genotypes.weights import MADSEN_BROWNING_WARNING
+from skatter.traits.phenotypes import Phenotypes
 
 logger = logging.getLogger(__name__)
 

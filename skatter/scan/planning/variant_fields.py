@@ -27,7 +27,7 @@ from skatter.io.sets.vcf_info import find_info, info_names, read_info
 from skatter.io.tables.table import some
 from skatter.io.text.lines import TEXT, clip
 from skatter.options.values import is_file
-from skatter.scan.members import matched
+from skatter.scan.planning.members import matched
 
 logger = logging.getLogger(__name__)
 

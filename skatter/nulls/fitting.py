@@ -23,10 +23,10 @@ from skatter.runs.stored_models import (
     encode_model,
     marked_rows,
 )
-from skatter.scan.relatives import StoredKinship
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.model import EXPOSURE, Model, Observations, Refusal
 from skatter.stats.models.registry import stored_model
+from skatter.traits.relatives import StoredKinship
 
 COLUMN = "column "  # begins the name of each of `Observations.columns` among a fit's inputs
 

@@ -9,12 +9,12 @@ import numpy as np
 from skatter.engine.cluster.progress import duration
 from skatter.engine.stages import balanced_parts
 from skatter.importing.sources import open_sources
+from skatter.nulls.scheduling import dealt, fit_seconds
 from skatter.options.scan import ScanOptions
 from skatter.runs.tiles import WINDOW_ROWS
 from skatter.scan import costs
 from skatter.scan.checks import check_options
 from skatter.scan.losses import TOO_COMMON, log_losses
-from skatter.scan.models import dealt
 from skatter.scan.preparation import Prepared
 from skatter.stats.settings import CAUCHY
 
@@ -41,7 +41,7 @@ def dry_run(genotypes: Sequence[object], options: ScanOptions) -> None:
         f"Work: {len(plan.sets):,} sets ({np.sum(~plan.filled):,} with no variant to test), "
         f"{n_rows:,} result rows, {n_blocks * (len(balanced_parts(by_set, n_blocks)) - 1):,} tiles"
     )
-    fits = sum(map(costs.fit_seconds, traits)) * (len(plan.chroms()) if options.traits.loco else 1)
+    fits = sum(map(fit_seconds, traits)) * (len(plan.chroms()) if options.traits.loco else 1)
     fits += costs.single_variant_seconds(plan.single_entries, len(traits))
     seconds = reading + costs.slowness() * (costs.STARTING + fits + by_set.sum() + n_rows * costs.A_ROW)
     worker = costs.worker_bytes(traits, int(phenotypes.selected.sum()), plan.costs.entries.max())

@@ -17,8 +17,8 @@ from skatter.runs.run_folder import RunFolder
 from skatter.runs.stored_models import decode_arrays
 from skatter.runs.tiles import Tiles
 from skatter.runs.tsv import tsv_header, tsv_rows
-from skatter.scan.job import ScanJob
-from skatter.scan.sites import Sites
+from skatter.scan.worker.job import ScanJob
+from skatter.scan.worker.sites import Sites
 from skatter.stats.genotypes.calls import CARRIER_DOSAGE
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants

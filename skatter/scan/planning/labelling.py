@@ -12,7 +12,7 @@ from skatter.errors import InputError
 from skatter.io.sets.genes import by_symbol_or_id, short_names
 from skatter.io.sets.masks import UNLABELLED
 from skatter.io.text.lines import TEXT, clip
-from skatter.scan.members import VARIANT_BITS, Members, sorted_once
+from skatter.scan.planning.members import VARIANT_BITS, Members, sorted_once
 
 logger = logging.getLogger(__name__)
 

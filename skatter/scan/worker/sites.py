@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.importing.cohort import Cohort
 from skatter.io.catalog.excerpt import Excerpt
-from skatter.scan.cohort import Cohort
 
 
 class Sites(NamedTuple):

@@ -12,9 +12,9 @@ from skatter.io.sets.expressions import parse_masks
 from skatter.io.sets.masks import Masks, choose_masks
 from skatter.scan.checks import analysis_of
 from skatter.scan.costs import Costs
-from skatter.scan.filters import NO_SET_IS_LEFT
-from skatter.scan.planner import Planner
-from skatter.scan.stretches import Sets
+from skatter.scan.planning.filters import NO_SET_IS_LEFT
+from skatter.scan.planning.planner import Planner
+from skatter.scan.planning.stretches import Sets
 from skatter.stats.association.choosing import settings_for
 from skatter.stats.settings import Settings
 

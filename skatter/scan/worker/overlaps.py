@@ -7,7 +7,7 @@ import numpy as np
 
 from skatter.arrays import Array, look_up
 from skatter.runs.plan import PlannedSet
-from skatter.scan.one_set import SetCalls
+from skatter.scan.worker.one_set import SetCalls
 from skatter.stats.distributions.tridiagonal import LARGEST_UNBLOCKED
 
 MOST_SETS = 8

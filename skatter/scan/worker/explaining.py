@@ -9,9 +9,9 @@ from skatter.arrays import Array
 from skatter.io.sets.masks import Selection
 from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
 from skatter.runs.rows import VariantRow
-from skatter.scan.sites import Sites
-from skatter.scan.testing import findings_alone
-from skatter.scan.variant_details import variant_rows
+from skatter.scan.worker.sites import Sites
+from skatter.scan.worker.testing import findings_alone
+from skatter.scan.worker.variant_details import variant_rows
 from skatter.stats.association.effects import per_carrier
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model

@@ -18,8 +18,8 @@ from skatter.io.sets.listing import Regions
 from skatter.io.sets.masks import UNLABELLED
 from skatter.io.text.lines import TEXT
 from skatter.runs.plan import Span
-from skatter.scan.labelling import Labeller
-from skatter.scan.members import Members, no_region_matches, of_regions
+from skatter.scan.planning.labelling import Labeller
+from skatter.scan.planning.members import Members, no_region_matches, of_regions
 
 STRETCH_MEMBERS, STRETCH_SETS = 400_000, 10_000
 

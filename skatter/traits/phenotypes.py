@@ -21,8 +21,6 @@ from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_events,
 from skatter.io.tables.trait_sheet import TraitChoices
 from skatter.options.scan import ModelOptions, TraitOptions
 from skatter.runs.request import digest, digest_of_arrays
-from skatter.scan.sample_choice import Sexes, selected_samples
-from skatter.scan.trait_tables import ChosenColumns, choose_columns
 from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.laws import departure_from_normal
@@ -30,6 +28,8 @@ from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import ASYMPTOTIC, EXPOSURE, Model, Refusal
 from skatter.stats.models.registry import model_for, options_without_effect
+from skatter.traits.sample_choice import Sexes, selected_samples
+from skatter.traits.tables import ChosenColumns, choose_columns
 
 logger = logging.getLogger(__name__)
 

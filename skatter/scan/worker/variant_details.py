@@ -7,7 +7,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.runs.rows import VariantRow, p_columns
-from skatter.scan.sites import Sites
+from skatter.scan.worker.sites import Sites
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.tails import log_chi2_tails, log_two_sided
 from skatter.stats.genotypes.collapsing import SetColumns

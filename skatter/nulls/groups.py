@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.importing.cohort import Cohort, Subset
 from skatter.io.tables.covariate_table import CovariateTable
 from skatter.runs.manifest import GroupEntry
 from skatter.runs.stored_models import StoredPeople, decode_covariate, decode_model
-from skatter.scan.cohort import Cohort, Subset
 from skatter.stats.blocks.block import TraitBlock
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.models.model import Model

@@ -11,8 +11,8 @@ from skatter.io.text.lines import clip
 from skatter.runs.results import LEAVE_ONE_OUT, VARIANTS, details_table, results_table, write_tables
 from skatter.runs.rows import DetailRow, ResultRow
 from skatter.runs.tiles import Tiles
-from skatter.scan.filters import set_names
-from skatter.scan.job import ScanJob
+from skatter.scan.planning.filters import set_names
+from skatter.scan.worker.job import ScanJob
 
 logger = logging.getLogger(__name__)
 

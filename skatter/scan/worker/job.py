@@ -11,6 +11,8 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
+from skatter.importing.cohort import Cohort, find_store
+from skatter.nulls.groups import Group, HeldGroups
 from skatter.runs.hits import Explanation, Lead
 from skatter.runs.manifest import ScanManifest, Tile
 from skatter.runs.plan import PlannedSet
@@ -18,16 +20,14 @@ from skatter.runs.results import RESULTS, VARIANTS
 from skatter.runs.rows import DetailRow, ResultRow, Subject
 from skatter.runs.set_results import SetResults
 from skatter.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
-from skatter.scan.cohort import Cohort, find_store
-from skatter.scan.explaining import Evidence
-from skatter.scan.groups import Group, HeldGroups
 from skatter.scan.losses import TOO_COMMON, count_causes, count_male_calls
-from skatter.scan.one_set import SetCalls
-from skatter.scan.overlaps import as_masks, overlapping_runs, union
-from skatter.scan.sites import Sites
-from skatter.scan.summaries import summary_of
-from skatter.scan.testing import findings_alone, scan_group
-from skatter.scan.variant_details import variant_rows
+from skatter.scan.worker.explaining import Evidence
+from skatter.scan.worker.one_set import SetCalls
+from skatter.scan.worker.overlaps import as_masks, overlapping_runs, union
+from skatter.scan.worker.sites import Sites
+from skatter.scan.worker.summaries import summary_of
+from skatter.scan.worker.testing import findings_alone, scan_group
+from skatter.scan.worker.variant_details import variant_rows
 from skatter.stats.association.registry import across_masks
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model

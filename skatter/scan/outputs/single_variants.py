@@ -16,16 +16,16 @@ from skatter.arrays import Array
 from skatter.engine.job import Ticket, job_for
 from skatter.engine.run import TROUBLE, Engine
 from skatter.errors import InputError
+from skatter.nulls.groups import Group
 from skatter.options.scan import ScanOutputOptions
 from skatter.runs.manifest import ScanManifest, Stage, Tile
 from skatter.runs.request import digest
 from skatter.runs.results import SINGLE_VARIANTS, write_tables
 from skatter.runs.rows import p_columns
 from skatter.runs.run_folder import FINISHED, OWNED, VARIANT_PARTS, RunFolder, part_name
-from skatter.scan.groups import Group
-from skatter.scan.job import ScanJob
-from skatter.scan.one_set import SetCalls
-from skatter.scan.sites import Sites
+from skatter.scan.worker.job import ScanJob
+from skatter.scan.worker.one_set import SetCalls
+from skatter.scan.worker.sites import Sites
 from skatter.stats.association.single import VariantTests, variant_tests
 from skatter.stats.blocks.single_variants import block_variant_tests
 from skatter.stats.settings import Settings

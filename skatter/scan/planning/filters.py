@@ -25,7 +25,7 @@ from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines, clip
 from skatter.io.text.records import read_names
 from skatter.options.scan import FilterOptions
 from skatter.options.values import is_file, rejoined
-from skatter.scan.members import Members
+from skatter.scan.planning.members import Members
 
 logger = logging.getLogger(__name__)
 

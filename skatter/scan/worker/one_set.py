@@ -8,10 +8,10 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.io.sets.masks import Selection
+from skatter.nulls.groups import GroupPeople, HeldModel
 from skatter.options.scan import QualityOptions
 from skatter.runs.manifest import Stage
 from skatter.runs.plan import MIST, PHRED, PlannedSet
-from skatter.scan.groups import GroupPeople, HeldModel
 from skatter.stats.blocks.block import TraitBlock
 from skatter.stats.blocks.counting import BlockCalls
 from skatter.stats.genotypes.calls import Calls

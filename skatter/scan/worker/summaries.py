@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
+from skatter.nulls.groups import HeldGroups
 from skatter.runs.manifest import ScanManifest, Tile, TraitEntry
 from skatter.runs.plan import PlannedSet
 from skatter.runs.summaries import SetSummary, StudySet, StudyStage, StudyTrait, SummaryIndex, TraitPlace
-from skatter.scan.groups import HeldGroups
-from skatter.scan.sites import Sites
+from skatter.scan.worker.sites import Sites
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants

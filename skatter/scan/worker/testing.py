@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.nulls.groups import Group
 from skatter.runs.set_results import SetResults
-from skatter.scan.groups import Group
 from skatter.scan.losses import causes_of
-from skatter.scan.one_set import SetCalls
+from skatter.scan.worker.one_set import SetCalls
 from skatter.stats.association.registry import run_tests
 from skatter.stats.blocks.block import TraitBlock
 from skatter.stats.blocks.masks import BlockMasks, suits_block

@@ -1,0 +1,1 @@
+"""Scheduling, fitting and loading the null models."""

@@ -1,0 +1,1 @@
+"""A scan's work on one set, as a worker does it."""

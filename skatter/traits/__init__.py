@@ -1,0 +1,1 @@
+"""Who is analysed for each trait, with which covariates and relatives."""
