@@ -75,7 +75,7 @@ class TraitBlock:
     def of(cls, models: Sequence[Model]) -> "TraitBlock | None":
         """Of those traits that a block can test, if any. The models must share their table of covariates."""
         traits = [
-            Trait(model, k) for model in models if model.sample_weights for k in range(len(model.traits))
+            Trait(model, k) for model in models if model.block_weights for k in range(len(model.traits))
         ]
         traits = [trait for trait in traits if trait.normal_range.always_above < 0][:MOST_TRAITS]
         if not traits:
@@ -124,7 +124,7 @@ def _words(rows: list[Array], n_people: int, width: int) -> Array:
 
 
 def _people(traits: list[Trait], table: Array, width: int) -> PersonRows:
-    given = [trait.model.sample_weights for trait in traits]
+    given = [trait.model.block_weights for trait in traits]
     rows = [trait.model.covariates.people for trait in traits]
     words = _words(rows, len(table), width)
     residuals = _side_by_side([model.residuals[:, k] for model, k in traits], rows, len(table), width)

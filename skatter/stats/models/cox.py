@@ -168,6 +168,7 @@ class ObservedCoxModel(CoxModel):
     """
 
     kind = "survival-observed"
+    gram_factors = CoxModel.gram_factors  # on purpose, as above
 
     @property
     def sample_weights(self) -> None:

@@ -183,6 +183,8 @@ class LogisticMixedModel(MixedModel, LogisticModel):
             se=score_test.se * after.se / before.se,
         )
 
+    effect_refined_below = LogisticModel.effect_refined_below  # it holds for this `with_effect` too
+
     def with_effect(self, mask: Mask, trait: int, burden: Outcome) -> Outcome:
         if not burden.log_p < self.effect_refined_below:
             return burden

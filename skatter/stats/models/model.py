@@ -184,7 +184,7 @@ class Model(ABC):
         return columns.gram(self.variances)
 
     def gram_diagonal(self, columns: Columns) -> Array:
-        if (weights := self.sample_weights) and weights.between is None:
+        if (weights := self.block_weights) and weights.between is None:
             return columns.with_values(columns.values**2).weighted(weights.diagonal).sums()
         parts = batches(np.diff(columns.offsets), columns.n_samples)
         return np.concatenate([np.empty(0), *(self.gram(columns.take(part)).diagonal() for part in parts)])
@@ -201,10 +201,23 @@ class Model(ABC):
         """
         return None
 
+    @classmethod
+    def outdates(cls, shortcut: str, *methods: str) -> bool:
+        """Whether a subclass has overridden one of `methods`, and only inherited a shortcut to them."""
+        latest = next(vars(owner) for owner in cls.__mro__ if {shortcut, *methods} & vars(owner).keys())
+        return shortcut not in latest
+
+    @cached_property
+    def block_weights(self) -> SampleWeights | None:
+        """`sample_weights`, unless a block would then pass over a method that a subclass has overridden."""
+        is_outdated = self.outdates("sample_weights", "project", "gram", "summarise")
+        is_outdated |= self.outdates("effect_refined_below", "with_effect")
+        return None if is_outdated else self.sample_weights
+
     def summarise(self, columns: Columns) -> Summary:
         scores, low_rank = self.project(columns)
         covariance: Covariance
-        if len(columns) > covariances.DENSE_LIMIT:
+        if len(columns) > covariances.DENSE_LIMIT and not self.outdates("gram_factors", "gram"):
             covariance = ImplicitCovariance(*self.gram_factors(columns), low_rank, np.ones(len(columns)))
         else:
             gram = self.gram(columns)
