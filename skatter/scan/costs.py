@@ -11,7 +11,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.compiled.lanes import LANES
 from skatter.stats.blocks.block import MOST_TRAITS, traits_a_block
-from skatter.stats.blocks.masks import suits_block
+from skatter.stats.blocks.choice import why_tests_go_alone
 from skatter.stats.calibration.registry import CALIBRATIONS
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.models.model import CARRIERS
@@ -68,7 +68,7 @@ class Costs:
         for (name, bootstraps), count in Counter(
             (_calibration(trait), trait.options.bootstraps) for trait in traits
         ).items():
-            in_block = suits_block(self.settings) and name in ("asymptotic", CARRIERS)
+            in_block = not why_tests_go_alone(self.settings) and name in ("asymptotic", CARRIERS)
             calibrating = self.n_masks * CALIBRATIONS[name].seconds(self.entries, bootstraps)
             costs = costs + count * (
                 (together if in_block else alone) + calibrating + 4 * alone * self.saves_summaries

@@ -16,6 +16,7 @@ from skatter.scan.planning.filters import NO_SET_IS_LEFT
 from skatter.scan.planning.planner import Planner
 from skatter.scan.planning.stretches import Sets
 from skatter.stats.association.choosing import settings_for
+from skatter.stats.blocks.choice import why_tests_go_alone
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -58,6 +59,8 @@ def _log_choices(masks: Masks, limits: tuple[float, ...], settings: Settings, si
         f"{settings.weights}"
     )
     logger.info(f"Tests: {', '.join(settings.tests)}")
+    if reason := why_tests_go_alone(settings):
+        logger.info(f"Speed: each trait is tested alone, which is slower, since {reason}")
 
 
 def make_plan(sets: Sets, planner: Planner) -> Plan:

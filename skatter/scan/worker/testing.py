@@ -12,8 +12,9 @@ from skatter.scan.losses import causes_of
 from skatter.scan.worker.one_set import SetCalls
 from skatter.stats.association.registry import run_tests
 from skatter.stats.blocks.block import TraitBlock
-from skatter.stats.blocks.masks import BlockMasks, suits_block
-from skatter.stats.blocks.normal_tests import NUMBERS, TESTS
+from skatter.stats.blocks.choice import TESTS, why_tests_go_alone
+from skatter.stats.blocks.masks import BlockMasks
+from skatter.stats.blocks.normal_tests import NUMBERS
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
@@ -98,7 +99,7 @@ def scan_group(
     everything = tuple(range(len(given.selections) * len(settings.mask_tests)))
     left: dict[str, tuple[int, ...]] = {}
     causes = []
-    if block := group.block if suits_block(settings) else None:
+    if block := None if why_tests_go_alone(settings) else group.block:
         names = [trait.name for trait in block.traits]
         is_left, by_trait, summary_of = _scan_in_block(
             given, block, settings, [row_of[name] for name in names], results

@@ -10,6 +10,7 @@ import numpy as np
 from skatter.arrays import Array, offsets_of
 from skatter.compiled.kernel import inner_kernel
 from skatter.compiled.lanes import LANES
+from skatter.stats.blocks.choice import why_trait_goes_alone
 from skatter.stats.calibration.normal_range import NormalRange
 from skatter.stats.calibration.registry import CALIBRATIONS
 from skatter.stats.models.covariates import large_zeros
@@ -74,10 +75,8 @@ class TraitBlock:
     @classmethod
     def of(cls, models: Sequence[Model]) -> "TraitBlock | None":
         """Of those traits that a block can test, if any. The models must share their table of covariates."""
-        traits = [
-            Trait(model, k) for model in models if model.block_weights for k in range(len(model.traits))
-        ]
-        traits = [trait for trait in traits if trait.normal_range.always_above < 0][:MOST_TRAITS]
+        traits = [Trait(model, k) for model in models for k in range(len(model.traits))]
+        traits = [trait for trait in traits if not why_trait_goes_alone(*trait)][:MOST_TRAITS]
         if not traits:
             return None
         width = -(-len(traits) // LANES) * LANES

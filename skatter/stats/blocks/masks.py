@@ -6,6 +6,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.blocks.block import TraitBlock
+from skatter.stats.blocks.choice import TESTS
 from skatter.stats.blocks.counting import BlockCalls, marked_sums, words_of
 from skatter.stats.blocks.entries import column_sums, entries_of
 from skatter.stats.blocks.normal_tests import (
@@ -16,7 +17,6 @@ from skatter.stats.blocks.normal_tests import (
     SE,
     SKAT,
     SKATO,
-    TESTS,
     normal_tests,
 )
 from skatter.stats.blocks.products import products_of
@@ -31,10 +31,6 @@ from skatter.stats.settings import Settings
 # A column whose variance is below this share of its size may be explained by the covariates.
 SUSPECT = 1e-6
 STATUSES = np.array(["no_variants", "low_mac", "ok"], object)
-
-
-def suits_block(settings: Settings) -> bool:
-    return set(settings.mask_tests) <= set(TESTS) and settings.weights.kind != "madsen-browning"
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
 from skatter.compiled.lanes import LANES, aligned_zeros
+from skatter.stats.blocks.choice import TESTS
 from skatter.stats.blocks.products import Products, triangle
 from skatter.stats.distributions.skato import least_of, mixture_log_ps, skat_log_p, skato_log_p
 from skatter.stats.distributions.spectrum import NO_BURDEN, Spectrum, condition_on_first, spectrum_in_lane
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.distributions.tridiagonal import reduce_in_place, room_for
 
-TESTS = ("burden", "skat", "skato")
 BURDEN, SKAT, SKATO = range(3)
 NUMBERS = ("log_p", "statistic", "beta", "se", "rho")
 LOG_P, STATISTIC, BETA, SE, RHO = range(5)
