@@ -60,7 +60,7 @@ class NullModel:
 
     @property
     def variance_components(self) -> dict[str, float]:
-        """Of a mixed model, with the heritability; else empty."""
+        """A mixed model's variance components and heritability; empty for any other model."""
         return dict(self._model.variance_components)
 
 

@@ -30,7 +30,7 @@ def option(text: str, metavar: str | None = None, default: str | bool = False) -
 
 
 def completer(names: Sequence[str]) -> Callable[[str], list[str]]:
-    """For a shell: it completes the last name of a list."""
+    """Make a shell's completer for the last name of a comma-separated list."""
 
     def complete(incomplete: str) -> list[str]:
         before = incomplete[: incomplete.rfind(",") + 1]

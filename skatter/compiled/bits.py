@@ -40,7 +40,7 @@ def count_ones(typing_context: Any, word: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator, unused-ignore]
 def lowest_one(typing_context: Any, word: Any) -> Any:
-    """Its place, or 64 if there is none."""
+    """Find the place of a word's lowest set bit, or 64 if there is none."""
     return numba.int64(numba.int64), lambda context, builder, signature, arguments: builder.cttz(
         arguments[0], cgutils.false_bit
     )

@@ -38,7 +38,7 @@ def tiny_kernel(function: Function) -> Function:
 
 @intrinsic  # type: ignore[untyped-decorator, unused-ignore]
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    """In a kernel, `prefetch(array, index)` asks for a cache line that will soon be read."""
+    """Ask, in a kernel, for a cache line that will soon be read."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data

@@ -113,7 +113,7 @@ def lane(values: Lanes, number: int) -> Any:
 
 
 def where(flags: Flags, if_set: Lanes, otherwise: Lanes) -> Lanes:
-    """As NumPy's."""
+    """Choose between two values in each lane, as NumPy's `where` does."""
 
 
 def flags_of(bits: int) -> Flags:
@@ -133,11 +133,11 @@ def log(values: Lanes) -> Lanes:
 
 
 def rounded(values: Lanes) -> Lanes:
-    """To the nearest whole number."""
+    """Round each lane to the nearest whole number."""
 
 
 def power_of_two(exponents: Lanes) -> Lanes:
-    """For whole exponents from -1022 to 1023."""
+    """Raise 2 to each lane's whole exponent, from -1022 to 1023."""
 
 
 for _plain, _in_place, _instruction in (

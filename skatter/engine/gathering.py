@@ -42,7 +42,10 @@ class Gathering:
             yield table
 
     def _note(self, sets: Array, strengths: Array) -> None:
-        """`strengths` is sets x traits x kinds: -log10 p, or -1. Thresholds only fall, so no hit is lost."""
+        """Count some sets' tests, and keep their best rows.
+
+        `strengths` is sets x traits x kinds: -log10 p, or -1. Thresholds only fall, so no hit is lost.
+        """
         self.n_tests += np.sum(strengths >= 0, axis=(0, 2))
         rows: Array = np.empty(strengths.shape[:2], BEST_ROW)
         rows["strength"], rows["kind"] = strengths.max(axis=2), strengths.argmax(axis=2)

@@ -79,7 +79,7 @@ class Job(ABC, Generic[SomeManifest, Files]):
         return [[planned] for planned in sets]
 
     def shared_rows(self, run: list[PlannedSet], tile: Tile, tally: Counter[str]) -> list[SetResults]:
-        """As `rows`, for each set of a run of several."""
+        """Test a run of several sets together, giving each what `rows` would."""
         raise NotImplementedError
 
     @abstractmethod
@@ -154,7 +154,10 @@ def _guarded_rows(
 
 
 def _shared_rows(job: AnyJob, run: list[PlannedSet], tile: Tile, tally: Counter[str]) -> list[SetResults]:
-    """Empty if anything goes wrong. Each set is then done alone, which shows whose fault it is."""
+    """Test a run of sets together, or return nothing if anything goes wrong.
+
+    Each set is then done alone, which shows whose fault it is.
+    """
     try:
         return job.shared_rows(run, tile, tally)
     except Exception:
@@ -163,7 +166,10 @@ def _shared_rows(job: AnyJob, run: list[PlannedSet], tile: Tile, tally: Counter[
 
 
 def run_tile(ticket: Ticket, number: int) -> None:
-    """After a worker has died in a tile, each of its sets is marked in turn, to find one that kills."""
+    """Test a tile's sets, and write its part.
+
+    After a worker has died in a tile, each of its sets is marked in turn, to find one that kills.
+    """
     job, folder = job_for(ticket), ticket.folder
     deaths = Counter(name.split("-")[1] for name in folder.names("attempts") if name.startswith(f"{number}-"))
     tile, found = job.manifest.tiles[number], []

@@ -25,7 +25,9 @@ LEAST_TILES, MOST_TILES, TILE_SECONDS = 32, 20_000, 2.0
 
 
 def balanced_parts(costs: Array, n_blocks: int = 1) -> Array:
-    """From each set's seconds over all blocks: where each part starts, then where the last one ends.
+    """Cut the sets into parts of about equal cost, from each set's seconds over all blocks.
+
+    It returns where each part starts, then where the last one ends.
 
     The number of workers plays no role.
     """
@@ -58,7 +60,10 @@ class Growth:
 
     @classmethod
     def of(cls, work: Work, earlier: Manifest | None, request: Request, run: RunFolder) -> "Growth":
-        """It is an error if any of the earlier results would change or go."""
+        """Find what this work adds to an earlier run.
+
+        It is an error if any of the earlier results would change or go.
+        """
         if earlier is None:
             return cls(work, None, np.ones(len(work.sets), bool))
 

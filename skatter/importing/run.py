@@ -197,7 +197,7 @@ def _check_samples(readers: Sequence[Reader], surveys: list[Survey], samples: Sa
 
 
 def _add_to(store: Store, readers: Sequence[Reader], surveys: list[Survey], pool: Pool) -> None:
-    """Only those files that it lacks."""
+    """Import into a store those files that it lacks."""
     known = {source["fingerprint"] for source in store.attributes["sources"]}
     if not (new := [k for k, survey in enumerate(surveys) if survey.source["fingerprint"] not in known]):
         return _undo_adding(store)

@@ -52,7 +52,7 @@ class Source:
         return self.store
 
     def shelves(self) -> list[Shelf]:
-        """For the catalog. Files are read for their sites only."""
+        """Give the variants for the catalog. Files are read for their sites only."""
         if self.store:
             return [self.store]
         n, found = len(self.samples), list[Shelf]()

@@ -29,7 +29,7 @@ class Spool:
         return file
 
     def add(self, array: Array) -> "Spooled":
-        """`array` has one dimension."""
+        """Keep a one-dimensional array, in memory or else on disk."""
         if self._held_bytes + array.nbytes <= IN_MEMORY_BYTES:
             self._held_bytes += array.nbytes
             return Spooled(self, array, 0, array.dtype, len(array))

@@ -105,7 +105,7 @@ class Noise:
 
     @classmethod
     def of(cls, bits: Array) -> "Noise":
-        """From every pair of some people, (people, 2, words).
+        """Measure the estimates' noise from every pair of some people, (people, 2, words).
 
         The two halves of the genome give each pair two estimates. Their difference is free of what ancestry
         adds to both, and is as wide as linkage disequilibrium makes it.

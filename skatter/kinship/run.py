@@ -50,7 +50,7 @@ def _is_finished(folder: Folder, name: str, inputs: str) -> bool:
 
 
 def check_replaceable(sources: Sequence[Source], folder: Folder, name: str, *, overwrite: bool) -> None:
-    """For a scan's search: raise InputError if the folder has a table of that name that must be kept."""
+    """Raise InputError if a scan's search would replace a table that must be kept."""
     recorded = _recorded_inputs(folder, name)
     if not folder.exists(name) or recorded == _inputs(sources, SearchOptions()) or (recorded and overwrite):
         return

@@ -8,7 +8,10 @@ from skatter.kinship.king import CALLED, HETHET, IBS0, estimates
 
 
 def kin0(samples: Samples, pairs: Array, counts: Array) -> bytes:
-    """From rows of `samples`, (pairs, 2), and their counts, (pairs, 5). The later sample is first."""
+    """Write a .kin0's text from rows of `samples`, (pairs, 2), and their counts, (pairs, 5).
+
+    The later sample is first.
+    """
     later, earlier = pairs.max(axis=1), pairs.min(axis=1)
     order = np.lexsort((earlier, later))
     counts = counts[order]

@@ -30,7 +30,7 @@ class Survey:
 
     @classmethod
     def of(cls, store: Store) -> "Survey":
-        """Of a very large store, only evenly spaced stretches."""
+        """Survey a store's variants; in a very large store, only evenly spaced stretches."""
         names = store.text("contig_id").to_pylist()
         is_autosome = np.array([not re.match(r"(X|Y|MT)(_|$)", chromosome(name)) for name in names])
         parts = []
@@ -56,7 +56,7 @@ class Survey:
 
 
 def _thinned(variants: list[Array], most: int) -> list[Array]:
-    """At most this many in all, evenly spaced through the stores in turn."""
+    """Keep at most this many variants in all, evenly spaced through the stores in turn."""
     total = sum(map(len, variants))
     is_kept = np.zeros(total, bool)
     is_kept[np.arange(min(most, total)) * total // max(min(most, total), 1)] = True

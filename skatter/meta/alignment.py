@@ -105,7 +105,10 @@ def variant_keys(summary: SetSummary, by_id: bool) -> Array:
 
 
 def _count_matches(keys: list[_Keys], places: list[Array], orders: list[Array], tally: Counter[str]) -> None:
-    """`orders` says, for each study's variants, whether ALT is the later allele."""
+    """Count how the studies' variants matched.
+
+    `orders` says, for each study's variants, whether ALT is the later allele.
+    """
     everywhere = np.concatenate(places)
     holders, later = np.bincount(everywhere), np.bincount(everywhere, np.concatenate(orders))
     n_alone, conflicted = int(np.count_nonzero(holders == 1)), 0

@@ -73,7 +73,7 @@ def _compared_sets(studies: Sequence[Study]) -> list[str]:
 
 
 def _overlaps(studies: Sequence[Study], held: OpenParts) -> tuple[Array, Array]:
-    """For each pair of studies, count the variants that they share, and the most that they could."""
+    """Count the variants that each pair of studies shares, and the most that they could."""
     by_id = any(study.metaskat for study in studies)
     shared, possible = np.zeros((2, len(studies), len(studies)))
     for name in _compared_sets(studies):

@@ -61,7 +61,7 @@ class MetaJob(Job[MetaManifest, OpenParts]):
     def _aligned(
         self, planned: PlannedSet, trait: str, files: OpenParts, tally: Counter[str] | None = None
     ) -> tuple[list[int], Aligned]:
-        """With the studies that have the trait."""
+        """Align a set's variants across the studies that have the trait."""
         described, studies = self.manifest.traits[trait], self.studies
         names = {k: name for k, name in enumerate(described.names) if name}
         given = [
@@ -76,7 +76,7 @@ class MetaJob(Job[MetaManifest, OpenParts]):
     def _masks(
         self, tile: Tile, trait: str, names: list[int], aligned: Aligned, without: int = -1
     ) -> Iterator[TraitMask]:
-        """`without` is a variant to leave out."""
+        """Pool the studies for each mask. `without` is a variant to leave out."""
         described, is_kept = self.manifest.traits[trait], np.arange(len(aligned.ids)) != without
         labels = [self.manifest.groups[k] for k in names]
         groups = [[k for k, other in enumerate(labels) if other == label] for label in dict.fromkeys(labels)]

@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 def _span(listed: Sequence[StudySet]) -> Span:
-    """Over the studies that have variants in the set, on the first one's chromosome."""
+    """Find a set's span over the studies that have variants in it, on the first one's chromosome."""
     placed = [(chromosome(study_set.chrom), study_set) for study_set in listed if study_set.chrom is not None]
     placed = [pair for pair in placed if pair[1].n_variants] or placed[:1]
     same = [study_set for chrom, study_set in placed if chrom == placed[0][0]]

@@ -114,7 +114,7 @@ class Study:
 
 
 def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> dict[str, list[str | None]]:
-    """For each trait, its name in each study. Studies of one trait each need not agree on its name."""
+    """Find each trait's name in each study. Studies of one trait each need not agree on its name."""
     named = [name for study in studies if not study.metaskat for name in study.traits]
     traits: dict[str, list[str | None]] = {}
     for trait in rejoined(wanted or (), named) or dict.fromkeys(named) or ["trait"]:

@@ -97,7 +97,7 @@ def _kinship(folder: str, file: SharedFile) -> StoredKinship:
 
 
 def _observations(task: FitTask, people: Array, values: Array, fit: Fit) -> Observations | None:
-    """Of the traits that are not refused, if any."""
+    """Gather what a model is fitted to, for the traits that are not refused, if any."""
     run, kind = RunFolder(task.folder), stored_model(task.kind)
     owner = task.traits[0] + " and the traits with its samples" * (len(task.traits) > 1)
     table, names = _covariates(task.folder, task.covariates, task.n_people)

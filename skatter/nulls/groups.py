@@ -49,7 +49,10 @@ class HeldModel:
         return places
 
     def restrict(self, calls: Calls, wanted: Array | None) -> Calls:
-        """From the people to the model's samples. A variant that is not `wanted` may lose its calls."""
+        """Restrict calls from the group's people to the model's samples.
+
+        A variant that is not `wanted` may lose its calls.
+        """
         n_samples = self.model.n_samples
         return calls if n_samples == self.n_people else calls.renumbered(self._places, n_samples, wanted)
 
@@ -92,7 +95,7 @@ class HeldGroups:
         self._loading = threading.Lock()
 
     def of(self, entries: list[GroupEntry], chrom: str | None) -> list[Group]:
-        """With no `chrom`, any chromosome will do."""
+        """Load a block's groups for one chromosome. With no `chrom`, any will do."""
         if not entries:
             return []
         files = entries[0].models[0].files

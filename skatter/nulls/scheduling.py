@@ -174,7 +174,7 @@ class ModelFitter:
         )
 
     def blocks(self, names: Sequence[str], chroms: list[str]) -> list[Block]:
-        """With their models fitted. `chroms` are those that have sets."""
+        """Deal traits into blocks, and fit their models. `chroms` are those that have sets."""
         blocks, refused = dealt(self.phenotypes, names), self.phenotypes.refused
         has_predictions = any(trait.predictions for trait in self.phenotypes.traits.values())
         self._fit(

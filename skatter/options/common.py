@@ -39,7 +39,7 @@ class CallFilters:
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def limits(self, is_indel: bool) -> tuple[float, float, float]:
-        """Of GQ, DP and the allele balance. 0 stands for none."""
+        """Give the limits of GQ, DP and the allele balance."""
         depth = self.min_dp_indel if is_indel and self.min_dp_indel is not None else self.min_dp
         balance = self.min_ab_indel if is_indel and self.min_ab_indel is not None else self.min_ab
         return float(self.min_gq or 0), float(depth or 0), float(balance or 0)

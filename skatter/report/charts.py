@@ -130,7 +130,7 @@ def manhattan(
 
 
 def qq_band(count: int) -> Array:
-    """For some ranks among so many null tests: the expected -log10 p, and its 95% limits."""
+    """Find the expected -log10 p and its 95% limits, at some ranks among `count` null tests."""
     ranks = np.unique(np.geomspace(1, count, 30).round().astype(int))
     limits = (special.betaincinv(ranks, count + 1 - ranks, share) for share in (0.975, 0.025))
     return np.asarray(-np.log10([ranks / (count + 1), *limits]))

@@ -79,7 +79,7 @@ def panels(table: pa.Table, hit_p: float | None) -> Iterator[Panel]:
 
 
 def rows_by_set(table: pa.Table | None) -> dict[tuple[str, str], list[dict[str, Any]]]:
-    """By trait and set."""
+    """Group a table's rows by trait and set."""
     found = defaultdict(list)
     for row in table.to_pylist() if table else ():
         found[row.pop("trait"), row.pop("set")].append(row)

@@ -66,7 +66,7 @@ def _some(traits: Collection[str]) -> str:
 
 
 def _by_trait(descriptions: dict[str, str]) -> str:
-    """From each trait's: each description once, with its traits if they differ."""
+    """Word each distinct description once, with its traits if they differ."""
     traits: dict[str, list[str]] = {}
     for name, description in descriptions.items():
         traits.setdefault(description, []).append(name)

@@ -67,7 +67,7 @@ def _inflation(strengths: Array) -> float | None:
 
 
 def _curve(strengths: Array, n_points: int) -> Curve:
-    """Of one mask and test. It keeps the first ranks, and ever fewer of the rest."""
+    """Make the QQ curve of one mask and test. It keeps the first ranks, and ever fewer of the rest."""
     count = int(np.count_nonzero(~np.isnan(strengths)))
     order, steps = np.argsort(-strengths, kind="stable")[:count], np.arange(1, min(n_points, count) + 1)
     ranks = np.maximum(steps, np.rint(count ** ((steps - 1) / max(len(steps) - 1, 1))).astype(int))

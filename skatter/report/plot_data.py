@@ -85,7 +85,7 @@ class PlotData:
             columns["set"] = self.places[columns["set"]]
 
     def as_dict(self, thresholds: list[float], details: pa.Table, effects: pa.Table | None) -> Row:
-        """`thresholds` are each trait's -log10 p."""
+        """Gather what the page's script draws. `thresholds` are each trait's -log10 p."""
         overview, manifest = self._overview, self._overview.manifest
         chroms, chrom, position = chromosomes_and_positions(overview.sets)
         x, _, ticks, limits = along_the_genome(chroms, chrom, position)

@@ -14,7 +14,7 @@ MOST_PANELS = 250
 
 
 def write_plots(run: RunFolder, image_format: str) -> None:
-    """For every trait, or else for those with the smallest p-values."""
+    """Write plot files for every trait, or else for those with the smallest p-values."""
     manifest, best = run.manifest(), run.finished_totals().best
     ranked = sorted(manifest.traits, key=lambda trait: -best.get(trait, 0))
     traits = ranked[: max(1, MOST_PANELS // len(manifest.settings.tests))]

@@ -62,7 +62,7 @@ class LeadVariant(NamedTuple):
 
     @classmethod
     def among(cls, log_ps: dict[int, float], names: Array, without: Callable[[int], float]) -> "LeadVariant":
-        """Of the variants with the smallest p-values of their own, the one whose loss costs the most."""
+        """Choose, of the variants with the smallest p-values, the one whose loss costs the most."""
         left = {variant: without(variant) for variant in sorted(log_ps, key=log_ps.__getitem__)[:CANDIDATES]}
         if not left:
             return cls()

@@ -70,7 +70,7 @@ class Stage:
     columns: list[str] = field(default_factory=list)  # the names of a planned set's `values`
 
     def tile(self, number: int) -> "Tile":
-        """As if this were the only stage."""
+        """Give a tile by its number, as if this were the only stage."""
         return Tile(number, self, number % self.n_parts, self.blocks[number // self.n_parts])
 
 
@@ -183,7 +183,7 @@ def _as_one_stage(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_manifest(data: bytes, name: str) -> Manifest:
-    """Of any version."""
+    """Decode a manifest of any format version."""
     try:
         values = json.loads(data)
         if values["format"] != FORMAT:

@@ -78,7 +78,10 @@ class MemberLists(NamedTuple):
 
 
 def encode_plan(sets: pa.Table, parts: Array) -> memoryview:
-    """`parts` says where each part starts, then where the last one ends."""
+    """Encode a plan, with a batch for each part.
+
+    `parts` says where each part starts, then where the last one ends.
+    """
     sink = pa.BufferOutputStream()
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with pa.ipc.new_file(sink, sets.schema, options=options) as writer:
@@ -88,7 +91,7 @@ def encode_plan(sets: pa.Table, parts: Array) -> memoryview:
 
 
 def read_plan_column(plan: bytes, name: str) -> list[pa.Array]:
-    """For each part. There are none if the plan is too old to have the column."""
+    """Read one column of a plan, for each part. There are none if the plan is too old to have the column."""
     if (number := pa.ipc.open_file(plan).schema.get_field_index(name)) < 0:
         return []
     reader = pa.ipc.open_file(

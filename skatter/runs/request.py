@@ -90,7 +90,7 @@ class Request:
         return digest([self.kind, self.options, self.inputs])
 
     def changes_from(self, earlier: "Request") -> dict[str, str]:
-        """In words, by option."""
+        """Say in words how each option differs from an earlier request's."""
         if earlier.kind != self.kind:
             return {"": f"it holds a {earlier.kind}"}
         changes = {}

@@ -141,7 +141,7 @@ class RunFolder:
     def read_part(
         self, part: int, run_id: str, inside: str = "parts"
     ) -> tuple[pa.Table, dict[str, int]] | None:
-        """Its rows and its tally; or None for a part that is absent, damaged or another run's."""
+        """Read a part's rows and tally; or None for one that is absent, damaged or another run's."""
         try:
             table = read_table(self.folder, f"{inside}/{part_name(part)}")
             label = json.loads(table.schema.metadata[b"skatter"])
@@ -154,7 +154,7 @@ class RunFolder:
         self.folder.write(FINISHED, json.dumps(vars(totals), indent=1).encode())
 
     def totals(self) -> Totals | None:
-        """None while the run is unfinished."""
+        """Read the run's totals, or None while it is unfinished."""
         try:
             return msgspec.json.decode(self.folder.read(FINISHED), type=Totals)
         except (FileNotFoundError, msgspec.DecodeError):

@@ -32,13 +32,13 @@ def marked_rows(bits: Array) -> Array:
 
 
 def encode_model(model: Model, analysed: Array) -> memoryview:
-    """`analysed` has a bit for each person."""
+    """Encode a model for the run folder. `analysed` has a bit for each person."""
     shared_arrays = {"kind": np.array(model.kind), "analysed": analysed, "mixing": model.covariates.mixing}
     return encode_arrays(shared_arrays | model.to_arrays())
 
 
 def decode_model(data: bytes, table: Array, columns: Array) -> Model:
-    """`columns` are the model's own, in the people's `table` of covariates."""
+    """Decode a stored model. `columns` are the model's own, in the people's `table` of covariates."""
     arrays = decode_arrays(data)
     if "kind" in arrays:
         covariates = Covariates(table, marked_rows(arrays["analysed"]), columns, arrays["mixing"])

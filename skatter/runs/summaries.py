@@ -131,7 +131,7 @@ class SummaryPart:
 
     @cached_property
     def _places(self) -> dict[tuple[str, int], tuple[int, int]]:
-        """By set and model: the row group, and the row in it."""
+        """The row group and row of each set and model."""
         places: dict[tuple[str, int], tuple[int, int]] = {}
         for group in range(self._file.num_row_groups):
             keys = self._file.read_row_group(group, ["set", "model"], use_threads=False).to_pydict().values()
@@ -139,7 +139,7 @@ class SummaryPart:
         return places
 
     def read(self, name: str, model: int) -> SetSummary | None:
-        """None if the set had no variant, or failed."""
+        """Read a set's summary under one model; or None if the set had no variant, or failed."""
         with self._checked():
             if (place := self._places.get((name, model))) is None:
                 return None
@@ -226,7 +226,7 @@ class SummaryIndex:
         return mark
 
     def place_of(self, trait: str, name: str) -> TraitPlace | None:
-        """For one set; or None if the study lacks it."""
+        """Find where a trait's summary of one set is, or None if the study lacks it."""
         for stage in self.stages:
             if trait in stage.traits and name in stage.sets:
                 return stage.traits[trait]._replace(part=stage.traits[trait].part + stage.sets[name])

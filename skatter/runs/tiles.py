@@ -41,7 +41,7 @@ class Tiles:
 
     @cached_property
     def _set_ranks(self) -> dict[str, list[Array]]:
-        """By plan and part."""
+        """The sets' ranks in genome order, by plan and part."""
         ranks = {}
         for plan in {stage.plan for stage in self.manifest.stages}:
             parts = self._set_names(plan)
@@ -210,7 +210,10 @@ def read_rows(
     max_p: float | None = None,
     columns: list[str] | None = None,
 ) -> pa.Table:
-    """Of a finished run. The whole table is quicker to read from results.parquet, if there is one."""
+    """Read some rows of a finished run.
+
+    The whole table is quicker to read from results.parquet, if there is one.
+    """
     run.finished_totals()
     tiles = Tiles(run, run.manifest())
     trait_ranks, is_whole = tiles.ranks_of_traits(traits), traits is None and sets is None and max_p is None

@@ -24,7 +24,7 @@ def _cell(text: str, column: str) -> str:
 
 
 def _numbers_as_text(values: Array) -> pa.Array:
-    """As f"{value:.10g}" writes each. Python does those few whose rounding is in doubt."""
+    """Write each number as f"{value:.10g}" would. Python does those few whose rounding is in doubt."""
     with np.errstate(all="ignore"):
         exponents = np.floor(np.log10(np.abs(values)))
         scaled = np.abs(values) * 10.0 ** (DIGITS - 1 - exponents)

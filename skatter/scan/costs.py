@@ -83,7 +83,7 @@ def single_variant_seconds(n_entries: int, n_traits: int) -> float:
 
 
 def worker_bytes(traits: Sequence[AnalysedTrait], n_people: int, largest_set: float) -> float:
-    """`largest_set` is in entries."""
+    """Estimate a worker's peak memory. `largest_set` is in entries."""
     block = sorted(
         A_LANE * (1 + (trait.n_cases is not None)) + A_TRAIT_ALONE * (trait.model.kind != trait.kind)
         for trait in traits

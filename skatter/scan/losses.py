@@ -60,7 +60,10 @@ def count_male_calls(calls: Calls, in_whom: Array, male: Array, tally: Counter[s
 
 
 def log_losses(tally: Mapping[str, int], whose: str = "") -> None:
-    """`whose` says for which traits they were counted, if not for all."""
+    """Log how many variants were not tested, by cause.
+
+    `whose` says for which traits they were counted, if not for all.
+    """
     counts = {cause: n for cause, n in tally.items() if n and cause not in (MALES_HALF, MALES_WHOLE)}
     total = sum(counts.values())
     if TESTED in tally or total:  # the parts of the first release hold no counts

@@ -158,7 +158,7 @@ def _extensions(phenotypes: Phenotypes, tests: Sequence[str]) -> list[str]:
 
 
 def _for_chromosomes(blocks: list[Block], chroms: list[str], fitter: ModelFitter) -> list[Block]:
-    """Under --loco, sets on a new chromosome need more models."""
+    """Fit the further models that sets on a new chromosome need under --loco."""
     fitted = [model.files for block in blocks for group in block.groups for model in group.models]
     if all(EVERYWHERE in files or set(chroms) <= set(files) for files in fitted):
         return blocks

@@ -10,7 +10,7 @@ EPOCHS, SIZES = np.array([0, 350, 3500]), np.array([100_000, 7_700, 12_500])
 
 
 def _generations(scaled: Array) -> Array:
-    """From time in units of twice the population's size at each moment."""
+    """Convert to generations a time in units of twice the population's size at each moment."""
     bounds = np.append(0, np.cumsum(np.diff(EPOCHS) / (2 * SIZES[:-1])))
     epoch = np.searchsorted(bounds, scaled, "right") - 1
     return np.asarray(EPOCHS[epoch] + (scaled - bounds[epoch]) * 2 * SIZES[epoch])

@@ -117,7 +117,7 @@ def _write_vcf(
     variants: Iterator[tuple[int, int, str, Array]],
     sequencer: np.random.Generator | None,
 ) -> None:
-    """With a `sequencer`, each call has reads."""
+    """Write the cohort as a VCF. With a `sequencer`, each call has reads."""
     header = [
         "##fileformat=VCFv4.2",
         *(f"##contig=<ID={chrom + 1}>" for chrom in range(CHROMOSOMES)),

@@ -31,7 +31,7 @@ class Families:
 
     @classmethod
     def draw(cls, n: int, share: float, rng: np.random.Generator) -> "Families":
-        """With this share of the people in families, or one person fewer."""
+        """Draw a pedigree with this share of the people in families, or one person fewer."""
         parents = np.full((2, n), -1)
         family: list[int] = []
         absent: dict[tuple[int, str], int] = {}

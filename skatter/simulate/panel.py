@@ -25,7 +25,7 @@ STRETCH = 50_000  # simulated independently, which keeps the cost linear in leng
 
 
 def calls_of(genotypes: Any) -> Calls:
-    """From a sparse samples x variants array."""
+    """Make calls from a sparse samples x variants array."""
     matrix = genotypes.tocsc()
     n = genotypes.shape[0]
     carriers = Columns(

@@ -48,7 +48,7 @@ def _recruit(
 
 
 def _case_control_pairs(load: Array, strata: list[Stratum], rng: np.random.Generator) -> Array:
-    """`load` is each haplotype's summed effect."""
+    """Draw the haplotype pairs of cases and controls. `load` is each haplotype's summed effect."""
     levels, level, counts = np.unique(load, return_inverse=True, return_counts=True)
     by_level = np.argsort(level, kind="stable")
     firsts = np.cumsum(counts) - counts
@@ -99,7 +99,10 @@ class PlannedStudy:
         )[0]
 
     def power(self, n: int) -> Array:
-        """For each of TESTS. Every size meets the same regions and effects, which smooths the curve."""
+        """Estimate the power of each of TESTS with `n` people.
+
+        Every size meets the same regions and effects, which smooths the curve.
+        """
         design = Design.of(np.empty((n, 0)), [])
         rejections = np.zeros(len(TESTS))
         binary = None

@@ -21,7 +21,7 @@ ARTEFACT_RATE, ARTEFACT_SHARE = 2e-4, 0.08
 
 @cache
 def _texts() -> Array:
-    """By call, depth and ALT reads."""
+    """The text of every call, by genotype, depth and ALT reads."""
     counts = range(MOST_READS + 1)
     texts = [
         f"\t{call}:{depth - alt},{alt}:{depth}:{min(3 * depth, 99)}"

@@ -36,7 +36,7 @@ class Architecture:
             raise InputError(f"--effect must be from 0 to 20, not {self.effect:g}")
 
     def effects(self, maf: Array, rng: np.random.Generator) -> Array:
-        """At least one variant is causal, if any can be."""
+        """Draw each variant's effect. At least one variant is causal, if any can be."""
         candidates = np.flatnonzero((maf > 0) & (maf < self.causal_maf))
         betas = np.zeros(len(maf))
         if len(candidates) and self.causal:

@@ -36,7 +36,7 @@ class Settings:
 
     @cached_property
     def mask_tests(self) -> list[str]:
-        """Those that each mask has a row for."""
+        """The tests that each mask has a row for."""
         return [test for test in self.tests if test != CAUCHY]
 
     def collapse_at(self, n_samples: int) -> float:

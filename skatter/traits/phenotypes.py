@@ -94,7 +94,7 @@ class Phenotypes:
 
 
 def _read_covariates(chosen: ChosenColumns, options: TraitOptions) -> dict[str, dict[str, Covariate]]:
-    """By term, which may give several."""
+    """Read the covariates of each term, which may give several."""
     read: dict[str, dict[str, Covariate]] = {}  # by column. A column of lists gives several
     for column in {column.name: column for factors in chosen.factors.values() for column in factors}.values():
         categorical = column.name.lower() in chosen.categorical
@@ -307,7 +307,7 @@ class _TraitReader:
             self._describe(name, found, trait.coding, choices, losses)
 
     def warn_of_idle_options(self) -> None:
-        """Once every trait is added, name the options that have no effect on some of them."""
+        """Name the options that have no effect on some traits, once every trait is added."""
         options, traits = self.options, self.found.traits
         ignoring: dict[tuple[str, str], list[str]] = {}
         for name, trait in traits.items():
@@ -357,7 +357,7 @@ class _TraitReader:
 
 
 def _as_one(found: Phenotypes, refusals: dict[str, Refusal]) -> dict[str, AnalysedTrait]:
-    """For --joint: all the traits, in those who have every one, with all their covariates."""
+    """Join all the traits for --joint, in those who have every one, with all their covariates."""
     traits, name = list(found.traits.values()), "+".join(found.traits)
     if refusals or len(traits) < 2:
         raise InputError(

@@ -33,7 +33,7 @@ class Relatives:
 
     @classmethod
     def read(cls, options: TraitOptions, samples: Samples) -> "Relatives | None":
-        """None where no file is given."""
+        """Read the kinships, or return None where no file is given."""
         if not options.kinship or AUTO in options.kinship:
             return None
         return cls(read_kinship(options.kinship, samples), samples)
@@ -44,7 +44,7 @@ class Relatives:
         return cls(read_kinship([location], sources[0].samples), sources[0].samples)
 
     def encode(self, people: Array) -> memoryview:
-        """For the workers. `people` marks the samples that any trait may analyse."""
+        """Encode the kinships for the workers. `people` marks the samples that any trait may analyse."""
         kinship, families = self.kinship[people][:, people], self.samples.families
         names = self.samples.iid if families is None else join_text(families, self.samples.iid, " ")
         offsets, text = buffers_of(names.filter(people))

@@ -73,7 +73,7 @@ class Sexes:
         )
 
     def only(self, sex: str, asked_by: str) -> Array:
-        """Those who are known to have it."""
+        """Mark the samples that are known to have this sex."""
         known = self.male if sex == "male" else self.female
         if known is None or not known.any():
             raise InputError(

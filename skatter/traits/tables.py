@@ -179,7 +179,7 @@ def _log_passed_over(tables: Sequence[Table], wanted: Sequence[tuple[str, list[T
 def _choices(
     traits: list[str], covariates: list[str], sheet: Mapping[str, TraitChoices]
 ) -> dict[str, TraitChoices]:
-    """For each trait, with only those extra covariates that are not every trait's."""
+    """Give each trait's choices, with only those extra covariates that are not every trait's."""
     by_name, common = (
         {name.lower(): choices for name, choices in sheet.items()},
         {name.lower() for name in covariates},

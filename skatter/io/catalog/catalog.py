@@ -36,7 +36,7 @@ class Catalog(Shelves):
         self.name, self._whole, self._told = name, cast(Matcher | None, None), set[str]()
 
     def excerpt(self, variants: Array) -> Excerpt:
-        """They may be in any order, and repeat."""
+        """Make an excerpt of some variants, which may be in any order and repeat."""
         ordered = np.sort(variants, kind="stable")
         return Excerpt(self, ordered[np.diff(ordered, prepend=-1) > 0])
 
@@ -48,7 +48,10 @@ class Catalog(Shelves):
         return int(self.spans[:, -1].sum())
 
     def keys(self, chroms: pa.Array, *positions: Array) -> list[Array]:
-        """For chromosomes as any file spells them. One that the genotypes lack comes after all of theirs."""
+        """Make sortable keys of positions, on chromosomes as any file spells them.
+
+        One that the genotypes lack comes after all of theirs.
+        """
         labels, place = chroms.dictionary_encode(), {name: k for k, name in enumerate(self.chroms)}
         codes = np.array(
             [place.get(chromosome(name), len(place)) for name in labels.dictionary.to_pylist()], int
@@ -123,7 +126,7 @@ class Catalog(Shelves):
         ]
 
     def _at_places(self, keys: Array) -> Excerpt:
-        """With the variants just before them that trimming could move there."""
+        """Find the variants at these places, and those just before that trimming could move there."""
         exact = Intervals.of(keys, keys)
         pages = self.pages(Intervals.of(np.maximum(keys - LONGEST_PADDING, 0), keys))
         return self._joined(
@@ -131,7 +134,10 @@ class Catalog(Shelves):
         )
 
     def _matchers(self, names: pa.Array) -> Iterator[Matcher]:
-        """Of ever more variants. Names that all say where they are need no search of the IDs."""
+        """Yield matchers over ever more variants.
+
+        Names that all say where they are need no search of the IDs.
+        """
         if self._whole or len(self) <= max(WHOLE_UP_TO, 4 * len(names)):
             self._whole = self._whole or Matcher(Excerpt(self, np.arange(len(self))), self.name)
             yield self._whole
@@ -145,7 +151,7 @@ class Catalog(Shelves):
         yield Matcher(self._at_places(np.append(keys[0], named.keys)), self.name)
 
     def match(self, names: pa.Array, blame: Blame, *, warn: bool = True) -> tuple[Array, Array]:
-        """As `Matcher.match`, with the variants' own numbers."""
+        """Match names as `Matcher.match` does, but give the variants' own numbers."""
         rows = variants = np.empty(0, np.int64)
         for matcher in self._matchers(names):
             if len(matcher.held):

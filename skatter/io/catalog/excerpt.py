@@ -87,7 +87,7 @@ class Excerpt:
 
     @property
     def n_samples(self) -> Array:
-        """Of each one's store."""
+        """The number of samples in each variant's store."""
         sizes = np.array([shelf.n_samples for shelf in self.shelves.shelves])
         return np.asarray(sizes[np.searchsorted(self.shelves.firsts, self.numbers, "right") - 1])
 
@@ -106,7 +106,7 @@ class Excerpt:
         return np.asarray(pc.or_(*marked).to_numpy(zero_copy_only=False))
 
     def has_alleles(self, variants: Array, refs: pa.Array, alts: pa.Array) -> Array:
-        """For each of `variants`, whether it has the two alleles that are given beside it."""
+        """Say for each of `variants` whether it has the two alleles that are given beside it."""
         ours = [alleles.take(self.rows_of(variants)) for alleles in self.alleles]
         same = np.array(pc.and_(pc.equal(ours[0], refs), pc.equal(ours[1], alts)), bool)
         odd = np.flatnonzero(~same)

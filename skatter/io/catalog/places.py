@@ -10,7 +10,7 @@ POSITION_BITS = 41
 
 
 def keys_of(chroms: Array, positions: Array) -> Array:
-    """They sort by chromosome, which is a place in `Catalog.chroms`, and then by position."""
+    """Make keys that sort by chromosome, which is a place in `Catalog.chroms`, and then by position."""
     return np.asarray(chroms.astype(np.int64) << POSITION_BITS | positions)
 
 

@@ -42,7 +42,7 @@ class TextMatrix:
 
     @classmethod
     def of_head(cls, head: Lines) -> "TextMatrix | None":
-        """None unless the first lines are those of a square or a lower triangle of small numbers."""
+        """Find the layout of a square or a lower triangle of small numbers. None for any other file."""
         separator = max(SEPARATORS, key=lambda mark: head[-1:].counts_under(mark)[0] > 1)
         fields = head[: TITLE_LINES + 4].split(separator).without_empty()
         rows = [fields.row(row) for row in range(len(fields))]

@@ -66,7 +66,10 @@ def genotyped_rows(listed: Samples, samples: Samples) -> Array:
 
 
 def warn_of_unlisted(rows: Array, samples: Samples, name: str) -> None:
-    """For a format that should list everyone, related or not. `rows` is from `genotyped_rows`."""
+    """Warn of genotyped samples that are absent from a format that should list everyone.
+
+    `rows` is from `genotyped_rows`.
+    """
     unlisted = np.ones(len(samples), bool)
     unlisted[rows[rows >= 0]] = False
     if unlisted.any():

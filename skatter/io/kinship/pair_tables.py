@@ -51,7 +51,7 @@ class PairTable:
 
     @classmethod
     def of_head(cls, head: Lines) -> "PairTable | None":
-        """None if no header near the top names two samples."""
+        """Find a table's layout, or None if no header near the top names two samples."""
         layout = find_layout(head, lambda header: 2 * bool(_id_columns(header)), within=TITLE_LINES + 1)
         if layout is None or not (ids := _id_columns(layout.header)):
             return None

@@ -48,7 +48,7 @@ class Pedigree:
 
     @classmethod
     def read(cls, location: str) -> "Pedigree | None":
-        """None for a .psam without the columns of parents."""
+        """Read a pedigree, or return None for a .psam without the columns of parents."""
         lines = Lines.read(location).without("##")
         layout = pedigree_header(lines)
         names = [name.lstrip("#").upper() for name in layout.header] if layout else FAM_COLUMNS
@@ -77,7 +77,10 @@ class Pedigree:
 
     @classmethod
     def _linked(cls, listed: Samples, named: pa.Array) -> "Pedigree":
-        """`named` is every father, then every mother. A parent is looked for in the child's family."""
+        """Link each person to their parents.
+
+        `named` is every father, then every mother. A parent is looked for in the child's family.
+        """
         n, families = len(listed), listed.families
         keys, wanted = listed.iid, named
         # A copy of the IID names no family.

@@ -56,7 +56,7 @@ class Record(NamedTuple):
 
     @property
     def site(self) -> tuple[object, ...]:
-        """As in `SITE_COLUMNS`, with all its ALTs."""
+        """The record's site as a row of `SITE_COLUMNS`, with all its ALTs."""
         return (
             self.chrom,
             self.position,
@@ -68,7 +68,7 @@ class Record(NamedTuple):
 
 
 def batch_of(records: Iterable[Record], n_samples: int, most_entries: float = math.inf) -> Batch:
-    """Of the next records, until they have so many entries."""
+    """Make a batch of the next records, until they have `most_entries` entries."""
     sites, entries, size = [], [], 0
     for record in records:
         sites.append(record.site)
@@ -151,7 +151,7 @@ class Reader(ABC):
             yield batch
 
     def sites(self, partition: Partition, n_samples: int) -> Iterator[pa.Table]:
-        """As in the batches, but without reading calls if that is quicker."""
+        """Yield the batches' sites, without reading calls if that is quicker."""
         yield by_allele(site_table([record.site for record in self.records(partition, n_samples)]))[0]
 
 

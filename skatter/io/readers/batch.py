@@ -44,7 +44,7 @@ def site_table(sites: Sequence[tuple[object, ...]]) -> pa.Table:
 
 
 def sites_of_columns(columns: Mapping[str, pa.Array]) -> pa.Table:
-    """From a VCF's or a .pvar's, by their headings. POS is already numbers."""
+    """Make a table of sites from a VCF's or a .pvar's columns, by their headings. POS is already numbers."""
     passed = np.ones(len(columns["POS"]), bool)
     if "FILTER" in columns:
         words = columns["FILTER"].dictionary_encode()
@@ -56,7 +56,7 @@ def sites_of_columns(columns: Mapping[str, pa.Array]) -> pa.Table:
 
 
 def sites_of_text(text: bytes, headings: list[str], separator: str) -> pa.Table | None:
-    """None unless the lines all have just these columns, and plain positions."""
+    """Parse sites quickly, or return None unless the lines have just these columns and plain positions."""
     table = RegularTable.of(text, len(headings), separator)
     if table is None or (positions := table.whole_numbers(headings.index("POS"))).min(initial=0) < 0:
         return None
@@ -110,7 +110,7 @@ class Batch:
         return Batch(*parts, self.n_records, self.removed)
 
     def merged(self, other: "Batch", is_own: Array) -> "Batch":
-        """Both batches' records in one order, in which `is_own` marks this one's."""
+        """Interleave two batches' records. `is_own` marks the places of this one's."""
         record = np.append(np.flatnonzero(is_own)[self.record], np.flatnonzero(~is_own)[other.record])
         sites, calls = pa.concat_tables([self.sites, other.sites]), Columns.join([self.calls, other.calls])
         marks, removed = (
@@ -123,7 +123,10 @@ class Batch:
 
 
 def after(batches: Iterable[Batch], skipped: int) -> Iterator[Batch]:
-    """Those that follow so many records. For a reader that is quick to read them again."""
+    """Yield the batches that follow the first `skipped` records.
+
+    For a reader that is quick to read them again.
+    """
     for batch in batches:
         if (skipped := skipped - batch.n_records) < 0:
             yield batch

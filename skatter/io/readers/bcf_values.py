@@ -48,7 +48,7 @@ def integer(data: Array, at: int, width: int) -> int:
 
 @tiny_kernel
 def calls_start(data: Array, start: int) -> int:
-    """Of the record that has this start."""
+    """Find where the calls begin, in the record that has this start."""
     return start + CONTIG + (integer(data, start, 4) & 0xFFFFFFFF)
 
 
@@ -174,7 +174,7 @@ def _kind_of(name: str, kind: str | None) -> int:
 
 
 def declared_in(file: VcfFile, filters: CallFilters, hard_calls: bool) -> tuple[Declared, pa.Array]:
-    """Also gives the contigs' names."""
+    """Read what a BCF's header declares, and the contigs' names."""
     lines = _numbered_lines(file)
     size = 1 + max((number for *_, number in lines), default=0)
     limits, contigs = np.array([filters.limits(is_indel) for is_indel in (False, True)], float), [""] * size

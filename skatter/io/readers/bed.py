@@ -22,7 +22,10 @@ COPIES_OF_CODE, NO_ALTS = (2.0, -1.0, 1.0, 0.0), 0xFF
 
 @kernel
 def _entries(data: Array, n_samples: int) -> tuple[Array, Array, Array]:
-    """From whole variants of a .bed, and a window's worth of bytes after them. Most bytes are passed over."""
+    """Decode the entries of whole .bed variants, which a window's worth of bytes must follow.
+
+    Most bytes are passed over.
+    """
     width = (n_samples + 3) // 4
     size, room = (len(data) - WINDOW) // width, 4 * np.count_nonzero(data != NO_ALTS)
     offsets, samples, values = np.zeros(size + 1, np.int64), np.empty(room, np.int32), np.empty(room)

@@ -14,7 +14,7 @@ LISTS = (".txt", ".list", ".lst")
 
 
 def _in_natural_order(names: Iterable[str]) -> list[str]:
-    """So that block 2 comes before block 10."""
+    """Sort names so that block 2 comes before block 10."""
     return sorted(
         names, key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
     )
@@ -43,7 +43,7 @@ def _listed(location: str) -> Iterator[str]:
 
 
 def spelled_out(sources: Sequence[object]) -> list[object]:
-    """With each pattern and each list replaced by its files."""
+    """Replace each pattern and each list of files by its files."""
     found: list[object] = []
     for source in sources:
         if not isinstance(source, str | os.PathLike):

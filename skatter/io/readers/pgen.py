@@ -116,7 +116,10 @@ class PgenReader(PlinkReader):
     def _batch(
         self, file: IO[bytes], kinds: Array, bounds: Array, first: int, sites: pa.Table, n_samples: int
     ) -> Batch:
-        """Of the first few `sites`. `kinds` and `bounds` are those of the block that holds the `first`."""
+        """Decode a batch of the first few `sites`.
+
+        `kinds` and `bounds` are those of the block that holds the `first`.
+        """
         base = start = first % BLOCK_VARIANTS
         while base and kinds[base] & 7 in (LIKE_EARLIER, UNLIKE_EARLIER):
             base -= 1

@@ -19,7 +19,7 @@ class PgenIndex(NamedTuple):
 
     @classmethod
     def of(cls, header: bytes) -> "PgenIndex | None":
-        """None for a layout that only pgenlib reads."""
+        """Read the layout from a .pgen's header, or return None for one that only pgenlib reads."""
         if (
             len(header) < HEADER_BYTES
             or header[2] not in (USUAL_MODE, INDEX_MODE)

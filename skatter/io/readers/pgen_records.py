@@ -120,7 +120,7 @@ def _read_calls(record: Array, kind: int, room: Room) -> int:
 
 @partial(checked_kernel, _nrt=False)
 def _marked(record: Array, at: int, call: int, room: Room) -> tuple[int, int]:
-    """As `_read_list`, from a bit for each sample that has this call; or for every sample, if it is -1."""
+    """Read a list of samples from a bit for each that has this call; or for every sample, if it is -1."""
     count = bit = 0
     for sample in range(len(room.listed)):
         if call < 0 or room.calls[sample] == call:

@@ -217,7 +217,7 @@ class PlinkReader(Reader):
             )
 
     def _sites_of_block(self, block: bytes, names: list[str], line: int) -> tuple[pa.Table, int]:
-        """Also gives its number of lines."""
+        """Parse a block of lines into sites, and count its lines."""
         path, (is_regular, n_lines) = self.files()[1], _plain_lines(block)
         separators = [mark for mark in "\t " if mark.encode() in block]
         if is_regular and len(separators) == 1 and (sites := sites_of_text(block, names, separators[0])):

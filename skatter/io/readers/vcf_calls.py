@@ -57,7 +57,7 @@ def digits(data: Array, at: int) -> tuple[int, int]:
 
 @tiny_kernel
 def _field_start(colons: int, place: int) -> int:
-    """In a window; past it if the call stops before that field."""
+    """Find where a call's field starts in a window; past it if the call stops before that field."""
     for _ in range(place - 1):
         colons &= colons - 1
     return int(lowest_one(colons)) + 1
@@ -73,7 +73,7 @@ def _passes(data: Array, at: int, colons: int, place: int, least: float) -> bool
 
 @tiny_kernel
 def plain_reference_length(data: Array, at: int, layout: Layout) -> int:
-    """Of a 0/0 call that is well formed, passes every filter and ends in a tab within the window; else 0."""
+    """Measure a well-formed 0/0 call that passes every filter and ends in the window; else give 0."""
     length = int(lowest_one(bytes_within(data, at, 0, SPACE) | bytes_within(data, at, TILDE + 1, 255)))
     first, second, third = data[np.uint64(at)], data[np.uint64(at + 1)], data[np.uint64(at + 2)]
     if length == WINDOW or data[np.uint64(at + length)] != TAB or first != ZERO or third != ZERO:

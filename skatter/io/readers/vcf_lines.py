@@ -129,7 +129,7 @@ def _alleles(data: Array, starts: Array) -> tuple[int, bool]:
 
 @kernel
 def _layout(data: Array, starts: Array, keys: Keys, codes: Array, types: Array) -> Layout:
-    """It has no keys if the line is unusual."""
+    """Find where a line's calls hold each FORMAT key. An unusual line gets no keys."""
     n_alleles, is_indel = _alleles(data, starts)
     limits, start, is_plain = keys.limits[int(is_indel)], starts[FORMAT], n_alleles <= MOST_ALLELES
     count = gq = rgq = dp = ad = ft = 0

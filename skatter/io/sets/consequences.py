@@ -65,7 +65,7 @@ class Effect(NamedTuple):
 
     @classmethod
     def of(cls, gene: str, symbol: str, terms: str, impact: str, cells: tuple[str, ...]) -> "Effect | None":
-        """None for an effect outside any gene."""
+        """Make an effect, or None for one outside any gene."""
         gene, symbol = "" if gene in NO_GENE else gene, "" if symbol in NO_GENE else symbol
         severity = most_severe(terms, impact)
         return cls(gene, symbol, severity, cells) if severity and (gene or symbol) else None

@@ -27,7 +27,10 @@ class Comparison(NamedTuple):
     values: tuple[str, ...] = ()
 
     def holds(self, field: Field) -> Array:
-        """For each record. Any of a cell's values will do, and an empty cell never does."""
+        """Say for each record whether the comparison holds.
+
+        Any of a cell's values will do, and an empty cell never does.
+        """
         if self.operator in ORDERS:
             return field.any_value(ORDERS[self.operator](field.numbers, float(self.values[0])))
         if self.operator:
@@ -136,7 +139,7 @@ class _Parser:
 
 
 def parse_masks(given: Sequence[str]) -> dict[str, Expression]:
-    """By name. Each is `NAME: EXPRESSION`."""
+    """Parse each `NAME: EXPRESSION`, and return the expressions by name. Each is `NAME: EXPRESSION`."""
     masks: dict[str, Expression] = {}
     for text in given:
         if not (named := re.fullmatch(r"\s*([\w.+-]+)\s*:(.*)", text, re.DOTALL)):

@@ -55,7 +55,7 @@ class Field:
         return values, owners(lists.offsets.to_numpy()), encoded.indices.to_numpy()
 
     def any_value(self, marked: Array) -> Array:
-        """For each row, whether it has one of the `values` that are marked."""
+        """Say for each row whether it has one of the `values` that are marked."""
         _, cell, own_cell = self._distinct
         return np.asarray(np.bincount(cell, marked)[own_cell] > 0) if len(cell) else np.empty(0, bool)
 
@@ -83,7 +83,7 @@ class Field:
         return {k: set(word.split("/")) for k, word in zip(joined.tolist(), words)}
 
     def has_one_of(self, words: Collection[str]) -> Array:
-        """For each row, whether it holds one of these words or numbers. A/B needs both A and B."""
+        """Say for each row whether it holds one of these words or numbers. A/B needs both A and B."""
         listed = {word.lower() for word in words}
         marked = np.array(pc.is_in(self.values, pa.array(listed, TEXT)), bool)
         if numbers := [float(word) for word in listed if PLAIN.fullmatch(word)]:
@@ -114,7 +114,7 @@ class Field:
         return numbers
 
     def largest(self) -> Array:
-        """For each row, its largest number, or NaN."""
+        """Find each row's largest number, or NaN."""
         _, cell, own_cell = self._distinct
         found = np.full(cell.max(initial=0) + 1, np.nan)
         np.fmax.at(found, cell, self.numbers)

@@ -53,7 +53,7 @@ def by_symbol_or_id(names: Iterable[str]) -> dict[str, list[str]]:
 
 
 def name_same_genes(sets: pa.DictionaryArray, genes: pa.Array) -> Array:
-    """For each row, whether its gene is the set: by the whole name, or by a part of SYMBOL(ID)."""
+    """Say for each row whether its gene is the set: by the whole name, or by a part of SYMBOL(ID)."""
     names = sets.dictionary.to_pylist()
     spellings = zip(*((name, *(short_names(name) or (name, name))) for name in names))
     same = [pc.equal(pa.array(spelled, TEXT).take(sets.indices), genes) for spelled in spellings]

@@ -58,7 +58,7 @@ class Regions:
 
     @classmethod
     def join(cls, parts: Sequence["Regions"]) -> "Regions":
-        """Those with one name are one set."""
+        """Join several files' regions. Those with one name are one set."""
         sets = pa.concat_arrays([part.sets.dictionary_decode() for part in parts]).dictionary_encode()
         starts, ends = (
             np.concatenate(bounds) for bounds in zip(*((part.starts, part.ends) for part in parts))

@@ -44,7 +44,7 @@ def crossed(masks: Masks, limits: Sequence[float]) -> list[Selection]:
 
 
 def negative_controls(masks: Masks) -> list[str]:
-    """Those of synonymous variants alone, which should show nothing."""
+    """List the masks of synonymous variants alone, which should show nothing."""
     found = []
     for name, labels in masks.items():
         # The labels of a --mask are all joined to its own.

@@ -184,7 +184,10 @@ def read_gene_model(lines: Lines) -> Regions:
 
 
 def sliding_windows(catalog: Catalog, width: int, step: int, inside: Intervals | None) -> Regions:
-    """Those that hold a variant, or one `inside`. Window k covers k * step + 1 to k * step + width."""
+    """List the windows that hold a variant, or one `inside`.
+
+    Window k covers k * step + 1 to k * step + width.
+    """
     found, count = [np.empty(0, np.int64)], 0
     for page in catalog.pages(inside):
         positions = np.maximum(page.position, 1)

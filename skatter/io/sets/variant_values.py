@@ -107,7 +107,7 @@ def score_table(location: str) -> Headed:
 
 
 def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, ByVariant]:
-    """By column."""
+    """Read each column of the score tables, as a value for each variant."""
     found: dict[str, _Values] = {}
     for location in locations:
         table = score_table(location)

@@ -126,7 +126,7 @@ class _Family(Generic[Content]):
         return [spelled for spelled in fitting if set(spelled) - set(PLACEHOLDERS) <= names] or fitting
 
     def candidates(self, was_joined: bool) -> list[list[str]]:
-        """For each ALT, the names that could be its own. An empty one means that it may have no entry."""
+        """List for each ALT the names that could be its own. An empty one means that it may have no entry."""
         alleles = [(site.ref.upper(), alt.upper()) for site in self.sites for alt in site.alts]
         may_lack_entries = was_joined or len(self.by_name) < sum(
             alt not in PLACEHOLDERS for _, alt in alleles

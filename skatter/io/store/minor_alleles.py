@@ -23,7 +23,10 @@ class StoredCalls(NamedTuple):
 
 
 def stored_calls(batch: Batch) -> StoredCalls:
-    """At a frequency of exactly a half, the later allele in the alphabet counts, whichever is REF."""
+    """Turn a batch's calls into counts of the minor allele.
+
+    At a frequency of exactly a half, the later allele in the alphabet counts, whichever is REF.
+    """
     calls, turn_ties = batch.calls, pc.greater(batch.sites["ref"], batch.sites["alt"]).to_numpy()
     found = _stored(
         calls.offsets, calls.samples, calls.values, calls.n_samples, turn_ties ^ batch.counts_reference

@@ -97,7 +97,7 @@ def _runs(folder: Folder, packing: Packing, earlier: Store | None) -> Iterator[V
 def replace_chunk(
     folder: Folder, earlier: Store | None, name: str, layout: ArrayLayout, index: int, values: Values
 ) -> int:
-    """As `write_chunk`, but an `earlier` store stays whole: its reader falls back on the copy."""
+    """Write a chunk. An `earlier` store stays whole, since its reader falls back on a copy."""
     if earlier and earlier.has(name) and index < chunks.chunk_count(earlier.array(name)):
         key = chunks.chunk_key(name, layout, index)
         folder.write(

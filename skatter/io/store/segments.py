@@ -155,7 +155,10 @@ def convert_partition(
 
 
 def _scales_of(dosages: Array) -> tuple[list[int], Array]:
-    """Those that suit them, to within single precision; and the dosages, as bytes if they are whole."""
+    """Find the scales that suit some dosages, to within single precision.
+
+    It also returns the dosages, as bytes if they are whole.
+    """
     if np.array_equal(dosages, whole := dosages.astype(np.uint8)):
         return list(SCALES), whole
 

@@ -25,7 +25,10 @@ SPAN_ARRAYS = tuple(f"span_{name}" for name in Span._fields)
 
 
 def find_spans(at: Callable[[str, Array], Array], first: int, n_variants: int) -> Iterator[Span]:
-    """From the page that begins at `first`. `at` gives some rows of a store's array."""
+    """Yield the index's spans, from the page that begins at `first`.
+
+    `at` gives some rows of a store's array.
+    """
     for start in range(first, n_variants, PAGE_VARIANTS):
         page = np.arange(start, min(start + PAGE_VARIANTS, n_variants))
         yield from _of_page(start, *(at(f"variant_{name}", page) for name in ("contig", "position", "pass")))

@@ -53,7 +53,7 @@ def _by_chunk(indices: Array, length: int) -> Iterator[tuple[int, Array]]:
 
 
 def rows_of(chunk: Callable[[int], Array], layout: chunks.ArrayLayout, indices: Array) -> Array:
-    """Of an array of numbers, given a way to read each of its chunks."""
+    """Read some rows of an array of numbers, given a way to read each of its chunks."""
     length = layout["chunks"][0]
     pieces = [chunk(index)[wanted - index * length] for index, wanted in _by_chunk(indices, length)]
     return np.concatenate([np.empty(0, layout["dtype"]), *pieces])
@@ -135,7 +135,7 @@ class Store:
             return chunks.read_chunk(self.folder, name, self.array(name), index, checksum)
 
     def chunk(self, name: str, index: int) -> Array:
-        """In the array's own shape, with text as Python's strings."""
+        """Read a chunk in the array's own shape, with text as Python's strings."""
         values = self.stored_chunk(name, index)
         if isinstance(values, pa.Array):
             return np.asarray(

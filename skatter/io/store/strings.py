@@ -14,7 +14,7 @@ def _put_number(encoded: Array, at: int, number: int) -> None:
 
 @kernel
 def with_lengths(offsets: Array, data: Array, count: int) -> Array:
-    """From Arrow's buffers, with empty strings added to make up the `count`."""
+    """Encode Arrow's strings each behind its length, with empty ones to make up the `count`."""
     encoded, at = np.zeros(4 * (count + 1) + offsets[-1] - offsets[0], np.uint8), 4
     _put_number(encoded, 0, count)
     for k in range(len(offsets) - 1):

@@ -113,7 +113,10 @@ class StoreWriter:
             self.checksums[name].append(replace_chunk(self.folder, self.earlier, name, layout, index, chunk))
 
     def _add_spans(self) -> None:
-        """From the arrays that have just been packed. An earlier store's whole pages keep theirs."""
+        """Write the index, from the arrays that have just been packed.
+
+        An earlier store's whole pages keep theirs.
+        """
 
         @lru_cache(3)
         def chunk(name: str, index: int) -> Array:

@@ -40,7 +40,10 @@ class CovariateTable:
         return np.array([0, *(column for key in sorted(keys) for column in self._spans[key])])
 
     def design(self, keys: Sequence[str], people: Array, names: Sequence[str] = ()) -> Design:
-        """Over some rows. `names` are shown for the keys. A category's commonest level is its baseline."""
+        """Make the design of some covariates over some rows.
+
+        `names` are shown for the keys. A category's commonest level is its baseline.
+        """
         terms: dict[str, dict[int, float]] = {}
         for key, name in zip(keys, names or keys):
             covariate, span = self._covariates[key], self._spans[key]

@@ -131,7 +131,7 @@ def product_of(name: str, factors: Sequence[Covariate]) -> dict[str, Covariate]:
 
 
 def as_exposure(name: str, covariate: Covariate) -> Array:
-    """Of two levels, the later in the alphabet is 1."""
+    """Turn a covariate into the numbers of an exposure. Of two levels, the later in the alphabet is 1."""
     if covariate.levels is not None and len(covariate.levels) > 2:
         raise InputError(
             f"--interaction: {name} has {len(covariate.levels)} levels. An exposure is a number, or has two"
@@ -142,7 +142,7 @@ def as_exposure(name: str, covariate: Covariate) -> Array:
 
 
 def members_by_level(groups: Covariate, chosen: Array) -> dict[str, Array]:
-    """For --variance-groups: each level that the `chosen` rows have, with its members marked among them."""
+    """Mark the members of each variance group that the `chosen` rows have."""
     members = {level: groups.values[chosen] == k for k, level in enumerate(groups.levels or ())}
     for level, is_member in members.items():
         if 0 < is_member.sum() < SMALLEST_VARIANCE_GROUP:

@@ -155,7 +155,7 @@ def check_width(fields: Fields, width: int, last_block: bool = True) -> None:
 def columns_in_blocks(
     blocks: Iterable[Lines], layout: Layout, positions: Array
 ) -> Iterator[tuple[pa.Array, Array]]:
-    """For each block: the wanted columns' fields, one column after another; and its rows' line numbers.
+    """Yield each block's wanted fields, one column after another, and its rows' line numbers.
 
     A block that ends inside a quoted field is joined to the next.
     """

@@ -20,7 +20,7 @@ class RegularTable(NamedTuple):
 
     @classmethod
     def of(cls, text: bytes, width: int, separator: str) -> "RegularTable | None":
-        """None unless every line ends, and has `width` fields that are not empty."""
+        """Index a table's fields, or return None unless every line ends and has `width` filled fields."""
         data = np.frombuffer(text + bytes(WINDOW), np.uint8)
         ends = _field_ends(data, ord(separator), width)
         return cls(data, ends, width) if ends[-1] == len(text) - 1 and (len(ends) - 1) % width == 0 else None
@@ -35,7 +35,7 @@ class RegularTable(NamedTuple):
 
 @kernel
 def _field_ends(data: Array, separator: int, width: int) -> Array:
-    """It stops at the first fault."""
+    """Find where each field ends, stopping at the first fault."""
     ends, count, column = np.empty(len(data) // 2 + 2, np.int32), 1, 0
     ends[0] = last = -1
     for at in range(0, len(data) - WINDOW, WINDOW):

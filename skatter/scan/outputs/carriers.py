@@ -127,7 +127,7 @@ def carrier_table(job: ScanJob, name: str, traits: Sequence[str] | None) -> pa.T
 
 
 def burden_tables(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iterator[pa.Table]:
-    """For each trait and mask, a row for each analysed sample."""
+    """Yield a table for each trait and mask, with a row for each analysed sample."""
     for analysis in _analyses(job, name, traits):
         n, identities = analysis.model.n_samples, _identities(job, analysis.samples, name)
         masks = SetColumns(analysis.variants, list(analysis.members.values()), job.settings).masks(
@@ -154,7 +154,7 @@ def burden_tables(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iter
 
 
 def _destination(location: str, first_columns: list[str], run: RunFolder) -> tuple[Folder, str]:
-    """It may replace only a table of its own kind."""
+    """Check where a table is to be written. It may replace only a table of its own kind."""
     directory, name = os.path.split(location)
     folder = Folder(directory or ".")
     if not name or os.path.isdir(location):

@@ -40,7 +40,10 @@ ORDER = "order"  # a further column of a tile: the variant's place in its part
 def _tests_of_group(
     given: SetCalls, group: Group, settings: Settings, least_mac: float
 ) -> dict[str, VariantTests]:
-    """By trait. A block does what it can, and leaves some variants to each model."""
+    """Test each variant against each of a group's traits.
+
+    A block does what it can, and leaves some variants to each model.
+    """
     found: dict[str, list[VariantTests]] = {}
     left: dict[str, Array] = {}
     if sum(len(model.traits) for model in group.entry.models) >= FEWEST_FOR_A_BLOCK and (

@@ -154,7 +154,7 @@ class Filters:
         return chosen
 
     def barred(self, excerpt: Excerpt) -> dict[str, Array]:
-        """By cause, the variants that may not be tested."""
+        """Mark the variants that may not be tested, by cause."""
         barred = {"are not variants": excerpt.placeholders()}
         if not self.options.keep_filtered:
             barred["failed FILTER"] = ~excerpt.column("pass")
@@ -169,7 +169,10 @@ class Filters:
         return barred
 
     def sets_in_regions(self, members: Members, keys: Array) -> Array:
-        """From the members' `keys`. A set that lies wholly elsewhere was not asked for."""
+        """Mark the sets that the region options keep, from the members' `keys`.
+
+        A set that lies wholly elsewhere was not asked for.
+        """
         kept, sizes = (
             np.ones(len(members.names), bool),
             np.bincount(members.set, minlength=len(members.names)),

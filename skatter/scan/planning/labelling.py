@@ -89,7 +89,7 @@ class Labeller:
         )
 
     def check(self) -> None:
-        """Once every set is labelled."""
+        """Report how many members found a label, once every set is labelled. None is an error."""
         if not self._n_found:
             raise InputError(
                 f"no set and variant of {self._sources[0]} (such as set {clip(self._example)}) is in "

@@ -95,12 +95,12 @@ class MemberValues:
         self.characteristics = [name.removeprefix(MIST) for name in self.names if name.startswith(MIST)]
 
     def ploidy(self, excerpt: Excerpt) -> Array:
-        """In whom each variant is haploid."""
+        """Say in whom each variant is haploid."""
         in_males = self._any_male and excerpt.haploid_in_males(NON_PAR[self._build])
         return np.where(in_males, IN_MALES, IN_EVERYONE * excerpt.haploid_in_everyone())
 
     def columns(self, members: Members, excerpt: Excerpt) -> dict[str, Array]:
-        """By each of `names`, a value for each member."""
+        """Give a value for each member, under each of `names`."""
         found = {} if members.weight is None else {"weight": members.weight}
         if "haploid" in self.names:
             found["haploid"] = self.ploidy(excerpt)[excerpt.rows_of(members.variant)]
@@ -115,7 +115,7 @@ class MemberValues:
         }
 
     def log(self) -> None:
-        """Once every stretch has had its columns."""
+        """Report the members that lack a value, once every stretch has had its columns."""
         counts = self._counts
         for name, effect in (
             ("weight", "their masks get the status missing_weight"),

@@ -42,7 +42,7 @@ class Plan:
         return np.asarray(self.sets["n_members"].to_numpy() > 0)
 
     def chroms(self, chosen: Array | bool = True) -> list[str]:
-        """Those on which the `chosen` sets have variants, or single variants are tested."""
+        """List the chromosomes on which the `chosen` sets have variants, or single variants are tested."""
         singles = self.single_variants["chrom"].to_pylist() if self.single_variants else []
         return list(
             dict.fromkeys(self.sets["chrom"].filter(self.filled & chosen).unique().to_pylist() + singles)

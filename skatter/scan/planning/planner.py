@@ -36,7 +36,10 @@ def _scrambled(codes: Array) -> Array:
 
 
 def _digests(members: Members, places: list[Span], values: dict[str, Array]) -> Array:
-    """For each set. It does not depend on the other sets, even if they add labels or a column of zeros."""
+    """Make a digest of each set.
+
+    It does not depend on the other sets, even if they add labels or a column of zeros.
+    """
     labels = np.array([zlib.crc32(label.encode()) for label in members.labels], np.uint64)
     codes = _scrambled(labels[members.label] + (members.variant.astype(np.uint64) << np.uint64(32)))
     for name, column in values.items():
@@ -100,7 +103,7 @@ class Planner:
         return np.asarray(least > 2 * max(self.sizes) * self.options.masks.max_maf[-1] + 3)
 
     def plan(self, stretch: Stretch, masks: Masks, collapse_mac: float) -> tuple[pa.Table, Array]:
-        """Its sets' rows; and their numbers of entries and of uncollapsed variants, as 2 x sets."""
+        """Make a stretch's rows, and count each set's entries and uncollapsed variants, as 2 x sets."""
         (members, places), excerpt = stretch, self.catalog.excerpt(stretch.members.variant)
         if self.options.filters.regions or self.options.filters.remove_regions:
             sets = np.flatnonzero(
@@ -144,7 +147,7 @@ class Planner:
         return pa.concat_tables(tables), n_entries
 
     def warn(self) -> None:
-        """Once every stretch is planned."""
+        """Warn of doubtful choices, once every stretch is planned."""
         options, phenotypes, most = self.options, self.phenotypes, max(self.sizes)
         self.values.log()
         for limit in () if options.variants.frequencies else options.masks.max_maf:

@@ -84,7 +84,7 @@ def _given_sets(
 
 
 def _is_plain_vcf(source: TableSource) -> bool:
-    """It names no genes, so only its INFO fields are of use."""
+    """Whether a source is a VCF that names no genes, so that only its INFO fields are of use."""
     if not (isinstance(source, str) and is_vcf(source)):
         return False
     with on_disk(source) as path:
@@ -142,7 +142,10 @@ def read_given_sets(
     weight_column: int | None = None,
     inside: Intervals | None = None,
 ) -> Sets:
-    """`vcfs` are the genotype files of that kind. Their own consequences serve where there is no --anno."""
+    """Read a scan's sets, with their labels.
+
+    `vcfs` are the genotype files of that kind. Their own consequences serve where there is no --anno.
+    """
     with in_background(
         lambda: _given_annotations(options, catalog, weight_column, fields.wanted),
         start=not annotations_are_vcf(options),

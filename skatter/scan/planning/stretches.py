@@ -53,7 +53,7 @@ def _in_stretches(
 
 
 def _spans(sets: Array, chroms: Array, starts: Array, ends: Array) -> tuple[Array, Array, Array]:
-    """Of each run of `sets`: its first row, and its span on that row's chromosome."""
+    """Find the first row of each run of `sets`, and its span on that row's chromosome."""
     firsts = np.flatnonzero(np.diff(sets, prepend=-1))
     leader = np.repeat(firsts, np.diff(np.append(firsts, len(sets))))
     counted_rows = np.where(chroms == chroms[leader], np.arange(len(sets)), leader)

@@ -49,7 +49,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
 
     @cached_property
     def _in_mask(self) -> dict[int, dict[str, Array]]:
-        """For each stage and mask, which labels are in it."""
+        """Which labels are in each mask of each stage."""
         return {
             id(stage): {
                 name: np.isin(stage.labels, stage.labels if labels is None else labels)
@@ -91,7 +91,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
     def by_model(
         self, given: SetCalls, group: Group, traits: Collection[str] | None = None
     ) -> Iterator[tuple[Model, Variants, Sites]]:
-        """For the models of some traits, or for all."""
+        """Yield a set's variants and sites under the models of some traits, or of all."""
         labels = np.array(given.stage.labels, object)[given.planned.labels]
         sites = None
         for number, entry in enumerate(group.entry.models):

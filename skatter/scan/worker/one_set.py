@@ -42,7 +42,7 @@ class SetCalls:
 
     @property
     def haploid(self) -> tuple[Array, Array] | None:
-        """In whom each variant is, and which people are male; or None if no variant is."""
+        """In whom each variant is haploid, and which people are male; or None if no variant is."""
         in_whom = self._values.get("haploid")
         return (in_whom, self.people.male) if in_whom is not None and in_whom.any() else None
 
@@ -55,7 +55,7 @@ class SetCalls:
         return np.asarray(np.logical_or.reduce(list(self.in_mask.values())))
 
     def members(self, counts: AlleleCounts) -> list[Array]:
-        """For each selection, which variants are in it. Each has the shape of the counts."""
+        """Mark the variants that are in each selection. Each has the shape of the counts."""
         values, found = self._values, []
         for selection in self.selections:
             members = self.in_mask[selection.mask] & counts.within(
@@ -74,7 +74,10 @@ class SetCalls:
         return replace(self, planned=planned, in_mask={}, calls=self.calls.take(chosen))
 
     def for_model(self, held: HeldModel, masks: Collection[str] | None = None) -> Variants:
-        """With `masks`, the variants outside them are left without calls, which saves time."""
+        """Restrict the set's variants to one model's samples.
+
+        With `masks`, the variants outside them are left without calls, which saves time.
+        """
         wanted = None if masks is None else np.logical_or.reduce([self.in_mask[name] for name in masks])
         haploid = self.haploid and (self.haploid[0], self.haploid[1][held.model.covariates.people])
         calls, characteristics, scores = held.restrict(self.calls, wanted), *map(self._columns, (MIST, PHRED))

@@ -54,7 +54,7 @@ def overlapping_runs(sets: Sequence[PlannedSet], n_columns: Callable[[Array], in
 
 
 def as_masks(given: SetCalls, run: Sequence[PlannedSet]) -> SetCalls:
-    """From the calls of the run's union: each of its selections, within each set in turn."""
+    """Turn the calls of a run's union into masks: each selection, within each set in turn."""
     selections, in_mask = [], dict[str, Array]()
     for number, planned in enumerate(run):
         inside = look_up(planned.variants, given.planned.variants) >= 0

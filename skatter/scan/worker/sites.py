@@ -22,7 +22,7 @@ class Sites(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, variants: Array, labels: Array) -> "Sites":
-        """With the store's minor alleles."""
+        """Name some variants, with the store's minor alleles."""
         excerpt, rows = Excerpt(cohort, variants), np.arange(len(variants))
         ids, *columns = (column.to_numpy(zero_copy_only=False) for column in (excerpt.ids, *excerpt.alleles))
         alleles, minor = np.column_stack(columns), excerpt.column("minor_allele")

@@ -84,7 +84,7 @@ def study_trait(model: Model, column: int, entry: TraitEntry) -> StudyTrait:
 def index_of(
     manifest: ScanManifest, sets_in: Callable[[Tile], Iterator[PlannedSet]], groups: HeldGroups
 ) -> SummaryIndex:
-    """Under --loco, the first chromosome's residuals stand for all."""
+    """Make the index of a study's summaries. Under --loco, the first chromosome's residuals stand for all."""
     traits, sets, stages = {}, {}, {id(stage): StudyStage({}, {}) for stage in manifest.stages}
     set_digests: dict[str, str] = {}
     for tile in manifest.tiles:

@@ -43,7 +43,9 @@ def findings_alone(
     tests: Sequence[Sequence[str]],
     known: Sequence[Summary | None] = (),
 ) -> list[Findings]:
-    """For some of a model's traits. Each of `members` has its own `tests`.
+    """Test each mask against the given traits, one trait at a time.
+
+    Each of `members` has its own `tests`.
 
     `known` has any summaries that a block made. If it made them all, its counts are not made again.
     """

@@ -25,7 +25,7 @@ def variant_rows(
     settings: Settings,
     trait: str | None,
 ) -> Iterator[tuple[int, VariantRow]]:
-    """With its place, for each variant that `members` marks; and for one trait, or all of the model's."""
+    """Yield the place and row of each variant that `members` marks, for one trait or all the model's."""
     mask = next(SetColumns(variants, [members], replace(settings, collapse_mac=0, min_mac=0)).masks(model))
     if isinstance(mask, str):
         return

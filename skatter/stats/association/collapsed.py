@@ -50,7 +50,10 @@ def _collapsed(mask: Mask, is_recessive: bool) -> tuple[Mask | None, CarrierCoun
 
 
 def burden(given: MaskScores, is_recessive: bool) -> Outcome:
-    """Without phase, two heterozygous calls are taken to be on different copies of the gene."""
+    """Test the carriers of any variant, or if recessive of two alleles.
+
+    Without phase, two heterozygous calls are taken to be on different copies of the gene.
+    """
     mask, carriers = _collapsed(given.mask, is_recessive)
     if mask is None:
         return Outcome(status="no_variance" if carriers.n_carriers else "no_carriers", carriers=carriers)

@@ -36,7 +36,7 @@ def _carrying(calls: Calls, is_recessive: bool) -> tuple[Array, Array]:
 def per_carrier(
     calls: Calls, model: Model, trait: int, settings: Settings, *, is_recessive: bool, roughly: bool
 ) -> tuple[Effect, CarrierCounts]:
-    """Of carrying any of these variants; or, if recessive, two of their alleles."""
+    """Estimate the effect of carrying any of these variants; or, if recessive, two of their alleles."""
     samples, values = _carrying(calls, is_recessive)
     counts, column = (
         model.count_carriers(samples, values),

@@ -73,7 +73,10 @@ def _interactions(given: MaskScores) -> Scores:
 
 
 def burden(given: MaskScores) -> Outcome:
-    """Its effect is the change in the burden's for one unit of the exposure."""
+    """Test the burden's interaction with the exposure.
+
+    Its effect is the change in the burden's for one unit of the exposure.
+    """
     outcome, scale = _interactions(given).burden(), float(given.mask.model.scales[given.trait])
     return outcome._replace(beta=outcome.beta * scale, se=outcome.se * scale)
 

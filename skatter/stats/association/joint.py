@@ -22,7 +22,10 @@ def _weighted(given: MaskScores) -> tuple[JointModel, Array, Covariance]:
 
 
 def burden(given: MaskScores) -> Outcome:
-    """On a degree of freedom for each trait. It does not depend on their units."""
+    """Test the traits' burdens jointly, on a degree of freedom for each.
+
+    It does not depend on their units.
+    """
     model, scores, covariance = _weighted(given)
     if not (variance := Scores(scores[:, 0], covariance).burden_variance):
         raise Untestable("no_variance")

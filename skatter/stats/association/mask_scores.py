@@ -18,12 +18,12 @@ class MaskScores(Remembering):
 
     @cached_property
     def calibration(self) -> Calibration:
-        """It gives the scores under other weights, and those of sums of columns."""
+        """The calibration, which gives the scores under other weights, and those of sums of columns."""
         return CALIBRATIONS[self.mask.model.calibrations[self.trait]].of(self.mask, self.trait)
 
     @cached_property
     def scores(self) -> Scores:
-        """Under the user's weights."""
+        """The scores under the user's weights."""
         return self.calibration.weighted(self.mask.features.weights)
 
     @cached_property

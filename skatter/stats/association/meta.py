@@ -30,7 +30,10 @@ from skatter.stats.settings import Settings
 
 
 def pooled_calibration(studies: Collection[str]) -> str:
-    """From the studies' own. Summaries hold too little for the small-sample one."""
+    """Choose the pooled calibration from the studies' own.
+
+    Summaries hold too little for the small-sample one.
+    """
     if CARRIERS in studies:
         return CARRIERS
     return SADDLEPOINT if any(study != ASYMPTOTIC for study in studies) else ASYMPTOTIC
@@ -125,12 +128,12 @@ class MetaMask:
 
     @cached_property
     def burdens(self) -> dict[int, Outcome]:
-        """By study. They share the pooled weights, so that their effects are in one unit."""
+        """Each study's burden test. They share the pooled weights, so that their effects are in one unit."""
         return self._each(lambda k: self._stacked([([k], self.pooled_weights)]).burden())
 
     @cached_property
     def skatos(self) -> dict[int, Outcome]:
-        """By study, as its own scan would weight and orient the variants."""
+        """Each study's SKAT-O, with the variants weighted and oriented as in its own scan."""
         return self._each(
             lambda k: self._stacked([([k], self._weights([k]) * self.studies[k].signs)]).skato(
                 self.settings.grid

@@ -52,7 +52,10 @@ def haplotypes(carriers: Array, shared: dict[int, dict[int, int]]) -> list[tuple
 
 
 def _shared_carriers(study: Contribution, variants: Array, units: Array) -> dict[int, dict[int, int]]:
-    """By place in `variants`. `units` is the square root of what one heterozygote adds to each one's G'DG."""
+    """Estimate how many carriers each pair of variants shares, by place in `variants`.
+
+    `units` is the square root of what one heterozygote adds to each one's G'DG.
+    """
     place = np.full(len(study.scores), -1)
     place[variants] = np.arange(len(variants))
     rows, columns, values = place[study.pairs[0]], place[study.pairs[1]], study.pairs[2]
@@ -67,7 +70,7 @@ def _shared_carriers(study: Contribution, variants: Array, units: Array) -> dict
 
 
 def _carriers(study: Contribution, variants: Array, weights: Array) -> Population:
-    """Its scores are numbered as `variants` is."""
+    """Rebuild a study's carriers as a population, whose scores are numbered as `variants` is."""
     single, double = study.genotypes[variants].T
     units = np.sqrt(study.squares[variants] / (single + 4 * double))
     classes = haplotypes(single, _shared_carriers(study, variants, units))

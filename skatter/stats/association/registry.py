@@ -92,7 +92,7 @@ def _test_named(name: str, settings: Settings) -> Callable[[MaskScores], Outcome
 
 
 def run_tests(mask: Mask | str, tests: Sequence[str], traits: Sequence[int] = (0,)) -> list[list[Outcome]]:
-    """For each of the model's `traits`, each test's outcome. A string for a mask is the status of all."""
+    """Run each test on a mask, for each of the model's `traits`. A string for a mask is the status of all."""
     if isinstance(mask, str):
         return [[Outcome(status=mask)] * len(tests)] * len(traits)
     found = []

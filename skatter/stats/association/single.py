@@ -97,7 +97,7 @@ def put_outcome(tests: VariantTests, row: int, outcome: Outcome) -> None:
 def variant_tests(
     variants: Variants, model: Model, traits: Sequence[int], settings: Settings, least_mac: float
 ) -> list[VariantTests]:
-    """For some of a model's traits."""
+    """Test each variant against some of a model's traits."""
     calls, chosen = variants.calls, np.flatnonzero(variants.counts.usable & (variants.mac >= least_mac))
     scores, variances = _scores_and_variances(calls.imputed(chosen), model)
     carriers = calls.with_copies()

@@ -74,7 +74,10 @@ class TraitBlock:
 
     @classmethod
     def of(cls, models: Sequence[Model]) -> "TraitBlock | None":
-        """Of those traits that a block can test, if any. The models must share their table of covariates."""
+        """Make a block of those traits that it can test, if any.
+
+        The models must share their table of covariates.
+        """
         traits = [Trait(model, k) for model in models for k in range(len(model.traits))]
         traits = [trait for trait in traits if not why_trait_goes_alone(*trait)][:MOST_TRAITS]
         if not traits:
@@ -115,7 +118,7 @@ class TraitBlock:
 
 
 def _words(rows: list[Array], n_people: int, width: int) -> Array:
-    """For each person, a bit for each lane whose `rows` have them."""
+    """Make a word for each person, with a bit for each lane whose `rows` have them."""
     words = np.zeros(n_people, np.int64)
     for lane, people in enumerate(rows):
         words[people] |= np.int64(1) << lane

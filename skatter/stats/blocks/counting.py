@@ -36,7 +36,10 @@ class BlockCalls:
         haploid: tuple[Array, Array] | None,
         quality: Quality = Quality(),
     ) -> "BlockCalls":
-        """`haploid` says in whom each variant is, and which people are male."""
+        """Count a set's calls in every lane.
+
+        `haploid` says in whom each variant is, and which people are male.
+        """
         carriers, missing, width = calls.carriers, calls.missing, block.width
         words, missing_words = (
             _words_at(block.people.words, entries.samples) for entries in (carriers, missing)
@@ -72,7 +75,7 @@ class BlockCalls:
         return np.where(block.has_cases, counts, np.nan).T
 
     def carriers_of(self, members: Array, block: TraitBlock) -> tuple[Array, Array]:
-        """For each lane, how many people carry any of its variants; and how many cases, or NaN.
+        """Count in each lane the people who carry any of its variants; and the cases, or NaN.
 
         `members` has a word for each variant.
         """
@@ -89,7 +92,7 @@ class BlockCalls:
 
 @kernel
 def words_of(marked: Array) -> Array:
-    """From variants x lanes, a word of bits for each variant."""
+    """Pack variants x lanes into a word of bits for each variant."""
     words = np.zeros(len(marked), np.int64)
     for variant in range(len(marked)):
         word = 0

@@ -44,7 +44,7 @@ def entries_of(counted: BlockCalls, single: Array, groups: Array) -> Entries:
 
 @tiny_kernel
 def value_of(entries: Entries, e: int, at: int) -> Lanes:
-    """In the eight lanes from `at`."""
+    """Give an entry's value in the eight lanes from `at`."""
     factors = load(entries.factors, entries.factor[e] * entries.factors.shape[1] + at)
     return where(flags_of(entries.words[e] >> at), entries.values[e] * factors, 0.0)
 

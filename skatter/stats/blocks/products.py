@@ -105,7 +105,7 @@ def _with_oneself(entries: Entries, people: PersonRows, found: Products, weighte
 
 @tiny_kernel
 def _fetch_relatives(entries: Entries, people: PersonRows, e: int, with_weights: bool) -> None:
-    """For a later entry; and for one later still, where its relatives are listed."""
+    """Prefetch a later entry's relatives; and for one later still, where they are listed."""
     last, width = len(entries.people) - 1, people.pair_weights.shape[1]
     prefetch(people.pair_offsets, entries.people[min(e + 2 * BATCH, last)])
     pair = people.pair_offsets[entries.people[min(e + BATCH, last)]]
@@ -141,7 +141,10 @@ def _relatives_covariates(
 def _add_pairs(
     lower: Array, entries: Entries, chain: Array, e: int, other: int, weights: Array, row: int
 ) -> None:
-    """Of entry e with the `other`, and the earlier ones of its person. D's entry is a row of `weights`."""
+    """Add the products of entry e with the `other`, and with the earlier ones of its person.
+
+    D's entry is a row of `weights`.
+    """
     width = lower.shape[1]
     while other >= 0:
         for at in range(0, width, LANES):

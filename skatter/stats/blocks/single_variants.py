@@ -31,7 +31,7 @@ def _scores_and_variances(block: TraitBlock, counted: BlockCalls, chosen: Array)
 def block_variant_tests(
     block: TraitBlock, counted: BlockCalls, least_mac: float
 ) -> Iterator[tuple[VariantTests, Array]]:
-    """For each trait: the tests that stand, and the variants that are left to be tested alone."""
+    """Yield for each trait the tests that stand, and the variants that are left to be tested alone."""
     counts = counted.counts
     is_tested = (counts.usable & (counts.mac >= least_mac) & ~counted.is_special)[: len(block.traits)]
     scores, variances = _scores_and_variances(block, counted, np.flatnonzero(is_tested.any(axis=0)))

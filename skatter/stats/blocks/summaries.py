@@ -20,7 +20,10 @@ class BlockSummaries:
     is_sound: Array  # masks x lanes: the block holds all of its columns, and each is informative
 
     def of(self, model: Model, mask: int) -> Summary | None:
-        """Any of the model's traits that the block lacks has no scores."""
+        """Take one model's summary of a mask from the block, or None if it is not sound.
+
+        Any of the model's traits that the block lacks has no scores.
+        """
         lanes = {trait.number: lane for lane, trait in enumerate(self.block.traits) if trait.model is model}
         lane, products, covariates = min(lanes.values()), self.products, model.covariates
         if not self.is_sound[mask, lane]:

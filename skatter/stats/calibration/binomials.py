@@ -34,7 +34,10 @@ class Binomials(NamedTuple):
     def of(
         cls, source: Columns, chosen: Array, weights: Array, risks: Array, covariance: Array
     ) -> "Binomials | None":
-        """For some columns, whose weighted scores have this covariance. None if they are not such counts."""
+        """Describe some columns, whose weighted scores have this covariance, as binomial counts.
+
+        None if they are not such counts.
+        """
         first, second, third, cases = _sums(source.offsets, source.samples, source.values, chosen, risks)
         if not _are_unlinked(covariance) or not np.all((first > 0) & (first * third < UNEVEN * second**2)):
             return None
@@ -67,7 +70,10 @@ class Binomials(NamedTuple):
 
 
 def _log_mid_p(masses: Array, ratios: Array) -> float:
-    """`ratios` are the grid's statistics over the observed one. What has left the grid is beyond that."""
+    """Find the log of the mid-p-value on a grid.
+
+    `ratios` are the grid's statistics over the observed one. What has left the grid is beyond that.
+    """
     shares_below = np.clip(0.5 - (ratios - 1) / (2 * TIES), 0.0, 1.0)
     return math.log(max(1 - float(masses @ shares_below), RARE))
 

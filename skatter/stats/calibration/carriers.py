@@ -68,7 +68,10 @@ class _MaskPeople:
         )
 
     def _population(self, grouping: Grouping, numbers: Array, is_far: bool) -> Population:
-        """`numbers` says which score each of the grouped columns is."""
+        """Make a population of the grouped carriers.
+
+        `numbers` says which score each of the grouped columns is.
+        """
         if (is_far or len(grouping.samples) <= SMALL_CLASS) and isinstance(self.law, BernoulliLaw):
             steps = np.floor(special.logit(self.law.risks[grouping.samples]) / RISK_STEP).astype(int)
             is_small = np.bincount(grouping.own_class)[grouping.own_class] <= SMALL_CLASS
@@ -101,7 +104,7 @@ class _MaskPeople:
 
     @cached_property
     def _clusters(self) -> Array:
-        """For each score, a number that it shares with those in linkage with it."""
+        """A number for each score, which it shares with those in linkage with it."""
         if self.covariance.approximation:
             return np.arange(len(self._columns))
         matrix, diagonal = self.covariance.matrix, self.covariance.diagonal
@@ -125,7 +128,10 @@ class _MaskPeople:
         return [self._population(grouping, exact, is_far), *normal]
 
     def as_binomials(self) -> Binomials | None:
-        """With few cases, it matters that their number is fixed."""
+        """Describe the scores as counts of cases, where they are nearly independent ones.
+
+        With few cases, it matters that their number is fixed.
+        """
         mask, law = self.mask, self.law
         if not isinstance(law, BernoulliLaw) or law.expected_cases <= FEW_CASES or law.kurtosis < 0:
             return None
@@ -137,7 +143,7 @@ class _MaskPeople:
         )
 
     def lost_variance(self) -> float:
-        """From the residuals' fourth cumulants, as in Equation 10 of Lee et al. (2012)."""
+        """Find the variance that S'S loses by the fourth cumulants (Lee et al. 2012, Equation 10)."""
         if self.law.kurtosis >= 0:
             return 0.0
         columns = self._columns
@@ -178,7 +184,7 @@ class Carriers(Calibration):
 
     @cached_property
     def _normal_above(self) -> Callable[[Array], float]:
-        """From the columns' weights to the log p above which the normal law will do."""
+        """A function from the columns' weights to the log p above which the normal law will do."""
         mask, normal = self.mask, self.normal_range(self.mask.model, self.trait)
         sizes = mask.summary.covariance.diagonal / mask.model.mean_variance, mask.source.sums()[mask.chosen]
         return lambda weights: min(float(normal.above(concentration(weights, *sizes))), SAMPLE_BELOW)

@@ -31,7 +31,10 @@ class Resampled:
 
     @classmethod
     def of(cls, columns: Columns, low_rank: Array, covariates: Array, law: BernoulliLaw) -> "Resampled":
-        """`covariates` is samples x covariates, orthonormal in D's metric."""
+        """Gather the carriers' rows for the small-sample moments.
+
+        `covariates` is samples x covariates, orthonormal in D's metric.
+        """
         touched, rows = columns.dense_rows()
         untouched = np.ones(columns.n_samples, bool)
         untouched[touched] = False

@@ -37,7 +37,7 @@ class Saddlepoint(Calibration):
         self._log_ps: dict[bytes, float] = {}
 
     def _log_p(self, weights: Array, score: float, variance: float) -> float:
-        """Of one covariate-adjusted sum of the columns: carriers are exact, and everyone else is normal."""
+        """Find the log p of one covariate-adjusted sum. Carriers are exact, and everyone else is normal."""
         model, (samples, values) = self.mask.model, self.mask.combination(weights)
         exact = np.abs(values) > NEGLIGIBLE * np.abs(values).max()
         samples = samples[exact]

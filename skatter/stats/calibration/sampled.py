@@ -35,15 +35,18 @@ class CarrierSource(Protocol):
     """Who carries the variants behind some scores, and the law of their residuals."""
 
     def behind_burden(self, is_far: bool) -> list[Population]:
-        """For the scores' sum, as one score. `is_far` asks for what matters only far in the tail."""
+        """Give the populations behind the scores' sum, taken as one score.
+
+        `is_far` asks for what matters only far in the tail.
+        """
 
     def behind_scores(self, is_far: bool) -> list[Population]: ...
 
     def as_binomials(self) -> Binomials | None:
-        """If the scores are nearly independent counts of cases."""
+        """Describe the scores as counts of cases, if they are nearly independent ones."""
 
     def lost_variance(self) -> float:
-        """By how much the variance of S'S falls short of a normal law's; 0 if it does not."""
+        """Say by how much the variance of S'S falls short of a normal law's; 0 if it does not."""
 
 
 def _at_least(tails: Tails, log_p: float, normal_log_p: float) -> float:
@@ -141,7 +144,7 @@ class SampledScores(Scores):
         return skat_quantile(spectrum, self._normal_log_p, self.squares)
 
     def like_squares(self, statistic: Statistics, observed: float, normal_log_p: float) -> Outcome:
-        """For a statistic that grows with S'S."""
+        """Find the outcome of a statistic that grows with S'S."""
 
         def estimate(sampler: Sampler) -> Tails:
             problem = self._problem(sampler, statistic, np.array([observed]))

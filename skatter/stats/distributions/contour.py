@@ -95,7 +95,7 @@ def _saddle(
 
 @tiny_kernel
 def _at_node(factors: Array, node_re: Lanes, node_im: Lanes) -> tuple[Lanes, ...]:
-    """For a node d: the product of (1 - rate d)^(-1/2), and the sum of pull / (1 - rate d).
+    """Find at a node d the product of (1 - rate d)^(-1/2), and the sum of pull / (1 - rate d).
 
     `factors` is values x (rates, then pulls). The product is returned as a complex number and
     the log of a scale. Every factor turns it clockwise by less than half a turn, so the square root changes
@@ -211,7 +211,7 @@ def quantiles(values: Array, loads: Array, shift: Lanes, x2: Lanes, log_p: float
 
 @kernel
 def padded(numbers: Array) -> Array:
-    """With the last one repeated, until they fill their lanes."""
+    """Repeat the last number until they fill their lanes."""
     result = np.empty(-(-len(numbers) // LANES) * LANES)
     for k in range(len(result)):
         result[k] = numbers[min(k, len(numbers) - 1)]

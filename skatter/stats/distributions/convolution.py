@@ -66,7 +66,7 @@ def _square_masses(variance: float, size: float, risk: float, bins: int, smalles
 
 @kernel
 def _convolve(variances: Array, sizes: Array, risks: Array, bins: int, smallest: float) -> float:
-    """Only sums of positive terms, so that tiny chances keep their relative accuracy."""
+    """Convolve on a grid. Only positive terms are summed, so tiny chances keep their accuracy."""
     current, beyond = np.zeros(bins + 1), 0.0
     current[0] = 1.0
     for k in range(len(variances)):

@@ -22,7 +22,7 @@ def larger(first: Lanes, second: Lanes) -> Lanes:
 
 @tiny_kernel
 def _polynomial(terms: tuple[float, ...], x: Lanes) -> Lanes:
-    """Its even and odd powers apart, which halves the wait."""
+    """Evaluate a polynomial with its even and odd powers apart, which halves the wait."""
     square, odd, even = x * x, spread(terms[0]), spread(terms[1])
     for k in range(2, len(terms), 2):
         odd, even = odd * square + terms[k], even * square + terms[k + 1]

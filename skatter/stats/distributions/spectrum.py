@@ -30,7 +30,7 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of_tridiagonal(cls, diagonal: Array, beside: Array, size: int) -> "Spectrum":
-        """From the covariance in a basis whose first vector is along (1, ..., 1)."""
+        """Find the spectrum from the covariance in a basis whose first vector is along (1, ..., 1)."""
         lanes = (in_first_lane(values, len(diagonal) + 1) for values in (diagonal, beside))
         return spectrum_in_lane(*condition_on_first(*lanes), 0, size)
 
@@ -59,7 +59,7 @@ def condition_on_first(diagonals: Array, besides: Array) -> tuple[Array, Array, 
 def spectrum_in_lane(
     variances: Array, coordinates: Array, traces: Array, lane_number: int, size: int
 ) -> Spectrum:
-    """`size` is the number of scores."""
+    """Take one lane's spectrum. `size` is the number of scores."""
     values, loads = np.empty(len(coordinates)), np.empty(len(coordinates))
     kept, shift = 0, variances[0, lane_number]
     for k in range(len(coordinates)):
@@ -73,7 +73,7 @@ def spectrum_in_lane(
 
 @tiny_kernel
 def _pulls(values: Array, shares: Array, pole: float, offset: float) -> tuple[float, float, float]:
-    """With d = values - pole - offset: the sums of shares / d, shares / d^2 and shares values / d^2."""
+    """Sum shares / d, shares / d^2 and shares values / d^2, for d = values - pole - offset."""
     first = second = weighted = spread(0.0)
     for at in range(0, len(values), LANES):
         inverse = 1.0 / ((load(values, at) - pole) - offset)

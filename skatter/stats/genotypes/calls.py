@@ -23,7 +23,7 @@ class Calls:
 
     @classmethod
     def of_matrix(cls, dosages: Array) -> "Calls":
-        """From samples x variants, with NaN for a missing call."""
+        """Make calls from samples x variants, with NaN for a missing call."""
 
         def entries(marked: Array, with_values: bool) -> Columns:
             variants, samples = np.nonzero(marked.T)

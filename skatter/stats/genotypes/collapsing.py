@@ -89,7 +89,7 @@ class SetColumns:
         return Features(maf, np.append(variants.mac[self._single], copies), weights, characteristics, ranks)
 
     def masks(self, model: Model, known: Sequence[Summary | None] = ()) -> Iterator[Mask | str]:
-        """For each mask, its columns and summary, or the status that says why it has none.
+        """Yield each mask's columns and summary, or the status that says why it has none.
 
         Some masks' summaries may be `known` already.
         """

@@ -31,7 +31,10 @@ def free_slots(n_samples: int) -> Array:
 
 
 def batches(lengths: Array, n_samples: int) -> list[Array]:
-    """Of columns with so many entries. Few pairs meet in one sample, so a batch's Gram matrix is cheap."""
+    """Split columns with so many entries into batches.
+
+    Few pairs meet in one sample, so a batch's Gram matrix is cheap.
+    """
     sizes = np.cumsum(np.maximum(lengths / (BATCH_OVERLAP * n_samples), 1 / BATCH_COLUMNS)).astype(int)
     return np.split(np.arange(len(lengths)), np.flatnonzero(np.diff(sizes)) + 1) if len(lengths) else []
 
@@ -75,7 +78,7 @@ class Columns:
         return Columns(self.n_samples, offsets_of(lengths), self.samples[where], self.values[where])
 
     def where(self, kept: Array) -> "Columns":
-        """Only the entries marked True."""
+        """Keep only the entries marked True."""
         at = np.flatnonzero(kept)
         return Columns(self.n_samples, np.searchsorted(at, self.offsets), self.samples[at], self.values[at])
 
@@ -88,7 +91,7 @@ class Columns:
         return Columns(n_samples, *_renumber(self.offsets, self.samples, self.values, new_index, wanted))
 
     def restricted(self, samples: Array) -> "Columns":
-        """Only these samples' rows, in this order."""
+        """Keep only these samples' rows, in this order."""
         slots = free_slots(self.n_samples)
         slots[samples] = np.arange(len(samples))
         try:

@@ -50,7 +50,7 @@ class AlleleCounts:
 
 
 def allele_count(copies: Array, in_males: Array, haploid_in: Array) -> Array:
-    """From everyone's copies and the males', and from in whom each variant is haploid."""
+    """Find the MAC from everyone's copies, the males', and in whom each variant is haploid."""
     return np.asarray(
         copies - np.where(haploid_in == IN_EVERYONE, copies, (haploid_in == IN_MALES) * in_males) / 2
     )

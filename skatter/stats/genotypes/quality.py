@@ -26,7 +26,10 @@ class Quality(NamedTuple):
     def of(
         cls, calls: Calls, options: QualityOptions, haploid: tuple[Array, Array] | None = None
     ) -> "Quality":
-        """`haploid` says in whom each variant is, and who is male."""
+        """Judge each variant by the quality filters.
+
+        `haploid` says in whom each variant is, and who is male.
+        """
         return cls(
             options.max_missing,
             not options.min_info or imputation_quality(calls, haploid) >= options.min_info,
@@ -40,7 +43,7 @@ class Quality(NamedTuple):
 
 
 def _is_haploid(columns: Columns, haploid: tuple[Array, Array] | None) -> Array:
-    """For each entry."""
+    """Say for each entry whether its call is haploid."""
     if not haploid:
         return np.zeros(len(columns.samples), bool)
     in_whom = haploid[0][owners(columns.offsets)]

@@ -31,7 +31,10 @@ class Variants:
         quality: Quality = Quality(),
         phred_scores: Array | None = None,
     ) -> "Variants":
-        """`haploid` says in whom each variant is, and who is male."""
+        """Orient calls to the minor allele, and count them.
+
+        `haploid` says in whom each variant is, and who is male.
+        """
         calls, flipped = calls.minor()
         mac, size = calls.copies, len(flipped)
         if haploid:

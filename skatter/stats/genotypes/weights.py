@@ -27,7 +27,7 @@ class Weights:
 
     @classmethod
     def parse(cls, text: str) -> "Weights | None":
-        """None where the text is not the name of a rule, and so may be a file's."""
+        """Parse a rule of weights, or return None for a text that may be a file's name."""
         kind, _, numbers = text.lower().partition(":")
         if kind in ("flat", "madsen-browning") and not numbers:
             return cls(kind)

@@ -108,7 +108,7 @@ def _stack(kinship: sparse.csr_array, members: Array) -> Stack:
 
 
 def _nearest_possible(kinship: Array) -> Array:
-    """With its negative eigenvalues set to 0, and its diagonal restored."""
+    """Set a matrix's negative eigenvalues to 0, and restore its diagonal."""
     values, vectors = np.linalg.eigh(kinship)
     clipped = vectors * np.maximum(values, 0) @ vectors.T
     scale = np.sqrt(kinship.diagonal() / clipped.diagonal())
@@ -116,7 +116,10 @@ def _nearest_possible(kinship: Array) -> Array:
 
 
 def _least_eigenvalue(kinship: sparse.csr_array) -> float:
-    """To about 0.01. The shift makes the solver's relative tolerance an absolute one."""
+    """Find the least eigenvalue, to about 0.01.
+
+    The shift makes the solver's relative tolerance an absolute one.
+    """
     shifted = kinship - 10 * sparse.eye_array(kinship.shape[0])
     start = np.random.default_rng(0).standard_normal(kinship.shape[0])
     return float(eigsh(shifted, 1, which="SA", v0=start, tol=1e-3, return_eigenvectors=False)[0]) + 10 - 0.01

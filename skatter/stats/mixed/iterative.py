@@ -11,7 +11,7 @@ N_PROBES = 128
 
 
 def solve(covariance: sparse.csr_array, right: Array, tolerance: float = TOLERANCE) -> Array:
-    """`right` is samples x columns."""
+    """Solve the covariance against `right`, which is samples x columns."""
     width, solution = max(1, ELEMENTS_AT_ONCE // len(right)), np.empty(right.shape)
     for at in range(0, right.shape[1], width):
         solution[:, at : at + width] = _conjugate_gradients(covariance, right[:, at : at + width], tolerance)
@@ -19,7 +19,7 @@ def solve(covariance: sparse.csr_array, right: Array, tolerance: float = TOLERAN
 
 
 def _conjugate_gradients(covariance: sparse.csr_array, right: Array, tolerance: float) -> Array:
-    """For all columns at once, which SciPy's cannot do, and scaled to a unit diagonal."""
+    """Solve for all columns at once, which SciPy's cannot do, scaled to a unit diagonal."""
 
     def dots(first: Array, second: Array) -> Array:
         return np.asarray(np.einsum("ij,ij->j", first, second) + 1e-300)

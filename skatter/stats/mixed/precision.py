@@ -26,7 +26,7 @@ class Precision:
 
     @classmethod
     def of(cls, families: Families, variances: Array, tau: float) -> "Precision":
-        """For Sigma = diag(variances) + tau K."""
+        """Invert Sigma = diag(variances) + tau K, family by family."""
         inverses = []
         for members, kinship in families.stacks:
             blocks, places = tau * kinship, np.arange(members.shape[1])
@@ -82,7 +82,7 @@ class Precision:
         return iterative.solve(self.large_covariance, np.ascontiguousarray(vectors))
 
     def times(self, vectors: Array) -> Array:
-        """`vectors` is samples x columns."""
+        """Multiply Sigma^-1 by `vectors`, which is samples x columns."""
         product = np.asarray(self.inverse @ vectors)
         if len(self.large):
             product[self.large] = self.solved(vectors[self.large])

@@ -28,7 +28,7 @@ class Projection:
         return cls(precision, solved @ whitener, whitener)
 
     def times(self, vectors: Array) -> Array:
-        """Of one vector, or of samples x columns."""
+        """Multiply P by one vector, or by samples x columns."""
         solved = self.precision.times(vectors.reshape(len(vectors), -1)).reshape(vectors.shape)
         return np.asarray(solved - self.low_rank @ (self.low_rank.T @ vectors))
 
@@ -46,7 +46,10 @@ class Search:
         self._last, self._damping = np.zeros(len(start)), 1.0
 
     def step(self, projection: Projection, residuals: Array, traces: Sequence[float], scales: Array) -> None:
-        """`residuals` is Py, and `traces` has each tr(Sigma^-1 A_k). No tau moves by more than its scale."""
+        """Take one average-information step.
+
+        `residuals` is Py, and `traces` has each tr(Sigma^-1 A_k). No tau moves by more than its scale.
+        """
         images = np.column_stack([matrix @ residuals for matrix in self.matrices])
         scores = residuals @ images - [projection.trace_with(*term) for term in zip(self.matrices, traces)]
         information = images.T @ projection.times(images) * scales * scales[:, None]

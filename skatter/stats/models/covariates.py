@@ -23,7 +23,7 @@ class Covariates:
 
     @classmethod
     def of_matrix(cls, matrix: Array) -> "Covariates":
-        """From samples x covariates."""
+        """Make covariates from a samples x covariates matrix."""
         n, width = matrix.shape
         return cls(
             padded_table(list(matrix.T)), np.arange(n, dtype=np.int32), np.arange(width), np.eye(width)
@@ -58,7 +58,10 @@ class Covariates:
 
 
 def large_zeros(rows: int, width: int) -> Array:
-    """They start on a cache line. They are NumPy's own, since it asks the system for huge pages."""
+    """Allocate zeros that start on a cache line.
+
+    They are NumPy's own, since it asks the system for huge pages.
+    """
     memory = np.zeros(rows * width + LANES)
     return memory[-memory.ctypes.data // 8 % LANES :][: rows * width].reshape(rows, width)
 

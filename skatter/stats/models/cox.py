@@ -176,7 +176,7 @@ class ObservedCoxModel(CoxModel):
 
     @cached_property
     def _totals(self) -> tuple[Array, Array]:
-        """By rank: the sums of events / R^2, for R the hazards at risk; and of that times their total X."""
+        """The sums by rank of events / R^2, for R the hazards at risk; and of that times their total X."""
         sets, hazards = self.risk_sets, np.exp(self.log_hazards)
         shares = sets.events / sets.at_risk(hazards) ** 2
         sums = sets.at_risk(self.covariates.of_samples(np.arange(self.n_samples)).T * hazards)

@@ -59,7 +59,10 @@ def _from_carriers(mask: Mask, cases: Array, firth: bool) -> HazardRatio:
 
 
 def hazard_ratio(mask: Mask, sets: RiskSets, log_hazards: Array, log_p: float, *, firth: bool) -> HazardRatio:
-    """Of the weighted burden, whose score test has `log_p`. `log_hazards` are the null model's."""
+    """Estimate the hazard ratio of the weighted burden, whose score test has `log_p`.
+
+    `log_hazards` are the null model's.
+    """
     if mask.model.n_samples <= EXACT_UP_TO or log_p < WHOLE_FIT_BELOW:
         return _whole_fit(mask, sets, log_hazards, firth)
     return _from_carriers(mask, sets.cases, firth)

@@ -30,7 +30,7 @@ class Design:
 
     @classmethod
     def of(cls, covariates: Array, names: Sequence[str]) -> "Design":
-        """From samples x covariates, without an intercept."""
+        """Make a design from samples x covariates, without an intercept."""
         table = np.column_stack([np.ones(len(covariates)), covariates - covariates[:1]])
         return cls.of_recipe(Covariates.of_matrix(table), names)
 

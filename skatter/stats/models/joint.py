@@ -30,7 +30,7 @@ def _correlation(residuals: Array, name: str) -> Array:
 
 
 def _ranked(values: Array, design: Design) -> Array:
-    """At their own size."""
+    """Rank-normalise residuals, and keep their size."""
     normal = design.residual(rank_normal(np.round(values / values.std(), 9)))
     return np.asarray(normal * values.std() / normal.std())
 

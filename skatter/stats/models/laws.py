@@ -35,7 +35,7 @@ class BernoulliLaw:
         return float(self.risks.sum())
 
     def mean_risks(self, carriers: Columns) -> Array:
-        """For each column, its carriers', weighted by their copies."""
+        """Find each column's mean risk over its carriers, weighted by their copies."""
         return np.asarray(carriers.sums(self.risks) / np.maximum(carriers.sums(), 1e-300))
 
     @cached_property
@@ -53,7 +53,7 @@ ResidualLaw = NormalLaw | BernoulliLaw | EmpiricalLaw
 
 
 def departure_from_normal(residuals: Array) -> str | None:
-    """In words, if it is large enough to matter at the genome-wide threshold and to be more than chance."""
+    """Describe any departure that matters at the genome-wide threshold, and is more than chance."""
     n = len(residuals)
     z = (residuals - residuals.mean()) / residuals.std()
     squares = z * z

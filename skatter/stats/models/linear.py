@@ -27,7 +27,10 @@ def rank_normal(values: Array) -> Array:
 
 
 def transformed(values: Array, design: Design, options: ModelOptions) -> Array:
-    """Centred. Ranked residuals must be adjusted for the covariates again (Sofer et al. 2019)."""
+    """Rank-normalise a trait if the options ask, and centre it.
+
+    Ranked residuals must be adjusted for the covariates again (Sofer et al. 2019).
+    """
     if options.rank_normal_residuals:
         # Rounding keeps tied residuals tied, whatever order the samples are in.
         residuals = design.residual(values - values.mean())
@@ -126,7 +129,7 @@ def projected_off(mask: Mask, mixing: Array, tested: Mask, link: Array) -> tuple
 
 
 def one_step_refit(mask: Mask, trait: int, mixing: Array, tested: Mask, link: Array) -> Mask:
-    """For `Model.refitted`: one step of a working linear model, which is a Schur complement of V."""
+    """Refit by one step of a working linear model, which is a Schur complement of V."""
     to_whitened, weighted_link, after = projected_off(mask, mixing, tested, link)
     scores = tested.features.weights * tested.scores(trait) - weighted_link @ (
         mask.scores(trait) @ to_whitened

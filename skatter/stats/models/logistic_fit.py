@@ -53,7 +53,10 @@ def longest_move(log_odds: Array, change: Array) -> float:
 
 @partial(kernel, fastmath=True)
 def _weighted_gram(by_column: Array, weights: Array) -> Array:
-    """From columns x samples, in batches that stay in the cache. BLAS is slow for so few columns."""
+    """Find X'WX from columns x samples, in batches that stay in the cache.
+
+    BLAS is slow for so few columns.
+    """
     gram, weighted = np.zeros((len(by_column), len(by_column))), np.empty(BATCH)
     for start in range(0, len(weights), BATCH):
         batch_weights = weights[start : start + BATCH]
@@ -77,7 +80,9 @@ def fit_logistic(
     rest: tuple[Array, Array] | None = None,
     firth: bool = False,
 ) -> LogisticFit:
-    """`rest` is the gradient and information of samples that enter through a quadratic expansion.
+    """Fit a logistic regression, with or without Firth's penalty.
+
+    `rest` is the gradient and information of samples that enter through a quadratic expansion.
 
     Under separation the coefficients grow until the likelihood stops changing, which is the limit fit.
     """

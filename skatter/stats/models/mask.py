@@ -54,7 +54,7 @@ Owner = TypeVar("Owner", bound=Remembering)
 def computed_once(
     function: Callable[Concatenate[Owner, Arguments], Result],
 ) -> Callable[Concatenate[Owner, Arguments], Result]:
-    """For a function of a mask, or of its scores, that several tests call."""
+    """Remember the result of a function of a mask, or of its scores, that several tests call."""
 
     @wraps(function)
     def remembered(owner: Owner, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
@@ -87,7 +87,7 @@ class Mask(Remembering):
         settings: Settings,
         summary: Summary | None = None,
     ) -> "Mask":
-        """For derived columns, which have no frequency or characteristics."""
+        """Make a mask of derived columns, which have no frequency or characteristics."""
         summary = summary or model.summarise(columns)
         blank = np.full(len(columns), np.nan)
         chosen = np.flatnonzero(summary.informative)

@@ -111,7 +111,7 @@ class Model(ABC):
 
     @classmethod
     def expected_calibration(cls, n_samples: int, asked: str) -> str:
-        """As far as it can be told before fitting."""
+        """Name the trait's calibration, as far as it can be told before fitting."""
         return ASYMPTOTIC
 
     def to_arrays(self) -> dict[str, Array]:
@@ -142,7 +142,7 @@ class Model(ABC):
 
     @property
     def variance_components(self) -> dict[str, float]:
-        """For the log and the report, by name."""
+        """The variance components by name, for the log and the report."""
         return {}
 
     # Scores and their covariance
@@ -158,7 +158,7 @@ class Model(ABC):
 
     @property
     def residual_df(self) -> int | None:
-        """Of the residual variance, where a single score has an exact t test."""
+        """The residual variance's degrees of freedom, where a single score has an exact t test."""
         return None
 
     @property
@@ -238,11 +238,11 @@ class Model(ABC):
 
     @property
     def spreads(self) -> Array:
-        """For each sample, its residual over an exchangeable one; empty if that is the same for all."""
+        """Each sample's residual over an exchangeable one; empty if that is the same for all."""
         return np.empty(0)
 
     def residual_law(self, trait: int) -> ResidualLaw:
-        """Unless the trait is calibrated as normal, its own residuals, dealt to the samples at random."""
+        """Give the residuals' law: normal if so calibrated, or else their own, dealt at random."""
         if self.calibrations[trait] == ASYMPTOTIC:
             return NormalLaw()
         if trait not in self._empirical_laws:
@@ -250,13 +250,13 @@ class Model(ABC):
         return self._empirical_laws[trait]
 
     def why_calibrated(self, trait: int) -> str:
-        """For the log: what about the trait led to its calibration."""
+        """Say for the log what about the trait led to its calibration."""
         departure = departure_from_normal(self.exchangeable_residuals(trait))
         return f"its residuals have {departure}" if departure else "its residuals look normal"
 
     @property
     def is_case(self) -> Array | None:
-        """For each sample, 1 or 0; None if the trait has no cases."""
+        """Each sample's status, 1 or 0; None if the trait has no cases."""
         return None
 
     def count_carriers(self, samples: Array, dosages: Array) -> CarrierCounts:
@@ -268,7 +268,7 @@ class Model(ABC):
         return CarrierCounts(len(samples), n_cases, len(samples) - n_cases)
 
     def carrier_risks(self, carriers: Columns) -> Array:
-        """For each column, its carriers' mean risk, weighted by their copies; empty if there are no risks."""
+        """Find each column's mean risk over its carriers, by their copies; empty if there are no risks."""
         return np.empty(0)
 
     @property

@@ -44,7 +44,10 @@ class Refit:
 
     @classmethod
     def of(cls, mask: Mask, risks: Array, all_cases: Array, mixing: Array, firth: bool) -> "Refit":
-        """`risks` and `all_cases` are the null model's. `mixing` is the mask's columns x the sums to add."""
+        """Refit the model with some sums of a mask's columns as covariates.
+
+        `risks` and `all_cases` are the null model's. `mixing` is the mask's columns x the sums to add.
+        """
         model, summary = mask.model, mask.summary
         samples = _exact_samples(mask)
         rank = model.rank

@@ -46,7 +46,10 @@ def group_carriers(columns: Columns, resolution: float = RESOLUTION) -> Grouping
 
 
 def unlinked(columns: Columns, clusters: Array) -> Grouping:
-    """As if each cluster of columns had its own people. A carrier of two stands in two classes."""
+    """Group carriers as if each cluster of columns had its own people.
+
+    A carrier of two stands in two classes.
+    """
     keys = clusters.repeat(np.diff(columns.offsets)).astype(np.int64) * columns.n_samples + columns.samples
     distinct, stand_ins = np.unique(keys, return_inverse=True)
     grouping = group_carriers(
@@ -56,7 +59,7 @@ def unlinked(columns: Columns, clusters: Array) -> Grouping:
 
 
 def split_by(grouping: Grouping, strata: Array) -> Grouping:
-    """`strata` has a whole number for each of the grouping's samples."""
+    """Split each class by stratum. `strata` has a whole number for each of the grouping's samples."""
     count = int(np.ptp(strata)) + 1
     keys, own_class = np.unique(grouping.own_class * count + strata - strata.min(), return_inverse=True)
     lengths = np.diff(grouping.offsets)[keys // count]

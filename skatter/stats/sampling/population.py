@@ -42,7 +42,10 @@ class Population:
 
     @cached_property
     def has_few_cases(self) -> bool:
-        """In all, or for each score. If so, everyone else is not drawn, but has whatever cases are left."""
+        """Whether cases are few, in all or for each score.
+
+        If so, everyone else is not drawn, but has whatever cases are left.
+        """
         if self.risks is None or not self.is_whole or not self.may_fix_cases:
             return False
         n_cases, n_scores = self.variances.sum(), len(np.unique(self.columns))
@@ -55,13 +58,16 @@ class Population:
 
     @property
     def least_log_chance(self) -> float:
-        """Of any one way to deal the residuals to the classes. The bins' noise must not outdo it."""
+        """The least log chance of any one way to deal the residuals to the classes.
+
+        The bins' noise must not outdo it.
+        """
         if self.law is None:
             return -math.inf
         return float(special.gammaln(self.sizes + 1).sum() - special.gammaln(self.sizes.sum() + 1))
 
     def further_shift(self, shift: float, excess: float) -> float:
-        """In log odds, once `shift` has left the carriers with this `excess` of cases; 0 if it will do."""
+        """Find the further shift in log odds, once `shift` leaves this `excess` of cases; 0 if none."""
         if not self.has_few_cases:
             return 0.0
         assert self.risks is not None
@@ -89,7 +95,7 @@ class Population:
         return np.asarray(side * tilts[min(int(np.searchsorted(gains, gain)), len(gains) - 1)])
 
     def log_chance_of_the_rest(self, excess: Array) -> Array:
-        """That everyone else has `excess` fewer cases than expected, over that of the cases' whole number."""
+        """Find the log chance that everyone else has `excess` fewer cases, over that of the cases' total."""
         assert self.risks is not None
         n_people, n_cases = self.sizes.sum(), self.sizes @ self.risks
         rest = _log_binomial(self.sizes[0] * self.risks[0] - excess, self.sizes[0], self.risks[0])

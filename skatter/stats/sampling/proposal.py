@@ -113,7 +113,7 @@ def _aim_at_squares(
 def _burden_tilts(
     classes: Classes, laws: TiltedLaws, burdens: Array, floor: Array, goal: float
 ) -> list[tuple[float, float]]:
-    """For each side on which the burden reaches `goal`: the tilt, and that side's share."""
+    """Find the tilt and the share of each side on which the burden reaches `goal`."""
     members, nowhere = np.arange(len(burdens)), np.zeros((len(classes.law), N_OUTLIERS))
     tops = [ladder(classes, laws, members, burdens, floor, nowhere, side * goal)[-1] for side in (1.0, -1.0)]
     reach = [abs(top[3]) + 2 * math.sqrt(max(top[4], 0)) for top in tops]
@@ -133,7 +133,7 @@ def aimed(
     burden: float | None,
     squares: float | None,
 ) -> Proposal:
-    """For draws in which the burden's size, or S'S, or a mixture of the two, is about as large as given.
+    """Make a proposal under which the burden's size, or S'S, or a mixture, is about as given.
 
     `burdens` has each class's weight in the burden, and `floor` a tilt that every component adds to its own.
     `leanings` are further tilts that each take S'S part of the way.

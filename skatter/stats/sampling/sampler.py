@@ -90,7 +90,7 @@ class Sampler:
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the drawn scores. Its diagonal is the true one."""
+        """The covariance of the drawn scores. Its diagonal is the true one."""
         classes = self.classes
         gram = _gram(
             classes.offsets, classes.columns, classes.values, self._variances, len(self._true_variances)
@@ -185,7 +185,7 @@ def _gram(offsets: Array, columns: Array, values: Array, variances: Array, size:
 
 
 def _linkage_gains(covariance: Array, variances: Array) -> Array:
-    """For the strongest score of each linked cluster, how far the cluster moves with it; else 0."""
+    """Find how far each linked cluster moves with its strongest score. Other scores get 0."""
     diagonal = np.maximum(covariance.diagonal(), 1e-300)
     linked = covariance**2 >= SAMPLED_TOGETHER_FROM_R2 * diagonal * diagonal[:, None]
     gains, is_free = np.ones(len(variances)), variances > 0

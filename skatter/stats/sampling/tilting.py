@@ -96,7 +96,7 @@ def _moments(
 
 @kernel
 def log_normalisers(classes: Classes, laws: TiltedLaws, tilts: Array) -> Array:
-    """For each row of `tilts`, which has one for every class."""
+    """Find the log normaliser of each row of `tilts`, which has one for every class."""
     members, nowhere = np.arange(tilts.shape[1]), np.zeros((len(classes.law), laws.outliers.shape[1]))
     none, room, found = np.zeros(len(members)), np.empty((2, len(members))), np.zeros(len(tilts))
     plain = _moments(classes, laws, members, none, none, 0.0, nowhere, room)[0]

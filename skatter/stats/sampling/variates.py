@@ -14,7 +14,7 @@ ONE_BY_ONE_UP_TO, LARGEST_DRAWN = 12, 3.0
 
 @inner_kernel
 def _skewed_normal(rng: np.random.Generator, mean: float, variance: float, third_cumulant: float) -> float:
-    """With the first term of the Cornish-Fisher expansion."""
+    """Draw a normal variate, skewed by the first term of the Cornish-Fisher expansion."""
     if variance <= 1e-12:
         return mean
     z = rng.standard_normal()

@@ -24,12 +24,12 @@ class CoxFit(NamedTuple):
 
     @property
     def diverged(self) -> bool:
-        """At a finite optimum the last step is tiny."""
+        """Whether the fit ran off, since at a finite optimum the last step is tiny."""
         return self.last_move > 0.1
 
 
 def evaluated(sets: RiskSets, by_column: Array, offset: Array, coefficients: Array) -> CoxFit:
-    """`by_column` is covariates x samples."""
+    """Evaluate the partial likelihood at these coefficients. `by_column` is covariates x samples."""
     log_hazards = (offset + coefficients @ by_column).clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)
     hazards = np.exp(log_hazards)
     totals = sets.at_risk(hazards)
@@ -46,7 +46,10 @@ def evaluated(sets: RiskSets, by_column: Array, offset: Array, coefficients: Arr
 
 
 def _penalty_gradient(sets: RiskSets, by_column: Array, fit: CoxFit) -> Array:
-    """Of half the information's log determinant, in whitened coordinates: the risk sets' third moments."""
+    """Find the gradient of half the information's log determinant, from the risk sets' third moments.
+
+    It is in whitened coordinates.
+    """
     z, means, hazards = fit.whitener.T @ by_column, fit.whitener.T @ fit.means, np.exp(fit.log_hazards)
     mean_sums = hazards * sets.over_follow_up(means * sets.events / sets.at_risk(hazards))
     squares = np.sum(z * z, axis=0)

@@ -40,11 +40,11 @@ class RiskSets:
 
     @cached_property
     def events(self) -> Array:
-        """At each event time."""
+        """The number of events at each event time."""
         return np.bincount(self.exit, self.cases)[1:]
 
     def at_risk(self, values: Array) -> Array:
-        """For each event time, the sum of `values`, which is samples, or columns x samples."""
+        """Sum `values`, which is samples or columns x samples, over those at risk at each event time."""
         if values.ndim > 1:
             return np.array([self.at_risk(row) for row in values]).reshape(len(values), len(self.events))
         leaving = np.bincount(self.exit, values)
@@ -53,14 +53,17 @@ class RiskSets:
         return np.cumsum(leaving[:0:-1])[::-1]
 
     def over_follow_up(self, increments: Array) -> Array:
-        """For each sample, the sum over its times at risk. `increments` ends with the event times."""
+        """Sum `increments` over each sample's times at risk. `increments` ends with the event times."""
         totals = running_totals(increments)
         return np.asarray(
             totals.take(self.exit, -1) - (totals.take(self.entry, -1) if len(self.entry) else 0)
         )
 
     def by_time(self, columns: Columns) -> Columns:
-        """With ranks of exits in place of samples. An entry is an exit with the opposite sign."""
+        """Put the ranks of exits in place of the columns' samples.
+
+        An entry is an exit with the opposite sign.
+        """
         ranks, values = self.exit[columns.samples], columns.values
         if not len(self.entry):
             return Columns(len(self.events) + 1, columns.offsets, ranks, values)
@@ -72,7 +75,7 @@ class RiskSets:
 
 
 def running_totals(increments: Array) -> Array:
-    """By rank, from 0, along the last axis."""
+    """Accumulate increments by rank, from 0, along the last axis."""
     return np.concatenate([np.zeros((*increments.shape[:-1], 1)), increments.cumsum(axis=-1)], axis=-1)
 
 
