@@ -1,5 +1,6 @@
 """Compile every kernel into Numba's cache, by running small analyses that reach them all."""
 
+import gzip
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -79,6 +80,9 @@ with tempfile.TemporaryDirectory() as scratch:
                 record.ID = "β"  # an unusual record is checked, and then left to htslib
             bcf.write_record(record)
     skatter.import_genotypes(folder / "raw.bcf", folder / "binary.zarr", min_gq=20)
+    content = gzip.decompress((folder / "raw.bcf").read_bytes())
+    (folder / "old.bcf").write_bytes(b"BCF\2\1" + content[5:])  # version 2.1 has a kernel of its own
+    skatter.import_genotypes(folder / "old.bcf", folder / "old.zarr")
     with pgenlib.PgenWriter(bytes(folder / "tiny.pgen"), 2, 1, nonref_flags=False) as pgen:
         pgen.append_biallelic(np.array([0, 1], np.int8))
     (folder / "tiny.pvar").write_text("#CHROM\tPOS\tID\tREF\tALT\n1\t1\tv\tA\tG\n")
