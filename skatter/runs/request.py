@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas
 
 VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
-# The input that ties each --loco file to its trait. A run that began before skatter 0.3.0 lacks it.
+# The input that ties each --loco file to its trait. A run that 0.2.0 or 0.1.0 began lacks it.
 PREDICTIONS = "predictions"
 
 
