@@ -7,17 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import opened
-from skatter.io.kinship.entries import THIRD_DEGREE, Entries
+from skatter.io.kinship.entries import THIRD_DEGREE, Entries, parse_estimates
 from skatter.io.kinship.matrices import LEAST_USUAL_DIAGONAL, entries_among, least_kept
 from skatter.io.samples import Samples
 from skatter.io.text.header import SEPARATORS
-from skatter.io.text.lines import TEXT, Fields, Lines, clip
-from skatter.io.text.numbers import PLAIN, parse_numbers
+from skatter.io.text.lines import TEXT, Fields, Lines
+from skatter.io.text.numbers import PLAIN
 from skatter.io.text.records import TITLE_LINES
 
 logger = logging.getLogger(__name__)
@@ -82,12 +81,7 @@ def _is_name_alone(row: list[str]) -> bool:
 
 
 def _numbers(cells: pa.Array, fields: Fields, rows: Array, separator: str) -> Array:
-    values, is_text = parse_numbers(cells, lambda k, cause: fields.error(rows[k], cause), separator)
-    is_text &= ~np.asarray(pc.equal(cells, "-nan"), bool)
-    if is_text.any():
-        k = int(is_text.argmax())
-        raise fields.error(rows[k], f"the value must be a number, not {clip(cells[k].as_py())}")
-    return values
+    return parse_estimates(cells, lambda k, cause: fields.error(rows[k], cause), separator, "the value")
 
 
 def _binary_rows(location: str, listed: Samples, is_king: bool) -> Iterator[Row]:

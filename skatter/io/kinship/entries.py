@@ -4,11 +4,14 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.samples import Samples, positions_in
+from skatter.io.text.lines import clip
+from skatter.io.text.numbers import Blame, parse_numbers
 
 logger = logging.getLogger(__name__)
 
@@ -77,3 +80,15 @@ def warn_of_unlisted(rows: Array, samples: Samples, name: str) -> None:
             f"Kinship: {unlisted.sum():,} genotyped samples, such as "
             f"{samples.shown(int(unlisted.argmax()))}, are not in {name}, and have no relatives there"
         )
+
+
+def parse_estimates(cells: pa.Array, blame: Blame, separator: str, what: str) -> Array:
+    """Parse estimates of relatedness, with NaN for an undefined one. `what` names them in an error."""
+    values, is_text = parse_numbers(cells, blame, separator)
+    if is_text.any():
+        # C libraries print a NaN with its sign.
+        is_text &= ~pc.equal(pc.ascii_lower(cells), "-nan").to_numpy(zero_copy_only=False)
+    if is_text.any():
+        row = int(is_text.argmax())
+        raise blame(row, f"{what} must be a number, not {clip(cells[row].as_py())}")
+    return values

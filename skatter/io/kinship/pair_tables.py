@@ -10,11 +10,17 @@ from scipy import sparse
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.kinship.entries import FIRST_DEGREE, IDENTICAL, THIRD_DEGREE, Entries, genotyped_rows
+from skatter.io.kinship.entries import (
+    FIRST_DEGREE,
+    IDENTICAL,
+    THIRD_DEGREE,
+    Entries,
+    genotyped_rows,
+    parse_estimates,
+)
 from skatter.io.samples import Samples, join_text
 from skatter.io.text.header import Layout, columns_in_blocks, find_layout
-from skatter.io.text.lines import TEXT, Lines, clip, holds
-from skatter.io.text.numbers import parse_numbers
+from skatter.io.text.lines import TEXT, Lines, holds
 from skatter.io.text.records import TITLE_LINES
 
 logger = logging.getLogger(__name__)
@@ -85,13 +91,7 @@ def _kinships(column: pa.Array, lines: Array, location: str, table: PairTable) -
     def blame(row: int, cause: str) -> InputError:
         return InputError(f"{location}, line {lines[row]}: {cause}")
 
-    values, is_text = parse_numbers(column, blame, table.layout.separator)
-    if is_text.any():
-        # C libraries print a NaN with its sign.
-        is_text &= ~pc.equal(pc.ascii_lower(column), "-nan").to_numpy(zero_copy_only=False)
-    if is_text.any():
-        row = int(is_text.argmax())
-        raise blame(row, f"the kinship must be a number, not {clip(column[row].as_py())}")
+    values = parse_estimates(column, blame, table.layout.separator, "the kinship")
     kinship: Array = values * VALUE_COLUMNS[table.value]
     return kinship
 
