@@ -35,7 +35,7 @@ ALLELE = re.compile(r"[ACGTN]+|\*|<.+>")
 
 
 def _without_bed_preamble(lines: Lines) -> Lines:
-    return lines.where(~np.asarray(pc.match_substring_regex(lines.text, BED_PREAMBLE), bool))
+    return lines.where(~lines.matches(BED_PREAMBLE))
 
 
 def _describes_regions(roles: Collection[str]) -> bool:

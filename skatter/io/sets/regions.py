@@ -131,19 +131,15 @@ def is_gene_model(lines: Lines) -> bool:
     return bool(rows) and all(len(row) >= 9 and row[3].isdecimal() and row[6] in "+-.?" for row in rows)
 
 
-def _matches(lines: Lines, pattern: str) -> Array:
-    return np.asarray(pc.match_substring_regex(lines.text, pattern), bool)
-
-
 def _extracted(lines: Lines, pattern: str) -> pa.Array:
     return pc.extract_regex(lines.text, pattern).flatten()[0]
 
 
 def _gene_records(lines: Lines) -> Lines:
     """Keep the genes' own records, and the features of any GTF gene that has none."""
-    has_parent = _matches(lines, r"[\t;]Parent=")
-    is_gene = _matches(lines, GENE_RECORD)
-    is_gene &= ~has_parent | _matches(lines, r"^[^\t]*\t[^\t]*\tgene\t")
+    has_parent = lines.matches(r"[\t;]Parent=")
+    is_gene = lines.matches(GENE_RECORD)
+    is_gene &= ~has_parent | lines.matches(r"^[^\t]*\t[^\t]*\tgene\t")
     if not is_gene.any():
         return lines.where(~has_parent) if has_parent.any() and not has_parent.all() else lines
     gene_ids = _extracted(lines, r'[\t ;]gene_id "(?P<id>[^"]+)')

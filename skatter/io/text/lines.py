@@ -147,6 +147,10 @@ class Lines:
         """The lines for which `kept`, (lines,), is true."""
         return self if kept.all() else Lines(self.name, self.text.filter(kept), self.numbers[kept])
 
+    def matches(self, pattern: str) -> Array:
+        """Mark the lines in which a regular expression is found."""
+        return np.asarray(pc.match_substring_regex(self.text, pattern), bool)
+
     def without(self, *prefixes: str) -> "Lines":
         marked = [pc.starts_with(self.text, prefix).to_numpy(zero_copy_only=False) for prefix in prefixes]
         return self.where(~np.logical_or.reduce(marked))
