@@ -80,13 +80,16 @@ class Headed:
         return require_numbers(self.column(role), self.fields.error, f"a {role}", 0)
 
     @property
+    def other_columns(self) -> dict[int, str]:
+        """The headings of the columns that are not read to name a row's variant."""
+        naming = {self.roles.get(role) for role in ("variant", *SITE)}
+        return {k: name for k, name in enumerate(self.headings) if name and k not in naming}
+
+    @property
     def value_columns(self) -> dict[int, str]:
         """The headings of the columns that say neither which variant a row is, nor which gene."""
-        naming = {self.roles.get(role) for role in ("variant", *SITE)}
         return {
-            k: name
-            for k, name in enumerate(self.headings)
-            if name and k not in naming and not NOT_A_VALUE.fullmatch(_spelled(name))
+            k: name for k, name in self.other_columns.items() if not NOT_A_VALUE.fullmatch(_spelled(name))
         }
 
     def sites(self) -> pa.Array:

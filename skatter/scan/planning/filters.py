@@ -15,7 +15,7 @@ from skatter.io.catalog.excerpt import Excerpt
 from skatter.io.catalog.places import Intervals
 from skatter.io.sets.files import read_regions
 from skatter.io.sets.genes import by_symbol_or_id
-from skatter.io.sets.headers import SITE, Headed, names_sets, names_variants, read_headed
+from skatter.io.sets.headers import Headed, names_sets, names_variants, read_headed
 from skatter.io.sets.listing import Regions
 from skatter.io.sets.regions import parse_regions
 from skatter.io.sets.variant_values import no_variant_matches
@@ -56,8 +56,7 @@ def _check_applies_to_all(lines: Lines, table: Headed | None) -> None:
         if len(rows) and np.median(rows.counts_under(WHITE_SPACE)) > 1:
             raise InputError(f"{lines.name}: its lines have several fields, but {applies}. List them alone")
         return
-    naming = {table.roles.get(role) for role in ("variant", *SITE)}
-    others = [name for k, name in enumerate(table.headings) if name and k not in naming]
+    others = list(table.other_columns.values())
     if limiting := [name for name in others if LIMITING_COLUMN.search(name)]:
         raise InputError(
             f"{lines.name} has a column {limiting[0]}, but {applies}. Remove the column, and scan each "
