@@ -25,12 +25,11 @@ REPLACING = "A store cannot replace a file: import all the files again, with --o
 def _known_variants(sites: pa.Table, catalog: Catalog) -> Array:
     """Find the store's variants that are among some sites."""
     (keys,) = catalog.keys(sites["chrom"].combine_chunks(), sites["position"].to_numpy())
+    added = Excerpt(Shelves([SitesInMemory(sites, 0, all(catalog.knows_reference))]), np.arange(len(sites)))
+    theirs = added.trimmed_sites(np.arange(len(added)), either_order=True)
     found = [np.empty(0, np.int64)]
     for page in catalog.pages(Intervals.of(keys, keys)):
-        added = Excerpt(
-            Shelves([SitesInMemory(sites, 0, all(catalog.knows_reference))]), np.arange(len(sites))
-        )
-        ours, theirs = (part.trimmed_sites(np.arange(len(part)), either_order=True) for part in (page, added))
+        ours = page.trimmed_sites(np.arange(len(page)), either_order=True)
         found.append(page.numbers[positions_in(ours, theirs) >= 0])
     return np.concatenate(found)
 

@@ -76,6 +76,7 @@ class Field:
         found = pc.match_substring_regex(encoded.dictionary, pattern, ignore_case=True)
         return np.asarray(np.asarray(found, bool)[encoded.indices.to_numpy()])
 
+    @cached_property
     def _joined_words(self) -> dict[int, set[str]]:
         """The parts of each of `values` that is like ClinVar's Pathogenic/Likely_pathogenic."""
         joined = np.flatnonzero(np.asarray(pc.match_substring_regex(self.values, r"\pL/\pL"), bool))
@@ -88,7 +89,7 @@ class Field:
         marked = np.array(pc.is_in(self.values, pa.array(listed, TEXT)), bool)
         if numbers := [float(word) for word in listed if PLAIN.fullmatch(word)]:
             marked |= np.isin(self.parsed[0], numbers)
-        marked[[k for k, parts in self._joined_words().items() if parts <= listed]] = True
+        marked[[k for k, parts in self._joined_words.items() if parts <= listed]] = True
         found = self.any_value(marked)
         for word in listed:
             if re.search(BETWEEN_VALUES, word):  # such as missense(5/5), which `values` has in two parts
@@ -98,7 +99,7 @@ class Field:
     def near_misses(self, words: Collection[str]) -> set[str]:
         """Find the values such as A/B of which only a part is among these words."""
         listed = {word.lower() for word in words}
-        partly = [k for k, parts in self._joined_words().items() if parts & listed and parts - listed]
+        partly = [k for k, parts in self._joined_words.items() if parts & listed and parts - listed]
         return set(self.values.take(pa.array(partly, pa.int64())).to_pylist()) - listed
 
     @cached_property
