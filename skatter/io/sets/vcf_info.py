@@ -70,9 +70,9 @@ class _PlainKeys:
             key, f"{self._source}, {site}: {key} {cause}; each value counts for every ALT"
         )
 
-    def _only(self, values: Sequence[str], site: Site, key: str, remedy: str = "") -> str:
+    def _only(self, values: Sequence[str], site: Site, key: str) -> str:
         if len(set(values)) > 1:
-            raise InputError(f"{self._source}, {site}: {key} stands twice in INFO, with two values{remedy}")
+            raise InputError(f"{self._source}, {site}: {key} stands twice in INFO, with two values")
         return values[0] if values else ""
 
     def _by_number(self, site: Site, key: str, text: str, is_copy: bool) -> list[str]:
