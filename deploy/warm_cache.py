@@ -15,11 +15,11 @@ from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
 from skatter.io.text.lines import Lines
-from skatter.kinship.run import write_kinship
 from skatter.options.declaration import parse
 from skatter.options.kinship import KinshipOptions
 from skatter.simulate.cohort import simulate_cohort
 from skatter.simulate.traits import Architecture, Sampling
+from skatter.steps.kinship.run import write_kinship
 
 with tempfile.TemporaryDirectory() as scratch:
     folder = Path(scratch)

@@ -32,10 +32,10 @@ from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.quality import Quality
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.genotypes.weights import FORMS, MADSEN_BROWNING_WARNING, Weights
-from skatter.stats.mixed.families import Families
 from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
+from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.model import ASYMPTOTIC, ENTRY_TIME, EXPOSURE, Model, Observations
 from skatter.stats.models.registry import check_trait_type, model_for, options_without_effect
 from skatter.stats.settings import CAUCHY

@@ -13,16 +13,16 @@ from skatter.options.scan import ModelOptions
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.summaries import study_trait, summary_of
 from skatter.simulate.panel import Panel
-from skatter.stats.association.meta import META_TESTS, MetaMask, pooled_calibration
 from skatter.stats.association.registry import attempt, run_tests
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
+from skatter.stats.meta.association import META_TESTS, MetaMask, pooled_calibration
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import Observations
-from skatter.stats.sampling import estimates
 from skatter.stats.settings import Settings
+from skatter.stats.tails.sampling import estimates
 
 # Lee et al. (2013), Table 1: (samples, cases) of each study, and each scenario's covariate counts.
 META_SIZES = ((1600, 800), (2200, 1000), (3200, 1800))

@@ -4,7 +4,7 @@ import numpy as np
 
 from skatter.simulate.panel import calls_of
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.calibration.calibration import Calibration
+from skatter.stats.tails.calibration import Calibration
 from validation.common import fit, in_parallel, mask_of, panel, parser, print_table, sample_roughly
 
 PEOPLE, ALPHA, REPLICATES = 10_000, 2.5e-6, 200

@@ -20,15 +20,15 @@ from skatter.io.kinship.files import read_kinship
 from skatter.io.store.store import Store
 from skatter.options.scan import ModelOptions
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.calibration.calibration import Calibration
 from skatter.stats.distributions.skato import skat_quantile
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
-from skatter.stats.mixed.families import Families
 from skatter.stats.models.design import Design
+from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.model import Observations
 from skatter.stats.models.registry import model_for
 from skatter.stats.settings import Settings
+from skatter.stats.tails.calibration import Calibration
 from validation.common import in_parallel, parser, print_table, sample_roughly
 
 PEOPLE, GENES, TRAITS_A_CELL, MAF_LIMITS = 20_000, 1000, 50, (0.01, 0.001)

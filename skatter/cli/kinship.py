@@ -16,7 +16,7 @@ def kinship(
     """Find relatives from their genotypes, for scan's --kinship. The same command again resumes."""
     options = parse(KinshipOptions, merged(KinshipOptions, given))
     from skatter.engine.cluster.pool import Pool
-    from skatter.kinship.run import write_kinship
+    from skatter.steps.kinship.run import write_kinship
 
     with Pool(options.where) as pool:
         write_kinship(genotypes, out, options, pool)

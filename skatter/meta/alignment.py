@@ -12,8 +12,8 @@ from skatter.arrays import Array, owners
 from skatter.io.alleles import trimmed
 from skatter.io.genome import chromosome
 from skatter.runs.summaries import SetSummary, StudyTrait
-from skatter.stats.association.pooling import Contribution, pooled_frequency
 from skatter.stats.genotypes.counts import LIMIT_SLACK
+from skatter.stats.meta.pooling import Contribution, pooled_frequency
 
 UNKNOWN_ALLELES = ("0", ".")
 MIXER = 0x2545F4914F6CDD1D

@@ -13,8 +13,8 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
 from skatter.meta.alignment import Aligned
-from skatter.stats.association.pooling import Contribution
-from skatter.stats.blocks.products import triangle
+from skatter.stats.meta.pooling import Contribution
+from skatter.stats.scores.block.products import triangle
 
 
 @kernel

@@ -22,10 +22,10 @@ from skatter.runs.plan import PlannedSet
 from skatter.runs.results import META_RESULTS, STUDY_EFFECTS
 from skatter.runs.rows import AcrossStudies, DetailRow, StudyEffectRow
 from skatter.runs.set_results import SetResults
-from skatter.stats.association.meta import META_TESTS, MetaMask, heterogeneity, study_effects
-from skatter.stats.association.pooled_effect import per_allele
 from skatter.stats.association.registry import attempt
 from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.meta.association import META_TESTS, MetaMask, heterogeneity, study_effects
+from skatter.stats.meta.pooled_effect import per_allele
 from skatter.stats.models.model import ASYMPTOTIC
 from skatter.stats.outcome import Counts, Effect, Outcome
 

@@ -20,8 +20,8 @@ from skatter.runs.manifest import Block, Manifest, MetaManifest, TraitEntry
 from skatter.runs.request import Request, digest
 from skatter.runs.run_folder import RunFolder
 from skatter.stats.association.choosing import chosen_tests
-from skatter.stats.association.meta import META_TESTS, pooled_calibration
 from skatter.stats.genotypes.weights import FORMS, Weights
+from skatter.stats.meta.association import META_TESTS, pooled_calibration
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)

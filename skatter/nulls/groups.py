@@ -12,9 +12,9 @@ from skatter.importing.cohort import Cohort, Subset
 from skatter.io.tables.covariate_table import CovariateTable
 from skatter.runs.manifest import GroupEntry
 from skatter.runs.stored_models import StoredPeople, decode_covariate, decode_model
-from skatter.stats.blocks.block import TraitBlock
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.models.model import Model
+from skatter.stats.scores.block.block import TraitBlock
 
 EVERYWHERE = ""  # the chromosome key of a model without --loco
 

@@ -21,8 +21,8 @@ from skatter.nulls.groups import EVERYWHERE
 from skatter.runs.manifest import Block, GroupEntry, ModelEntry
 from skatter.runs.request import digest
 from skatter.runs.stored_models import StoredPeople, encode_arrays, encode_covariate
-from skatter.stats.blocks.block import traits_a_block
 from skatter.stats.models.linear import LinearModel
+from skatter.stats.scores.block.block import traits_a_block
 from skatter.traits.phenotypes import AnalysedTrait, Phenotypes
 from skatter.traits.relatives import Relatives
 from skatter.version import __version__

@@ -18,7 +18,7 @@ from skatter.io.parquet import open_parquet
 from skatter.io.sets.masks import Masks
 from skatter.runs.request import digest
 from skatter.runs.run_folder import part_name
-from skatter.stats.sampling.empirical import EmpiricalLaw
+from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 
 FORMAT, VERSION = "skatter-summaries", 2
 INDEX = "index.json"

@@ -20,7 +20,6 @@ from skatter.io.catalog.places import ByVariant
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
-from skatter.kinship.run import check_replaceable
 from skatter.nulls.groups import EVERYWHERE
 from skatter.nulls.scheduling import ModelFitter
 from skatter.options.scan import AUTO, ScanOptions
@@ -45,6 +44,7 @@ from skatter.scan.planning.stretches import Sets
 from skatter.scan.planning.variant_fields import VariantFields
 from skatter.stats.association.registry import TESTS
 from skatter.stats.models.model import ASYMPTOTIC
+from skatter.steps.kinship.run import check_replaceable
 from skatter.traits.phenotypes import Phenotypes, read_phenotypes
 from skatter.traits.relatives import FOUND, Relatives, warn_of_pedigrees
 

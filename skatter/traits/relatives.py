@@ -15,10 +15,10 @@ from skatter.io.kinship.files import read_kinship
 from skatter.io.samples import Samples, join_text
 from skatter.io.text.buffers import buffers_of, text_of
 from skatter.io.text.lines import clip
-from skatter.kinship.run import find_relatives
 from skatter.options.scan import AUTO, TraitOptions
 from skatter.runs.stored_models import decode_arrays, encode_arrays
-from skatter.stats.mixed.families import Families
+from skatter.stats.models.mixed.families import Families
+from skatter.steps.kinship.run import find_relatives
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from scipy import optimize, stats
 
 import skatter
 from skatter import InputError
-from skatter.stats.association.meta import reml_variance
 from skatter.stats.distributions import covariance
+from skatter.stats.meta.association import reml_variance
 from tests.cohorts import Cohort, assert_same
 
 BOUNDS = (0, 700, 1700, 3000)

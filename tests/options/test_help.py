@@ -7,8 +7,8 @@ from typer.testing import CliRunner
 
 from skatter.cli import examples
 from skatter.cli.main import app
-from skatter.stats.association.meta import META_TESTS
 from skatter.stats.association.registry import JOINT_TESTS, TESTS
+from skatter.stats.meta.association import META_TESTS
 from tests.cohorts import command
 
 ROOT = typer.main.get_command(app)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skatter.scan.worker import job, testing  # noqa: F401  (so that only testing's name is patched)
-from skatter.stats.blocks.choice import SWITCH
+from skatter.stats.scores.choice import SWITCH
 from tests.cohorts import Cohort, assert_same
 
 N, N_ROWS = 6000, 4 * 2 * 3  # genes, frequency limits and tests

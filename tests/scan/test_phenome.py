@@ -12,7 +12,7 @@ from skatter.io import spool
 from skatter.nulls import fitting, scheduling
 from skatter.runs import results as result_files
 from skatter.runs import tiles
-from skatter.stats.blocks import block
+from skatter.stats.scores.block import block
 from tests.cohorts import Cohort, command
 
 TRAITS = [f"t{k}" for k in range(20)]

@@ -9,9 +9,9 @@ from scipy import sparse, stats
 
 from skatter import InputError, associate, fit_null, import_genotypes
 from skatter.stats.distributions import covariance
+from skatter.stats.effects import logistic_refit
 from skatter.stats.genotypes import columns
 from skatter.stats.genotypes.calls import Calls
-from skatter.stats.models import refit
 from tests import dense
 from tests.cohorts import assert_same, random_genotypes, random_traits
 
@@ -257,7 +257,7 @@ def test_refits_over_carriers_match_full_refits(monkeypatch):
     null = fit_null(bt, covariates)
     tests = "burden,burden-lrt,mist-var"
     quick = associate(genotypes, null, tests=tests)
-    monkeypatch.setattr(refit, "EXACT_UP_TO", 10**6)
+    monkeypatch.setattr(logistic_refit, "EXACT_UP_TO", 10**6)
     full = associate(genotypes, null, tests=tests)
     assert ["carrier-refit" in method for method in (*quick.method[1:], *full.method)] == [True] * 2 + [
         False

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import skatter
-from skatter.stats.calibration.binomials import Binomials
+from skatter.stats.tails.binomials import Binomials
 from tests import dense
 
 N = 20_000

@@ -12,16 +12,16 @@ from skatter.io.tables.covariates import Covariate
 from skatter.nulls.groups import HeldModel
 from skatter.options.scan import ModelOptions
 from skatter.scan.worker.testing import findings_alone
-from skatter.stats.blocks.block import TraitBlock, traits_a_block
-from skatter.stats.blocks.counting import BlockCalls
-from skatter.stats.blocks.masks import BlockMasks
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.quality import IN_MALES
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.genotypes.weights import Weights
-from skatter.stats.mixed.families import Families
+from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.model import Observations
 from skatter.stats.models.registry import model_for
+from skatter.stats.scores.block.block import TraitBlock, traits_a_block
+from skatter.stats.scores.block.counting import BlockCalls
+from skatter.stats.scores.block.masks import BlockMasks
 from skatter.stats.settings import Settings
 from tests import dense
 from tests.cohorts import random_genotypes

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import skatter
-from skatter.stats.association.pooled_people import haplotypes
+from skatter.stats.meta.pooled_people import haplotypes
 from skatter.stats.models.linear import rank_normal
-from skatter.stats.sampling.sampler import Sampler
+from skatter.stats.tails.sampling.sampler import Sampler
 from tests import dense
 
 N = 3000

@@ -9,9 +9,9 @@ from scipy import linalg, sparse
 import skatter
 from skatter.stats.distributions import covariance
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.mixed import families
-from skatter.stats.mixed.families import Families
-from skatter.stats.mixed.precision import Precision
+from skatter.stats.models.mixed import families
+from skatter.stats.models.mixed.families import Families
+from skatter.stats.models.mixed.precision import Precision
 from tests import dense
 from tests.cohorts import random_genotypes
 from tests.dense_mixed import SIBLINGS, MixedModel, heritable, random_kinship

@@ -11,8 +11,8 @@ from skatter.io.tables.covariates import Covariate
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions import covariance
 from skatter.stats.genotypes.calls import Calls
-from skatter.stats.mixed.families import Families
 from skatter.stats.models.linear import LinearModel
+from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.model import TIME, Observations
 from skatter.stats.models.registry import MIXED_MODELS, MODELS
 from tests.cohorts import random_genotypes

@@ -27,7 +27,7 @@ from skatter.scan.worker.job import ScanJob
 from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.sites import Sites
 from skatter.stats.association.single import VariantTests, variant_tests
-from skatter.stats.blocks.single_variants import block_variant_tests
+from skatter.stats.scores.block.single_variants import block_variant_tests
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)

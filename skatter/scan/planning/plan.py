@@ -16,7 +16,7 @@ from skatter.scan.planning.filters import NO_SET_IS_LEFT
 from skatter.scan.planning.planner import Planner
 from skatter.scan.planning.stretches import Sets
 from skatter.stats.association.choosing import settings_for
-from skatter.stats.blocks.choice import why_tests_go_alone
+from skatter.stats.scores.choice import why_tests_go_alone
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from skatter.runs.rows import VariantRow
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.testing import findings_alone
 from skatter.scan.worker.variant_details import variant_rows
-from skatter.stats.association.effects import per_carrier
+from skatter.stats.effects.per_carrier import per_carrier
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts

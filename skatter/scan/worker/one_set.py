@@ -12,12 +12,12 @@ from skatter.nulls.groups import GroupPeople, HeldModel
 from skatter.options.scan import QualityOptions
 from skatter.runs.manifest import Stage
 from skatter.runs.plan import MIST, PHRED, PlannedSet
-from skatter.stats.blocks.block import TraitBlock
-from skatter.stats.blocks.counting import BlockCalls
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.counts import AlleleCounts
 from skatter.stats.genotypes.quality import Quality
 from skatter.stats.genotypes.variants import Variants
+from skatter.stats.scores.block.block import TraitBlock
+from skatter.stats.scores.block.counting import BlockCalls
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.model import Model
-from skatter.stats.sampling.empirical import EmpiricalLaw
+from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 
 BLOCK_ROWS = 512
 

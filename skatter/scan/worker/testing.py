@@ -11,15 +11,15 @@ from skatter.runs.set_results import SetResults
 from skatter.scan.losses import causes_of
 from skatter.scan.worker.one_set import SetCalls
 from skatter.stats.association.registry import run_tests
-from skatter.stats.blocks.block import TraitBlock
-from skatter.stats.blocks.choice import TESTS, why_tests_go_alone
-from skatter.stats.blocks.masks import BlockMasks
-from skatter.stats.blocks.normal_tests import NUMBERS
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
-from skatter.stats.models.summary import Summary
 from skatter.stats.outcome import Counts, Outcome
+from skatter.stats.scores.block.block import TraitBlock
+from skatter.stats.scores.block.masks import BlockMasks
+from skatter.stats.scores.block.normal_tests import NUMBERS
+from skatter.stats.scores.choice import TESTS, why_tests_go_alone
+from skatter.stats.scores.summary import Summary
 from skatter.stats.settings import Settings
 
 # For one trait: each mask's counts, and its outcome of each test.

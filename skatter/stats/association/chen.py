@@ -6,8 +6,8 @@ from skatter.arrays import Array
 from skatter.stats.association.kernels import under_kernel
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.covariance import whitening
-from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.outcome import Outcome
+from skatter.stats.scores.mask import Mask, computed_once
 
 
 @computed_once

@@ -8,8 +8,8 @@ from skatter.stats.association.lee import one_column
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.outcome import CarrierCounts, Outcome
+from skatter.stats.scores.mask import Mask, computed_once
 
 
 @computed_once

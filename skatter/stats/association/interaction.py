@@ -6,16 +6,16 @@ from scipy import special
 from skatter.arrays import Array
 from skatter.errors import Untestable
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.calibration.scores import Scores
 from skatter.stats.distributions.covariance import RANK_TOLERANCE, whitening
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
-from skatter.stats.models.laws import NO_BOOTSTRAPS, BernoulliLaw
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.logistic_fit import fit_logistic
-from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model
 from skatter.stats.outcome import Outcome
+from skatter.stats.scores.mask import Mask, computed_once
+from skatter.stats.tails.laws import NO_BOOTSTRAPS, BernoulliLaw
+from skatter.stats.tails.scores import Scores
 
 # A main effect with a score beyond this changes its carriers' risks, and so the interaction's variance.
 NOTABLE_Z, NOTABLE_MAC = 2.0, 10

@@ -5,13 +5,13 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.errors import Untestable
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.calibration.scores import Scores
 from skatter.stats.distributions.covariance import Covariance
 from skatter.stats.distributions.skato import skat_log_p
 from skatter.stats.distributions.spectrum import ROUNDING, Spectrum
 from skatter.stats.distributions.tails import log_chi2_tail
 from skatter.stats.models.joint import JointModel
 from skatter.stats.outcome import Outcome
+from skatter.stats.tails.scores import Scores
 
 
 def _weighted(given: MaskScores) -> tuple[JointModel, Array, Covariance]:

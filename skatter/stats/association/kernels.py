@@ -8,8 +8,8 @@ from skatter.arrays import Array, expand_ranges, offsets_of, owners
 from skatter.errors import Untestable
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.outcome import Outcome
+from skatter.stats.scores.mask import Mask, computed_once
 
 MAX_PAIRS = 20_000_000
 

@@ -1,8 +1,8 @@
 """The tests of Lee et al. (2012): burden, SKAT and SKAT-O."""
 
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.calibration.calibration import Calibration
 from skatter.stats.outcome import Outcome
+from skatter.stats.tails.calibration import Calibration
 
 
 def burden(given: MaskScores) -> Outcome:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from skatter.stats.calibration.calibration import Calibration
-from skatter.stats.calibration.registry import CALIBRATIONS
-from skatter.stats.calibration.scores import Scores
-from skatter.stats.models.mask import Mask, Remembering
+from skatter.stats.scores.mask import Mask, Remembering
+from skatter.stats.tails.calibration import Calibration
+from skatter.stats.tails.registry import CALIBRATIONS
+from skatter.stats.tails.scores import Scores
 
 
 @dataclass(frozen=True, eq=False)

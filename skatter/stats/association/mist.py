@@ -12,8 +12,8 @@ from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.covariance import RANK_TOLERANCE
 from skatter.stats.distributions.tails import fisher, tippett
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.mask import Mask, computed_once
 from skatter.stats.outcome import Outcome, joint_method
+from skatter.stats.scores.mask import Mask, computed_once
 
 
 @computed_once

@@ -8,7 +8,6 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.stats.association.chen import score_test
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.calibration.scores import Scores
 from skatter.stats.distributions.contour import central_tails, quantile
 from skatter.stats.distributions.covariance import DenseCovariance, whitening
 from skatter.stats.distributions.quadrature import integrate_under
@@ -17,9 +16,10 @@ from skatter.stats.distributions.spectrum import ROUNDING, Spectrum
 from skatter.stats.distributions.tails import log_chi2_tail
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.weights import Weights
-from skatter.stats.models.mask import Mask, computed_once
-from skatter.stats.models.summary import EXPLAINED
 from skatter.stats.outcome import Outcome
+from skatter.stats.scores.mask import Mask, computed_once
+from skatter.stats.scores.summary import EXPLAINED
+from skatter.stats.tails.scores import Scores
 
 COMMON_WEIGHTS = Weights("beta", 0.5, 0.5)
 SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])

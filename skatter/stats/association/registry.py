@@ -20,8 +20,8 @@ from skatter.stats.association import (
 )
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.tails import cauchy
-from skatter.stats.models.mask import Mask
 from skatter.stats.outcome import Outcome, joint_method
+from skatter.stats.scores.mask import Mask
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -12,19 +12,19 @@ from skatter.arrays import Array
 from skatter.stats.association.lee import one_column
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.association.registry import attempt
-from skatter.stats.calibration.normal_range import NormalRange, concentration
-from skatter.stats.calibration.registry import CALIBRATIONS
-from skatter.stats.calibration.sampled import SAMPLE_BELOW
 from skatter.stats.distributions.tails import log_chi2_tails
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.joint import JointModel
-from skatter.stats.models.mask import Mask
 from skatter.stats.models.model import Model
-from skatter.stats.models.summary import EXPLAINED
 from skatter.stats.outcome import Outcome
+from skatter.stats.scores.mask import Mask
+from skatter.stats.scores.summary import EXPLAINED
 from skatter.stats.settings import Settings
+from skatter.stats.tails.carriers.sampled_scores import SAMPLE_BELOW
+from skatter.stats.tails.choose import NormalRange, concentration
+from skatter.stats.tails.registry import CALIBRATIONS
 
 # Below this log ratio, the score's estimate of an effect is within a few percent of Firth's.
 SMALL_EFFECT, HIT_BELOW = 0.1, math.log(1e-5)

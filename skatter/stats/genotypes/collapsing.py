@@ -9,10 +9,10 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
-from skatter.stats.models.mask import Features, Mask
 from skatter.stats.models.model import Model
-from skatter.stats.models.summary import Summary
 from skatter.stats.outcome import Counts
+from skatter.stats.scores.mask import Features, Mask
+from skatter.stats.scores.summary import Summary
 from skatter.stats.settings import Settings
 
 

@@ -10,14 +10,12 @@ from scipy.linalg import block_diag
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.effects.hazard_ratio import hazard_ratio
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.cox_refit import hazard_ratio
 from skatter.stats.models.design import Design
-from skatter.stats.models.laws import BernoulliLaw, ResidualLaw
 from skatter.stats.models.linear import one_step_refit
 from skatter.stats.models.logistic import FIRTH_BELOW, MIN_CASES
 from skatter.stats.models.logistic_fit import whitener_of
-from skatter.stats.models.mask import Mask
 from skatter.stats.models.model import (
     ASYMPTOTIC,
     CARRIERS,
@@ -28,16 +26,18 @@ from skatter.stats.models.model import (
     Refusal,
     SampleWeights,
 )
-from skatter.stats.outcome import Outcome
-from skatter.stats.sampling.population import SMALLEST_RISK
-from skatter.stats.survival.fit import fit_cox
-from skatter.stats.survival.risk_sets import (
+from skatter.stats.models.survival.fit import fit_cox
+from skatter.stats.models.survival.risk_sets import (
     FollowUp,
     RiskSets,
     event_risks,
     running_totals,
     shared_time_products,
 )
+from skatter.stats.outcome import Outcome
+from skatter.stats.scores.mask import Mask
+from skatter.stats.tails.laws import BernoulliLaw, ResidualLaw
+from skatter.stats.tails.sampling.population import SMALLEST_RISK
 
 # With events in more than this share of the samples, it matters more when they happen than whether.
 COMMON_EVENTS = 0.3

@@ -12,11 +12,11 @@ from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.covariance import DenseCovariance, whitening
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.models.design import Design
-from skatter.stats.models.laws import departure_from_normal
-from skatter.stats.models.mask import Mask
 from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, SampleWeights
-from skatter.stats.models.summary import EXPLAINED
 from skatter.stats.outcome import Outcome
+from skatter.stats.scores.mask import Mask
+from skatter.stats.scores.summary import EXPLAINED
+from skatter.stats.tails.laws import departure_from_normal
 
 
 def rank_normal(values: Array) -> Array:

@@ -11,17 +11,17 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.effects.firth import firth_along_the_score
+from skatter.stats.effects.logistic_refit import Refit
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.bootstrap import draw_phenotypes
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
-from skatter.stats.models.laws import NO_BOOTSTRAPS, BernoulliLaw
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
-from skatter.stats.models.mask import Mask
 from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, Refusal, SampleWeights
-from skatter.stats.models.quick_firth import firth_along_the_score
-from skatter.stats.models.refit import Refit
 from skatter.stats.outcome import Outcome
+from skatter.stats.scores.mask import Mask
+from skatter.stats.tails.laws import NO_BOOTSTRAPS, BernoulliLaw
+from skatter.stats.tails.published.bootstrap import draw_phenotypes
 
 MIN_CASES = 10
 SMALL_SAMPLE_BELOW = 2000

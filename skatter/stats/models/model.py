@@ -16,16 +16,16 @@ from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
 from skatter.stats.genotypes.calls import CARRIER_DOSAGE
 from skatter.stats.genotypes.columns import Columns, batches
-from skatter.stats.mixed.families import Families
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
-from skatter.stats.models.laws import NormalLaw, ResidualLaw, departure_from_normal
-from skatter.stats.models.summary import EXPLAINED, Summary
+from skatter.stats.models.mixed.families import Families
 from skatter.stats.outcome import CarrierCounts, Outcome
-from skatter.stats.sampling.empirical import EmpiricalLaw
+from skatter.stats.scores.summary import EXPLAINED, Summary
+from skatter.stats.tails.laws import NormalLaw, ResidualLaw, departure_from_normal
+from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 
 if TYPE_CHECKING:
-    from skatter.stats.models.mask import Mask
+    from skatter.stats.scores.mask import Mask
 
 ASYMPTOTIC, CARRIERS = "asymptotic", "carriers"
 HERITABILITY = "heritability"

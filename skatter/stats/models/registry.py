@@ -5,9 +5,9 @@ from skatter.options.scan import ModelOptions
 from skatter.stats.models.cox import CoxModel, ObservedCoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
-from skatter.stats.models.linear_mixed import LinearMixedModel
 from skatter.stats.models.logistic import LogisticModel
-from skatter.stats.models.logistic_mixed import LogisticMixedModel
+from skatter.stats.models.mixed.linear import LinearMixedModel
+from skatter.stats.models.mixed.logistic import LogisticMixedModel
 from skatter.stats.models.model import Model
 
 MODELS: dict[str, type[Model]] = {model.kind: model for model in (LogisticModel, LinearModel, CoxModel)}

@@ -1,0 +1,1 @@
+"""Effect sizes that need a refit of the null model."""

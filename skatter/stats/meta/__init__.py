@@ -1,0 +1,1 @@
+"""Pooling the scores of several studies, and testing them."""

@@ -1,0 +1,55 @@
+"""The effect of one allele of a mask, from studies' summaries. They do not say who carries two."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize, special
+
+from skatter.arrays import Array
+from skatter.stats.effects.per_carrier import with_interval
+from skatter.stats.meta.pooling import Contribution, pooled_covariance
+from skatter.stats.outcome import Effect
+
+LARGEST_LOG_RATIO = 30.0
+
+
+def _log_ratio(score: float, variances: Array, risks: Array) -> tuple[float, float]:
+    """Firth's, as if each study's alleles were in people of one risk, and as many as give its variance.
+
+    The score over its variance is far too large where cases are few.
+    """
+    sizes = variances / (risks * (1 - risks))
+    cases = np.clip(score + sizes @ risks, 0, sizes.sum())
+
+    def cumulants(effect: float) -> Array:
+        moved = special.expit(special.logit(risks) + effect)
+        return np.asarray([moved, moved * (1 - moved), moved * (1 - moved) * (1 - 2 * moved)] @ sizes)
+
+    def modified_score(effect: float) -> float:
+        expected, information, skew = cumulants(effect)
+        return float(cases - expected + skew / (2 * information))
+
+    effect = float(optimize.brentq(modified_score, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO))
+    return effect, float(cumulants(effect)[1] ** -0.5)
+
+
+def _carriers_risk(study: Contribution, chosen: Array) -> float:
+    if not study.counts.shape[1]:
+        return (study.n_cases or 0) / study.n
+    return float(np.average(study.counts[chosen, 2], weights=study.variances[chosen] + 1e-300))
+
+
+def per_allele(studies: Sequence[Contribution], members: Array) -> Effect:
+    """`members` marks the mask's variants."""
+    chosen = np.flatnonzero(members)
+    variances = np.array(
+        [pooled_covariance([study], chosen).times(np.ones(len(chosen))).sum() for study in studies]
+    )
+    studies, variances = [study for study, v in zip(studies, variances) if v > 0], variances[variances > 0]
+    if not studies:
+        return Effect()
+    score = float(sum(study.scores[chosen].sum() for study in studies))
+    if not all(study.n_cases for study in studies):
+        return with_interval(score / variances.sum(), variances.sum() ** -0.5, "difference per allele")
+    risks = np.array([_carriers_risk(study, chosen) for study in studies]).clip(1e-12, 0.99)
+    return with_interval(*_log_ratio(score, variances, risks), "ratio per allele")

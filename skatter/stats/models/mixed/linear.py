@@ -1,0 +1,103 @@
+"""The linear mixed model of a quantitative trait, fitted by REML."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from skatter.arrays import Array
+from skatter.options.scan import ModelOptions
+from skatter.stats.models.linear import LinearModel, calibration_for, standardised
+from skatter.stats.models.mixed.base import NOT_CONVERGED, MixedModel
+from skatter.stats.models.mixed.exposure import split_by_exposure
+from skatter.stats.models.mixed.families import Families
+from skatter.stats.models.mixed.precision import Precision
+from skatter.stats.models.mixed.reml import CONVERGED, MOST_STEPS, Projection, Search
+from skatter.stats.models.model import ASYMPTOTIC, EXPOSURE, HERITABILITY, Model, Observations
+
+# No residual variance falls below this share of the trait's, which keeps Sigma invertible.
+LEAST_VARIANCE = 1e-8
+
+
+def _fitted(
+    values: Array, covariates: Array, families: Families, groups: Array
+) -> tuple[Projection, Array, bool]:
+    """P; each group's residual variance, then the genetic one; and whether they converged.
+
+    `groups` is groups x samples, with 1 for a member. K is given its ridge, so that only 0 bounds the search.
+    """
+    n, ridge, is_related = len(values), families.ridge, families.n_related > 0
+    matrices = [*map(sparse.diags_array, groups), families.kinship + ridge * sparse.eye_array(n)]
+    totals = np.maximum(groups @ values**2 / groups.sum(axis=1), LEAST_VARIANCE)
+    genetic = 0.3 * totals.min() * is_related
+    count = len(groups) + is_related
+    search = Search(np.append(totals - genetic, genetic)[:count], matrices[:count])
+    for _ in range(MOST_STEPS):
+        genetic = search.taus[-1] if is_related else 0.0
+        residual = np.maximum(search.taus[: len(groups)] + ridge * genetic, LEAST_VARIANCE)
+        precision = Precision.of(families, residual @ groups, genetic)
+        projection = Projection.of(precision, covariates)
+        traces = [*groups @ precision.diagonal, precision.kinship_trace + ridge * precision.diagonal.sum()]
+        scales = (np.append(residual, residual.min()) + genetic) / 2
+        search.step(projection, projection.times(values), traces[:count], scales[:count])
+        if search.change < CONVERGED:
+            break
+    return projection, np.append(residual, genetic), search.change < 100 * CONVERGED
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearMixedModel(MixedModel, LinearModel):
+    """Sigma = each group's residual variance + tau K, in units of the trait's scale."""
+
+    kind = "quantitative-mixed"
+
+    group_spreads: Array  # samples; empty without groups
+
+    @classmethod
+    def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
+        (name,), covariates = observed.traits, np.ascontiguousarray(observed.design.basis)
+        families = observed.families or Families.unrelated(len(covariates))
+        labels = observed.variance_groups or {"": np.ones(len(covariates), bool)}
+        if EXPOSURE in observed.columns and options.calibration != ASYMPTOTIC:
+            labels = split_by_exposure(labels, observed.columns[EXPOSURE])
+        groups = np.array(list(labels.values()), float)
+        values, scale = standardised(observed, name, options)
+        projection, taus, converged = _fitted(values, covariates, families, groups)
+        residuals, precision = projection.times(values), projection.precision
+
+        names = [f"residual variance in {label}" if label else "residual variance" for label in labels]
+        components = dict(zip(names, (taus[:-1] * scale**2).tolist()))
+        if observed.families:
+            genetic = float(taus[-1] * families.kinship.diagonal().mean())
+            heritability = genetic / (genetic + float(taus[:-1] @ groups.mean(axis=1)))
+            components |= {"genetic variance": float(taus[-1]) * scale**2, HERITABILITY: heritability}
+        warnings = [] if converged else [f"{name}: {NOT_CONVERGED}"]
+        if families.ridge and taus[:-1].min() <= 1.001 * families.ridge * taus[-1]:
+            cause = (
+                "are not positive definite"
+                if families.lowest < -0.02
+                else "have twins or duplicates with equal values"
+            )
+            warnings.append(
+                f"{name}: the residual variance is held at the least that is possible, since the kinships "
+                f"{cause}"
+            )
+        spreads = np.sqrt(groups @ precision.diagonal / groups.sum(axis=1)) @ groups
+        model = cls(
+            (name,),
+            observed.design.covariates.times(projection.whitener),
+            residuals[:, None],
+            np.array([scale]),
+            (calibration_for(residuals / np.sqrt(precision.diagonal), options.calibration),),
+            precision=precision,
+            components=components,
+            group_spreads=spreads if len(groups) > 1 else np.empty(0),
+        )
+        return model, warnings
+
+    def exchangeable_residuals(self, trait: int) -> Array:
+        return np.asarray(self.residuals[:, 0] / np.sqrt(self.precision.diagonal))
+
+    @property
+    def spreads(self) -> Array:
+        return self.group_spreads

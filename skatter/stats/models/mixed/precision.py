@@ -1,0 +1,163 @@
+"""Sigma^-1, and G'Sigma^-1 G at a cost that follows the carriers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skatter.arrays import Array, expand_ranges, offsets_of
+from skatter.compiled.kernel import kernel
+from skatter.stats.genotypes.columns import Columns, free_slots
+from skatter.stats.models.mixed import iterative
+from skatter.stats.models.mixed.families import Families, as_sparse
+
+_PARTS = ("data", "row", "col")
+
+
+@dataclass(frozen=True)
+class Precision:
+    inverse: sparse.csr_array  # Sigma^-1 for the dense families; 0 for the large ones
+    large: Array  # the members of those
+    large_covariance: sparse.csr_array  # their Sigma
+    diagonal: Array  # of Sigma^-1
+    kinship_trace: float  # tr(Sigma^-1 K)
+
+    @classmethod
+    def of(cls, families: Families, variances: Array, tau: float) -> "Precision":
+        """Invert Sigma = diag(variances) + tau K, family by family."""
+        inverses = []
+        for members, kinship in families.stacks:
+            blocks, places = tau * kinship, np.arange(members.shape[1])
+            blocks[:, places, places] += variances[members]
+            inverses.append(1 / blocks if len(places) == 1 else np.linalg.inv(blocks))
+        inverse = as_sparse(families.stacks, inverses, len(variances))
+        trace = sum(
+            float(np.vdot(inverse, stack.kinship)) for inverse, stack in zip(inverses, families.stacks)
+        )
+        large, diagonal, covariance = families.large, inverse.diagonal(), sparse.csr_array((0, 0))
+        if len(large):
+            kinship = families.kinship[large][:, large]
+            covariance = sparse.csr_array(sparse.diags_array(variances[large]) + tau * kinship)
+            estimate, more = iterative.probed(covariance, kinship)
+            diagonal[large], trace = np.maximum(estimate, 1 / covariance.diagonal()), trace + more
+        return cls(inverse, large, covariance, diagonal, trace)
+
+    @cached_property
+    def between(self) -> sparse.coo_array:
+        """`inverse`'s lower triangle."""
+        return sparse.coo_array(sparse.tril(self.inverse, -1))
+
+    def to_arrays(self) -> dict[str, Array]:
+        matrices = {"between": self.between, "large_covariance": self.large_covariance.tocoo()}
+        parts = {
+            f"{name}_{part}": getattr(matrix, part) for name, matrix in matrices.items() for part in _PARTS
+        }
+        parts = {
+            name: array if name.endswith("data") else array.astype(np.int32) for name, array in parts.items()
+        }
+        return parts | {
+            "large": self.large,
+            "diagonal": self.diagonal,
+            "kinship_trace": np.array(self.kinship_trace),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Precision":
+        def matrix(name: str, size: int) -> sparse.csr_array:
+            values, *places = (arrays[f"{name}_{part}"] for part in _PARTS)
+            return sparse.csr_array((values, places), (size, size))
+
+        large, diagonal = arrays["large"], arrays["diagonal"]
+        between, in_dense = matrix("between", len(diagonal)), diagonal.copy()
+        in_dense[large] = 0.0
+        inverse = sparse.csr_array(between + between.T + sparse.diags_array(in_dense))
+        return cls(
+            inverse, large, matrix("large_covariance", len(large)), diagonal, float(arrays["kinship_trace"])
+        )
+
+    def solved(self, vectors: Array) -> Array:
+        """Sigma^-1 times `vectors`, which is the large families' members x columns."""
+        return iterative.solve(self.large_covariance, np.ascontiguousarray(vectors))
+
+    def times(self, vectors: Array) -> Array:
+        """Multiply Sigma^-1 by `vectors`, which is samples x columns."""
+        product = np.asarray(self.inverse @ vectors)
+        if len(self.large):
+            product[self.large] = self.solved(vectors[self.large])
+        return product
+
+    def in_dense_families(self, columns: Columns) -> Columns:
+        """`inverse` times the columns. A sample may stand more than once in a column, and then adds up."""
+        starts = self.inverse.indptr[columns.samples]
+        lengths = self.inverse.indptr[columns.samples + 1] - starts
+        at = expand_ranges(starts, lengths)
+        values = self.inverse.data[at] * columns.values.repeat(lengths)
+        return Columns(
+            columns.n_samples, offsets_of(lengths)[columns.offsets], self.inverse.indices[at], values
+        )
+
+    @cached_property
+    def _split(self) -> tuple[Array, Array, Array, Array, Array]:
+        """`inverse` as its diagonal; which samples have a relative there; and its lower triangle's rows."""
+        lower = self.between.tocsr()
+        is_related = np.diff(self.inverse.indptr) > 1
+        offsets, partners = lower.indptr.astype(np.int32), lower.indices.astype(np.int32)
+        return self.inverse.diagonal(), is_related, offsets, partners, lower.data
+
+    def _solved_in_large(self, columns: Columns) -> tuple[sparse.csc_array, Array]:
+        """G and Sigma^-1 G, over the members of the large families."""
+        restricted = columns.restricted(self.large).sparse()
+        return restricted, self.solved(restricted.toarray())
+
+    def gram(self, columns: Columns) -> Array:
+        diagonal, relatives = self._split[0], self._split[1:]
+        slots = free_slots(columns.n_samples)
+        between = _between_relatives(columns.offsets, columns.samples, columns.values, *relatives, slots)
+        if len(self.large):
+            restricted, solved = self._solved_in_large(columns)
+            between += restricted.T @ solved / 2
+        return np.asarray(columns.gram(diagonal) + between + between.T)
+
+    def times_columns(self, columns: Columns) -> sparse.csc_array:
+        product = self.inverse @ columns.sparse()
+        if len(self.large):
+            places = sparse.eye_array(columns.n_samples, format="csc")[:, self.large]
+            product = product + places @ sparse.csc_array(self._solved_in_large(columns)[1])
+        return sparse.csc_array(product)
+
+
+@kernel
+def _between_relatives(
+    offsets: Array,
+    samples: Array,
+    values: Array,
+    is_related: Array,
+    pair_offsets: Array,
+    partners: Array,
+    pair_values: Array,
+    slots: Array,
+) -> Array:
+    """G'LG, for a lower triangle L. Each related sample's entries are chained, as in `Columns.gram`."""
+    size, count = len(offsets) - 1, 0
+    entry, column, earlier = np.empty((3, len(samples) + 1), np.int32)
+    for j in range(size):
+        for e in range(offsets[j], offsets[j + 1]):
+            entry[count], column[count] = e, j
+            count += is_related[samples[e]]
+    for k in range(count):
+        earlier[k], slots[samples[entry[k]]] = slots[samples[entry[k]]], k
+    product = np.zeros((size, size))
+    for k in range(count):
+        sample = samples[entry[k]]
+        for pair in range(pair_offsets[sample], pair_offsets[sample + 1]):
+            other = slots[partners[pair]]
+            while other >= 0:
+                product[column[k], column[other]] += (
+                    values[entry[k]] * pair_values[pair] * values[entry[other]]
+                )
+                other = earlier[other]
+    for k in range(count):
+        slots[samples[entry[k]]] = -1
+    return product

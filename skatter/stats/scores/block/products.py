@@ -1,0 +1,205 @@
+"""The scores of a set's columns, and their covariances, in every lane.
+
+Each sum takes its terms in the order of the variants, and another trait's terms are exact zeros. So a trait
+gets the same digits in any block.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.compiled.kernel import inner_kernel, prefetch, tiny_kernel
+from skatter.compiled.lanes import LANES, Lanes, aligned, aligned_zeros, load, spread, store
+from skatter.stats.scores.block.block import PersonRows
+from skatter.stats.scores.block.entries import Entries, value_of
+
+# Entries are handled this many at a time, while the next ones' rows are fetched from memory.
+BATCH = 32
+
+
+class Products(NamedTuple):
+    """The last dimension of each is the lanes."""
+
+    scores: Array  # columns
+    covariance: Array  # a packed lower triangle
+    squares: Array  # columns: G'DG's diagonal
+    sums: Array  # (columns x the table's columns): G'D table
+
+    @property
+    def variances(self) -> Array:
+        columns = np.arange(len(self.scores))
+        return self.covariance[columns * (columns + 3) // 2]
+
+
+@tiny_kernel
+def triangle(row: int, column: int) -> int:
+    """The place of an element of a packed lower triangle."""
+    return row * (row + 1) // 2 + column
+
+
+@tiny_kernel
+def _add(matrix: Array, row: int, at: int, values: Lanes) -> None:
+    store(matrix, row * matrix.shape[1] + at, load(matrix, row * matrix.shape[1] + at) + values)
+
+
+def products_of(entries: Entries, people: PersonRows, mixing: Array, slots: Array) -> Products:
+    """`mixing` takes the table's columns to each trait's covariates X."""
+    size, width = len(entries.offsets) - 1, mixing.shape[2]
+    heights = size, triangle(size, 0), size, size * people.table.shape[1]
+    found, weighted = Products(*(aligned_zeros(height, width) for height in heights)), aligned(BATCH, width)
+    _with_oneself(entries, people, found, weighted)
+    if len(people.pair_offsets):
+        _relatives_covariates(entries, people, found.sums, weighted, np.empty(BATCH, np.int32))
+    _pairs_of_entries(entries, people, found, np.empty((len(entries.people), 2), np.int32), slots)
+    _take_out_covariates(found, mixing, aligned(size * mixing.shape[1], LANES))
+    return found
+
+
+@inner_kernel
+def _add_covariates(sums: Array, column: int, weighted: Array, table: Array, rows: Array) -> None:
+    """Adds weighted' table[rows] to a column's `sums`, eight covariates by eight lanes at a time."""
+    count, width = table.shape[1], sums.shape[1]
+    for at in range(0, width, LANES):
+        for first in range(0, count, 8):
+            place = (column * count + first) * width + at
+            a, b = load(sums, place), load(sums, place + width)
+            c, d = load(sums, place + 2 * width), load(sums, place + 3 * width)
+            e, f = load(sums, place + 4 * width), load(sums, place + 5 * width)
+            g, h = load(sums, place + 6 * width), load(sums, place + 7 * width)
+            for i in range(len(rows)):
+                x, w = table[np.uint32(rows[i]), first:], load(weighted, i * width + at)
+                a, b, c, d = a + w * x[0], b + w * x[1], c + w * x[2], d + w * x[3]
+                e, f, g, h = e + w * x[4], f + w * x[5], g + w * x[6], h + w * x[7]
+            totals = a, b, c, d, e, f, g, h
+            for k in range(8):
+                store(sums, place + k * width, totals[k])
+
+
+@inner_kernel
+def _with_oneself(entries: Entries, people: PersonRows, found: Products, weighted: Array) -> None:
+    """G'r, and what D's diagonal gives to G'DG's and to the `sums`."""
+    sums = found.sums
+    width, count, last = sums.shape[1], people.table.shape[1], len(entries.people) - 1
+    for j in range(len(found.scores)):
+        for start in range(entries.offsets[j], entries.offsets[j + 1], BATCH):
+            stop = min(start + BATCH, entries.offsets[j + 1])
+            for at in range(0, width, LANES):
+                score, square = load(found.scores, j * width + at), load(found.squares, j * width + at)
+                for e in range(start, stop):
+                    place, ahead = entries.people[e] * width + at, entries.people[min(e + BATCH, last)]
+                    value = weight = value_of(entries, e, at)
+                    prefetch(people.residuals, ahead * width + at)
+                    if len(people.weights):
+                        prefetch(people.weights, ahead * width + at)
+                        weight = value * load(people.weights, place)
+                    score, square = score + value * load(people.residuals, place), square + weight * value
+                    store(weighted, (e - start) * width + at, weight)
+                store(found.scores, j * width + at, score)
+                store(found.squares, j * width + at, square)
+            for k in range(0, count, LANES):
+                for ahead in entries.people[start + BATCH : stop + BATCH]:
+                    prefetch(people.table, ahead * count + k)
+            _add_covariates(sums, j, weighted, people.table, entries.people[start:stop])
+
+
+@tiny_kernel
+def _fetch_relatives(entries: Entries, people: PersonRows, e: int, with_weights: bool) -> None:
+    """Prefetch a later entry's relatives; and for one later still, where they are listed."""
+    last, width = len(entries.people) - 1, people.pair_weights.shape[1]
+    prefetch(people.pair_offsets, entries.people[min(e + 2 * BATCH, last)])
+    pair = people.pair_offsets[entries.people[min(e + BATCH, last)]]
+    prefetch(people.partners, pair)
+    if with_weights:
+        prefetch(people.pair_weights, pair * width)
+
+
+@inner_kernel
+def _relatives_covariates(
+    entries: Entries, people: PersonRows, sums: Array, weighted: Array, rows: Array
+) -> None:
+    """What the rest of D gives to the `sums`."""
+    width, offsets = sums.shape[1], people.pair_offsets
+    for j in range(len(entries.offsets) - 1):
+        held = 0
+        for e in range(entries.offsets[j], entries.offsets[j + 1]):
+            _fetch_relatives(entries, people, e, True)
+            for pair in range(offsets[entries.people[e]], offsets[entries.people[e] + 1]):
+                for at in range(0, width, LANES):
+                    weight = load(people.pair_weights, pair * width + at)
+                    store(weighted, held * width + at, value_of(entries, e, at) * weight)
+                rows[held], held = people.partners[pair], held + 1
+                prefetch(people.table, people.partners[pair] * people.table.shape[1])
+                prefetch(people.table, (people.partners[pair] + 1) * people.table.shape[1] - 1)
+                if held == BATCH:
+                    _add_covariates(sums, j, weighted, people.table, rows)
+                    held = 0
+        _add_covariates(sums, j, weighted, people.table, rows[:held])
+
+
+@inner_kernel
+def _add_pairs(
+    lower: Array, entries: Entries, chain: Array, e: int, other: int, weights: Array, row: int
+) -> None:
+    """Add the products of entry e with the `other`, and with the earlier ones of its person.
+
+    D's entry is a row of `weights`.
+    """
+    width = lower.shape[1]
+    while other >= 0:
+        for at in range(0, width, LANES):
+            weight = load(weights, row * width + at) if len(weights) else spread(1.0)
+            product = weight * value_of(entries, e, at) * value_of(entries, other, at)
+            _add(lower, triangle(chain[e, 1], chain[other, 1]), at, product)
+        other = chain[other, 0]
+
+
+@inner_kernel
+def _pairs_of_entries(
+    entries: Entries, people: PersonRows, found: Products, chain: Array, slots: Array
+) -> None:
+    """The rest of G'DG. Each person's entries are chained, so only the pairs that meet cost anything."""
+    lower, offsets = found.covariance, people.pair_offsets
+    for j in range(len(found.scores)):
+        for e in range(entries.offsets[j], entries.offsets[j + 1]):
+            person = entries.people[e]
+            prefetch(slots, entries.people[min(e + BATCH, len(entries.people) - 1)])
+            chain[e, 0], chain[e, 1], slots[person] = slots[person], j, e
+            if chain[e, 0] >= 0:
+                _add_pairs(lower, entries, chain, e, chain[e, 0], people.weights, person)
+            if len(offsets):
+                _fetch_relatives(entries, people, e, False)
+                for pair in range(offsets[person], offsets[person + 1]):
+                    if slots[people.partners[pair]] >= 0:
+                        _add_pairs(
+                            lower, entries, chain, e, slots[people.partners[pair]], people.pair_weights, pair
+                        )
+        for at in range(0, lower.shape[1], LANES):
+            place = triangle(j, j) * lower.shape[1] + at
+            _add(found.squares, j, at, 2.0 * load(lower, place))
+            store(lower, place, load(found.squares, j * lower.shape[1] + at))
+    for person in entries.people:
+        slots[person] = -1
+
+
+@inner_kernel
+def _take_out_covariates(found: Products, mixing: Array, low_rank: Array) -> None:
+    """V = G'DG - (G'DX)(G'DX)'."""
+    (count, rank, width), size, sums = mixing.shape, len(found.scores), found.sums
+    padded = len(sums) // size
+    for at in range(0, width, LANES):
+        for j in range(size):
+            for r in range(rank):
+                total = spread(0.0)
+                for k in range(count):
+                    total += load(sums, (j * padded + k) * width + at) * load(
+                        mixing, (k * rank + r) * width + at
+                    )
+                store(low_rank, (j * rank + r) * LANES, total)
+            for other in range(j + 1):
+                total = spread(0.0)
+                for r in range(rank):
+                    total -= load(low_rank, (j * rank + r) * LANES) * load(
+                        low_rank, (other * rank + r) * LANES
+                    )
+                _add(found.covariance, triangle(j, other), at, total)

@@ -1,0 +1,151 @@
+"""Tails of scores that are nearly independent counts of cases, by convolution on a grid.
+
+A binomial matches only the mean and variance of a variant's count, so this serves for modest p-values. There
+it is both quicker and more precise than sampling.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.compiled.kernel import inner_kernel, kernel
+from skatter.stats.genotypes.columns import Columns
+from skatter.stats.tails.sampling.estimates import TIES
+
+# Limits on a pair's squared correlation, and on all pairs' share in the variance of S'S.
+UNLINKED_UP_TO_R2, SHARED = 0.1, 0.01
+# A limit on sum(g) sum(g^3) / sum(g^2)^2, which is 1 if all carriers have the same dosage g.
+UNEVEN = 1.05
+# The grid grows with the number of scores, since each one is rounded to it.
+LEAST_POINTS, POINTS_A_SCORE = 256, 4
+RARE = 1e-7
+
+
+class Binomials(NamedTuple):
+    """Score j is units[j] times a centred binomial count."""
+
+    sizes: Array
+    risks: Array
+    units: Array
+
+    @classmethod
+    def of(
+        cls, source: Columns, chosen: Array, weights: Array, risks: Array, covariance: Array
+    ) -> "Binomials | None":
+        """Describe some columns, whose weighted scores have this covariance, as binomial counts.
+
+        None if they are not such counts.
+        """
+        first, second, third, cases = _sums(source.offsets, source.samples, source.values, chosen, risks)
+        if not _are_unlinked(covariance) or not np.all((first > 0) & (first * third < UNEVEN * second**2)):
+            return None
+        dosages, variances = second / first, covariance.diagonal()
+        means = cases / dosages
+        # Unequal risks lessen a count's variance. Fewer trials match that, and leave its values in place.
+        chances = np.maximum(1 - variances / (means * (weights * dosages) ** 2), cases / first)
+        sizes = np.maximum(np.rint(means / chances), 1)
+        if not np.all((chances := means / sizes) < 0.5):
+            return None
+        return cls(sizes, chances, np.sqrt(variances / (means * (1 - chances))))
+
+    @property
+    def _n_points(self) -> int:
+        return LEAST_POINTS + POINTS_A_SCORE * len(self.sizes)
+
+    def squares_log_p(self, squares: float) -> float:
+        """The mid-p of S'S."""
+        step = (1 + 2 * TIES) * squares / self._n_points
+        masses = _convolved(self.sizes, self.risks, self.units**2 / step, 2, 0, self._n_points)
+        return _log_mid_p(masses, step * np.arange(len(masses)) / squares)
+
+    def burden_log_p(self, z: float) -> float:
+        """The two-sided mid-p of the scores' sum, in standard deviations."""
+        deviation = math.sqrt(self.units**2 @ (self.sizes * self.risks * (1 - self.risks)))
+        half = self._n_points
+        step = (abs(z) + 4) / half  # a partial sum may go beyond z and come back
+        masses = _convolved(self.sizes, self.risks, self.units / (deviation * step), 1, half, 2 * half)
+        return _log_mid_p(masses, (step * (np.arange(len(masses)) - half) / z) ** 2)
+
+
+def _log_mid_p(masses: Array, ratios: Array) -> float:
+    """Find the log of the mid-p-value on a grid.
+
+    `ratios` are the grid's statistics over the observed one. What has left the grid is beyond that.
+    """
+    shares_below = np.clip(0.5 - (ratios - 1) / (2 * TIES), 0.0, 1.0)
+    return math.log(max(1 - float(masses @ shares_below), RARE))
+
+
+@inner_kernel
+def _are_unlinked(covariance: Array) -> bool:
+    on_diagonal = shared = 0.0
+    for j in range(len(covariance)):
+        on_diagonal += covariance[j, j] ** 2
+        for k in range(j):
+            if covariance[j, k] ** 2 > UNLINKED_UP_TO_R2 * covariance[j, j] * covariance[k, k]:
+                return False
+            shared += 2.0 * covariance[j, k] ** 2
+    return shared <= SHARED * on_diagonal
+
+
+@kernel
+def _sums(offsets: Array, samples: Array, values: Array, chosen: Array, risks: Array) -> Array:
+    """4 x columns: the sums of g, g^2, g^3 and g times the risk."""
+    sums = np.empty((4, len(chosen)))
+    for j, column in enumerate(chosen):
+        first = second = third = cases = 0.0
+        for e in range(offsets[column], offsets[column + 1]):
+            size = abs(values[e])
+            first, second, third = first + values[e], second + size * size, third + size * size * size
+            cases += values[e] * risks[samples[e]]
+        sums[0, j], sums[1, j], sums[2, j], sums[3, j] = first, second, third, cases
+    return sums
+
+
+@inner_kernel
+def _fill_moves(size: float, risk: float, unit: float, power: int, moves: Array) -> None:
+    """The law of unit (count - its mean)^power, with 0 in the middle of `moves`.
+
+    A value is shared between its two neighbours, which keeps the mean.
+    """
+    mode, odds, middle = math.floor((size + 1.0) * risk), risk / (1.0 - risk), len(moves) // 2
+    ways = math.lgamma(size + 1.0) - math.lgamma(mode + 1.0) - math.lgamma(size - mode + 1.0)
+    at_mode = math.exp(ways + mode * math.log(odds) + size * math.log1p(-risk))
+    for side in (1, -1):
+        count, mass = mode, at_mode
+        while mass > RARE / 100:
+            place = middle + unit * (count - size * risk) ** power
+            if 0.0 <= place < len(moves) - 1 and (side > 0 or count < mode):
+                below = int(place)
+                moves[below] += mass * (below + 1 - place)
+                moves[below + 1] += mass * (place - below)
+            mass *= (
+                odds * (size - count) / (count + 1.0) if side > 0 else count / (odds * (size - count + 1.0))
+            )
+            count += side
+
+
+@inner_kernel
+def _move(masses: Array, moves: Array, moved: Array) -> None:
+    n_points = len(masses)
+    for move in range(1 - n_points, n_points):
+        chance = moves[n_points + move]
+        if chance > RARE:
+            source, target = np.uint64(max(-move, 0)), np.uint64(max(move, 0))
+            for i in range(np.uint64(n_points - abs(move))):
+                moved[target + i] += chance * masses[source + i]
+
+
+@kernel
+def _convolved(sizes: Array, risks: Array, units: Array, power: int, start: int, n_points: int) -> Array:
+    """The law of start + sum(unit (count - its mean)^power) on 0 to `n_points`. What leaves that is lost."""
+    masses = np.zeros(n_points)
+    masses[start] = 1.0
+    for j in range(len(sizes)):
+        moves, moved = np.zeros(2 * n_points + 1), np.zeros(n_points)
+        _fill_moves(sizes[j], risks[j], units[j], power, moves)
+        _move(masses, moves, moved)
+        masses = moved
+    return masses

@@ -1,0 +1,1 @@
+"""The `carriers` calibration: tails from the true law of the carriers' residuals."""

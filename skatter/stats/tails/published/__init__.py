@@ -1,0 +1,1 @@
+"""The published calibrations of a binary trait: the small-sample adjustment, and the saddlepoint."""

@@ -1,0 +1,162 @@
+"""The mixture of tilted laws that the sampler draws from, aimed so that about half of its draws are extreme.
+
+A component tilts everyone along the burden, by a fixed amount. To make the sum of squares large, it also
+tilts each direction (a column, with those in linkage with it) by a rung drawn at random from its ladder.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.compiled.kernel import inner_kernel, kernel
+from skatter.stats.tails.sampling.classes import Classes
+from skatter.stats.tails.sampling.empirical import N_OUTLIERS, TiltedLaws
+from skatter.stats.tails.sampling.tilting import RUNGS_A_SIDE, attractions, ladder, log_normalisers
+
+N_RUNGS = 1 + 2 * RUNGS_A_SIDE
+UNTILTED_SHARE = 0.05
+# Between the burden and SKAT, SKAT-O's mixtures are extreme at about these shares of each one's own goal.
+MIXED_TILT, MIXED_SQUARES = 0.6, 0.85
+
+
+class Directions(NamedTuple):
+    """Sparse sums of the classes' residuals, whose squares add up to about S'S."""
+
+    offsets: Array
+    members: Array
+    loadings: Array
+    rest: float  # the mean of what they leave of S'S
+
+
+class Proposal(NamedTuple):
+    shares: Array  # components
+    base: Array  # components x classes: the fixed tilts
+    log_base: Array  # components: their log normalisers
+    steps: Array  # components x directions x rungs: each rung's tilt. Unused rungs come last
+    log_steps: Array  # their log normalisers
+    chances: Array  # their chances
+    intercepts: Array  # log(chances) - log_steps
+
+
+@inner_kernel
+def _rung_chances(gains: Array, divergences: Array, strength: float, chances: Array) -> float:
+    """Mimic a tilt by exp(strength S'S). Fills `chances`, and returns what that adds to the mean of S'S."""
+    added = 0.0
+    for j in range(len(gains)):
+        highest = 0.0
+        for k in range(1, gains.shape[1]):
+            if gains[j, k] > 0.0:
+                highest = max(highest, strength * gains[j, k] - divergences[j, k])
+        total = chances[j, 0] = math.exp(-highest)
+        for k in range(1, gains.shape[1]):
+            if gains[j, k] <= 0.0:
+                break
+            exponent = strength * gains[j, k]
+            chances[j, k] = (
+                0.5 * math.exp(exponent - divergences[j, k] - highest) * exponent / (1.0 + exponent)
+            )
+            total += chances[j, k]
+        for k in range(gains.shape[1]):
+            if k and gains[j, k] <= 0.0:
+                break
+            chances[j, k] /= total
+            added += chances[j, k] * gains[j, k]
+    return added
+
+
+@kernel
+def _aim_at_squares(
+    classes: Classes, laws: TiltedLaws, directions: Directions, base: Array, goal: float, rungs: Array
+) -> None:
+    """Fill `rungs`, which holds one component's steps, log normalisers and chances."""
+    offsets, members, loadings, expected = directions
+    size = len(offsets) - 1
+    everyone = attractions(classes, laws, np.arange(len(base)), base)
+    outside, expected_squares = np.empty((size, *everyone.shape)), np.empty(size)
+    for j in range(size):
+        span = slice(offsets[j], offsets[j + 1])
+        inside = attractions(classes, laws, members[span], base)
+        for population in range(len(everyone)):
+            for i in range(everyone.shape[1]):
+                outside[j, population, i] = max(everyone[population, i] - inside[population, i], 1e-9)
+        _, _, _, mean, variance = ladder(
+            classes, laws, members[span], loadings[span], base, outside[j], np.nan
+        )[0]
+        expected_squares[j] = mean * mean + variance
+        expected += expected_squares[j]
+    if expected >= goal:
+        expected = 0.7 * goal  # with outliers, most draws fall well short of the mean
+    gains, divergences = np.zeros((size, N_RUNGS)), np.zeros((size, N_RUNGS))
+    for j in range(size):
+        span, count = slice(offsets[j], offsets[j + 1]), 1
+        alone = math.sqrt(min(goal, max(goal - expected + expected_squares[j], 0.5 * goal)))
+        for side in (1.0, -1.0):
+            climbed = ladder(classes, laws, members[span], loadings[span], base, outside[j], side * alone)
+            for k in range(1, len(climbed)):
+                step, log_total, divergence, mean, variance = climbed[k]
+                if mean * mean + variance > expected_squares[j]:
+                    rungs[0, j, count], rungs[1, j, count] = step, log_total
+                    gains[j, count], divergences[j, count] = (
+                        mean * mean + variance - expected_squares[j],
+                        divergence,
+                    )
+                    count += 1
+    low, high = math.log(1e-2 / goal), math.log(1e5 / goal)
+    for _ in range(11):
+        middle = 0.5 * (low + high)
+        is_short = expected + _rung_chances(gains, divergences, math.exp(middle), rungs[2]) < goal
+        low, high = (middle, high) if is_short else (low, middle)
+
+
+def _burden_tilts(
+    classes: Classes, laws: TiltedLaws, burdens: Array, floor: Array, goal: float
+) -> list[tuple[float, float]]:
+    """Find the tilt and the share of each side on which the burden reaches `goal`."""
+    members, nowhere = np.arange(len(burdens)), np.zeros((len(classes.law), N_OUTLIERS))
+    tops = [ladder(classes, laws, members, burdens, floor, nowhere, side * goal)[-1] for side in (1.0, -1.0)]
+    reach = [abs(top[3]) + 2 * math.sqrt(max(top[4], 0)) for top in tops]
+    tops = [top for top, distance in zip(tops, reach) if distance >= min(0.9 * goal, max(reach))]
+    least = min(top[2] for top in tops)
+    chances = [math.exp((least - top[2]) / 2) for top in tops]
+    return [(top[0], chance / sum(chances)) for top, chance in zip(tops, chances) if chance > 0.03]
+
+
+def aimed(
+    classes: Classes,
+    laws: TiltedLaws,
+    burdens: Array,
+    floor: Array,
+    leanings: list[Array],
+    directions: Directions,
+    burden: float | None,
+    squares: float | None,
+) -> Proposal:
+    """Make a proposal under which the burden's size, or S'S, or a mixture, is about as given.
+
+    `burdens` has each class's weight in the burden, and `floor` a tilt that every component adds to its own.
+    `leanings` are further tilts that each take S'S part of the way.
+    """
+    sides = _burden_tilts(classes, laws, burdens, floor, burden) if burden else []
+    # A component's share, its fixed tilts, and its goal for S'S.
+    wanted: list[tuple[float, Array, float | None]] = [(share, tilt * burdens, None) for tilt, share in sides]
+    if squares:
+        wanted += [(1.0, tilts, squares) for tilts in (0 * burdens, *leanings)]
+        wanted += [
+            (share, MIXED_TILT * tilt * burdens, MIXED_SQUARES * squares)
+            for tilt, share in sides
+            if share > 0.25
+        ]
+    wanted.append((UNTILTED_SHARE * sum(aim[0] for aim in wanted), 0 * burdens, None))
+    shares = np.array([share for share, _, _ in wanted])
+    base = floor + np.array([tilts for _, tilts, _ in wanted])
+    rungs = np.zeros((len(wanted), 3, len(directions.offsets) - 1 if squares else 0, N_RUNGS))
+    rungs[:, 2, :, 0] = 1.0
+    for component, (_, _, goal) in enumerate(wanted):
+        if goal:
+            _aim_at_squares(classes, laws, directions, base[component], goal, rungs[component])
+    steps, log_steps, chances = (np.ascontiguousarray(rungs[:, k]) for k in range(3))
+    intercepts = np.log(np.maximum(chances, 1e-300)) - log_steps
+    log_base = log_normalisers(classes, laws, base)
+    return Proposal(shares / shares.sum(), base, log_base, steps, log_steps, chances, intercepts)

@@ -1,0 +1,158 @@
+"""What tilting the classes' residuals does to a weighted sum of them."""
+
+import math
+
+import numpy as np
+
+from skatter.arrays import Array
+from skatter.compiled.kernel import inner_kernel, kernel
+from skatter.stats.tails.sampling.classes import BERNOULLI, NORMAL, Classes
+from skatter.stats.tails.sampling.empirical import TILTS, TiltedLaws, level_of
+
+# Tilts grow by this factor until a residual is tilted this far.
+GROWTH, LARGEST_TILT = 1.4, 40.0
+RUNGS_A_SIDE = 10
+# The least distance between rungs, in the standard deviations of a normal sum.
+RUNG_SPACING = 1.1
+
+
+@inner_kernel
+def tilted_risk(risk: float, tilt: float) -> tuple[float, float]:
+    """A person's risk under a tilt, and the log of their residual's generating function there."""
+    if tilt > 0.0:
+        total = risk + (1.0 - risk) * math.exp(-tilt)
+        return risk / total, math.log(total) + tilt * (1.0 - risk)
+    odds = risk * math.exp(tilt)
+    return odds / (1.0 - risk + odds), math.log(1.0 - risk + odds) - tilt * risk
+
+
+@kernel
+def attractions(classes: Classes, laws: TiltedLaws, members: Array, tilts: Array) -> Array:
+    """Populations x outliers: how strongly these classes, under their `tilts`, together draw each outlier."""
+    found = np.zeros((len(classes.law), laws.outliers.shape[1]))
+    population = 0
+    for member in members:
+        while member >= classes.bounds[population + 1]:
+            population += 1
+        if classes.law[population] >= 0:
+            pulls = laws.attraction[classes.law[population], level_of(tilts[member])]
+            for i in range(len(pulls)):
+                found[population, i] += classes.size[member] * pulls[i]
+    return found
+
+
+@inner_kernel
+def _moments(
+    classes: Classes,
+    laws: TiltedLaws,
+    members: Array,
+    loadings: Array,
+    base: Array,
+    step: float,
+    outside: Array,
+    room: Array,
+) -> tuple[float, float, float]:
+    """The log normaliser, and the mean and variance of loadings'R, under the tilts base + step loadings.
+
+    `outside` is the other classes' `attractions`. Outliers take their places in turn, each as its average.
+    """
+    log_total = mean = variance = 0.0
+    levels, free = room[0], room[1]
+    first = 0
+    for population, law in enumerate(classes.law):
+        last = first
+        while last < len(members) and members[last] < classes.bounds[population + 1]:
+            member, loading = members[last], loadings[last]
+            size, tilt = classes.size[member], base[member] + step * loading
+            if law == NORMAL:
+                log_mgf, own_mean, own_variance = 0.5 * tilt * tilt, tilt, 1.0
+            elif law == BERNOULLI:
+                risk, log_mgf = tilted_risk(classes.risk[member], tilt)
+                own_mean, own_variance = risk - classes.risk[member], risk * (1.0 - risk)
+            else:
+                level = levels[last] = level_of(tilt)
+                own_mean, own_variance, free[last] = laws.mean[law, level], laws.variance[law, level], size
+                log_mgf = laws.log_mgf[law, level] + (tilt - TILTS[level]) * own_mean
+            log_total += size * log_mgf
+            mean += size * loading * own_mean
+            variance += size * loading * loading * own_variance
+            last += 1
+        for i in range(laws.n_outliers[law] if law >= 0 and last > first else 0):
+            total, shift, square = outside[population, i], 0.0, 0.0
+            most = 0.0
+            for k in range(first, last):
+                attraction = laws.attraction[law, int(levels[k]), i]
+                pull, most = free[k] * attraction, max(most, attraction)
+                gain = loadings[k] * (laws.outliers[law, i] - laws.mean[law, int(levels[k])])
+                total, shift, square = total + pull, shift + pull * gain, square + pull * gain * gain
+            for k in range(first, last if most > 0.01 * total else first):
+                free[k] -= free[k] * min(laws.attraction[law, int(levels[k]), i] / total, 1.0)
+            log_total += math.log(total)
+            mean += shift / total
+            variance += square / total - (shift / total) ** 2
+        first = last
+    return log_total, mean, variance
+
+
+@kernel
+def log_normalisers(classes: Classes, laws: TiltedLaws, tilts: Array) -> Array:
+    """Find the log normaliser of each row of `tilts`, which has one for every class."""
+    members, nowhere = np.arange(tilts.shape[1]), np.zeros((len(classes.law), laws.outliers.shape[1]))
+    none, room, found = np.zeros(len(members)), np.empty((2, len(members))), np.zeros(len(tilts))
+    plain = _moments(classes, laws, members, none, none, 0.0, nowhere, room)[0]
+    for k, tilt in enumerate(tilts):
+        if np.any(tilt):
+            found[k] = _moments(classes, laws, members, tilt, none, 1.0, nowhere, room)[0] - plain
+    return found
+
+
+@kernel
+def ladder(
+    classes: Classes,
+    laws: TiltedLaws,
+    members: Array,
+    loadings: Array,
+    base: Array,
+    outside: Array,
+    goal: float,
+) -> Array:
+    """Ever stronger tilts along `loadings`, until the mean of loadings'R reaches `goal` or can go no further.
+
+    A row is a rung: its tilt, its log normaliser and its divergence from `base`, and the sum's mean and
+    variance. The first is `base` itself.
+    """
+    rungs, room = np.zeros((RUNGS_A_SIDE + 1, 5)), np.empty((2, len(members)))
+    log_start, start, variance = _moments(classes, laws, members, loadings, base, 0.0, outside, room)
+    rungs[0, 3], rungs[0, 4] = start, variance
+    side, largest, extreme = math.copysign(1.0, goal), 1e-300, 1e-3
+    for member, loading in zip(members, loadings):
+        if classes.law[np.searchsorted(classes.bounds, member, side="right") - 1] != NORMAL:
+            largest = max(largest, abs(loading))
+    for law in classes.law:
+        extreme = max(extreme, abs(laws.outliers[law, 0]) if law >= 0 else 1.0 if law == BERNOULLI else 0.0)
+    if not side * (goal - start) > 0.0 or not variance > 0.0:
+        return rungs[:1]
+    step = side * min(0.8 / math.sqrt(variance), 2.0 / (largest * extreme))
+    count, earlier, short, beyond = 1, start, 0.0, math.nan
+    for _ in range(80):
+        log_total, mean, variance = _moments(classes, laws, members, loadings, base, step, outside, room)
+        divergence = max(step * mean - (log_total - log_start), 0.0)
+        distance = math.sqrt(2.0 * divergence) - math.sqrt(2.0 * rungs[count - 1, 2])
+        is_near = abs(mean - goal) < 0.1 * math.sqrt(max(variance, 0.0)) or abs(beyond - short) < 0.02 * abs(
+            step
+        )
+        is_one_person = len(members) == 1 and classes.size[members[0]] == 1.0
+        is_stuck = abs(step) * largest > LARGEST_TILT or (
+            is_one_person and abs(mean - earlier) < 1e-3 * abs(mean)
+        )
+        is_past = side * (mean - goal) > 0.0
+        if is_near or is_stuck or (distance > RUNG_SPACING and not is_past):
+            count = min(count - (distance < 0.3 and count > 1), RUNGS_A_SIDE)
+            for k, value in enumerate((step, log_total - log_start, divergence, mean, variance)):
+                rungs[count, k] = value
+            count += 1
+        if is_near or is_stuck:
+            break
+        short, beyond, earlier = (short, step, mean) if is_past else (step, beyond, mean)
+        step = step * GROWTH if math.isnan(beyond) else 0.5 * (short + beyond)
+    return rungs[:count]
