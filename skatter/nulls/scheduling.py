@@ -17,8 +17,8 @@ from skatter.io.samples import Samples
 from skatter.io.tables.covariates import Covariate
 from skatter.io.tables.loco import Predictions
 from skatter.nulls.fitting import COLUMN, Fit, FitTask, SharedFile, fit_model, kept_fit
-from skatter.nulls.groups import EVERYWHERE
-from skatter.runs.manifest import Block, GroupEntry, ModelEntry
+from skatter.nulls.loading import EVERYWHERE
+from skatter.runs.manifest import Block, ModelEntry
 from skatter.runs.request import digest
 from skatter.runs.stored_models import StoredPeople, encode_arrays, encode_covariate
 from skatter.stats.models.linear import LinearModel
@@ -187,6 +187,7 @@ class ModelFitter:
             models = [
                 ModelEntry(
                     list(fit.calibrations),
+                    people,
                     {chrom: file.name for chrom, file in fit.files.items()},
                     [file.name for file in self._covariates_of(next(iter(fit.calibrations)))],
                     fit.values.name if fit.values else "",
@@ -194,12 +195,7 @@ class ModelFitter:
                 for fit in fits
                 if fit.files
             ]
-            found.append(
-                Block(
-                    [name for names in block for name in names],
-                    [GroupEntry(people, models)] if models else [],
-                )
-            )
+            found.append(Block([name for names in block for name in names], models))
         return found
 
 

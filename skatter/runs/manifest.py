@@ -14,7 +14,7 @@ from skatter.runs.rows import RowKind
 from skatter.stats.settings import CAUCHY, Settings
 from skatter.version import __version__
 
-FORMAT, VERSION = "skatter-run", 2
+FORMAT, VERSION = "skatter-run", 3
 
 
 @dataclass(frozen=True)
@@ -35,26 +35,21 @@ class TraitEntry:
 
 @dataclass(frozen=True)
 class ModelEntry:
+    """Where a null model is kept. Each text but a trait's name is a shared file."""
+
     traits: list[str]
+    people: str  # those whom any trait may analyse
     files: dict[str, str]  # by chromosome under --loco, and else under ""
-    covariates: list[str] = field(default_factory=list)  # shared files
-    values: str = ""  # a shared file of the traits as they were given
-
-
-@dataclass(frozen=True)
-class GroupEntry:
-    """Models over one list of people, each of which analyses some of them."""
-
-    people: str  # a shared file
-    models: list[ModelEntry]
+    covariates: list[str] = field(default_factory=list)
+    values: str = ""  # the traits as they were given
 
 
 @dataclass(frozen=True)
 class Block:
-    """The traits of a tile. One that was refused has no model."""
+    """The traits of a tile, and a scan's models of them. A trait that was refused has none."""
 
     traits: list[str]
-    groups: list[GroupEntry] = field(default_factory=list)  # a scan's; only format 1 has more than one
+    models: list[ModelEntry] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -172,14 +167,20 @@ class MetaManifest(Manifest):
     studies: list[str] = field(default_factory=list)  # where they are now
 
 
-def _as_one_stage(values: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had one block of all traits, and each of its models had its own copy of the covariates."""
-    groups = [
-        {"people": group["samples"], "models": [model]}
-        for group in (values["groups"] if values["kind"] == "scan" else ())
-        for model in group["models"]
-    ]
+def _from_format_1(values: dict[str, Any]) -> dict[str, Any]:
+    """Adapt a manifest that has one block of all traits, and no stages, to format 2."""
+    groups = values["groups"] if values["kind"] == "scan" else ()
+    groups = [{"people": group["samples"], "models": group["models"]} for group in groups]
     return values | {"stages": [values | {"blocks": [{"traits": list(values["traits"]), "groups": groups}]}]}
+
+
+def _from_format_2(values: dict[str, Any]) -> dict[str, Any]:
+    """Adapt a manifest whose blocks hold groups of models, each group with its people."""
+    for stage in filter(None, [*values["stages"], values.get("single_variants")]):
+        for block in stage["blocks"]:
+            groups = block["groups"]
+            block["models"] = [m | {"people": group["people"]} for group in groups for m in group["models"]]
+    return values
 
 
 def read_manifest(data: bytes, name: str) -> Manifest:
@@ -190,7 +191,9 @@ def read_manifest(data: bytes, name: str) -> Manifest:
             raise ValueError
         if (version := values["format_version"]) <= VERSION:
             kind = {"scan": ScanManifest, "meta": MetaManifest}[values["kind"]]
-            return msgspec.convert(_as_one_stage(values) if version == 1 else values, kind)
+            for adapt in (_from_format_1, _from_format_2)[version - 1 :]:
+                values = adapt(values)
+            return msgspec.convert(values, kind)
     except (ValueError, KeyError, TypeError, msgspec.ValidationError):
         raise InputError(
             f"{name} is damaged, or is not skatter's; move it, or choose another folder"
@@ -206,8 +209,6 @@ class Totals:
     tally: dict[str, int]  # variants, by what became of them
     best: dict[str, float]  # each trait's largest -log10 p
     seconds: float = 0.0
-    n_tests: dict[str, int] = field(
-        default_factory=dict
-    )  # each trait's p-values; empty if it has no hits.tsv
+    n_tests: dict[str, int] = field(default_factory=dict)  # each trait's; empty without hits.tsv
     hit_p: float | None = None  # the threshold for hits, if one was given
     versions: dict[str, str] = field(default_factory=dict)  # of Python and the numerical libraries

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,19 +37,21 @@ def encode_model(model: Model, analysed: Array) -> memoryview:
     return encode_arrays(shared_arrays | model.to_arrays())
 
 
-def decode_model(data: bytes, table: Array, columns: Array) -> Model:
-    """Decode a stored model. `columns` are the model's own, in the people's `table` of covariates."""
+def decode_model(data: bytes, table: Array, columns: Array, own_people: Array) -> Model:
+    """Decode a stored model. `columns` are those of the people's `table` of covariates that it uses.
+
+    Format 1 kept a model's covariates beside its residuals, for `own_people`, which are rows of that table.
+    """
     arrays = decode_arrays(data)
     if "kind" in arrays:
         covariates = Covariates(table, marked_rows(arrays["analysed"]), columns, arrays["mixing"])
-    else:  # format 1 had two kinds, and kept the covariates beside the residuals
-        n_traits, rows = len(arrays["traits"]), arrays["rows"]
+    else:
+        n_traits, matrix = len(arrays["traits"]), np.zeros((len(table), arrays["rows"].shape[1]))
+        matrix[own_people] = arrays["rows"]
+        covariates = replace(Covariates.of_matrix(matrix[:, :-n_traits]), people=own_people)
         arrays["kind"] = np.array("binary" if len(arrays["mean"]) else "quantitative")
         arrays["calibrations"] = arrays["calibration"].repeat(n_traits)
-        covariates, arrays["residuals"] = (
-            Covariates.of_matrix(rows[:, :-n_traits]),
-            rows[:, -n_traits:].copy(),
-        )
+        arrays["residuals"] = arrays["rows"][:, -n_traits:].copy()
     return stored_model(str(arrays["kind"])).from_arrays(arrays, covariates)
 
 

@@ -42,13 +42,13 @@ def causes_of(counts: AlleleCounts, masks: Sequence[Array], has_mask_label: Arra
     return np.asarray(np.sum(passed, axis=0, dtype=np.int8))
 
 
-def count_causes(by_group: Sequence[Array], filters: QualityOptions, tally: Counter[str]) -> None:
-    """A variant that no group tests counts under its cause in the first."""
+def count_causes(by_model: Array, filters: QualityOptions, tally: Counter[str]) -> None:
+    """Tally models x variants causes. A variant that no model tests counts under its cause in the first."""
     causes = _causes(filters)
-    n_groups_testing = np.sum(np.array(by_group) == len(causes), axis=0)
-    tally.update(dict(zip(causes, np.bincount(by_group[0][n_groups_testing == 0]).tolist())))
-    tally[TESTED] += int(np.sum(n_groups_testing == len(by_group)))
-    tally[PARTLY_TESTED] += int(np.sum((n_groups_testing > 0) & (n_groups_testing < len(by_group))))
+    n_testing = np.sum(by_model == len(causes), axis=0)
+    tally.update(dict(zip(causes, np.bincount(by_model[0][n_testing == 0]).tolist())))
+    tally[TESTED] += int(np.sum(n_testing == len(by_model)))
+    tally[PARTLY_TESTED] += int(np.sum((n_testing > 0) & (n_testing < len(by_model))))
 
 
 def count_male_calls(calls: Calls, in_whom: Array, male: Array, tally: Counter[str]) -> None:

@@ -20,7 +20,7 @@ from skatter.io.catalog.places import ByVariant
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
-from skatter.nulls.groups import EVERYWHERE
+from skatter.nulls.loading import EVERYWHERE
 from skatter.nulls.scheduling import ModelFitter
 from skatter.options.scan import AUTO, ScanOptions
 from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEntry
@@ -159,7 +159,7 @@ def _extensions(phenotypes: Phenotypes, tests: Sequence[str]) -> list[str]:
 
 def _for_chromosomes(blocks: list[Block], chroms: list[str], fitter: ModelFitter) -> list[Block]:
     """Fit the further models that sets on a new chromosome need under --loco."""
-    fitted = [model.files for block in blocks for group in block.groups for model in group.models]
+    fitted = [model.files for block in blocks for model in block.models]
     if all(EVERYWHERE in files or set(chroms) <= set(files) for files in fitted):
         return blocks
     return fitter.blocks([name for block in blocks for name in block.traits], chroms)
@@ -168,10 +168,8 @@ def _for_chromosomes(blocks: list[Block], chroms: list[str], fitter: ModelFitter
 def _variant_stage(plan: Plan, blocks: list[Block], share: SharedFiles) -> Stage | None:
     if (parts := plan.single_variants) is None:
         return None
-    name, blocks = (
-        share("plan.arrow", encode_plan(parts, np.arange(len(parts) + 1))),
-        [block for block in blocks if block.groups],
-    )
+    name = share("plan.arrow", encode_plan(parts, np.arange(len(parts) + 1)))
+    blocks = [block for block in blocks if block.models]
     seconds = sum(single_variant_seconds(plan.single_entries, len(block.traits)) for block in blocks)
     return Stage(name, len(parts), blocks, seconds, {}, columns=["haploid"])
 

@@ -91,7 +91,7 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
         block = next(tile.block.traits for tile in manifest.tiles if first in tile.block.traits)
         log_losses(tally, f", counted for {some(block, 1)}" if len(block) < len(manifest.traits) else "")
         if options.output.save_summaries:
-            write_index(run.folder / "summaries", index_of(manifest, job.sets, job.groups))
+            write_index(run.folder / "summaries", index_of(manifest, job.sets, job.models))
             logger.info(
                 f"Summaries: {run}/summaries is all that a meta-analysis needs; "
                 "the rest of the folder holds individual data"

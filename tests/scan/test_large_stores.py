@@ -77,8 +77,8 @@ def test_overlapping_windows_share_a_pass(scan, cohort, monkeypatch, caplog, tes
         "anno": cohort / "anno.txt",
         "masks": cohort / "masks.txt",
     }
-    passes, read = [], ScanJob.by_group
-    monkeypatch.setattr(ScanJob, "by_group", lambda *given: passes.append(1) or read(*given))
+    passes, read = [], ScanJob.read
+    monkeypatch.setattr(ScanJob, "read", lambda *given: passes.append(1) or read(*given))
     shared, n_shared, losses = scan(**options), len(passes), caplog.messages[-1]
     monkeypatch.setattr(overlaps, "MOST_SETS", 1)
     pd.testing.assert_frame_equal(shared, scan(**options), rtol=1e-8)

@@ -84,11 +84,11 @@ def test_tiny_and_degenerate_masks_have_a_row_for_every_test(scan, cohort):
 
 
 def test_one_gene_that_raises_stops_no_other(scan, monkeypatch):
-    wanted, by_group = scan(), ScanJob.by_group
+    wanted, read = scan(), ScanJob.read
     monkeypatch.setattr(
         ScanJob,
-        "by_group",
-        lambda job, planned, tile: 1 / 0 if planned.name == "G1" else by_group(job, planned, tile),
+        "read",
+        lambda job, planned, tile: 1 / 0 if planned.name == "G1" else read(job, planned, tile),
     )
     results = scan()
     assert set(zip(results.status[3:6], results.method[3:6])) == {

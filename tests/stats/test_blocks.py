@@ -9,7 +9,6 @@ from scipy import sparse
 
 from skatter.io.tables.covariate_table import CovariateTable
 from skatter.io.tables.covariates import Covariate
-from skatter.nulls.groups import HeldModel
 from skatter.options.scan import ModelOptions
 from skatter.scan.worker.testing import findings_alone
 from skatter.stats.genotypes.calls import Calls
@@ -76,7 +75,7 @@ def test_a_block_agrees_with_each_trait_alone(seed, collapse, rule, relatives, d
     in_whom, male = IN_MALES * (rng.random(25) < 0.3), 1.0 * (rng.random(N) < 0.5)
     found = in_block(models, calls, masks, limit, weights, settings, (in_whom, male))
     for k, model in enumerate(models):
-        own = HeldModel(model, N).restrict(calls, None)
+        own = model.covariates.restrict(calls)
         variants = Variants.of(own, weights, None, (in_whom, male[model.covariates.people]))
         members = [mask & variants.counts.within(limit) for mask in masks]
         (alone,) = findings_alone(variants, members, model, [0], settings, [settings.tests] * 3)

@@ -48,29 +48,25 @@ def _analyses(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iterator
     ranks, every = tiles.ranks_of_traits(traits), list(job.manifest.traits)
     wanted = {every[rank] for rank in ranks}
     for tile in tiles.holding(tiles.ranks_of_sets([name]), ranks):
-        for given, group in job.by_group(job.set_named(tile, name), tile):
-            files = {model.traits[0]: model.values for model in group.entry.models}
-            for model, variants, sites in job.by_model(given, group, wanted):
-                file = files[model.traits[0]]
-                if not file:
-                    raise InputError(
-                        f"{job.run} has no trait values, since skatter {job.manifest.skatter_version} kept "
-                        "none. Scan again with --overwrite"
-                    )
-                unwanted = set(model.traits) - wanted
-                yield Analysis(
-                    model,
-                    [trait for trait in model.traits if trait in wanted],
-                    group.people.subset.rows[0, model.covariates.people],
-                    variants,
-                    sites,
-                    dict(zip(job.selections, given.members(variants.counts))),
-                    {
-                        key: array
-                        for key, array in decode_arrays(job.shared(file)).items()
-                        if key not in unwanted
-                    },
+        if not (given := job.read(job.set_named(tile, name), tile)):
+            continue
+        files = {entry.traits[0]: entry.values for entry in tile.block.models}
+        for model, variants, sites in job.by_model(given, wanted):
+            if not (file := files[model.traits[0]]):
+                raise InputError(
+                    f"{job.run} has no trait values, since skatter {job.manifest.skatter_version} kept "
+                    "none. Scan again with --overwrite"
                 )
+            unwanted = set(model.traits) - wanted
+            yield Analysis(
+                model,
+                [trait for trait in model.traits if trait in wanted],
+                given.models.people.subset.rows[0, model.covariates.people],
+                variants,
+                sites,
+                dict(zip(job.selections, given.members(variants.counts))),
+                {key: array for key, array in decode_arrays(job.shared(file)).items() if key not in unwanted},
+            )
 
 
 def _identities(job: ScanJob, rows: Array, name: str) -> dict[str, pa.Array]:

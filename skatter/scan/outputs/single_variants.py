@@ -16,7 +16,6 @@ from skatter.arrays import Array
 from skatter.engine.job import Ticket, job_for
 from skatter.engine.run import TROUBLE, Engine
 from skatter.errors import InputError
-from skatter.nulls.groups import Group
 from skatter.options.scan import ScanOutputOptions
 from skatter.runs.manifest import ScanManifest, Stage, Tile
 from skatter.runs.request import digest
@@ -37,30 +36,25 @@ FEWEST_FOR_A_BLOCK = 3
 ORDER = "order"  # a further column of a tile: the variant's place in its part
 
 
-def _tests_of_group(
-    given: SetCalls, group: Group, settings: Settings, least_mac: float
-) -> dict[str, VariantTests]:
-    """Test each variant against each of a group's traits.
+def _tests_by_trait(given: SetCalls, settings: Settings, least_mac: float) -> dict[str, VariantTests]:
+    """Test each variant against each of a block's traits.
 
     A block does what it can, and leaves some variants to each model.
     """
     found: dict[str, list[VariantTests]] = {}
     left: dict[str, Array] = {}
-    if sum(len(model.traits) for model in group.entry.models) >= FEWEST_FOR_A_BLOCK and (
-        block := group.block
-    ):
+    if (block := given.models.block) and len(block.traits) >= FEWEST_FOR_A_BLOCK:
         for trait, (tests, others) in zip(
             block.traits, block_variant_tests(block, given.for_block(block), least_mac)
         ):
             found[trait.name], left[trait.name] = [tests], others
-    for held in group.models:
-        model = held.model
+    for model in given.models.every:
         if traits := [k for k, name in enumerate(model.traits) if name not in left]:
-            alone = variant_tests(given.for_model(held), model, traits, settings, least_mac)
+            alone = variant_tests(given.for_model(model), model, traits, settings, least_mac)
             found |= {model.traits[k]: [result] for k, result in zip(traits, alone)}
         for k, name in enumerate(model.traits):
             if len(others := left.get(name, np.empty(0))):
-                (tests,) = variant_tests(given.only(others).for_model(held), model, [k], settings, least_mac)
+                (tests,) = variant_tests(given.only(others).for_model(model), model, [k], settings, least_mac)
                 found[name].append(tests._replace(variant=others[tests.variant]))
     return {name: VariantTests.join(parts) for name, parts in found.items()}
 
@@ -98,13 +92,14 @@ def _label(manifest: ScanManifest, tile: Tile) -> str:
 def scan_tile(ticket: Ticket, number: int) -> None:
     job = job_for(ticket)
     assert isinstance(job, ScanJob) and job.manifest.single_variants
-    tile, by_trait = job.manifest.single_variants.tile(number), dict[str, VariantTests]()
+    tile = job.manifest.single_variants.tile(number)
     (planned,) = job.sets(tile)
     least_mac = float(
         str(job.manifest.options.get("single_variant_mac", ScanOutputOptions.single_variant_mac))
     )
-    for given, group in job.by_group(planned, tile):
-        by_trait |= _tests_of_group(given, group, job.settings, least_mac)
+    given = job.read(planned, tile)
+    assert given
+    by_trait = _tests_by_trait(given, job.settings, least_mac)
     sites = Sites.of(job.cohort, planned.variants, np.empty(0))
     job.run.write_part(
         number, _label(job.manifest, tile), _table(by_trait, sites, job.manifest), {}, VARIANT_PARTS

@@ -12,7 +12,7 @@ from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
 from skatter.importing.cohort import Cohort, find_store
-from skatter.nulls.groups import Group, HeldGroups
+from skatter.nulls.loading import ModelCache
 from skatter.runs.hits import Explanation, Lead
 from skatter.runs.manifest import ScanManifest, Tile
 from skatter.runs.plan import PlannedSet
@@ -26,7 +26,7 @@ from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.overlaps import as_masks, overlapping_runs, union
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.summaries import summary_of
-from skatter.scan.worker.testing import findings_alone, scan_group
+from skatter.scan.worker.testing import findings_alone, scan_set
 from skatter.scan.worker.variant_details import variant_rows
 from skatter.stats.association.registry import across_masks
 from skatter.stats.genotypes.variants import Variants
@@ -44,8 +44,8 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         return Cohort([find_store(self.run.folder, self.manifest.folder, *store) for store in recorded])
 
     @cached_property
-    def groups(self) -> HeldGroups:
-        return HeldGroups(self.cohort, self.shared)
+    def models(self) -> ModelCache:
+        return ModelCache(self.cohort, self.shared)
 
     @cached_property
     def _in_mask(self) -> dict[int, dict[str, Array]]:
@@ -71,34 +71,26 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
                 return False
         return super().is_complete(tile)
 
-    def by_group(self, planned: PlannedSet, tile: Tile) -> Iterator[tuple[SetCalls, Group]]:
-        if not len(planned.variants):
-            return
-        pieces = self.cohort.read(planned.variants)
-        in_mask = {
-            name: has_label[planned.labels]
-            for name, has_label in self._in_mask.get(id(tile.stage), {}).items()
-        }
-        for group in self.groups.of(tile.block.groups, planned.chrom):
-            calls = group.people.subset.restrict(pieces)
-            yield (
-                SetCalls(
-                    planned, tile.stage, self.selections, in_mask, calls, group.people, self.settings.quality
-                ),
-                group,
-            )
+    def read(self, planned: PlannedSet, tile: Tile) -> SetCalls | None:
+        """Read a set's calls for a tile's traits; or None if it has no variant, or they have no model."""
+        if not len(planned.variants) or not tile.block.models:
+            return None
+        models = self.models.of(tile.block.models, planned.chrom)
+        calls = models.people.subset.restrict(self.cohort.read(planned.variants))
+        labels_by_mask = self._in_mask.get(id(tile.stage), {})
+        in_mask = {name: has_label[planned.labels] for name, has_label in labels_by_mask.items()}
+        return SetCalls(planned, tile.stage, self.selections, in_mask, calls, models, self.settings.quality)
 
     def by_model(
-        self, given: SetCalls, group: Group, traits: Collection[str] | None = None
+        self, given: SetCalls, traits: Collection[str] | None = None
     ) -> Iterator[tuple[Model, Variants, Sites]]:
         """Yield a set's variants and sites under the models of some traits, or of all."""
         labels = np.array(given.stage.labels, object)[given.planned.labels]
-        sites = None
-        for number, entry in enumerate(group.entry.models):
+        sites = Sites.of(self.cohort, given.planned.variants, labels)
+        for number, entry in enumerate(given.models.entries):
             if traits is None or any(name in traits for name in entry.traits):
-                variants = given.for_model(group.model(number))
-                sites = sites or Sites.of(self.cohort, given.planned.variants, labels)
-                yield group.model(number).model, variants, sites.turned(variants.flipped)
+                variants = given.for_model(model := given.models.model(number))
+                yield model, variants, sites.turned(variants.flipped)
 
     def _filled(self, tile: Tile, counts: Counts, outcome: Outcome) -> SetResults:
         """Every row has these, but those of a refused trait."""
@@ -121,27 +113,23 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         self, planned: PlannedSet, tile: Tile, files: SummaryWriter | None, tally: Counter[str]
     ) -> SetResults:
         results = self._filled(tile, Counts(0, 0, 0, 0.0), Outcome(status="no_variants"))
-        row_of = {name: row for row, name in enumerate(tile.block.traits)}
         summaries: list[SetSummary] = []
-        causes: list[Array] = []
-        for given, group in self.by_group(planned, tile):
-            if given.haploid and not causes:
+        if given := self.read(planned, tile):
+            if given.haploid:
                 count_male_calls(given.calls, *given.haploid, tally)
-            causes += scan_group(given, group, self.settings, row_of, results)
-            if files:
-                summaries += [
-                    summary_of(variants, sites, model)
-                    for model, variants, sites in self.by_model(given, group)
-                ]
-        if causes:
+            causes = scan_set(given, self.settings, tile.block.traits, results)
             count_causes(causes, self.settings.quality, tally)
+            if files:
+                summaries = [
+                    summary_of(variants, sites, model) for model, variants, sites in self.by_model(given)
+                ]
         tally[TOO_COMMON] += planned.n_too_common
         if files:
             files.add(planned.name, summaries)
         return self._with_cauchy_rows(results)
 
     def runs(self, sets: list[PlannedSet], tile: Tile) -> list[list[PlannedSet]]:
-        if self.manifest.saves_summaries or len(tile.block.groups) != 1:
+        if self.manifest.saves_summaries or not tile.block.models:
             return super().runs(sets, tile)
         limit = self.settings.collapse_at(
             min(entry.n for entry in self.manifest.traits.values() if not entry.refused)
@@ -151,26 +139,22 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         )
 
     def shared_rows(self, run: list[PlannedSet], tile: Tile, tally: Counter[str]) -> list[SetResults]:
-        ((given, group),), row_of = (
-            self.by_group(union(run), tile),
-            {name: row for row, name in enumerate(tile.block.traits)},
-        )
+        given, traits = self.read(union(run), tile), tile.block.traits
+        assert given
         n_rows = len(self.selections) * len(self.settings.mask_tests)
-        together, found = SetResults(self.schema, len(row_of), len(run) * n_rows), []
-        causes = np.array(scan_group(as_masks(given, run), group, self.settings, row_of, together))
-        tested = [row_of[name] for entry in group.entry.models for name in entry.traits]
+        together, found = SetResults(self.schema, len(traits), len(run) * n_rows), []
+        causes = scan_set(as_masks(given, run), self.settings, traits, together)
+        tested = [traits.index(name) for entry in tile.block.models for name in entry.traits]
         for number, planned in enumerate(run):
-            results = self._filled(tile, Counts(), Outcome())
-            for name, column in results.columns.items():
-                column[tested, :n_rows] = together.columns[name][
-                    tested, number * n_rows : (number + 1) * n_rows
-                ]
-            found.append(self._with_cauchy_rows(results))
-            count_causes(
-                list(causes[:, np.searchsorted(given.planned.variants, planned.variants)]),
-                self.settings.quality,
-                tally,
+            results, rows = (
+                self._filled(tile, Counts(), Outcome()),
+                slice(number * n_rows, (number + 1) * n_rows),
             )
+            for name, column in results.columns.items():
+                column[tested, :n_rows] = together.columns[name][tested, rows]
+            found.append(self._with_cauchy_rows(results))
+            places = np.searchsorted(given.planned.variants, planned.variants)
+            count_causes(causes[:, places], self.settings.quality, tally)
             tally[TOO_COMMON] += planned.n_too_common
         if given.haploid:
             count_male_calls(given.calls, *given.haploid, tally)
@@ -186,44 +170,41 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         is_ranked = entry.is_ranked
         if is_ranked is None:
             is_ranked = "rank_normal" in options or "rank_normal_residuals" in options
-        for given, group in self.by_group(planned, tile):
-            for model, variants, sites in self.by_model(given, group, [lead.trait]):
-                evidence = Evidence(lead, variants, sites, model, self.settings, is_ranked)
-                return evidence.explain(dict(zip(self.selections, given.members(variants.counts))))
-        raise LookupError(f"no model has {lead.trait}")
+        given = self.read(planned, tile)
+        assert given
+        ((model, variants, sites),) = self.by_model(given, [lead.trait])
+        evidence = Evidence(lead, variants, sites, model, self.settings, is_ranked)
+        return evidence.explain(dict(zip(self.selections, given.members(variants.counts))))
 
     def details(self, planned: PlannedSet, tile: Tile) -> list[DetailRow]:
+        if not (given := self.read(planned, tile)):
+            return []
         rows: list[DetailRow] = []
-        for given, group in self.by_group(planned, tile):
-            for model, variants, sites in self.by_model(given, group):
-                in_any = np.logical_or.reduce(given.members(variants.counts))
-                found = variant_rows(planned.name, variants, in_any, sites, model, self.settings, None)
-                rows += [row for _, row in found]
+        for model, variants, sites in self.by_model(given):
+            in_any = np.logical_or.reduce(given.members(variants.counts))
+            found = variant_rows(planned.name, variants, in_any, sites, model, self.settings, None)
+            rows += [row for _, row in found]
         return rows
 
     def leave_one_out(self, planned: PlannedSet, tile: Tile) -> list[ResultRow]:
+        if not (given := self.read(planned, tile)):
+            return []
         rows, settings = [], replace(self.settings, quick_sampling=True)
-        place = planned.chrom, planned.start, planned.end
-        for given, group in self.by_group(planned, tile):
-            for model, variants, sites in self.by_model(given, group):
-                for selection, members in zip(self.selections, given.members(variants.counts)):
-                    for left_out in np.flatnonzero(members):
-                        others = members & (np.arange(len(members)) != left_out)
-                        found = findings_alone(
-                            variants,
-                            [others],
-                            model,
-                            range(len(model.traits)),
-                            settings,
-                            [settings.mask_tests],
+        place, tests = (planned.chrom, planned.start, planned.end), settings.mask_tests
+        for model, variants, sites in self.by_model(given):
+            for selection, members in zip(self.selections, given.members(variants.counts)):
+                for left_out in np.flatnonzero(members):
+                    others = members & (np.arange(len(members)) != left_out)
+                    found = findings_alone(
+                        variants, [others], model, range(len(model.traits)), settings, [tests]
+                    )
+                    for trait, [(counts, outcomes)] in zip(model.traits, found):
+                        sizes = self.manifest.traits[trait].n, self.manifest.traits[trait].n_cases
+                        subject = Subject(
+                            trait, planned.name, selection.name, selection.max_maf, *place, *sizes
                         )
-                        for trait, [(counts, outcomes)] in zip(model.traits, found):
-                            sizes = self.manifest.traits[trait].n, self.manifest.traits[trait].n_cases
-                            subject = Subject(
-                                trait, planned.name, selection.name, selection.max_maf, *place, *sizes
-                            )
-                            rows += [
-                                ResultRow(subject, test, outcome, counts, sites.id[left_out])
-                                for test, outcome in zip(settings.mask_tests, outcomes)
-                            ]
+                        rows += [
+                            ResultRow(subject, *row, counts, sites.id[left_out])
+                            for row in zip(tests, outcomes)
+                        ]
         return rows

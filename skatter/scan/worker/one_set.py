@@ -1,4 +1,4 @@
-"""One set's calls and masks, over a group's people."""
+"""One set's calls and masks, over a block's people."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.io.sets.masks import Selection
-from skatter.nulls.groups import GroupPeople, HeldModel
+from skatter.nulls.loading import BlockModels
 from skatter.options.scan import QualityOptions
 from skatter.runs.manifest import Stage
 from skatter.runs.plan import MIST, PHRED, PlannedSet
@@ -16,6 +16,7 @@ from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.counts import AlleleCounts
 from skatter.stats.genotypes.quality import Quality
 from skatter.stats.genotypes.variants import Variants
+from skatter.stats.models.model import Model
 from skatter.stats.scores.block.block import TraitBlock
 from skatter.stats.scores.block.counting import BlockCalls
 
@@ -27,7 +28,7 @@ class SetCalls:
     selections: list[Selection]
     in_mask: dict[str, Array]  # for each mask, which variants have its labels
     calls: Calls
-    people: GroupPeople
+    models: BlockModels
     filters: QualityOptions
 
     @cached_property
@@ -44,7 +45,7 @@ class SetCalls:
     def haploid(self) -> tuple[Array, Array] | None:
         """In whom each variant is haploid, and which people are male; or None if no variant is."""
         in_whom = self._values.get("haploid")
-        return (in_whom, self.people.male) if in_whom is not None and in_whom.any() else None
+        return (in_whom, self.models.people.male) if in_whom is not None and in_whom.any() else None
 
     @cached_property
     def quality(self) -> Quality:
@@ -73,14 +74,15 @@ class SetCalls:
         planned = replace(planned, variants=planned.variants[chosen], values=values)
         return replace(self, planned=planned, in_mask={}, calls=self.calls.take(chosen))
 
-    def for_model(self, held: HeldModel, masks: Collection[str] | None = None) -> Variants:
+    def for_model(self, model: Model, masks: Collection[str] | None = None) -> Variants:
         """Restrict the set's variants to one model's samples.
 
         With `masks`, the variants outside them are left without calls, which saves time.
         """
         wanted = None if masks is None else np.logical_or.reduce([self.in_mask[name] for name in masks])
-        haploid = self.haploid and (self.haploid[0], self.haploid[1][held.model.covariates.people])
-        calls, characteristics, scores = held.restrict(self.calls, wanted), *map(self._columns, (MIST, PHRED))
+        haploid = self.haploid and (self.haploid[0], self.haploid[1][model.covariates.people])
+        calls = model.covariates.restrict(self.calls, wanted)
+        characteristics, scores = self._columns(MIST), self._columns(PHRED)
         return Variants.of(calls, self.given_weights, characteristics, haploid, self.quality, scores)
 
     def _columns(self, prefix: str) -> Array | None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
-from skatter.nulls.groups import HeldGroups
+from skatter.nulls.loading import ModelCache
 from skatter.runs.manifest import ScanManifest, Tile, TraitEntry
 from skatter.runs.plan import PlannedSet
 from skatter.runs.summaries import SetSummary, StudySet, StudyStage, StudyTrait, SummaryIndex, TraitPlace
@@ -82,7 +82,7 @@ def study_trait(model: Model, column: int, entry: TraitEntry) -> StudyTrait:
 
 
 def index_of(
-    manifest: ScanManifest, sets_in: Callable[[Tile], Iterator[PlannedSet]], groups: HeldGroups
+    manifest: ScanManifest, sets_in: Callable[[Tile], Iterator[PlannedSet]], models: ModelCache
 ) -> SummaryIndex:
     """Make the index of a study's summaries. Under --loco, the first chromosome's residuals stand for all."""
     traits, sets, stages = {}, {}, {id(stage): StudyStage({}, {}) for stage in manifest.stages}
@@ -96,9 +96,8 @@ def index_of(
                 sets[planned.name] = StudySet(
                     planned.name, planned.chrom, planned.start, planned.end, len(planned.variants)
                 )
-        if tile.part == 0:
-            models = (model.model for group in groups.of(tile.block.groups, None) for model in group.models)
-            for number, model in enumerate(models):
+        if tile.part == 0 and tile.block.models:
+            for number, model in enumerate(models.of(tile.block.models, None).every):
                 for column, name in enumerate(model.traits):
                     stage.traits[name] = TraitPlace(tile.number, number, column)
                     traits[name] = study_trait(model, column, manifest.traits[name])

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.nulls.groups import Group
 from skatter.runs.set_results import SetResults
 from skatter.scan.losses import causes_of
 from skatter.scan.worker.one_set import SetCalls
@@ -94,14 +93,13 @@ def _scan_in_block(
     )
 
 
-def scan_group(
-    given: SetCalls, group: Group, settings: Settings, row_of: dict[str, int], results: SetResults
-) -> list[Array]:
+def scan_set(given: SetCalls, settings: Settings, trait_names: list[str], results: SetResults) -> Array:
     """Fills each trait's row of `results`. Returns what became of each variant, for each trait or model."""
+    row_of = {name: row for row, name in enumerate(trait_names)}
     everything = tuple(range(len(given.selections) * len(settings.mask_tests)))
     left: dict[str, tuple[int, ...]] = {}
     causes = []
-    if block := None if why_tests_go_alone(settings) else group.block:
+    if block := None if why_tests_go_alone(settings) else given.models.block:
         names = [trait.name for trait in block.traits]
         is_left, by_trait, summary_of = _scan_in_block(
             given, block, settings, [row_of[name] for name in names], results
@@ -110,7 +108,7 @@ def scan_group(
         left |= {
             names[k]: tuple(np.flatnonzero(is_left[k]).tolist()) for k in np.flatnonzero(is_left.any(axis=1))
         }
-    for number, entry in enumerate(group.entry.models):
+    for number, entry in enumerate(given.models.entries):
         # By the rows that they need, and whether the block has tested them.
         by_need: dict[tuple[tuple[int, ...], bool], list[int]] = {}
         for trait, name in enumerate(entry.traits):
@@ -118,11 +116,11 @@ def scan_group(
                 by_need.setdefault((rows, name in left), []).append(trait)
         if not by_need:
             continue
-        held, is_in_block = group.model(number), all(name in left for name in entry.traits)
+        model, is_in_block = given.models.model(number), all(name in left for name in entry.traits)
         needed = {
             given.selections[row // len(settings.mask_tests)].mask for rows, _ in by_need for row in rows
         }
-        variants = given.for_model(held, needed if is_in_block else None)
+        variants = given.for_model(model, needed if is_in_block else None)
         members = given.members(variants.counts)
         if not is_in_block:
             causes.append(causes_of(variants.counts, members, given.has_mask_label))
@@ -130,9 +128,9 @@ def scan_group(
             tests: dict[int, list[str]] = {}
             for selection, test in (divmod(row, len(settings.mask_tests)) for row in rows):
                 tests.setdefault(selection, []).append(settings.mask_tests[test])
-            known = [summary_of(held.model, k) for k in tests if was_tested]
+            known = [summary_of(model, k) for k in tests if was_tested]
             found = findings_alone(
-                variants, [members[k] for k in tests], held.model, traits, settings, [*tests.values()], known
+                variants, [members[k] for k in tests], model, traits, settings, [*tests.values()], known
             )
             for trait, findings in zip(traits, found):
                 records = ((outcome, counts) for counts, outcomes in findings for outcome in outcomes)
@@ -140,4 +138,4 @@ def scan_group(
                     results.put(row_of[entry.traits[trait]], row, outcome)
                     if counts is not NOT_COUNTED:
                         results.put(row_of[entry.traits[trait]], row, counts.with_carriers(outcome.carriers))
-    return causes
+    return np.array(causes)

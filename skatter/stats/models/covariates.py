@@ -9,6 +9,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel, prefetch, tiny_kernel
 from skatter.compiled.lanes import LANES, load, spread, store
+from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.columns import Columns
 
 
@@ -31,6 +32,18 @@ class Covariates:
 
     def times(self, matrix: Array) -> "Covariates":
         return replace(self, mixing=self.mixing @ matrix)
+
+    @cached_property
+    def places(self) -> Array:
+        """Each person's place among the samples, or -1."""
+        places = np.full(len(self.table), -1, np.int32)
+        places[self.people] = np.arange(len(self.people))
+        return places
+
+    def restrict(self, calls: Calls, wanted: Array | None = None) -> Calls:
+        """Restrict calls from all the table's people to the samples. Only `wanted` variants need be kept."""
+        is_everyone = len(self.people) == len(self.table)
+        return calls if is_everyone else calls.renumbered(self.places, len(self.people), wanted)
 
     def of_samples(self, samples: Array) -> Array:
         """Their rows of X, stored column by column."""

@@ -74,10 +74,9 @@ class TraitBlock:
 
     @classmethod
     def of(cls, models: Sequence[Model]) -> "TraitBlock | None":
-        """Make a block of those traits that it can test, if any.
-
-        The models must share their table of covariates.
-        """
+        """Make a block of those traits that it can test, if any."""
+        # Only in format 1 do models have tables of their own.
+        models = [model for model in models if model.covariates.table is models[0].covariates.table]
         traits = [Trait(model, k) for model in models for k in range(len(model.traits))]
         traits = [trait for trait in traits if not why_trait_goes_alone(*trait)][:MOST_TRAITS]
         if not traits:
