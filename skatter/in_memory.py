@@ -36,9 +36,10 @@ from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.mixed.families import Families
-from skatter.stats.models.model import ASYMPTOTIC, ENTRY_TIME, EXPOSURE, Model, Observations
+from skatter.stats.models.model import ENTRY_TIME, EXPOSURE, Model, Observations
 from skatter.stats.models.registry import check_trait_type, model_for, options_without_effect
 from skatter.stats.settings import CAUCHY
+from skatter.stats.tails.choose import ASYMPTOTIC
 
 logger = logging.getLogger(__name__)
 

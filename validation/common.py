@@ -16,12 +16,13 @@ from skatter.simulate.panel import Panel
 from skatter.stats.association.registry import attempt, run_tests
 from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
-from skatter.stats.meta.association import META_TESTS, MetaMask, pooled_calibration
+from skatter.stats.meta.association import META_TESTS, MetaMask
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import Observations
 from skatter.stats.settings import Settings
+from skatter.stats.tails.choose import pooled_calibration
 from skatter.stats.tails.sampling import estimates
 
 # Lee et al. (2013), Table 1: (samples, cases) of each study, and each scenario's covariate counts.

@@ -26,8 +26,8 @@ from skatter.stats.association.registry import attempt
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.meta.association import META_TESTS, MetaMask, heterogeneity, study_effects
 from skatter.stats.meta.pooled_effect import per_allele
-from skatter.stats.models.model import ASYMPTOTIC
 from skatter.stats.outcome import Counts, Effect, Outcome
+from skatter.stats.tails.choose import ASYMPTOTIC
 
 
 class TraitMask(NamedTuple):

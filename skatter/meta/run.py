@@ -21,8 +21,9 @@ from skatter.runs.request import Request, digest
 from skatter.runs.run_folder import RunFolder
 from skatter.stats.association.choosing import chosen_tests
 from skatter.stats.genotypes.weights import FORMS, Weights
-from skatter.stats.meta.association import META_TESTS, pooled_calibration
+from skatter.stats.meta.association import META_TESTS
 from skatter.stats.settings import Settings
+from skatter.stats.tails.choose import pooled_calibration
 
 logger = logging.getLogger(__name__)
 

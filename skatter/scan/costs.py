@@ -11,10 +11,10 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.compiled.lanes import LANES
 from skatter.stats.distributions.covariance import DENSE_LIMIT
-from skatter.stats.models.model import CARRIERS
 from skatter.stats.scores.block.block import MOST_TRAITS, traits_a_block
 from skatter.stats.scores.choice import why_tests_go_alone
 from skatter.stats.settings import Settings
+from skatter.stats.tails.choose import CARRIERS
 from skatter.stats.tails.registry import CALIBRATIONS
 from skatter.traits.phenotypes import AnalysedTrait
 

@@ -43,7 +43,7 @@ from skatter.scan.planning.set_inputs import (
 from skatter.scan.planning.stretches import Sets
 from skatter.scan.planning.variant_fields import VariantFields
 from skatter.stats.association.registry import TESTS
-from skatter.stats.models.model import ASYMPTOTIC
+from skatter.stats.tails.choose import ASYMPTOTIC
 from skatter.steps.kinship.run import check_replaceable
 from skatter.traits.phenotypes import Phenotypes, read_phenotypes
 from skatter.traits.relatives import FOUND, Relatives, warn_of_pedigrees

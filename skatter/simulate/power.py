@@ -20,9 +20,10 @@ from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
-from skatter.stats.models.logistic import MIN_CASES, SMALL_SAMPLE_BELOW, LogisticModel
+from skatter.stats.models.logistic import MIN_CASES, LogisticModel
 from skatter.stats.models.model import Model, Observations
 from skatter.stats.settings import Settings
+from skatter.stats.tails.choose import SMALL_SAMPLE_BELOW
 
 TESTS = ("burden", "skat", "skato")
 # Equally likely values of the simulator's covariates. Adjusting for them costs a case-control study power.

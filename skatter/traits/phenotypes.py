@@ -25,9 +25,9 @@ from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
-from skatter.stats.models.model import ASYMPTOTIC, EXPOSURE, Model, Refusal
+from skatter.stats.models.model import EXPOSURE, Model, Refusal
 from skatter.stats.models.registry import model_for, options_without_effect
-from skatter.stats.tails.laws import departure_from_normal
+from skatter.stats.tails.choose import ASYMPTOTIC, departure_from_normal
 from skatter.traits.sample_choice import Sexes, selected_samples
 from skatter.traits.tables import ChosenColumns, choose_columns
 

@@ -11,9 +11,10 @@ from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.logistic_fit import fit_logistic
-from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model
+from skatter.stats.models.model import Model
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask, computed_once
+from skatter.stats.tails.choose import ASYMPTOTIC, CARRIERS
 from skatter.stats.tails.laws import NO_BOOTSTRAPS, BernoulliLaw
 from skatter.stats.tails.scores import Scores
 

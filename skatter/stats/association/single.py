@@ -22,8 +22,7 @@ from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
 from skatter.stats.scores.summary import EXPLAINED
 from skatter.stats.settings import Settings
-from skatter.stats.tails.carriers.sampled_scores import SAMPLE_BELOW
-from skatter.stats.tails.choose import NormalRange, concentration
+from skatter.stats.tails.choose import NORMAL_ABOVE, NormalRange, concentration
 from skatter.stats.tails.registry import CALIBRATIONS
 
 # Below this log ratio, the score's estimate of an effect is within a few percent of Firth's.
@@ -69,7 +68,7 @@ def needs_more(
     """Which normal tests need a calibration, or a better effect. `variances` are in an average person's."""
     concentrations = concentration(np.ones(1), variances[..., None], copies[..., None])
     is_rough = (log_ps < refined_below) & ((np.abs(betas) > SMALL_EFFECT) | (log_ps < HIT_BELOW))
-    return np.asarray((log_ps <= np.minimum(normal.above(concentrations), SAMPLE_BELOW)) | is_rough)
+    return np.asarray((log_ps <= np.minimum(normal.above(concentrations), NORMAL_ABOVE)) | is_rough)
 
 
 def _scores_and_variances(columns: Columns, model: Model) -> tuple[Array, Array]:

@@ -10,9 +10,9 @@ from skatter.stats.association.acat import POOLED_UP_TO_MAC
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.student import log_t_tails
 from skatter.stats.distributions.tails import cauchy, log_two_sided
-from skatter.stats.models.model import ASYMPTOTIC
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.scores.mask import Mask, computed_once
+from skatter.stats.tails.choose import ASYMPTOTIC
 
 BURDEN, SKAT, ACAT_V = "burden", "skat", "acat-v"
 

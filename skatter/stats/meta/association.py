@@ -1,7 +1,7 @@
 """The tests of Lee et al. (2013), on studies' aligned scores."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,23 +20,13 @@ from skatter.stats.meta.pooling import (
     pooled_covariance,
     pooled_frequency,
 )
-from skatter.stats.models.model import ASYMPTOTIC, CARRIERS
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.scores.mask import SMALLEST_WEIGHT
 from skatter.stats.settings import Settings
 from skatter.stats.tails.carriers.sampled_scores import SampledScores
-from skatter.stats.tails.published.rescaling import NORMAL_WITHIN, SADDLEPOINT, CorrectedScores
+from skatter.stats.tails.choose import CARRIERS, NORMAL_WITHIN, SADDLEPOINT
+from skatter.stats.tails.published.rescaling import CorrectedScores
 from skatter.stats.tails.scores import Scores
-
-
-def pooled_calibration(studies: Collection[str]) -> str:
-    """Choose the pooled calibration from the studies' own.
-
-    Summaries hold too little for the small-sample one.
-    """
-    if CARRIERS in studies:
-        return CARRIERS
-    return SADDLEPOINT if any(study != ASYMPTOTIC for study in studies) else ASYMPTOTIC
 
 
 @dataclass(frozen=True)
@@ -84,7 +74,7 @@ class MetaMask:
                 CARRIERS,
                 people=people,
                 settings=self.settings,
-                sample_below=people.sample_below,
+                normal_above=people.normal_above,
             )
 
         def tail(combination: Array, score: float, variance: float) -> float:

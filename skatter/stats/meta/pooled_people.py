@@ -9,9 +9,7 @@ import numpy as np
 
 from skatter.arrays import Array, offsets_of, owners
 from skatter.stats.meta.pooling import Contribution, pooled_covariance
-from skatter.stats.tails.carriers.sampled_scores import SAMPLE_BELOW
 from skatter.stats.tails.choose import NormalRange, concentration
-from skatter.stats.tails.sampling.estimates import SMALL
 from skatter.stats.tails.sampling.population import SMALLEST_RISK, Population, normal_population
 
 # A variant with more carriers than both this share of a study and this number has a normal score.
@@ -136,14 +134,13 @@ class PooledPeople:
         ]
 
     @property
-    def sample_below(self) -> float:
+    def normal_above(self) -> float:
         departure = max(study.departure for block in self.blocks for study in block.studies)
         copies = np.concatenate(
             [sum(study.copies[block.chosen] for study in block.studies) for block in self.blocks]
         )
         weights = np.concatenate([block.weights for block in self.blocks])
-        normal_range = NormalRange(SAMPLE_BELOW, SMALL, departure)
-        return float(normal_range.above(concentration(weights, copies, copies)))
+        return float(NormalRange(departure=departure).above(concentration(weights, copies, copies)))
 
     def behind_scores(self, is_far: bool) -> list[Population]:
         return self._all

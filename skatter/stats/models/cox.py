@@ -16,16 +16,7 @@ from skatter.stats.models.design import Design
 from skatter.stats.models.linear import one_step_refit
 from skatter.stats.models.logistic import FIRTH_BELOW, MIN_CASES
 from skatter.stats.models.logistic_fit import whitener_of
-from skatter.stats.models.model import (
-    ASYMPTOTIC,
-    CARRIERS,
-    ENTRY_TIME,
-    TIME,
-    Model,
-    Observations,
-    Refusal,
-    SampleWeights,
-)
+from skatter.stats.models.model import ENTRY_TIME, TIME, Model, Observations, Refusal, SampleWeights
 from skatter.stats.models.survival.fit import fit_cox
 from skatter.stats.models.survival.risk_sets import (
     FollowUp,
@@ -36,6 +27,7 @@ from skatter.stats.models.survival.risk_sets import (
 )
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
+from skatter.stats.tails.choose import ASYMPTOTIC, CARRIERS
 from skatter.stats.tails.laws import BernoulliLaw, ResidualLaw
 from skatter.stats.tails.sampling.population import SMALLEST_RISK
 

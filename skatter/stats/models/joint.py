@@ -11,9 +11,9 @@ from skatter.errors import InputError, Untestable
 from skatter.options.scan import ModelOptions
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel, rank_normal, transformed
-from skatter.stats.models.model import ASYMPTOTIC, Model, Observations
+from skatter.stats.models.model import Model, Observations
 from skatter.stats.scores.mask import Mask
-from skatter.stats.tails.laws import departure_from_normal
+from skatter.stats.tails.choose import ASYMPTOTIC, departure_from_normal
 
 RANKED = "+ranks"
 RANKED_WARNING = (

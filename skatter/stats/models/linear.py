@@ -12,11 +12,11 @@ from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.covariance import DenseCovariance, whitening
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.models.design import Design
-from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, SampleWeights
+from skatter.stats.models.model import Model, Observations, SampleWeights
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
 from skatter.stats.scores.summary import EXPLAINED
-from skatter.stats.tails.laws import departure_from_normal
+from skatter.stats.tails.choose import ASYMPTOTIC, quantitative_calibration
 
 
 def rank_normal(values: Array) -> Array:
@@ -53,13 +53,6 @@ def standardised(observed: Observations, name: str, options: ModelOptions) -> tu
     return residual / scale, scale
 
 
-def calibration_for(residuals: Array, asked: str) -> str:
-    """The calibrations for binary traits alone leave the choice to the residuals, as `auto` does."""
-    if asked in (ASYMPTOTIC, CARRIERS):
-        return asked
-    return CARRIERS if departure_from_normal(residuals) else ASYMPTOTIC
-
-
 @dataclass(frozen=True)
 class LinearModel(Model):
     """A trait's residuals are divided by its scale, their standard deviation, so that all share V."""
@@ -70,7 +63,9 @@ class LinearModel(Model):
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
         residuals, scales = zip(*(standardised(observed, name, options) for name in observed.traits))
-        calibrations = tuple(calibration_for(residual, options.calibration) for residual in residuals)
+        calibrations = tuple(
+            quantitative_calibration(residual, options.calibration) for residual in residuals
+        )
         parts = observed.design.covariates, np.column_stack(residuals), np.array(scales)
         return cls(tuple(observed.traits), *parts, calibrations), []
 

@@ -17,14 +17,20 @@ from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
-from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, Model, Observations, Refusal, SampleWeights
+from skatter.stats.models.model import Model, Observations, Refusal, SampleWeights
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
+from skatter.stats.tails.choose import (
+    ASYMPTOTIC,
+    SADDLEPOINT,
+    SMALL_SAMPLE,
+    SMALL_SAMPLE_BELOW,
+    binary_calibration,
+)
 from skatter.stats.tails.laws import NO_BOOTSTRAPS, BernoulliLaw
 from skatter.stats.tails.published.bootstrap import draw_phenotypes
 
 MIN_CASES = 10
-SMALL_SAMPLE_BELOW = 2000
 SEPARATED, LONGEST_JUMP = 1e-7, 5.0
 FIRTH_BELOW, ALL_REFITTED_BELOW = math.log(0.05), math.log(1e-3)
 
@@ -87,7 +93,7 @@ class LogisticModel(Model):
         fit, warnings = fit_covariates(observed.design, name, cases, observed.predictions.get(name))
         calibration = cls.expected_calibration(len(cases), options.calibration)
         drawn = NO_BOOTSTRAPS
-        if calibration == "small-sample" and options.bootstraps:
+        if calibration == SMALL_SAMPLE and options.bootstraps:
             rng = np.random.default_rng(options.seed)
             drawn = draw_phenotypes(fit.mean, int(cases.sum()), options.bootstraps, rng)
         covariates = observed.design.covariates.times(fit.whitener)
@@ -120,9 +126,7 @@ class LogisticModel(Model):
 
     @classmethod
     def expected_calibration(cls, n_samples: int, asked: str) -> str:
-        if asked != "auto":
-            return asked
-        return "small-sample" if n_samples < SMALL_SAMPLE_BELOW else CARRIERS
+        return binary_calibration(n_samples, asked)
 
     @cached_property
     def _law(self) -> BernoulliLaw:
@@ -196,7 +200,7 @@ class LogisticModel(Model):
         refit = self._refit(mask, mixing)
         columns, summary, covariates = refit.summarise(tested, link)
         # The bootstrap phenotypes belong to the null model, not to this refit.
-        calibration = self.calibrations[0].replace("small-sample", "saddlepoint")
+        calibration = self.calibrations[0].replace(SMALL_SAMPLE, SADDLEPOINT)
         risks, cases = refit.fit.mean, refit.cases
         parts = covariates, (cases - risks)[:, None], np.ones(1), (calibration,), risks, cases, NO_BOOTSTRAPS
         local = LogisticModel(self.traits, *parts)

@@ -21,13 +21,13 @@ from skatter.stats.models.design import Design
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.outcome import CarrierCounts, Outcome
 from skatter.stats.scores.summary import EXPLAINED, Summary
-from skatter.stats.tails.laws import NormalLaw, ResidualLaw, departure_from_normal
+from skatter.stats.tails.choose import ASYMPTOTIC, departure_from_normal
+from skatter.stats.tails.laws import NormalLaw, ResidualLaw
 from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 
 if TYPE_CHECKING:
     from skatter.stats.scores.mask import Mask
 
-ASYMPTOTIC, CARRIERS = "asymptotic", "carriers"
 HERITABILITY = "heritability"
 TIME, ENTRY_TIME, EXPOSURE = "time", "entry time", "exposure"
 

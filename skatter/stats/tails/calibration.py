@@ -1,6 +1,5 @@
 """What every calibration offers. The base class is the asymptotic one: it takes scores to be normal."""
 
-import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -9,10 +8,10 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.distributions.tails import fisher, log_chi2_tail, log_two_sided
-from skatter.stats.models.model import ASYMPTOTIC, Model
+from skatter.stats.models.model import Model
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
-from skatter.stats.tails.choose import NormalRange
+from skatter.stats.tails.choose import ASYMPTOTIC, NORMAL_EVERYWHERE, NORMAL_NOWHERE, NormalRange
 from skatter.stats.tails.scores import Scores
 
 
@@ -41,7 +40,7 @@ class Calibration:
     @classmethod
     def normal_range(cls, model: Model, trait: int) -> NormalRange:
         """Where the burden's, SKAT's and SKAT-O's p-values are the normal law's. For a subclass, nowhere."""
-        return NormalRange(-math.inf, -math.inf) if cls is Calibration else NormalRange(0.0, 0.0)
+        return NORMAL_EVERYWHERE if cls is Calibration else NORMAL_NOWHERE
 
     def weighted(self, weights: Array) -> Scores:
         """The scores of the columns whose weight is positive, for the burden, SKAT and SKAT-O."""

@@ -1,13 +1,11 @@
 """The law of one trait's residuals under the null hypothesis, which is what a calibration works from."""
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 
@@ -50,17 +48,3 @@ class BernoulliLaw:
 
 
 ResidualLaw = NormalLaw | BernoulliLaw | EmpiricalLaw
-
-
-def departure_from_normal(residuals: Array) -> str | None:
-    """Describe any departure that matters at the genome-wide threshold, and is more than chance."""
-    n = len(residuals)
-    z = (residuals - residuals.mean()) / residuals.std()
-    squares = z * z
-    skewness, kurtosis, largest = squares @ z / n, squares @ squares / n - 3, math.sqrt(squares.max())
-    is_skewed = abs(skewness) > max(0.1, 4.5 * math.sqrt(6 / n))
-    has_other_tails = abs(kurtosis) > max(0.2, 6 * math.sqrt(24 / n))
-    has_outlier = log_two_sided(largest) + math.log(n) < math.log(5e-4)
-    if is_skewed or has_other_tails or has_outlier:
-        return f"skewness {skewness:.2f}, excess kurtosis {kurtosis:.1f}, and a largest of {largest:.1f} SD"
-    return None

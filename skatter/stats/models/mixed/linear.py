@@ -7,13 +7,14 @@ from scipy import sparse
 
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
-from skatter.stats.models.linear import LinearModel, calibration_for, standardised
+from skatter.stats.models.linear import LinearModel, standardised
 from skatter.stats.models.mixed.base import NOT_CONVERGED, MixedModel
 from skatter.stats.models.mixed.exposure import split_by_exposure
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.mixed.precision import Precision
 from skatter.stats.models.mixed.reml import CONVERGED, MOST_STEPS, Projection, Search
-from skatter.stats.models.model import ASYMPTOTIC, EXPOSURE, HERITABILITY, Model, Observations
+from skatter.stats.models.model import EXPOSURE, HERITABILITY, Model, Observations
+from skatter.stats.tails.choose import ASYMPTOTIC, quantitative_calibration
 
 # No residual variance falls below this share of the trait's, which keeps Sigma invertible.
 LEAST_VARIANCE = 1e-8
@@ -88,7 +89,7 @@ class LinearMixedModel(MixedModel, LinearModel):
             observed.design.covariates.times(projection.whitener),
             residuals[:, None],
             np.array([scale]),
-            (calibration_for(residuals / np.sqrt(precision.diagonal), options.calibration),),
+            (quantitative_calibration(residuals / np.sqrt(precision.diagonal), options.calibration),),
             precision=precision,
             components=components,
             group_spreads=spreads if len(groups) > 1 else np.empty(0),

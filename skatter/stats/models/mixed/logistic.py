@@ -21,9 +21,10 @@ from skatter.stats.models.mixed.base import NOT_CONVERGED, MixedModel
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.mixed.precision import Precision
 from skatter.stats.models.mixed.reml import CONVERGED, MOST_STEPS, Projection, Search
-from skatter.stats.models.model import ASYMPTOTIC, CARRIERS, HERITABILITY, Model, Observations
+from skatter.stats.models.model import HERITABILITY, Model, Observations
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
+from skatter.stats.tails.choose import ASYMPTOTIC, CARRIERS, SMALL_SAMPLE, binary_calibration
 from skatter.stats.tails.laws import NO_BOOTSTRAPS
 
 LOGISTIC_VARIANCE = math.pi**2 / 3
@@ -123,7 +124,7 @@ class LogisticMixedModel(MixedModel, LogisticModel):
                 f"{name}: the genetic variance is held at {LARGEST_TAU:g}, since too few related cases "
                 "limit it"
             )
-        if options.calibration == "small-sample":
+        if options.calibration == SMALL_SAMPLE:
             warnings.append(
                 f"{name}: the small-sample calibration needs unrelated samples, so {CARRIERS} is used"
             )
@@ -151,7 +152,7 @@ class LogisticMixedModel(MixedModel, LogisticModel):
 
     @classmethod
     def expected_calibration(cls, n_samples: int, asked: str) -> str:
-        return CARRIERS if asked in ("auto", "small-sample") else asked
+        return binary_calibration(n_samples, asked, has_relatives=True)
 
     def why_calibrated(self, trait: int) -> str:
         return "it is binary, with relatives"

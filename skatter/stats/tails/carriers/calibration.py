@@ -12,18 +12,17 @@ from skatter.arrays import Array
 from skatter.stats.distributions.covariance import BlockCovariance, Covariance, DenseCovariance
 from skatter.stats.distributions.tails import fisher_sums
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.model import CARRIERS, Model
+from skatter.stats.models.model import Model
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
 from skatter.stats.tails.binomials import Binomials
 from skatter.stats.tails.calibration import Calibration
-from skatter.stats.tails.carriers.sampled_scores import SAMPLE_BELOW, SampledScores
-from skatter.stats.tails.choose import NormalRange, concentration, departure_of
+from skatter.stats.tails.carriers.sampled_scores import SampledScores
+from skatter.stats.tails.choose import CARRIERS, NORMAL_ABOVE, SMALL, NormalRange, concentration, departure_of
 from skatter.stats.tails.laws import BernoulliLaw
 from skatter.stats.tails.published.rescaling import rescaled
 from skatter.stats.tails.sampling.classes import RESOLUTION, Grouping, group_carriers, split_by, unlinked
 from skatter.stats.tails.sampling.empirical import EmpiricalLaw
-from skatter.stats.tails.sampling.estimates import SMALL
 from skatter.stats.tails.sampling.population import FEW_CASES, SMALLEST_RISK, Population, normal_population
 from skatter.stats.tails.scores import Scores
 
@@ -167,9 +166,9 @@ class Carriers(Calibration):
         assert isinstance(law, BernoulliLaw | EmpiricalLaw)
         if law.kurtosis < 0:  # see `screening_log_p`
             return NormalRange(0.0, 0.0)
-        return NormalRange(SAMPLE_BELOW, SMALL, departure_of(law.skewness, law.kurtosis))
+        return NormalRange(NORMAL_ABOVE, SMALL, departure_of(law.skewness, law.kurtosis))
 
-    def _sampled(self, plain: Scores, mixing: Array, below: float = SAMPLE_BELOW) -> SampledScores:
+    def _sampled(self, plain: Scores, mixing: Array, below: float = NORMAL_ABOVE) -> SampledScores:
         law = self.mask.model.residual_law(self.trait)
         assert isinstance(law, BernoulliLaw | EmpiricalLaw)
         people = _MaskPeople(self.mask, law, mixing, plain.covariance)
@@ -179,7 +178,7 @@ class Carriers(Calibration):
             CARRIERS,
             people=people,
             settings=self.mask.settings,
-            sample_below=below,
+            normal_above=below,
         )
 
     @cached_property
@@ -187,7 +186,7 @@ class Carriers(Calibration):
         """A function from the columns' weights to the log p above which the normal law will do."""
         mask, normal = self.mask, self.normal_range(self.mask.model, self.trait)
         sizes = mask.summary.covariance.diagonal / mask.model.mean_variance, mask.source.sums()[mask.chosen]
-        return lambda weights: min(float(normal.above(concentration(weights, *sizes))), SAMPLE_BELOW)
+        return lambda weights: min(float(normal.above(concentration(weights, *sizes))), NORMAL_ABOVE)
 
     def weighted(self, weights: Array) -> Scores:
         return self._sampled(super().weighted(weights), weights, self._normal_above(weights))
@@ -220,7 +219,7 @@ class Carriers(Calibration):
         rotation = self._nearest_rotation(whitener, None)
         outcome = Calibration(self.mask, self.trait).fisher(whitener, axes)._replace(method=CARRIERS)
         scores, to_axes = self.sums(whitener @ rotation), rotation.T @ axes
-        if min(outcome.log_p, scores.screening_log_p - 1) > SAMPLE_BELOW:
+        if min(outcome.log_p, scores.screening_log_p - 1) > NORMAL_ABOVE:
             return outcome
         return scores.like_squares(
             lambda drawn: fisher_sums(drawn @ to_axes)[None], outcome.statistic, outcome.log_p

@@ -14,17 +14,20 @@ from skatter.stats.distributions.tails import two_sided_z
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.settings import Settings
 from skatter.stats.tails.binomials import Binomials
-from skatter.stats.tails.sampling.estimates import SMALL, Problem, Statistics, Tails, surest
+from skatter.stats.tails.choose import (
+    CONVOLVED_ABOVE,
+    FROM_BOTH_ENDS_ABOVE,
+    NORMAL_ABOVE,
+    SKATO_OVER_SKAT,
+    SMALL,
+    carriers_tail,
+)
+from skatter.stats.tails.sampling.estimates import Problem, Statistics, Tails, surest
 from skatter.stats.tails.sampling.population import Population
 from skatter.stats.tails.sampling.proposal import Proposal
 from skatter.stats.tails.sampling.sampler import Sampler
 from skatter.stats.tails.scores import Scores, skato_outcome
 
-SAMPLE_BELOW = math.log(0.05)
-# Above this, SKAT-O follows from the burden's and SKAT's p-values about as well as from draws of its own.
-FROM_BOTH_ENDS_ABOVE = math.log(2e-3)
-# Above this, a convolution's p-value needs no sampling, and nor does SKAT-O's from two of them.
-CONVOLVED_ABOVE = math.log(4e-4)
 # The drawn scores' covariance may differ from the true one by this share before that is allowed for.
 CLOSE_ENOUGH = 0.03
 # Statistics that agree to one part in this many share a random stream.
@@ -71,7 +74,7 @@ class _GivenStatistics(Scores):
 class SampledScores(Scores):
     people: CarrierSource
     settings: Settings
-    sample_below: float = SAMPLE_BELOW
+    normal_above: float = NORMAL_ABOVE
 
     def _rng(self) -> np.random.Generator:
         """Make a stream from --seed and this row's own scores.
@@ -95,13 +98,14 @@ class SampledScores(Scores):
 
     @cached_property
     def _burden(self) -> Outcome:
-        outcome = super().burden()
-        if outcome.log_p > self.sample_below:
-            return outcome
-        z = math.sqrt(outcome.statistic)
-        if self._binomials and (log_p := self._binomials.burden_log_p(z)) > CONVOLVED_ABOVE:
-            return outcome._replace(log_p=log_p, method=f"{self.calibration}+convolution")
+        normal = super().burden()
 
+        def convolved() -> float:
+            return self._binomials.burden_log_p(math.sqrt(normal.statistic)) if self._binomials else math.nan
+
+        return carriers_tail(normal, self.normal_above, convolved, partial(self._sampled_burden, normal))
+
+    def _sampled_burden(self, outcome: Outcome) -> Outcome:
         def estimate(sampler: Sampler) -> Tails:
             problem = self._problem(sampler, lambda scores: scores.T**2, np.array([self.total**2]))
             return problem.tails(sampler.aimed(abs(self.total), None), self._rng())
@@ -156,13 +160,20 @@ class SampledScores(Scores):
 
     @cached_property
     def _skat(self) -> Outcome:
-        if self.screening_log_p > self.sample_below:
-            return Outcome(self.screening_log_p, self.squares, self.method)
-        if not len(self.covariance.spectrum.values) and self.burden_variance:  # it is the burden test
-            burden = self.burden()
-            return Outcome(burden.log_p, self.squares, burden.method)
-        if self._binomials and (log_p := self._binomials.squares_log_p(self.squares)) > CONVOLVED_ABOVE:
-            return Outcome(log_p, self.squares, f"{self.method}+convolution")
+        normal = Outcome(self.screening_log_p, self.squares, self.method)
+        if (
+            normal.log_p <= self.normal_above
+            and not len(self.covariance.spectrum.values)
+            and self.burden_variance
+        ):
+            return Outcome(self._burden.log_p, self.squares, self._burden.method)  # it is the burden test
+
+        def convolved() -> float:
+            return self._binomials.squares_log_p(self.squares) if self._binomials else math.nan
+
+        return carriers_tail(normal, self.normal_above, convolved, self._sampled_skat)
+
+    def _sampled_skat(self) -> Outcome:
         outcome = self.like_squares(
             lambda scores: np.sum(scores**2, axis=1)[None], self._drawn_squares, self._normal_log_p
         )
@@ -173,7 +184,7 @@ class SampledScores(Scores):
 
     def skato(self, rhos: Array, *, published: bool = False) -> Outcome:
         normal = cache(partial(super().skato, rhos, published=published))
-        if self.screening_log_p + math.log(2) > self.sample_below and normal().log_p > self.sample_below:
+        if self.screening_log_p + SKATO_OVER_SKAT > self.normal_above and normal().log_p > self.normal_above:
             return normal()
         if not len(self.covariance.spectrum.values) or not self.burden_variance:
             return skato_outcome(
@@ -224,7 +235,7 @@ class SampledScores(Scores):
             squares, burden = max(goals[0], self.squares), max(goals[1], self.total**2)
             return sampler.aimed(math.sqrt(burden / to_true[1]), squares / to_true[0])
 
-        goals: tuple[float, ...] = normal_goals(min(max(normal_least, SMALL), SAMPLE_BELOW))
+        goals: tuple[float, ...] = normal_goals(min(max(normal_least, SMALL), NORMAL_ABOVE))
         tails = problem(rhos).tails(proposal := aimed(goals), rng, pilot=True)
         if tails.log_ps.min() >= SMALL:
             return tails

@@ -13,11 +13,9 @@ from skatter.stats.distributions.skato import skat_log_p, skat_quantile
 from skatter.stats.distributions.tails import log_two_sided, two_sided_z
 from skatter.stats.outcome import Outcome
 from skatter.stats.tails.calibration import Tail
+from skatter.stats.tails.choose import NORMAL_ABOVE, NORMAL_WITHIN, SADDLEPOINT
 from skatter.stats.tails.scores import Scores
 
-SADDLEPOINT = "saddlepoint"
-NORMAL_WITHIN = 2.0
-CONVOLVE_BELOW = math.log(0.05)
 # Gives each score's effective number of carriers, and their mean risk.
 Carriers = Callable[[], tuple[Array, Array]]
 
@@ -84,7 +82,7 @@ class CorrectedScores(Scores):
     def _widened(self) -> Scores:
         """Inflated further where the sum of squares has a heavier tail than these scores say."""
         spectrum, squares = self.covariance.spectrum, self.squares
-        if not len(spectrum.values) or (log_p := skat_log_p(spectrum, squares)) > CONVOLVE_BELOW:
+        if not len(spectrum.values) or (log_p := skat_log_p(spectrum, squares)) > NORMAL_ABOVE:
             return _inflated(self, 1, SADDLEPOINT)
         counts, risks = self.carriers()
         variances, means = self.original.covariance.components(np.column_stack([np.log(counts), risks]))

@@ -9,8 +9,9 @@ from skatter.arrays import Array
 from skatter.stats.distributions.bernoulli import two_sided_log_p
 from skatter.stats.scores.mask import Mask, computed_once
 from skatter.stats.tails.calibration import Calibration, Tail
+from skatter.stats.tails.choose import SADDLEPOINT
 from skatter.stats.tails.laws import BernoulliLaw
-from skatter.stats.tails.published.rescaling import SADDLEPOINT, CorrectedScores, rescaled
+from skatter.stats.tails.published.rescaling import CorrectedScores, rescaled
 from skatter.stats.tails.scores import Scores
 
 # An entry this small beside the largest, such as an imputed call, joins the normal remainder.

@@ -11,6 +11,7 @@ from skatter.stats.distributions.skato_lee import LARGEST_RHO
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask, computed_once
 from skatter.stats.tails.calibration import Calibration
+from skatter.stats.tails.choose import SMALL_SAMPLE
 from skatter.stats.tails.laws import BernoulliLaw
 from skatter.stats.tails.published.moments import Moments, Resampled
 from skatter.stats.tails.published.saddlepoint import Saddlepoint
@@ -52,7 +53,7 @@ def _resampled(mask: Mask, law: BernoulliLaw) -> Resampled:
 class SmallSample(Saddlepoint):
     """It adjusts quadratic forms. A single score's tail still comes from the saddlepoint."""
 
-    name = "small-sample"
+    name = SMALL_SAMPLE
 
     @classmethod
     def of(cls, mask: Mask, trait: int) -> Calibration:

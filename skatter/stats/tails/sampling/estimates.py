@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.stats.tails.choose import SMALL, TOLERATED
 from skatter.stats.tails.sampling.proposal import Proposal
 from skatter.stats.tails.sampling.sampler import Sampler
 
 FIRST_DRAWS, MOST_DRAWS = 160, 20_000
 # This is about a fifth of a second. A p-value that is still rough gets five times as long.
 MOST_CLASS_DRAWS = 3_000_000
-SMALL = math.log(1e-3)
 # The relative standard error to reach is FINE between these two p-values, where decisions are made.
 DECISIVE, TINY = math.log(2e-4), math.log(1e-12)
-ROUGH, FINE = 0.2, 0.07
+ROUGH, FINE = TOLERATED, 0.07
 # A statistic within this share of the observed one is a tie, and counts half.
 TIES = 0.05
 FEWEST_BEYOND = 5
