@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 from skatter import InputError, associate, fit_null
 from skatter.stats.distributions.bernoulli import two_sided_log_p
-from skatter.stats.distributions.convolution import binomial_log_p
+from skatter.stats.tails.binomials import Binomials
 from skatter.stats.tails.published.bootstrap import draw_phenotypes
 from tests import dense
 from tests.cohorts import assert_same, random_genotypes, random_traits
@@ -112,8 +112,8 @@ def test_the_convolution_agrees_with_simulation():
     weights = rng.uniform(0.7, 1, 12)
     squares = (rng.binomial(sizes.astype(int), 0.01, (1_000_000, 12)) - 0.01 * sizes) ** 2 @ weights**2
     for target in (0.02, 1e-3, 1e-4):
-        found = binomial_log_p(
-            weights**2 * sizes * 0.0099, sizes, np.full(12, 0.01), np.quantile(squares, 1 - target), -20
+        found = Binomials(sizes, np.full(12, 0.01), weights).far_squares_log_p(
+            np.quantile(squares, 1 - target), -20
         )
         assert np.exp(found) == pytest.approx(target, rel=0.25)
 

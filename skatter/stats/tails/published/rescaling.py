@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.distributions.convolution import binomial_log_p
 from skatter.stats.distributions.skato import skat_log_p, skat_quantile
 from skatter.stats.distributions.tails import log_two_sided, two_sided_z
 from skatter.stats.outcome import Outcome
+from skatter.stats.tails.binomials import Binomials
 from skatter.stats.tails.calibration import Tail
 from skatter.stats.tails.choose import NORMAL_ABOVE, NORMAL_WITHIN, SADDLEPOINT
 from skatter.stats.tails.scores import Scores
@@ -80,14 +80,19 @@ class CorrectedScores(Scores):
 
     @cached_property
     def _widened(self) -> Scores:
-        """Inflated further where the sum of squares has a heavier tail than these scores say."""
+        """Inflated further where the sum of squares has a heavier tail than these scores say.
+
+        Rescaling the variants that happen to be extreme leaves out that any other rare variant could have
+        been. With 1% cases that makes p up to four times too small at 1e-4.
+        """
         spectrum, squares = self.covariance.spectrum, self.squares
         if not len(spectrum.values) or (log_p := skat_log_p(spectrum, squares)) > NORMAL_ABOVE:
             return _inflated(self, 1, SADDLEPOINT)
         counts, risks = self.carriers()
         variances, means = self.original.covariance.components(np.column_stack([np.log(counts), risks]))
         kept = variances > 1e-8 * variances.sum()
-        truer = binomial_log_p(variances[kept], np.exp(means[kept, 0]), means[kept, 1], squares, log_p)
+        sizes, risks = np.maximum(np.rint(np.exp(means[kept, 0])), 1), means[kept, 1].clip(1e-12, 1 - 1e-12)
+        truer = Binomials.with_variances(sizes, risks, variances[kept]).far_squares_log_p(squares, log_p)
         if truer <= log_p:
             return _inflated(self, 1, SADDLEPOINT)
         ratio = squares / skat_quantile(spectrum, min(truer, -0.1), squares)
