@@ -10,6 +10,7 @@ import numpy as np
 
 from skatter.meta.alignment import align
 from skatter.options.scan import ModelOptions
+from skatter.runs.manifest import TraitEntry
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.summaries import study_trait, summary_of
 from skatter.simulate.panel import Panel
@@ -99,7 +100,8 @@ def meta_log_ps(studies, groups, tests, max_maf=0.5):
         minor = 1 - variants.flipped
         sites = Sites(text, text, number, alleles[minor], alleles[1 - minor], text, minor == 1)
         n_cases = round(model.cases.sum()) if isinstance(model, LogisticModel) else None
-        summaries.append(((summary_of(variants, sites, model), 0), study_trait(model, 0, n_cases, "")))
+        entry = TraitEntry(model.n_samples, n_cases, model.calibrations[0])
+        summaries.append(((summary_of(variants, sites, model), 0), study_trait(model, 0, entry)))
     aligned = align(summaries, False, False)
     calibration = pooled_calibration([model.calibrations[0] for _, model in studies])
     mask = MetaMask(

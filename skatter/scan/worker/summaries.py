@@ -16,7 +16,6 @@ from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.model import Model
-from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 
 BLOCK_ROWS = 512
 
@@ -48,7 +47,7 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
     columns = calls.imputed(kept)
     scores, low_rank = model.project(columns)
     n_carriers, n_homozygous = (calls.with_copies(copies).sums()[kept].astype(np.int64) for copies in (1, 2))
-    risks = model.carrier_risks(carriers)
+    risks = model.residual_law(0).mean_risks(carriers)
     pairs = _lower_triangle(columns, model)
     return SetSummary(
         **{name: column[kept] for name, column in sites._asdict().items()},
@@ -68,16 +67,10 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
 
 
 def study_trait(model: Model, column: int, entry: TraitEntry) -> StudyTrait:
-    law = model.residual_law(column)
-    residuals = law if isinstance(law, EmpiricalLaw) else None
+    calibration, residuals = model.calibrations[column], model.residual_law(column).histogram
+    is_timed = isinstance(model, CoxModel)
     return StudyTrait(
-        model.n_samples,
-        entry.n_cases,
-        model.calibrations[column],
-        entry.cohort,
-        residuals,
-        isinstance(model, CoxModel),
-        entry.is_ranked,
+        model.n_samples, entry.n_cases, calibration, entry.cohort, residuals, is_timed, entry.is_ranked
     )
 
 

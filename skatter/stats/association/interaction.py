@@ -15,7 +15,7 @@ from skatter.stats.models.model import Model
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask, computed_once
 from skatter.stats.tails.choose import ASYMPTOTIC, CARRIERS
-from skatter.stats.tails.laws import NO_BOOTSTRAPS, BernoulliLaw
+from skatter.stats.tails.laws import NO_BOOTSTRAPS
 from skatter.stats.tails.scores import Scores
 
 # A main effect with a score beyond this changes its carriers' risks, and so the interaction's variance.
@@ -40,7 +40,7 @@ def _with_main_effects(given: MaskScores, columns: Columns) -> tuple[Columns, Mo
     """Where a trait has risks, and the set changes them: the carriers alone, with their risks refitted."""
     mask, model = given.mask, given.mask.model
     law = model.residual_law(given.trait)
-    if model.calibrations[given.trait] == ASYMPTOTIC or not isinstance(law, BernoulliLaw):
+    if model.calibrations[given.trait] == ASYMPTOTIC or not len(law.risks):
         return columns, model
     if not (sums := _notable_effects(given)).size:
         return columns, model

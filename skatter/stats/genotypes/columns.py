@@ -73,6 +73,8 @@ class Columns:
         return self.samples[span], self.values[span]
 
     def take(self, chosen: Array) -> "Columns":
+        if len(chosen) == len(self) and (chosen == np.arange(len(self))).all():
+            return self
         lengths = np.diff(self.offsets)[chosen]
         where = expand_ranges(self.offsets[chosen], lengths)
         return Columns(self.n_samples, offsets_of(lengths), self.samples[where], self.values[where])

@@ -68,14 +68,7 @@ class MetaMask:
         stacked = Scores(values, matrices[0] if len(parts) == 1 else BlockCovariance(matrices))
         if self.calibration == CARRIERS:
             people = PooledPeople(parts)
-            return SampledScores(
-                values,
-                stacked.covariance,
-                CARRIERS,
-                people=people,
-                settings=self.settings,
-                normal_above=people.normal_above,
-            )
+            return SampledScores.of(stacked, people, self.settings, people.normal_above)
 
         def tail(combination: Array, score: float, variance: float) -> float:
             pieces = np.split(combination, np.cumsum([len(chosen) for _, chosen, _ in parts[:-1]], dtype=int))

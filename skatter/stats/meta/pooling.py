@@ -78,8 +78,7 @@ class Contribution:
     def departure(self) -> float:
         """How far one residual is from normal."""
         if self.n_cases and self.n_cases < self.n and not self.law:
-            law = BernoulliLaw(np.array([self.n_cases / self.n]))
-            return departure_of(law.skewness, law.kurtosis)
+            return BernoulliLaw(np.array([self.n_cases / self.n])).departure
         return departure_of(self.law.skewness, self.law.kurtosis) if self.law else 0.0
 
 

@@ -122,9 +122,6 @@ class CoxModel(Model):
     def residual_law(self, trait: int) -> ResidualLaw:
         return self._law or super().residual_law(trait)
 
-    def carrier_risks(self, carriers: Columns) -> Array:
-        return self._law.mean_risks(carriers) if self._law else np.empty(0)
-
     @property
     def effect_refined_below(self) -> float:
         return -math.inf if self.calibrations[0] == ASYMPTOTIC else FIRTH_BELOW

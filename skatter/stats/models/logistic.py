@@ -13,7 +13,6 @@ from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.effects.firth import firth_along_the_score
 from skatter.stats.effects.logistic_refit import Refit
-from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
@@ -154,9 +153,6 @@ class LogisticModel(Model):
     @property
     def is_case(self) -> Array:
         return self.cases
-
-    def carrier_risks(self, carriers: Columns) -> Array:
-        return self._law.mean_risks(carriers)
 
     def _refit(self, mask: Mask, mixing: Array, *, firth: bool = False) -> Refit:
         key = "logistic refit", mixing.tobytes(), firth

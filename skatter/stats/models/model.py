@@ -22,8 +22,7 @@ from skatter.stats.models.mixed.families import Families
 from skatter.stats.outcome import CarrierCounts, Outcome
 from skatter.stats.scores.summary import EXPLAINED, Summary
 from skatter.stats.tails.choose import ASYMPTOTIC, departure_from_normal
-from skatter.stats.tails.laws import NormalLaw, ResidualLaw
-from skatter.stats.tails.sampling.empirical import EmpiricalLaw
+from skatter.stats.tails.laws import DealtLaw, ResidualLaw
 
 if TYPE_CHECKING:
     from skatter.stats.scores.mask import Mask
@@ -229,7 +228,7 @@ class Model(ABC):
     # What calibrations, weights and some tests need besides
 
     @cached_property
-    def _empirical_laws(self) -> dict[int, EmpiricalLaw]:
+    def _dealt_laws(self) -> dict[int, ResidualLaw]:
         return {}
 
     def exchangeable_residuals(self, trait: int) -> Array:
@@ -244,10 +243,10 @@ class Model(ABC):
     def residual_law(self, trait: int) -> ResidualLaw:
         """Give the residuals' law: normal if so calibrated, or else their own, dealt at random."""
         if self.calibrations[trait] == ASYMPTOTIC:
-            return NormalLaw()
-        if trait not in self._empirical_laws:
-            self._empirical_laws[trait] = EmpiricalLaw.of(self.exchangeable_residuals(trait))
-        return self._empirical_laws[trait]
+            return ResidualLaw(self.n_samples)
+        if trait not in self._dealt_laws:
+            self._dealt_laws[trait] = DealtLaw(self.exchangeable_residuals(trait), self.spreads)
+        return self._dealt_laws[trait]
 
     def why_calibrated(self, trait: int) -> str:
         """Say for the log what about the trait led to its calibration."""
@@ -266,10 +265,6 @@ class Model(ABC):
             return CarrierCounts(len(samples))
         n_cases = int(np.count_nonzero(self.is_case.take(samples)))
         return CarrierCounts(len(samples), n_cases, len(samples) - n_cases)
-
-    def carrier_risks(self, carriers: Columns) -> Array:
-        """Find each column's mean risk over its carriers, by their copies; empty if there are no risks."""
-        return np.empty(0)
 
     @property
     def effect_refined_below(self) -> float:

@@ -45,14 +45,12 @@ class Binomials(NamedTuple):
     units: Array
 
     @classmethod
-    def of(
-        cls, source: Columns, chosen: Array, weights: Array, risks: Array, covariance: Array
-    ) -> "Binomials | None":
+    def of(cls, columns: Columns, weights: Array, risks: Array, covariance: Array) -> "Binomials | None":
         """Describe some columns, whose weighted scores have this covariance, as binomial counts.
 
         None if they are not such counts.
         """
-        first, second, third, cases = _sums(source.offsets, source.samples, source.values, chosen, risks)
+        first, second, third, cases = _sums(columns.offsets, columns.samples, columns.values, risks)
         if not _are_unlinked(covariance) or not np.all((first > 0) & (first * third < UNEVEN * second**2)):
             return None
         dosages, variances = second / first, covariance.diagonal()
@@ -126,12 +124,12 @@ def _are_unlinked(covariance: Array) -> bool:
 
 
 @kernel
-def _sums(offsets: Array, samples: Array, values: Array, chosen: Array, risks: Array) -> Array:
+def _sums(offsets: Array, samples: Array, values: Array, risks: Array) -> Array:
     """4 x columns: the sums of g, g^2, g^3 and g times the risk."""
-    sums = np.empty((4, len(chosen)))
-    for j, column in enumerate(chosen):
+    sums = np.empty((4, len(offsets) - 1))
+    for j in range(len(offsets) - 1):
         first = second = third = cases = 0.0
-        for e in range(offsets[column], offsets[column + 1]):
+        for e in range(offsets[j], offsets[j + 1]):
             size = abs(values[e])
             first, second, third = first + values[e], second + size * size, third + size * size * size
             cases += values[e] * risks[samples[e]]

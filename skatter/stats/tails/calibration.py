@@ -25,7 +25,7 @@ class Calibration:
 
     def __init__(self, mask: Mask, trait: int) -> None:
         self.mask, self.trait = mask, trait
-        self.raw = mask.scores(trait)
+        self.raw, self.law = mask.scores(trait), mask.model.residual_law(trait)
 
     @classmethod
     def of(cls, mask: Mask, trait: int) -> "Calibration":

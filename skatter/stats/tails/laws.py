@@ -1,50 +1,120 @@
 """The law of one trait's residuals under the null hypothesis, which is what a calibration works from."""
 
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from skatter.arrays import Array
 from skatter.stats.genotypes.columns import Columns
+from skatter.stats.tails.binomials import Binomials
+from skatter.stats.tails.choose import departure_of
+from skatter.stats.tails.sampling.classes import Grouping, split_by
 from skatter.stats.tails.sampling.empirical import EmpiricalLaw
+from skatter.stats.tails.sampling.population import FEW_CASES, SMALLEST_RISK, Population
 
 NO_BOOTSTRAPS = np.empty((0, 0), np.uint8)
+# Far in the tail, or with few carriers in all, it matters that a small class's risks differ. It is split by
+# log odds, in steps of this.
+RISK_STEP, SMALL_CLASS = 0.8, 100
 
 
-@dataclass(frozen=True)
-class NormalLaw:
-    """Nothing is known beyond the covariance."""
+class ResidualLaw:
+    """Normal residuals, of which nothing is known beyond their covariance. Subclasses know more."""
 
+    risks = np.empty(0)  # each sample's, if residuals count cases
+    bootstraps = NO_BOOTSTRAPS  # samples x bytes of bits: phenotypes drawn from those risks
+    histogram: EmpiricalLaw | None = None  # what summaries keep of a quantitative trait's residuals
+    skewness = 0.0  # of a sum of residuals, times the root of their number
+    kurtosis = 0.0  # its excess, times their number
 
-@dataclass(frozen=True, eq=False)
-class BernoulliLaw:
-    """Each sample is a case, independently, with its own risk."""
+    def __init__(self, n_samples: int) -> None:
+        self.n_samples = n_samples
 
-    risks: Array  # samples
-    bootstraps: Array = field(default_factory=lambda: NO_BOOTSTRAPS)  # samples x bytes of bits
+    @property
+    def departure(self) -> float:
+        return departure_of(self.skewness, self.kurtosis)
 
     @cached_property
-    def variances(self) -> Array:
-        return np.asarray(self.risks * (1 - self.risks))
+    def fourth_cumulants(self) -> Array:
+        """Each sample's residual's."""
+        return np.zeros(self.n_samples)
 
-    @cached_property
-    def expected_cases(self) -> float:
-        return float(self.risks.sum())
+    def on_drawn_scale(self, columns: Columns) -> Columns:
+        """Turn weights on the samples' residuals into weights on those that a population draws."""
+        return columns
+
+    def populations(self, grouping: Grouping, is_far: bool) -> list[Population]:
+        """Make the populations to sample from: one for each stratum that has a law of its own.
+
+        `is_far` asks for what matters only far in the tail.
+        """
+        return [Population(*grouping.with_everyone_else(self.n_samples), law=self.histogram, is_whole=True)]
+
+    def as_binomials(self, columns: Columns, weights: Array, covariance: Array) -> Binomials | None:
+        """Describe weighted scores as counts of cases, if they are nearly independent ones."""
+        return None
 
     def mean_risks(self, carriers: Columns) -> Array:
-        """Find each column's mean risk over its carriers, weighted by their copies."""
+        """Find each column's mean risk over its carriers, by their copies; empty if there are no risks."""
+        if not len(self.risks):
+            return self.risks
         return np.asarray(carriers.sums(self.risks) / np.maximum(carriers.sums(), 1e-300))
 
-    @cached_property
-    def skewness(self) -> float:
-        """The skewness of a sum of the residuals, times the root of their number."""
-        return float(np.mean(self.variances * np.abs(1 - 2 * self.risks)) / self.variances.mean() ** 1.5)
+
+class DealtLaw(ResidualLaw):
+    """A trait's own residuals, dealt to the samples at random, each times the sample's spread."""
+
+    def __init__(self, exchangeable: Array, spreads: Array) -> None:
+        """`spreads` is empty if they are all the same."""
+        super().__init__(len(exchangeable))
+        self.histogram = histogram = EmpiricalLaw.of(exchangeable)
+        self.skewness, self.kurtosis, self._variance = (
+            histogram.skewness,
+            histogram.kurtosis,
+            histogram.variance,
+        )
+        self._spreads = spreads
 
     @cached_property
-    def kurtosis(self) -> float:
-        """The excess kurtosis of a sum of the residuals, times their number."""
-        return float(np.mean(self.variances * (1 - 6 * self.variances)) / self.variances.mean() ** 2)
+    def fourth_cumulants(self) -> Array:
+        spreads = self._spreads if len(self._spreads) else np.ones(self.n_samples)
+        return np.asarray(self.kurtosis * self._variance**2 * spreads**4)
+
+    def on_drawn_scale(self, columns: Columns) -> Columns:
+        return columns.weighted(self._spreads)
 
 
-ResidualLaw = NormalLaw | BernoulliLaw | EmpiricalLaw
+class BernoulliLaw(ResidualLaw):
+    """Each sample is a case, independently, with its own risk."""
+
+    def __init__(self, risks: Array, bootstraps: Array = NO_BOOTSTRAPS) -> None:
+        super().__init__(len(risks))
+        self.risks, self.bootstraps, self.expected_cases = risks, bootstraps, float(risks.sum())
+        variances = risks * (1 - risks)
+        self.variances: Array = variances
+        self.skewness = float(variances @ np.abs(1 - 2 * risks) / len(risks) / variances.mean() ** 1.5)
+        self.kurtosis = float(variances @ (1 - 6 * variances) / len(risks) / variances.mean() ** 2)
+
+    @cached_property
+    def fourth_cumulants(self) -> Array:
+        return np.asarray(self.variances * (1 - 6 * self.variances))
+
+    def populations(self, grouping: Grouping, is_far: bool) -> list[Population]:
+        risks, expected = self.risks[grouping.samples], self.expected_cases
+        if is_far or len(risks) <= SMALL_CLASS:
+            is_small = np.bincount(grouping.class_of)[grouping.class_of] <= SMALL_CLASS
+            grouping = split_by(grouping, np.floor(special.logit(risks) / RISK_STEP).astype(int) * is_small)
+        sizes, offsets, columns, values = grouping.with_everyone_else(self.n_samples)
+        cases = np.bincount(grouping.class_of, risks)
+        among_others = expected * sizes[0] / self.n_samples if grouping.is_split else expected - cases.sum()
+        risks = (np.append(among_others, cases) / np.maximum(sizes, 1)).clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
+        # Fixing the number of cases costs time, and changes little if the carriers have few of many.
+        matters = is_far or expected <= FEW_CASES or cases.sum() > 0.1 * expected
+        # If one case may count in several classes, the classes' total is not fixed.
+        return [Population(sizes, offsets, columns, values, None, risks, not grouping.is_split, matters)]
+
+    def as_binomials(self, columns: Columns, weights: Array, covariance: Array) -> Binomials | None:
+        if self.expected_cases <= FEW_CASES or self.kurtosis < 0:  # with few, their fixed number matters
+            return None
+        return Binomials.of(columns, weights, self.risks, covariance)

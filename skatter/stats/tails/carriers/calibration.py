@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from skatter.arrays import Array
@@ -18,12 +18,11 @@ from skatter.stats.scores.mask import Mask
 from skatter.stats.tails.binomials import Binomials
 from skatter.stats.tails.calibration import Calibration
 from skatter.stats.tails.carriers.sampled_scores import SampledScores
-from skatter.stats.tails.choose import CARRIERS, NORMAL_ABOVE, SMALL, NormalRange, concentration, departure_of
-from skatter.stats.tails.laws import BernoulliLaw
+from skatter.stats.tails.choose import CARRIERS, NORMAL_ABOVE, NormalRange, concentration
+from skatter.stats.tails.laws import ResidualLaw
 from skatter.stats.tails.published.rescaling import rescaled
-from skatter.stats.tails.sampling.classes import RESOLUTION, Grouping, group_carriers, split_by, unlinked
-from skatter.stats.tails.sampling.empirical import EmpiricalLaw
-from skatter.stats.tails.sampling.population import FEW_CASES, SMALLEST_RISK, Population, normal_population
+from skatter.stats.tails.sampling.classes import RESOLUTION, group_carriers, unlinked
+from skatter.stats.tails.sampling.population import Population, normal_population
 from skatter.stats.tails.scores import Scores
 
 SECONDS_A_MASK = 2.5e-4
@@ -31,9 +30,6 @@ SECONDS_A_MASK = 2.5e-4
 # taken as normal; but none with fewer than so many carriers.
 MOST_JOINT_CLASSES, MOST_CLASSES, FEWEST_FOR_NORMAL = 600, 3000, 100
 CLUSTERED_FROM_R2 = 0.02  # squared correlation
-# Far in the tail, or with few carriers in all, it matters that a small class's risks differ. It is split by
-# log odds, in steps of this.
-RISK_STEP, SMALL_CLASS = 0.8, 100
 
 
 @dataclass(frozen=True)
@@ -44,62 +40,29 @@ class _MaskPeople:
     """
 
     mask: Mask
-    law: BernoulliLaw | EmpiricalLaw
+    law: ResidualLaw
     mixing: Array
     covariance: Covariance | BlockCovariance
-
-    def _spread(self, columns: Columns) -> Columns:
-        return columns.weighted(self.mask.model.spreads)
 
     @cached_property
     def _columns(self) -> Columns:
         """Each score's weight on each person's residual."""
-        columns = self._spread(self.mask.columns)
+        columns = self.mask.columns
         if self.mixing.ndim == 1:
             kept, _ = self.mask.weighted_covariance(self.mixing)
-            return columns.with_values(columns.values * self.mixing.repeat(np.diff(columns.offsets))).take(
-                kept
-            )
+            weighted = columns.values * self.mixing.repeat(np.diff(columns.offsets))
+            return columns.with_values(weighted).take(kept)
         matters = np.abs(self.mixing) > RESOLUTION / 8 * np.abs(self.mixing).max(axis=0)
         mixed = sparse.csc_array(columns.sparse() @ sparse.csc_array(self.mixing * matters))
         return Columns(
             columns.n_samples, mixed.indptr.astype(np.int64), mixed.indices.astype(np.int32), mixed.data
         )
 
-    def _population(self, grouping: Grouping, numbers: Array, is_far: bool) -> Population:
-        """Make a population of the grouped carriers.
-
-        `numbers` says which score each of the grouped columns is.
-        """
-        if (is_far or len(grouping.samples) <= SMALL_CLASS) and isinstance(self.law, BernoulliLaw):
-            steps = np.floor(special.logit(self.law.risks[grouping.samples]) / RISK_STEP).astype(int)
-            is_small = np.bincount(grouping.own_class)[grouping.own_class] <= SMALL_CLASS
-            grouping = split_by(grouping, steps * is_small)
-        sizes, n_people = np.bincount(grouping.own_class).astype(float), self.mask.source.n_samples
-        others = n_people - len(grouping.samples)
-        is_split = len(grouping.samples) > len(np.unique(grouping.samples))
-        # Those who stand in several classes may be too many for a population of the true size.
-        sizes = np.append(max(others, n_people // 2 * is_split), sizes)
-        rows = np.append(0, grouping.offsets), numbers[grouping.columns], grouping.values
-        if isinstance(self.law, EmpiricalLaw):
-            return Population(sizes, *rows, law=self.law, is_whole=True)
-        cases, expected = (
-            np.bincount(grouping.own_class, self.law.risks[grouping.samples]),
-            self.law.expected_cases,
-        )
-        risks = np.append(expected * sizes[0] / n_people if is_split else expected - cases.sum(), cases)
-        risks = (risks / np.maximum(sizes, 1)).clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
-        if is_split:  # one case may count in several classes, so the classes' total is not fixed
-            return Population(sizes, *rows, risks=risks)
-        # Fixing the number of cases costs time, and changes little if the carriers have few of many.
-        matters = is_far or expected <= FEW_CASES or cases.sum() > 0.1 * expected
-        return Population(sizes, *rows, risks=risks, is_whole=True, may_fix_cases=matters)
-
     def behind_burden(self, is_far: bool) -> list[Population]:
         weights = self.mixing if self.mixing.ndim == 1 else self.mixing.sum(axis=1)
         burden = Columns.of_entries(self.mask.source.n_samples, [self.mask.combination(weights)])
-        grouping = group_carriers(self._spread(burden), RESOLUTION / 8)
-        return [self._population(grouping, np.zeros(1, np.int64), is_far)]
+        grouping = group_carriers(self.law.on_drawn_scale(burden), RESOLUTION / 8)
+        return self.law.populations(grouping, is_far)
 
     @cached_property
     def _clusters(self) -> Array:
@@ -112,7 +75,7 @@ class _MaskPeople:
         return np.asarray(csgraph.connected_components(sparse.csr_array(is_linked), directed=False)[1])
 
     def behind_scores(self, is_far: bool) -> list[Population]:
-        columns = self._columns
+        columns = self.law.on_drawn_scale(self._columns)
         lengths, exact = np.diff(columns.offsets), np.arange(len(columns))
         grouping = group_carriers(columns)
         if len(grouping.offsets) > MOST_JOINT_CLASSES:
@@ -124,22 +87,13 @@ class _MaskPeople:
             grouping = unlinked(columns.take(exact), self._clusters[exact])
         others = np.setdiff1d(np.arange(len(columns)), exact)
         normal = [normal_population(self.covariance, others)] if len(others) else []
-        return [self._population(grouping, exact, is_far), *normal]
+        return self.law.populations(grouping._replace(columns=exact[grouping.columns]), is_far) + normal
 
     def as_binomials(self) -> Binomials | None:
-        """Describe the scores as counts of cases, where they are nearly independent ones.
-
-        With few cases, it matters that their number is fixed.
-        """
-        mask, law = self.mask, self.law
-        if not isinstance(law, BernoulliLaw) or law.expected_cases <= FEW_CASES or law.kurtosis < 0:
+        if self.mixing.ndim > 1 or self.covariance.approximation:
             return None
-        if self.mixing.ndim > 1 or self.covariance.approximation or len(mask.model.spreads):
-            return None
-        kept, _ = mask.weighted_covariance(self.mixing)
-        return Binomials.of(
-            mask.source, mask.chosen[kept], self.mixing[kept], law.risks, self.covariance.matrix
-        )
+        kept, _ = self.mask.weighted_covariance(self.mixing)
+        return self.law.as_binomials(self.mask.columns.take(kept), self.mixing[kept], self.covariance.matrix)
 
     def lost_variance(self) -> float:
         """Find the variance that S'S loses by the fourth cumulants (Lee et al. 2012, Equation 10)."""
@@ -147,10 +101,7 @@ class _MaskPeople:
             return 0.0
         columns = self._columns
         samples, squares = columns.with_values(columns.values**2).combined(np.ones(len(columns)))
-        if isinstance(self.law, EmpiricalLaw):
-            return float(-self.law.kurtosis * self.law.variance**2 * squares @ squares)
-        variances = self.law.variances[samples]
-        return max(float(squares**2 @ (variances * (6 * variances - 1))), 0.0)
+        return max(-float(squares**2 @ self.law.fourth_cumulants[samples]), 0.0)
 
 
 class Carriers(Calibration):
@@ -163,23 +114,13 @@ class Carriers(Calibration):
     @classmethod
     def normal_range(cls, model: Model, trait: int) -> NormalRange:
         law = model.residual_law(trait)
-        assert isinstance(law, BernoulliLaw | EmpiricalLaw)
         if law.kurtosis < 0:  # see `screening_log_p`
             return NormalRange(0.0, 0.0)
-        return NormalRange(NORMAL_ABOVE, SMALL, departure_of(law.skewness, law.kurtosis))
+        return NormalRange(departure=law.departure)
 
-    def _sampled(self, plain: Scores, mixing: Array, below: float = NORMAL_ABOVE) -> SampledScores:
-        law = self.mask.model.residual_law(self.trait)
-        assert isinstance(law, BernoulliLaw | EmpiricalLaw)
-        people = _MaskPeople(self.mask, law, mixing, plain.covariance)
-        return SampledScores(
-            plain.values,
-            plain.covariance,
-            CARRIERS,
-            people=people,
-            settings=self.mask.settings,
-            normal_above=below,
-        )
+    def _sampled(self, plain: Scores, mixing: Array, normal_above: float = NORMAL_ABOVE) -> SampledScores:
+        people = _MaskPeople(self.mask, self.law, mixing, plain.covariance)
+        return SampledScores.of(plain, people, self.mask.settings, normal_above)
 
     @cached_property
     def _normal_above(self) -> Callable[[Array], float]:

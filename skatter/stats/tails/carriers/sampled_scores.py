@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.settings import Settings
 from skatter.stats.tails.binomials import Binomials
 from skatter.stats.tails.choose import (
+    CARRIERS,
     CONVOLVED_ABOVE,
     FROM_BOTH_ENDS_ABOVE,
     NORMAL_ABOVE,
@@ -74,7 +75,12 @@ class _GivenStatistics(Scores):
 class SampledScores(Scores):
     people: CarrierSource
     settings: Settings
-    normal_above: float = NORMAL_ABOVE
+    normal_above: float  # the log p above which the normal law stands
+
+    @classmethod
+    def of(cls, plain: Scores, people: CarrierSource, settings: Settings, normal_above: float) -> Self:
+        parts = plain.values, plain.covariance, CARRIERS
+        return cls(*parts, people=people, settings=settings, normal_above=normal_above)
 
     def _rng(self) -> np.random.Generator:
         """Make a stream from --seed and this row's own scores.

@@ -11,7 +11,7 @@ from skatter.stats.distributions import skato_lee
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.distributions.tails import log_chi2_tails
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.tails.laws import BernoulliLaw
+from skatter.stats.tails.laws import ResidualLaw
 
 NORMAL_DF = 1e5
 
@@ -30,7 +30,7 @@ class Resampled:
     scores: Array  # columns x bootstraps, float32
 
     @classmethod
-    def of(cls, columns: Columns, low_rank: Array, covariates: Array, law: BernoulliLaw) -> "Resampled":
+    def of(cls, columns: Columns, low_rank: Array, covariates: Array, law: ResidualLaw) -> "Resampled":
         """Gather the carriers' rows for the small-sample moments.
 
         `covariates` is samples x covariates, orthonormal in D's metric.
@@ -39,7 +39,8 @@ class Resampled:
         untouched = np.ones(columns.n_samples, bool)
         untouched[touched] = False
         order = np.concatenate([touched, np.flatnonzero(untouched)])
-        root = np.sqrt(law.variances[order, None])
+        variances = (law.risks * (1 - law.risks))[order]
+        root = np.sqrt(variances[:, None])
         basis = covariates[order] * root
         scores = np.empty((len(columns), 0), np.float32)
         if law.bootstraps.size:
@@ -48,7 +49,7 @@ class Resampled:
                 columns.offsets, columns.samples, columns.values, law.bootstraps, expected
             )
         carriers = rows * root[: len(rows)] - basis[: len(rows)] @ low_rank.T
-        return cls(carriers, low_rank, basis[len(rows) :], 1 / law.variances[order] - 6, scores)
+        return cls(carriers, low_rank, basis[len(rows) :], 1 / variances - 6, scores)
 
     def weighted(self, chosen: Array, weights: Array) -> "Resampled":
         scores = self.scores[chosen]

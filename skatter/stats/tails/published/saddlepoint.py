@@ -10,7 +10,7 @@ from skatter.stats.distributions.bernoulli import two_sided_log_p
 from skatter.stats.scores.mask import Mask, computed_once
 from skatter.stats.tails.calibration import Calibration, Tail
 from skatter.stats.tails.choose import SADDLEPOINT
-from skatter.stats.tails.laws import BernoulliLaw
+from skatter.stats.tails.laws import ResidualLaw
 from skatter.stats.tails.published.rescaling import CorrectedScores, rescaled
 from skatter.stats.tails.scores import Scores
 
@@ -19,7 +19,7 @@ NEGLIGIBLE = 0.021
 
 
 @computed_once
-def _effective_carriers(mask: Mask, law: BernoulliLaw) -> tuple[Array, Array]:
+def _effective_carriers(mask: Mask, law: ResidualLaw) -> tuple[Array, Array]:
     """The number of equal carriers that would give each column its skew, and their mean risk."""
     squared = mask.columns.with_values(mask.columns.values**2)
     second = squared.sums()
@@ -32,9 +32,6 @@ class Saddlepoint(Calibration):
 
     def __init__(self, mask: Mask, trait: int) -> None:
         super().__init__(mask, trait)
-        law = mask.model.residual_law(trait)
-        assert isinstance(law, BernoulliLaw)
-        self.law = law
         self._log_ps: dict[bytes, float] = {}
 
     def _log_p(self, weights: Array, score: float, variance: float) -> float:
@@ -45,11 +42,12 @@ class Saddlepoint(Calibration):
         adjusted = values[exact] - model.covariates.of_samples(samples) @ (
             weights @ self.mask.summary.low_rank
         )
-        own_variance = adjusted**2 @ self.law.variances[samples]
-        if own_variance > variance * (1 + 1e-6):  # relatives vary less than independent people would
-            score *= math.sqrt(own_variance / variance)
-        rest = max(variance - own_variance, 0.0)
-        return two_sided_log_p(adjusted, self.law.risks[samples], np.ones(len(samples)), rest, score)
+        risks = self.law.risks[samples]
+        of_carriers = adjusted**2 @ (risks * (1 - risks))
+        if of_carriers > variance * (1 + 1e-6):  # relatives vary less than independent people would
+            score *= math.sqrt(of_carriers / variance)
+        rest = max(variance - of_carriers, 0.0)
+        return two_sided_log_p(adjusted, risks, np.ones(len(samples)), rest, score)
 
     def _tail(self, column_weights: Callable[[Array], Array]) -> Tail:
         """`column_weights` takes weights on the scores at hand to the same sum's weights on the mask's

@@ -12,7 +12,7 @@ from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask, computed_once
 from skatter.stats.tails.calibration import Calibration
 from skatter.stats.tails.choose import SMALL_SAMPLE
-from skatter.stats.tails.laws import BernoulliLaw
+from skatter.stats.tails.laws import ResidualLaw
 from skatter.stats.tails.published.moments import Moments, Resampled
 from skatter.stats.tails.published.saddlepoint import Saddlepoint
 from skatter.stats.tails.scores import Scores, skato_outcome
@@ -46,7 +46,7 @@ class AdjustedScores(Scores):
 
 
 @computed_once
-def _resampled(mask: Mask, law: BernoulliLaw) -> Resampled:
+def _resampled(mask: Mask, law: ResidualLaw) -> Resampled:
     return Resampled.of(mask.columns, mask.summary.low_rank, mask.model.covariates.matrix, law)
 
 

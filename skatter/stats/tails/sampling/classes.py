@@ -33,10 +33,22 @@ class Grouping(NamedTuple):
     """The carriers of some columns, by class."""
 
     samples: Array
-    own_class: Array  # of each of `samples`
+    class_of: Array  # of each of `samples`
     offsets: Array  # the rows, as in `Classes`
     columns: Array
     values: Array
+
+    @property
+    def is_split(self) -> bool:
+        """Whether anyone stands in several classes."""
+        return len(self.samples) > len(np.unique(self.samples))
+
+    def with_everyone_else(self, n_samples: int) -> tuple[Array, Array, Array, Array]:
+        """Give the classes' sizes and sparse rows, after a first class of those who carry nothing."""
+        # Those who stand in several classes may be too many for a population of the true size.
+        others = max(n_samples - len(self.samples), n_samples // 2 * self.is_split)
+        sizes = np.append(float(others), np.bincount(self.class_of))
+        return sizes, np.append(0, self.offsets), self.columns, self.values
 
 
 def group_carriers(columns: Columns, resolution: float = RESOLUTION) -> Grouping:
@@ -61,11 +73,11 @@ def unlinked(columns: Columns, clusters: Array) -> Grouping:
 def split_by(grouping: Grouping, strata: Array) -> Grouping:
     """Split each class by stratum. `strata` has a whole number for each of the grouping's samples."""
     count = int(np.ptp(strata)) + 1
-    keys, own_class = np.unique(grouping.own_class * count + strata - strata.min(), return_inverse=True)
+    keys, class_of = np.unique(grouping.class_of * count + strata - strata.min(), return_inverse=True)
     lengths = np.diff(grouping.offsets)[keys // count]
     at = expand_ranges(grouping.offsets[keys // count], lengths)
     return Grouping(
-        grouping.samples, own_class, offsets_of(lengths), grouping.columns[at], grouping.values[at]
+        grouping.samples, class_of, offsets_of(lengths), grouping.columns[at], grouping.values[at]
     )
 
 
@@ -97,13 +109,13 @@ def _group(
                     count += 1
                 codes[slots[samples[e]]] += _scrambled(np.uint64(1024 * j + 512 + steps))
 
-    own_class, stands_for = np.empty(count, np.int64), np.full(count, -1)
+    class_of, stands_for = np.empty(count, np.int64), np.full(count, -1)
     n_classes, last = 0, -1
     for carrier in np.argsort(codes[:count]):
         if last < 0 or codes[carrier] != codes[last]:
             stands_for[carrier] = n_classes
             n_classes += 1
-        own_class[carrier], last = n_classes - 1, carrier
+        class_of[carrier], last = n_classes - 1, carrier
 
     row_offsets = np.zeros(n_classes + 1, np.int64)
     for e in range(len(values)):
@@ -121,4 +133,4 @@ def _group(
                 filled[row] += 1
     for carrier in range(count):
         slots[carriers[carrier]] = -1
-    return carriers[:count], own_class, row_offsets, row_columns, row_values
+    return carriers[:count], class_of, row_offsets, row_columns, row_values
