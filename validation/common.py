@@ -107,7 +107,7 @@ def meta_log_ps(studies, groups, tests, max_maf=0.5):
     mask = MetaMask(
         aligned.contributions, groups, aligned.within(max_maf), aligned.weights, Settings(), calibration
     )
-    return [attempt(lambda test=test: META_TESTS[test](mask), test).log_p for test in tests]
+    return [attempt(lambda test=test: META_TESTS[test].run(mask), test).log_p for test in tests]
 
 
 def print_table(header, rows):

@@ -77,7 +77,7 @@ def adjusted_and_not(deals, calls, tests, settings, max_maf, share, counts):
 
 def p_of(given, test):
     """The registry's burden would also fit an effect size, which takes most of its time."""
-    return (given.scores.burden() if test == "burden" else TESTS[test](given)).log_p
+    return (given.scores.burden() if test == "burden" else TESTS[test].run(given)).log_p
 
 
 def small_cohort(n, arguments, seed):

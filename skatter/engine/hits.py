@@ -15,6 +15,8 @@ from skatter.runs.hits import ALPHA, HITS, MASK_EFFECTS, Explanation, Lead, Mask
 from skatter.runs.results import details_table, write_table, write_tables
 from skatter.runs.rows import p_columns
 from skatter.runs.tiles import Tiles
+from skatter.stats.association.choosing import needing
+from skatter.stats.association.record import EXPOSURE
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +59,7 @@ def flags_of(lead: Lead, found: Explanation, threshold: float) -> Iterator[str]:
         yield "few_carriers"
     elif counts.n_case_carriers is not None and counts.n_case_carriers < FEW_CASES and effect.effect > 1:
         yield "few_case_carriers"
-    if lead.kind.test.endswith("-gxe"):
+    if lead.kind.test in needing(EXPOSURE):
         yield "effect_is_not_the_interaction"
     elif effect.ci_low < effect.of_nothing < effect.ci_high:
         yield "no_net_effect"

@@ -126,7 +126,7 @@ class MetaJob(Job[MetaManifest, OpenParts]):
                 for k, test in enumerate(tests, first):
                     outcome = Outcome(status="no_variants")
                     if given.counts.n_variants:
-                        outcome = attempt(partial(META_TESTS[test], given.mask), test)
+                        outcome = attempt(partial(META_TESTS[test].run, given.mask), test)
                     results.put(row, k, outcome, *[across] * test.startswith("burden"))
         return results
 
@@ -140,7 +140,7 @@ class MetaJob(Job[MetaManifest, OpenParts]):
     def _study_rows(self, lead: Lead, given: TraitMask) -> list[DetailRow]:
         """Each study's burden effect, then the pooled one."""
         mask, selection = given.mask, given.selection
-        if (pooled := attempt(partial(META_TESTS["burden"], mask), "burden")).status != "ok":
+        if (pooled := attempt(partial(META_TESTS["burden"].run, mask), "burden")).status != "ok":
             return []
         names = [*(self.manifest.files["studies"][given.studies[k]] for k in mask.burdens), None]
         betas, variances = study_effects([*mask.burdens.values(), pooled])
@@ -159,7 +159,7 @@ class MetaJob(Job[MetaManifest, OpenParts]):
             masks = self._masks(tile, lead.trait, best.studies, aligned, variant)
             rest = next(mask for mask in masks if mask.selection == best.selection)
             return (
-                attempt(partial(META_TESTS[test], rest.mask), test).log_p
+                attempt(partial(META_TESTS[test].run, rest.mask), test).log_p
                 if rest.counts.n_variants
                 else np.nan
             )

@@ -1,9 +1,12 @@
 """A paragraph for a paper's methods, from what the run did."""
 
-import re
 from collections.abc import Collection, Iterable, Iterator
+from typing import Any
 
 from skatter.runs.manifest import Manifest, MetaManifest, Totals, TraitEntry
+from skatter.stats.association.record import AssociationTest
+from skatter.stats.association.registry import JOINT_TESTS, TESTS
+from skatter.stats.meta.association import META_TESTS
 
 SOURCES = {
     "Chen et al. 2016": "Chen H et al. (2016). doi:10.1016/j.ajhg.2016.02.012",
@@ -18,27 +21,6 @@ SOURCES = {
     "Sun et al. 2013": "Sun J, Zheng Y, Hsu L (2013). doi:10.1002/gepi.21717",
     "Wang et al. 2020": "Wang X et al. (2020). doi:10.1002/gepi.22351",
     "Zhao et al. 2020": "Zhao Z et al. (2020). Am J Hum Genet 106:3",
-}
-# The first pattern that matches a test's name describes it.
-TESTS = {
-    "burden": "a weighted burden test",
-    "skat": "SKAT",
-    "skato(-lee)?": "SKAT-O (Lee et al. 2012)",
-    "burden-lrt": "a likelihood-ratio burden test",
-    "burden-max": "a collapsing test of each person's largest allele count",
-    "burden-recessive": "a recessive collapsing test, without phase",
-    "skat-(ibs|quadratic)": "SKAT with a non-linear kernel",
-    "skat-unitless": "SKAT of the whitened traits",
-    ".*-gxe": "tests of gene-environment interaction (Wang et al. 2020)",
-    "chen-.*": "chi-square tests (Chen et al. 2017)",
-    "mist-.*": "MiST (Sun et al. 2013)",
-    "acat-.*": "ACAT (Liu et al. 2019)",
-    "staar-.*": "STAAR (Li et al. 2020)",
-    "(burden|skat)-[caf](-reverse)?|cmc": "tests of rare with common variants (Ionita-Laza et al. 2013)",
-    "hom-.*": "SKAT-type tests for effects that the studies share",
-    "het-.*": "SKAT-type tests for effects that differ between studies",
-    "burden-re": "a random-effects burden test",
-    "fisher|stouffer": "a combination of the studies' SKAT-O p-values",
 }
 MODELS = {
     "quantitative": "linear regression",
@@ -138,10 +120,13 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int) -> Iterator[str]
     else:
         yield from _null_models(manifest, traits)
     yield from _variants(manifest, traits)
-    described = (
-        next((text for pattern, text in TESTS.items() if re.fullmatch(pattern, test)), test)
-        for test in manifest.settings.mask_tests
-    )
+    records: dict[str, AssociationTest[Any]] = {
+        **JOINT_TESTS,
+        **TESTS,
+        **META_TESTS,
+    }  # a test from outside skatter may not be here
+    names = (test.partition(":")[0] for test in manifest.settings.mask_tests)
+    described = (records[name].description if name in records else name for name in names)
     yield f"Each mask was tested with {_listed(described)}."
     laws = {name: CALIBRATIONS.get(entry.calibration, entry.calibration) for name, entry in traits.items()}
     yield f"P-values came from {_by_trait(laws)}."

@@ -151,7 +151,7 @@ def _extensions(phenotypes: Phenotypes, tests: Sequence[str]) -> list[str]:
     """The modules outside skatter that a worker must import to know the run's models and tests."""
     used = [
         *(trait.model for trait in phenotypes.traits.values()),
-        *(TESTS[name] for name in tests if name in TESTS),
+        *(TESTS[name].run for name in tests if name in TESTS),
     ]
     modules = {getattr(extension, "func", extension).__module__ for extension in used}
     return sorted(module for module in modules if module.partition(".")[0] not in ("skatter", "__main__"))

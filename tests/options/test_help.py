@@ -24,7 +24,9 @@ def test_help_has_an_example_that_parses_and_no_python_types(name):
 
 def test_help_lists_every_test():
     own = {
-        name for name, test in TESTS.items() if getattr(test, "func", test).__module__.startswith("skatter")
+        name
+        for name, test in TESTS.items()
+        if getattr(test.run, "func", test.run).__module__.startswith("skatter")
     }
     assert set(examples.SCAN_TESTS) == {*own, *JOINT_TESTS, "cauchy"}
     assert set(examples.META_TESTS) == set(META_TESTS)

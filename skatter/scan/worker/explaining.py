@@ -12,13 +12,12 @@ from skatter.runs.rows import VariantRow
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.testing import findings_alone
 from skatter.scan.worker.variant_details import variant_rows
+from skatter.stats.association.registry import record_of
 from skatter.stats.effects.per_carrier import per_carrier
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts
 from skatter.stats.settings import Settings
-
-RECESSIVE = "burden-recessive"
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,8 @@ class Evidence:
 
     def _effect(self, selection: Selection, members: Array, *, roughly: bool) -> MaskEffect:
         given = self.variants.calls.take(np.flatnonzero(members)), self.model, self._trait, self.settings
-        effect, carriers = per_carrier(*given, is_recessive=self.lead.kind.test == RECESSIVE, roughly=roughly)
+        test = record_of(self.lead.kind.test, is_joint=self.settings.is_joint)
+        effect, carriers = per_carrier(*given, is_recessive=test.is_recessive, roughly=roughly)
         if self.is_ranked and effect.effect_kind and not effect.of_nothing:
             effect = effect._replace(effect_kind="difference in rank-normal SDs")
         counts = Counts(int(np.count_nonzero(members))).with_carriers(carriers)

@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 from skatter.errors import InputError
 from skatter.options.scan import DEFAULT_TESTS, AssociationOptions, QualityOptions
+from skatter.stats.association.record import EXPOSURE, SCORES
 from skatter.stats.association.registry import JOINT_TESTS, TESTS
 from skatter.stats.genotypes.weights import Weights
 from skatter.stats.settings import CAUCHY, Settings
-
-STAAR, INTERACTIONS = ("staar-b", "staar-s", "staar-a", "staar-o"), ("burden-gxe", "skat-gxe")
-# `all` never has these, so that it and its `cauchy` row mean the same in every release.
-ONLY_BY_NAME = ("burden-max", "burden-recessive")
 
 
 class Analysis(NamedTuple):
@@ -20,6 +17,14 @@ class Analysis(NamedTuple):
     has_scores: bool = False
     has_exposure: bool = False
     is_joint: bool = False
+
+    def has(self, need: str) -> bool:
+        return {"": True, SCORES: self.has_scores, EXPOSURE: self.has_exposure}[need]
+
+
+def needing(need: str) -> list[str]:
+    """Name the tests that need SCORES, or an EXPOSURE."""
+    return [name for name, test in TESTS.items() if test.needs == need]
 
 
 def chosen_tests(names: Sequence[str], known: Iterable[str], not_in_all: Collection[str] = ()) -> list[str]:
@@ -49,17 +54,19 @@ def rows_for(
     if analysis.is_joint:
         return _joint_rows(names)
     if tuple(names) == DEFAULT_TESTS:
-        names = (*names, *["staar-o"] * analysis.has_scores, *INTERACTIONS * analysis.has_exposure)
+        names = (
+            *names,
+            *(name for name, test in TESTS.items() if test.is_default and analysis.has(test.needs)),
+        )
     if others := [name for name in names if name.lower() in JOINT_TESTS and name.lower() not in TESTS]:
         raise InputError(f"the test {others[0]} needs --joint")
-    not_in_all = ONLY_BY_NAME + STAAR * (not analysis.has_scores) + INTERACTIONS * (not analysis.has_exposure)
+    not_in_all = [name for name, test in TESTS.items() if not (test.in_all and analysis.has(test.needs))]
     tests = chosen_tests(names, [*TESTS, CAUCHY], not_in_all)
-    if not analysis.has_exposure and (others := [name for name in tests if name in INTERACTIONS]):
+    if not analysis.has_exposure and (others := [name for name in tests if name in needing(EXPOSURE)]):
         raise InputError(f"the test {others[0]} needs an exposure: name its column with --interaction")
     if tests == [CAUCHY]:
         tests.insert(0, "skato")
-    if {"mist-f", "mist-t"} & set(tests):
-        tests += ["mist-mean", "mist-var"]
+    tests += [part for name in tests if name != CAUCHY for part in TESTS[name].parts]
     if "mist-mean" in tests:
         tests += [f"mist-mean:{name}" for name in characteristics]
     return tuple(dict.fromkeys(tests))

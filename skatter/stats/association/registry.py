@@ -19,57 +19,94 @@ from skatter.stats.association import (
     staar,
 )
 from skatter.stats.association.mask_scores import MaskScores
+from skatter.stats.association.record import EXPOSURE, SCORES, WEIGHTED, AssociationTest
 from skatter.stats.distributions.tails import cauchy
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.scores.mask import Mask
-from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-TESTS: dict[str, Callable[[MaskScores], Outcome]] = {
-    "burden": lee.burden,
-    "skat": lee.skat,
-    "skato": lee.skato,
-    "skato-lee": partial(lee.skato, published=True),
-    "burden-lrt": lee.burden_lrt,
-    "skat-ibs": partial(kernels.skat, kernel="ibs"),
-    "skat-quadratic": partial(kernels.skat, kernel="quadratic"),
-    "chen-c": chen.chen_c,
-    "chen-fisher": chen.chen_fisher,
-    "mist-f": partial(mist.combined, by="fisher"),
-    "mist-t": partial(mist.combined, by="tippett"),
-    "mist-mean": mist.mean,
-    "mist-var": mist.variance,
-    "burden-c": partial(rare_common.combined_sum, form="burden"),
-    "skat-c": partial(rare_common.combined_sum, form="skat"),
-    "burden-a": partial(rare_common.adaptive, form="burden"),
-    "skat-a": partial(rare_common.adaptive, form="skat"),
-    "burden-a-reverse": partial(rare_common.adaptive, form="burden", reverse=True),
-    "skat-a-reverse": partial(rare_common.adaptive, form="skat", reverse=True),
-    "burden-f": partial(rare_common.fisher, form="burden"),
-    "skat-f": partial(rare_common.fisher, form="skat"),
-    "cmc": rare_common.cmc,
-    "acat-v": acat.acat_v,
-    "acat-o": acat.acat_o,
-    "burden-max": partial(collapsed.burden, is_recessive=False),
-    "burden-recessive": partial(collapsed.burden, is_recessive=True),
-    "staar-b": partial(staar.combined, forms=[staar.BURDEN]),
-    "staar-s": partial(staar.combined, forms=[staar.SKAT]),
-    "staar-a": partial(staar.combined, forms=[staar.ACAT_V]),
-    "staar-o": partial(staar.combined, forms=[staar.BURDEN, staar.SKAT, staar.ACAT_V]),
-    "burden-gxe": interaction.burden,
-    "skat-gxe": interaction.skat,
+ScanTest = AssociationTest[MaskScores]
+SKAT_O, KERNEL = "SKAT-O (Lee et al. 2012)", "SKAT with a non-linear kernel"
+_chen = partial(ScanTest, description="chi-square tests (Chen et al. 2017)", options=(*WEIGHTED, "kernel"))
+_mist = partial(
+    ScanTest,
+    description="MiST (Sun et al. 2013)",
+    options=(*WEIGHTED, "kernel", "mist_labels", "mist_scores"),
+)
+_rare_common = partial(
+    ScanTest,
+    description="tests of rare with common variants (Ionita-Laza et al. 2013)",
+    options=(*WEIGHTED, "rare_maf"),
+)
+_acat = partial(ScanTest, description="ACAT (Liu et al. 2019)")
+_collapsing = partial(ScanTest, options=(), in_all=False)
+_staar = partial(ScanTest, description="STAAR (Li et al. 2020)", needs=SCORES)
+_gxe = partial(
+    ScanTest, description="tests of gene-environment interaction (Wang et al. 2020)", needs=EXPOSURE
+)
+
+TESTS: dict[str, ScanTest] = {
+    "burden": ScanTest(lee.burden, "a weighted burden test", in_block=True),
+    "skat": ScanTest(lee.skat, "SKAT", in_block=True),
+    "skato": ScanTest(lee.skato, SKAT_O, (*WEIGHTED, "rho"), in_block=True),
+    "skato-lee": ScanTest(partial(lee.skato, published=True), SKAT_O, (*WEIGHTED, "rho")),
+    "burden-lrt": ScanTest(lee.burden_lrt, "a likelihood-ratio burden test"),
+    "skat-ibs": ScanTest(partial(kernels.skat, kernel="ibs"), KERNEL),
+    "skat-quadratic": ScanTest(partial(kernels.skat, kernel="quadratic"), KERNEL),
+    "chen-c": _chen(chen.chen_c),
+    "chen-fisher": _chen(chen.chen_fisher),
+    "mist-f": _mist(partial(mist.combined, by="fisher"), parts=("mist-mean", "mist-var")),
+    "mist-t": _mist(partial(mist.combined, by="tippett"), parts=("mist-mean", "mist-var")),
+    "mist-mean": _mist(mist.mean),
+    "mist-var": _mist(mist.variance),
+    "burden-c": _rare_common(partial(rare_common.combined_sum, form="burden")),
+    "skat-c": _rare_common(partial(rare_common.combined_sum, form="skat")),
+    "burden-a": _rare_common(partial(rare_common.adaptive, form="burden")),
+    "skat-a": _rare_common(partial(rare_common.adaptive, form="skat")),
+    "burden-a-reverse": _rare_common(partial(rare_common.adaptive, form="burden", reverse=True)),
+    "skat-a-reverse": _rare_common(partial(rare_common.adaptive, form="skat", reverse=True)),
+    "burden-f": _rare_common(partial(rare_common.fisher, form="burden")),
+    "skat-f": _rare_common(partial(rare_common.fisher, form="skat")),
+    "cmc": _rare_common(rare_common.cmc),
+    "acat-v": _acat(acat.acat_v),
+    "acat-o": _acat(acat.acat_o),
+    "burden-max": _collapsing(
+        partial(collapsed.burden, is_recessive=False),
+        "a collapsing test of each person's largest allele count",
+        in_block=True,
+    ),
+    "burden-recessive": _collapsing(
+        partial(collapsed.burden, is_recessive=True),
+        "a recessive collapsing test, without phase",
+        is_recessive=True,
+    ),
+    "staar-b": _staar(partial(staar.combined, forms=[staar.BURDEN])),
+    "staar-s": _staar(partial(staar.combined, forms=[staar.SKAT])),
+    "staar-a": _staar(partial(staar.combined, forms=[staar.ACAT_V])),
+    "staar-o": _staar(
+        partial(staar.combined, forms=[staar.BURDEN, staar.SKAT, staar.ACAT_V]), is_default=True
+    ),
+    "burden-gxe": _gxe(interaction.burden, is_default=True),
+    "skat-gxe": _gxe(interaction.skat, is_default=True),
 }
-JOINT_TESTS: dict[str, Callable[[MaskScores], Outcome]] = {
-    "burden": joint.burden,
-    "skat": partial(joint.skat, in_units=True),
-    "skat-unitless": partial(joint.skat, in_units=False),
+JOINT_TESTS: dict[str, ScanTest] = {
+    "burden": ScanTest(joint.burden, "a weighted burden test"),
+    "skat": ScanTest(partial(joint.skat, in_units=True), "SKAT"),
+    "skat-unitless": ScanTest(partial(joint.skat, in_units=False), "SKAT of the whitened traits"),
 }
 
 
 def register_test(name: str, test: Callable[[MaskScores], Outcome]) -> None:
     """Add a test, which `--tests` then chooses by this name."""
-    TESTS[name] = test
+    TESTS[name] = ScanTest(test, name)
+
+
+def record_of(name: str, *, is_joint: bool = False) -> ScanTest:
+    """Find the record of a row's test. `mist-mean:NAME` tests one of MiST's characteristics."""
+    if name.startswith("mist-mean:"):
+        return _mist(partial(mist.characteristic, name=name.partition(":")[2]))
+    return (JOINT_TESTS if is_joint else TESTS)[name]
 
 
 def attempt(test: Callable[[], Outcome], name: str) -> Outcome:
@@ -85,12 +122,6 @@ def attempt(test: Callable[[], Outcome], name: str) -> Outcome:
         return Outcome.of_error(error)
 
 
-def _test_named(name: str, settings: Settings) -> Callable[[MaskScores], Outcome]:
-    if settings.is_joint:
-        return JOINT_TESTS[name]
-    return TESTS.get(name) or partial(mist.characteristic, name=name.partition(":")[2])
-
-
 def run_tests(mask: Mask | str, tests: Sequence[str], traits: Sequence[int] = (0,)) -> list[list[Outcome]]:
     """Run each test on a mask, for each of the model's `traits`. A string for a mask is the status of all."""
     if isinstance(mask, str):
@@ -98,17 +129,21 @@ def run_tests(mask: Mask | str, tests: Sequence[str], traits: Sequence[int] = (0
     found = []
     for trait in traits:
         given = MaskScores(mask, trait)
-        found.append([attempt(partial(_test_named(name, mask.settings), given), name) for name in tests])
+        records = (record_of(name, is_joint=mask.settings.is_joint) for name in tests)
+        found.append([attempt(partial(record.run, given), name) for name, record in zip(tests, records)])
         given.memory.clear()  # what is remembered refers back, and would wait for the cycle collector
     mask.memory.clear()
     return found
 
 
 def across_masks(outcomes: Iterable[tuple[str, Outcome]]) -> Outcome:
-    """The `cauchy` row, from (test, outcome) pairs. MiST's components are already in its combinations."""
+    """Make the `cauchy` row from (test, outcome) pairs.
+
+    A test's parts are in it already, and are left out.
+    """
     whole = list(outcomes)
-    if any(name in ("mist-f", "mist-t") for name, _ in whole):
-        whole = [(name, outcome) for name, outcome in whole if not name.startswith(("mist-mean", "mist-var"))]
+    parts = {part for name, _ in whole if name in TESTS for part in TESTS[name].parts}
+    whole = [(name, outcome) for name, outcome in whole if name.partition(":")[0] not in parts]
     usable = [outcome for _, outcome in whole if outcome.status == "ok"]
     if not usable:
         return Outcome(status=whole[0][1].status)

@@ -10,6 +10,7 @@ from scipy import optimize, special
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
+from skatter.stats.association.record import AssociationTest
 from skatter.stats.distributions.covariance import BlockCovariance
 from skatter.stats.distributions.tails import fisher, log_two_sided, two_sided_z
 from skatter.stats.meta.pooled_people import Block, PooledPeople
@@ -199,13 +200,16 @@ def random_effects_burden(mask: MetaMask) -> Outcome:
     return Outcome(log_two_sided(beta / se), (beta / se) ** 2, method + "+reml", beta, se)
 
 
-META_TESTS: dict[str, Callable[[MetaMask], Outcome]] = {
-    "burden": lambda mask: mask.homogeneous.burden(),
-    "hom-skat": lambda mask: mask.homogeneous.skat(),
-    "hom-skato": lambda mask: mask.homogeneous.skato(mask.settings.grid),
-    "het-skat": lambda mask: mask.heterogeneous.skat(),
-    "het-skato": lambda mask: mask.heterogeneous.skato(mask.settings.grid),
-    "burden-re": random_effects_burden,
-    "fisher": fisher_of_studies,
-    "stouffer": stouffer,
+SHARED = "SKAT-type tests for effects that the studies share"
+DIFFERING = "SKAT-type tests for effects that differ between studies"
+COMBINED = "a combination of the studies' SKAT-O p-values"
+META_TESTS: dict[str, AssociationTest[MetaMask]] = {
+    "burden": AssociationTest(lambda mask: mask.homogeneous.burden(), "a weighted burden test"),
+    "hom-skat": AssociationTest(lambda mask: mask.homogeneous.skat(), SHARED),
+    "hom-skato": AssociationTest(lambda mask: mask.homogeneous.skato(mask.settings.grid), SHARED),
+    "het-skat": AssociationTest(lambda mask: mask.heterogeneous.skat(), DIFFERING),
+    "het-skato": AssociationTest(lambda mask: mask.heterogeneous.skato(mask.settings.grid), DIFFERING),
+    "burden-re": AssociationTest(random_effects_burden, "a random-effects burden test"),
+    "fisher": AssociationTest(fisher_of_studies, COMBINED),
+    "stouffer": AssociationTest(stouffer, COMBINED),
 }
