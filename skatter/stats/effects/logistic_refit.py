@@ -101,3 +101,10 @@ class Refit:
         covariance = DenseCovariance(gram + columns.gram(change) - low_rank @ low_rank.T)
         informative = covariance.diagonal > EXPLAINED * gram.diagonal()
         return columns, Summary(scores[:, None], low_rank, covariance, informative), covariates
+
+
+def refit_of(mask: Mask, risks: Array, cases: Array, mixing: Array, *, firth: bool = False) -> Refit:
+    """Give `Refit.of` these, which several tests of one mask may ask for."""
+    return mask.once(
+        ("logistic refit", mixing.tobytes(), firth), lambda: Refit.of(mask, risks, cases, mixing, firth)
+    )

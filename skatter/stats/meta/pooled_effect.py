@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from skatter.arrays import Array
+from skatter.stats.effects.firth import root_of_score
 from skatter.stats.effects.per_carrier import with_interval
 from skatter.stats.meta.pooling import Contribution, pooled_covariance
 from skatter.stats.outcome import Effect
-
-LARGEST_LOG_RATIO = 30.0
 
 
 def _log_ratio(score: float, variances: Array, risks: Array) -> tuple[float, float]:
@@ -21,16 +20,11 @@ def _log_ratio(score: float, variances: Array, risks: Array) -> tuple[float, flo
     sizes = variances / (risks * (1 - risks))
     cases = np.clip(score + sizes @ risks, 0, sizes.sum())
 
-    def cumulants(effect: float) -> Array:
+    def cumulants(effect: float) -> tuple[float, float, float]:
         moved = special.expit(special.logit(risks) + effect)
-        return np.asarray([moved, moved * (1 - moved), moved * (1 - moved) * (1 - 2 * moved)] @ sizes)
+        return tuple([moved, moved * (1 - moved), moved * (1 - moved) * (1 - 2 * moved)] @ sizes)
 
-    def modified_score(effect: float) -> float:
-        expected, information, skew = cumulants(effect)
-        return float(cases - expected + skew / (2 * information))
-
-    effect = float(optimize.brentq(modified_score, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO))
-    return effect, float(cumulants(effect)[1] ** -0.5)
+    return root_of_score(float(cases - sizes @ risks), 0.0, cumulants, 2.0)
 
 
 def _carriers_risk(study: Contribution, chosen: Array) -> float:

@@ -10,11 +10,12 @@ from scipy.linalg import block_diag
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.effects.firth import FIRTH_BELOW, WHOLE_FIT
 from skatter.stats.effects.hazard_ratio import hazard_ratio
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import one_step_refit
-from skatter.stats.models.logistic import FIRTH_BELOW, MIN_CASES
+from skatter.stats.models.logistic import MIN_CASES
 from skatter.stats.models.logistic_fit import whitener_of
 from skatter.stats.models.model import ENTRY_TIME, TIME, Model, Observations, Refusal, SampleWeights
 from skatter.stats.models.survival.fit import fit_cox
@@ -134,7 +135,7 @@ class CoxModel(Model):
 
     def regression(self, mask: Mask, trait: int, *, roughly: bool) -> tuple[float, float]:
         found = hazard_ratio(
-            mask, self.risk_sets, self.log_hazards, 0.0 if roughly else -math.inf, firth=True
+            mask, self.risk_sets, self.log_hazards, 0.0 if roughly else WHOLE_FIT, firth=True
         )
         return found.beta, found.se
 

@@ -11,8 +11,8 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.tails import log_two_sided
-from skatter.stats.effects.firth import firth_along_the_score
-from skatter.stats.effects.logistic_refit import Refit
+from skatter.stats.effects.firth import FIRTH_BELOW, REFITTED_BELOW, WHOLE_FIT, log_odds_ratio
+from skatter.stats.effects.logistic_refit import refit_of
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
@@ -31,7 +31,6 @@ from skatter.stats.tails.published.bootstrap import draw_phenotypes
 
 MIN_CASES = 10
 SEPARATED, LONGEST_JUMP = 1e-7, 5.0
-FIRTH_BELOW, ALL_REFITTED_BELOW = math.log(0.05), math.log(1e-3)
 
 
 def _has_too_few(cases: Array) -> bool:
@@ -154,10 +153,6 @@ class LogisticModel(Model):
     def is_case(self) -> Array:
         return self.cases
 
-    def _refit(self, mask: Mask, mixing: Array, *, firth: bool = False) -> Refit:
-        key = "logistic refit", mixing.tobytes(), firth
-        return mask.once(key, lambda: Refit.of(mask, self.mean, self.cases, mixing, firth))
-
     @property
     def effect_refined_below(self) -> float:
         return -math.inf if self.calibrations[0] == ASYMPTOTIC else FIRTH_BELOW
@@ -166,25 +161,15 @@ class LogisticModel(Model):
         """The score's estimate is far too large where cases are few, so a likely hit gets Firth's."""
         if not burden.log_p < self.effect_refined_below:
             return burden
-        quick = firth_along_the_score(mask, self.mean) if burden.log_p > ALL_REFITTED_BELOW else None
-        beta, se = quick or self._refit(mask, mask.features.weights[:, None], firth=True).fit.last_effect
+        beta, se = log_odds_ratio(mask, self.mean, self.cases, burden.log_p)
         return burden._replace(beta=beta, se=se, method=f"{burden.method}+firth")
-
-    def _with_column(self, mask: Mask) -> Array:
-        """Samples x the covariates and a mask's one column."""
-        column = np.bincount(*mask.columns.entries(0), self.n_samples)
-        return np.vstack([self.covariates.of_samples(np.arange(self.n_samples)).T, column]).T
 
     def regression(self, mask: Mask, trait: int, *, roughly: bool) -> tuple[float, float]:
         """Firth's, which is finite even if every carrier is a case."""
-        if roughly:
-            return self._refit(mask, np.ones((1, 1)), firth=True).fit.last_effect
-        design = self._with_column(mask)
-        fit = fit_logistic(design, self.cases.astype(float), np.log(self.mean / (1 - self.mean)), firth=True)
-        return fit.last_effect
+        return log_odds_ratio(mask, self.mean, self.cases, REFITTED_BELOW if roughly else WHOLE_FIT)
 
     def likelihood_ratio(self, mask: Mask, trait: int, score_test: Outcome) -> Outcome:
-        refit = self._refit(mask, mask.features.weights[:, None])
+        refit = refit_of(mask, self.mean, self.cases, mask.features.weights[:, None])
         statistic = max(2 * refit.fit.gain, 0.0)
         # With every carrier a case, or a control, the likelihood has a limit but the effect has none.
         beta, se = (math.nan, math.nan) if refit.is_unbounded else refit.fit.last_effect
@@ -193,7 +178,7 @@ class LogisticModel(Model):
         )
 
     def refitted(self, mask: Mask, trait: int, mixing: Array, tested: Mask, link: Array) -> tuple[Mask, str]:
-        refit = self._refit(mask, mixing)
+        refit = refit_of(mask, self.mean, self.cases, mixing)
         columns, summary, covariates = refit.summarise(tested, link)
         # The bootstrap phenotypes belong to the null model, not to this refit.
         calibration = self.calibrations[0].replace(SMALL_SAMPLE, SADDLEPOINT)

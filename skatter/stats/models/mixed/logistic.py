@@ -12,6 +12,7 @@ from scipy import sparse, special
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.tails import log_two_sided
+from skatter.stats.effects.firth import with_burden
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.linear import one_step_refit
@@ -210,7 +211,7 @@ class LogisticMixedModel(MixedModel, LogisticModel):
         rough = self._refined(mask, Outcome(beta=beta, se=se), refit)
         if roughly or not len(self.kinships):
             return rough.beta, rough.se
-        design, tau = np.ascontiguousarray(self._with_column(mask)), self.components["genetic variance"]
+        design, tau = np.ascontiguousarray(with_burden(mask).T), self.components["genetic variance"]
         start = special.logit(self.mean) + rough.beta * design[:, -1]
         return _last_effect(
             self.cases, design, self._families, tau, start, self.offset if len(self.offset) else 0.0
