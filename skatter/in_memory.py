@@ -27,10 +27,9 @@ from skatter.runs.rows import ResultRow, Subject
 from skatter.stats.association.choosing import Analysis, settings_for
 from skatter.stats.association.registry import across_masks, run_tests
 from skatter.stats.genotypes.calls import Calls
-from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.quality import Quality
-from skatter.stats.genotypes.variants import Variants
+from skatter.stats.genotypes.variants import Variants, VariantScores
 from skatter.stats.genotypes.weights import FORMS, MADSEN_BROWNING_WARNING, Weights
 from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
@@ -38,6 +37,7 @@ from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.model import ENTRY_TIME, EXPOSURE, Model, Observations
 from skatter.stats.models.registry import check_trait_type, model_for, options_without_effect
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import CAUCHY
 from skatter.stats.tails.choose import ASYMPTOTIC
 
@@ -371,18 +371,14 @@ def associate(
         scores is not None, bool(len(null._model.exposure)), isinstance(null._model, JointModel)
     )
     settings = settings_for(options, filters, analysis, rule, list(named), null._seed)
-    variants, (limit,) = (
-        Variants.of(calls, given_weights, numbers, None, Quality.of(calls, filters), phred),
-        limits,
-    )
-    columns = SetColumns(
-        variants, [variants.counts.within(limit) if limit else variants.counts.singletons], settings
-    )
-    single = settings.mask_tests
-    outcomes = dict(zip(single, run_tests(next(columns.masks(null._model)), single)[0]))
+    given = VariantScores(np.ones(size) if given_weights is None else given_weights, numbers, phred)
+    variants, (limit,) = Variants.of(calls, given, None, Quality.of(calls, filters)), limits
+    members = variants.counts.within(limit) if limit else variants.counts.singletons
+    masks = ModelMasks(variants, [members], null._model, settings)
+    outcomes = dict(zip(settings.mask_tests, run_tests(masks.mask(), {0: settings.mask_tests})[0]))
     if CAUCHY in settings.tests:
         outcomes[CAUCHY] = across_masks(outcomes.items())
     subject = Subject(max_maf=limit or None, n=null.n, n_cases=null.n_cases)
-    (counts,) = columns.counts(null._model)
+    counts = masks.counts(0)
     rows = [ResultRow(subject, test, outcome, counts) for test, outcome in outcomes.items()]
     return as_dataframe(results_table(rows, RESULTS).drop_columns(PLACE_COLUMNS))

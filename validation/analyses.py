@@ -17,9 +17,9 @@ import skatter
 from skatter.stats.association.registry import run_tests
 from skatter.stats.association.single import variant_tests
 from skatter.stats.genotypes.calls import Calls
-from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.genotypes.variants import Variants
+from skatter.stats.genotypes.variants import Variants, VariantScores
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import Settings
 from validation.common import in_parallel, parser, print_table, sample_roughly
 
@@ -148,14 +148,17 @@ def sizes_of_gene(kind, tests, number, arguments):
     def dealt(start, stride):
         people = ((start + stride * gene.indices.astype(np.int64)) % PEOPLE).astype(np.int32)
         carriers = Columns(PEOPLE, gene.indptr.astype(np.int64), people, gene.data)
-        variants = Variants.of(Calls(carriers, carriers.where(gene.data < 0)), phred_scores=phred)
-        return variants, next(SetColumns(variants, [variants.counts.usable], settings).masks(model))
+        variants = Variants.of(
+            Calls(carriers, carriers.where(gene.data < 0)),
+            VariantScores.blank(len(phred))._replace(phred=phred),
+        )
+        return variants, ModelMasks(variants, [variants.counts.usable], model, settings).mask()
 
     def log_ps(deal):
         variants, mask = dealt(starts[deal], strides[deal])
         if tests == ("single variant",):
             return variant_tests(variants, model, [0], settings, 0)[0].log_p
-        return np.array([outcome.log_p for outcome in run_tests(mask, tests)[0]])
+        return np.array([outcome.log_p for outcome in run_tests(mask, {0: tests})[0]])
 
     starts, strides, in_order = rng.integers(0, PEOPLE, DEALS), rng.integers(1, PEOPLE, DEALS), dealt(0, 1)[1]
     statistics = np.hstack(

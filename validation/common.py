@@ -15,13 +15,13 @@ from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.summaries import study_trait, summary_of
 from skatter.simulate.panel import Panel
 from skatter.stats.association.registry import attempt, run_tests
-from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.meta.association import META_TESTS, MetaMask
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import Observations
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import Settings
 from skatter.stats.tails.choose import pooled_calibration
 from skatter.stats.tails.sampling import estimates
@@ -81,12 +81,12 @@ def fit(values, covariates, calibration="auto", **options):
 
 def mask_of(calls, model, settings=None, max_maf=0.5):
     variants = Variants.of(calls)
-    return next(SetColumns(variants, [variants.counts.within(max_maf)], settings or Settings()).masks(model))
+    return ModelMasks(variants, [variants.counts.within(max_maf)], model, settings or Settings()).mask()
 
 
 def log_ps(calls, model, tests, settings=None, max_maf=0.5):
     """NaN where a test has a status."""
-    return [outcome.log_p for outcome in run_tests(mask_of(calls, model, settings, max_maf), tests)[0]]
+    return [outcome.log_p for outcome in run_tests(mask_of(calls, model, settings, max_maf), {0: tests})[0]]
 
 
 def meta_log_ps(studies, groups, tests, max_maf=0.5):

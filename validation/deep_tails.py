@@ -76,7 +76,7 @@ class Gene:
             self.calls = draw_gene(n, number % 2, arguments, rng)
             self.mask = mask_of(self.calls, self.model, max_maf=max_maf)
         self.weighted = self.mask.columns.sparse() * self.mask.features.weights
-        self.n_carriers, self.is_binary = len(np.unique(self.mask.called().samples)), ":" in kind
+        self.n_carriers, self.is_binary = len(np.unique(self.mask.called.samples)), ":" in kind
 
     def oracle(self, by_risks=False):
         """The chain needs more steps to forget more carriers."""

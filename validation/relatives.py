@@ -7,6 +7,7 @@ through skatter; the calibrations never make such a p-value much smaller.
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -21,12 +22,12 @@ from skatter.io.store.store import Store
 from skatter.options.scan import ModelOptions
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.skato import skat_quantile
-from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.design import Design
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.model import Observations
 from skatter.stats.models.registry import model_for
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import Settings
 from skatter.stats.tails.calibration import Calibration
 from validation.common import in_parallel, parser, print_table, sample_roughly
@@ -59,22 +60,22 @@ def draw_trait(kind, families, covariates, rng):
 
 
 def read_sets(store, folder):
-    """The columns of each gene under each MAF limit."""
+    """Yield for each gene and MAF limit a function from a model to its masks."""
     sizes = [line.count(",") + 1 for line in (folder / "setlist.txt").read_text().splitlines()]
     for numbers in np.split(np.arange(store.n_variants), np.cumsum(sizes)[:-1]):
         variants = Variants.of(store.calls(numbers))
         for limit in MAF_LIMITS:
             if (members := variants.counts.within(limit)).any():
-                yield SetColumns(variants, [members], Settings())
+                yield partial(ModelMasks, variants, [members], settings=Settings())
 
 
 class Screen:
     """Finds the sets whose burden or S'S is large, by one model's covariances, which are near any other's."""
 
     def __init__(self, sets, model):
-        masks = [next(columns.masks(model)) for columns in sets]
+        masks = [under(model).mask() for under in sets]
         self.weighted = sparse.hstack([own.columns.sparse() * own.features.weights for own in masks], "csc").T
-        self.starts = np.cumsum([0] + [len(own.chosen) for own in masks[:-1]])
+        self.starts = np.cumsum([0] + [own.n_columns for own in masks[:-1]])
         scores = [Calibration(own, 0).weighted(own.features.weights) for own in masks]
         self.burdens = np.array([own.burden_variance for own in scores]) * stats.chi2.isf(FIRST_SCREEN, 1)
         self.squares = np.array(
@@ -117,7 +118,7 @@ def study_cell(folder, kinship, kind, arguments):
         model, _ = fit(Observations(design, {"y": values}, families=given), ModelOptions())
         screen = screen or Screen(sets, model)
         for k in screen.chosen(model):
-            found += rejections(next(sets[k].masks(model)))
+            found += rejections(sets[k](model).mask())
     return count * len(sets), found
 
 

@@ -114,7 +114,7 @@ def rough_statistics(mask, deals):
     covariance = mask.summary.covariance.matrix
     features = mask.features
     weights = features.weights
-    rare = features.maf < mask.settings.rare_below(mask.source.n_samples)
+    rare = features.maf < mask.settings.rare_below(mask.model.n_samples)
     weighted = weights[:, None] * raw
     z = np.abs(raw) / np.sqrt(covariance.diagonal())[:, None]
     skat, between, burden = mixtures(weighted)

@@ -26,6 +26,7 @@ from skatter.runs.stored_models import (
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.model import EXPOSURE, Model, Observations, Refusal
 from skatter.stats.models.registry import stored_model
+from skatter.stats.scores.choice import route_of
 from skatter.traits.relatives import StoredKinship
 
 COLUMN = "column "  # begins the name of each of `Observations.columns` among a fit's inputs
@@ -125,13 +126,15 @@ def _observations(task: FitTask, people: Array, values: Array, fit: Fit) -> Obse
 
 def _record(model: Model, warnings: list[str], asked: str, fit: Fit) -> None:
     fit.messages += [(logging.WARNING, warning) for warning in warnings]
-    fit.calibrations, fit.variance_components = (
-        dict(zip(model.traits, model.calibrations)),
-        model.variance_components,
-    )
+    fit.calibrations = dict(zip(model.traits, model.calibrations))
+    fit.variance_components = model.variance_components
     for k, (name, calibration) in enumerate(fit.calibrations.items()):
         why = "--calibration asks for it" if calibration == asked else model.why_calibrated(k)
         fit.messages.append((logging.INFO, f"Calibration of {name}: {calibration}, since {why}"))
+        if (route := route_of(None, None, model, k)).reason:
+            fit.messages.append(
+                (logging.INFO, f"Speed: {name} is tested {route.back_end}, since {route.reason}")
+            )
         if listed := ", ".join(f"{part} {value:.4g}" for part, value in fit.variance_components.items()):
             fit.messages.append((logging.INFO, f"Variance components of {name}: {listed}"))
 

@@ -22,14 +22,12 @@ class SetResults:
 
     def __init__(self, schema: pa.Schema, n_traits: int, n_rows: int) -> None:
         names = [name for name in ("log_p", *schema.names) if name not in DERIVED]
-        numeric, textual = (
-            [name for name in names if name not in TEXTS],
-            [name for name in names if name in TEXTS],
-        )
+        numeric = [name for name in names if name not in TEXTS]
+        textual = [name for name in names if name in TEXTS]
         self.columns: dict[str, Array] = dict(zip(numeric, np.full((len(numeric), n_traits, n_rows), np.nan)))
         self.columns |= dict(zip(textual, np.full((len(textual), n_traits, n_rows), None, object)))
 
-    def put(self, trait: int | slice, rows: int | slice, *records: NamedTuple) -> None:
+    def put(self, trait: int | slice | list[int], rows: int | slice, *records: NamedTuple) -> None:
         """Each field of a record, such as an `Outcome` or `Counts`, goes to any column of its name."""
         for record in records:
             for name, value in zip(record._fields, record):

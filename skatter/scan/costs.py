@@ -12,9 +12,9 @@ from skatter.arrays import Array
 from skatter.compiled.lanes import LANES
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.scores.block.block import MOST_TRAITS, traits_a_block
-from skatter.stats.scores.choice import why_tests_go_alone
+from skatter.stats.scores.choice import ALONE, IN_BLOCK, route_of
 from skatter.stats.settings import Settings
-from skatter.stats.tails.choose import CARRIERS
+from skatter.stats.tails.choose import ASYMPTOTIC, CARRIERS
 from skatter.stats.tails.registry import CALIBRATIONS
 from skatter.traits.phenotypes import AnalysedTrait
 
@@ -61,18 +61,17 @@ class Costs:
         """Each set's seconds."""
         mask = self.columns * A_COLUMN + np.minimum(self.columns, 2 * DENSE_LIMIT) ** 3 * A_CUBED_COLUMN
         together = self.entries * ENTRY_IN_A_BLOCK + self.n_masks * (MASK_IN_A_BLOCK + mask)
-        alone = A_SET / 2 + self.entries * ENTRY_ALONE
-        alone = alone + self.n_masks * len(self.settings.mask_tests) * (TEST_ALONE + mask / 2)
+        a_test, reading = self.n_masks * (TEST_ALONE + mask / 2), A_SET / 2 + self.entries * ENTRY_ALONE
+        back_ends = [route_of(test, self.settings).back_end for test in self.settings.mask_tests]
         costs = math.ceil(len(traits) / MOST_TRAITS) * (A_SET + self.entries * READING_AN_ENTRY)
         costs = costs + -len(traits) % LANES * self.entries * ENTRY_IN_A_BLOCK  # the empty lanes
-        for (name, bootstraps), count in Counter(
-            (_calibration(trait), trait.options.bootstraps) for trait in traits
-        ).items():
-            in_block = not why_tests_go_alone(self.settings) and name in ("asymptotic", CARRIERS)
+        by_calibration = Counter((_calibration(trait), trait.options.bootstraps) for trait in traits)
+        for (name, bootstraps), count in by_calibration.items():
+            n_singly = len(back_ends) - back_ends.count(IN_BLOCK) * (name in (ASYMPTOTIC, CARRIERS))
+            testing = (reading if ALONE in back_ends else together) + n_singly * a_test
             calibrating = self.n_masks * CALIBRATIONS[name].seconds(self.entries, bootstraps)
-            costs = costs + count * (
-                (together if in_block else alone) + calibrating + 4 * alone * self.saves_summaries
-            )
+            summarising = 4 * (reading + len(back_ends) * a_test) * self.saves_summaries
+            costs = costs + count * (testing + calibrating + summarising)
         return np.asarray(costs)
 
 

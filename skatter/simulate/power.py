@@ -16,12 +16,12 @@ from skatter.options.scan import ModelOptions
 from skatter.simulate.panel import Panel, calls_of
 from skatter.simulate.traits import COVARIATE_EFFECT, Architecture, Sampling, intercept_for
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import MIN_CASES, LogisticModel
 from skatter.stats.models.model import Model, Observations
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import Settings
 from skatter.stats.tails.choose import SMALL_SAMPLE_BELOW
 
@@ -116,9 +116,7 @@ class PlannedStudy:
             pairs = _case_control_pairs(load, strata, rng) if binary else region.random_pairs(n, rng)
             model = binary or self._linear_model(design, load[pairs].sum(axis=0) + rng.standard_normal(n))
             variants = Variants.of(calls_of(region.genotypes(pairs)))
-            tested = next(
-                SetColumns(variants, [variants.counts.within(self.max_maf)], self.settings).masks(model)
-            )
+            tested = ModelMasks(variants, [variants.counts.within(self.max_maf)], model, self.settings).mask()
             if isinstance(tested, str):
                 continue
             try:

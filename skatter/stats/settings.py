@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -39,10 +40,11 @@ class Settings:
         """The tests that each mask has a row for."""
         return [test for test in self.tests if test != CAUCHY]
 
-    def collapse_at(self, n_samples: int) -> float:
+    def collapse_at(self, n_samples: int | Array) -> Any:
+        """Give the MAC up to which variants are collapsed, for one trait or for each."""
         if self.collapse_mac is not None:
             return self.collapse_mac
-        return DEFAULT_COLLAPSE_MAC if n_samples >= COLLAPSE_FROM else 0
+        return DEFAULT_COLLAPSE_MAC * (n_samples >= COLLAPSE_FROM)
 
     def rare_below(self, n_samples: int) -> float:
         return (2 * n_samples) ** -0.5 if self.rare_maf is None else self.rare_maf

@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 
 from skatter.scan.worker import job, testing  # noqa: F401  (so that only testing's name is patched)
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.scores.choice import SWITCH
 from tests.cohorts import Cohort, assert_same
 
-N, N_ROWS = 6000, 4 * 2 * 3  # genes, frequency limits and tests
+N, N_GENES = 6000, 4
+N_ROWS = N_GENES * 2 * 4  # frequency limits and tests
 CASE_SHARES = {"cases_1": 0.01, "cases_10": 0.1, "cases_22": 0.22, "cases_50": 0.5}
 TRAITS = ["normal", "skewed", *CASE_SHARES, "event"]
 
@@ -34,16 +36,21 @@ def cohort(tmp_path):
 
 
 @pytest.fixture
-def rows_alone(monkeypatch):
-    """Count each trait's rows that are tested outside the block."""
-    counts, findings_alone = Counter(), testing.findings_alone
+def routes(monkeypatch):
+    """Count each trait's rows that are run singly, and its sets that are tested with no block."""
+    singly, alone, run_tests = Counter(), Counter(), testing.run_tests
 
-    def counted(variants, members, model, traits, settings, tests, known=()):
-        counts.update({model.traits[k]: sum(map(len, tests)) for k in traits})
-        return findings_alone(variants, members, model, traits, settings, tests, known)
+    def counted(mask, tests):
+        singly.update({mask.model.traits[k]: len(names) for k, names in tests.items()})
+        return run_tests(mask, tests)
 
-    monkeypatch.setattr(testing, "findings_alone", counted)
-    return counts
+    def masks(variants, members, model, settings):
+        alone.update(model.traits)
+        return ModelMasks(variants, members, model, settings)
+
+    monkeypatch.setattr(testing, "run_tests", counted)
+    monkeypatch.setattr(testing, "ModelMasks", masks)
+    return singly, alone
 
 
 @pytest.mark.parametrize(
@@ -55,22 +62,36 @@ def rows_alone(monkeypatch):
     ],
     ids=["unrelated", "survival", "related"],
 )
-def test_both_back_ends_agree(scan, cohort, rows_alone, monkeypatch, traits, options):
+def test_both_back_ends_agree(scan, cohort, routes, monkeypatch, traits, options):
     monkeypatch.chdir(cohort.folder)
-    options = options | {"traits": traits, "max_maf": [0.005, 0.05], "loco": "pred.list"}
+    (singly, alone), tests = routes, "burden,skat,skato,burden-max"
+    options = options | {"traits": traits, "max_maf": [0.005, 0.05], "loco": "pred.list", "tests": tests}
     on = scan(**options)
-    in_block = {name: N_ROWS - rows_alone[name] for name in traits}
-    rows_alone.clear()
+    assert not alone and not singly["normal"]
+    for name in set(traits) - {"normal"}:  # a hit goes on to its calibration
+        assert singly[name] == N_ROWS if CASE_SHARES.get(name, 0) > 0.2 else 0 < singly[name] < N_ROWS / 2
+    singly.clear()
     monkeypatch.setenv(SWITCH, "1")
     off = scan(**options)
-    assert rows_alone == dict.fromkeys(traits, N_ROWS)
-    assert in_block.pop("normal", N_ROWS) == N_ROWS
-    for name, count in in_block.items():  # a hit goes on to its calibration, and common cases never enter
-        assert count == 0 if CASE_SHARES.get(name, 0) > 0.2 else N_ROWS / 2 < count < N_ROWS
+    assert singly == dict.fromkeys(traits, N_ROWS) and alone == dict.fromkeys(traits, N_GENES)
     assert list(on.method.fillna("")) == list(off.method.fillna(""))
     assert_same(on, off, tolerance=1e-9)
 
 
-def test_the_log_says_why_a_scan_leaves_the_block(scan, caplog):
-    scan(traits="normal", tests="burden,acat-v")
-    assert "each trait is tested alone" in caplog.text and "and not acat-v" in caplog.text
+def test_every_other_test_takes_its_masks_from_the_block(scan, routes, monkeypatch, caplog):
+    options = {
+        "traits": "normal,cases_10",
+        "tests": "all,burden-recessive",
+        "max_maf": 0.05,
+        "collapse_mac": 10,
+    }
+    on = scan(**options)
+    assert not routes[1] and "is run a trait at a time, since a block gives it only scores" in caplog.text
+    monkeypatch.setenv(SWITCH, "1")
+    assert_same(on, scan(**options), tolerance=1e-7)
+    assert f"with no block, which is slower, since {SWITCH} is set" in caplog.text
+
+
+def test_the_log_says_why_a_trait_is_slower(scan, caplog):
+    scan(traits="cases_10", calibration="saddlepoint")
+    assert "Speed: cases_10 is tested a trait at a time, since the calibration saddlepoint" in caplog.text

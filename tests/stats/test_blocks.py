@@ -10,14 +10,16 @@ from scipy import sparse
 from skatter.io.tables.covariate_table import CovariateTable
 from skatter.io.tables.covariates import Covariate
 from skatter.options.scan import ModelOptions
-from skatter.scan.worker.testing import findings_alone
+from skatter.stats.association.registry import run_tests
 from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.collapsing import stacked
 from skatter.stats.genotypes.quality import IN_MALES
-from skatter.stats.genotypes.variants import Variants
+from skatter.stats.genotypes.variants import Variants, VariantScores
 from skatter.stats.genotypes.weights import Weights
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.model import Observations
 from skatter.stats.models.registry import model_for
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.scores.block.block import TraitBlock, traits_a_block
 from skatter.stats.scores.block.counting import BlockCalls
 from skatter.stats.scores.block.masks import BlockMasks
@@ -49,11 +51,11 @@ def random_models(rng, count, relatives=False):
     return models
 
 
-def in_block(models, calls, masks, limit, weights, settings, haploid=None):
+def in_block(models, calls, masks, limit, scores, settings, haploid=None):
     block = TraitBlock.of(models)
     counted = BlockCalls.of(block, calls, haploid)
-    members = [own & counted.counts.within(limit) for own in masks]
-    return BlockMasks(block, counted, members, weights, settings).results()
+    members = stacked([mask & counted.counts.within(limit) for mask in masks])
+    return BlockMasks(block, counted, members, scores, settings)
 
 
 @given(
@@ -67,24 +69,46 @@ def test_a_block_agrees_with_each_trait_alone(seed, collapse, rule, relatives, d
     rng = np.random.default_rng(seed)
     genotypes = random_genotypes(rng, N, 25, missing=0.03, flipped=0.02)
     calls = Calls.of_matrix(genotypes * rng.uniform(0.6, 1, genotypes.shape) ** dosages)
-    models, weights, limit = random_models(rng, 3, relatives), rng.random(25), rng.choice([0.03, 0.2])
-    masks, settings = (
-        [rng.random(25) < share for share in (0.1, 0.5, 1)],
-        Settings(weights=rule, collapse_mac=collapse, min_mac=4),
-    )
+    models, limit = random_models(rng, 3, relatives), rng.choice([0.03, 0.2])
+    scores = VariantScores(rng.random(25), rng.random((25, 2)), 30 * rng.random((25, 1)))
+    masks = [rng.random(25) < share for share in (0.1, 0.5, 1)]
+    settings = Settings(("burden", "skat", "skato", "burden-max"), rule, collapse_mac=collapse, min_mac=4)
     in_whom, male = IN_MALES * (rng.random(25) < 0.3), 1.0 * (rng.random(N) < 0.5)
-    found = in_block(models, calls, masks, limit, weights, settings, (in_whom, male))
-    for k, model in enumerate(models):
-        own = model.covariates.restrict(calls)
-        variants = Variants.of(own, weights, None, (in_whom, male[model.covariates.people]))
-        members = [mask & variants.counts.within(limit) for mask in masks]
-        (alone,) = findings_alone(variants, members, model, [0], settings, [settings.tests] * 3)
-        for mask, (counts, outcomes) in enumerate(alone):
-            if not found.is_left[k, mask].any():
-                np.testing.assert_allclose(found.counts[k, mask], np.array(counts, float))
-                assert {own.status for own in outcomes} == {found.statuses[k, mask]}
-                wanted = [[own.log_p, own.statistic, own.beta, own.se] for own in outcomes]
-                np.testing.assert_allclose(found.numbers[k, mask, :, :4], wanted, 1e-6, 1e-8)
+    together = in_block(models, calls, masks, limit, scores, settings, (in_whom, male))
+    (numbers, stands), counts = together.normal_results(), together.counts()
+    for lane in np.flatnonzero(~together.is_alone[:3]).tolist():
+        model = models[lane]
+        variants = Variants.of(
+            model.covariates.restrict(calls), scores, (in_whom, male[model.covariates.people])
+        )
+        alone = ModelMasks(
+            variants, [mask & variants.counts.within(limit) for mask in masks], model, settings
+        )
+        for k in range(3):
+            np.testing.assert_allclose(counts[k, lane], np.array(alone.counts(k), float))
+            if isinstance(mask := alone.mask(k), str):
+                assert mask == together.collapsing.statuses[k, lane]
+                continue
+            assert_same_mask(together.mask(k, slice(lane, lane + 1)), mask)
+            outcomes = run_tests(mask, {0: settings.tests})[0]
+            wanted = np.array([[each.log_p, each.statistic, each.beta, each.se] for each in outcomes])
+            np.testing.assert_allclose(
+                numbers[k, lane, stands[k, lane], :4], wanted[stands[k, lane]], 1e-6, 1e-8
+            )
+
+
+def assert_same_mask(first, second):
+    def arrays(mask):
+        genotypes = mask.columns, mask.called, mask.variants().carriers
+        summary = mask.summary.scores, mask.summary.low_rank, mask.summary.covariance.matrix
+        return [
+            *(columns.sparse().toarray() for columns in genotypes),
+            *summary,
+            *vars(mask.features).values(),
+        ]
+
+    for found, wanted in zip(arrays(first), arrays(second), strict=True):
+        np.testing.assert_allclose(found, wanted, 1e-9, 1e-10)
 
 
 @pytest.mark.parametrize("relatives", [False, True])
@@ -96,15 +120,16 @@ def test_a_trait_gets_the_same_digits_in_any_block(relatives):
         Calls.of_matrix(genotypes * rng.uniform(0.6, 1, genotypes.shape)),
         masks,
         0.05,
-        np.ones(60),
+        VariantScores.blank(60),
         Settings(collapse_mac=4),
     )
     together = in_block(models, *given)
-    assert np.isfinite(together.numbers[..., 0]).all() and not together.is_left.any()
-    for chosen in ([0], [63], [5, 40, 2], range(63, 40, -1)):
+    numbers, stands = together.normal_results()
+    assert np.isfinite(numbers[..., 0]).all() and stands.all()
+    for chosen in ([0], [63], [5, 40, 2], list(range(63, 40, -1))):
         apart = in_block([models[k] for k in chosen], *given)
-        np.testing.assert_array_equal(apart.numbers, together.numbers[list(chosen)])
-        np.testing.assert_array_equal(apart.counts, together.counts[list(chosen)])
+        np.testing.assert_array_equal(apart.normal_results()[0][:, : len(chosen)], numbers[:, chosen])
+        np.testing.assert_array_equal(apart.counts()[:, : len(chosen)], together.counts()[:, chosen])
 
 
 def test_a_scan_of_many_traits_matches_the_dense_twin(scan, cohort):

@@ -20,9 +20,9 @@ from skatter.runs.tsv import tsv_header, tsv_rows
 from skatter.scan.worker.job import ScanJob
 from skatter.scan.worker.sites import Sites
 from skatter.stats.genotypes.calls import CARRIER_DOSAGE
-from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
+from skatter.stats.scores.alone import ModelMasks
 
 logger = logging.getLogger(__name__)
 
@@ -126,15 +126,13 @@ def burden_tables(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iter
     """Yield a table for each trait and mask, with a row for each analysed sample."""
     for analysis in _analyses(job, name, traits):
         n, identities = analysis.model.n_samples, _identities(job, analysis.samples, name)
-        masks = SetColumns(analysis.variants, list(analysis.members.values()), job.settings).masks(
-            analysis.model
-        )
-        for (selection, members), mask in zip(analysis.members.items(), masks):
-            if isinstance(mask, str):
+        masks = ModelMasks(analysis.variants, list(analysis.members.values()), analysis.model, job.settings)
+        for number, (selection, members) in enumerate(analysis.members.items()):
+            if isinstance(mask := masks.mask(number), str):
                 continue
             sums = {
                 "n_alleles": analysis.variants.calls.carriers.combined(members.astype(float)),
-                "burden": mask.combination(mask.features.weights),
+                "burden": mask.columns.combined(mask.features.weights),
             }
             for trait in analysis.traits:
                 labels = {

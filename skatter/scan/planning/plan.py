@@ -10,13 +10,14 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.sets.expressions import parse_masks
 from skatter.io.sets.masks import Masks, choose_masks
+from skatter.io.tables.table import some
 from skatter.scan.checks import analysis_of
 from skatter.scan.costs import Costs
 from skatter.scan.planning.filters import NO_SET_IS_LEFT
 from skatter.scan.planning.planner import Planner
 from skatter.scan.planning.stretches import Sets
 from skatter.stats.association.choosing import settings_for
-from skatter.stats.scores.choice import why_tests_go_alone
+from skatter.stats.scores.choice import IN_BLOCK, Route, route_of
 from skatter.stats.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -59,8 +60,12 @@ def _log_choices(masks: Masks, limits: tuple[float, ...], settings: Settings, si
         f"{settings.weights}"
     )
     logger.info(f"Tests: {', '.join(settings.tests)}")
-    if reason := why_tests_go_alone(settings):
-        logger.info(f"Speed: each trait is tested alone, which is slower, since {reason}")
+    slower: dict[Route, list[str]] = {}
+    for test in settings.mask_tests:
+        if (route := route_of(test, settings)).back_end != IN_BLOCK:
+            slower.setdefault(route, []).append(test)
+    for route, tests in slower.items():
+        logger.info(f"Speed: each of {some(tests)} is run {route.back_end}, since {route.reason}")
 
 
 def make_plan(sets: Sets, planner: Planner) -> Plan:

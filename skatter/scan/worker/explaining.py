@@ -10,13 +10,13 @@ from skatter.io.sets.masks import Selection
 from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
 from skatter.runs.rows import VariantRow
 from skatter.scan.worker.sites import Sites
-from skatter.scan.worker.testing import findings_alone
 from skatter.scan.worker.variant_details import variant_rows
-from skatter.stats.association.registry import record_of
+from skatter.stats.association.registry import record_of, run_tests
 from skatter.stats.effects.per_carrier import per_carrier
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import Settings
 
 
@@ -45,11 +45,9 @@ class Evidence:
         return MaskEffect(selection.name, selection.max_maf, effect, counts)
 
     def _log_p_without(self, members: Array, variant: int) -> float:
-        others, tests = members & (np.arange(len(members)) != variant), [[self.lead.kind.test]]
-        [[(_, [outcome])]] = findings_alone(
-            self.variants, [others], self.model, [self._trait], self.settings, tests
-        )
-        return outcome.log_p
+        others = members & (np.arange(len(members)) != variant)
+        mask = ModelMasks(self.variants, [others], self.model, self.settings).mask()
+        return run_tests(mask, {self._trait: [self.lead.kind.test]})[self._trait][0].log_p
 
     def _lead_variant(self, members: Array, rows: dict[int, VariantRow]) -> LeadVariant:
         log_ps = {k: -row.mlog10p * math.log(10) for k, row in rows.items() if members[k]}

@@ -26,12 +26,13 @@ from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.overlaps import as_masks, overlapping_runs, union
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.summaries import summary_of
-from skatter.scan.worker.testing import findings_alone, scan_set
+from skatter.scan.worker.testing import scan_set
 from skatter.scan.worker.variant_details import variant_rows
-from skatter.stats.association.registry import across_masks
+from skatter.stats.association.registry import across_masks, run_tests
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts, Outcome
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import CAUCHY
 
 
@@ -195,10 +196,10 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
             for selection, members in zip(self.selections, given.members(variants.counts)):
                 for left_out in np.flatnonzero(members):
                     others = members & (np.arange(len(members)) != left_out)
-                    found = findings_alone(
-                        variants, [others], model, range(len(model.traits)), settings, [tests]
-                    )
-                    for trait, [(counts, outcomes)] in zip(model.traits, found):
+                    masks = ModelMasks(variants, [others], model, settings)
+                    found = run_tests(masks.mask(), dict.fromkeys(range(len(model.traits)), tests))
+                    counts = masks.counts(0)
+                    for trait, outcomes in zip(model.traits, found.values()):
                         sizes = self.manifest.traits[trait].n, self.manifest.traits[trait].n_cases
                         subject = Subject(
                             trait, planned.name, selection.name, selection.max_maf, *place, *sizes

@@ -1,6 +1,5 @@
 """One set's calls and masks, over a block's people."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +14,7 @@ from skatter.runs.plan import MIST, PHRED, PlannedSet
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.counts import AlleleCounts
 from skatter.stats.genotypes.quality import Quality
-from skatter.stats.genotypes.variants import Variants
+from skatter.stats.genotypes.variants import Variants, VariantScores
 from skatter.stats.models.model import Model
 from skatter.stats.scores.block.block import TraitBlock
 from skatter.stats.scores.block.counting import BlockCalls
@@ -37,9 +36,16 @@ class SetCalls:
         columns = self.stage.columns
         return dict(zip(columns, self.planned.values.reshape(len(self.planned.variants), len(columns)).T))
 
-    @property
-    def given_weights(self) -> Array:
-        return self._values.get("weight", np.ones(len(self.planned.variants)))
+    @cached_property
+    def scores(self) -> VariantScores:
+        blank = VariantScores.blank(len(self.planned.variants))
+        characteristics, phred = (
+            np.column_stack(
+                [blank.phred, *(v for name, v in self._values.items() if name.startswith(prefix))]
+            )
+            for prefix in (MIST, PHRED)
+        )
+        return VariantScores(self._values.get("weight", blank.weights), characteristics, phred)
 
     @property
     def haploid(self) -> tuple[Array, Array] | None:
@@ -74,20 +80,10 @@ class SetCalls:
         planned = replace(planned, variants=planned.variants[chosen], values=values)
         return replace(self, planned=planned, in_mask={}, calls=self.calls.take(chosen))
 
-    def for_model(self, model: Model, masks: Collection[str] | None = None) -> Variants:
-        """Restrict the set's variants to one model's samples.
-
-        With `masks`, the variants outside them are left without calls, which saves time.
-        """
-        wanted = None if masks is None else np.logical_or.reduce([self.in_mask[name] for name in masks])
+    def for_model(self, model: Model) -> Variants:
+        """Restrict the set's variants to one model's samples."""
         haploid = self.haploid and (self.haploid[0], self.haploid[1][model.covariates.people])
-        calls = model.covariates.restrict(self.calls, wanted)
-        characteristics, scores = self._columns(MIST), self._columns(PHRED)
-        return Variants.of(calls, self.given_weights, characteristics, haploid, self.quality, scores)
-
-    def _columns(self, prefix: str) -> Array | None:
-        columns = [values for name, values in self._values.items() if name.startswith(prefix)]
-        return np.column_stack(columns) if columns else None
+        return Variants.of(model.covariates.restrict(self.calls), self.scores, haploid, self.quality)
 
     def for_block(self, block: TraitBlock) -> BlockCalls:
         return BlockCalls.of(block, self.calls, self.haploid, self.quality)

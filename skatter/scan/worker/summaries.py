@@ -51,7 +51,7 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
     pairs = _lower_triangle(columns, model)
     return SetSummary(
         **{name: column[kept] for name, column in sites._asdict().items()},
-        weight=variants.given_weights[kept],
+        weight=variants.scores.weights[kept],
         n_called=calls.n_called[kept],
         copies=calls.copies[kept],
         n_carriers=n_carriers,

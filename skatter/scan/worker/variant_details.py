@@ -10,9 +10,9 @@ from skatter.runs.rows import VariantRow, p_columns
 from skatter.scan.worker.sites import Sites
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.tails import log_chi2_tails, log_two_sided
-from skatter.stats.genotypes.collapsing import SetColumns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
+from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import Settings
 
 
@@ -26,7 +26,8 @@ def variant_rows(
     trait: str | None,
 ) -> Iterator[tuple[int, VariantRow]]:
     """Yield the place and row of each variant that `members` marks, for one trait or all the model's."""
-    mask = next(SetColumns(variants, [members], replace(settings, collapse_mac=0, min_mac=0)).masks(model))
+    masks = ModelMasks(variants, [members], model, replace(settings, collapse_mac=0, min_mac=0))
+    mask = masks.mask()
     if isinstance(mask, str):
         return
     n_carriers, variances = variants.calls.with_copies().sums().astype(int), mask.summary.covariance.diagonal
@@ -38,7 +39,7 @@ def variant_rows(
         if settings.is_joint:
             statistics = np.sum(mask.summary.scores**2, axis=1) / variances
             log_ps, scale = log_chi2_tails(statistics, mask.summary.scores.shape[1]), np.nan
-        for column, variant in enumerate(np.flatnonzero(members)[mask.chosen]):
+        for column, variant in enumerate(np.flatnonzero(members)[masks._summary.informative]):
             p, mlog10p = p_columns(log_ps[column])
             yield (
                 int(variant),

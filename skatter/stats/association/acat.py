@@ -21,9 +21,7 @@ def _variant_combination(given: MaskScores, rule: Weights, weights: Array) -> fl
         pooled = given.calibration.rescaled(np.where(single, 0, weights)[:, None])
         log_ps.append(pooled.burden().log_p)
         maf = np.append(maf, features.maf[~single].mean())
-        sizes = np.append(
-            sizes, weights[~single].mean() if rule.kind == "given" or rule.times_given else rule.at(maf[-1:])
-        )
+        sizes = np.append(sizes, weights[~single].mean() if rule.uses_given else rule.at(maf[-1:]))
     return cauchy(log_ps, sizes**2 * maf * (1 - maf))
 
 

@@ -44,7 +44,7 @@ def _with_main_effects(given: MaskScores, columns: Columns) -> tuple[Columns, Mo
         return columns, model
     if not (sums := _notable_effects(given)).size:
         return columns, model
-    samples = mask.called().largest(mask.spread(np.ones(len(mask.chosen))) > 0)[0]
+    samples = mask.carriers
     assert model.is_case is not None
     cases, design = model.is_case[samples], mask.columns.restricted(samples).sparse() @ sums
     risks = fit_logistic(design, cases.astype(float), special.logit(law.risks[samples]), firth=True).mean
@@ -56,13 +56,15 @@ def _with_main_effects(given: MaskScores, columns: Columns) -> tuple[Columns, Mo
 
 @computed_once
 def _interactions(given: MaskScores) -> Scores:
-    mask, size, weights = given.mask, len(given.mask.chosen), given.mask.features.weights
+    mask, size, weights = given.mask, given.mask.n_columns, given.mask.features.weights
     mask.weighted_covariance(weights)  # refuses missing and all-zero weights
     both = Columns.join([mask.columns, mask.columns.weighted(mask.model.exposure)])
     both, model = _with_main_effects(given, both)
-    joined = Mask.of(both, np.ones(2 * size), model, mask.settings)
-    matrix, is_main = joined.summary.covariance.matrix, joined.chosen < size
-    whitener, weights = whitening(matrix[np.ix_(is_main, is_main)]), weights[joined.chosen[~is_main] - size]
+    summary = model.summarise(both)
+    joined = Mask.of(both, np.ones(2 * size), model, mask.settings, summary)
+    chosen = np.flatnonzero(summary.informative)
+    matrix, is_main = joined.summary.covariance.matrix, chosen < size
+    whitener, weights = whitening(matrix[np.ix_(is_main, is_main)]), weights[chosen[~is_main] - size]
     link = whitener.T @ matrix[np.ix_(is_main, ~is_main)]
     before = matrix.diagonal()[~is_main]
     # A variant whose carriers share one exposure has nothing left.

@@ -46,7 +46,7 @@ FEATURES = {"ibs": _ibs, "quadratic": _quadratic}
 
 @computed_once
 def _feature_mask(mask: Mask, kernel: str) -> Mask:
-    columns, weights = FEATURES[kernel](mask.called().take(mask.chosen), mask.features.weights)
+    columns, weights = FEATURES[kernel](mask.called, mask.features.weights)
     return Mask.of(columns, weights, mask.model, mask.settings)
 
 

@@ -57,10 +57,10 @@ def characteristic(given: MaskScores, name: str) -> Outcome:
 def _link(mask: Mask, tested: Mask) -> Array:
     """The covariance of the tested scores with those of the characteristics."""
     z = _characteristics(mask)
-    size = len(tested.chosen)
+    size = tested.n_columns
     if tested is mask:
         return mask.summary.covariance.times(z)
-    sums = Columns.of_entries(mask.source.n_samples, [mask.combination(weights) for weights in z.T])
+    sums = Columns.of_entries(mask.model.n_samples, [mask.columns.combined(weights) for weights in z.T])
     return mask.model.summarise(Columns.join([tested.columns, sums])).covariance.matrix[:size, size:]
 
 

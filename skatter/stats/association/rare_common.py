@@ -36,7 +36,7 @@ class Split:
 @computed_once
 def _split(mask: Mask) -> Split:
     maf = mask.features.maf
-    rare = maf < mask.settings.rare_below(mask.source.n_samples)
+    rare = maf < mask.settings.rare_below(mask.model.n_samples)
     parts = [np.where(rare, mask.features.weights, 0), np.where(rare, 0, COMMON_WEIGHTS.at(maf))]
     present = [part for part in parts if part.any()] or parts[:1]
     mask.weighted_covariance(present[0])  # refuses missing and all-zero weights
@@ -91,8 +91,8 @@ def cmc(given: MaskScores) -> Outcome:
     rare = _split(given.mask).rare
     parts = [mask.columns.take(np.flatnonzero(~rare))]
     if rare.any():
-        carriers, largest = mask.called().largest(mask.spread(rare) > 0)
-        parts.append(Columns.of_entries(mask.source.n_samples, [(carriers, np.minimum(largest, 1))]))
+        carriers, largest = mask.called.largest(rare)
+        parts.append(Columns.of_entries(mask.model.n_samples, [(carriers, np.minimum(largest, 1))]))
     columns = Columns.join(parts)
     collapsed = Mask.of(columns, np.ones(len(columns)), mask.model, mask.settings)
     return score_test(MaskScores(collapsed, given.trait), np.eye(len(collapsed.summary.covariance.matrix)))

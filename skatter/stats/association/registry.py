@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 from skatter.errors import Untestable
@@ -122,15 +122,19 @@ def attempt(test: Callable[[], Outcome], name: str) -> Outcome:
         return Outcome.of_error(error)
 
 
-def run_tests(mask: Mask | str, tests: Sequence[str], traits: Sequence[int] = (0,)) -> list[list[Outcome]]:
-    """Run each test on a mask, for each of the model's `traits`. A string for a mask is the status of all."""
+def run_tests(mask: Mask | str, tests: Mapping[int, Sequence[str]]) -> dict[int, list[Outcome]]:
+    """Run the tests that each of a model's traits needs on a mask.
+
+    A string for a mask is the status of all.
+    """
     if isinstance(mask, str):
-        return [[Outcome(status=mask)] * len(tests)] * len(traits)
-    found = []
-    for trait in traits:
+        return {trait: [Outcome(status=mask)] * len(names) for trait, names in tests.items()}
+    found, is_joint = {}, mask.settings.is_joint
+    for trait, names in tests.items():
         given = MaskScores(mask, trait)
-        records = (record_of(name, is_joint=mask.settings.is_joint) for name in tests)
-        found.append([attempt(partial(record.run, given), name) for name, record in zip(tests, records)])
+        found[trait] = [
+            attempt(partial(record_of(name, is_joint=is_joint).run, given), name) for name in names
+        ]
         given.memory.clear()  # what is remembered refers back, and would wait for the cycle collector
     mask.memory.clear()
     return found

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
 from skatter.stats.scores.summary import EXPLAINED
 from skatter.stats.settings import Settings
-from skatter.stats.tails.choose import NORMAL_ABOVE, NormalRange, concentration
+from skatter.stats.tails.choose import NORMAL_ABOVE, NormalRange
 from skatter.stats.tails.registry import CALIBRATIONS
 
 # Below this log ratio, the score's estimate of an effect is within a few percent of Firth's.
@@ -66,9 +67,9 @@ def needs_more(
     refined_below: Array | float,
 ) -> Array:
     """Which normal tests need a calibration, or a better effect. `variances` are in an average person's."""
-    concentrations = concentration(np.ones(1), variances[..., None], copies[..., None])
+    bounds = normal.above(np.ones(1), variances[..., None], copies[..., None])
     is_rough = (log_ps < refined_below) & ((np.abs(betas) > SMALL_EFFECT) | (log_ps < HIT_BELOW))
-    return np.asarray((log_ps <= np.minimum(normal.above(concentrations), NORMAL_ABOVE)) | is_rough)
+    return np.asarray((log_ps <= np.minimum(bounds, NORMAL_ABOVE)) | is_rough)
 
 
 def _scores_and_variances(columns: Columns, model: Model) -> tuple[Array, Array]:
@@ -83,7 +84,7 @@ def calibrated(calls: Calls, variant: int, model: Model, trait: int, settings: S
     def outcome() -> Outcome:
         chosen = np.array([variant])
         mask = Mask.of(calls.imputed(chosen), np.ones(1), model, settings)
-        return one_column(MaskScores(replace(mask, called=lambda: calls.carriers.take(chosen)), trait))
+        return one_column(MaskScores(replace(mask, gather=partial(calls.columns, chosen)), trait))
 
     return attempt(outcome, "a single variant")
 

@@ -19,7 +19,7 @@ BURDEN, SKAT, ACAT_V = "burden", "skat", "acat-v"
 
 def _weightings(mask: Mask) -> Iterator[tuple[Array, Array]]:
     """Each annotation's ranks, and none at all; crossed with the user's weights, and flat ones."""
-    features, flat = mask.features, np.ones(len(mask.chosen))
+    features, flat = mask.features, np.ones(mask.n_columns)
     mask.weighted_covariance(features.weights)  # refuses missing and all-zero weights
     for weights in (features.weights, flat):
         yield from ((ranks, weights) for ranks in (flat, *features.ranks.T) if (ranks * weights).any())

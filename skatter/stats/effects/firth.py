@@ -40,7 +40,7 @@ class CarrierBurden(NamedTuple):
     @classmethod
     def of(cls, mask: Mask) -> "CarrierBurden":
         weights, summary = mask.features.weights, mask.summary
-        samples, values = mask.called().combined(mask.spread(weights))
+        samples, values = mask.called.combined(weights)
         adjusted = values - mask.model.covariates.combined(weights @ summary.low_rank, samples)
         score, variance = weights @ summary.scores[:, 0], weights @ summary.covariance.times(weights)
         return cls(samples, adjusted, float(score), float(variance))
@@ -49,7 +49,7 @@ class CarrierBurden(NamedTuple):
 def with_burden(mask: Mask) -> Array:
     """Make a whole fit's design, as columns x samples: the covariates, and then the weighted burden."""
     model = mask.model
-    burden = np.bincount(*mask.combination(mask.features.weights), model.n_samples)
+    burden = np.bincount(*mask.columns.combined(mask.features.weights), model.n_samples)
     return np.vstack([model.covariates.of_samples(np.arange(model.n_samples)).T, burden])
 
 

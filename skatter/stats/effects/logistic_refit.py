@@ -21,9 +21,9 @@ EXACT_UP_TO = 10_000
 
 @computed_once
 def _exact_samples(mask: Mask) -> Array:
-    if mask.source.n_samples <= EXACT_UP_TO:
-        return np.arange(mask.source.n_samples)
-    return mask.called().largest(mask.spread(np.ones(len(mask.chosen))) > 0)[0]
+    if mask.model.n_samples <= EXACT_UP_TO:
+        return np.arange(mask.model.n_samples)
+    return mask.carriers
 
 
 @computed_once

@@ -14,6 +14,11 @@ from skatter.stats.genotypes.columns import Columns
 CARRIER_DOSAGE = 0.5
 
 
+def mean_dosage(copies: Array, n_called: Array) -> Array:
+    """Give the value that a variant's missing calls take. It is twice the allele frequency."""
+    return np.asarray(copies / np.maximum(n_called, 1))
+
+
 @dataclass(frozen=True)
 class Calls:
     """One column a variant. The values of `missing` mean nothing, and may be left out."""
@@ -44,9 +49,9 @@ class Calls:
         missing = self.missing.with_values(np.ones(len(self.missing.samples)))
         return Calls(self.carriers.take(chosen), missing.take(chosen))
 
-    def renumbered(self, new_index: Array, n_samples: int, wanted: Array | None = None) -> "Calls":
+    def renumbered(self, new_index: Array, n_samples: int) -> "Calls":
         return Calls(
-            *(part.renumbered(new_index, n_samples, wanted) for part in (self.carriers, self.missing))
+            self.carriers.renumbered(new_index, n_samples), self.missing.renumbered(new_index, n_samples)
         )
 
     def dense(self, variant: int) -> Array:
@@ -71,7 +76,7 @@ class Calls:
 
     @cached_property
     def frequency(self) -> Array:
-        return np.asarray(self.copies / np.maximum(2 * self.n_called, 1))
+        return mean_dosage(self.copies, self.n_called) / 2
 
     @cached_property
     def varies(self) -> Array:
@@ -93,11 +98,15 @@ class Calls:
             entries[variant] = carriers, others[carriers]
         return Calls(Columns.of_entries(self.n_samples, entries), self.missing), flipped
 
+    def columns(self, chosen: Array, is_imputed: bool) -> Columns:
+        """Give the chosen variants, with their missing calls imputed or as 0."""
+        return self.imputed(chosen) if is_imputed else self.carriers.take(chosen)
+
     def imputed(self, chosen: Array) -> Columns:
         """The chosen variants, with each missing call at the variant's mean."""
         carriers, missing = self.carriers, self.missing
         arrays = carriers.offsets, carriers.samples, carriers.values, missing.offsets, missing.samples
-        return Columns(self.n_samples, *_impute(*arrays, chosen, 2 * self.frequency))
+        return Columns(self.n_samples, *_impute(*arrays, chosen, mean_dosage(self.copies, self.n_called)))
 
 
 @kernel

@@ -1,109 +1,109 @@
-"""From a set's variants to the columns of its masks, with the rarest collapsed into one pseudo-variant."""
+"""The rules that turn a set's variants into its masks' columns: collapsing, weights and statuses.
 
-from collections.abc import Iterator, Sequence
-from functools import cache, cached_property, partial
-from itertools import zip_longest
+They are written over traits x variants, so that both back ends use them. A model alone counts as one trait.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.genotypes.columns import Columns
-from skatter.stats.genotypes.variants import Variants
-from skatter.stats.models.model import Model
-from skatter.stats.outcome import Counts
-from skatter.stats.scores.mask import Features, Mask
-from skatter.stats.scores.summary import Summary
+from skatter.compiled.kernel import kernel
+from skatter.stats.genotypes.counts import AlleleCounts
+from skatter.stats.genotypes.variants import VariantScores
 from skatter.stats.settings import Settings
 
+STATUSES = np.array(["no_variants", "low_mac", "ok"], object)
 
-class SetColumns:
-    """The columns that a set's masks need: each uncollapsed variant once, then their pseudo-variants."""
 
-    def __init__(self, variants: Variants, masks: list[Array], settings: Settings) -> None:
-        """Each of `masks` marks the variants that are its members."""
-        self.variants, self.settings = variants, settings
-        calls, mac = variants.calls, variants.mac
-        self._merged = merged = mac <= settings.collapse_at(calls.n_samples)
-        self._single = np.flatnonzero(np.logical_or.reduce(masks) & ~merged)
-        self._groups: list[Array] = []
-        pseudo: list[tuple[Array, Array]] = []
-        self._masks = masks
-        self._chosen: list[Array] = []
-        for mask in masks:
-            chosen = np.flatnonzero(mask[self._single])
-            group = mask & merged
-            if group.any():
-                chosen = np.append(chosen, len(self._single) + len(pseudo))
-                pseudo.append(calls.carriers.largest(group))
-                self._groups.append(group)
-            self._chosen.append(chosen)
-        self._pseudo = Columns.of_entries(calls.n_samples, pseudo)
-        self.columns = Columns.join([calls.imputed(self._single), self._pseudo])
+@dataclass(frozen=True)
+class Features:
+    """What is known of each column, apart from its entries. For a whole set, arrays begin with the traits."""
 
-    def counts(self, model: Model) -> list[Counts]:
-        return [
-            Counts(
-                int(np.count_nonzero(mask)),
-                int(np.count_nonzero(mask & self._merged)),
-                mac=float(self.variants.mac[mask].sum()),
-            ).with_carriers(model.count_carriers(*self.variants.calls.carriers.largest(mask)))
-            for mask in self._masks
-        ]
+    maf: Array
+    mac: Array
+    copies: Array  # the column's sum, with its missing calls imputed
+    weights: Array
+    characteristics: Array  # columns x MiST's
+    ranks: Array  # columns x STAAR's scores, from 0 to 1
 
-    @cached_property
-    def _called(self) -> Columns:
-        return Columns.join([self.variants.calls.carriers.take(self._single), self._pseudo])
+    def take(self, chosen: Array, trait: int) -> "Features":
+        return Features(*(values[trait][chosen] for values in vars(self).values()))
+
+
+class Collapsing:
+    """The columns of a set's masks: each uncollapsed variant once, then the masks' pseudo-variants.
+
+    A variant may be collapsed for one trait and not for another, since their samples differ.
+    """
+
+    def __init__(self, counts: AlleleCounts, members: Array, settings: Settings) -> None:
+        """`members` is masks x traits x variants, as `stacked` gives it."""
+        self.counts, self.members, self.settings = counts, members, settings
+        self.mac = np.atleast_2d(counts.mac)
+        is_rare = self.mac <= settings.collapse_at(counts.n_samples)
+        collapsed, is_single = members & is_rare, members & ~is_rare
+        self.n_variants, self.n_collapsed = (member_sums(marked) for marked in (members, collapsed))
+        self.mask_macs = member_sums(members, self.mac)  # masks x traits, as are the last two
+
+        self.single = np.flatnonzero(is_single.any(axis=(0, 1)))
+        with_pseudo = np.flatnonzero(self.n_collapsed.any(axis=1))
+        self.groups = collapsed.swapaxes(1, 2)[with_pseudo].swapaxes(1, 2)  # each pseudo-variant's members
+        has_pseudo = (self.n_collapsed > 0)[:, :, None] & (
+            np.arange(len(members))[:, None, None] == with_pseudo
+        )
+        self.in_mask = np.concatenate(
+            [is_single[:, :, self.single], has_pseudo], 2
+        )  # masks x traits x columns
+
+        self.is_tested = (self.n_variants > 0) & (self.mask_macs >= settings.min_mac)
+        self.statuses = STATUSES[1 * (self.n_variants > 0) + self.is_tested]
 
     def _by_column(self, values: Array) -> Array:
-        """A pseudo-variant takes its members' mean, weighted by their allele counts."""
-        mac = self.variants.mac
-        merged = [(mac[group] @ values[group] / mac[group].sum())[None] for group in self._groups]
-        return np.concatenate([values[self._single], *merged])
-
-    def _control_frequency(self, model: Model) -> Array:
-        """Madsen and Browning's: among controls (or everyone), with one copy of each allele added."""
-        calls = self.variants.calls
-        controls = np.ones(model.n_samples) if model.is_case is None else 1.0 - model.is_case
-        uncalled = calls.missing.with_values(np.ones(len(calls.missing.samples))).sums(controls)
-        called = controls.sum() - np.append(uncalled[self._single], np.zeros(len(self._pseudo)))
-        return np.asarray((self._called.sums(controls) + 1) / (2 * called + 2))
-
-    def _features(self, model: Model) -> Features:
-        variants = self.variants
-        rule = self.settings.weights
-        copies = self._pseudo.sums()
-        frequency = copies / (2 * variants.calls.n_samples)
-        maf = np.append(
-            variants.calls.frequency[self._single], np.clip(np.minimum(frequency, 1 - frequency), 1e-12, 1)
+        """Give each column a value, from each variant's. A pseudo-variant has its members' mean, by MAC."""
+        means = member_sums(self.groups, self.mac * values) / np.maximum(
+            member_sums(self.groups, self.mac), 1e-300
         )
-        if rule.kind == "given":
-            weights = self._by_column(variants.given_weights)
-        else:
-            weights = rule.at(self._control_frequency(model) if rule.kind == "madsen-browning" else maf)
-        if rule.times_given:
-            weights = weights * self._by_column(variants.given_weights)
-        characteristics, ranks = (
-            self._by_column(values) if values.shape[1] else np.empty((len(maf), 0))
-            for values in (variants.characteristics, 1 - 10 ** (-variants.phred_scores / 10))
-        )
-        return Features(maf, np.append(variants.mac[self._single], copies), weights, characteristics, ranks)
+        return np.hstack([np.tile(values[self.single], (len(self.mac), 1)), means.T])
 
-    def masks(self, model: Model, known: Sequence[Summary | None] = ()) -> Iterator[Mask | str]:
-        """Yield each mask's columns and summary, or the status that says why it has none.
+    def features(
+        self, scores: VariantScores, pseudo_copies: Array, weighted_at: Array | None = None
+    ) -> Features:
+        """Describe every column. `pseudo_copies` is traits x pseudo-variants, and has their sums.
 
-        Some masks' summaries may be `known` already.
+        The weights follow the MAF, unless they are to be `weighted_at` other frequencies.
         """
-        whole, features = cache(lambda: model.summarise(self.columns)), self._features(model)
-        for members, chosen, summary in zip_longest(self._masks, self._chosen, known):
-            if not members.any():
-                yield "no_variants"
-            elif self.variants.mac[members].sum() < self.settings.min_mac:
-                yield "low_mac"
-            elif summary is None and not len(chosen := chosen[whole().informative[chosen]]):
-                yield "no_variance"
-            else:
-                parts = summary or whole().take(chosen), features.take(chosen)
-                member_calls = partial(self.variants.calls.take, np.flatnonzero(members))
-                yield Mask(
-                    self.columns, lambda: self._called, chosen, *parts, model, self.settings, member_calls
-                )
+        rule, alleles = self.settings.weights, 2 * self.counts.n_samples
+        frequency = np.hstack([np.atleast_2d(self.counts.frequency)[:, self.single], pseudo_copies / alleles])
+        maf = np.maximum(np.minimum(frequency, 1 - frequency), 1e-12)
+        weights = rule.at(maf if weighted_at is None else weighted_at)
+        if rule.uses_given:
+            weights = weights * self._by_column(scores.weights)
+        characteristics, ranks = (
+            np.dstack([np.empty((*maf.shape, 0)), *map(self._by_column, table.T)])
+            for table in (scores.characteristics, 1 - 10 ** (-scores.phred / 10))
+        )
+        mac = np.hstack([self.mac[:, self.single], pseudo_copies])
+        return Features(maf, mac, alleles * frequency, weights, characteristics, ranks)
+
+
+def stacked(members: list[Array]) -> Array:
+    """Stack each mask's members as masks x traits x variants, with the traits side by side in memory."""
+    return np.array([np.atleast_2d(marked).T for marked in members]).swapaxes(1, 2)
+
+
+def member_sums(members: Array, values: Array | None = None) -> Array:
+    """Add up traits x variants `values`, or ones, over each mask's members, to give masks x traits."""
+    values = np.ones(members.shape[:0:-1]) if values is None else np.ascontiguousarray(values.T, float)
+    return _member_sums(np.ascontiguousarray(members.swapaxes(1, 2)), values)
+
+
+@kernel
+def _member_sums(members: Array, values: Array) -> Array:
+    """Add in the order of the variants, so that a trait gets the same digits in any block."""
+    sums = np.zeros((len(members), values.shape[1]))
+    for mask in range(len(members)):
+        for variant in range(len(values)):
+            for trait in range(values.shape[1]):
+                sums[mask, trait] += values[variant, trait] if members[mask, variant, trait] else 0.0
+    return sums

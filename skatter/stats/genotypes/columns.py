@@ -87,10 +87,9 @@ class Columns:
     def with_values(self, values: Array) -> "Columns":
         return Columns(self.n_samples, self.offsets, self.samples, values)
 
-    def renumbered(self, new_index: Array, n_samples: int, wanted: Array | None = None) -> "Columns":
-        """Samples whose new index is -1 are dropped, as are the entries of columns not `wanted`."""
-        wanted = np.ones(len(self), bool) if wanted is None else wanted
-        return Columns(n_samples, *_renumber(self.offsets, self.samples, self.values, new_index, wanted))
+    def renumbered(self, new_index: Array, n_samples: int) -> "Columns":
+        """Give each sample a new index, and drop those whose index is -1."""
+        return Columns(n_samples, *_renumber(self.offsets, self.samples, self.values, new_index))
 
     def restricted(self, samples: Array) -> "Columns":
         """Keep only these samples' rows, in this order."""
@@ -161,15 +160,13 @@ class Columns:
 
 
 @kernel
-def _renumber(
-    offsets: Array, samples: Array, values: Array, new_index: Array, wanted: Array
-) -> tuple[Array, Array, Array]:
+def _renumber(offsets: Array, samples: Array, values: Array, new_index: Array) -> tuple[Array, Array, Array]:
     new_offsets = np.zeros(len(offsets), np.int64)
     kept = np.uint64(0)
     new_samples = np.empty(len(samples), np.int32)
     new_values = np.empty(len(values))
     for j in range(len(offsets) - 1):
-        for e in range(np.uint64(offsets[j]), np.uint64(offsets[j + 1] if wanted[j] else 0)):
+        for e in range(np.uint64(offsets[j]), np.uint64(offsets[j + 1])):
             prefetch(new_index, samples[min(e + np.uint64(LOOK_AHEAD), np.uint64(len(samples) - 1))])
             index = new_samples[kept] = new_index[np.uint32(samples[e])]
             if len(values):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.stats.genotypes.calls import mean_dosage
 from skatter.stats.genotypes.quality import IN_EVERYONE, IN_MALES, Quality
 
 # Frequencies are ratios of counts, so one that equals the limit may differ from it by rounding.
@@ -25,7 +26,7 @@ class AlleleCounts:
 
     @cached_property
     def frequency(self) -> Array:
-        return np.asarray(self.copies / np.maximum(2 * self.n_called, 1))
+        return mean_dosage(self.copies, self.n_called) / 2
 
     @cached_property
     def well_called(self) -> Array:

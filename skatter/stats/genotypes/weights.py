@@ -14,6 +14,13 @@ MADSEN_BROWNING_WARNING = (
     "Weights: madsen-browning's depend on who is a case, so a binary trait's p-values are too small. "
     "beta:0.5,0.5 has the same form, from everyone's frequencies, and is valid"
 )
+# Weights so far below the largest add nothing, and their squares' squares could underflow.
+SMALLEST_WEIGHT = 1e-30
+
+
+def have_weight(weights: Array) -> Array:
+    """Mark the columns, along the last axis, whose weight counts. None does if any is missing."""
+    return np.asarray(weights > SMALLEST_WEIGHT * weights.max(axis=-1, keepdims=True, initial=0.0))
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,12 @@ class Weights:
         rule = f"{self.kind}:{self.a:g},{self.b:g}" if self.kind in ("beta", "logistic") else self.kind
         return rule + " times the set file's" * self.times_given
 
+    @property
+    def uses_given(self) -> bool:
+        return self.kind == "given" or self.times_given
+
     def at(self, maf: Array) -> Array:
+        """Give the rule's weight at each frequency, before any that come with the variants."""
         if self.kind == "beta":
             log_norm = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
             return np.exp(log_norm + (self.a - 1) * np.log(maf) + (self.b - 1) * np.log1p(-maf))
@@ -53,4 +65,4 @@ class Weights:
             return np.exp(-np.logaddexp(0, (maf - self.a) * self.b))
         if self.kind == "madsen-browning":
             return np.asarray(1 / np.sqrt(maf * (1 - maf)))
-        return np.ones(len(maf))
+        return np.ones(maf.shape)

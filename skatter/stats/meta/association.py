@@ -13,6 +13,7 @@ from skatter.errors import Untestable
 from skatter.stats.association.record import AssociationTest
 from skatter.stats.distributions.covariance import BlockCovariance
 from skatter.stats.distributions.tails import fisher, log_two_sided, two_sided_z
+from skatter.stats.genotypes.weights import have_weight
 from skatter.stats.meta.pooled_people import Block, PooledPeople
 from skatter.stats.meta.pooling import (
     Contribution,
@@ -22,7 +23,6 @@ from skatter.stats.meta.pooling import (
     pooled_frequency,
 )
 from skatter.stats.outcome import Outcome, joint_method
-from skatter.stats.scores.mask import SMALLEST_WEIGHT
 from skatter.stats.settings import Settings
 from skatter.stats.tails.carriers.sampled_scores import SampledScores
 from skatter.stats.tails.choose import CARRIERS, NORMAL_WITHIN, SADDLEPOINT
@@ -57,8 +57,7 @@ class MetaMask:
         for group, weights in blocks:
             studies = [self.studies[k] for k in group]
             varying = np.logical_or.reduce([study.variances > 0 for study in studies])
-            sizes = np.abs(weights)
-            if len(chosen := np.flatnonzero(varying & (sizes > SMALLEST_WEIGHT * sizes.max()))):
+            if len(chosen := np.flatnonzero(varying & have_weight(np.abs(weights)))):
                 parts.append(Block(studies, chosen, weights[chosen]))
         if not parts:
             raise Untestable("no_variants")

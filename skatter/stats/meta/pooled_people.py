@@ -9,7 +9,7 @@ import numpy as np
 
 from skatter.arrays import Array, offsets_of, owners
 from skatter.stats.meta.pooling import Contribution, pooled_covariance
-from skatter.stats.tails.choose import NormalRange, concentration
+from skatter.stats.tails.choose import NormalRange
 from skatter.stats.tails.sampling.population import SMALLEST_RISK, Population, normal_population
 
 # A variant with more carriers than both this share of a study and this number has a normal score.
@@ -140,7 +140,7 @@ class PooledPeople:
             [sum(study.copies[block.chosen] for study in block.studies) for block in self.blocks]
         )
         weights = np.concatenate([block.weights for block in self.blocks])
-        return float(NormalRange(departure=departure).above(concentration(weights, copies, copies)))
+        return float(NormalRange(departure=departure).above(weights, copies, copies))
 
     def behind_scores(self, is_far: bool) -> list[Population]:
         return self._all

@@ -40,10 +40,10 @@ class Covariates:
         places[self.people] = np.arange(len(self.people))
         return places
 
-    def restrict(self, calls: Calls, wanted: Array | None = None) -> Calls:
-        """Restrict calls from all the table's people to the samples. Only `wanted` variants need be kept."""
+    def restrict(self, calls: Calls) -> Calls:
+        """Restrict calls from all the table's people to the samples."""
         is_everyone = len(self.people) == len(self.table)
-        return calls if is_everyone else calls.renumbered(self.places, len(self.people), wanted)
+        return calls if is_everyone else calls.renumbered(self.places, len(self.people))
 
     def of_samples(self, samples: Array) -> Array:
         """Their rows of X, stored column by column."""

@@ -11,29 +11,15 @@ from skatter.arrays import Array
 from skatter.errors import Untestable
 from skatter.stats.distributions.covariance import Covariance
 from skatter.stats.genotypes.calls import Calls
+from skatter.stats.genotypes.collapsing import Features
 from skatter.stats.genotypes.columns import Columns
+from skatter.stats.genotypes.weights import have_weight
 from skatter.stats.models.model import Model
 from skatter.stats.scores.summary import Summary
 from skatter.stats.settings import Settings
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
-# Weights so far below the largest add nothing, and their squares' squares could underflow.
-SMALLEST_WEIGHT = 1e-30
-
-
-@dataclass(frozen=True)
-class Features:
-    """What is known of each column, apart from its entries."""
-
-    maf: Array
-    mac: Array
-    weights: Array
-    characteristics: Array  # columns x MiST's
-    ranks: Array  # columns x STAAR's scores, from 0 to 1
-
-    def take(self, chosen: Array) -> "Features":
-        return Features(*(column[chosen] for column in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +53,16 @@ def computed_once(
 
 @dataclass(frozen=True, eq=False)
 class Mask(Remembering):
-    """The columns `chosen` of a set. Traits that share a model share this, and its decompositions."""
+    """What either back end gives a test. Traits that share a model share this, and its decompositions.
 
-    source: Columns  # of all the set's masks
-    called: Callable[[], Columns]  # `source` with missing calls as 0
-    chosen: Array
+    Most tests need only the summary, so the genotypes are gathered when they are first asked for.
+    """
+
     summary: Summary
     features: Features
     model: Model
     settings: Settings
+    gather: Callable[[bool], Columns]  # gives the columns, with their missing calls imputed or as 0
     variants: Callable[[], Calls] | None = None  # its members, uncollapsed; None for derived columns
 
     @classmethod
@@ -87,18 +74,39 @@ class Mask(Remembering):
         settings: Settings,
         summary: Summary | None = None,
     ) -> "Mask":
-        """Make a mask of derived columns, which have no frequency or characteristics."""
+        """Make a mask of derived columns, which have no frequency or characteristics.
+
+        Those that the covariates explain are left out.
+        """
         summary = summary or model.summarise(columns)
-        blank = np.full(len(columns), np.nan)
-        chosen = np.flatnonzero(summary.informative)
-        if not len(chosen):
+        if not len(chosen := np.flatnonzero(summary.informative)):
             raise Untestable("no_variance")
-        features = Features(blank, blank, weights, *np.empty((2, len(columns), 0))).take(chosen)
-        return cls(columns, lambda: columns, chosen, summary.take(chosen), features, model, settings)
+        kept, blank, no_scores = (
+            columns.take(chosen),
+            np.full(len(chosen), np.nan),
+            np.empty((len(chosen), 0)),
+        )
+        features = Features(blank, blank, kept.sums(), weights[chosen], no_scores, no_scores)
+        return cls(summary.take(chosen), features, model, settings, lambda _: kept)
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.summary.scores)
 
     @cached_property
     def columns(self) -> Columns:
-        return self.source if len(self.chosen) == len(self.source) else self.source.take(self.chosen)
+        """The genotypes that the summary is of."""
+        return self.gather(True)
+
+    @cached_property
+    def called(self) -> Columns:
+        """The same, with missing calls as 0."""
+        return self.gather(False)
+
+    @cached_property
+    def carriers(self) -> Array:
+        """The samples that have a called allele in any column."""
+        return self.called.largest(np.ones(self.n_columns))[0]
 
     def scores(self, trait: int) -> Array:
         """One trait's unweighted score for each column."""
@@ -113,7 +121,7 @@ class Mask(Remembering):
         def compute() -> tuple[Array, Covariance]:
             if np.isnan(weights).any():
                 raise Untestable("missing_weight")
-            kept = np.flatnonzero(weights > SMALLEST_WEIGHT * weights.max())
+            kept = np.flatnonzero(have_weight(weights))
             if not len(kept):
                 raise Untestable("zero_weights")
             covariance = self.summary.covariance
@@ -121,11 +129,3 @@ class Mask(Remembering):
             return kept, covariance.scaled(weights[kept])
 
         return self.once(weights.tobytes(), compute)
-
-    def spread(self, weights: Array) -> Array:
-        """The columns' weights, with 0 for the source's other columns."""
-        return np.bincount(self.chosen, weights, len(self.source))
-
-    def combination(self, weights: Array) -> tuple[Array, Array]:
-        """The samples and values of a weighted sum of the columns."""
-        return self.source.combined(self.spread(weights))

@@ -91,13 +91,20 @@ class NormalRange(NamedTuple):
     never_below: float | Array = SMALL
     departure: float | Array = 0.0  # from `departure_of`
 
-    def above(self, concentration: float | Array) -> Array:
-        """The log p above which the normal law stands, for scores of this `concentration`.
+    def above(self, weights: Array, variances: Array, copies: Array) -> Array:
+        """Find the log p above which the normal law stands, for some columns.
 
         Its relative error at z is below about departure * concentration * z^4 / 24.
         """
-        z = (24 * TOLERATED / np.maximum(self.departure * concentration, 1e-9)) ** 0.25
-        return np.asarray(np.clip(np.interp(z, _Z, _LOG_PS), self.never_below, self.always_above))
+        z = (
+            24 * TOLERATED / np.maximum(self.departure * _concentration(weights, variances, copies), 1e-9)
+        ) ** 0.25
+        return np.asarray(
+            np.minimum(np.maximum(np.interp(z, _Z, _LOG_PS), self.never_below), self.always_above)
+        )
+
+    def of_lanes(self, lanes: Array) -> "NormalRange":
+        return NormalRange(*(np.asarray(field)[lanes] for field in self))
 
 
 NORMAL_EVERYWHERE, NORMAL_NOWHERE = NormalRange(-math.inf, -math.inf), NormalRange(0.0, 0.0)
@@ -112,7 +119,7 @@ def departure_of(skewness: float, kurtosis: float) -> float:
     return max(abs(kurtosis), skewness**2)
 
 
-def concentration(weights: Array, variances: Array, copies: Array) -> Array:
+def _concentration(weights: Array, variances: Array, copies: Array) -> Array:
     """About one over the number of carriers behind those columns that decide SKAT. The burden has more.
 
     Arrays end with the columns. `variances` are in units of an average person's.

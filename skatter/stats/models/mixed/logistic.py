@@ -170,7 +170,7 @@ class LogisticMixedModel(MixedModel, LogisticModel):
         self, mask: Mask, score_test: Outcome, refit: Callable[[Mask, int, Outcome], Outcome]
     ) -> Outcome:
         """A refit with known risks says by what factors a score test's statistic and effect are wrong."""
-        burden = Columns.of_entries(self.n_samples, [mask.combination(mask.features.weights)])
+        burden = Columns.of_entries(self.n_samples, [mask.columns.combined(mask.features.weights)])
         plain = Mask.of(burden, np.ones(1), self._given_risks, mask.settings)
         score, variance = float(plain.scores(0)[0]), float(plain.summary.covariance.diagonal[0])
         before = score_test._replace(statistic=score**2 / variance, beta=score / variance, se=variance**-0.5)

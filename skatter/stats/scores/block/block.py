@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from skatter.compiled.kernel import inner_kernel
 from skatter.compiled.lanes import LANES
 from skatter.stats.models.covariates import large_zeros
 from skatter.stats.models.model import Model
-from skatter.stats.scores.choice import why_trait_goes_alone
+from skatter.stats.scores.choice import ALONE, route_of
 from skatter.stats.tails.choose import NormalRange
 from skatter.stats.tails.registry import CALIBRATIONS
 
@@ -77,8 +78,13 @@ class TraitBlock:
         """Make a block of those traits that it can test, if any."""
         # Only in format 1 do models have tables of their own.
         models = [model for model in models if model.covariates.table is models[0].covariates.table]
-        traits = [Trait(model, k) for model in models for k in range(len(model.traits))]
-        traits = [trait for trait in traits if not why_trait_goes_alone(*trait)][:MOST_TRAITS]
+        traits: list[Trait] = []
+        for model in models:
+            if (
+                route_of(None, None, model).back_end != ALONE
+                and len(traits) + len(model.traits) <= MOST_TRAITS
+            ):
+                traits += [Trait(model, k) for k in range(len(model.traits))]
         if not traits:
             return None
         width = -(-len(traits) // LANES) * LANES
@@ -93,7 +99,7 @@ class TraitBlock:
             for model, _ in traits
         ]
 
-        def by_lane(values: list[float]) -> Array:
+        def by_lane(values: Sequence[float]) -> Array:
             return np.append(values, np.ones(width - len(values)))
 
         return cls(
@@ -103,9 +109,7 @@ class TraitBlock:
             by_lane([trait.model.n_samples for trait in traits]),
             by_lane([trait.model.mean_variance for trait in traits]),
             by_lane([trait.model.scales[trait.number] for trait in traits]),
-            NormalRange(
-                *(by_lane(list(values)) for values in zip(*(trait.normal_range for trait in traits)))
-            ),
+            NormalRange(*map(by_lane, zip(*(trait.normal_range for trait in traits)))),
             by_lane([trait.model.effect_refined_below for trait in traits]),
             np.array([people is not None for people in cases] + [False] * (width - len(traits))),
             _words([np.empty(0, int) if people is None else people for people in cases], len(table), width),
@@ -114,6 +118,22 @@ class TraitBlock:
     @property
     def width(self) -> int:
         return len(self.scales)
+
+    @cached_property
+    def has_normal_range(self) -> Array:
+        """Whether any of a lane's normal p-values may stand."""
+        return np.asarray(self.normal_range.always_above) < 0
+
+    @cached_property
+    def lanes(self) -> list[slice]:
+        """Each model's lanes."""
+        return [
+            slice(k, k + len(model.traits)) for k, (model, number) in enumerate(self.traits) if not number
+        ]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(trait.name for trait in self.traits)
 
 
 def _words(rows: list[Array], n_people: int, width: int) -> Array:

@@ -7,11 +7,12 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel, prefetch
-from skatter.compiled.lanes import LANES, flags_of, load, spread, store, where
+from skatter.compiled.lanes import LANES, flags_of, spread, store, where
 from skatter.stats.genotypes.calls import CARRIER_DOSAGE, Calls
 from skatter.stats.genotypes.columns import free_slots
 from skatter.stats.genotypes.counts import AlleleCounts, allele_count
 from skatter.stats.genotypes.quality import Quality
+from skatter.stats.models.model import Model
 from skatter.stats.scores.block.block import TraitBlock
 
 LOWEST_BITS = 0x0101010101010101
@@ -65,6 +66,10 @@ class BlockCalls:
     def n_carriers(self) -> Array:
         return _bit_counts(self.calls.carriers.offsets, self._counted_words, len(self.n_entries)).T
 
+    def among(self, model: Model, chosen: Array) -> Calls:
+        """Give the calls of the variants that are marked, over one model's samples."""
+        return model.covariates.restrict(self.calls.take(np.flatnonzero(chosen)))
+
     def case_carriers(self, block: TraitBlock) -> Array:
         """Lanes x variants; NaN in a lane that has no cases."""
         carriers = self.calls.carriers
@@ -90,32 +95,21 @@ class BlockCalls:
         return counted(words), np.where(block.has_cases, n_cases, np.nan)
 
 
+def words_of(members: Array) -> Array:
+    """Pack masks x lanes x variants into a word for each mask and variant, with a bit for each lane."""
+    return _packed(np.ascontiguousarray(members.swapaxes(1, 2)))
+
+
 @kernel
-def words_of(marked: Array) -> Array:
-    """Pack variants x lanes into a word of bits for each variant."""
-    words = np.zeros(len(marked), np.int64)
-    for variant in range(len(marked)):
-        word = 0
-        for lane_number in range(marked.shape[1]):
-            word |= int(marked[variant, lane_number]) << lane_number
-        words[variant] = word
+def _packed(members: Array) -> Array:
+    words = np.zeros(members.shape[:2], np.int64)
+    for mask in range(len(members)):
+        for variant in range(members.shape[1]):
+            word = 0
+            for lane_number in range(members.shape[2]):
+                word |= int(members[mask, variant, lane_number]) << lane_number
+            words[mask, variant] = word
     return words
-
-
-@kernel
-def marked_sums(words: Array, values: Array) -> Array:
-    """Rows x lanes: `values`, which is variants x lanes, summed where each row of `words` has bits."""
-    width = values.shape[1]
-    sums = np.empty((len(words), width))
-    for row in range(len(words)):
-        for at in range(0, width, LANES):
-            total = spread(0.0)
-            for variant in range(len(values)):
-                total = where(
-                    flags_of(words[row, variant] >> at), total + load(values, variant * width + at), total
-                )
-            store(sums, row * width + at, total)
-    return sums
 
 
 @kernel
@@ -132,11 +126,11 @@ def _sums(offsets: Array, words: Array, values: Array, width: int) -> Array:
     """Variants x lanes."""
     sums = np.empty((len(offsets) - 1, width))
     for j in range(len(sums)):
-        variant_words, own_values = words[offsets[j] : offsets[j + 1]], values[offsets[j] : offsets[j + 1]]
+        variant_words, dosages = words[offsets[j] : offsets[j + 1]], values[offsets[j] : offsets[j + 1]]
         for at in range(0, width, LANES):
             total = spread(0.0)
             for e in range(len(variant_words)):
-                total = where(flags_of(variant_words[e] >> at), total + own_values[e], total)
+                total = where(flags_of(variant_words[e] >> at), total + dosages[e], total)
             store(sums, j * width + at, total)
     return sums
 

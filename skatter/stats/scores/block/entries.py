@@ -7,6 +7,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
 from skatter.compiled.lanes import LANES, Lanes, aligned, flags_of, load, spread, store, where
+from skatter.stats.genotypes.calls import mean_dosage
 from skatter.stats.genotypes.columns import free_slots
 from skatter.stats.scores.block.counting import BlockCalls
 
@@ -23,6 +24,7 @@ class Entries(NamedTuple):
     values: Array
     factor: Array  # its row of `factors`
     factors: Array  # rows x lanes
+    n_single: int  # the columns that come before the pseudo-variants
 
 
 def entries_of(counted: BlockCalls, single: Array, groups: Array) -> Entries:
@@ -30,8 +32,8 @@ def entries_of(counted: BlockCalls, single: Array, groups: Array) -> Entries:
 
     `groups` is groups x variants, and has a bit for each lane in which the variant is collapsed.
     """
-    carriers, missing = counted.calls.carriers, counted.calls.missing
-    means = np.ascontiguousarray(2 * counted.counts.frequency.T[single])
+    carriers, missing, counts = counted.calls.carriers, counted.calls.missing, counted.counts
+    means = np.ascontiguousarray(mean_dosage(counts.copies.T[single], counts.n_called.T[single]))
     return _entries(
         (carriers.offsets, carriers.samples, counted.carrier_words, carriers.values),
         (missing.offsets, missing.samples, counted.missing_words),
@@ -74,6 +76,7 @@ def _entries(
         np.empty(size),
         np.zeros(size, np.int32),
         aligned(1 + len(single) + n_collapsed, width),  # few of the last rows are ever touched
+        len(single),
     )
     for at in range(0, width, LANES):
         store(found.factors, at, 1.0)
@@ -94,11 +97,8 @@ def _entries(
         first = new
         for j in range(len(group)):
             for e in range(offsets[j], offsets[j + 1] if group[j] else 0):
-                found.people[new], found.words[new], found.values[new] = (
-                    samples[e],
-                    words[e] & group[j],
-                    values[e],
-                )
+                found.people[new], found.values[new] = samples[e], values[e]
+                found.words[new] = words[e] & group[j]
                 earlier[new], slots[samples[e]] = slots[samples[e]], new
                 if earlier[new] >= 0:
                     _keep_excess(found, new, earlier, n_factors)
@@ -124,9 +124,9 @@ def _keep_excess(entries: Entries, e: int, earlier: Array, factor: int) -> None:
 
 
 @kernel
-def column_sums(entries: Entries, first: int) -> Array:
-    """Columns x lanes, from the column `first` on."""
-    offsets, width = entries.offsets[first:], entries.factors.shape[1]
+def pseudo_sums(entries: Entries) -> Array:
+    """Add up each pseudo-variant, to give pseudo-variants x lanes."""
+    offsets, width = entries.offsets[entries.n_single :], entries.factors.shape[1]
     sums = np.empty((len(offsets) - 1, width))
     for j in range(len(sums)):
         for at in range(0, width, LANES):
@@ -135,3 +135,35 @@ def column_sums(entries: Entries, first: int) -> Array:
                 total += value_of(entries, e, at)
             store(sums, j * width + at, total)
     return sums
+
+
+@kernel
+def lane_columns(
+    entries: Entries, chosen: Array, lane: int, is_imputed: bool, places: Array, slots: Array
+) -> tuple[Array, Array, Array]:
+    """Give one lane's chosen columns as the arrays of `Columns`. `places` takes people to its samples."""
+    size = 0
+    for j in chosen:
+        size += entries.offsets[j + 1] - entries.offsets[j]
+    offsets, samples, values = np.zeros(len(chosen) + 1, np.int64), np.empty(size, np.int32), np.empty(size)
+    new = 0
+    for column, j in enumerate(chosen):
+        is_pseudo = j >= entries.n_single  # only there can a person stand twice
+        for e in range(entries.offsets[j], entries.offsets[j + 1]):
+            if not entries.words[e] >> lane & 1 or (entries.factor[e] and not is_imputed and not is_pseudo):
+                continue
+            sample, value = (
+                places[entries.people[e]],
+                entries.values[e] * entries.factors[entries.factor[e], lane],
+            )
+            if is_pseudo and slots[sample] >= 0:
+                values[slots[sample]] += value
+                continue
+            if is_pseudo:
+                slots[sample] = new
+            samples[new], values[new] = sample, value
+            new += 1
+        for k in range(offsets[column], new if is_pseudo else 0):
+            slots[samples[k]] = -1
+        offsets[column + 1] = new
+    return offsets, samples[:new], values[:new]

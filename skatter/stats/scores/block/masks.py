@@ -1,16 +1,21 @@
-"""From a set's counted calls to each mask's results, in every lane of a block."""
+"""From a set's counted calls to its masks, in every lane of a block."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.distributions.tridiagonal import LARGEST_UNBLOCKED
-from skatter.stats.genotypes.columns import COMMON_OVERLAP, free_slots
-from skatter.stats.outcome import Counts
+from skatter.stats.genotypes.collapsing import Collapsing
+from skatter.stats.genotypes.columns import COMMON_OVERLAP, Columns, free_slots
+from skatter.stats.genotypes.variants import VariantScores
+from skatter.stats.genotypes.weights import Weights, have_weight
 from skatter.stats.scores.block.block import TraitBlock
-from skatter.stats.scores.block.counting import BlockCalls, marked_sums, words_of
-from skatter.stats.scores.block.entries import column_sums, entries_of
+from skatter.stats.scores.block.counting import BlockCalls, words_of
+from skatter.stats.scores.block.entries import entries_of, lane_columns, pseudo_sums
 from skatter.stats.scores.block.normal_tests import (
     BETA,
     BURDEN,
@@ -19,142 +24,139 @@ from skatter.stats.scores.block.normal_tests import (
     SE,
     SKAT,
     SKATO,
+    TESTS,
     normal_tests,
 )
-from skatter.stats.scores.block.products import products_of
-from skatter.stats.scores.block.summaries import BlockSummaries
-from skatter.stats.scores.choice import TESTS
-from skatter.stats.scores.mask import SMALLEST_WEIGHT
+from skatter.stats.scores.block.products import lane_matrices, products_of
+from skatter.stats.scores.choice import IN_BLOCK, route_of
+from skatter.stats.scores.mask import Mask
+from skatter.stats.scores.summary import Summary
 from skatter.stats.settings import Settings
-from skatter.stats.tails.choose import NormalRange, concentration
+from skatter.stats.tails.choose import SKATO_OVER_SKAT
 
 # A column whose variance is below this share of its size may be explained by the covariates.
 SUSPECT = 1e-6
-STATUSES = np.array(["no_variants", "low_mac", "ok"], object)
-
-
-@dataclass(frozen=True)
-class BlockResults:
-    """Each array begins with traits x masks."""
-
-    counts: Array  # x the fields of `Counts`
-    numbers: Array  # x TESTS x NUMBERS
-    statuses: Array
-    is_left: Array  # x TESTS: to be tested alone
-    summaries: BlockSummaries
 
 
 class BlockMasks:
-    """As `SetColumns` is for one trait. A word has a bit for each lane."""
+    """A set's masks for a block of traits. Arrays begin with masks x lanes.
+
+    It leaves the set to a trait's model alone if the minor allele is not the store's, if the covariates may
+    explain a column, or if the set is so large or common that BLAS is faster.
+    """
 
     def __init__(
         self,
         block: TraitBlock,
         counted: BlockCalls,
-        members: list[Array],
-        given_weights: Array,
+        members: Array,
+        scores: VariantScores,
         settings: Settings,
     ) -> None:
-        """Each of `members` is lanes x variants."""
-        self.block, self.counted, self.given_weights, self.settings = block, counted, given_weights, settings
-        limits = np.array([settings.collapse_at(n) for n in block.n_samples.tolist()])
-        words = np.array([_words(selected) for selected in members])
-        in_any, merged = np.bitwise_or.reduce(words), _words(counted.counts.mac <= limits[:, None])
-        single = (in_any & ~merged)[None]
-        # Large sets and common variants are faster through BLAS.
-        self.is_left = (
-            (_sums(in_any[None], counted.is_special) > 0)
-            | (self._sizes(single) >= LARGEST_UNBLOCKED)
-            | (_sums(single, counted.n_entries) > COMMON_OVERLAP * block.n_samples)
+        """`members` is masks x lanes x variants."""
+        self.block, self.counted, self.scores, self.settings = block, counted, scores, settings
+        collapsing = Collapsing(counted.counts, members, settings)
+        is_single = collapsing.in_mask[:, :, : len(collapsing.single)].any(axis=0)
+        n_entries = (is_single * counted.n_entries[:, collapsing.single]).sum(axis=1)
+        is_large = (is_single.sum(axis=1) >= LARGEST_UNBLOCKED) | (
+            n_entries > COMMON_OVERLAP * block.n_samples
         )
-        self.members = words & ~_words(self.is_left.T)  # masks x variants
-        self.collapsed = self.members & merged
-        self.single = np.flatnonzero(np.bitwise_or.reduce(self.members) & ~merged)
+        self.is_alone: Array = is_large | (members & counted.is_special).any(axis=(0, 2))  # lanes
+        if self.is_alone.any():
+            collapsing = Collapsing(counted.counts, members & ~self.is_alone[:, None], settings)
+        self.collapsing = collapsing
+        self._entries = entries_of(counted, collapsing.single, words_of(collapsing.groups))
+        self._products = products_of(self._entries, block.people, block.mixing)
+        self._features = collapsing.features(scores, pseudo_sums(self._entries).T)
+        self._variances = self._products.variances.T / block.mean_variances[:, None]  # in an average person's
+        sizes = np.maximum(self._products.squares.T / block.mean_variances[:, None], self._features.copies)
+        self.is_alone |= (collapsing.in_mask & ~(self._variances > SUSPECT * sizes)).any(axis=(0, 2))
 
-    def _sizes(self, words: Array) -> Array:
-        return marked_sums(words, np.ones((words.shape[1], self.block.width)))
+    def counts(self) -> Array:
+        """Count what each mask holds, as masks x lanes x the fields of `Counts`."""
+        collapsing = self.collapsing
+        carriers = [self.counted.carriers_of(words, self.block) for words in words_of(collapsing.members)]
+        everyone, cases = np.swapaxes(carriers, 0, 1)
+        sizes = collapsing.n_variants, collapsing.n_collapsed
+        return np.stack([*sizes, everyone, collapsing.mask_macs, cases, everyone - cases], axis=2)
 
-    def _in_mask(self) -> Array:
-        """Masks x lanes x columns."""
-        single = (self.members & ~self.collapsed)[:, self.single]
-        words = np.hstack([single, np.diag(np.bitwise_or.reduce(self.collapsed, 1))])
-        return np.asarray(words[:, None, :] >> np.arange(self.block.width)[:, None] & 1 > 0)
+    def mask(self, number: int, lanes: slice) -> Mask:
+        """Give a mask that is tested, under the model whose traits have these lanes."""
+        lane, model = lanes.start, self.block.traits[lanes.start].model
+        chosen = np.flatnonzero(self.collapsing.in_mask[number, lane])
+        covariance, low_rank = lane_matrices(self._products, chosen, lane, model.rank)
+        scores, is_informative = self._products.scores[chosen, lanes], np.ones(len(chosen), bool)
 
-    def _weights(self, pseudo_copies: Array) -> Array:
-        """Lanes x columns. `pseudo_copies` is lanes x masks."""
-        rule, counts = self.settings.weights, self.counted.counts
-        pseudo = pseudo_copies / (2 * counts.n_samples)
-        maf = np.hstack([counts.frequency[:, self.single], np.minimum(pseudo, 1 - pseudo)])
-        weights = (
-            np.ones(maf.shape)
-            if rule.kind == "given"
-            else rule.at(maf.clip(1e-12, 1).ravel()).reshape(maf.shape)
+        def gather(is_imputed: bool) -> Columns:
+            places, slots = model.covariates.places, free_slots(model.n_samples)
+            return Columns(
+                model.n_samples, *lane_columns(self._entries, chosen, lane, is_imputed, places, slots)
+            )
+
+        return Mask(
+            Summary(scores, low_rank, DenseCovariance(covariance), is_informative),
+            self._features.take(chosen, lane),
+            model,
+            self.settings,
+            gather,
+            partial(self.counted.among, model, self.collapsing.members[number, lane]),
         )
-        if rule.kind == "given" or rule.times_given:
-            totals = _sums(self.collapsed, counts.mac * self.given_weights)
-            means = totals / np.maximum(_sums(self.collapsed, counts.mac), 1e-300)
-            weights *= np.hstack([np.tile(self.given_weights[self.single], (len(maf), 1)), means.T])
-        return weights
 
-    def _counts(self) -> Array:
-        """Masks x lanes x the fields of `Counts`."""
-        everyone, cases = np.swapaxes(
-            [self.counted.carriers_of(selected, self.block) for selected in self.members], 0, 1
+    def normal_results(self) -> tuple[Array, Array]:
+        """Run the tests that a block has, under the normal law, and say which results need no more work.
+
+        The first array is masks x lanes x the settings' tests x NUMBERS. The second lacks the last dimension.
+        """
+        names, is_tested = self.settings.mask_tests, self.collapsing.is_tested
+        numbers = np.full((*is_tested.shape, len(names), len(NUMBERS)), np.nan)
+        stands = np.repeat(~is_tested[:, :, None], len(names), axis=2)
+        places = {
+            name: k for k, name in enumerate(names) if route_of(name, self.settings).back_end == IN_BLOCK
+        }
+        if "burden-max" in places:
+            place = places.pop("burden-max")
+            numbers[:, :, place], stands[:, :, place] = self._largest_count_results()
+        if not places:
+            return numbers, stands
+        weights = np.where(self.collapsing.in_mask, self._features.weights, 0.0)
+        weights = np.where(have_weight(weights), weights, 0.0)
+        masks, lanes = np.nonzero(
+            is_tested & weights.any(axis=2) & ~self.is_alone & self.block.has_normal_range
         )
-        mac = _sums(self.members, self.counted.counts.mac)
-        sizes = self._sizes(self.members), self._sizes(self.collapsed)
-        return np.stack([*sizes, everyone, mac, cases, everyone - cases], axis=2)
+        weights, lanes = weights[masks, lanes], lanes.copy()
+        rhos = self.settings.grid if TESTS[SKATO] in places else np.empty(0)
+        found = normal_tests(self._products, weights, lanes, list(places) != [TESTS[BURDEN]], rhos)
+        found[:, BURDEN, [BETA, SE]] *= self.block.scales[lanes, None]
+        is_final = self._is_final(found[:, :, LOG_P], lanes, weights)
+        for name, place in places.items():
+            numbers[masks, lanes, place] = found[:, TESTS.index(name)]
+            stands[masks, lanes, place] = is_final[:, TESTS.index(name)]
+        return numbers, stands
 
-    def _stands(self, log_ps: Array, lanes: Array, weights: Array, variances: Array, copies: Array) -> Array:
-        """Which of some normal p-values, as problems x TESTS, need no calibration and no better effect."""
+    def _is_final(self, log_ps: Array, lanes: Array, weights: Array) -> Array:
+        """Mark the normal p-values, as problems x TESTS, that need no calibration and no better effect."""
         normal_range, log_ps = self.block.normal_range, log_ps.copy()
-        log_ps[:, SKATO] = np.minimum(log_ps[:, SKATO], log_ps[:, SKAT] + np.log(2))
+        log_ps[:, SKATO] = np.minimum(log_ps[:, SKATO], log_ps[:, SKAT] + SKATO_OVER_SKAT)
         bounds = np.asarray(normal_range.always_above)[lanes]
         if len(near := np.flatnonzero((log_ps <= bounds[:, None]).any(axis=1))):
-            near_lanes = lanes[near]
-            own_range = NormalRange(*(np.asarray(part)[near_lanes] for part in normal_range))
-            bounds[near] = own_range.above(
-                concentration(weights[near], variances[near_lanes], copies[near_lanes])
-            )
-        stands = log_ps > bounds[:, None]
-        stands[:, BURDEN] &= log_ps[:, BURDEN] >= self.block.refined_below[lanes]
-        return stands
+            sizes = self._variances[lanes[near]], self._features.copies[lanes[near]]
+            bounds[near] = normal_range.of_lanes(lanes[near]).above(weights[near], *sizes)
+        is_final = log_ps > bounds[:, None]
+        is_final[:, BURDEN] &= log_ps[:, BURDEN] >= self.block.refined_below[lanes]
+        return is_final
 
-    def results(self) -> BlockResults:
-        block, settings, counts, tests = self.block, self.settings, self._counts(), self.settings.mask_tests
-        has_variants = counts[:, :, 0] > 0
-        is_tested = has_variants & (counts[:, :, Counts._fields.index("mac")] >= settings.min_mac)
-        entries = entries_of(self.counted, self.single, self.collapsed)
-        products = products_of(entries, block.people, block.mixing, free_slots(len(block.people.words)))
-        pseudo_copies = column_sums(entries, len(self.single)).T
-        in_mask = self._in_mask()
-        weights = np.where(in_mask, self._weights(pseudo_copies), 0.0)
-        copies = np.hstack([self.counted.counts.copies[:, self.single], pseudo_copies])
-        variances, typical = products.variances.T, block.mean_variances[:, None]
-        is_suspect = ~(variances > SUSPECT * np.maximum(products.squares.T, copies * typical))
-        largest = weights.max(axis=2, keepdims=True)
-        is_left = self.is_left | (
-            is_tested & (((weights > 0) & is_suspect).any(axis=2) | ~(largest[:, :, 0] > 0))
+    def _largest_count_results(self) -> tuple[Array, Array]:
+        """Run burden-max, which is the unweighted burden once every variant is collapsed.
+
+        Someone with no call at any variant would take the mean, so a mask that may have one does not stand.
+        """
+        settings = replace(
+            self.settings, tests=(TESTS[BURDEN],), weights=Weights("flat"), collapse_mac=math.inf
         )
-
-        summaries = BlockSummaries(block, products, in_mask, ~is_left & ~(in_mask & is_suspect).any(axis=2))
-        masks, lanes = np.nonzero(is_tested & ~is_left)
-        weights = np.where(weights > SMALLEST_WEIGHT * largest, weights, 0.0)[masks, lanes]
-        rhos = settings.grid if TESTS[SKATO] in tests else np.empty(0)
-        found = normal_tests(products, weights, lanes.copy(), tests != [TESTS[BURDEN]], rhos)
-        found[:, BURDEN, [BETA, SE]] *= block.scales[lanes, None]
-        stands = self._stands(found[:, :, LOG_P], lanes, weights, variances / typical, copies)
-        is_left = np.repeat(is_left[:, :, None], len(TESTS), axis=2)
-        numbers = np.full((*is_left.shape, len(NUMBERS)), np.nan)
-        numbers[masks, lanes], is_left[masks, lanes] = found, ~stands
-        by_mask = counts, numbers, STATUSES[1 * has_variants + is_tested], is_left
-        counts, numbers, statuses, is_left = (array.swapaxes(0, 1)[: len(block.traits)] for array in by_mask)
-        return BlockResults(counts, numbers, statuses, is_left, summaries)
-
-
-def _words(marked: Array) -> Array:
-    return words_of(np.ascontiguousarray(marked.T))
-
-
-def _sums(words: Array, values: Array) -> Array:
-    return marked_sums(words, np.ascontiguousarray(values.T, float))
+        members, missing = self.collapsing.members, self.counted.calls.missing
+        collapsed = BlockMasks(self.block, self.counted, members, VariantScores.blank(len(missing)), settings)
+        numbers, stands = collapsed.normal_results()
+        missing = missing.with_values(np.ones(len(missing.samples)))
+        most_missing = [missing.combined(1.0 * marked.any(axis=0))[1].max(initial=0) for marked in members]
+        is_called = self.collapsing.n_variants > np.array(most_missing)[:, None]
+        return numbers[:, :, 0], stands[:, :, 0] & (is_called | ~self.collapsing.is_tested)

@@ -12,8 +12,8 @@ from skatter.stats.distributions.spectrum import NO_BURDEN, Spectrum, condition_
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.distributions.tridiagonal import reduce_in_place, room_for
 from skatter.stats.scores.block.products import Products, triangle
-from skatter.stats.scores.choice import TESTS
 
+TESTS = ("burden", "skat", "skato")
 BURDEN, SKAT, SKATO = range(3)
 NUMBERS = ("log_p", "statistic", "beta", "se", "rho")
 LOG_P, STATISTIC, BETA, SE, RHO = range(5)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.compiled.kernel import inner_kernel, prefetch, tiny_kernel
+from skatter.compiled.kernel import inner_kernel, kernel, prefetch, tiny_kernel
 from skatter.compiled.lanes import LANES, Lanes, aligned, aligned_zeros, load, spread, store
+from skatter.stats.genotypes.columns import free_slots
 from skatter.stats.scores.block.block import PersonRows
 from skatter.stats.scores.block.entries import Entries, value_of
 
@@ -25,6 +26,7 @@ class Products(NamedTuple):
     covariance: Array  # a packed lower triangle
     squares: Array  # columns: G'DG's diagonal
     sums: Array  # (columns x the table's columns): G'D table
+    low_rank: Array  # (columns x the largest rank): G'DX
 
     @property
     def variances(self) -> Array:
@@ -43,16 +45,17 @@ def _add(matrix: Array, row: int, at: int, values: Lanes) -> None:
     store(matrix, row * matrix.shape[1] + at, load(matrix, row * matrix.shape[1] + at) + values)
 
 
-def products_of(entries: Entries, people: PersonRows, mixing: Array, slots: Array) -> Products:
+def products_of(entries: Entries, people: PersonRows, mixing: Array) -> Products:
     """`mixing` takes the table's columns to each trait's covariates X."""
     size, width = len(entries.offsets) - 1, mixing.shape[2]
-    heights = size, triangle(size, 0), size, size * people.table.shape[1]
+    heights = size, triangle(size, 0), size, size * people.table.shape[1], size * mixing.shape[1]
     found, weighted = Products(*(aligned_zeros(height, width) for height in heights)), aligned(BATCH, width)
+    slots = free_slots(len(people.words))
     _with_oneself(entries, people, found, weighted)
     if len(people.pair_offsets):
         _relatives_covariates(entries, people, found.sums, weighted, np.empty(BATCH, np.int32))
     _pairs_of_entries(entries, people, found, np.empty((len(entries.people), 2), np.int32), slots)
-    _take_out_covariates(found, mixing, aligned(size * mixing.shape[1], LANES))
+    _take_out_covariates(found, mixing)
     return found
 
 
@@ -183,10 +186,10 @@ def _pairs_of_entries(
 
 
 @inner_kernel
-def _take_out_covariates(found: Products, mixing: Array, low_rank: Array) -> None:
+def _take_out_covariates(found: Products, mixing: Array) -> None:
     """V = G'DG - (G'DX)(G'DX)'."""
-    (count, rank, width), size, sums = mixing.shape, len(found.scores), found.sums
-    padded = len(sums) // size
+    (count, rank, width), size = mixing.shape, len(found.scores)
+    sums, low_rank, padded = found.sums, found.low_rank, len(found.sums) // max(size, 1)
     for at in range(0, width, LANES):
         for j in range(size):
             for r in range(rank):
@@ -195,11 +198,22 @@ def _take_out_covariates(found: Products, mixing: Array, low_rank: Array) -> Non
                     total += load(sums, (j * padded + k) * width + at) * load(
                         mixing, (k * rank + r) * width + at
                     )
-                store(low_rank, (j * rank + r) * LANES, total)
+                store(low_rank, (j * rank + r) * width + at, total)
             for other in range(j + 1):
-                total = spread(0.0)
+                total, row, other_row = spread(0.0), j * rank * width + at, other * rank * width + at
                 for r in range(rank):
-                    total -= load(low_rank, (j * rank + r) * LANES) * load(
-                        low_rank, (other * rank + r) * LANES
-                    )
+                    total -= load(low_rank, row + r * width) * load(low_rank, other_row + r * width)
                 _add(found.covariance, triangle(j, other), at, total)
+
+
+@kernel
+def lane_matrices(products: Products, chosen: Array, lane: int, rank: int) -> tuple[Array, Array]:
+    """Give V and G'DX of one lane's chosen columns."""
+    covariance, low_rank = np.empty((len(chosen), len(chosen))), np.empty((len(chosen), rank))
+    largest_rank = len(products.low_rank) // len(products.scores)
+    for i, column in enumerate(chosen):
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = products.covariance[triangle(column, chosen[j]), lane]
+        for r in range(rank):
+            low_rank[i, r] = products.low_rank[column * largest_rank + r, lane]
+    return covariance, low_rank

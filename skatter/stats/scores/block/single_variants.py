@@ -6,7 +6,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.association.single import VariantTests, needs_more, normal_log_ps
-from skatter.stats.genotypes.columns import batches, free_slots
+from skatter.stats.genotypes.columns import batches
 from skatter.stats.scores.block.block import TraitBlock
 from skatter.stats.scores.block.counting import BlockCalls
 from skatter.stats.scores.block.entries import entries_of
@@ -21,7 +21,7 @@ def _scores_and_variances(block: TraitBlock, counted: BlockCalls, chosen: Array)
     lengths = np.diff(counted.calls.carriers.offsets + counted.calls.missing.offsets)
     for batch in batches(lengths[chosen], n_people):
         entries = entries_of(counted, chosen[batch], np.empty((0, n_variants), np.int64))
-        products = products_of(entries, block.people, block.mixing, free_slots(n_people))
+        products = products_of(entries, block.people, block.mixing)
         unchecked = products.variances
         scores[:, chosen[batch]] = products.scores.T
         variances[:, chosen[batch]] = np.where(unchecked > SUSPECT * products.squares, unchecked, np.nan).T

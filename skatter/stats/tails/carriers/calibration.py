@@ -1,6 +1,5 @@
 """The `carriers` calibration: tails from the true law of the carriers' residuals."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +17,7 @@ from skatter.stats.scores.mask import Mask
 from skatter.stats.tails.binomials import Binomials
 from skatter.stats.tails.calibration import Calibration
 from skatter.stats.tails.carriers.sampled_scores import SampledScores
-from skatter.stats.tails.choose import CARRIERS, NORMAL_ABOVE, NormalRange, concentration
+from skatter.stats.tails.choose import CARRIERS, NORMAL_ABOVE, NormalRange
 from skatter.stats.tails.laws import ResidualLaw
 from skatter.stats.tails.published.rescaling import rescaled
 from skatter.stats.tails.sampling.classes import RESOLUTION, group_carriers, unlinked
@@ -60,7 +59,7 @@ class _MaskPeople:
 
     def behind_burden(self, is_far: bool) -> list[Population]:
         weights = self.mixing if self.mixing.ndim == 1 else self.mixing.sum(axis=1)
-        burden = Columns.of_entries(self.mask.source.n_samples, [self.mask.combination(weights)])
+        burden = Columns.of_entries(self.mask.model.n_samples, [self.mask.columns.combined(weights)])
         grouping = group_carriers(self.law.on_drawn_scale(burden), RESOLUTION / 8)
         return self.law.populations(grouping, is_far)
 
@@ -122,15 +121,11 @@ class Carriers(Calibration):
         people = _MaskPeople(self.mask, self.law, mixing, plain.covariance)
         return SampledScores.of(plain, people, self.mask.settings, normal_above)
 
-    @cached_property
-    def _normal_above(self) -> Callable[[Array], float]:
-        """A function from the columns' weights to the log p above which the normal law will do."""
-        mask, normal = self.mask, self.normal_range(self.mask.model, self.trait)
-        sizes = mask.summary.covariance.diagonal / mask.model.mean_variance, mask.source.sums()[mask.chosen]
-        return lambda weights: min(float(normal.above(concentration(weights, *sizes))), NORMAL_ABOVE)
-
     def weighted(self, weights: Array) -> Scores:
-        return self._sampled(super().weighted(weights), weights, self._normal_above(weights))
+        mask, plain = self.mask, super().weighted(weights)
+        variances = mask.summary.covariance.diagonal / mask.model.mean_variance
+        bound = self.normal_range(mask.model, self.trait).above(weights, variances, mask.features.copies)
+        return self._sampled(plain, weights, min(float(bound), NORMAL_ABOVE))
 
     def sums(self, mixing: Array) -> SampledScores:
         return self._sampled(super().sums(mixing), mixing)

@@ -36,7 +36,7 @@ class Saddlepoint(Calibration):
 
     def _log_p(self, weights: Array, score: float, variance: float) -> float:
         """Find the log p of one covariate-adjusted sum. Carriers are exact, and everyone else is normal."""
-        model, (samples, values) = self.mask.model, self.mask.combination(weights)
+        model, (samples, values) = self.mask.model, self.mask.columns.combined(weights)
         exact = np.abs(values) > NEGLIGIBLE * np.abs(values).max()
         samples = samples[exact]
         adjusted = values[exact] - model.covariates.of_samples(samples) @ (
