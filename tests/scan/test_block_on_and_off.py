@@ -14,7 +14,7 @@ from tests.cohorts import Cohort, assert_same
 N, N_GENES = 6000, 4
 N_ROWS = N_GENES * 2 * 4  # frequency limits and tests
 CASE_SHARES = {"cases_1": 0.01, "cases_10": 0.1, "cases_22": 0.22, "cases_50": 0.5}
-TRAITS = ["normal", "skewed", *CASE_SHARES, "event"]
+TRAITS = ["normal", "skewed", "five_points", *CASE_SHARES, "event"]
 
 
 @pytest.fixture
@@ -24,6 +24,7 @@ def cohort(tmp_path):
     signal = np.nan_to_num(cohort.gene("G0")).clip(0, 1)[:, np.nanmean(cohort.gene("G0"), 0) < 0.1].sum(1)
     liability = 1.0 * signal + rng.standard_normal(N) + 0.7 * rng.standard_normal(N // 2).repeat(2)
     traits = {"normal": liability, "skewed": np.exp(0.5 * liability), "time": rng.exponential(1, N)}
+    traits["five_points"] = np.digitize(liability, np.quantile(liability, [0.2, 0.4, 0.6, 0.8]))
     for name, share in (CASE_SHARES | {"event": 0.1}).items():
         traits[name] = 1 * (liability > np.quantile(liability, 1 - share))
     cohort.table("pheno.tsv", people[["FID", "IID"]].assign(**traits))
@@ -69,7 +70,7 @@ def test_both_back_ends_agree(scan, cohort, routes, monkeypatch, traits, options
     on = scan(**options)
     assert not alone and not singly["normal"]
     for name in set(traits) - {"normal"}:  # a hit goes on to its calibration
-        assert singly[name] == N_ROWS if CASE_SHARES.get(name, 0) > 0.2 else 0 < singly[name] < N_ROWS / 2
+        assert 0 < singly[name] < N_ROWS / 2
     singly.clear()
     monkeypatch.setenv(SWITCH, "1")
     off = scan(**options)

@@ -33,6 +33,13 @@ def skat_log_p(spectrum: Spectrum, squares: float) -> float:
     return log_tail(spectrum.values, spectrum.loads, spectrum.shift, RANDOM, squares, FINE)[0]
 
 
+@kernel
+def stretched(squares: float, mean: float, variance: float, lost: float) -> float:
+    """Move S'S to where the normal law has its tail, if its true variance is `lost` short of that law's."""
+    moved = mean + (squares - mean) * math.sqrt(variance / max(variance - lost, 0.01 * variance))
+    return moved if lost > 0.0 and moved > mean else squares
+
+
 def skat_quantile(spectrum: Spectrum, log_p: float, near: float) -> float:
     return quantile(spectrum.values, spectrum.loads, spectrum.shift, RANDOM, log_p, near)
 

@@ -14,7 +14,7 @@ from skatter.compiled.lanes import LANES
 from skatter.stats.models.covariates import large_zeros
 from skatter.stats.models.model import Model
 from skatter.stats.scores.choice import ALONE, route_of
-from skatter.stats.tails.choose import NormalRange
+from skatter.stats.tails.choose import CARRIERS, NormalRange
 from skatter.stats.tails.registry import CALIBRATIONS
 
 # Who has which of a block's traits is one 64-bit word for each person.
@@ -130,6 +130,21 @@ class TraitBlock:
         return [
             slice(k, k + len(model.traits)) for k, (model, number) in enumerate(self.traits) if not number
         ]
+
+    @cached_property
+    def lessening(self) -> PersonRows | None:
+        """The people with their fourth cumulants for D, in the lanes where those lessen SKAT's variance."""
+        laws = [
+            model.residual_law(k) if model.calibrations[k] == CARRIERS else None for model, k in self.traits
+        ]
+        cumulants = [law.fourth_cumulants if law and law.kurtosis < 0 else np.zeros(1) for law in laws]
+        if not any(map(np.any, cumulants)):
+            return None
+        people, rows = self.people, [trait.model.covariates.people for trait in self.traits]
+        weights = _side_by_side(cumulants, rows, len(people.table), self.width)
+        return people._replace(
+            weights=weights, table=np.empty((len(weights), 0)), pair_offsets=people.pair_offsets[:0]
+        )
 
     @cached_property
     def names(self) -> frozenset[str]:

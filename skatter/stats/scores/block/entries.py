@@ -27,15 +27,21 @@ class Entries(NamedTuple):
     n_single: int  # the columns that come before the pseudo-variants
 
 
-def entries_of(counted: BlockCalls, single: Array, groups: Array) -> Entries:
-    """The `single` variants, with missing calls at each trait's mean; then a pseudo-variant for each group.
+def entries_of(counted: BlockCalls, single: Array, groups: Array, power: int = 1) -> Entries:
+    """List the `single` variants, with missing calls at each trait's mean; then each group's pseudo-variant.
 
     `groups` is groups x variants, and has a bit for each lane in which the variant is collapsed.
+    Every dosage is raised to `power`.
     """
     carriers, missing, counts = counted.calls.carriers, counted.calls.missing, counted.counts
-    means = np.ascontiguousarray(mean_dosage(counts.copies.T[single], counts.n_called.T[single]))
+    means = np.ascontiguousarray(mean_dosage(counts.copies.T[single], counts.n_called.T[single])) ** power
     return _entries(
-        (carriers.offsets, carriers.samples, counted.carrier_words, carriers.values),
+        (
+            carriers.offsets,
+            carriers.samples,
+            counted.carrier_words,
+            carriers.values if power == 1 else carriers.values**power,
+        ),
         (missing.offsets, missing.samples, counted.missing_words),
         single,
         means,

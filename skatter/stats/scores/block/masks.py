@@ -125,13 +125,22 @@ class BlockMasks:
         )
         weights, lanes = weights[masks, lanes], lanes.copy()
         rhos = self.settings.grid if TESTS[SKATO] in places else np.empty(0)
-        found = normal_tests(self._products, weights, lanes, list(places) != [TESTS[BURDEN]], rhos)
+        with_skat = list(places) != [TESTS[BURDEN]]
+        fourths = self._fourth_products() if with_skat else np.empty((0, 0))
+        found = normal_tests(self._products, fourths, weights, lanes, with_skat, rhos)
         found[:, BURDEN, [BETA, SE]] *= self.block.scales[lanes, None]
         is_final = self._is_final(found[:, :, LOG_P], lanes, weights)
         for name, place in places.items():
             numbers[masks, lanes, place] = found[:, TESTS.index(name)]
             stands[masks, lanes, place] = is_final[:, TESTS.index(name)]
         return numbers, stands
+
+    def _fourth_products(self) -> Array:
+        """Find the Gram matrix of the squared columns under the fourth cumulants; no rows if none matter."""
+        if not (people := self.block.lessening):
+            return np.empty((0, 0))
+        squared = entries_of(self.counted, self.collapsing.single, words_of(self.collapsing.groups), power=2)
+        return products_of(squared, people, np.empty((0, 0, self.block.width))).covariance
 
     def _is_final(self, log_ps: Array, lanes: Array, weights: Array) -> Array:
         """Mark the normal p-values, as problems x TESTS, that need no calibration and no better effect."""

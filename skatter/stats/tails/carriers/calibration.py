@@ -112,10 +112,7 @@ class Carriers(Calibration):
 
     @classmethod
     def normal_range(cls, model: Model, trait: int) -> NormalRange:
-        law = model.residual_law(trait)
-        if law.kurtosis < 0:  # see `screening_log_p`
-            return NormalRange(0.0, 0.0)
-        return NormalRange(departure=law.departure)
+        return NormalRange(departure=model.residual_law(trait).departure)
 
     def _sampled(self, plain: Scores, mixing: Array, normal_above: float = NORMAL_ABOVE) -> SampledScores:
         people = _MaskPeople(self.mask, self.law, mixing, plain.covariance)
@@ -125,7 +122,7 @@ class Carriers(Calibration):
         mask, plain = self.mask, super().weighted(weights)
         variances = mask.summary.covariance.diagonal / mask.model.mean_variance
         bound = self.normal_range(mask.model, self.trait).above(weights, variances, mask.features.copies)
-        return self._sampled(plain, weights, min(float(bound), NORMAL_ABOVE))
+        return self._sampled(plain, weights, float(bound))
 
     def sums(self, mixing: Array) -> SampledScores:
         return self._sampled(super().sums(mixing), mixing)

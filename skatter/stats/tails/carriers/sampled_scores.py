@@ -8,7 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.distributions.skato import skat_log_p, skat_quantile
+from skatter.stats.distributions.skato import skat_log_p, skat_quantile, stretched
 from skatter.stats.distributions.spectrum import Spectrum
 from skatter.stats.distributions.tails import two_sided_z
 from skatter.stats.outcome import Outcome, joint_method
@@ -138,8 +138,7 @@ class SampledScores(Scores):
         if not (lost := self.people.lost_variance()):
             return self._normal_log_p
         mean, variance = self.covariance.diagonal.sum(), 2 * self.covariance.sum_of_squares()
-        stretched = mean + (self.squares - mean) * math.sqrt(variance / max(variance - lost, 0.01 * variance))
-        return skat_log_p(self.covariance.spectrum, stretched if stretched > mean else self.squares)
+        return skat_log_p(self.covariance.spectrum, stretched(self.squares, mean, variance, lost))
 
     @cached_property
     def _drawn_squares(self) -> float:
