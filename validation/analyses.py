@@ -157,7 +157,7 @@ def sizes_of_gene(kind, tests, number, arguments):
     def log_ps(deal):
         variants, mask = dealt(starts[deal], strides[deal])
         if tests == ("single variant",):
-            return variant_tests(variants, model, [0], settings, 0)[0].log_p
+            return variant_tests(variants, variants.counts.usable, model, [0], settings)[0].log_p
         return np.array([outcome.log_p for outcome in run_tests(mask, {0: tests})[0]])
 
     starts, strides, in_order = rng.integers(0, PEOPLE, DEALS), rng.integers(1, PEOPLE, DEALS), dealt(0, 1)[1]

@@ -6,13 +6,12 @@ A variant may be in no set, or in many, so these tiles follow the genome and not
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import Array
 from skatter.engine.job import Ticket, job_for
 from skatter.engine.run import TROUBLE, Engine
 from skatter.errors import InputError
@@ -26,6 +25,7 @@ from skatter.scan.worker.job import ScanJob
 from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.sites import Sites
 from skatter.stats.association.single import VariantTests, variant_tests
+from skatter.stats.models.model import Model
 from skatter.stats.scores.block.single_variants import block_variant_tests
 from skatter.stats.settings import Settings
 
@@ -41,22 +41,25 @@ def _tests_by_trait(given: SetCalls, settings: Settings, least_mac: float) -> di
 
     A block does what it can, and leaves some variants to each model.
     """
-    found: dict[str, list[VariantTests]] = {}
-    left: dict[str, Array] = {}
+
+    def alone(calls: SetCalls, model: Model, traits: Sequence[int]) -> list[VariantTests]:
+        variants = calls.for_model(model)
+        return variant_tests(
+            variants, variants.counts.usable & (variants.mac >= least_mac), model, traits, settings
+        )
+
+    found: dict[str, VariantTests] = {}
     if (block := given.models.block) and len(block.traits) >= FEWEST_FOR_A_BLOCK:
-        for trait, (tests, others) in zip(
-            block.traits, block_variant_tests(block, given.for_block(block), least_mac)
-        ):
-            found[trait.name], left[trait.name] = [tests], others
+        in_block = block_variant_tests(block, given.for_block(block), least_mac, settings)
+        for trait, (tests, left) in zip(block.traits, in_block):
+            if len(left):
+                (others,) = alone(given.only(left), trait.model, [trait.number])
+                tests = VariantTests.join([tests, others._replace(variant=left[others.variant])])
+            found[trait.name] = tests
     for model in given.models.every:
-        if traits := [k for k, name in enumerate(model.traits) if name not in left]:
-            alone = variant_tests(given.for_model(model), model, traits, settings, least_mac)
-            found |= {model.traits[k]: [result] for k, result in zip(traits, alone)}
-        for k, name in enumerate(model.traits):
-            if len(others := left.get(name, np.empty(0))):
-                (tests,) = variant_tests(given.only(others).for_model(model), model, [k], settings, least_mac)
-                found[name].append(tests._replace(variant=others[tests.variant]))
-    return {name: VariantTests.join(parts) for name, parts in found.items()}
+        if model.traits[0] not in found:
+            found |= zip(model.traits, alone(given, model, range(len(model.traits))))
+    return found
 
 
 def _table(by_trait: dict[str, VariantTests], sites: Sites, manifest: ScanManifest) -> pa.Table:

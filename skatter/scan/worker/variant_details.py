@@ -8,8 +8,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.runs.rows import VariantRow, p_columns
 from skatter.scan.worker.sites import Sites
-from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.distributions.tails import log_chi2_tails, log_two_sided
+from skatter.stats.association.single import variant_tests
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.scores.alone import ModelMasks
@@ -26,39 +25,17 @@ def variant_rows(
     trait: str | None,
 ) -> Iterator[tuple[int, VariantRow]]:
     """Yield the place and row of each variant that `members` marks, for one trait or all the model's."""
-    masks = ModelMasks(variants, [members], model, replace(settings, collapse_mac=0, min_mac=0))
-    mask = masks.mask()
-    if isinstance(mask, str):
-        return
-    n_carriers, variances = variants.calls.with_copies().sums().astype(int), mask.summary.covariance.diagonal
-    for number, name in enumerate(model.traits):
-        if trait not in (None, name):
-            continue
-        scores, scale = MaskScores(mask, number).marginal, model.scales[number]
-        log_ps = np.array([log_two_sided(z) for z in scores.values / np.sqrt(scores.covariance.diagonal)])
-        if settings.is_joint:
-            statistics = np.sum(mask.summary.scores**2, axis=1) / variances
-            log_ps, scale = log_chi2_tails(statistics, mask.summary.scores.shape[1]), np.nan
-        for column, variant in enumerate(np.flatnonzero(members)[masks._summary.informative]):
-            p, mlog10p = p_columns(log_ps[column])
+    uncollapsed = ModelMasks(variants, [members], model, replace(settings, collapse_mac=0))
+    weights = uncollapsed.features.weights[0]
+    traits = [number for number, name in enumerate(model.traits) if trait in (None, name)]
+    for number, tests in zip(traits, variant_tests(variants, members, model, traits, settings)):
+        ps, mlog10ps = p_columns(tests.log_p)
+        for k in np.flatnonzero(tests.status == "ok"):
+            at = int(tests.variant[k])
+            site = sites.id, sites.chrom, sites.position, sites.allele, sites.other_allele, sites.label
+            counts = tests.maf[k], tests.mac[k], int(tests.n_carriers[k])
+            test = weights[k], tests.beta[k], tests.se[k], float(ps[k]), float(mlog10ps[k])
             yield (
-                int(variant),
-                VariantRow(
-                    trait=name,
-                    set=set_name,
-                    variant=sites.id[variant],
-                    chrom=sites.chrom[variant],
-                    position=sites.position[variant],
-                    minor_allele=sites.allele[variant],
-                    major_allele=sites.other_allele[variant],
-                    label=sites.label[variant],
-                    maf=mask.features.maf[column],
-                    mac=mask.features.mac[column],
-                    n_carriers=n_carriers[variant],
-                    weight=mask.features.weights[column],
-                    beta=scale * scores.values[column] / variances[column],
-                    se=scale / np.sqrt(variances[column]),
-                    p=float(p),
-                    mlog10p=float(mlog10p),
-                ),
+                at,
+                VariantRow._make([model.traits[number], set_name, *(v[at] for v in site), *counts, *test]),
             )

@@ -1,33 +1,31 @@
 """Each variant's own test. The normal law does most of them at once, and a calibration the rest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from skatter.arrays import Array
 from skatter.stats.association.lee import one_column
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.association.registry import attempt
-from skatter.stats.distributions.tails import log_chi2_tails
+from skatter.stats.distributions.tails import log_chi2_tails, log_two_sided_each
 from skatter.stats.genotypes.calls import Calls
-from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
-from skatter.stats.scores.summary import EXPLAINED
 from skatter.stats.settings import Settings
-from skatter.stats.tails.choose import NORMAL_ABOVE, NormalRange
+from skatter.stats.tails.choose import NORMAL_ABOVE
 from skatter.stats.tails.registry import CALIBRATIONS
 
 # Below this log ratio, the score's estimate of an effect is within a few percent of Firth's.
 SMALL_EFFECT, HIT_BELOW = 0.1, math.log(1e-5)
+STATUSES = np.array(["no_variance", "ok"], object)
 
 
 class VariantTests(NamedTuple):
@@ -54,73 +52,64 @@ class VariantTests(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts)))
 
 
-def normal_log_ps(scores: Array, variances: Array) -> Array:
-    return np.asarray(np.minimum(special.log_ndtr(-np.abs(scores) / np.sqrt(variances)) + math.log(2), 0.0))
+def _calibrated(calls: Calls, variant: int, model: Model, trait: int, settings: Settings) -> Outcome:
+    chosen = np.array([variant])
+    mask = Mask.of(calls.imputed(chosen), np.ones(1), model, settings)
+    return one_column(MaskScores(replace(mask, gather=partial(calls.columns, chosen)), trait))
 
 
-def needs_more(
-    log_ps: Array,
-    betas: Array,
+def tests_from_scores(
+    counts: Sequence[Array],
+    scores: Array,
     variances: Array,
-    copies: Array,
-    normal: NormalRange,
-    refined_below: Array | float,
-) -> Array:
-    """Which normal tests need a calibration, or a better effect. `variances` are in an average person's."""
-    bounds = normal.above(np.ones(1), variances[..., None], copies[..., None])
-    is_rough = (log_ps < refined_below) & ((np.abs(betas) > SMALL_EFFECT) | (log_ps < HIT_BELOW))
-    return np.asarray((log_ps <= np.minimum(bounds, NORMAL_ABOVE)) | is_rough)
+    calls_of: Callable[[Array], Calls],
+    model: Model,
+    trait: int,
+    settings: Settings,
+) -> VariantTests:
+    """Test variants against one trait, from what either back end has found.
 
+    `counts` are the fields of `VariantTests` before `log_p`. `scores` has a column for each of the model's
+    traits. A variance is NaN if the covariates explain the variant. `calls_of` gives some variants' calls.
+    """
+    method, scale = model.calibrations[trait], model.scales[trait]
+    if isinstance(model, JointModel):
+        method, scale = model.method, np.nan
+        log_ps = log_chi2_tails(np.sum(scores**2, axis=1) / variances, scores.shape[1])
+    else:
+        log_ps = log_two_sided_each(scores[:, trait] / np.sqrt(variances))
+    varies = ~np.isnan(variances)
+    texts = np.where(varies, np.array(method, object), np.array(None)), STATUSES[1 * varies]
+    numbers = log_ps, scale * scores[:, trait] / variances, scale / np.sqrt(variances)
+    tests = VariantTests._make([*counts, *numbers, *texts])
 
-def _scores_and_variances(columns: Columns, model: Model) -> tuple[Array, Array]:
-    """A column that the covariates explain has a variance of NaN."""
-    (scores, low_rank), squares = model.project(columns), model.gram_diagonal(columns)
-    variances = squares - np.sum(low_rank**2, axis=1)
-    size = columns.with_values(columns.values**2).sums() * model.mean_variance
-    return scores, np.where(variances > EXPLAINED * size, variances, np.nan)
-
-
-def calibrated(calls: Calls, variant: int, model: Model, trait: int, settings: Settings) -> Outcome:
-    def outcome() -> Outcome:
-        chosen = np.array([variant])
-        mask = Mask.of(calls.imputed(chosen), np.ones(1), model, settings)
-        return one_column(MaskScores(replace(mask, gather=partial(calls.columns, chosen)), trait))
-
-    return attempt(outcome, "a single variant")
-
-
-def put_outcome(tests: VariantTests, row: int, outcome: Outcome) -> None:
-    for name in ("log_p", "beta", "se", "method", "status"):
-        getattr(tests, name)[row] = getattr(outcome, name)
+    normal = CALIBRATIONS[model.calibrations[trait]].normal_range(model, trait)
+    sizes = variances / model.mean_variance, 2 * tests.maf * tests.n_called
+    bounds = np.minimum(normal.above(np.ones(1), sizes[0][:, None], sizes[1][:, None]), NORMAL_ABOVE)
+    is_rough = (log_ps < model.effect_refined_below) & (
+        (np.abs(tests.beta) > SMALL_EFFECT) | (log_ps < HIT_BELOW)
+    )
+    if len(rows := np.flatnonzero((log_ps <= bounds) | is_rough)):
+        calls = calls_of(tests.variant[rows])
+        for variant, row in enumerate(rows.tolist()):
+            outcome = attempt(
+                partial(_calibrated, calls, variant, model, trait, settings), "a single variant"
+            )
+            for name in ("log_p", "beta", "se", "method", "status"):
+                getattr(tests, name)[row] = getattr(outcome, name)
+    return tests
 
 
 def variant_tests(
-    variants: Variants, model: Model, traits: Sequence[int], settings: Settings, least_mac: float
+    variants: Variants, is_tested: Array, model: Model, traits: Sequence[int], settings: Settings
 ) -> list[VariantTests]:
-    """Test each variant against some of a model's traits."""
-    calls, chosen = variants.calls, np.flatnonzero(variants.counts.usable & (variants.mac >= least_mac))
-    scores, variances = _scores_and_variances(calls.imputed(chosen), model)
-    carriers = calls.with_copies()
+    """Test the variants that are marked against some of a model's traits, with no block."""
+    calls, chosen = variants.calls, np.flatnonzero(is_tested)
+    columns, carriers = calls.imputed(chosen), calls.with_copies()
+    scores, low_rank = model.project(columns)
+    variances = model.gram_diagonal(columns) - np.sum(low_rank**2, axis=1)
+    variances[~model.is_informative(columns, variances)] = np.nan
     in_cases = np.full(len(carriers), np.nan) if model.is_case is None else carriers.sums(1.0 * model.is_case)
-    counts = variants.flipped, calls.frequency, variants.mac, calls.n_called, carriers.sums(), in_cases
-    found, varies = [], ~np.isnan(variances)
-    for trait in traits:
-        method, scale = model.calibrations[trait], model.scales[trait]
-        log_ps = normal_log_ps(scores[:, trait], variances)
-        if isinstance(model, JointModel):
-            log_ps, method, scale = (
-                log_chi2_tails(np.sum(scores**2, axis=1) / variances, scores.shape[1]),
-                model.method,
-                np.nan,
-            )
-        numbers = log_ps, scale * scores[:, trait] / variances, scale / np.sqrt(variances)
-        texts = np.where(varies, method, np.array(None)), np.where(varies, "ok", "no_variance").astype(object)
-        tests = VariantTests._make([chosen, *(column[chosen] for column in counts), *numbers, *texts])
-        normal = CALIBRATIONS[model.calibrations[trait]].normal_range(model, trait)
-        sizes = variances / model.mean_variance, calls.copies[chosen]
-        for row in np.flatnonzero(
-            needs_more(log_ps, tests.beta, *sizes, normal, model.effect_refined_below)
-        ).tolist():
-            put_outcome(tests, row, calibrated(calls, chosen[row], model, trait, settings))
-        found.append(tests)
-    return found
+    counted = variants.flipped, calls.frequency, variants.mac, calls.n_called, carriers.sums(), in_cases
+    counts = [chosen, *(column[chosen] for column in counted)]
+    return [tests_from_scores(counts, scores, variances, calls.take, model, k, settings) for k in traits]

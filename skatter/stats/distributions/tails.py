@@ -27,6 +27,11 @@ def log_two_sided(z: float) -> float:
 
 
 @kernel
+def log_two_sided_each(z: Array) -> Array:
+    return np.array([log_two_sided(score) for score in z])
+
+
+@kernel
 def two_sided_z(log_p: float) -> float:
     """The inverse of `log_two_sided`, which is concave, so Newton's method closes in from above."""
     z = min(math.sqrt(-2.0 * log_p), -log_p * math.sqrt(math.pi / 2))

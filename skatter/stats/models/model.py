@@ -222,8 +222,12 @@ class Model(ABC):
             gram = self.gram(columns)
             gram -= low_rank @ low_rank.T
             covariance = DenseCovariance(gram)
-        size = columns.with_values(columns.values**2).sums() * self.mean_variance
-        return Summary(scores, low_rank, covariance, covariance.diagonal > EXPLAINED * size)
+        return Summary(scores, low_rank, covariance, self.is_informative(columns, covariance.diagonal))
+
+    def is_informative(self, columns: Columns, variances: Array) -> Array:
+        """Mark the columns, whose scores have these variances, that the covariates do not explain."""
+        sizes = columns.with_values(columns.values**2).sums() * self.mean_variance
+        return np.asarray(variances > EXPLAINED * sizes)
 
     # What calibrations, weights and some tests need besides
 

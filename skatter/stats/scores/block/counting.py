@@ -67,8 +67,8 @@ class BlockCalls:
         return _bit_counts(self.calls.carriers.offsets, self._counted_words, len(self.n_entries)).T
 
     def among(self, model: Model, chosen: Array) -> Calls:
-        """Give the calls of the variants that are marked, over one model's samples."""
-        return model.covariates.restrict(self.calls.take(np.flatnonzero(chosen)))
+        """Give the chosen variants' calls over one model's samples."""
+        return model.covariates.restrict(self.calls.take(chosen))
 
     def case_carriers(self, block: TraitBlock) -> Array:
         """Lanes x variants; NaN in a lane that has no cases."""

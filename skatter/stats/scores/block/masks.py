@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -99,7 +98,7 @@ class BlockMasks:
             model,
             self.settings,
             gather,
-            partial(self.counted.among, model, self.collapsing.members[number, lane]),
+            lambda: self.counted.among(model, np.flatnonzero(self.collapsing.members[number, lane])),
         )
 
     def normal_results(self) -> tuple[Array, Array]:

@@ -1,17 +1,19 @@
-"""Each variant's own test under the normal law, in every lane of a block."""
+"""Each variant's own test, from its score in every lane of a block."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.association.single import VariantTests, needs_more, normal_log_ps
+from skatter.stats.association.single import VariantTests, tests_from_scores
 from skatter.stats.genotypes.columns import batches
 from skatter.stats.scores.block.block import TraitBlock
 from skatter.stats.scores.block.counting import BlockCalls
 from skatter.stats.scores.block.entries import entries_of
 from skatter.stats.scores.block.masks import SUSPECT
 from skatter.stats.scores.block.products import products_of
+from skatter.stats.settings import Settings
 
 
 def _scores_and_variances(block: TraitBlock, counted: BlockCalls, chosen: Array) -> tuple[Array, Array]:
@@ -29,30 +31,18 @@ def _scores_and_variances(block: TraitBlock, counted: BlockCalls, chosen: Array)
 
 
 def block_variant_tests(
-    block: TraitBlock, counted: BlockCalls, least_mac: float
+    block: TraitBlock, counted: BlockCalls, least_mac: float, settings: Settings
 ) -> Iterator[tuple[VariantTests, Array]]:
-    """Yield for each trait the tests that stand, and the variants that are left to be tested alone."""
+    """Yield for each trait its tests, and the variants that are left to its model alone."""
     counts = counted.counts
     is_tested = (counts.usable & (counts.mac >= least_mac) & ~counted.is_special)[: len(block.traits)]
     scores, variances = _scores_and_variances(block, counted, np.flatnonzero(is_tested.any(axis=0)))
-    in_cases = counted.case_carriers(block)
-    for lane, trait in enumerate(block.traits):
-        chosen = np.flatnonzero(is_tested[lane])
-        score, variance, scale = scores[lane, chosen], variances[lane, chosen], block.scales[lane]
-        counted_here = counts.frequency, counts.mac, counts.n_called, counted.n_carriers, in_cases
-        numbers = normal_log_ps(score, variance), scale * score / variance, scale / np.sqrt(variance)
-        texts = (np.full(len(chosen), text, object) for text in (trait.calibration, "ok"))
-        tests = VariantTests._make(
-            [
-                chosen,
-                np.zeros(len(chosen), bool),
-                *(column[lane, chosen] for column in counted_here),
-                *numbers,
-                *texts,
-            ]
-        )
-        sizes = variance / block.mean_variances[lane], counts.copies[lane, chosen]
-        is_left = np.isnan(variance) | needs_more(
-            tests.log_p, tests.beta, *sizes, trait.normal_range, block.refined_below[lane]
-        )
-        yield tests.take(~is_left), np.union1d(chosen[is_left], np.flatnonzero(counted.is_special[lane]))
+    is_left = counted.is_special[: len(is_tested)] | (is_tested & np.isnan(variances[: len(is_tested)]))
+    columns = counts.frequency, counts.mac, counts.n_called, counted.n_carriers, counted.case_carriers(block)
+    for lanes in block.lanes:
+        lane, model = lanes.start, block.traits[lanes.start].model
+        chosen = np.flatnonzero(is_tested[lane] & ~is_left[lane])
+        of_model = [chosen, np.zeros(len(chosen), bool), *(column[lane, chosen] for column in columns)]
+        found = of_model, scores[lanes, chosen].T, variances[lane, chosen], partial(counted.among, model)
+        for trait in range(len(model.traits)):
+            yield tests_from_scores(*found, model, trait, settings), np.flatnonzero(is_left[lane])
