@@ -1,32 +1,49 @@
 """The Cauchy combinations of Liu et al. (2019)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.distributions.tails import cauchy, log_two_sided
-from skatter.stats.genotypes.weights import Weights
+from skatter.stats.distributions.tails import cauchy, log_two_sided_each
+from skatter.stats.genotypes.weights import Weights, check_weights
 from skatter.stats.outcome import Outcome, joint_method
 
 POOLED_UP_TO_MAC = 10
 
 
-def _variant_combination(given: MaskScores, rule: Weights, weights: Array) -> float:
-    features, marginal = given.mask.features, given.marginal
-    given.mask.weighted_covariance(weights)  # refuses missing and all-zero weights
-    single = features.mac > POOLED_UP_TO_MAC
-    log_ps = [log_two_sided(z) for z in (marginal.values / np.sqrt(marginal.covariance.diagonal))[single]]
-    maf, sizes = features.maf[single], weights[single]
-    if weights[~single].any():
-        pooled = given.calibration.rescaled(np.where(single, 0, weights)[:, None])
-        log_ps.append(pooled.burden().log_p)
-        maf = np.append(maf, features.maf[~single].mean())
-        sizes = np.append(sizes, weights[~single].mean() if rule.uses_given else rule.at(maf[-1:]))
-    return cauchy(log_ps, sizes**2 * maf * (1 - maf))
+def combine_variants(
+    given: MaskScores, log_ps: Array, weights: Array, shares: Array, pooled_share: Callable[[Array], float]
+) -> float:
+    """Combine the columns' own `log_ps` by their `shares`. The rarest enter as one burden under `weights`.
+
+    `pooled_share` is given the marks of those, and says what share their burden has.
+    """
+    is_pooled = given.mask.features.mac <= POOLED_UP_TO_MAC
+    if not weights[is_pooled].any():
+        return cauchy(log_ps[~is_pooled], shares[~is_pooled])
+    pooled = given.calibration.of_one_sum(np.where(is_pooled, weights, 0))
+    return cauchy([*log_ps[~is_pooled], pooled.log_p], [*shares[~is_pooled], pooled_share(is_pooled)])
+
+
+def _acat_v(given: MaskScores, rule: Weights, weights: Array) -> float:
+    """The pooled burden has the share of a variant at its columns' mean frequency."""
+    maf = given.mask.features.maf
+
+    def pooled_share(is_pooled: Array) -> float:
+        mean = maf[is_pooled].mean()
+        weight = weights[is_pooled].mean() if rule.uses_given else rule.at(mean)
+        return float(weight**2 * mean * (1 - mean))
+
+    check_weights(weights)
+    return combine_variants(
+        given, log_two_sided_each(given.z), weights, weights**2 * maf * (1 - maf), pooled_share
+    )
 
 
 def acat_v(given: MaskScores) -> Outcome:
-    log_p = _variant_combination(given, given.mask.settings.weights, given.mask.features.weights)
+    log_p = _acat_v(given, given.mask.settings.weights, given.mask.features.weights)
     return Outcome(log_p, method=given.marginal.calibration)
 
 
@@ -38,7 +55,7 @@ def acat_o(given: MaskScores) -> Outcome:
         (given.mask.settings.weights, weights, given.scores),
         (Weights("flat"), flat, given.calibration.weighted(flat)),
     ):
-        log_ps += [weighted.skat().log_p, _variant_combination(given, rule, values)]
+        log_ps += [weighted.skat().log_p, _acat_v(given, rule, values)]
         if weighted.burden_variance:
             log_ps.append(weighted.burden().log_p)
     return Outcome(cauchy(log_ps), method=joint_method([given.scores.method, given.marginal.calibration]))

@@ -6,6 +6,7 @@ from skatter.arrays import Array
 from skatter.stats.association.kernels import under_kernel
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.covariance import whitening
+from skatter.stats.genotypes.weights import check_weights
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask, computed_once
 
@@ -32,7 +33,7 @@ def chen_c(given: MaskScores) -> Outcome:
 def _principal_axes(mask: Mask) -> Array:
     """The rotation from whitened scores to the principal components of the weighted genotypes."""
     weights = mask.features.weights
-    mask.weighted_covariance(weights)  # refuses missing and all-zero weights
+    check_weights(weights)
     loadings = weights[:, None] * mask.summary.covariance.times(_whitening(mask))
     _, sizes, axes = np.linalg.svd(loadings, full_matrices=False)
     return np.asarray(axes[sizes > 1e-12 * sizes[0]].T)

@@ -8,6 +8,7 @@ from skatter.errors import Untestable
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.covariance import RANK_TOLERANCE, whitening
 from skatter.stats.genotypes.columns import Columns
+from skatter.stats.genotypes.weights import check_weights
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.logistic_fit import fit_logistic
@@ -57,7 +58,7 @@ def _with_main_effects(given: MaskScores, columns: Columns) -> tuple[Columns, Mo
 @computed_once
 def _interactions(given: MaskScores) -> Scores:
     mask, size, weights = given.mask, given.mask.n_columns, given.mask.features.weights
-    mask.weighted_covariance(weights)  # refuses missing and all-zero weights
+    check_weights(weights)
     both = Columns.join([mask.columns, mask.columns.weighted(mask.model.exposure)])
     both, model = _with_main_effects(given, both)
     summary = model.summarise(both)

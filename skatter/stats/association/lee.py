@@ -1,5 +1,7 @@
 """The tests of Lee et al. (2012): burden, SKAT and SKAT-O."""
 
+import numpy as np
+
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.outcome import Outcome
 from skatter.stats.tails.calibration import Calibration
@@ -11,7 +13,7 @@ def burden(given: MaskScores) -> Outcome:
 
 def one_column(given: MaskScores) -> Outcome:
     """The score test of a mask that has only one."""
-    return given.mask.model.with_effect(given.mask, given.trait, given.calibration.of_one_column())
+    return given.mask.model.with_effect(given.mask, given.trait, given.calibration.of_one_sum(np.ones(1)))
 
 
 def burden_lrt(given: MaskScores) -> Outcome:

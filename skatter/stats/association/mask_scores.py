@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from skatter.arrays import Array
 from skatter.stats.scores.mask import Mask, Remembering
 from skatter.stats.tails.calibration import Calibration
 from skatter.stats.tails.registry import CALIBRATIONS
@@ -30,3 +33,8 @@ class MaskScores(Remembering):
     def marginal(self) -> Scores:
         """Unweighted, and each with a variance at which it may be taken as normal."""
         return self.calibration.rescaled()
+
+    @cached_property
+    def z(self) -> Array:
+        """Each column's own score, in its calibrated standard deviations."""
+        return np.asarray(self.marginal.values / np.sqrt(self.marginal.covariance.diagonal))

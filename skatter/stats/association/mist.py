@@ -12,6 +12,7 @@ from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.covariance import RANK_TOLERANCE
 from skatter.stats.distributions.tails import fisher, tippett
 from skatter.stats.genotypes.columns import Columns
+from skatter.stats.genotypes.weights import check_weights
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.scores.mask import Mask, computed_once
 
@@ -22,7 +23,7 @@ def _characteristics(mask: Mask) -> Array:
     ones.
     """
     features, covariance = mask.features, mask.summary.covariance
-    mask.weighted_covariance(features.weights)  # refuses missing and all-zero weights
+    check_weights(features.weights)
     if np.isnan(features.characteristics).any():
         raise Untestable("missing_score")
     candidates = np.column_stack([features.weights, features.characteristics])

@@ -15,7 +15,7 @@ from skatter.stats.distributions.skato import bounded, skat_log_p
 from skatter.stats.distributions.spectrum import ROUNDING, Spectrum
 from skatter.stats.distributions.tails import log_chi2_tail
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.genotypes.weights import Weights
+from skatter.stats.genotypes.weights import Weights, check_weights
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask, computed_once
 from skatter.stats.scores.summary import EXPLAINED
@@ -39,7 +39,7 @@ def _split(mask: Mask) -> Split:
     rare = maf < mask.settings.rare_below(mask.model.n_samples)
     parts = [np.where(rare, mask.features.weights, 0), np.where(rare, 0, COMMON_WEIGHTS.at(maf))]
     present = [part for part in parts if part.any()] or parts[:1]
-    mask.weighted_covariance(present[0])  # refuses missing and all-zero weights
+    check_weights(present[0])
     return Split(present, rare)
 
 

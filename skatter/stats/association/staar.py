@@ -6,10 +6,11 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
-from skatter.stats.association.acat import POOLED_UP_TO_MAC
+from skatter.stats.association.acat import combine_variants
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.distributions.student import log_t_tails
-from skatter.stats.distributions.tails import cauchy, log_two_sided
+from skatter.stats.distributions.tails import cauchy, log_two_sided_each
+from skatter.stats.genotypes.weights import check_weights
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.scores.mask import Mask, computed_once
 from skatter.stats.tails.choose import ASYMPTOTIC
@@ -20,30 +21,28 @@ BURDEN, SKAT, ACAT_V = "burden", "skat", "acat-v"
 def _weightings(mask: Mask) -> Iterator[tuple[Array, Array]]:
     """Each annotation's ranks, and none at all; crossed with the user's weights, and flat ones."""
     features, flat = mask.features, np.ones(mask.n_columns)
-    mask.weighted_covariance(features.weights)  # refuses missing and all-zero weights
+    check_weights(features.weights)
     for weights in (features.weights, flat):
         yield from ((ranks, weights) for ranks in (flat, *features.ranks.T) if (ranks * weights).any())
 
 
 @computed_once
-def _own_log_ps(given: MaskScores) -> Array:
-    """Each column's. It is a t test where that is exact."""
-    marginal, df = given.marginal, given.mask.model.residual_df
-    z = marginal.values / np.sqrt(marginal.covariance.diagonal)
-    if df and marginal.calibration == ASYMPTOTIC:
+def _column_log_ps(given: MaskScores) -> Array:
+    """Test each column, by Student's t where that is exact."""
+    z, df = given.z, given.mask.model.residual_df
+    if df and given.marginal.calibration == ASYMPTOTIC:
         return log_t_tails(z * np.sqrt((df - 1) / np.maximum(df - z * z, 1e-12 * df)), df - 1)
-    return np.array([log_two_sided(score) for score in z])
+    return log_two_sided_each(z)
 
 
 def _acat_v(given: MaskScores, ranks: Array, weights: Array) -> Outcome:
-    """The rarest columns enter as one burden, with the mean of their shares."""
-    features = given.mask.features
-    single, shares = features.mac > POOLED_UP_TO_MAC, ranks * weights**2 * features.maf * (1 - features.maf)
-    log_ps, own_shares = _own_log_ps(given)[single], shares[single]
-    if shares[~single].any():
-        pooled = given.calibration.weighted(np.where(single, 0, ranks * weights)).burden()
-        log_ps, own_shares = np.append(log_ps, pooled.log_p), np.append(own_shares, shares[~single].mean())
-    return Outcome(cauchy(log_ps, own_shares), method=given.marginal.calibration)
+    """The pooled burden has the mean of its columns' shares."""
+    maf = given.mask.features.maf
+    shares = ranks * weights**2 * maf * (1 - maf)
+    log_p = combine_variants(
+        given, _column_log_ps(given), ranks * weights, shares, lambda at: shares[at].mean()
+    )
+    return Outcome(log_p, method=given.marginal.calibration)
 
 
 @computed_once

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.errors import InputError
+from skatter.errors import InputError, Untestable
 
 FORMS = "beta:A,B, flat, madsen-browning or logistic:A,B"
 
@@ -21,6 +21,12 @@ SMALLEST_WEIGHT = 1e-30
 def have_weight(weights: Array) -> Array:
     """Mark the columns, along the last axis, whose weight counts. None does if any is missing."""
     return np.asarray(weights > SMALLEST_WEIGHT * weights.max(axis=-1, keepdims=True, initial=0.0))
+
+
+def check_weights(weights: Array) -> None:
+    """Raise Untestable if a mask's weights are missing, or all 0."""
+    if not (largest := weights.max()) > 0:
+        raise Untestable("missing_weight" if np.isnan(largest) else "zero_weights")
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from skatter.stats.distributions.covariance import Covariance
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.collapsing import Features
 from skatter.stats.genotypes.columns import Columns
-from skatter.stats.genotypes.weights import have_weight
+from skatter.stats.genotypes.weights import check_weights, have_weight
 from skatter.stats.models.model import Model
 from skatter.stats.scores.summary import Summary
 from skatter.stats.settings import Settings
@@ -119,11 +119,8 @@ class Mask(Remembering):
         """
 
         def compute() -> tuple[Array, Covariance]:
-            if np.isnan(weights).any():
-                raise Untestable("missing_weight")
+            check_weights(weights)
             kept = np.flatnonzero(have_weight(weights))
-            if not len(kept):
-                raise Untestable("zero_weights")
             covariance = self.summary.covariance
             covariance = covariance if len(kept) == len(weights) else covariance.take(kept)
             return kept, covariance.scaled(weights[kept])

@@ -47,9 +47,9 @@ class Calibration:
         kept, covariance = self.mask.weighted_covariance(weights)
         return Scores(self.raw[kept] * weights[kept], covariance)
 
-    def of_one_column(self) -> Outcome:
-        """The score test, if the mask has only one column."""
-        return self.weighted(np.ones(1)).burden()
+    def of_one_sum(self, weights: Array) -> Outcome:
+        """Test one weighted sum of the columns, as a single variant is tested."""
+        return self.weighted(weights).burden()
 
     def sums(self, mixing: Array) -> Scores:
         """The scores of some sums, for the same three tests."""

@@ -74,8 +74,8 @@ class SmallSample(Saddlepoint):
         resampled = _resampled(self.mask, self.law).weighted(kept, weights[kept])
         return self._adjusted(Calibration.weighted(self, weights), resampled)
 
-    def of_one_column(self) -> Outcome:
-        return Saddlepoint.weighted(self, np.ones(1)).burden()
+    def of_one_sum(self, weights: Array) -> Outcome:
+        return Saddlepoint.weighted(self, weights).burden()
 
     def sums(self, mixing: Array) -> Scores:
         return self._adjusted(Calibration.sums(self, mixing), _resampled(self.mask, self.law).mixed(mixing))
