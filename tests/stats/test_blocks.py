@@ -154,3 +154,13 @@ def test_a_scan_of_many_traits_matches_the_dense_twin(scan, cohort):
 def test_blocks_are_even_and_shrink_for_large_cohorts():
     assert [traits_a_block(n, 200_000) for n in (1, 64, 100, 1000)] == [8, 64, 56, 64]
     assert traits_a_block(1000, 500_000) == 32
+
+
+def test_only_the_mask_in_which_someone_has_no_call_leaves_burden_max_to_its_trait():
+    rng = np.random.default_rng(3)
+    genotypes = random_genotypes(rng, N, 20, missing=0, flipped=0)
+    genotypes[:10, :10] = np.nan
+    masks, settings = [np.arange(20) < 10, np.arange(20) < 20], Settings(("burden-max",))
+    given = Calls.of_matrix(genotypes), masks, 0.5, VariantScores.blank(20), settings
+    stands = in_block(random_models(rng, 2), *given).normal_results()[1]
+    assert stands[:, :2, 0].tolist() == [[False, False], [True, True]]

@@ -70,6 +70,16 @@ class BlockCalls:
         """Give the chosen variants' calls over one model's samples."""
         return model.covariates.restrict(self.calls.take(chosen))
 
+    def has_uncalled(self, members: Array) -> Array:
+        """Say for each lane of lanes x variants `members` whether anyone has no call at any of them."""
+        missing = self.calls.missing.with_values(np.ones(len(self.calls.missing.samples)))
+        sizes = members.sum(axis=1)
+        people, n_missing = missing.combined(np.asarray(members.any(axis=0), float))
+        candidates = people[n_missing >= sizes.min(initial=len(missing), where=sizes > 0)]
+        if not len(candidates):
+            return np.zeros(len(members), bool)
+        return np.asarray((missing.restricted(candidates).dense_rows()[1] @ members.T == sizes).any(axis=0))
+
     def case_carriers(self, block: TraitBlock) -> Array:
         """Lanes x variants; NaN in a lane that has no cases."""
         carriers = self.calls.carriers

@@ -156,15 +156,12 @@ class BlockMasks:
     def _largest_count_results(self) -> tuple[Array, Array]:
         """Run burden-max, which is the unweighted burden once every variant is collapsed.
 
-        Someone with no call at any variant would take the mean, so a mask that may have one does not stand.
+        Someone with no call at any variant would take the mean, so a mask that has one does not stand.
         """
         settings = replace(
             self.settings, tests=(TESTS[BURDEN],), weights=Weights("flat"), collapse_mac=math.inf
         )
-        members, missing = self.collapsing.members, self.counted.calls.missing
-        collapsed = BlockMasks(self.block, self.counted, members, VariantScores.blank(len(missing)), settings)
-        numbers, stands = collapsed.normal_results()
-        missing = missing.with_values(np.ones(len(missing.samples)))
-        most_missing = [missing.combined(1.0 * marked.any(axis=0))[1].max(initial=0) for marked in members]
-        is_called = self.collapsing.n_variants > np.array(most_missing)[:, None]
-        return numbers[:, :, 0], stands[:, :, 0] & (is_called | ~self.collapsing.is_tested)
+        members, blank = self.collapsing.members, VariantScores.blank(len(self.scores.weights))
+        numbers, stands = BlockMasks(self.block, self.counted, members, blank, settings).normal_results()
+        has_uncalled = np.array([self.counted.has_uncalled(marked) for marked in members])
+        return numbers[:, :, 0], stands[:, :, 0] & ~(has_uncalled & self.collapsing.is_tested)
