@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -15,10 +15,10 @@ from skatter.errors import InputError
 from skatter.io.labels import as_pandas, check_order, in_order_of, shared_index
 from skatter.io.tables.codings import Trait, read_trait
 from skatter.io.tables.covariate_table import CovariateTable
-from skatter.io.tables.covariates import Covariate, as_exposure, members_by_level, read_covariate
+from skatter.io.tables.covariates import Covariate, as_exposure, read_covariate
 from skatter.io.tables.formats import open_table
 from skatter.io.tables.table import Column
-from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_events, read_follow_up
+from skatter.io.tables.times import NEVER_AT_RISK, read_events, read_follow_up
 from skatter.options.common import MaskOptions
 from skatter.options.declaration import parse
 from skatter.options.scan import AssociationOptions, ModelOptions, QualityOptions, TraitOptions
@@ -35,11 +35,11 @@ from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.mixed.families import Families
-from skatter.stats.models.model import ENTRY_TIME, EXPOSURE, Model, Observations
-from skatter.stats.models.registry import check_trait_type, model_for, options_without_effect
+from skatter.stats.models.model import EXPOSURE, Model
+from skatter.stats.models.registry import check_trait_type, options_without_effect
 from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import CAUCHY
-from skatter.stats.tails.choose import ASYMPTOTIC
+from skatter.traits.analysis import choose, observe
 
 logger = logging.getLogger(__name__)
 
@@ -209,40 +209,26 @@ def fit_null(
     )
     for flag, reason in options_without_effect(coded.kind, options, variance_groups=bool(groups)).items():
         logger.warning(f"{flag} has no effect on {name}: {reason}")
-    groups = groups if coded.kind == LinearModel.kind else {}
     for label, exposure in _covariates(interaction, "exposure", n).items():
         columns[label], further[EXPOSURE] = exposure, as_exposure(label, exposure)
-    needed = (
-        coded.values,
-        *further.values(),
-        *(covariate.values for covariate in (*columns.values(), *groups.values())),
+    needs = {f"lack {part}": ~np.isnan(values) for part, values in further.items()} if joint else {}
+    analysed, losses, kind = choose(
+        coded, further, columns, groups, needs, options, has_relatives=kinship is not None
     )
-    analysed = np.asarray(~np.isnan(needed).any(axis=0))
-    if ENTRY_TIME in further and (never := analysed & ~follow_up_needs(further)[NEVER_AT_RISK]).any():
-        logger.warning(f"{never.sum():,} samples {NEVER_AT_RISK}, and are left out")
-        analysed &= ~never
+    if never := losses.get(NEVER_AT_RISK):
+        logger.warning(f"{never:,} samples {NEVER_AT_RISK}, and are left out")
     if not len(rows := np.flatnonzero(analysed)):
         raise InputError("no sample has the trait and every covariate")
-    has_groups = bool(groups) or (EXPOSURE in further and options.calibration != ASYMPTOTIC)
-    kind = (
-        JointModel
-        if joint
-        else model_for(coded.kind, relatives=kinship is not None, variance_groups=has_groups)
-    )
-    values, design = coded.values[rows], CovariateTable(columns, n).design(list(columns), rows)
-    if refusal := kind.refusal(name, values, design):
-        raise InputError(refusal.cause)
-    for covariate_name in design.dropped:
-        logger.warning(f"{covariate_name} is constant or collinear with earlier covariates, and is dropped")
-    observed = Observations(
-        design,
-        {name: values},
-        families=None if kinship is None else _families(kinship, analysed),
-        variance_groups=members_by_level(next(iter(groups.values())), rows) if groups else {},
-        columns={label: column[rows] for label, column in further.items()},
-    )
-    model, warnings = kind.fitted(observed, options)
-    for warning in warnings:
+    kind, values = JointModel if joint else kind, coded.values[rows]
+    design = CovariateTable(columns, n).design(list(columns), rows)
+    by_group = next(iter(groups.values()), None) if coded.kind == LinearModel.kind else None
+    observed, refusals, warnings = observe(kind, {name: values}, design, by_group)
+    if refusals:
+        raise InputError(refusals[name].cause)
+    families = None if kinship is None else _families(kinship, analysed)
+    further = {label: column[rows] for label, column in further.items()}
+    model, of_the_fit = kind.fitted(replace(observed, families=families, columns=further), options)
+    for warning in (*warnings, *of_the_fit):
         logger.warning(warning)
     return NullModel(
         len(rows), kind.count_cases(values), model.calibrations[0], analysed, model, options.seed, index

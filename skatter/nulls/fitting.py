@@ -13,7 +13,6 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.tables.covariate_table import CovariateTable
-from skatter.io.tables.covariates import members_by_level
 from skatter.options.scan import ModelOptions
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.stored_models import (
@@ -27,6 +26,7 @@ from skatter.stats.models.joint import JointModel
 from skatter.stats.models.model import EXPOSURE, Model, Observations, Refusal
 from skatter.stats.models.registry import stored_model
 from skatter.stats.scores.choice import route_of
+from skatter.traits.analysis import observe
 from skatter.traits.relatives import StoredKinship
 
 COLUMN = "column "  # begins the name of each of `Observations.columns` among a fit's inputs
@@ -47,9 +47,7 @@ class FitTask:
     module: str  # which defines the model
     options: ModelOptions
     traits: list[str]
-    chroms: list[
-        str
-    ]  # that need a model. Calibrations follow the first row of predictions, which comes before
+    chroms: list[str]  # that need a model. Calibrations follow the predictions' first row, which comes before
     n_people: int
     inputs: SharedFile
     covariates: tuple[SharedFile, ...]
@@ -105,23 +103,16 @@ def _observations(task: FitTask, people: Array, values: Array, fit: Fit) -> Obse
     column = task.variance_groups and decode_covariate(run.read_shared(*task.variance_groups))[1]
     try:
         design = table.design([file.name for file in task.covariates], people, names)
-        groups = members_by_level(column, people) if column else {}
+        observed, fit.refusals, warnings = observe(kind, dict(zip(task.traits, values)), design, column)
     except InputError as error:
         fit.refusals = {name: Refusal("too_few_samples", f"trait {name}: {error}") for name in task.traits}
         return None
-    if design.dropped:
-        cause = "is constant or collinear with earlier ones, and is dropped"
-        fit.messages.append((logging.WARNING, f"{owner}: covariate {', '.join(design.dropped)} {cause}"))
-    traits = dict(zip(task.traits, values))
-    fit.refusals = {
-        name: found for name, values in traits.items() if (found := kind.refusal(name, values, design))
-    }
-    if not (traits := {name: values for name, values in traits.items() if name not in fit.refusals}):
-        return None
-    families = (
-        _kinship(task.folder, task.kinship).among(people, owner, fit.messages) if task.kinship else None
-    )
-    return Observations(design, traits, {}, families, groups)
+    fit.messages += [(logging.WARNING, f"{owner}: {warning}") for warning in warnings]
+    if task.kinship and observed.traits:
+        return replace(
+            observed, families=_kinship(task.folder, task.kinship).among(people, owner, fit.messages)
+        )
+    return observed if observed.traits else None
 
 
 def _record(model: Model, warnings: list[str], asked: str, fit: Fit) -> None:

@@ -17,7 +17,7 @@ from skatter.io.tables.codings import Trait, is_free_text, read_trait
 from skatter.io.tables.covariates import Covariate, as_exposure, listed_numbers, product_of, read_covariate
 from skatter.io.tables.loco import Predictions, prediction_files
 from skatter.io.tables.table import Column, some
-from skatter.io.tables.times import NEVER_AT_RISK, follow_up_needs, read_events, read_follow_up
+from skatter.io.tables.times import NEVER_AT_RISK, read_events, read_follow_up
 from skatter.io.tables.trait_sheet import TraitChoices
 from skatter.options.scan import ModelOptions, TraitOptions
 from skatter.runs.request import digest, digest_of_arrays
@@ -26,8 +26,9 @@ from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import EXPOSURE, Model, Refusal
-from skatter.stats.models.registry import model_for, options_without_effect
-from skatter.stats.tails.choose import ASYMPTOTIC, departure_from_normal
+from skatter.stats.models.registry import options_without_effect
+from skatter.stats.tails.choose import departure_from_normal
+from skatter.traits.analysis import Choice, choose
 from skatter.traits.sample_choice import Sexes, selected_samples
 from skatter.traits.tables import ChosenColumns, choose_columns
 
@@ -35,6 +36,7 @@ logger = logging.getLogger(__name__)
 
 # Losing more than these shares of the samples draws a warning. Many traits are measured in only some people.
 LARGE_COVARIATE_LOSS, LARGE_TRAIT_LOSS = 0.05, 0.6
+LACK_COVARIATES = "lack a covariate"
 
 
 @dataclass(frozen=True)
@@ -203,12 +205,14 @@ class _TraitReader:
         self._shared_digest = digest_of_arrays(*(covariate for covariate in shared if covariate is not None))
 
     @cached_property
-    def _complete_with_groups(self) -> Array:
-        """Who has every covariate, and a variance group if there are any."""
-        groups = self.found.variance_groups
-        return _with_every_covariate(
-            {str(self.options.variance_groups): groups} if groups else {}, self.complete
-        )
+    def _variance_groups(self) -> dict[str, Covariate]:
+        """The variance groups by name, if any.
+
+        Those who lack one are reported when a trait first needs them.
+        """
+        groups = {str(self.options.variance_groups): found} if (found := self.found.variance_groups) else {}
+        _with_every_covariate(groups, self.complete)
+        return groups
 
     def _exposure(self, name: str) -> dict[str, Array]:
         if name not in self.common:
@@ -237,40 +241,32 @@ class _TraitReader:
         follow_up = read_follow_up(events.values, self.chosen.times[choices.time](), entry, options.missing)
         return replace(events, coding=f"{events.coding}; {follow_up.scale}"), follow_up.columns
 
-    def _analysed(
-        self, name: str, trait: Trait, times: dict[str, Array], sex: str | None, extras: list[str]
-    ) -> tuple[Array, dict[str, int]]:
-        """Who is, and how many of the others each cause removed."""
-        needs = {f"are not {sex}": self.sexes.only(sex, f"trait {name}")} if sex in ("male", "female") else {}
-        needs |= {"lack it": ~np.isnan(trait.values)} | follow_up_needs(times)
-        needs |= {f"lack {extra}": ~np.isnan(self.found.covariates[extra].values) for extra in extras}
-        if trait.kind == LinearModel.kind:
-            needs[f"lack {self.options.variance_groups}"] = self._complete_with_groups
+    def _choose(self, name: str, trait: Trait, columns: dict[str, Array], choices: TraitChoices) -> Choice:
+        needs = {LACK_COVARIATES: self.complete}
+        if choices.sex in ("male", "female"):
+            needs[f"are not {choices.sex}"] = self.sexes.only(choices.sex, f"trait {name}")
         if file := self._predictions(name):
             needs["have no --loco prediction"] = Predictions.read(file, self.samples).present
-        analysed, losses = self.complete, {}
-        for cause, met in needs.items():
-            losses[cause], analysed = int(np.count_nonzero(analysed & ~met)), analysed & met
-        return analysed, losses
-
-    def _model_for(self, kind: str) -> type[Model]:
-        options = self.options
-        by_exposure = bool(self.exposure) and self.model.calibration != ASYMPTOTIC
-        has_groups = bool(options.variance_groups) or by_exposure
-        return model_for(kind, relatives=bool(options.kinship), variance_groups=has_groups)
+        extras = {
+            part: covariate for term in choices.covariates for part, covariate in self.terms[term].items()
+        }
+        groups = self._variance_groups if trait.kind == LinearModel.kind else {}
+        return choose(
+            trait, columns, extras, groups, needs, self.model, has_relatives=bool(self.options.kinship)
+        )
 
     def add(self, column: Column, choices: TraitChoices) -> None:
         name, model_options = column.name, self.model
         trait, times = self._read(column, choices)
         self._answers.add(trait.answers)
         extras = [covariate for term in choices.covariates for covariate in self.terms[term]]
-        analysed, losses = self._analysed(name, trait, times, choices.sex, extras)
+        analysed, losses, model = self._choose(name, trait, times | self.exposure, choices)
+        del losses[LACK_COVARIATES]  # that is the same for every trait, and has been said
         columns = {role: values[analysed] for role, values in (times | self.exposure).items()}
         values = _transformed(column, trait, analysed, choices.transform)
         if choices.transform:
             ranks = choices.transform == "rank-normal", choices.transform == "rank-normal-residuals"
             model_options = replace(self.model, rank_normal=ranks[0], rank_normal_residuals=ranks[1])
-        model = self._model_for(trait.kind)
         covariates, bits, predictions = (
             (*self.common, *extras),
             np.packbits(analysed),

@@ -1,7 +1,7 @@
 """The columns of a time to an event: who had the event, and when follow-up began and ended."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -124,7 +124,7 @@ def read_follow_up(
     )
 
 
-def follow_up_needs(columns: dict[str, Array]) -> dict[str, Array]:
+def follow_up_needs(columns: Mapping[str, Array]) -> dict[str, Array]:
     """Who can be analysed, by the cause for which the others cannot."""
     needs = {f"lack its {name}": ~np.isnan(values) for name, values in columns.items()}
     if ENTRY_TIME in columns:
