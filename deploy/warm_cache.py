@@ -11,7 +11,7 @@ import pandas as pd
 import pgenlib
 
 import skatter
-from skatter.engine.cluster.pool import Pool
+from skatter import commands
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
 from skatter.io.text.lines import Lines
@@ -19,7 +19,6 @@ from skatter.options.declaration import parse
 from skatter.options.kinship import KinshipOptions
 from skatter.simulate.cohort import simulate_cohort
 from skatter.simulate.traits import Architecture, Sampling
-from skatter.steps.kinship.run import write_kinship
 
 with tempfile.TemporaryDirectory() as scratch:
     folder = Path(scratch)
@@ -65,8 +64,7 @@ with tempfile.TemporaryDirectory() as scratch:
     survival = skatter.fit_null(cases, time=rng.random(len(cases)), calibration="asymptotic")
     skatter.associate(genotypes, survival, hwe=1e-15)
     options = parse(KinshipOptions, {})
-    with Pool(options.where) as pool:
-        write_kinship([folder / "study1.bed"], folder / "relatives.kin0", options, pool)
+    commands.kinship([folder / "study1.bed"], folder / "relatives.kin0", options)
 
     # VCF, BCF and .pgen have compiled readers.
     simulate_cohort(folder / "raw", [Sampling(20)], Architecture(), genes=1, planted=0, kind="raw-vcf")

@@ -1,4 +1,4 @@
-"""Import, scan and meta-analysis, as the command line and the Python API both call them.
+"""The commands, as the command line and the Python API both call them.
 
 Each imports its own job, so that no command pays for loading the others.
 """
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder, Location
 from skatter.options.importing import ImportOptions
+from skatter.options.kinship import KinshipOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
 from skatter.options.values import each
@@ -32,6 +33,18 @@ def import_(genotypes: object, out: Location, options: ImportOptions, client: "C
     readers = readers_for(each(genotypes), options.genotypes)
     with Pool(options.where, client) as pool:
         import_store(readers, Folder(out), pool, overwrite=options.output.overwrite, add=options.output.add)
+
+
+def kinship(
+    genotypes: object, out: Location, options: KinshipOptions, client: "Client | None" = None
+) -> None:
+    """Find relatives into the table `out`, or finish an earlier attempt."""
+    from skatter.importing.sources import open_sources
+    from skatter.steps.kinship.run import Kinship
+
+    with Pool(options.where, client) as pool:
+        step = Kinship(open_sources(each(genotypes), options.genotypes), options.search)
+        step.write(out, pool, overwrite=options.output.overwrite)
 
 
 def dry_run(genotypes: object, options: ScanOptions) -> None:

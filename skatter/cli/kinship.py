@@ -15,8 +15,6 @@ def kinship(
 ) -> None:
     """Find relatives from their genotypes, for scan's --kinship. The same command again resumes."""
     options = parse(KinshipOptions, merged(KinshipOptions, given))
-    from skatter.engine.cluster.pool import Pool
-    from skatter.steps.kinship.run import write_kinship
+    from skatter import commands
 
-    with Pool(options.where) as pool:
-        write_kinship(genotypes, out, options, pool)
+    commands.kinship(genotypes, out, options)

@@ -22,6 +22,7 @@ from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
 from skatter.nulls.loading import EVERYWHERE
 from skatter.nulls.scheduling import ModelFitter
+from skatter.options.kinship import SearchOptions
 from skatter.options.scan import AUTO, ScanOptions
 from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEntry
 from skatter.runs.plan import encode_plan
@@ -44,9 +45,11 @@ from skatter.scan.planning.stretches import Sets
 from skatter.scan.planning.variant_fields import VariantFields
 from skatter.stats.association.registry import TESTS
 from skatter.stats.tails.choose import ASYMPTOTIC
-from skatter.steps.kinship.run import check_replaceable
+from skatter.steps.kinship.run import Kinship
+from skatter.steps.step import Step
 from skatter.traits.phenotypes import Phenotypes, read_phenotypes
-from skatter.traits.relatives import FOUND, Relatives, warn_of_pedigrees
+from skatter.traits.relatives import Relatives, warn_of_pedigrees
+from skatter.traits.tables import step_covariates
 
 logger = logging.getLogger(__name__)
 
@@ -111,7 +114,7 @@ class Prepared:
             phenotypes = read_phenotypes(
                 options.traits, options.model, sources[0].samples, rows.min(axis=0) >= 0
             )
-            relatives = Relatives.read(options.traits, sources[0].samples)
+            relatives = Relatives.read(options.traits.kinship, sources[0].samples)
             warn_of_pedigrees(sources, options.traits, phenotypes.analysed(*phenotypes.traits))
             catalog, sets, filters, conditioned, scores = variants()
         any_male = phenotypes.male is not None and bool(phenotypes.male.any())
@@ -174,6 +177,11 @@ def _variant_stage(plan: Plan, blocks: list[Block], share: SharedFiles) -> Stage
     return Stage(name, len(parts), blocks, seconds, {}, columns=["haploid"])
 
 
+def steps_of(options: ScanOptions, sources: list[Source]) -> list[Step]:
+    """List the steps that a scan runs before its fits, in order."""
+    return [Kinship(sources, SearchOptions())] if AUTO in options.traits.kinship else []
+
+
 def begin(
     options: ScanOptions,
     sources: list[Source],
@@ -188,8 +196,9 @@ def begin(
     def stores() -> list[Store]:
         return [source.stored(run.folder, pool) for source in sources]
 
-    if AUTO in options.traits.kinship:
-        check_replaceable(sources, run.folder, FOUND, overwrite=options.output.overwrite)
+    steps = steps_of(options, sources)
+    for step in steps:
+        step.check_replaceable(run.folder, overwrite=options.output.overwrite)
     share = SharedFiles(run, earlier)
     prepared = Prepared.of(options, sources, stores, share)
     plan, phenotypes = prepared.plan, prepared.phenotypes
@@ -204,10 +213,14 @@ def begin(
     )
     growth = Growth.of(work, earlier, request, run)
     pool.start(float(work.costs(growth.new_traits).sum()))  # they start while the models' inputs are written
-    relatives = (
-        Relatives.found(sources, run.folder, pool) if AUTO in options.traits.kinship else prepared.relatives
-    )
-    given = sources[0].samples, Cohort(stores()), prepared.rows, prepared.conditioned, relatives
+    relatives, samples = prepared.relatives, sources[0].samples
+    for step in steps:
+        table = step.run(run.folder, step.file_name, pool)
+        if isinstance(step, Kinship):
+            relatives = Relatives.read([table], samples)
+        else:
+            phenotypes.adjust_for(step_covariates(table, step.flag, samples))
+    given = samples, Cohort(stores()), prepared.rows, prepared.conditioned, relatives
     fitter = ModelFitter(phenotypes, *given, share, pool, options.output.overwrite)
     earlier_blocks = _for_chromosomes(growth.earlier_blocks, plan.chroms(growth.is_new_set), fitter)
     new_blocks = fitter.blocks(growth.new_traits, plan.chroms())

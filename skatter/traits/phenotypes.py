@@ -79,6 +79,17 @@ class Phenotypes:
         bits = np.bitwise_or.reduce([self.traits[name].analysed for name in names])
         return np.unpackbits(bits, count=len(self.selected)).view(bool)
 
+    def adjust_for(self, covariates: dict[str, Covariate]) -> None:
+        """Give every trait some further covariates, which no selected sample may lack."""
+        for name, covariate in covariates.items():
+            if n_lacking := np.count_nonzero(self.selected & np.isnan(covariate.values)):
+                raise InputError(
+                    f"covariate {name} is missing for {n_lacking:,} of the samples to be analysed"
+                )
+        self.covariates |= covariates
+        for name, trait in self.traits.items():
+            self.traits[name] = replace(trait, covariates=(*trait.covariates, *covariates))
+
     def refuse(self, refusals: dict[str, Refusal]) -> None:
         """One unusable trait stops no other. With none left, it is an error."""
         self.refused |= refusals

@@ -8,9 +8,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from skatter.arrays import Array
-from skatter.engine.cluster.pool import Pool
 from skatter.importing.sources import Source
-from skatter.io.folder import Folder
 from skatter.io.kinship.files import read_kinship
 from skatter.io.samples import Samples, join_text
 from skatter.io.text.buffers import buffers_of, text_of
@@ -18,11 +16,9 @@ from skatter.io.text.lines import clip
 from skatter.options.scan import AUTO, TraitOptions
 from skatter.runs.stored_models import decode_arrays, encode_arrays
 from skatter.stats.models.mixed.families import Families
-from skatter.steps.kinship.run import find_relatives
 
 logger = logging.getLogger(__name__)
 
-FOUND = "kinship.kin0"
 REMEDY = "Without --kinship they are taken as unrelated, and p-values are too small"
 
 
@@ -32,16 +28,9 @@ class Relatives:
     samples: Samples
 
     @classmethod
-    def read(cls, options: TraitOptions, samples: Samples) -> "Relatives | None":
+    def read(cls, files: Sequence[str], samples: Samples) -> "Relatives | None":
         """Read the kinships, or return None where no file is given."""
-        if not options.kinship or AUTO in options.kinship:
-            return None
-        return cls(read_kinship(options.kinship, samples), samples)
-
-    @classmethod
-    def found(cls, sources: Sequence[Source], folder: Folder, pool: Pool) -> "Relatives":
-        location = find_relatives(sources, folder, FOUND, pool)
-        return cls(read_kinship([location], sources[0].samples), sources[0].samples)
+        return cls(read_kinship(files, samples), samples) if files and AUTO not in files else None
 
     def encode(self, people: Array) -> memoryview:
         """Encode the kinships for the workers. `people` marks the samples that any trait may analyse."""

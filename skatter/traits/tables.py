@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from skatter.errors import InputError
 from skatter.io.samples import Samples
+from skatter.io.tables.covariates import Covariate, read_covariate
 from skatter.io.tables.formats import open_table
 from skatter.io.tables.table import Column, Table, as_text, plain, some
 from skatter.io.tables.text import Hints
@@ -269,3 +270,13 @@ def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
         loaded[options.sex] if options.sex else None,
         loaded[options.variance_groups] if options.variance_groups else None,
     )
+
+
+def step_covariates(location: str, flag: str, samples: Samples) -> dict[str, Covariate]:
+    """Read every column of a step's table as a covariate.
+
+    Its name ends in `flag`, to tell it from a user's.
+    """
+    table = open_table(location, "covariate", Hints(None, samples, "COVAR"))
+    columns = (read() for read in _matched(table, table.data_columns(), samples))
+    return {f"{column.name} ({flag})": read_covariate(column, ()) for column in columns}

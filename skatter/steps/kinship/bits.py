@@ -14,7 +14,7 @@ from skatter.compiled.kernel import kernel
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
-from skatter.steps.kinship.work import Work, load, save
+from skatter.steps.work import Work, load, save
 
 WORD = 64
 VARIANTS_IN_FILE = 1024

@@ -9,7 +9,7 @@ from skatter.arrays import Array
 from skatter.io.folder import Folder
 from skatter.steps.kinship.bits import Bits
 from skatter.steps.kinship.king import Threshold, add_counts, related_in_tile
-from skatter.steps.kinship.work import Work, load, save
+from skatter.steps.work import Work, load, save
 
 PAIRS_IN_TASK = 1 << 21
 BLOCK_BYTES, LARGEST_BLOCK = 1 << 26, 8192

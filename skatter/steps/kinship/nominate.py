@@ -10,7 +10,7 @@ from skatter.arrays import Array, offsets_of, owners
 from skatter.compiled.kernel import kernel
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
-from skatter.steps.kinship.work import Work, load, save
+from skatter.steps.work import Work, load, save
 
 NOMINEES = 64  # for each person
 VARIANTS_IN_TASK, VARIANTS_AT_ONCE = 1 << 17, 1 << 10

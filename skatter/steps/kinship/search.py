@@ -1,7 +1,6 @@
 """The stages of a search for relatives, and the choice of which pairs each one measures."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +8,13 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.kinship.entries import FIRST_DEGREE, SECOND_DEGREE
-from skatter.io.store.store import Store
 from skatter.options.kinship import SearchOptions
 from skatter.steps.kinship.bits import Bits
 from skatter.steps.kinship.king import Noise, Threshold, estimates
 from skatter.steps.kinship.measure import measure_pairs, measure_people
 from skatter.steps.kinship.nominate import RareCarriers, keys_of, sharing_a_relative, sharing_rare_variants
 from skatter.steps.kinship.variants import COMMON_MAF, Survey, common_variants, rare_variants
-from skatter.steps.kinship.work import Work
+from skatter.steps.work import Work
 
 logger = logging.getLogger(__name__)
 
@@ -128,13 +126,9 @@ def _people_to_compare(has_enough: Array) -> Array:
     return is_compared
 
 
-def search(
-    stores: Sequence[Store], names: Sequence[str], rows: Array, options: SearchOptions, work: Work
-) -> tuple[Array, Array]:
-    """The related pairs, (pairs, 2), and their counts, (pairs, 5).
-
-    `rows`, (stores, people), is each person's row in each store.
-    """
+def search(work: Work, options: SearchOptions) -> tuple[Array, Array]:
+    """Find the related pairs, (pairs, 2), and their counts, (pairs, 5)."""
+    stores, rows, names = work.stores, work.rows, [source.name for source in work.sources]
     n = rows.shape[1]
     surveys = [Survey.of(store) for store in stores]
     common, rare = common_variants(stores, surveys, options.max_variants), rare_variants(surveys, n)

@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skatter import InputError, import_genotypes
-from skatter.engine.cluster.pool import Pool
+from skatter import InputError, commands, import_genotypes
 from skatter.io.folder import Folder
 from skatter.io.lock import locked
 from skatter.options.declaration import parse
 from skatter.options.kinship import KinshipOptions
 from skatter.steps.kinship import bits, measure, nominate, search
-from skatter.steps.kinship.run import write_kinship
 from tests.cohorts import command
 from tests.steps.kinship.people import as_matrix, dense_king, related_people, write_bed
 
@@ -27,8 +25,7 @@ def people():
 def find(tmp_path, client):
     def run(*genotypes, out="k.kin0", **given):
         options = parse(KinshipOptions, given)
-        with Pool(options.where, client) as pool:
-            write_kinship(genotypes, tmp_path / out, options, pool)
+        commands.kinship(genotypes, tmp_path / out, options, client)
         return tmp_path / out
 
     return run

@@ -1,4 +1,4 @@
-"""The working files of a search for relatives, and the running of tasks that each write one."""
+"""The working files of a step, and the running of tasks that each write one."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -10,7 +10,9 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
+from skatter.importing.sources import Source
 from skatter.io.folder import Folder
+from skatter.io.store.store import Store
 
 
 def save(folder: Folder, name: str, array: Array) -> None:
@@ -33,9 +35,14 @@ def load(folder: Folder, name: str) -> Array:
 
 @dataclass(frozen=True)
 class Work:
+    """What a step works from, and with."""
+
+    sources: Sequence[Source]
+    stores: list[Store]  # one for each source
+    rows: Array  # stores x samples: the row of each sample that is in every store
     folder: Folder
     pool: Pool
-    seconds: float  # a guess at the whole search, which decides whether workers are worth starting
+    seconds: float  # a guess at the whole step, which decides whether workers are worth starting
 
     def run(
         self, label: str, stem: str, function: Callable[..., None], tasks: Sequence[tuple[Any, ...]]
