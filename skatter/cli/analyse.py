@@ -122,9 +122,8 @@ def report(
     ] = None,
 ) -> None:
     """Write report.html for a finished run."""
-    from skatter.report.figures import check_format
+    from skatter.report.figures import check_format, write_plots
     from skatter.report.page import write_report
-    from skatter.report.plot_files import write_plots
     from skatter.runs.run_folder import RunFolder
 
     image_format = plots and check_format(plots, "--plots")

@@ -16,7 +16,7 @@ from skatter.runs.results import details_table, write_table, write_tables
 from skatter.runs.rows import p_columns
 from skatter.runs.tiles import Tiles
 from skatter.stats.association.choosing import needing
-from skatter.stats.association.record import EXPOSURE
+from skatter.stats.association.registry import EXPOSURE
 
 logger = logging.getLogger(__name__)
 

@@ -20,8 +20,7 @@ from skatter.io.folder import Folder, Location
 from skatter.io.readers.base import Reader
 from skatter.io.readers.batch import are_variants, site_table
 from skatter.io.readers.dataset import is_dataset
-from skatter.io.readers.listing import spelled_out
-from skatter.io.readers.registry import readers_for
+from skatter.io.readers.registry import readers_for, spelled_out
 from skatter.io.samples import Samples
 from skatter.io.store.dataset import unchanged_source
 from skatter.io.store.store import Store, has_lost_metadata, is_store

@@ -12,7 +12,7 @@ from skatter.arrays import Array, owners
 from skatter.io.alleles import trimmed
 from skatter.io.genome import chromosome
 from skatter.runs.summaries import SetSummary, StudyTrait
-from skatter.stats.genotypes.counts import LIMIT_SLACK
+from skatter.stats.genotypes.variants import LIMIT_SLACK
 from skatter.stats.meta.pooling import Contribution, pooled_frequency
 
 UNKNOWN_ALLELES = ("0", ".")

@@ -4,8 +4,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from skatter.runs.manifest import Manifest, MetaManifest, Totals, TraitEntry
-from skatter.stats.association.record import AssociationTest
-from skatter.stats.association.registry import JOINT_TESTS, TESTS
+from skatter.stats.association.registry import JOINT_TESTS, TESTS, AssociationTest
 from skatter.stats.meta.association import META_TESTS
 
 SOURCES = {

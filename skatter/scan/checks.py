@@ -8,8 +8,7 @@ from skatter.options.declaration import declared, values_of
 from skatter.options.scan import ScanOptions, ScanOutputOptions
 from skatter.scan.planning.member_values import WeightChoice
 from skatter.stats.association.choosing import Analysis, needing, rows_for
-from skatter.stats.association.record import EXPOSURE, SCORES
-from skatter.stats.association.registry import TESTS, record_of
+from skatter.stats.association.registry import EXPOSURE, SCORES, TESTS, record_of
 from skatter.stats.models.registry import check_trait_type
 from skatter.stats.settings import CAUCHY
 

@@ -9,8 +9,8 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.options.scan import QualityOptions
 from skatter.stats.genotypes.calls import Calls
-from skatter.stats.genotypes.counts import AlleleCounts
 from skatter.stats.genotypes.quality import IN_MALES, MAX_MISSING_RATE
+from skatter.stats.genotypes.variants import AlleleCounts
 
 logger = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ import yaml
 
 import skatter
 from skatter import InputError
-from skatter.engine.cluster.remote import read_cluster_file
+from skatter.engine.cluster.pool import read_cluster_file
 from tests.cohorts import ROOT, command
 from tests.processes import ENVIRONMENT, free_port, is_listening, running, wait_for, write_certificate
 

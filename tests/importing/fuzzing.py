@@ -15,7 +15,7 @@ from skatter.errors import InputError
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.readers.vcf_file import VcfFile
 from skatter.io.readers.vcf_lines import Keys, read_lines
-from skatter.io.store.minor_alleles import stored_calls
+from skatter.io.store.segments import stored_calls
 from skatter.options.common import CallFilters
 from tests.importing.reading import dense_calls
 

@@ -18,7 +18,7 @@ from skatter.io.readers.bcf_records import read_records
 from skatter.io.readers.bcf_values import declared_in
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.readers.vcf_file import VcfFile, bcf_bounds
-from skatter.io.store.minor_alleles import stored_calls
+from skatter.io.store.segments import stored_calls
 from tests.importing.fuzzing import FILTERS, HEADER, LINES_AT_ONCE, contents, sound_line
 
 N_SAMPLES = 70  # enough for whole windows of 0/0

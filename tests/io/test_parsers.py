@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skatter import InputError
-from skatter.engine.cluster.remote import read_cluster_file
+from skatter.engine.cluster.pool import read_cluster_file
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.shelves import SitesInMemory
 from skatter.io.readers.batch import site_table

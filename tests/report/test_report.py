@@ -9,9 +9,9 @@ from scipy import stats
 
 import skatter
 from skatter.report import charts, overview
+from skatter.report.figures import write_plots
 from skatter.report.overview import q_strengths
 from skatter.report.page import write_report
-from skatter.report.plot_files import write_plots
 from skatter.runs.run_folder import RunFolder
 
 HOSTILE = "</script><img src=x onerror=window.ran=1>"

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 import skatter
 from skatter import InputError
 from skatter.scan.worker.job import ScanJob
-from skatter.stats.distributions import lanczos
+from skatter.stats.distributions import covariance
 from tests.cohorts import assert_same, random_traits
 
 
@@ -237,7 +237,7 @@ def test_memory_for_a_gene_of_10_000_variants_follows_carriers(monkeypatch):
     )
     covariates, qt, _ = random_traits(rng, 50_000)
     null = skatter.fit_null(qt, covariates)
-    monkeypatch.setattr(lanczos, "STEPS", 50)
+    monkeypatch.setattr(covariance, "STEPS", 50)
     tracemalloc.start()
     rows = skatter.associate(genotypes, null, collapse_mac=0)
     peak = tracemalloc.get_traced_memory()[1]

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import skatter
-from skatter.stats.distributions.student import log_t_tails
+from skatter.stats.distributions.tails import log_t_tails
 from tests import dense
 from tests.cohorts import random_genotypes, random_traits
 

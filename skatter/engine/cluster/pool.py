@@ -3,13 +3,17 @@
 import logging
 import os
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from typing import TYPE_CHECKING
+from contextlib import AbstractContextManager, ExitStack
+from typing import TYPE_CHECKING, Protocol
 
+from skatter.engine.cluster.file import Connection, read_yaml
+from skatter.engine.cluster.kubernetes import Kubernetes
 from skatter.engine.cluster.local import local_cluster, usable_cores
 from skatter.engine.cluster.progress import progress
+from skatter.engine.cluster.slurm import Slurm
 from skatter.engine.cluster.task import Result
 from skatter.errors import InputError, RunError
+from skatter.io.folder import Location
 from skatter.options.common import ClusterOptions
 from skatter.options.declaration import values_of
 
@@ -38,6 +42,23 @@ QUIET_DASK = {
 }
 
 
+class RemoteCluster(Protocol):
+    def started(self) -> AbstractContextManager[Connection]:
+        """Start the cluster for the length of a `with` block."""
+
+    def check(self) -> None:
+        """Raise RunError if no worker will ever come. It is called often while tasks run."""
+
+
+def read_cluster_file(location: Location) -> RemoteCluster:
+    """The cluster that a --cluster file describes, checked but not started."""
+    documents = read_yaml(location)
+    kind = documents[0].get("kind") if len(documents) == 1 and isinstance(documents[0], dict) else None
+    if kind not in ("slurm", "kubernetes"):
+        raise InputError(f"{location}: a cluster file begins with 'kind: slurm' or 'kind: kubernetes'")
+    return (Slurm if kind == "slurm" else Kubernetes)(str(location), documents[0])
+
+
 class Pool(ExitStack):
     """Runs tasks on a Dask cluster, which starts only when there is work for it and stops with the pool."""
 
@@ -49,7 +70,7 @@ class Pool(ExitStack):
         self._workers, self._scheduler, self._client = where.workers, where.scheduler, client
         self._remote = None
         if where.cluster is not None:
-            from skatter.engine.cluster.remote import read_cluster_file
+            from skatter.engine.cluster.pool import read_cluster_file
 
             self._remote = read_cluster_file(where.cluster)
 

@@ -1,8 +1,10 @@
 """Which reader a genotype file needs."""
 
+import glob
 import itertools
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 from skatter.errors import InputError
@@ -11,9 +13,9 @@ from skatter.io.readers.base import Reader
 from skatter.io.readers.bed import BedReader
 from skatter.io.readers.bgen import BgenReader
 from skatter.io.readers.dataset import DatasetReader, is_dataset
-from skatter.io.readers.listing import spelled_out
 from skatter.io.readers.pgen import PgenReader
 from skatter.io.readers.vcf import VcfReader
+from skatter.io.text.lines import Lines
 from skatter.options.common import GenotypeOptions
 from skatter.options.declaration import flag_of
 from skatter.options.values import is_url
@@ -28,6 +30,47 @@ READERS: dict[str, type[Reader]] = {
     ".vcf": VcfReader,
 }
 COMPANIONS = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"}
+LISTS = (".txt", ".list", ".lst")
+
+
+def _in_natural_order(names: Iterable[str]) -> list[str]:
+    """Sort names so that block 2 comes before block 10."""
+    return sorted(
+        names, key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+    )
+
+
+def _matching(name: str) -> list[str]:
+    if not re.search(r"[*?\[]", name) or (not is_url(name) and os.path.exists(name)):
+        return [name]
+    found = Folder(name).matching() if is_url(name) else glob.glob(os.path.expanduser(name), recursive=True)
+    if not found:
+        raise InputError(f"{name}: no file matches this pattern")
+    return _in_natural_order(found)
+
+
+def _listed(location: str) -> Iterator[str]:
+    """A relative name is sought beside the list, and else in the working folder."""
+    lines, folder = Lines.read(location).without("#"), Folder(location).location.rpartition("/")[0]
+    for name, number in zip(lines.text.to_pylist(), lines.numbers):
+        name = name.strip().strip('"')
+        beside = name if is_url(name) or name.startswith(("/", "~")) else f"{folder}/{name}"
+        name = beside if is_url(beside) or glob.glob(glob.escape(beside) + "*") or glob.glob(beside) else name
+        try:
+            yield from _matching(name)
+        except InputError as error:
+            raise InputError(f"{location}, line {number}: {error}") from None
+
+
+def spelled_out(sources: Sequence[object]) -> list[object]:
+    """Replace each pattern and each list of files by its files."""
+    found: list[object] = []
+    for source in sources:
+        if not isinstance(source, str | os.PathLike):
+            found.append(source)
+        else:
+            found += _listed(str(source)) if str(source).lower().endswith(LISTS) else _matching(str(source))
+    return found
 
 
 def reader_for(source: object, hard_calls: bool = False) -> Reader:

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from skatter.compiled.kernel import kernel
 from skatter.errors import InputError
 from skatter.io.folder import opened
 from skatter.io.readers import bgzf
-from skatter.io.readers.vcf_header import Declaration, declarations_in
 from skatter.io.text.decoding import Cleaner
 
 if TYPE_CHECKING:
@@ -32,6 +31,33 @@ LEADING_PHASE = re.compile(rb"(?:^|(?<=\t))[|/](?=[\d.])")
 MAX_HEADER_BYTES = 1 << 30
 # A block's byte in the file, and a byte of its content.
 Place = tuple[int, int]
+STRUCTURED = re.compile(r"^##(contig|FILTER|INFO|FORMAT)=(.*)", re.MULTILINE)
+KEY_AND_VALUE = re.compile(r'(\w+) *= *(?:"((?:[^"\\]|\\.)*)"|([^,]*))')
+
+
+class Declaration(NamedTuple):
+    """One line, such as ##INFO=<ID=AC,Number=A,Type=Integer>. A key that it lacks is empty here."""
+
+    kind: str
+    name: str
+    number: str
+    type: str
+    description: str
+    idx: str  # the number by which a BCF's records name it
+    start: int  # its place in the header's text
+
+
+def declarations_in(header: str) -> list[Declaration]:
+    found = []
+    for line in STRUCTURED.finditer(header):
+        inside = line[2].strip().removeprefix("<").removesuffix(">")
+        pairs = reversed(KEY_AND_VALUE.findall(inside))  # the first of a repeated key counts, as in htslib
+        values = {key: quoted or plain.strip() for key, quoted, plain in pairs}
+        name, number, type_, description, idx = (
+            values.get(key, "") for key in ("ID", "Number", "Type", "Description", "IDX")
+        )
+        found.append(Declaration(line[1], name, number, type_, description, idx, line.start()))
+    return found
 
 
 @kernel

@@ -21,11 +21,32 @@ from skatter.scan.planning.filters import Filters
 from skatter.scan.planning.member_values import MemberValues
 from skatter.scan.planning.members import Members
 from skatter.scan.planning.stretches import Stretch
-from skatter.scan.planning.variant_plan import plan_variants
 from skatter.stats.genotypes.weights import MADSEN_BROWNING_WARNING
 from skatter.traits.phenotypes import Phenotypes
 
 logger = logging.getLogger(__name__)
+PART_VARIANTS, PART_ENTRIES = 4096, 4_000_000
+
+
+def plan_variants(
+    excerpt: Excerpt, entries: Array, ploidy: Array, share: Callable[[str, memoryview], str]
+) -> pa.Table:
+    """A `PlannedSet` for each part: a run of the excerpt's variants, all on one chromosome."""
+    order = np.argsort(excerpt.chrom, kind="stable")
+    chrom, sizes = excerpt.chrom[order], np.maximum(entries[order] / PART_ENTRIES, 1 / PART_VARIANTS)
+    starts = np.flatnonzero(np.diff(np.cumsum(sizes).astype(int) + chrom, prepend=-1))
+    table = plan_table(
+        [""] * len(starts),
+        [(excerpt.shelves.chroms[code], 0, 0) for code in chrom[starts]],
+        np.zeros(len(starts), np.uint64),
+    )
+    lists = (
+        np.append(starts, len(order)),
+        excerpt.numbers[order],
+        np.zeros(len(order), np.int8),
+        ploidy[order, None].astype(float),
+    )
+    return MemberLists(*lists).added_to(table, share)
 
 
 def _scrambled(codes: Array) -> Array:

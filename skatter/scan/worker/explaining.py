@@ -1,23 +1,50 @@
 """What lies behind a scan's hit: its carriers' effect, and the variant that it most depends on."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.io.sets.masks import Selection
 from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
-from skatter.runs.rows import VariantRow
+from skatter.runs.rows import VariantRow, p_columns
 from skatter.scan.worker.sites import Sites
-from skatter.scan.worker.variant_details import variant_rows
 from skatter.stats.association.registry import record_of, run_tests
+from skatter.stats.association.single import variant_tests
 from skatter.stats.effects.per_carrier import per_carrier
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts
 from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import Settings
+
+
+def variant_rows(
+    set_name: str,
+    variants: Variants,
+    members: Array,
+    sites: Sites,
+    model: Model,
+    settings: Settings,
+    trait: str | None,
+) -> Iterator[tuple[int, VariantRow]]:
+    """Yield the place and row of each variant that `members` marks, for one trait or all the model's."""
+    uncollapsed = ModelMasks(variants, [members], model, replace(settings, collapse_mac=0))
+    weights = uncollapsed.features.weights[0]
+    traits = [number for number, name in enumerate(model.traits) if trait in (None, name)]
+    for number, tests in zip(traits, variant_tests(variants, members, model, traits, settings)):
+        ps, mlog10ps = p_columns(tests.log_p)
+        for k in np.flatnonzero(tests.status == "ok"):
+            at = int(tests.variant[k])
+            site = sites.id, sites.chrom, sites.position, sites.allele, sites.other_allele, sites.label
+            counts = tests.maf[k], tests.mac[k], int(tests.n_carriers[k])
+            test = weights[k], tests.beta[k], tests.se[k], float(ps[k]), float(mlog10ps[k])
+            yield (
+                at,
+                VariantRow._make([model.traits[number], set_name, *(v[at] for v in site), *counts, *test]),
+            )
 
 
 @dataclass(frozen=True)

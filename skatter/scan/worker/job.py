@@ -21,13 +21,12 @@ from skatter.runs.rows import DetailRow, ResultRow, Subject
 from skatter.runs.set_results import SetResults
 from skatter.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
 from skatter.scan.losses import TOO_COMMON, count_causes, count_male_calls
-from skatter.scan.worker.explaining import Evidence
+from skatter.scan.worker.explaining import Evidence, variant_rows
 from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.overlaps import as_masks, overlapping_runs, union
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.summaries import summary_of
 from skatter.scan.worker.testing import scan_set
-from skatter.scan.worker.variant_details import variant_rows
 from skatter.stats.association.registry import across_masks, run_tests
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model

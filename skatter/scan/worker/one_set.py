@@ -12,9 +12,8 @@ from skatter.options.scan import QualityOptions
 from skatter.runs.manifest import Stage
 from skatter.runs.plan import MIST, PHRED, PlannedSet
 from skatter.stats.genotypes.calls import Calls
-from skatter.stats.genotypes.counts import AlleleCounts
 from skatter.stats.genotypes.quality import Quality
-from skatter.stats.genotypes.variants import Variants, VariantScores
+from skatter.stats.genotypes.variants import AlleleCounts, Variants, VariantScores
 from skatter.stats.models.model import Model
 from skatter.stats.scores.block.block import TraitBlock
 from skatter.stats.scores.block.counting import BlockCalls

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from skatter.errors import InputError
 from skatter.options.scan import DEFAULT_TESTS, AssociationOptions, QualityOptions
-from skatter.stats.association.record import EXPOSURE, SCORES
-from skatter.stats.association.registry import JOINT_TESTS, TESTS
+from skatter.stats.association.registry import EXPOSURE, JOINT_TESTS, SCORES, TESTS
 from skatter.stats.genotypes.weights import Weights
 from skatter.stats.settings import CAUCHY, Settings
 

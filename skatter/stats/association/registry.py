@@ -3,7 +3,9 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Generic, TypeVar
 
 from skatter.errors import Untestable
 from skatter.stats.association import (
@@ -19,12 +21,31 @@ from skatter.stats.association import (
     staar,
 )
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.association.record import EXPOSURE, SCORES, WEIGHTED, AssociationTest
 from skatter.stats.distributions.tails import cauchy
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.scores.mask import Mask
 
 logger = logging.getLogger(__name__)
+
+Given = TypeVar("Given")
+SCORES, EXPOSURE = "--scores", "--interaction"
+WEIGHTED = ("weights", "collapse_mac")
+
+
+@dataclass(frozen=True)
+class AssociationTest(Generic[Given]):
+    """What is known of a test, apart from its name."""
+
+    run: Callable[[Given], Outcome]
+    description: str  # for a paper's methods, with its citation
+    options: tuple[str, ...] = WEIGHTED  # those that it heeds, of the options that only some tests do
+    needs: str = ""  # SCORES or EXPOSURE, without which `all` leaves it out
+    is_default: bool = False  # it joins the default tests once what it needs is given
+    in_all: bool = True  # False for later additions, so that `all` means the same in every release
+    parts: tuple[str, ...] = ()  # the tests that it combines, which get rows too
+    in_block: bool = False  # a block has its p-value under the normal law for many traits at once
+    is_recessive: bool = False  # a carrier has two alleles
+
 
 ScanTest = AssociationTest[MaskScores]
 SKAT_O, KERNEL = "SKAT-O (Lee et al. 2012)", "SKAT with a non-linear kernel"

@@ -8,8 +8,7 @@ from skatter.arrays import Array
 from skatter.errors import Untestable
 from skatter.stats.association.acat import combine_variants
 from skatter.stats.association.mask_scores import MaskScores
-from skatter.stats.distributions.student import log_t_tails
-from skatter.stats.distributions.tails import cauchy, log_two_sided_each
+from skatter.stats.distributions.tails import cauchy, log_t_tails, log_two_sided_each
 from skatter.stats.genotypes.weights import check_weights
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.scores.mask import Mask, computed_once

@@ -9,8 +9,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
-from skatter.stats.genotypes.counts import AlleleCounts
-from skatter.stats.genotypes.variants import VariantScores
+from skatter.stats.genotypes.variants import AlleleCounts, VariantScores
 from skatter.stats.settings import Settings
 
 STATUSES = np.array(["no_variants", "low_mac", "ok"], object)

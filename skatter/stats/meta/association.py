@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
-from skatter.stats.association.record import AssociationTest
+from skatter.stats.association.registry import AssociationTest
 from skatter.stats.distributions.covariance import BlockCovariance
 from skatter.stats.distributions.tails import fisher, log_two_sided, two_sided_z
 from skatter.stats.genotypes.weights import have_weight

@@ -10,8 +10,8 @@ from skatter.compiled.kernel import kernel, prefetch
 from skatter.compiled.lanes import LANES, flags_of, spread, store, where
 from skatter.stats.genotypes.calls import CARRIER_DOSAGE, Calls
 from skatter.stats.genotypes.columns import free_slots
-from skatter.stats.genotypes.counts import AlleleCounts, allele_count
 from skatter.stats.genotypes.quality import Quality
+from skatter.stats.genotypes.variants import AlleleCounts, allele_count
 from skatter.stats.models.model import Model
 from skatter.stats.scores.block.block import TraitBlock
 
