@@ -203,10 +203,8 @@ def fit_null(
     check_trait_type(coding.trait_type)
     name, coded, further = _joint_traits(trait) if joint else _one_trait(trait, coding, time, entry_time)
     n = len(coded.values)
-    columns, groups = (
-        _covariates(covariates, "covariate", n),
-        _covariates(variance_groups, "variance group", n, categorical=True),
-    )
+    columns = _covariates(covariates, "covariate", n)
+    groups = _covariates(variance_groups, "variance group", n, categorical=True)
     for flag, reason in options_without_effect(coded.kind, options, variance_groups=bool(groups)).items():
         logger.warning(f"{flag} has no effect on {name}: {reason}")
     for label, exposure in _covariates(interaction, "exposure", n).items():

@@ -142,10 +142,8 @@ class Hits:
 
     def write(self, job: AnyJob, explained: list[Explained]) -> None:
         """hits.tsv and hits.parquet, and what the report's views need."""
-        folder, rows = (
-            job.run.folder,
-            [self._row(*explanation) for explanation in explained if explanation.lead.is_hit],
-        )
+        folder = job.run.folder
+        rows = [self._row(*explanation) for explanation in explained if explanation.lead.is_hit]
         write_tables(folder, "hits", HITS, [_table(rows, HITS)])
         shown = [(lead, found) for lead, _, found in explained if found]
         details = [row for _, found in shown for row in found.details]

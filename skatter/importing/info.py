@@ -39,20 +39,16 @@ def _table(title: str, counts: Mapping[str, int], total: int) -> list[str]:
 
 def describe(store: Store) -> list[str]:
     """Lines of text. It reads the variants' counts a page at a time, and no calls."""
-    contigs, by_chromosome = (
-        [chromosome(contig) for contig in store.text("contig_id").to_pylist()],
-        Counter[str](),
-    )
+    contigs = [chromosome(contig) for contig in store.text("contig_id").to_pylist()]
+    by_chromosome = Counter[str]()
     spectrum, missing = np.zeros(len(COUNTS) + len(FREQUENCIES), int), np.zeros(len(MISSING_RATES), int)
     for first in range(0, store.n_variants, PAGE_VARIANTS):
         bounds = np.arange(first, min(first + PAGE_VARIANTS, store.n_variants) + 1)
         codes, counts = np.unique(store.at("variant_contig", bounds[:-1]), return_counts=True)
         for code, count in zip(codes.tolist(), counts.tolist()):
             by_chromosome[contigs[code]] += count
-        n_missing, copies = (
-            np.diff(store.at("missing_offset", bounds)),
-            store.at("variant_minor_count", bounds[:-1]),
-        )
+        n_missing = np.diff(store.at("missing_offset", bounds))
+        copies = store.at("variant_minor_count", bounds[:-1])
         classes = np.searchsorted(list(COUNTS.values()), copies)
         by_frequency = np.searchsorted(
             FREQUENCIES[:-1], copies / np.maximum(2 * (store.n_samples - n_missing), 1)

@@ -151,10 +151,8 @@ def _convert(
     pool: Pool,
 ) -> None:
     """Read the files into segments, and pack those into a store, after any `earlier` one's variants."""
-    by_file, filters = (
-        _read_files(readers, surveys, len(samples), folder, earlier, pool),
-        readers[0].filters.given,
-    )
+    by_file = _read_files(readers, surveys, len(samples), folder, earlier, pool)
+    filters = readers[0].filters.given
     for survey, segments in zip(surveys, by_file):
         if earlier:
             check_added_file(earlier, survey.source["name"], segments)

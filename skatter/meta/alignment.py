@@ -146,10 +146,8 @@ def align(
         copies[at] += np.where(keys[k].counts_later, summary.copies, 2 * summary.n_called - summary.copies)
         called[at] += summary.n_called
         ids[at] = summary.id
-        labels[at[is_labelled]], weights[at[has_weight]] = (
-            summary.label[is_labelled],
-            summary.weight[has_weight],
-        )
+        labels[at[is_labelled]] = summary.label[is_labelled]
+        weights[at[has_weight]] = summary.weight[has_weight]
     if tally is not None and summaries:
         orders = [keys[k].counts_later == summary.is_alt for k, summary in summaries.items()]
         _count_matches(list(keys.values()), list(places.values()), orders, tally)

@@ -67,10 +67,8 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         given = [
             (studies[k].read(name, planned.name, files), studies[k].traits[name]) for k, name in names.items()
         ]
-        by_id, knows_reference = (
-            any(study.metaskat for study in studies),
-            all(study.index.knows_reference for study in studies),
-        )
+        by_id = any(study.metaskat for study in studies)
+        knows_reference = all(study.index.knows_reference for study in studies)
         return list(names), align(given, by_id, knows_reference, tally)
 
     def _masks(

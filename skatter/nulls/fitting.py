@@ -154,10 +154,8 @@ def fit_model(task: FitTask) -> Fit:
         columns = {
             name.removeprefix(COLUMN): values for name, values in given.items() if name.startswith(COLUMN)
         }
-        name, values = (
-            f"{task.stem}-values.npy",
-            _as_given(replace(observed, columns=columns), stored_model(task.kind)),
-        )
+        name = f"{task.stem}-values.npy"
+        values = _as_given(replace(observed, columns=columns), stored_model(task.kind))
         fit.values = SharedFile(name, run.write_shared(name, encode_arrays(values)))
         rows = given["predictions"] if "predictions" in given else [np.empty(0)]
         warned: set[str] = set()

@@ -80,10 +80,8 @@ def _null_models(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[
 
 
 def _variants(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[str]:
-    settings, limits = (
-        manifest.settings,
-        [f"{limit:g}" if limit else "that of a singleton" for limit in manifest.limits],
-    )
+    settings = manifest.settings
+    limits = [f"{limit:g}" if limit else "that of a singleton" for limit in manifest.limits]
     masks = f"{'masks were' if len(manifest.masks) > 1 else 'mask was'} {_listed(manifest.masks)}"
     yield f"The {masks}, with minor allele frequencies up to {_listed(limits)}."
     if "frequencies" in manifest.files:

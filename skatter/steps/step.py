@@ -80,10 +80,8 @@ class Step(ABC):
             rows = shared_samples(self.sources)
             if (rows := rows[:, (rows >= 0).all(axis=0)]).shape[1] < 2:
                 raise InputError(f"{self.sources[0].name}: this needs two samples that are in every source")
-            stores, seconds = (
-                [source.stored(folder, pool) for source in self.sources],
-                rows.shape[1] / self.samples_a_second,
-            )
+            stores = [source.stored(folder, pool) for source in self.sources]
+            seconds = rows.shape[1] / self.samples_a_second
             table = self.make(Work(self.sources, stores, rows, scratch, pool, seconds), f"{folder}/{name}")
             # The record comes before the table, so that a table of skatter's is never without one.
             scratch.write(name, table)

@@ -278,11 +278,9 @@ class _TraitReader:
         if choices.transform:
             ranks = choices.transform == "rank-normal", choices.transform == "rank-normal-residuals"
             model_options = replace(self.model, rank_normal=ranks[0], rank_normal_residuals=ranks[1])
-        covariates, bits, predictions = (
-            (*self.common, *extras),
-            np.packbits(analysed),
-            self._predictions(name),
-        )
+        covariates = (*self.common, *extras)
+        bits = np.packbits(analysed)
+        predictions = self._predictions(name)
         decisive: list[object] = [
             self._shared_digest,
             digest_of_arrays(bits, values, *columns.values()),

@@ -181,10 +181,8 @@ def _choices(
     traits: list[str], covariates: list[str], sheet: Mapping[str, TraitChoices]
 ) -> dict[str, TraitChoices]:
     """Give each trait's choices, with only those extra covariates that are not every trait's."""
-    by_name, common = (
-        {name.lower(): choices for name, choices in sheet.items()},
-        {name.lower() for name in covariates},
-    )
+    by_name = {name.lower(): choices for name, choices in sheet.items()}
+    common = {name.lower() for name in covariates}
     found = {name: sheet.get(name) or by_name.get(name.lower(), TraitChoices()) for name in traits}
     if sheet and (absent := [name for name in traits if name.lower() not in by_name]):
         logger.warning(f"--trait-sheet has no row for {some(absent)}, so the command's own options apply")

@@ -90,10 +90,8 @@ class Catalog(Shelves):
         original, differing = excerpt.repeats
         merged = np.flatnonzero(original != np.arange(len(excerpt)))
         if len(merged) or len(differing):
-            is_apart, is_merged = (
-                excerpt.file[original[merged]] != excerpt.file[merged],
-                original[differing] != differing,
-            )
+            is_apart = excerpt.file[original[merged]] != excerpt.file[merged]
+            is_merged = original[differing] != differing
             for level, rows, what in (
                 (logging.INFO, merged[is_apart], "are in more than one file, and count once, from the first"),
                 (logging.WARNING, merged[~is_apart], "stand twice in one file, and count once"),
@@ -116,10 +114,8 @@ class Catalog(Shelves):
         """Find the variants in closed regions, given by their keys: each match's region and variant."""
         found = self._joined(page.numbers for page in self.pages(Intervals.of(starts, ends)))
         order = np.argsort(found.keys, kind="stable")
-        low, high = (
-            np.searchsorted(found.keys[order], starts),
-            np.searchsorted(found.keys[order], ends, "right"),
-        )
+        low = np.searchsorted(found.keys[order], starts)
+        high = np.searchsorted(found.keys[order], ends, "right")
         counts = np.maximum(high - low, 0)
         return np.repeat(np.arange(len(counts)), counts), self._originals(found)[
             order[expand_ranges(low, counts)]

@@ -48,10 +48,8 @@ class Shelves:
 
     def __init__(self, shelves: Sequence[Shelf]) -> None:
         self.shelves, self.firsts = shelves, offsets_of([shelf.n_variants for shelf in shelves])
-        contigs, known = (
-            [shelf.text("contig_id").to_pylist() for shelf in shelves],
-            [shelf.knows_reference() for shelf in shelves],
-        )
+        contigs = [shelf.text("contig_id").to_pylist() for shelf in shelves]
+        known = [shelf.knows_reference() for shelf in shelves]
         self.contigs: list[str] = [name for contig in contigs for name in contig]
         self.knows_reference = np.concatenate(known)  # for each file
         self._bases = {

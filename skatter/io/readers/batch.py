@@ -113,10 +113,8 @@ class Batch:
         """Interleave two batches' records. `is_own` marks the places of this one's."""
         record = np.append(np.flatnonzero(is_own)[self.record], np.flatnonzero(~is_own)[other.record])
         sites, calls = pa.concat_tables([self.sites, other.sites]), Columns.join([self.calls, other.calls])
-        marks, removed = (
-            np.append(self.counts_reference, other.counts_reference),
-            self.removed + other.removed,
-        )
+        marks = np.append(self.counts_reference, other.counts_reference)
+        removed = self.removed + other.removed
         return Batch(sites, calls, marks, record, len(is_own), removed).take(
             np.argsort(record, kind="stable")
         )

@@ -110,10 +110,8 @@ def _unbalanced_calls(record: "cyvcf2.Variant", calls: Array, least: float, plac
             raise InputError(f"{place}: a call's AD has {count} numbers for {n_alleles} alleles, {MISFIT}")
         else:
             alleles = np.arange(reads.values.shape[1])
-        failed[samples], waiting[samples] = (
-            _is_unbalanced(reads.values, alleles, calls[samples], least),
-            False,
-        )
+        failed[samples] = _is_unbalanced(reads.values, alleles, calls[samples], least)
+        waiting[samples] = False
     return failed
 
 

@@ -172,10 +172,8 @@ class PgenReader(PlinkReader):
                 f"{self.files()[1]}, variant {number:,}: a .pgen's site has at most {MOST_ALLELES} alleles"
             )
         file.seek(bounds[base])
-        data, reached = (
-            np.frombuffer(file.read(bounds[stop] - bounds[base]), np.uint8),
-            np.array([start - base]),
-        )
+        data = np.frombuffer(file.read(bounds[stop] - bounds[base]), np.uint8)
+        reached = np.array([start - base])
         records = data, bounds[base : stop + 1] - bounds[base], kinds[base:stop], n_alleles
         try:
             calls = read_records(*records, n_samples, not self.hard_calls, BATCH_ENTRIES, reached)

@@ -69,10 +69,8 @@ def _read_list(record: Array, at: int, with_codes: bool, room: Room) -> tuple[in
     n_samples, (count, firsts) = len(room.listed), _varint(record, at)
     if count == 0:
         return 0, firsts
-    width, n_groups = (
-        1 + (n_samples >> 8 > 0) + (n_samples >> 16 > 0) + (n_samples >> 24 > 0),
-        -(-count // GROUP),
-    )
+    width = 1 + (n_samples >> 8 > 0) + (n_samples >> 16 > 0) + (n_samples >> 24 > 0)
+    n_groups = -(-count // GROUP)
     codes = firsts + n_groups * (width + 1) - 1
     at, sample = codes + (count + 3) // 4 * with_codes, -1
     if count > n_samples or at + count - n_groups > len(record):
@@ -149,10 +147,8 @@ def _read_alleles(record: Array, at: int, has_track: bool, n_alleles: int, room:
             if call == 1:
                 pair[1] = 2 + _packed(record, at, k, width)
             elif is_pair:
-                pair[0], pair[1] = (
-                    1 + _packed(record, at, 2 * k, width),
-                    1 + _packed(record, at, 2 * k + 1, width),
-                )
+                pair[0] = 1 + _packed(record, at, 2 * k, width)
+                pair[1] = 1 + _packed(record, at, 2 * k + 1, width)
             else:
                 pair[0], pair[1] = 1 + _packed(record, at, k, 1), 2
             if max(pair[0], pair[1]) >= n_alleles:
@@ -229,11 +225,9 @@ def read_records(
         np.zeros(n_samples + WINDOW, np.uint8), np.empty(n_samples, np.int32), np.empty(n_samples, np.uint8)
     )
     size = most_entries + n_samples * (n_alleles.max() - 1)
-    offsets, samples, values = (
-        np.zeros(n_alleles.sum() + 1, np.int64),
-        np.empty(size, np.int32),
-        np.empty(size),
-    )
+    offsets = np.zeros(n_alleles.sum() + 1, np.int64)
+    samples = np.empty(size, np.int32)
+    values = np.empty(size)
     column = count = 0
     while reached[0] < len(kinds) and count < most_entries:
         j = base = reached[0]

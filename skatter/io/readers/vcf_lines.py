@@ -183,11 +183,9 @@ def _read_calls(
 @kernel
 def _read_lines(data: Array, n_samples: int, keys: Keys, found: Found) -> tuple[int, int, int]:
     """The numbers of lines and of plain ones, and the length of their sites. `data` ends with a newline."""
-    starts, codes, types = (
-        np.empty(FORMAT + 2, np.int64),
-        np.empty(MOST_KEYS, np.int64),
-        np.empty(MOST_KEYS, np.int64),
-    )
+    starts = np.empty(FORMAT + 2, np.int64)
+    codes = np.empty(MOST_KEYS, np.int64)
+    types = np.empty(MOST_KEYS, np.int64)
     at = n_lines = n_plain = n_calls = n_bytes = 0
     while at < len(data):
         found.bounds[n_lines], end = at, -1

@@ -40,10 +40,8 @@ def _named_by_place(
     source: str, kind: str, chroms: "Sequence[str] | pa.Array", starts: Array, ends: Array
 ) -> Regions:
     """Regions that are each named chrom:start-end. `starts` and `ends` are (regions,)."""
-    chroms, span = (
-        pa.array(chroms, TEXT),
-        join_text(pc.cast(pa.array(starts), TEXT), pc.cast(pa.array(ends), TEXT), "-"),
-    )
+    chroms = pa.array(chroms, TEXT)
+    span = join_text(pc.cast(pa.array(starts), TEXT), pc.cast(pa.array(ends), TEXT), "-")
     return Regions(source, kind, join_text(chroms, span, ":").dictionary_encode(), chroms, starts, ends)
 
 

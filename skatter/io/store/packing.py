@@ -48,18 +48,14 @@ def plan_packings(
     array: str, layout: ArrayLayout, first_chunk: int, n_earlier: int, pieces: list[Piece]
 ) -> list[Packing]:
     count, length = chunks.chunk_count(layout), layout["chunks"][0]
-    step, starts = (
-        max(CHUNKS_IN_TASK, count // MAX_TASKS),
-        n_earlier + offsets_of([piece.size for piece in pieces]),
-    )
+    step = max(CHUNKS_IN_TASK, count // MAX_TASKS)
+    starts = n_earlier + offsets_of([piece.size for piece in pieces])
     packings = []
     for first in range(first_chunk, count, step):
         stop = min(first + step, count)
         low = max(int(np.searchsorted(starts, first * length, "right")) - 1, 0)
-        chosen_pieces, skipped = (
-            pieces[low : np.searchsorted(starts, stop * length)],
-            max(first * length - int(starts[low]), 0),
-        )
+        chosen_pieces = pieces[low : np.searchsorted(starts, stop * length)]
+        skipped = max(first * length - int(starts[low]), 0)
         packings.append(Packing(array, layout, range(first, stop), n_earlier, chosen_pieces, skipped))
     return packings
 

@@ -71,11 +71,9 @@ def _stored(offsets: Array, samples: Array, values: Array, n_samples: int, turn_
         if total > n_samples - gaps or (total == n_samples - gaps > 0 and turn_ties[j]):
             kept[j], total, room = 0, 2 * (n_samples - gaps) - total, room + n_samples
         copies[j], n_missing[j] = total, gaps
-    carriers, dosages, missing = (
-        np.empty(room, np.uint32),
-        np.empty(room, np.float32),
-        np.empty(n_missing.sum(), np.uint32),
-    )
+    carriers = np.empty(room, np.uint32)
+    dosages = np.empty(room, np.float32)
+    missing = np.empty(n_missing.sum(), np.uint32)
     count = gaps = 0
     for j in range(size):
         before, last_carrier, last_gap = count, 0, 0
@@ -249,10 +247,8 @@ def _write_segment(folder: Folder, name: str, pieces: list[_Piece], records: int
     sites = pa.concat_tables([piece.sites for piece in pieces])
     chrom, position, ids, ref, alt, passed = (column.combine_chunks() for column in sites.columns)
     filled = [piece.calls for piece in pieces if len(piece.sites)] or [pieces[0].calls]
-    calls, contigs = (
-        StoredCalls(*map(np.concatenate, zip(*filled))) if filled[1:] else filled[0],
-        chrom.dictionary_encode(),
-    )
+    calls = StoredCalls(*map(np.concatenate, zip(*filled))) if filled[1:] else filled[0]
+    contigs = chrom.dictionary_encode()
     located = contigs.indices.to_numpy(), position.to_numpy(), passed.to_numpy(zero_copy_only=False)
     scales, dosages = _scales_of(calls.carrier_dosage)
     arrays = {

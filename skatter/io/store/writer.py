@@ -94,11 +94,9 @@ class StoreWriter:
         return plan_packings(name, layout, len(self.checksums[name]), n_earlier, pieces)
 
     def _declare(self, name: str, dimensions: list[str], layout: chunks.ArrayLayout) -> chunks.ArrayLayout:
-        self.layouts[name], self.attributes[name], self.checksums[name] = (
-            layout,
-            {"_ARRAY_DIMENSIONS": dimensions},
-            [],
-        )
+        self.layouts[name] = layout
+        self.attributes[name] = {"_ARRAY_DIMENSIONS": dimensions}
+        self.checksums[name] = []
         return layout
 
     def _add(self, name: str, dimensions: list[str], values: chunks.Values, width: int = 1) -> None:

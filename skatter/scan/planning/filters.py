@@ -172,10 +172,8 @@ class Filters:
 
         A set that lies wholly elsewhere was not asked for.
         """
-        kept, sizes = (
-            np.ones(len(members.names), bool),
-            np.bincount(members.set, minlength=len(members.names)),
-        )
+        kept = np.ones(len(members.names), bool)
+        sizes = np.bincount(members.set, minlength=len(members.names))
         if self.inside is not None:
             kept &= np.bincount(members.set, self.inside.hold(keys), len(kept)) > 0
         if self._outside is not None:

@@ -129,10 +129,8 @@ class MemberValues:
                 f"build {self._build}'s PARs"
             )
         for column in (name for name in self.names if name.startswith(PHRED)):
-            name, largest = (
-                column.removeprefix(PHRED),
-                np.nan_to_num(self._by_variant[column].values).max(initial=0),
-            )
+            name = column.removeprefix(PHRED)
+            largest = np.nan_to_num(self._by_variant[column].values).max(initial=0)
             if counts[column]:
                 absent = f"{counts[column]:,} of {counts['members']:,} set members"
                 logger.warning(f"Scores: {absent} have no {name}, and count as 0 in it")

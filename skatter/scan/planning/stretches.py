@@ -96,12 +96,10 @@ class ListedSets:
 
 class RegionSets:
     def __init__(self, regions: Regions, labeller: Labeller | None, catalog: Catalog) -> None:
-        self.regions, self.labeller, self.catalog, self.names = (
-            regions,
-            labeller,
-            catalog,
-            regions.sets.dictionary,
-        )
+        self.regions = regions
+        self.labeller = labeller
+        self.catalog = catalog
+        self.names = regions.sets.dictionary
         nothing = np.empty(0, int)
         self.like = labeller.annotated if labeller else Members([], nothing, nothing, [UNLABELLED], nothing)
 

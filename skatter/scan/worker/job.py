@@ -146,10 +146,8 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         causes = scan_set(as_masks(given, run), self.settings, traits, together)
         tested = [traits.index(name) for entry in tile.block.models for name in entry.traits]
         for number, planned in enumerate(run):
-            results, rows = (
-                self._filled(tile, Counts(), Outcome()),
-                slice(number * n_rows, (number + 1) * n_rows),
-            )
+            results = self._filled(tile, Counts(), Outcome())
+            rows = slice(number * n_rows, (number + 1) * n_rows)
             for name, column in results.columns.items():
                 column[tested, :n_rows] = together.columns[name][tested, rows]
             found.append(self._with_cauchy_rows(results))

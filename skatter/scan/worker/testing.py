@@ -65,10 +65,8 @@ class _SetScan:
         members = self.given.members(variants.counts)
         distinct, places = _distinct(members)
         masks = ModelMasks(variants, distinct, model, self.settings)
-        counts, traits = (
-            [*map(masks.counts, range(len(distinct)))],
-            [self.place_of[name] for name in model.traits],
-        )
+        counts = [*map(masks.counts, range(len(distinct)))]
+        traits = [self.place_of[name] for name in model.traits]
         for selection, place in enumerate(places):
             self.results.put(traits, slice(selection * width, (selection + 1) * width), counts[place])
         is_left = np.ones((len(members), len(traits), width), bool)

@@ -78,11 +78,9 @@ def _pulls(values: Array, shares: Array, pole: float, offset: float) -> tuple[fl
     for at in range(0, len(values), LANES):
         inverse = 1.0 / ((load(values, at) - pole) - offset)
         pull = load(shares, at) * inverse
-        first, second, weighted = (
-            first + pull,
-            second + pull * inverse,
-            weighted + pull * inverse * load(values, at),
-        )
+        first = first + pull
+        second = second + pull * inverse
+        weighted = weighted + pull * inverse * load(values, at)
     totals = 0.0, 0.0, 0.0
     for lane_number in range(LANES):
         totals = (
@@ -150,10 +148,8 @@ def spectrum_of_blocks(blocks: list[Array]) -> Spectrum:
         values += [diagonals[: len(block), lane_number] for lane_number, block in enumerate(together)]
         coordinates += [ones[: len(block), lane_number] for lane_number, block in enumerate(together)]
     variances, along = np.concatenate(values), np.concatenate(coordinates)
-    kept, size = (
-        np.argsort(variances)[np.count_nonzero(variances <= ROUNDING * variances.sum()) :],
-        len(variances),
-    )
+    kept = np.argsort(variances)[np.count_nonzero(variances <= ROUNDING * variances.sum()) :]
+    size = len(variances)
     variances, parts = variances[kept], along[kept] ** 2 * variances[kept]
     if (burden_variance := float(parts.sum())) <= NO_BURDEN * size * variances.sum():
         return Spectrum(variances, 0 * variances, 0.0, 0.0)

@@ -38,10 +38,8 @@ def per_carrier(
 ) -> tuple[Effect, CarrierCounts]:
     """Estimate the effect of carrying any of these variants; or, if recessive, two of their alleles."""
     samples, values = _carrying(calls, is_recessive)
-    counts, column = (
-        model.count_carriers(samples, values),
-        Columns.of_entries(calls.n_samples, [(samples, values)]),
-    )
+    counts = model.count_carriers(samples, values)
+    column = Columns.of_entries(calls.n_samples, [(samples, values)])
     try:
         beta, se = model.regression(Mask.of(column, np.ones(1), model, settings), trait, roughly=roughly)
     except (Untestable, ArithmeticError):

@@ -61,10 +61,8 @@ class CoxModel(Model):
         follow_up = FollowUp(observed.columns[TIME], observed.columns.get(ENTRY_TIME))
         sets, offset = RiskSets.of(cases, follow_up), observed.predictions.get(name, np.zeros(len(cases)))
         fit = fit_cox(sets, np.ascontiguousarray(basis.T[1:]), offset)
-        residuals, calibration = (
-            cases - fit.expected,
-            cls.expected_calibration(len(cases), options.calibration),
-        )
+        residuals = cases - fit.expected
+        calibration = cls.expected_calibration(len(cases), options.calibration)
         kind: type[CoxModel] = ObservedCoxModel
         if calibration == ASYMPTOTIC:
             diagonal, whitener = fit.expected, block_diag(cases.sum() ** -0.5 / basis[0, 0], fit.whitener)

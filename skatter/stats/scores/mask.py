@@ -81,11 +81,9 @@ class Mask(Remembering):
         summary = summary or model.summarise(columns)
         if not len(chosen := np.flatnonzero(summary.informative)):
             raise Untestable("no_variance")
-        kept, blank, no_scores = (
-            columns.take(chosen),
-            np.full(len(chosen), np.nan),
-            np.empty((len(chosen), 0)),
-        )
+        kept = columns.take(chosen)
+        blank = np.full(len(chosen), np.nan)
+        no_scores = np.empty((len(chosen), 0))
         features = Features(blank, blank, kept.sums(), weights[chosen], no_scores, no_scores)
         return cls(summary.take(chosen), features, model, settings, lambda _: kept)
 

@@ -69,11 +69,9 @@ class DealtLaw(ResidualLaw):
         """`spreads` is empty if they are all the same."""
         super().__init__(len(exchangeable))
         self.histogram = histogram = EmpiricalLaw.of(exchangeable)
-        self.skewness, self.kurtosis, self._variance = (
-            histogram.skewness,
-            histogram.kurtosis,
-            histogram.variance,
-        )
+        self.skewness = histogram.skewness
+        self.kurtosis = histogram.kurtosis
+        self._variance = histogram.variance
         self._spreads = spreads
 
     @cached_property

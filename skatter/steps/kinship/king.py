@@ -22,12 +22,10 @@ def _count(first: Array, i: int, second: Array, j: int) -> tuple[int, int, int, 
     """The counts of one person from each of two arrays of bits, (people, 2, words)."""
     hethet = ibs0 = first_het = second_het = homhom = 0
     for k in range(first.shape[2]):
-        major, minor, other_major, other_minor = (
-            first[i, 0, k],
-            first[i, 1, k],
-            second[j, 0, k],
-            second[j, 1, k],
-        )
+        major = first[i, 0, k]
+        minor = first[i, 1, k]
+        other_major = second[j, 0, k]
+        other_minor = second[j, 1, k]
         het, hom = major & minor, major ^ minor
         other_het, other_hom = other_major & other_minor, other_major ^ other_minor
         hethet += count_ones(het & other_het)

@@ -33,10 +33,8 @@ def evaluated(sets: RiskSets, by_column: Array, offset: Array, coefficients: Arr
     log_hazards = (offset + coefficients @ by_column).clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)
     hazards = np.exp(log_hazards)
     totals = sets.at_risk(hazards)
-    expected, means = (
-        hazards * sets.over_follow_up(sets.events / totals),
-        sets.at_risk(by_column * hazards) / totals,
-    )
+    expected = hazards * sets.over_follow_up(sets.events / totals)
+    means = sets.at_risk(by_column * hazards) / totals
     information = (by_column * expected) @ by_column.T
     # A covariate that is constant within each risk set has no information, and gets no step.
     information += 1e-12 * np.diag(information.diagonal() + 1e-9) - (means * sets.events) @ means.T

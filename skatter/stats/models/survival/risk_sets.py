@@ -67,10 +67,8 @@ class RiskSets:
         ranks, values = self.exit[columns.samples], columns.values
         if not len(self.entry):
             return Columns(len(self.events) + 1, columns.offsets, ranks, values)
-        ranks, values = (
-            np.column_stack([ranks, self.entry[columns.samples]]),
-            np.column_stack([values, -values]),
-        )
+        ranks = np.column_stack([ranks, self.entry[columns.samples]])
+        values = np.column_stack([values, -values])
         return Columns(len(self.events) + 1, 2 * columns.offsets, ranks.ravel(), values.ravel())
 
 

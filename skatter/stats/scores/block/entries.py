@@ -158,10 +158,8 @@ def lane_columns(
         for e in range(entries.offsets[j], entries.offsets[j + 1]):
             if not entries.words[e] >> lane & 1 or (entries.factor[e] and not is_imputed and not is_pseudo):
                 continue
-            sample, value = (
-                places[entries.people[e]],
-                entries.values[e] * entries.factors[entries.factor[e], lane],
-            )
+            sample = places[entries.people[e]]
+            value = entries.values[e] * entries.factors[entries.factor[e], lane]
             if is_pseudo and slots[sample] >= 0:
                 values[slots[sample]] += value
                 continue

@@ -223,10 +223,8 @@ class SampledScores(Scores):
 
         def problem(grid: Array) -> Problem:
             def mixtures(scores: Array) -> Array:
-                squares, burdens = (
-                    to_true[0] * np.sum(scores**2, axis=1),
-                    to_true[1] * scores.sum(axis=1) ** 2,
-                )
+                squares = to_true[0] * np.sum(scores**2, axis=1)
+                burdens = to_true[1] * scores.sum(axis=1) ** 2
                 return np.asarray(np.outer(1 - grid, squares) + np.outer(grid, burdens))
 
             return self._problem(sampler, mixtures, (1 - grid) * self.squares + grid * self.total**2)

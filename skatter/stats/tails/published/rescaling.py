@@ -56,10 +56,8 @@ class CorrectedScores(Scores):
             if total**2 >= NORMAL_WITHIN**2 * variance:
                 log_p = tail(np.ones(len(scores.values)), total, variance)
                 implied = (total / two_sided_z(min(log_p, -0.1))) ** 2
-            result, burden_tail = (
-                _inflated(result, max(implied / rescaled_variance, 1), SADDLEPOINT),
-                (variance, log_p),
-            )
+            result = _inflated(result, max(implied / rescaled_variance, 1), SADDLEPOINT)
+            burden_tail = (variance, log_p)
         return cls(
             scores.values,
             result.covariance,

@@ -130,10 +130,8 @@ class Problem(NamedTuple):
         )
         while True:
             scores, _, more = self.sampler.draw(proposal, wanted - len(log_weights), rng)
-            statistics, log_weights = (
-                np.hstack([statistics, self.statistics(scores)]),
-                np.append(log_weights, more),
-            )
+            statistics = np.hstack([statistics, self.statistics(scores)])
+            log_weights = np.append(log_weights, more)
             if np.sum(log_weights > -np.inf) < FEWEST_BEYOND:
                 raise ArithmeticError("the sampler drew nothing possible")
             tails = Tails(statistics, log_weights, self.observed, least_log_p)

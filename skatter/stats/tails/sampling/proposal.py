@@ -98,10 +98,8 @@ def _aim_at_squares(
                 step, log_total, divergence, mean, variance = climbed[k]
                 if mean * mean + variance > expected_squares[j]:
                     rungs[0, j, count], rungs[1, j, count] = step, log_total
-                    gains[j, count], divergences[j, count] = (
-                        mean * mean + variance - expected_squares[j],
-                        divergence,
-                    )
+                    gains[j, count] = mean * mean + variance - expected_squares[j]
+                    divergences[j, count] = divergence
                     count += 1
     low, high = math.log(1e-2 / goal), math.log(1e5 / goal)
     for _ in range(11):

@@ -34,10 +34,8 @@ class Sampler:
             np.concatenate([getattr(population, name) for population in populations])
             for name in ("columns", "values")
         )
-        self._rows, self._variances = (
-            owners(offsets),
-            np.concatenate([population.variances for population in populations]),
-        )
+        self._rows = owners(offsets)
+        self._variances = np.concatenate([population.variances for population in populations])
         population = owners(bounds)
         entry_variances = self._variances[self._rows]
         self._totals = np.add.reduceat(self._variances, bounds[:-1])
