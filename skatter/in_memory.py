@@ -189,12 +189,8 @@ def fit_null(
     trait, covariates, time, entry_time, kinship, variance_groups, interaction = map(
         as_pandas, (trait, covariates, time, entry_time, kinship, variance_groups, interaction)
     )
-    others = {
-        "time": time,
-        "kinship": kinship,
-        "variance_groups": variance_groups,
-        "interaction": interaction,
-    }
+    others = {"time": time, "kinship": kinship, "variance_groups": variance_groups}
+    others["interaction"] = interaction
     index = shared_index({"trait": trait, "covariates": covariates, "entry_time": entry_time} | others)
     flags = {name: name for name, given in others.items() if given is not None}
     coding = parse(

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -47,42 +47,32 @@ def demo(
     folder = Folder(directory)
     study = Sampling(5000, cases=1000, prevalence=0.05)
     architecture = Architecture(causal=0.5, protective=0.1, effect=0.6)
+    is_ours = folder.exists(DEMO_MARK)
     planted = simulate_cohort(
-        directory,
-        [study],
-        architecture,
-        genes=300,
-        planted=4,
-        related=0.2,
-        overwrite=folder.exists(DEMO_MARK),
+        directory, [study], architecture, genes=300, planted=4, related=0.2, overwrite=is_ours
     )
     folder.touch(DEMO_MARK)
-    bed, store, pheno, covar, kinship, anno, masks, out = (
-        os.path.join(directory, name)
-        for name in (
-            "cohort.bed",
-            "cohort.zarr",
-            "pheno.tsv",
-            "covar.tsv",
-            "kinship.kin0",
-            "anno.txt",
-            "masks.txt",
-            "run",
-        )
+    names = (
+        "cohort.bed",
+        "cohort.zarr",
+        "pheno.tsv",
+        "covar.tsv",
+        "kinship.kin0",
+        "anno.txt",
+        "masks.txt",
+        "run",
     )
+    bed, store, pheno, covar, kinship, anno, masks, out = (os.path.join(directory, name) for name in names)
     folder.write("masks.txt", folder.read("masks.txt") + b"synonymous\tsynonymous\n")  # a negative control
     import_genotypes(bed, store, overwrite=True)
-    run_scan(
-        store,
-        pheno=pheno,
-        covar=covar,
-        kinship=kinship,
-        anno=anno,
-        masks=masks,
-        max_maf=0.03,
-        out=out,
-        overwrite=True,
-    )
+    inputs: dict[str, Any] = {
+        "pheno": pheno,
+        "covar": covar,
+        "kinship": kinship,
+        "anno": anno,
+        "masks": masks,
+    }
+    run_scan(store, **inputs, max_maf=0.03, out=out, overwrite=True)
     print_hits(out, planted)
     print(f"\nOpen {os.path.join(out, 'report.html')}. The same scan from the command line:\n")
     print(

@@ -25,18 +25,12 @@ def print_hits(location: str, planted: Collection[str] | None = None) -> None:
         return
     print(f"\n{len(hits):,} hit{'s' * (len(hits) > 1)}, in {run}/hits.tsv:\n")
     rows = [["trait", "set", "mask", "test", "p", "effect (95% CI)", "", "carriers", "flags", "planted"]]
-    rows += [
-        [
-            *(hit[name] for name in ("trait", "set", "mask", "test")),
-            scientific(hit["mlog10p"]),
-            effect_in_words(hit),
-            hit["effect_kind"] or "",
-            "" if hit["n_carriers"] is None else f"{hit['n_carriers']:,}",
-            hit["flags"] or "",
-            "yes" if hit["set"] in (planted or ()) else "no",
-        ]
-        for hit in hits.slice(0, HITS_PRINTED).to_pylist()
-    ]
+    for hit in hits.slice(0, HITS_PRINTED).to_pylist():
+        names = [hit[name] for name in ("trait", "set", "mask", "test")]
+        effect = [effect_in_words(hit), hit["effect_kind"] or ""]
+        carriers = "" if hit["n_carriers"] is None else f"{hit['n_carriers']:,}"
+        is_planted = "yes" if hit["set"] in (planted or ()) else "no"
+        rows.append([*names, scientific(hit["mlog10p"]), *effect, carriers, hit["flags"] or "", is_planted])
     print_table([row[: None if planted else -1] for row in rows])
     if len(hits) > HITS_PRINTED:
         print(f"and {len(hits) - HITS_PRINTED:,} more")

@@ -85,17 +85,10 @@ class Hits:
             selection.name for selection, is_control in tiles.manifest.controls.items() if is_control
         }
         rows = zip(gathered.leads.tolist(), gathered.is_hit(gathered.leads).tolist())
-        self._leads = [
-            Lead(
-                traits[trait],
-                tiles.set_names[set_rank].as_py(),
-                kinds[kind],
-                strength,
-                is_hit,
-                rank < HITS_SHOWN,
-            )
-            for rank, ((strength, set_rank, trait, kind), is_hit) in enumerate(rows)
-        ]
+        self._leads: list[Lead] = []
+        for rank, ((strength, set_rank, trait, kind), is_hit) in enumerate(rows):
+            name, is_shown = tiles.set_names[set_rank].as_py(), rank < HITS_SHOWN
+            self._leads.append(Lead(traits[trait], name, kinds[kind], strength, is_hit, is_shown))
 
     def explained(self, on_workers: Callable[..., list[list[Explained]]]) -> list[Explained]:
         """Strongest first. `on_workers` is the engine's `map`."""

@@ -57,9 +57,5 @@ class Subset:
             self._places.append(None if np.array_equal(place, np.arange(len(place))) else place)
 
     def restrict(self, pieces: list[tuple[int, Calls]]) -> Calls:
-        return Calls.join(
-            [
-                calls if (place := self._places[k]) is None else calls.renumbered(place, self.size)
-                for k, calls in pieces
-            ]
-        )
+        placed = ((self._places[store], calls) for store, calls in pieces)
+        return Calls.join([calls if at is None else calls.renumbered(at, self.size) for at, calls in placed])

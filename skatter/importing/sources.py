@@ -111,12 +111,10 @@ def open_sources(genotypes: Sequence[object], options: GenotypeOptions) -> list[
 def shared_samples(sources: Sequence[Source]) -> Array:
     """Each source's row for each sample of the first, or -1: (sources, the first source's samples)."""
     first = sources[0].samples
-    rows = np.array(
-        [
-            np.arange(len(first)) if k == 0 or first.same_as(s.samples) else first.rows_in(s.samples)
-            for k, s in enumerate(sources)
-        ]
-    )
+    rows = np.tile(np.arange(len(first)), (len(sources), 1))
+    for k, source in enumerate(sources[1:], 1):
+        if not first.same_as(source.samples):
+            rows[k] = first.rows_in(source.samples)
     if (count := int((rows >= 0).all(axis=0).sum())) < max(len(source.samples) for source in sources):
         logger.warning(
             f"Genotypes: only the {count:,} samples that are in every genotype source can be analysed"

@@ -152,18 +152,13 @@ def align(
         orders = [keys[k].counts_later == summary.is_alt for k, summary in summaries.items()]
         _count_matches(list(keys.values()), list(places.values()), orders, tally)
     later_is_minor = copies <= called
-    contributions = [
-        _contribution(
-            *given,
-            entry,
-            size,
-            places[k],
-            np.where(keys[k].counts_later == later_is_minor[places[k]], 1.0, -1.0),
-        )
-        if given and k in places
-        else Contribution.empty(entry.n, size)
-        for k, (given, entry) in enumerate(studies)
-    ]
+    contributions = []
+    for k, (given, entry) in enumerate(studies):
+        if given and k in places:
+            signs = np.where(keys[k].counts_later == later_is_minor[places[k]], 1.0, -1.0)
+            contributions.append(_contribution(*given, entry, size, places[k], signs))
+        else:
+            contributions.append(Contribution.empty(entry.n, size))
     return Aligned(contributions, labels, weights, ids)
 
 

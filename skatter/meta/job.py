@@ -91,15 +91,10 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         varies = np.array([study.variances > 0 for study in aligned.contributions])
         for selection, members, chosen in zip(self.selections, masks, columns):
             n_variants, n_collapsed = int(np.count_nonzero(members)), int(np.count_nonzero(members & is_rare))
-            yield TraitMask(
-                names,
-                selection,
-                MetaMask(contributions, groups, chosen, weights, self.settings, described.calibration),
-                Counts(n_variants, n_collapsed, None, float(aligned.mac[members].sum())),
-                int(np.count_nonzero(varies @ members)),
-                aligned,
-                members,
-            )
+            mask = MetaMask(contributions, groups, chosen, weights, self.settings, described.calibration)
+            counts = Counts(n_variants, n_collapsed, None, float(aligned.mac[members].sum()))
+            n_studies = int(np.count_nonzero(varies @ members))
+            yield TraitMask(names, selection, mask, counts, n_studies, aligned, members)
 
     def _across_studies(self, given: TraitMask) -> AcrossStudies:
         signs = ["?"] * len(self.studies)
@@ -115,12 +110,8 @@ class MetaJob(Job[MetaManifest, OpenParts]):
             names, aligned = self._aligned(planned, trait, files, None if row else tally)
             for number, given in enumerate(self._masks(tile, trait, names, aligned)):
                 across, first = self._across_studies(given), number * len(tests)
-                results.put(
-                    row,
-                    slice(first, first + len(tests)),
-                    given.counts,
-                    across._replace(cochran_q=None, i2=None),
-                )
+                rows = slice(first, first + len(tests))
+                results.put(row, rows, given.counts, across._replace(cochran_q=None, i2=None))
                 for k, test in enumerate(tests, first):
                     outcome = Outcome(status="no_variants")
                     if given.counts.n_variants:

@@ -79,12 +79,8 @@ def make_plan(studies: Sequence[Study], collapses: bool) -> tuple[pa.Table, Arra
         return genome_rank(chrom), start or 0, end or 0, name if chrom else ""
 
     names = sorted(sets, key=genome_order)
-    costs = np.array(
-        [
-            sum(_seconds(study_set.n_variants, collapses) for study_set in sets[name].values())
-            for name in names
-        ]
-    )
+    sizes = ([study_set.n_variants for study_set in sets[name].values()] for name in names)
+    costs = np.array([sum(_seconds(size, collapses) for size in by_study) for by_study in sizes])
     marks = (
         repr(sets[name]) + "".join(study.index.added_sets.get(name, "") for study in studies)
         for name in names
@@ -144,12 +140,8 @@ def _begin(
     sets, costs = make_plan(studies, bool(tests.collapse_mac))
     compare_studies(studies, traits)
     digests, n_masks = {name: entry.digest for name, entry in traits.items()}, len(masks) * len(limits)
-    growth = Growth.of(
-        Work(sets, digests, lambda names: costs * n_masks * len(names), settings, masks),
-        earlier,
-        request,
-        run,
-    )
+    work = Work(sets, digests, lambda names: costs * n_masks * len(names), settings, masks)
+    growth = Growth.of(work, earlier, request, run)
     new, share = growth.new_traits, SharedFiles(run, earlier)
     blocks = [Block(new[first : first + TRAITS_A_BLOCK]) for first in range(0, len(new), TRAITS_A_BLOCK)]
     plan, stages = growth.stages(growth.earlier_blocks, blocks, share)

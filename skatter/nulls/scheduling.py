@@ -173,6 +173,11 @@ class ModelFitter:
             {name: refusal for names in models for name, refusal in self.fits[names[0]].refusals.items()}
         )
 
+    def _entry(self, fit: Fit, people: str) -> ModelEntry:
+        traits, files = list(fit.calibrations), {chrom: file.name for chrom, file in fit.files.items()}
+        covariates = [file.name for file in self._covariates_of(traits[0])]
+        return ModelEntry(traits, people, files, covariates, fit.values.name if fit.values else "")
+
     def blocks(self, names: Sequence[str], chroms: list[str]) -> list[Block]:
         """Deal traits into blocks, and fit their models. `chroms` are those that have sets."""
         blocks, refused = dealt(self.phenotypes, names), self.phenotypes.refused
@@ -184,17 +189,7 @@ class ModelFitter:
         people, found = self.share("people.npy", self._people.encode()), []
         for block in blocks:
             fits = [self.fits[names[0]] for names in block if names[0] in self.fits]
-            models = [
-                ModelEntry(
-                    list(fit.calibrations),
-                    people,
-                    {chrom: file.name for chrom, file in fit.files.items()},
-                    [file.name for file in self._covariates_of(next(iter(fit.calibrations)))],
-                    fit.values.name if fit.values else "",
-                )
-                for fit in fits
-                if fit.files
-            ]
+            models = [self._entry(fit, people) for fit in fits if fit.files]
             found.append(Block([name for names in block for name in names], models))
         return found
 

@@ -116,17 +116,8 @@ def manhattan(
         Layer("points", x[hit], strengths[hit], ORANGE, size=6),
     ]
     top = 1.12 * max(strengths.max(), threshold)
-    return Chart(
-        "manhattan",
-        title,
-        "chromosome",
-        STRENGTH,
-        limits,
-        (0, top),
-        layers,
-        ticks,
-        names=[(*at, name) for name, at in names.items()],
-    )
+    placed = [(*at, name) for name, at in names.items()]
+    return Chart("manhattan", title, "chromosome", STRENGTH, limits, (0, top), layers, ticks, names=placed)
 
 
 def qq_band(count: int) -> Array:
@@ -150,16 +141,9 @@ def qq(title: str, strengths: Array, threshold: float) -> Chart:
         Layer("points", expected, observed, BLUE),
     ]
     top = 1.06 * max(observed[0], high[0], threshold)
-    return Chart(
-        "qq",
-        f"{title} (\u03bb = {inflation(strengths):.2f})",
-        f"expected {STRENGTH}",
-        f"observed {STRENGTH}",
-        (0, end),
-        (0, top),
-        layers,
-        wide=False,
-    )
+    title += f" (\u03bb = {inflation(strengths):.2f})"
+    x_label, y_label = f"expected {STRENGTH}", f"observed {STRENGTH}"
+    return Chart("qq", title, x_label, y_label, (0, end), (0, top), layers, wide=False)
 
 
 def variant_chart(title: str, position: Array, strengths: Array, betas: Array, labels: Array) -> Chart:
@@ -173,27 +157,12 @@ def variant_chart(title: str, position: Array, strengths: Array, betas: Array, l
     kinds, counts = np.unique(labels, return_counts=True)
     shown = sorted(kinds[np.argsort(-counts, kind="stable")][:3])
     for label, colour in zip(shown, (BLUE, ORANGE, GREEN)):
-        layers.append(
-            Layer(
-                "points",
-                position[labels == label],
-                signed[labels == label],
-                colour,
-                "" if label == "NULL" else label,
-                6,
-            )
-        )
+        has_it, name = labels == label, "" if label == "NULL" else label
+        layers.append(Layer("points", position[has_it], signed[has_it], colour, name, 6))
     if (other := ~np.isin(labels, shown)).any():
         layers.append(Layer("points", position[other], signed[other], GREY, "other", 6))
-    return Chart(
-        "variants",
-        title,
-        "position",
-        f"signed {STRENGTH}",
-        limits,
-        _padded(np.append(signed, [-1, 1])),
-        layers,
-    )
+    y_limits = _padded(np.append(signed, [-1, 1]))
+    return Chart("variants", title, "position", f"signed {STRENGTH}", limits, y_limits, layers)
 
 
 def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart:
@@ -207,16 +176,8 @@ def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart
         Layer("points", betas[-1:], y[-1:], ORANGE, size=11),
     ]
     limits = _padded(np.append(ends[:, :2], 0))
-    return Chart(
-        "forest",
-        title,
-        "burden effect, with 95% interval",
-        "",
-        limits,
-        (0.3, len(y) + 0.7),
-        layers,
-        y_ticks=dict(zip(y, studies)),
-    )
+    x_label, y_limits = "burden effect, with 95% interval", (0.3, len(y) + 0.7)
+    return Chart("forest", title, x_label, "", limits, y_limits, layers, y_ticks=dict(zip(y, studies)))
 
 
 def power_chart(title: str, sizes: Array, powers: dict[str, Array]) -> Chart:
@@ -224,13 +185,5 @@ def power_chart(title: str, sizes: Array, powers: dict[str, Array]) -> Chart:
     x, layers = np.log10(sizes), []
     for (test, power), colour in zip(powers.items(), (GREEN, BLUE, ORANGE)):
         layers += [_line(x, power, colour), Layer("points", x, power, colour, test, 6)]
-    return Chart(
-        "power",
-        title,
-        "samples",
-        "power",
-        _padded(x),
-        (0, 1.03),
-        layers,
-        {at: f"{size:,}" for at, size in zip(x, sizes)},
-    )
+    ticks = {at: f"{size:,}" for at, size in zip(x, sizes)}
+    return Chart("power", title, "samples", "power", _padded(x), (0, 1.03), layers, ticks)

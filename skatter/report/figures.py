@@ -35,14 +35,9 @@ def draw(chart: Chart, ax: "Axes | None" = None) -> "Axes":
     for layer in chart.layers:
         style: dict[str, Any] = {"color": layer.colour, "label": layer.label or None}
         if layer.shape == "points":
+            is_many = len(layer.x) > RASTER_FROM
             ax.plot(
-                layer.x,
-                layer.y,
-                "o",
-                markersize=layer.size,
-                markeredgewidth=0,
-                rasterized=len(layer.x) > RASTER_FROM,
-                **style,
+                layer.x, layer.y, "o", markersize=layer.size, markeredgewidth=0, rasterized=is_many, **style
             )
         elif layer.shape == "area":
             ax.fill(layer.x, layer.y, linewidth=0, **style)

@@ -108,12 +108,8 @@ class Manifest:
     @cached_property
     def tiles(self) -> list[Tile]:
         """A block's come together, so that a worker seldom loads other models."""
-        grid = (
-            (stage, part, block)
-            for stage in self.stages
-            for block in stage.blocks
-            for part in range(stage.n_parts)
-        )
+        blocks = ((stage, block) for stage in self.stages for block in stage.blocks)
+        grid = ((stage, part, block) for stage, block in blocks for part in range(stage.n_parts))
         return [Tile(number, *place) for number, place in enumerate(grid)]
 
     @property

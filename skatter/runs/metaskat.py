@@ -34,13 +34,8 @@ class MetaSkatFiles:
             (name for name in (f"{stem}.MSSD", f"{stem}.mssd") if os.path.exists(name)), f"{stem}.MSSD"
         )
         lines = Lines.read(self.info)
-        header = dict(
-            re.findall(
-                r"^#([\w.]+)=(\d{1,12}(?:e\+?\d{1,2})?)$",
-                "\n".join(lines.text[:10].to_pylist()),
-                re.MULTILINE,
-            )
-        )
+        first_lines = "\n".join(lines.text[:10].to_pylist())
+        header = dict(re.findall(r"^#([\w.]+)=(\d{1,12}(?:e\+?\d{1,2})?)$", first_lines, re.MULTILINE))
         body = lines.without("#")
         if not float(header.get("N", 0)) or len(body) < 2:
             raise InputError(

@@ -102,13 +102,10 @@ def read_plan_column(plan: bytes, name: str) -> list[pa.Array]:
 
 def read_part_of_plan(file: IO[bytes], part: int) -> Iterator[PlannedSet]:
     batch = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False)).get_batch(part)
-    columns = {
-        "name" if name == "set" else name: (
-            np.split(column.values.to_numpy().copy(), column.offsets.to_numpy()[1:-1])
-            if pa.types.is_large_list(column.type)
-            else column.to_pylist()
-        )
-        for name, column in zip(batch.schema.names, batch.columns)
-        if name != "places"  # format 1 said where each study had the set
-    }
+    columns = {}
+    for name, column in zip(batch.schema.names, batch.columns):
+        if not pa.types.is_large_list(column.type):
+            columns["name" if name == "set" else name] = column.to_pylist()
+        elif name != "places":  # format 1 said where each study had the set
+            columns[name] = np.split(column.values.to_numpy().copy(), column.offsets.to_numpy()[1:-1])
     return (PlannedSet(**dict(zip(columns, values))) for values in zip(*columns.values()))

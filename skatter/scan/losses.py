@@ -31,14 +31,9 @@ def _causes(filters: QualityOptions) -> tuple[str, ...]:
 
 def causes_of(counts: AlleleCounts, masks: Sequence[Array], has_mask_label: Array) -> Array:
     """Each variant's place in `_causes`, or one past them if it is tested. It has the shape of the counts."""
-    passed = (
-        counts.well_called,
-        counts.well_called & counts.quality.is_well_imputed,
-        counts.passes_filters,
-        counts.usable,
-        counts.usable & has_mask_label,
-        np.logical_or.reduce(masks),
-    )
+    is_sound = counts.well_called & counts.quality.is_well_imputed
+    is_labelled, is_in_a_mask = counts.usable & has_mask_label, np.logical_or.reduce(masks)
+    passed = counts.well_called, is_sound, counts.passes_filters, counts.usable, is_labelled, is_in_a_mask
     return np.asarray(np.sum(passed, axis=0, dtype=np.int8))
 
 

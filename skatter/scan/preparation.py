@@ -120,14 +120,8 @@ class Prepared:
         any_male = phenotypes.male is not None and bool(phenotypes.male.any())
         values = MemberValues(options.variants, sets.like, catalog, scores, any_male)
         plan = make_plan(sets, Planner(options, catalog, phenotypes, filters, values, conditioned, share))
-        return cls(
-            rows,
-            phenotypes,
-            plan,
-            {catalog.shown(k): k for k in conditioned.tolist()},
-            bool(catalog.knows_reference.all()),
-            relatives,
-        )
+        by_name = {catalog.shown(k): k for k in conditioned.tolist()}
+        return cls(rows, phenotypes, plan, by_name, bool(catalog.knows_reference.all()), relatives)
 
 
 def _trait_entries(fitter: ModelFitter, earlier: Manifest | None, request: Request) -> dict[str, TraitEntry]:
@@ -202,15 +196,12 @@ def begin(
     share = SharedFiles(run, earlier)
     prepared = Prepared.of(options, sources, stores, share)
     plan, phenotypes = prepared.plan, prepared.phenotypes
-    work = Work(
-        plan.sets,
-        {name: trait.digest for name, trait in phenotypes.traits.items()},
-        lambda names: plan.costs.of([phenotypes.traits[name] for name in names]),
-        plan.settings,
-        plan.masks,
-        plan.labels,
-        plan.columns,
-    )
+
+    def costs(names: Sequence[str]) -> Array:
+        return plan.costs.of([phenotypes.traits[name] for name in names])
+
+    digests = {name: trait.digest for name, trait in phenotypes.traits.items()}
+    work = Work(plan.sets, digests, costs, plan.settings, plan.masks, plan.labels, plan.columns)
     growth = Growth.of(work, earlier, request, run)
     pool.start(float(work.costs(growth.new_traits).sum()))  # they start while the models' inputs are written
     relatives, samples = prepared.relatives, sources[0].samples

@@ -64,16 +64,8 @@ def _lay_out(
             rng.choice(LABELS, len(betas), p=shares) for shares in (SHARES_IF_NEUTRAL, SHARES_IF_CAUSAL)
         )
         start = (genes[-1].start + length if genes and genes[-1].chrom == chrom else 0) + GENE_SPACING
-        genes.append(
-            SimulatedGene(
-                f"GENE{k + 1:0{len(str(n_genes))}}",
-                chrom,
-                start,
-                region,
-                betas,
-                np.where(betas == 0, neutral, causal),
-            )
-        )
+        name, labels = f"GENE{k + 1:0{len(str(n_genes))}}", np.where(betas == 0, neutral, causal)
+        genes.append(SimulatedGene(name, chrom, start, region, betas, labels))
     return genes
 
 
@@ -161,27 +153,14 @@ def simulate_cohort(
     if kind not in FORMATS:
         raise InputError(f"--format must be {' or '.join(FORMATS)}, not '{kind}'")
     stems = ["cohort"] if len(studies) == 1 else [f"study{k + 1}" for k in range(len(studies))]
-    names = [
-        "pheno.tsv",
-        "covar.tsv",
-        "anno.txt",
-        "masks.txt",
-        "truth.tsv",
-        *([KINSHIP] if related else []),
-        *(f"{stem}.{end}" for stem in stems for end in ("bed", "bim", "fam", "vcf")),
-    ]
+    names = ["pheno.tsv", "covar.tsv", "anno.txt", "masks.txt", "truth.tsv", *([KINSHIP] if related else [])]
+    names += [f"{stem}.{end}" for stem in stems for end in ("bed", "bim", "fam", "vcf")]
     if not overwrite and (present := [name for name in names if folder.exists(name)]):
         raise InputError(f"{folder} already holds {present[0]}; choose another folder, or pass --overwrite")
     size = max(10_000, *(study.n for study in studies))
     length = max(min(genes * region_length, LONGEST_PANEL), 2 * region_length, 10_000)
-    laid_out = _lay_out(
-        Panel.read(panel) if panel else Panel.coalescent(size, length, seed),
-        genes,
-        planted,
-        region_length,
-        architecture,
-        rng,
-    )
+    haplotypes = Panel.read(panel) if panel else Panel.coalescent(size, length, seed)
+    laid_out = _lay_out(haplotypes, genes, planted, region_length, architecture, rng)
     causal = [gene for gene in laid_out if gene.betas.any()]
     traits: list[tuple[object, ...]] = [("FID", "IID", "qt", "bt")]
     covariates: list[tuple[object, ...]] = [("FID", "IID", "sex", "age")]

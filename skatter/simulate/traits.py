@@ -92,13 +92,10 @@ def draw_people(
     batches = []
     wanted = None if sampling.cases is None else np.array([sampling.n - sampling.cases, sampling.cases])
     while wanted is None or wanted.any():
-        size = (
-            sampling.n
-            if wanted is None
-            else int(
-                min(1.1 * max(wanted / [1 - sampling.prevalence, sampling.prevalence]) + 50, LARGEST_BATCH)
-            )
-        )
+        size = sampling.n
+        if wanted is not None:
+            needed = max(wanted / [1 - sampling.prevalence, sampling.prevalence])
+            size = int(min(1.1 * needed + 50, LARGEST_BATCH))
         pairs = [region.random_pairs(size, rng) for region, _ in genes]
         covariates = rng.standard_normal((size, sampling.n_covariates))
         covariates[:, :1] = covariates[:, :1] > 0
@@ -116,12 +113,8 @@ def draw_people(
             break
     order = rng.permutation(sampling.n)
     predictor, case, covariates, *pairs = (np.concatenate(column)[order] for column in zip(*batches))
-    return Participants(
-        [pair.T for pair in pairs],
-        covariates,
-        predictor + rng.standard_normal(sampling.n),
-        case.astype(float),
-    )
+    quantitative = predictor + rng.standard_normal(sampling.n)
+    return Participants([pair.T for pair in pairs], covariates, quantitative, case.astype(float))
 
 
 def _draw_relatives(

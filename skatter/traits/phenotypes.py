@@ -352,13 +352,9 @@ class _TraitReader:
         total = int(np.count_nonzero(self.complete))
         text += "".join(f"; {count:,} of {total:,} {cause}" for cause, count in losses.items() if count)
         eligible = total - losses.get(f"are not {choices.sex}", 0)
-        logger.log(
-            logging.WARNING
-            if trait.n < (1 - LARGE_TRAIT_LOSS) * eligible or losses.get(NEVER_AT_RISK)
-            else logging.INFO,
-            f"Trait {name}: {text}",
-            extra=LOG_ONLY if len(self.found.traits) > TRAITS_DESCRIBED else None,
-        )
+        is_large_loss = trait.n < (1 - LARGE_TRAIT_LOSS) * eligible or losses.get(NEVER_AT_RISK)
+        extra = LOG_ONLY if len(self.found.traits) > TRAITS_DESCRIBED else None
+        logger.log(logging.WARNING if is_large_loss else logging.INFO, f"Trait {name}: {text}", extra=extra)
 
 
 def _as_one(found: Phenotypes, refusals: dict[str, Refusal]) -> dict[str, AnalysedTrait]:

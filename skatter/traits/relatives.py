@@ -61,12 +61,8 @@ class StoredKinship:
             messages.append((logging.WARNING, f"{owner}: {warning}"))
         if families.n_related:
             text = f"{families.n_related:,} of {len(analysed):,} samples have one"
-            messages.append(
-                (
-                    logging.INFO,
-                    f"Relatives of {owner}: {text}, and the largest family has {families.largest_size:,}",
-                )
-            )
+            text += f", and the largest family has {families.largest_size:,}"
+            messages.append((logging.INFO, f"Relatives of {owner}: {text}"))
         return families
 
 

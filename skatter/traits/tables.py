@@ -85,15 +85,9 @@ def _column_names(
         raise InputError(f"column {(columns or extras)[0]} needs a table: give --covar or --pheno")
     others = {name.lower() for name in columns}
     others |= {factor.lower() for name in named for factor in _factors(name, [*phenos, *covars])}
-    traits = (
-        rejoined(options.traits, headings)
-        or list(sheet)
-        or [
-            name
-            for name in (_all_columns(phenos) if phenos else samples.traits)
-            if name.lower() not in others
-        ]
-    )
+    available = _all_columns(phenos) if phenos else samples.traits
+    traits = rejoined(options.traits, headings) or list(sheet)
+    traits = traits or [name for name in available if name.lower() not in others]
     if not traits:
         raise InputError(
             f"{phenos[0].name} has no trait column"

@@ -23,12 +23,8 @@ KINDS = ("DaskCluster", "DaskAutoscaler")
 
 class Kubernetes:
     def __init__(self, name: str, settings: Settings) -> None:
-        check_keys(
-            settings,
-            name,
-            required=("kind", "manifests", "tls"),
-            optional=("namespace", "address", "timeout"),
-        )
+        required, optional = ("kind", "manifests", "tls"), ("namespace", "address", "timeout")
+        check_keys(settings, name, required=required, optional=optional)
         check_keys(settings["tls"], f"{name}, tls", required=("ca", "cert", "key"))
         self.name = name
         self.settings = settings

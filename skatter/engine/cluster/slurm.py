@@ -62,12 +62,8 @@ def _log_of(job: "SLURMJob") -> str:
 
 class Slurm:
     def __init__(self, name: str, settings: Settings) -> None:
-        check_keys(
-            settings,
-            name,
-            required=("kind", "maximum", "job"),
-            optional=("minimum", "scheduler", "key_directory"),
-        )
+        required, optional = ("kind", "maximum", "job"), ("minimum", "scheduler", "key_directory")
+        check_keys(settings, name, required=required, optional=optional)
         self.name = name
         self.settings = settings
         self.jobqueue = _jobqueue()
@@ -100,12 +96,8 @@ class Slurm:
         Each worker retires between 80% and 90% of the walltime.
         """
         job = {"cores": 1, "job_name": "skatter", "death_timeout": 120, **self.settings["job"]}
-        lifetime = [
-            "--lifetime",
-            f"{0.85 * self.seconds:.0f}s",
-            "--lifetime-stagger",
-            f"{0.05 * self.seconds:.0f}s",
-        ]
+        life, stagger = (f"{share * self.seconds:.0f}s" for share in (0.85, 0.05))
+        lifetime = ["--lifetime", life, "--lifetime-stagger", stagger]
         hidden = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
         if "local_directory" in job:  # double quotes, so that $TMPDIR still expands
             job["local_directory"] = '"{}"'.format(

@@ -98,22 +98,16 @@ class Shelves:
         def offsets(shelf: Shelf, rows: Array) -> Array:
             return np.asarray(shelf.at("carrier_offset", rows) + shelf.at("missing_offset", rows))
 
+        parts = ((self.shelves[k], places) for k, places in self.split(variants))
         return np.concatenate(
-            [
-                offsets(self.shelves[k], places + 1) - offsets(self.shelves[k], places)
-                for k, places in self.split(variants)
-            ]
+            [offsets(shelf, places + 1) - offsets(shelf, places) for shelf, places in parts]
         )
 
     @cached_property
     def spans(self) -> Array:
         """Spans x the fields of `Span`, with keys in place of positions."""
         parts = zip(self.shelves, self.firsts, self._bases["variant_contig"])
-        spans = np.concatenate(
-            [
-                np.array(store.spans, np.int64) + np.array([first, first, contig, 0, 0, 0])
-                for store, first, contig in parts
-            ]
-        )
+        shifts = ((store, np.array([first, first, contig, 0, 0, 0])) for store, first, contig in parts)
+        spans = np.concatenate([np.array(store.spans, np.int64) + shift for store, shift in shifts])
         spans[:, 3:5] = keys_of(self.chrom_of_contig[spans[:, 2:3]], spans[:, 3:5])
         return spans

@@ -57,14 +57,8 @@ class Record(NamedTuple):
     @property
     def site(self) -> tuple[object, ...]:
         """The record's site as a row of `SITE_COLUMNS`, with all its ALTs."""
-        return (
-            self.chrom,
-            self.position,
-            self.id,
-            self.alleles[0],
-            ",".join(self.alleles[1:]) or ".",
-            self.passed,
-        )
+        alts = ",".join(self.alleles[1:]) or "."
+        return self.chrom, self.position, self.id, self.alleles[0], alts, self.passed
 
 
 def batch_of(records: Iterable[Record], n_samples: int, most_entries: float = math.inf) -> Batch:

@@ -66,10 +66,5 @@ class BedReader(PlinkReader):
                         raise InputError(f"{self.path} was cut short while it was being read")
                     entries = _entries(np.frombuffer(data + bytes(WINDOW), np.uint8), n_samples)
                     columns = Columns(n_samples, *entries)
-                    yield Batch(
-                        batch_sites,
-                        columns,
-                        np.zeros(len(batch_sites), bool),
-                        np.arange(len(batch_sites)),
-                        len(batch_sites),
-                    )
+                    count = len(batch_sites)
+                    yield Batch(batch_sites, columns, np.zeros(count, bool), np.arange(count), count)

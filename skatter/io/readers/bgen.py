@@ -151,14 +151,8 @@ class BgenReader(Reader):
                     if variant.next_variant_offset > size:
                         raise ValueError("it ends inside this variant")
                     name = variant.rsid if variant.rsid not in ("", ".") else variant.varid or "."
-                    record = Record(
-                        variant.chrom,
-                        variant.pos,
-                        name,
-                        variant.alleles,
-                        True,
-                        partial(self._read, file, variant, n_samples, place),
-                    )
+                    read = partial(self._read, file, variant, n_samples, place)
+                    record = Record(variant.chrom, variant.pos, name, variant.alleles, True, read)
                 except (StopIteration, ValueError, RuntimeError, IndexError, MemoryError) as error:
                     raise InputError(f"{place}: the file is truncated or damaged ({error})") from None
                 if index >= first:

@@ -147,14 +147,8 @@ class DatasetReader(Reader):
             for k, (contig, position, padded) in enumerate(sites):
                 alleles = [allele for allele in _text(padded) if allele] or ["."]
                 chrom = contigs[contig] if contigs and isinstance(contig, int) else str(contig)
-                yield Record(
-                    chrom,
-                    position,
-                    ids[k] or ".",
-                    alleles,
-                    bool(passed[k]),
-                    partial(calls.read, k, len(alleles), chrom, f"{self.path}, {chrom}:{position}"),
-                )
+                read = partial(calls.read, k, len(alleles), chrom, f"{self.path}, {chrom}:{position}")
+                yield Record(chrom, position, ids[k] or ".", alleles, bool(passed[k]), read)
 
 
 class _Block:

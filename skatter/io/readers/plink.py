@@ -64,15 +64,8 @@ def read_plink_samples(path: str) -> Samples:
         for name, column in columns.items()
         if name not in (*FAM_COLUMNS[:5], "SID") and not pc.all(pc.is_in(column, blank)).as_py()
     }
-    return Samples(
-        path,
-        columns["IID"],
-        columns.get("FID"),
-        male,
-        traits,
-        lambda row: f"line {fields.numbers[row]}",
-        female,
-    )
+    iid, fid = columns["IID"], columns.get("FID")
+    return Samples(path, iid, fid, male, traits, lambda row: f"line {fields.numbers[row]}", female)
 
 
 def _headings(lines: Lines) -> list[str] | None:

@@ -93,13 +93,8 @@ class VcfReader(Reader):
     def _records(self, parsed: Iterable["cyvcf2.Variant"], removed: Array) -> Iterator[Record]:
         for record in parsed:
             try:
-                site = (
-                    record.CHROM,
-                    record.POS,
-                    record.ID or ".",
-                    [record.REF, *record.ALT],
-                    has_passed(record.FILTERS),
-                )
+                alleles = [record.REF, *record.ALT]
+                site = record.CHROM, record.POS, record.ID or ".", alleles, has_passed(record.FILTERS)
                 _ = record.FORMAT
             except UnicodeError:
                 raise InputError(
@@ -143,14 +138,8 @@ class VcfReader(Reader):
 
     def batches(self, partition: Partition, n_samples: int, skipped: int = 0) -> Iterator[Batch]:
         file = VcfFile(self.path)
-        return after(
-            (
-                batch
-                for data in file.batches(*_places(partition))
-                for batch in self._bounded_batches(file, data)
-            ),
-            skipped,
-        )
+        pieces = file.batches(*_places(partition))
+        return after((batch for data in pieces for batch in self._bounded_batches(file, data)), skipped)
 
     def sites(self, partition: Partition, n_samples: int) -> Iterator[pa.Table]:
         return (batch.sites for batch in self.batches(partition, n_samples))

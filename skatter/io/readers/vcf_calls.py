@@ -189,9 +189,5 @@ def any_call(data: Array, at: int, layout: Layout) -> tuple[int, int, int, int]:
         return ODD, first, second, at
     has_low_gq |= has_low_rgq and not has_gq and first == 0 and second == 0
     is_unbalanced = first != second and fewest >= 0 and reads > 0 and fewest / reads < layout.min_ab
-    return (
-        FAILED_GQ if has_low_gq else FAILED_DP if has_low_dp else FAILED_AB if is_unbalanced else KEPT,
-        first,
-        second,
-        at,
-    )
+    fate = FAILED_GQ if has_low_gq else FAILED_DP if has_low_dp else FAILED_AB if is_unbalanced else KEPT
+    return fate, first, second, at

@@ -62,17 +62,8 @@ def _as_regenie(lines: Lines, weight_column: int | None, wanted: Collection[str]
         )
     weights = _weights(fields, weight_column) if weight_column else None
     sets = fields.column(1).dictionary_encode()
-    return Listing(
-        fields.name,
-        kind,
-        sets,
-        fields.column(0),
-        fields.numbers,
-        labels,
-        domains,
-        weights,
-        fields=fields_of(fields, headings, wanted),
-    )
+    variants, others = fields.column(0), fields_of(fields, headings, wanted)
+    return Listing(fields.name, kind, sets, variants, fields.numbers, labels, domains, weights, fields=others)
 
 
 def read_annotations(

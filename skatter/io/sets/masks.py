@@ -154,11 +154,9 @@ def _listed_masks(options: MaskOptions, labels: Sequence[str], labelled_by: str)
             if others
             else "known, because no annotations were given"
         )
+        source = f". They are {labelled_by}" if others and labelled_by else ""
         raise InputError(
-            f"no label of {options.source} (such as "
-            f"{min(claimed, default='')}) is "
-            + cause
-            + (f". They are {labelled_by}" if others and labelled_by else "")
+            f"no label of {options.source} (such as {min(claimed, default='')}) is {cause}{source}"
         )
     masks = {name: spelled_as_in(wanted, labels, f"Mask {name}", claimed) for name, wanted in written.items()}
     if unused := sorted(

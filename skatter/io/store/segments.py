@@ -147,12 +147,8 @@ def read_arrays(folder: Folder, name: str, arrays: Sequence[str]) -> list[Array]
                 file.seek(first + blob.start)
                 if deflate.crc32(data := file.read(blob.size)) != blob.checksum:
                     raise ValueError
-                found.append(
-                    np.frombuffer(
-                        QUICK.decode(data) if data and np.dtype(blob.dtype).itemsize > NARROW else data,
-                        blob.dtype,
-                    )
-                )
+                is_compressed = data and np.dtype(blob.dtype).itemsize > NARROW
+                found.append(np.frombuffer(QUICK.decode(data) if is_compressed else data, blob.dtype))
             return found
     except (FileNotFoundError, ValueError):
         folder.remove(name)

@@ -167,14 +167,12 @@ class Store:
         if self.is_from_older_readers:
             return "a phased .pgen, an indexed VCF, or a file with FT or haploid dosages"
         filters = self.attributes.get("call_filters", {})
+        has_bcf = any(source["name"].endswith(".bcf") for source in self.attributes["sources"])
+        has_balance = "min_ab" in filters or "min_ab_indel" in filters
         causes = {
-            "a BCF 2.1 with haploid calls": any(
-                source["name"].endswith(".bcf") for source in self.attributes["sources"]
-            ),
+            "a BCF 2.1 with haploid calls": has_bcf,
             "a file with RGQ": "min_gq" in filters,
-            "a file with LAD, or with an AD that does not fit its alleles": bool(
-                {"min_ab", "min_ab_indel"} & set(filters)
-            ),
+            "a file with LAD, or with an AD that does not fit its alleles": has_balance,
         }
         if self.attributes["reader_revision"] < chunks.READER_REVISION:
             return ", or ".join(cause for cause, applies in causes.items() if applies) or None
@@ -253,14 +251,8 @@ class Store:
                 self._cached_chunk(f"{kind}_sample", index), index * length, starts, offsets, samples, True
             )
             if kind == "carrier":
-                _decode(
-                    self._cached_chunk("carrier_dosage", index),
-                    index * length,
-                    starts,
-                    offsets,
-                    values,
-                    False,
-                )
+                chunk = self._cached_chunk("carrier_dosage", index)
+                _decode(chunk, index * length, starts, offsets, values, False)
         return Columns(self.n_samples, offsets, samples, values)
 
 

@@ -146,12 +146,8 @@ class StoreWriter:
         if width := len(samples.traits):
             in_turn = np.arange(width * len(samples)).reshape(width, -1).T.ravel()
             self._add("trait_id", ["traits"], pa.array(list(samples.traits), TEXT))
-            self._add(
-                "sample_trait",
-                ["samples", "traits"],
-                pa.concat_arrays(samples.traits.values()).take(in_turn),
-                width,
-            )
+            traits = pa.concat_arrays(samples.traits.values()).take(in_turn)
+            self._add("sample_trait", ["samples", "traits"], traits, width)
 
     def finish(self, samples: Samples, checksums: list[list[int]], attributes: StoreAttributes) -> None:
         """Write the small arrays, and then the metadata. `checksums` are those that the packings gave."""

@@ -102,12 +102,8 @@ def listed_numbers(column: Column) -> list[Column]:
     width = int(lengths[is_list.argmax()])
     if len(odd := np.flatnonzero(is_list & (lengths != width))):
         raise column.error(odd[0], f"the list has {lengths[odd[0]]} numbers, but an earlier one has {width}")
-    return [
-        replace(
-            column, name=f"{column.name}[{k + 1}]", values=as_text(pc.list_element(lists, k)), separator=""
-        )
-        for k in range(width)
-    ]
+    parts = {f"{column.name}[{k + 1}]": as_text(pc.list_element(lists, k)) for k in range(width)}
+    return [replace(column, name=name, values=values, separator="") for name, values in parts.items()]
 
 
 def product_of(name: str, factors: Sequence[Covariate]) -> dict[str, Covariate]:

@@ -66,13 +66,8 @@ def _split(offsets: Array, text: Array, separator: int) -> tuple[Array, Array, A
         if not quoted:
             n_fields += 1
             field_offsets[n_fields], row_offsets[n_rows], begun = size, n_fields, False
-    return (
-        data[:size],
-        field_offsets[: n_fields + 1],
-        row_offsets[: n_rows + 1],
-        first_lines[:n_rows],
-        not quoted,
-    )
+    field_offsets, row_offsets = field_offsets[: n_fields + 1], row_offsets[: n_rows + 1]
+    return data[:size], field_offsets, row_offsets, first_lines[:n_rows], not quoted
 
 
 class OpenQuote(InputError):

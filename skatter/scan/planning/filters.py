@@ -134,13 +134,9 @@ class Filters:
                 f"Genotypes: {catalog.n_failed:,} variants failed FILTER and are left out "
                 "(--keep-filtered keeps them)"
             )
-        self._kept, self._removed = (
-            named_variants(items, option, catalog) if items else None
-            for items, option in (
-                (options.keep_variants, "--keep-variants"),
-                (options.remove_variants, "--remove-variants"),
-            )
-        )
+        kept, removed = options.keep_variants, options.remove_variants
+        self._kept = named_variants(kept, "--keep-variants", catalog) if kept else None
+        self._removed = named_variants(removed, "--remove-variants", catalog) if removed else None
         self.inside = intervals_of(options.regions, "--regions", catalog)
         self._outside = intervals_of(options.remove_regions, "--remove-regions", catalog)
 

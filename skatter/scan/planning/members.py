@@ -44,13 +44,8 @@ class Members:
 
     def where(self, kept: Array) -> "Members":
         weight = None if self.weight is None else self.weight[kept]
-        return replace(
-            self,
-            set=self.set[kept],
-            variant=self.variant[kept],
-            label=self.label[kept],
-            weight=weight,
-        )
+        sets, variants, labels = self.set[kept], self.variant[kept], self.label[kept]
+        return replace(self, set=sets, variant=variants, label=labels, weight=weight)
 
     @property
     def keys(self) -> Array:
@@ -199,16 +194,16 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str, alone: bool) -> M
         raise no_variant_matches(listing.source, listing.variants, catalog, listing.format)
     absent = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)
     names = listing.sets.dictionary.to_pylist()
-    logger.log(
-        logging.WARNING if len(absent) else logging.INFO,
-        f"{role}: {len(names):,} sets in {listing.source} ({listing.format}); "
-        f"{len(listing.variants) - len(absent):,} of {len(listing.variants):,} variants are in the genotypes"
-        + (
-            f". The others, such as {listing.variants[absent[0]]}, are listed in unmatched.tsv"
-            if len(absent)
-            else ""
-        ),
+    others = (
+        f". The others, such as {listing.variants[absent[0]]}, are listed in unmatched.tsv"
+        if len(absent)
+        else ""
     )
+    found = (
+        f"{len(listing.variants) - len(absent):,} of {len(listing.variants):,} variants are in the genotypes"
+    )
+    message = f"{role}: {len(names):,} sets in {listing.source} ({listing.format}); {found}{others}"
+    logger.log(logging.WARNING if len(absent) else logging.INFO, message)
     if len({name.lower() for name in names}) < len(names):
         logger.warning(f"{listing.source}: some set names differ only in letter case, and are different sets")
     unmatched = pa.table(

@@ -40,12 +40,8 @@ def plan_variants(
         [(excerpt.shelves.chroms[code], 0, 0) for code in chrom[starts]],
         np.zeros(len(starts), np.uint64),
     )
-    lists = (
-        np.append(starts, len(order)),
-        excerpt.numbers[order],
-        np.zeros(len(order), np.int8),
-        ploidy[order, None].astype(float),
-    )
+    no_labels, values = np.zeros(len(order), np.int8), ploidy[order, None].astype(float)
+    lists = np.append(starts, len(order)), excerpt.numbers[order], no_labels, values
     return MemberLists(*lists).added_to(table, share)
 
 

@@ -36,14 +36,8 @@ def _in_stretches(
     labels = chroms.dictionary_encode(null_encoding="encode")
     ranks = [genome_rank(label and chromosome(label)) for label in labels.dictionary.to_pylist()]
     place = {rank: k for k, rank in enumerate(sorted(set(ranks)))}
-    table = pa.table(
-        {
-            "rank": np.array([place[rank] for rank in ranks])[labels.indices.to_numpy()],
-            "start": starts,
-            "end": ends,
-            "name": names,
-        }
-    )
+    rank_of_row = np.array([place[rank] for rank in ranks])[labels.indices.to_numpy()]
+    table = pa.table({"rank": rank_of_row, "start": starts, "end": ends, "name": names})
     order = (
         pc.sort_indices(table, [(name, "ascending") for name in table.column_names]).to_numpy().astype(int)
     )

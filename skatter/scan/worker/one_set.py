@@ -29,22 +29,22 @@ class SetCalls:
     models: BlockModels
     filters: QualityOptions
 
+    @property
+    def _table(self) -> Array:
+        """The plan's numbers, as variants x the stage's columns."""
+        return self.planned.values.reshape(len(self.planned.variants), len(self.stage.columns))
+
     @cached_property
     def _values(self) -> dict[str, Array]:
-        """The plan's numbers for each variant, by name."""
-        columns = self.stage.columns
-        return dict(zip(columns, self.planned.values.reshape(len(self.planned.variants), len(columns)).T))
+        return dict(zip(self.stage.columns, self._table.T))
 
     @cached_property
     def scores(self) -> VariantScores:
-        blank = VariantScores.blank(len(self.planned.variants))
+        table, names = self._table, self.stage.columns
         characteristics, phred = (
-            np.column_stack(
-                [blank.phred, *(v for name, v in self._values.items() if name.startswith(prefix))]
-            )
-            for prefix in (MIST, PHRED)
+            table[:, [name.startswith(kind) for name in names]] for kind in (MIST, PHRED)
         )
-        return VariantScores(self._values.get("weight", blank.weights), characteristics, phred)
+        return VariantScores(self._values.get("weight", np.ones(len(table))), characteristics, phred)
 
     @property
     def haploid(self) -> tuple[Array, Array] | None:
@@ -74,9 +74,9 @@ class SetCalls:
 
     def only(self, chosen: Array) -> "SetCalls":
         """Some of its variants, in no mask."""
-        planned = self.planned
-        values = planned.values.reshape(len(planned.variants), -1)[chosen].ravel()
-        planned = replace(planned, variants=planned.variants[chosen], values=values)
+        planned = replace(
+            self.planned, variants=self.planned.variants[chosen], values=self._table[chosen].ravel()
+        )
         return replace(self, planned=planned, in_mask={}, calls=self.calls.take(chosen))
 
     def for_model(self, model: Model) -> Variants:

@@ -152,11 +152,9 @@ def _least_of_shares(first: tuple[float, Array], second: tuple[float, Array]) ->
     )
     if not least < -1e-12:
         return least, least
+    near = [max(q, 0.1 * values.sum()) for values, q in zip(mixtures, observed)]
     quantiles = np.array(
-        [
-            quantile(values, 0 * values, 0.0, 0.0, least, max(q, 0.1 * values.sum()))
-            for values, q in zip(mixtures, observed)
-        ]
+        [quantile(values, 0 * values, 0.0, 0.0, least, q) for values, q in zip(mixtures, near)]
     )
     limit = float((quantiles[1:] / SHARES[1:]).min())
     unit = float(second[1].max())  # Q2 = unit x^2 makes the integrand smooth and about 1 wide

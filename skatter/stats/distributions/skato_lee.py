@@ -70,11 +70,8 @@ def asymptotic_log_p(covariance: DenseCovariance, rhos: Array, least: float) -> 
     fourth = a**4 * np.vdot(square, square) + 4 * a**3 * b * g4 + a**2 * b**2 * (4 * g1 * g3 + 2 * g2**2)
     fourth += 4 * a * b**3 * g1**2 * g2 + b**4 * g1**4
     moments = a * covariance.diagonal.sum() + b * g1, 2 * second, second**2 / fourth
-    return combine(
-        least,
-        rhos,
-        burden_slopes(spectrum, rhos),
-        moments,
-        lambda points: central_tails(values, mean + (points - mean) * shrink)[0],
-        mean - mean / shrink,
-    )
+
+    def log_tails(points: Array) -> Array:
+        return central_tails(values, mean + (points - mean) * shrink)[0]
+
+    return combine(least, rhos, burden_slopes(spectrum, rhos), moments, log_tails, mean - mean / shrink)

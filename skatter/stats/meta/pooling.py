@@ -45,17 +45,8 @@ class Contribution:
     def empty(cls, n: int, size: int) -> "Contribution":
         zeros = np.zeros(size)
         nowhere = np.empty(0, int)
-        return cls(
-            n,
-            zeros,
-            zeros,
-            zeros,
-            zeros,
-            np.empty((size, 0)),
-            (nowhere, nowhere, np.empty(0)),
-            np.empty((size, 0)),
-            np.zeros((size, 2)),
-        )
+        no_columns, no_pairs = np.empty((size, 0)), (nowhere, nowhere, np.empty(0))
+        return cls(n, zeros, zeros, zeros, zeros, no_columns, no_pairs, no_columns, np.zeros((size, 2)))
 
     @cached_property
     def squares(self) -> Array:

@@ -1,7 +1,7 @@
 """The covariates over one trait's samples, made orthonormal for a fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -68,14 +68,9 @@ class Design:
             to_basis = whitener_of(by_column @ by_column.T)
             recipe, whitener = recipe @ to_basis, whitener @ to_basis
         labels = ["intercept", *names]
-        return cls(
-            Covariates(raw.table, raw.people, raw.columns, recipe),
-            [labels[j] for j in kept],
-            [name for j, name in enumerate(labels) if j not in kept],
-            lengths[kept, None] * whitener,
-            by_column,
-            to_basis,
-        )
+        dropped = [name for j, name in enumerate(labels) if j not in kept]
+        basis, to_covariates = replace(raw, mixing=recipe), lengths[kept, None] * whitener
+        return cls(basis, [labels[j] for j in kept], dropped, to_covariates, by_column, to_basis)
 
     @property
     def n_samples(self) -> int:

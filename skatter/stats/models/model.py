@@ -129,15 +129,8 @@ class Model(ABC):
     def _of(cls, arrays: Mapping[str, Any], covariates: Covariates) -> Self:
         added = {field.name: arrays[field.name] for field in fields(cls)[len(fields(Model)) :]}
         traits, calibrations = (tuple(arrays[name].tolist()) for name in ("traits", "calibrations"))
-        return cls(
-            traits,
-            covariates,
-            arrays["residuals"],
-            arrays["scales"],
-            calibrations,
-            exposure=arrays.get("exposure", np.empty(0)),
-            **added,
-        )
+        added["exposure"] = arrays.get("exposure", np.empty(0))
+        return cls(traits, covariates, arrays["residuals"], arrays["scales"], calibrations, **added)
 
     @property
     def variance_components(self) -> dict[str, float]:

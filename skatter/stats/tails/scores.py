@@ -75,12 +75,8 @@ class Scores:
     def _is_one_test(self, log_ps: Array) -> bool:
         """Whether the least p on the grid needs no correction for being the least."""
         spectrum = self.covariance.spectrum
-        return (
-            not len(spectrum.values)
-            or spectrum.burden_variance == 0
-            or len(log_ps) == 1
-            or not log_ps.min() < 0
-        )
+        has_two_parts = len(spectrum.values) and spectrum.burden_variance
+        return not (has_two_parts and len(log_ps) > 1 and log_ps.min() < 0)
 
 
 def skato_outcome(log_p: float, log_ps: Array, rhos: Array, method: str) -> Outcome:

@@ -35,19 +35,10 @@ def entries_of(counted: BlockCalls, single: Array, groups: Array, power: int = 1
     """
     carriers, missing, counts = counted.calls.carriers, counted.calls.missing, counted.counts
     means = np.ascontiguousarray(mean_dosage(counts.copies.T[single], counts.n_called.T[single])) ** power
-    return _entries(
-        (
-            carriers.offsets,
-            carriers.samples,
-            counted.carrier_words,
-            carriers.values if power == 1 else carriers.values**power,
-        ),
-        (missing.offsets, missing.samples, counted.missing_words),
-        single,
-        means,
-        groups,
-        free_slots(carriers.n_samples),
-    )
+    dosages = carriers.values if power == 1 else carriers.values**power
+    called = carriers.offsets, carriers.samples, counted.carrier_words, dosages
+    uncalled = missing.offsets, missing.samples, counted.missing_words
+    return _entries(called, uncalled, single, means, groups, free_slots(carriers.n_samples))
 
 
 @tiny_kernel

@@ -8,6 +8,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.distributions.tridiagonal import LARGEST_UNBLOCKED
+from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.collapsing import Collapsing
 from skatter.stats.genotypes.columns import COMMON_OVERLAP, Columns, free_slots
 from skatter.stats.genotypes.variants import VariantScores
@@ -92,14 +93,11 @@ class BlockMasks:
                 model.n_samples, *lane_columns(self._entries, chosen, lane, is_imputed, places, slots)
             )
 
-        return Mask(
-            Summary(scores, low_rank, DenseCovariance(covariance), is_informative),
-            self._features.take(chosen, lane),
-            model,
-            self.settings,
-            gather,
-            lambda: self.counted.among(model, np.flatnonzero(self.collapsing.members[number, lane])),
-        )
+        def variants() -> Calls:
+            return self.counted.among(model, np.flatnonzero(self.collapsing.members[number, lane]))
+
+        summary = Summary(scores, low_rank, DenseCovariance(covariance), is_informative)
+        return Mask(summary, self._features.take(chosen, lane), model, self.settings, gather, variants)
 
     def normal_results(self) -> tuple[Array, Array]:
         """Run the tests that a block has, under the normal law, and say which results need no more work.

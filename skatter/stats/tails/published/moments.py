@@ -193,11 +193,8 @@ class Moments:
         moments = a * self.covariance.diagonal.sum() + rhos * g, variances, dfs
         mean = values.sum()
         scale = np.sqrt(2 * df / variance)
-        return skato_lee.combine(
-            least,
-            rhos,
-            taus,
-            moments,
-            lambda x: log_chi2_tails((x - mean) * scale + df, df),
-            mean - df / scale,
-        )
+
+        def log_tails(points: Array) -> Array:
+            return log_chi2_tails((points - mean) * scale + df, df)
+
+        return skato_lee.combine(least, rhos, taus, moments, log_tails, mean - df / scale)

@@ -58,13 +58,9 @@ class CorrectedScores(Scores):
                 implied = (total / two_sided_z(min(log_p, -0.1))) ** 2
             result = _inflated(result, max(implied / rescaled_variance, 1), SADDLEPOINT)
             burden_tail = (variance, log_p)
+        values, covariance = scores.values, result.covariance
         return cls(
-            scores.values,
-            result.covariance,
-            SADDLEPOINT,
-            original=scores,
-            carriers=carriers,
-            burden_tail=burden_tail,
+            values, covariance, SADDLEPOINT, original=scores, carriers=carriers, burden_tail=burden_tail
         )
 
     def burden(self) -> Outcome:

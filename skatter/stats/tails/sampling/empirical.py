@@ -102,13 +102,8 @@ class EmpiricalLaw:
         variances = np.sum(shares * (values - means[:, None]) ** 2, axis=1) + self.spread
         exponents = np.clip(TILTS[:, None] * outliers - log_mgf[:, None], -LARGEST_EXPONENT, LARGEST_EXPONENT)
         cumulative = np.cumsum(shares, axis=1)
-        tables = (
-            log_mgf,
-            means + self.spread * TILTS,
-            variances,
-            cumulative / cumulative[:, -1:],
-            np.exp(exponents),
-        )
+        means = means + self.spread * TILTS
+        tables = log_mgf, means, variances, cumulative / cumulative[:, -1:], np.exp(exponents)
         return TiltedLaws(
             *(np.array([part]) for part in (*tables, values, self.spread, outliers, len(self.outliers)))
         )

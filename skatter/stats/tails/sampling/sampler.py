@@ -60,19 +60,10 @@ class Sampler:
         centring = self._means * ~is_conditioned[:, None]
         self._burdens = (plain_burdens - centring.sum(axis=1)[population]) * (sizes > 0)
         risks = np.concatenate(
-            [
-                population.sizes * 0 if population.risks is None else population.risks
-                for population in populations
-            ]
+            [group.sizes * 0 if group.risks is None else group.risks for group in populations]
         )
-        kinds = [
-            empirical.index(population.law)
-            if population.law
-            else NORMAL
-            if population.risks is None
-            else BERNOULLI
-            for population in populations
-        ]
+        kinds = [NORMAL if group.risks is None else BERNOULLI for group in populations]
+        kinds = [empirical.index(group.law) if group.law else kind for group, kind in zip(populations, kinds)]
         self.classes = Classes(sizes, risks, offsets, columns, values, bounds, np.array(kinds), centring)
         self._true_variances = variances
 
@@ -127,14 +118,9 @@ class Sampler:
         lengths = np.split(
             np.bincount(self._rows, classes.values**2, len(classes.size)), classes.bounds[1:-1]
         )
+        groups = list(zip(self.populations, lengths))
         return [
-            np.concatenate(
-                [
-                    population.leaning(given, share * gain)
-                    for population, given in zip(self.populations, lengths)
-                ]
-            )
-            for share in LEANINGS
+            np.concatenate([group.leaning(at, share * gain) for group, at in groups]) for share in LEANINGS
         ]
 
     def aimed(self, burden: float | None, squares: float | None) -> Proposal:
