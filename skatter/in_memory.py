@@ -82,11 +82,8 @@ def _covariates(
 
 
 def _follow_up(events: Array, time: ArrayLike | None, entry_time: ArrayLike | None) -> dict[str, Array]:
-    given = [
-        _loaded(source, what)[0]
-        for source, what in ((time, "time"), (entry_time, "entry"))
-        if source is not None
-    ]
+    sources = {"time": time, "entry": entry_time}
+    given = [_loaded(source, what)[0] for what, source in sources.items() if source is not None]
     if time is None:
         raise InputError("a survival trait needs time")
     if any(len(column.values) != len(events) for column in given):

@@ -10,6 +10,7 @@ from skatter.cli.printing import print_hits
 from skatter.errors import InputError
 from skatter.options.declaration import parse
 from skatter.options.importing import ImportOptions
+from skatter.options.kinship import KinshipOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
 from skatter.options.values import as_list
@@ -130,3 +131,16 @@ def report(
     write_report(RunFolder(directory))
     if image_format:
         write_plots(RunFolder(directory), image_format)
+
+
+@taking(KinshipOptions)
+def kinship(
+    genotypes: Genotypes,
+    out: Annotated[str, option("The table of pairs: a path, or an s3:// or gs:// address.", "FILE.kin0")],
+    **given: object,
+) -> None:
+    """Find relatives from their genotypes, for scan's --kinship. The same command again resumes."""
+    options = parse(KinshipOptions, merged(KinshipOptions, given))
+    from skatter import commands
+
+    commands.kinship(genotypes, out, options)

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from skatter.cli import analyse, kinship, planning
+from skatter.cli import analyse, planning
 from skatter.cli.examples import epilog
 from skatter.cli.parameters import PlainGroup, StrictCommand
 from skatter.errors import InputError, RunError
@@ -26,7 +26,7 @@ for command in (
     planning.demo,
     analyse.import_,
     analyse.info,
-    kinship.kinship,
+    analyse.kinship,
     analyse.scan,
     analyse.status,
     analyse.carriers,

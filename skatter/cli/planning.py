@@ -29,6 +29,7 @@ PanelFile = Annotated[
 Seed = Annotated[int, typer.Option(min=0)]
 FIRST_SIZE, LAST_SIZE = 500, 512_000
 DEMO_MARK = ".skatter-demo"
+DEMO_FILES = "pheno.tsv", "covar.tsv", "kinship.kin0", "anno.txt", "masks.txt"  # each named for its option
 
 
 def _sizes(text: str) -> list[int]:
@@ -52,34 +53,16 @@ def demo(
         directory, [study], architecture, genes=300, planted=4, related=0.2, overwrite=is_ours
     )
     folder.touch(DEMO_MARK)
-    names = (
-        "cohort.bed",
-        "cohort.zarr",
-        "pheno.tsv",
-        "covar.tsv",
-        "kinship.kin0",
-        "anno.txt",
-        "masks.txt",
-        "run",
-    )
-    bed, store, pheno, covar, kinship, anno, masks, out = (os.path.join(directory, name) for name in names)
+    inputs: dict[str, Any] = {name.split(".")[0]: os.path.join(directory, name) for name in DEMO_FILES}
+    bed, store, out = (os.path.join(directory, name) for name in ("cohort.bed", "cohort.zarr", "run"))
     folder.write("masks.txt", folder.read("masks.txt") + b"synonymous\tsynonymous\n")  # a negative control
     import_genotypes(bed, store, overwrite=True)
-    inputs: dict[str, Any] = {
-        "pheno": pheno,
-        "covar": covar,
-        "kinship": kinship,
-        "anno": anno,
-        "masks": masks,
-    }
     run_scan(store, **inputs, max_maf=0.03, out=out, overwrite=True)
     print_hits(out, planted)
     print(f"\nOpen {os.path.join(out, 'report.html')}. The same scan from the command line:\n")
-    print(
-        f"  skatter scan {store} --pheno {pheno} --covar {covar} \\\n    --kinship {kinship} "
-        f"--anno {anno} --masks {masks} "
-        f"--max-maf 0.03 --out {out}"
-    )
+    flags = [f"--{name} {path}" for name, path in inputs.items()]
+    first_line, rest = " ".join(flags[:2]), " ".join(flags[2:])
+    print(f"  skatter scan {store} {first_line} \\\n    {rest} --max-maf 0.03 --out {out}")
 
 
 def simulate(
@@ -175,16 +158,11 @@ def power(
         raise InputError(f"--weights must be {FORMS}, not '{weights}'")
     architecture = Architecture(causal, protective, effect, causal_maf)
     calibration = parse(ModelOptions, {"calibration": calibration}).calibration
-    first = (
-        FIRST_SIZE * 2 ** max(0, int(np.ceil(np.log2(0.02 / max(min(case_share, 1 - case_share), 1e-4)))))
-        if case_share
-        else FIRST_SIZE
-    )
-    planned = (
-        sorted(set(_sizes(samples)))
-        if samples
-        else [size for k in range(11) if (size := first << k) <= LAST_SIZE]
-    )
+    first = FIRST_SIZE
+    if case_share:  # so that there are at least ten of the rarer outcome
+        first *= 2 ** max(0, int(np.ceil(np.log2(0.02 / max(min(case_share, 1 - case_share), 1e-4)))))
+    doubling = [size for k in range(11) if (size := first << k) <= LAST_SIZE]
+    planned = sorted(set(_sizes(samples))) if samples else doubling
     haplotypes = (
         Panel.read(panel) if panel else Panel.coalescent(10_000, max(1_000_000, 2 * region_length), seed)
     )

@@ -55,7 +55,7 @@ def sources_digest(module: str) -> str:
     return hashlib.sha256(b"".join(map(_source, sorted(reached)))).hexdigest()
 
 
-def _own_folders() -> list[Path]:
+def _cache_folders() -> list[Path]:
     """The folders that may hold this user's machine code. New code goes to the first that takes it."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "skatter")]
@@ -117,7 +117,7 @@ class KernelCache:
 
         rtsys.initialize(context)  # all that loaded code needs, without a third of a second of imports
         name = self._file_name(signature, context.codegen())
-        for folder in (*_prebuilt_folders(), *_own_folders()):
+        for folder in (*_prebuilt_folders(), *_cache_folders()):
             with suppress(OSError):
                 data = (folder / name).read_bytes()
                 checksum, code = data[:CHECKSUM_BYTES], data[CHECKSUM_BYTES:]
@@ -132,7 +132,7 @@ class KernelCache:
             return
         name = self._file_name(signature, compiled.codegen)
         code = serialize.dumps(compiled._reduce())
-        for folder in _own_folders():
+        for folder in _cache_folders():
             partial = folder / f"{uuid.uuid4().hex}.partial"
             try:
                 folder.mkdir(parents=True, exist_ok=True)

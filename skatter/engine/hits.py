@@ -102,11 +102,7 @@ class Hits:
         ]
         label = "Hits" if len(rows) > 10 * TOP_SETS else None
         found = on_workers(label, explain_leads, tasks, LEAD_SECONDS * len(rows))
-        by_lead = {
-            (explanation.lead.trait, explanation.lead.set): explanation
-            for task in found
-            for explanation in task
-        }
+        by_lead = {(each.lead.trait, each.lead.set): each for task in found for each in task}
         return [by_lead[lead.trait, lead.set] for lead in self._leads]
 
     def _row(self, lead: Lead, place: dict[str, object], found: Explanation | None) -> dict[str, object]:

@@ -41,10 +41,9 @@ class RunLog(logging.Handler):
 
     def lasting(self, earlier: list[tuple[int, str]]) -> list[tuple[int, str]]:
         """Everything that was shown, but progress; and the `earlier` warnings of a run that is added to."""
+        lasting = (r for r in self.records if not hasattr(r, "progress") and not hasattr(r, "log_only"))
         shown = [
-            (r.levelno, r.getMessage())
-            for r in self.records
-            if r.levelno >= logging.INFO and not hasattr(r, "progress") and not hasattr(r, "log_only")
+            (record.levelno, record.getMessage()) for record in lasting if record.levelno >= logging.INFO
         ]
         return shown + [
             message for message in earlier if message[0] >= logging.WARNING and message not in shown

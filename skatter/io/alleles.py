@@ -62,8 +62,5 @@ def all_trimmed(position: Array, ref: pa.Array, alt: pa.Array) -> tuple[Array, p
     position = position.copy()
     position[padded] = positions
     mask = pa.array(padded)
-    return (
-        position,
-        pc.replace_with_mask(ref, mask, pa.array(refs, TEXT)),
-        pc.replace_with_mask(alt, mask, pa.array(alts, TEXT)),
-    )
+    ref = pc.replace_with_mask(ref, mask, pa.array(refs, TEXT))
+    return position, ref, pc.replace_with_mask(alt, mask, pa.array(alts, TEXT))

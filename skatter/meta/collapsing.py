@@ -77,8 +77,7 @@ def collapsed(
     ]
     totals = np.where(groups, aligned.mac * aligned.weights, 0.0).sum(axis=1)
     weights = np.append(aligned.weights[single], totals / np.maximum(groups @ aligned.mac, 1e-300))
-    return (
-        studies,
-        weights,
-        [np.append(mask[single], is_group) for mask, is_group in zip(masks, np.diag(groups.any(axis=1)))],
-    )
+    columns = [
+        np.append(mask[single], is_group) for mask, is_group in zip(masks, np.diag(groups.any(axis=1)))
+    ]
+    return studies, weights, columns

@@ -83,11 +83,9 @@ class MetaJob(Job[MetaManifest, OpenParts]):
             for selection in self.selections
         ]
         is_rare = aligned.mac <= (self.settings.collapse_mac or -1)
-        contributions, weights, columns = (
-            collapsed(aligned, masks, is_rare)
-            if is_rare.any()
-            else (aligned.contributions, aligned.weights, masks)
-        )
+        contributions, weights, columns = aligned.contributions, aligned.weights, masks
+        if is_rare.any():
+            contributions, weights, columns = collapsed(aligned, masks, is_rare)
         varies = np.array([study.variances > 0 for study in aligned.contributions])
         for selection, members, chosen in zip(self.selections, masks, columns):
             n_variants, n_collapsed = int(np.count_nonzero(members)), int(np.count_nonzero(members & is_rare))
@@ -147,11 +145,9 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         def without(variant: int) -> float:
             masks = self._masks(tile, lead.trait, best.studies, aligned, variant)
             rest = next(mask for mask in masks if mask.selection == best.selection)
-            return (
-                attempt(partial(META_TESTS[test].run, rest.mask), test).log_p
-                if rest.counts.n_variants
-                else np.nan
-            )
+            if not rest.counts.n_variants:
+                return np.nan
+            return attempt(partial(META_TESTS[test].run, rest.mask), test).log_p
 
         log_ps = dict(zip(chosen.tolist(), map(log_two_sided, scores / np.sqrt(variances))))
         found = LeadVariant.among(log_ps, aligned.ids, without)

@@ -48,11 +48,8 @@ def _span(listed: Sequence[StudySet]) -> Span:
     same = [study_set for chrom, study_set in placed if chrom == placed[0][0]]
     if not same:
         return None, None, None
-    return (
-        placed[0][0],
-        min(study_set.start or 0 for study_set in same),
-        max(study_set.end or 0 for study_set in same),
-    )
+    starts, ends = [each.start or 0 for each in same], [each.end or 0 for each in same]
+    return placed[0][0], min(starts), max(ends)
 
 
 def _seconds(n_variants: int, collapses: bool) -> float:

@@ -175,11 +175,8 @@ def shared_masks(studies: Sequence[Study]) -> Masks:
     for study in studies:
         for name, labels in study.index.masks.items():
             # Each study lists only the labels that its own variants have.
-            masks[name] = (
-                None
-                if labels is None or masks.get(name, []) is None
-                else sorted({*(masks.get(name) or ()), *labels})
-            )
+            has_every_label = labels is None or masks.get(name, []) is None
+            masks[name] = None if has_every_label else sorted({*(masks.get(name) or ()), *(labels or ())})
     for study in studies:
         for name, labels in study.index.masks.items():
             if labels is not None and (

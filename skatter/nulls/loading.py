@@ -59,8 +59,8 @@ class BlockModels:
             if number not in self._models:
                 entry, covariates = self.entries[number], self.people.covariates
                 data, columns = self._read(entry.files[self.chrom]), covariates.columns_of(entry.covariates)
-                own_people = self.people.rows_by_file[entry.people]
-                self._models[number] = decode_model(data, covariates.table, columns, own_people)
+                model_rows = self.people.rows_by_file[entry.people]
+                self._models[number] = decode_model(data, covariates.table, columns, model_rows)
             return self._models[number]
 
     @cached_property

@@ -90,11 +90,8 @@ def write_plots(run: RunFolder, image_format: str) -> None:
     ranked = sorted(manifest.traits, key=lambda trait: -best.get(trait, 0))
     traits = ranked[: max(1, MOST_PANELS // len(manifest.settings.tests))]
     results = read_rows(run, traits=traits, columns=COLUMNS)
-    charts = [
-        chart
-        for panel in panels(results, run.finished_totals().hit_p)
-        for chart in (panel.manhattan(), panel.qq())
-    ]
+    by_trait = panels(results, run.finished_totals().hit_p)
+    charts = [chart for panel in by_trait for chart in (panel.manhattan(), panel.qq())]
     charts += top_set_charts(run, results).values()
     for number, chart in enumerate(charts, 1):
         name = re.sub(r"[^A-Za-z0-9]+", "-", chart.title.partition(" (\u03bb")[0]).strip("-")[:80]

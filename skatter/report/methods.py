@@ -117,11 +117,7 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int) -> Iterator[str]
     else:
         yield from _null_models(manifest, traits)
     yield from _variants(manifest, traits)
-    records: dict[str, AssociationTest[Any]] = {
-        **JOINT_TESTS,
-        **TESTS,
-        **META_TESTS,
-    }  # a test from outside skatter may not be here
+    records: dict[str, AssociationTest[Any]] = {**JOINT_TESTS, **TESTS, **META_TESTS}
     names = (test.partition(":")[0] for test in manifest.settings.mask_tests)
     described = (records[name].description if name in records else name for name in names)
     yield f"Each mask was tested with {_listed(described)}."

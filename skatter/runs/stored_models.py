@@ -37,18 +37,18 @@ def encode_model(model: Model, analysed: Array) -> memoryview:
     return encode_arrays(shared_arrays | model.to_arrays())
 
 
-def decode_model(data: bytes, table: Array, columns: Array, own_people: Array) -> Model:
+def decode_model(data: bytes, table: Array, columns: Array, model_rows: Array) -> Model:
     """Decode a stored model. `columns` are those of the people's `table` of covariates that it uses.
 
-    Format 1 kept a model's covariates beside its residuals, for `own_people`, which are rows of that table.
+    Format 1 kept a model's covariates beside its residuals, for `model_rows`, which are rows of that table.
     """
     arrays = decode_arrays(data)
     if "kind" in arrays:
         covariates = Covariates(table, marked_rows(arrays["analysed"]), columns, arrays["mixing"])
     else:
         n_traits, matrix = len(arrays["traits"]), np.zeros((len(table), arrays["rows"].shape[1]))
-        matrix[own_people] = arrays["rows"]
-        covariates = replace(Covariates.of_matrix(matrix[:, :-n_traits]), people=own_people)
+        matrix[model_rows] = arrays["rows"]
+        covariates = replace(Covariates.of_matrix(matrix[:, :-n_traits]), people=model_rows)
         arrays["kind"] = np.array("binary" if len(arrays["mean"]) else "quantitative")
         arrays["calibrations"] = arrays["calibration"].repeat(n_traits)
         arrays["residuals"] = arrays["rows"][:, -n_traits:].copy()
@@ -56,11 +56,8 @@ def decode_model(data: bytes, table: Array, columns: Array, own_people: Array) -
 
 
 def encode_covariate(name: str, covariate: Covariate) -> memoryview:
-    arrays = {
-        "name": np.array(name),
-        "values": covariate.values,
-        "is_imputed": np.array(covariate.is_imputed),
-    }
+    arrays = {"name": np.array(name), "values": covariate.values}
+    arrays["is_imputed"] = np.array(covariate.is_imputed)
     return encode_arrays(
         arrays if covariate.levels is None else arrays | {"levels": np.array(covariate.levels)}
     )

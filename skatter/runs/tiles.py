@@ -111,10 +111,10 @@ class Tiles:
         self, tile: Tile, sets: Array, traits: Array, columns: list[str], max_p: float | None
     ) -> tuple[pa.Table, Array]:
         """The wanted rows, and the place of each in the whole table."""
-        own_sets = self._set_ranks[tile.stage.plan][tile.part]
-        own_traits = np.array([self.trait_ranks[name] for name in tile.block.traits])
+        tile_sets = self._set_ranks[tile.stage.plan][tile.part]
+        tile_traits = np.array([self.trait_ranks[name] for name in tile.block.traits])
         n_kinds = len(self.manifest.row_kinds)
-        pairs = np.flatnonzero(np.isin(own_sets, sets)[:, None] & np.isin(own_traits, traits))
+        pairs = np.flatnonzero(np.isin(tile_sets, sets)[:, None] & np.isin(tile_traits, traits))
         rows = (pairs[:, None] * n_kinds + np.arange(n_kinds)).ravel()
         file = self._opened(tile)
         try:
@@ -135,8 +135,8 @@ class Tiles:
             is_small = table["p"].to_numpy()[at] <= max_p
             rows, at = rows[is_small], at[is_small]
         pairs, kinds = np.divmod(rows, n_kinds)
-        of_set, of_trait = np.divmod(pairs, len(own_traits))
-        places = (own_sets[of_set] * len(self.trait_ranks) + own_traits[of_trait]) * n_kinds + kinds
+        of_set, of_trait = np.divmod(pairs, len(tile_traits))
+        places = (tile_sets[of_set] * len(self.trait_ranks) + tile_traits[of_trait]) * n_kinds + kinds
         is_slice = len(at) and at[-1] - at[0] == len(at) - 1
         return self.with_columns(table.slice(at[0], len(at)) if is_slice else table.take(at), columns), places
 

@@ -40,11 +40,8 @@ def slowness() -> float:
 
 
 def _calibration(trait: AnalysedTrait) -> str:
-    return (
-        CARRIERS
-        if trait.looks_skewed
-        else trait.model.expected_calibration(trait.n, trait.options.calibration)
-    )
+    expected = trait.model.expected_calibration(trait.n, trait.options.calibration)
+    return CARRIERS if trait.looks_skewed else expected
 
 
 @dataclass(frozen=True)
@@ -88,8 +85,5 @@ def worker_bytes(traits: Sequence[AnalysedTrait], n_people: int, largest_set: fl
         for trait in traits
     )
     n_covariates = max(len(trait.covariates) for trait in traits) + 1
-    return (
-        A_PROCESS
-        + n_people * (sum(block[-traits_a_block(len(block), n_people) :]) + 40 * n_covariates)
-        + 100 * largest_set
-    )
+    a_person = sum(block[-traits_a_block(len(block), n_people) :]) + 40 * n_covariates
+    return A_PROCESS + n_people * a_person + 100 * largest_set

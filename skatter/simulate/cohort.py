@@ -190,11 +190,10 @@ def simulate_cohort(
         logger.warning(f"{folder}/{KINSHIP} is left from earlier, and does not describe these samples")
     _write_lines(folder, "pheno.tsv", traits)
     _write_lines(folder, "covar.tsv", covariates)
-    _write_lines(
-        folder,
-        "anno.txt",
-        ((name, gene.name, label) for gene in laid_out for name, label in zip(gene.ids, gene.labels)),
+    annotations = (
+        (name, gene.name, label) for gene in laid_out for name, label in zip(gene.ids, gene.labels)
     )
+    _write_lines(folder, "anno.txt", annotations)
     _write_lines(folder, "masks.txt", [("pLoF", "pLoF"), ("coding", "pLoF,missense")])
     truth = (
         (gene.name, name, f"{maf:.6g}", f"{beta:.6g}")

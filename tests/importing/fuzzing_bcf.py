@@ -14,8 +14,7 @@ from pathlib import Path
 import cyvcf2
 
 from skatter.errors import InputError
-from skatter.io.readers.bcf_records import read_records
-from skatter.io.readers.bcf_values import declared_in
+from skatter.io.readers.bcf_records import declared_in, read_records
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.readers.vcf_file import VcfFile, bcf_bounds
 from skatter.io.store.segments import stored_calls

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from skatter import InputError
 from skatter.io.tables.formats import open_table
 from skatter.io.text import decoding
+from skatter.io.text.header import picked_fields
 from skatter.io.text.lines import TEXT, Lines
 from skatter.io.text.numbers import parse_numbers
-from skatter.io.text.picking import picked_fields
 from skatter.runs.tsv import tsv_rows
 
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from skatter import InputError, associate, fit_null
 from skatter.stats.distributions.bernoulli import two_sided_log_p
 from skatter.stats.tails.binomials import Binomials
-from skatter.stats.tails.published.moments import draw_phenotypes
+from skatter.stats.tails.published.small_sample import draw_phenotypes
 from tests import dense
 from tests.cohorts import assert_same, random_genotypes, random_traits
 

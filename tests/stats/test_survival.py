@@ -6,7 +6,7 @@ from scipy import stats
 
 import skatter
 from skatter.stats.distributions import covariance
-from skatter.stats.effects import hazard_ratio
+from skatter.stats.effects import firth
 from tests import dense
 from tests.cohorts import random_genotypes
 from tests.dense_cox import Cox, random_survival
@@ -55,7 +55,7 @@ def test_carriers_alone_give_nearly_the_same_effect_in_a_large_cohort(monkeypatc
     covariates, events, time, _ = random_survival(np.random.default_rng(3), 20_000, 0.05, 1.2 * carrier)
     null, rows = skatter.fit_null(events, covariates, time=time), []
     for bound in (0, -np.inf):
-        monkeypatch.setattr(hazard_ratio, "WHOLE_FIT_BELOW", bound)
+        monkeypatch.setattr(firth, "WHOLE_FIT_BELOW", bound)
         rows.append(skatter.associate(carrier, null, tests=test).iloc[0][["beta", "se", "mlog10p"]].tolist())
     assert rows[0] != rows[1] == pytest.approx(rows[0], rel=0.02)
 

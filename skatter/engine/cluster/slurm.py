@@ -76,11 +76,8 @@ class Slurm:
         ):
             raise InputError(f"{name}: minimum and maximum are numbers of jobs, with minimum <= maximum")
         classes = self.jobqueue.slurm.SLURMJob, self.jobqueue.core.Job
-        known = {key for job_class in classes for key in inspect.signature(job_class.__init__).parameters} - {
-            *SET_HERE,
-            "memory",
-            "walltime",
-        }
+        known = {key for job_class in classes for key in inspect.signature(job_class.__init__).parameters}
+        known -= {*SET_HERE, "memory", "walltime"}
         check_keys(settings["job"], f"{name}, job", required=("memory", "walltime"), optional=sorted(known))
         check_keys(
             settings.get("scheduler", {}), f"{name}, scheduler", optional=("host", "port", "interface")
@@ -116,11 +113,8 @@ class Slurm:
             raise InputError(
                 f"{self.name} describes a SLURM cluster, but sbatch is not on this machine's PATH"
             )
-        scheduler = {
-            "dashboard_address": f"{LOOPBACK}:0",
-            "dashboard": False,
-            **self.settings.get("scheduler", {}),
-        }
+        scheduler = {"dashboard_address": f"{LOOPBACK}:0", "dashboard": False}
+        scheduler |= self.settings.get("scheduler", {})
         keys = os.path.abspath(os.path.expanduser(self.settings.get("key_directory", ".")))
         # The folder is private to the user, and holds this run's TLS keys for the workers to read.
         with (

@@ -63,11 +63,8 @@ class Catalog(Shelves):
         spans = self.spans if inside is None else self.spans[inside.meet(self.spans[:, 3], self.spans[:, 4])]
         for first, stop in np.unique(spans[:, :2], axis=0).tolist():
             page = Excerpt(self, np.arange(first, stop))
-            yield (
-                page
-                if inside is None or (held := inside.hold(page.keys)).all()
-                else Excerpt(self, page.numbers[held])
-            )
+            is_whole = inside is None or (held := inside.hold(page.keys)).all()
+            yield page if is_whole else Excerpt(self, page.numbers[held])
 
     def _joined(self, numbers: Iterable[Array]) -> Excerpt:
         return Excerpt(self, np.concatenate([np.empty(0, np.int64), *numbers]))

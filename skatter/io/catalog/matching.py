@@ -47,11 +47,8 @@ class Matcher:
         found[pc.equal(names, ".").to_numpy(zero_copy_only=False)] = -1
         shared = (found >= 0) & self._index.repeated[found]
         if len(doubtful := np.flatnonzero((found < 0) | shared)):
-            by_site = self._by_site(
-                names.take(doubtful),
-                found[(found >= 0) & ~shared],
-                lambda k, cause: blame(doubtful[k], cause),
-            )
+            settled = found[(found >= 0) & ~shared]
+            by_site = self._by_site(names.take(doubtful), settled, lambda k, cause: blame(doubtful[k], cause))
             found[doubtful[by_site >= 0]], shared[doubtful[by_site >= 0]] = by_site[by_site >= 0], False
         if not (found >= 0).any():
             lower = TextIndex(pc.ascii_lower(self.held.ids))

@@ -149,11 +149,8 @@ def _rows_of_unlisted_parents(pedigree: Pedigree, rows: Array, samples: Samples)
     """A parent with no row may still be genotyped. `rows` are those of the listed people in `samples`."""
     parents = pedigree.unlisted
     unclaimed = np.setdiff1d(np.arange(len(samples)), rows)
-    others = Samples(
-        samples.source,
-        samples.iid.take(unclaimed),
-        None if samples.fid is None else samples.fid.take(unclaimed),
-    )
+    fid = None if samples.fid is None else samples.fid.take(unclaimed)
+    others = Samples(samples.source, samples.iid.take(unclaimed), fid)
     if not pc.is_in(parents.iid, others.iid).true_count:
         return np.full(len(parents), -1)
     if others.families is not None and parents.families is not None:

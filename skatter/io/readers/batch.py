@@ -74,9 +74,11 @@ def by_allele(records: pa.Table) -> tuple[pa.Table, Array]:
     lists, ids = pc.split_pattern(alts, ","), pc.split_pattern(records["id"].combine_chunks(), ";")
     bounds, id_bounds = lists.offsets.to_numpy(), ids.offsets.to_numpy()
     record = owners(bounds)
-    sites, has_own_id = records.take(record), (np.diff(bounds) == np.diff(id_bounds))[record]
-    own_ids = ids.values.take(id_bounds[record] + has_own_id * (np.arange(len(record)) - bounds[record]))
-    sites = sites.set_column(2, "id", pc.if_else(has_own_id, own_ids, sites["id"]))
+    sites, has_allele_id = records.take(record), (np.diff(bounds) == np.diff(id_bounds))[record]
+    allele_ids = ids.values.take(
+        id_bounds[record] + has_allele_id * (np.arange(len(record)) - bounds[record])
+    )
+    sites = sites.set_column(2, "id", pc.if_else(has_allele_id, allele_ids, sites["id"]))
     return sites.set_column(4, "alt", lists.values), record
 
 
@@ -109,13 +111,15 @@ class Batch:
         parts = self.sites.take(rows), self.calls.take(rows), self.counts_reference[rows], self.record[rows]
         return Batch(*parts, self.n_records, self.removed)
 
-    def merged(self, other: "Batch", is_own: Array) -> "Batch":
-        """Interleave two batches' records. `is_own` marks the places of this one's."""
-        record = np.append(np.flatnonzero(is_own)[self.record], np.flatnonzero(~is_own)[other.record])
+    def merged(self, other: "Batch", is_from_self: Array) -> "Batch":
+        """Interleave two batches' records. `is_from_self` marks the places of this one's."""
+        record = np.append(
+            np.flatnonzero(is_from_self)[self.record], np.flatnonzero(~is_from_self)[other.record]
+        )
         sites, calls = pa.concat_tables([self.sites, other.sites]), Columns.join([self.calls, other.calls])
         marks = np.append(self.counts_reference, other.counts_reference)
         removed = self.removed + other.removed
-        return Batch(sites, calls, marks, record, len(is_own), removed).take(
+        return Batch(sites, calls, marks, record, len(is_from_self), removed).take(
             np.argsort(record, kind="stable")
         )
 

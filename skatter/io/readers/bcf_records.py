@@ -1,5 +1,6 @@
 """The records of a BCF, in compiled code. Whatever is not plainly right is left to htslib."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,21 +10,9 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.compiled.bits import WINDOW, bytes_within, lowest_one
 from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
-from skatter.io.readers import bcf_values as bcf
-from skatter.io.readers.batch import CALL_FILTERS, MOST_SPLIT_ENTRIES, SITE_COLUMNS, Batch
-from skatter.io.readers.bcf_values import (
-    ABSENT,
-    BAD,
-    CHARACTER,
-    INT8,
-    INT32,
-    NO_NUMBER,
-    REFERENCE,
-    WIDTHS,
-    Declared,
-    integer,
-    vector,
-)
+from skatter.errors import InputError
+from skatter.io.readers.batch import CALL_FILTERS, MOST_SPLIT_ENTRIES, SITE_COLUMNS, Batch, has_passed
+from skatter.io.readers.call_filters import FIELDS
 from skatter.io.readers.vcf_calls import (
     COMMA,
     DOT,
@@ -38,12 +27,197 @@ from skatter.io.readers.vcf_calls import (
     TILDE,
     packed,
 )
-from skatter.io.readers.vcf_file import bcf_bounds
+from skatter.io.readers.vcf_file import VcfFile, bcf_bounds
 from skatter.io.readers.vcf_lines import LESS, STAR, columns_by_allele
 from skatter.io.text.lines import TEXT
+from skatter.options.common import CallFilters
 from skatter.stats.genotypes.columns import Columns
 
 KIND, SIZE, START = range(3)
+# Where a record's fixed fields are, and where the others begin.
+CONTIG, POSITION, N_INFO, N_ALLELES, N_SAMPLES, N_FORMATS, FIXED_BYTES = 8, 12, 24, 26, 28, 31, 32
+# A vector's types, and the bytes of one value of each. BAD marks a vector that is not plainly right.
+BAD, ANY, INT8, INT16, INT32, FLOAT, CHARACTER = -1, 0, 1, 2, 3, 5, 7
+WIDTHS = np.array([0, 1, 2, 4, BAD, 4, BAD, 1, *[BAD] * 8])
+LONG_VECTOR = 15  # in place of a size, which then follows as an integer
+# A GT's byte is twice (allele + 1), plus 1 if it is phased. A shorter call is filled up with ABSENT.
+REFERENCE, NO_NUMBER, ABSENT = 2, 0x80, 0x81
+# What a FORMAT key is needed for. The first three are in the order of CALL_FILTERS.
+GQ, DP, AD, RGQ, FT, GT, UNUSED, FOR_HTSLIB = range(8)
+# What a FILTER's word says of its record.
+UNDECLARED, FAILS, SAYS_NOTHING, PASSES = range(4)
+PLAIN_NAME, PLAIN_INDEX = re.compile(r"[\w.*:+-]+"), re.compile(r"\d{1,6}")
+
+
+class Vector(NamedTuple):
+    kind: int
+    size: int  # values; in a FORMAT field, for each sample
+    start: int
+    stop: int
+
+
+@tiny_kernel
+def integer(data: Array, at: int, width: int) -> int:
+    """Signed, with its least byte first."""
+    value = int(np.int8(data[np.uint64(at + width - 1)]))
+    for byte in range(width - 2, -1, -1):
+        value = value << 8 | data[np.uint64(at + byte)]
+    return value
+
+
+@tiny_kernel
+def calls_start(data: Array, start: int) -> int:
+    """Find where the calls begin, in the record that has this start."""
+    return start + CONTIG + (integer(data, start, 4) & 0xFFFFFFFF)
+
+
+@tiny_kernel
+def n_samples_of(data: Array, start: int) -> int:
+    return integer(data, start + N_SAMPLES, 3) & 0xFFFFFF
+
+
+@tiny_kernel
+def typed_integer(data: Array, at: int, end: int) -> tuple[int, int]:
+    """A lone integer, or BAD if there is none before `end`; and where it stops."""
+    kind = data[at] - (1 << 4) if at < end else BAD
+    if not INT8 <= kind <= INT32 or at + 1 + WIDTHS[kind] > end:
+        return BAD, end
+    return integer(data, at + 1, WIDTHS[kind]), at + 1 + WIDTHS[kind]
+
+
+@tiny_kernel
+def vector(data: Array, at: int, end: int, copies: int) -> Vector:
+    """A BAD one stops at `end`, so that any after it is BAD too."""
+    descriptor = data[at] if at < end else 0
+    kind, size, start = descriptor & 15, descriptor >> 4, at + 1
+    if size == LONG_VECTOR:
+        size, start = typed_integer(data, start, end)
+    stop = start + size * WIDTHS[kind] * copies
+    if size < 0 or WIDTHS[kind] == BAD or (size and not WIDTHS[kind]) or stop > end:
+        kind, size, start, stop = BAD, 0, end, end
+    return Vector(kind, size, start, stop)
+
+
+@kernel
+def _fit_the_header(data: Array, bounds: Array, n_samples: int, kinds: Array) -> bool:
+    for k in range(len(bounds) - 1):
+        start, end = bounds[k], bounds[k + 1]
+        at = calls_start(data, start)
+        if at < start + FIXED_BYTES or n_samples_of(data, start) != n_samples:
+            return False
+        for _ in range(data[start + N_FORMATS]):
+            key, at = typed_integer(data, at, end)
+            field = vector(data, at, end, n_samples)
+            wanted, at = kinds[key] if 0 <= key < len(kinds) else ANY, field.stop
+            if wanted != ANY and (not field.size or max(field.kind, INT32) != wanted):
+                return False
+    return True
+
+
+def fit_the_header(content: bytes, n_samples: int, kinds: Array) -> bool:
+    """Whether the records' samples and types of field do. If not, htslib may end the process."""
+    return _fit_the_header(np.frombuffer(content, np.uint8), bcf_bounds(content), n_samples, kinds)
+
+
+@kernel
+def _refill_calls(data: Array, bounds: Array, n_samples: int, uses: Array) -> None:
+    for k in range(len(bounds) - 1):
+        start, end = bounds[k], bounds[k + 1]
+        at = calls_start(data, start)
+        for _ in range(data[start + N_FORMATS] if start + FIXED_BYTES <= at <= end else 0):
+            key, at = typed_integer(data, at, end)
+            field = vector(data, at, end, n_samples)
+            if 0 <= key < len(uses) and uses[key] == GT and field.kind == INT8:
+                for byte in range(field.start, field.stop):
+                    if data[byte] == NO_NUMBER:
+                        data[byte] = ABSENT if (byte - field.start) % field.size else 0
+            at = field.stop
+
+
+def as_version_2_2(content: bytes, file: VcfFile, uses: Array) -> bytes:
+    """Rewrite the records of a BCF 2.1, which fills up a haploid call with the code for a missing number."""
+    if "GT" in file.formats and GT not in uses:
+        raise InputError(
+            f"{file.path}: this BCF 2.1's header is unusual; convert it to VCF with its own tool"
+        )
+    data = np.frombuffer(content, np.uint8).copy()
+    _refill_calls(data, bcf_bounds(content), file.n_samples, uses)
+    return data.tobytes()
+
+
+class Declared(NamedTuple):
+    """Each array but the last has a value for each number that a record may hold."""
+
+    is_contig: Array
+    is_info: Array
+    filters: Array
+    formats: Array
+    kinds: Array  # of the FORMAT fields that may be read; INT32 stands for any integer
+    limits: Array  # of the call filters, for SNVs and then indels
+
+
+def _numbered_lines(file: VcfFile) -> list[tuple[str, str, int]]:
+    """List each header line's kind, name and number; or none, unless the numbers are plain and agree.
+
+    A header that states no numbers counts its names in order: contigs apart, and the others from PASS.
+    """
+    lines = [("FILTER", "PASS", "0"), *((line.kind, line.name, line.idx) for line in file.declarations)]
+    if not any(line.idx for line in file.declarations):
+        numbers: dict[bool, dict[str, str]] = {True: {}, False: {}}
+        for row, (kind, name, _) in enumerate(lines):
+            known = numbers[kind == "contig"]
+            lines[row] = kind, name, known.setdefault(name, str(len(known)))
+    pairs = {((kind == "contig", name), (kind == "contig", number)) for kind, name, number in lines}
+    is_plain = all(PLAIN_NAME.fullmatch(name) and PLAIN_INDEX.fullmatch(number) for _, name, number in lines)
+    if not is_plain or any(len(set(side)) < len(pairs) for side in zip(*pairs)):
+        return []
+    return [(kind, name, int(number)) for kind, name, number in lines]
+
+
+def _use_of(name: str, kind: str | None, limits: Array, hard_calls: bool) -> int:
+    if name in ("GT", "FT"):
+        return {"GT": GT, "FT": FT}[name] if kind == "String" else FOR_HTSLIB
+    if name in FIELDS and limits[:, FIELDS.index(name)].any():
+        return FIELDS.index(name) if kind == "Integer" else FOR_HTSLIB
+    if name == "RGQ" and limits[:, GQ].any():
+        return RGQ if kind == "Integer" else FOR_HTSLIB
+    if name == "LAD" and limits[:, AD].any():
+        return FOR_HTSLIB
+    return FOR_HTSLIB if name == "DS" and not hard_calls else UNUSED
+
+
+def _kind_of(name: str, kind: str | None) -> int:
+    if name not in ("GT", "DS", "FT", "RGQ", "LAD", "LAA", *FIELDS):
+        return ANY
+    return INT32 if name == "GT" or kind == "Integer" else FLOAT if kind == "Float" else CHARACTER
+
+
+def declared_in(file: VcfFile, filters: CallFilters, hard_calls: bool) -> tuple[Declared, pa.Array]:
+    """Read what a BCF's header declares, and the contigs' names."""
+    lines = _numbered_lines(file)
+    size = 1 + max((number for *_, number in lines), default=0)
+    limits, contigs = np.array([filters.limits(is_indel) for is_indel in (False, True)], float), [""] * size
+    declared = Declared(
+        is_contig=np.zeros(size, bool),
+        is_info=np.zeros(size, bool),
+        filters=np.full(size, UNDECLARED),
+        formats=np.full(size, FOR_HTSLIB),
+        kinds=np.full(size, ANY),
+        limits=limits,
+    )
+    for kind, name, number in lines:
+        if kind == "contig":
+            declared.is_contig[number], contigs[number] = True, name
+        elif kind == "INFO":
+            declared.is_info[number] = True
+        elif kind == "FILTER":
+            declared.filters[number] = (
+                PASSES if name == "PASS" else SAYS_NOTHING if has_passed([name]) else FAILS
+            )
+        else:
+            declared.formats[number] = _use_of(name, file.formats.get(name), limits, hard_calls)
+            declared.kinds[number] = _kind_of(name, file.formats.get(name))
+    return declared, pa.array(contigs, TEXT)
 
 
 class Found(NamedTuple):
@@ -93,28 +267,28 @@ def _read_site(
     data: Array, start: int, end: int, declared: Declared, found: Found, row: int
 ) -> tuple[bool, bool]:
     """Whether all before the calls is plain, and whether the site is an indel."""
-    found.contigs[row] = contig = integer(data, start + bcf.CONTIG, 4)
-    found.positions[row] = integer(data, start + bcf.POSITION, 4) + 1
-    found.n_alleles[row] = integer(data, start + bcf.N_ALLELES, 2)
+    found.contigs[row] = contig = integer(data, start + CONTIG, 4)
+    found.positions[row] = integer(data, start + POSITION, 4) + 1
+    found.n_alleles[row] = integer(data, start + N_ALLELES, 2)
     if not (_is_within(contig, declared.is_contig) and declared.is_contig[contig]):
         return False, False
-    at, is_indel = _read_names(data, start + bcf.FIXED_BYTES, end, found, row)
+    at, is_indel = _read_names(data, start + FIXED_BYTES, end, found, row)
     words = vector(data, end if at == BAD else at, end, 1)
     if words.kind == BAD or words.kind > INT32 or found.n_alleles[row] < 2 or found.positions[row] < 1:
         return False, False
-    worst, best = bcf.PASSES, bcf.FAILS
+    worst, best = PASSES, FAILS
     for k in range(words.size):
         word = integer(data, words.start + k * WIDTHS[words.kind], WIDTHS[words.kind])
-        meaning = declared.filters[word] if _is_within(word, declared.filters) else bcf.UNDECLARED
+        meaning = declared.filters[word] if _is_within(word, declared.filters) else UNDECLARED
         worst, best = min(worst, meaning), max(best, meaning)
-    found.passed[row], at = best == bcf.PASSES or worst > bcf.FAILS, words.stop
-    for _ in range(integer(data, start + bcf.N_INFO, 2) & 0xFFFF):
-        key, at = bcf.typed_integer(data, at, end)
+    found.passed[row], at = best == PASSES or worst > FAILS, words.stop
+    for _ in range(integer(data, start + N_INFO, 2) & 0xFFFF):
+        key, at = typed_integer(data, at, end)
         value = vector(data, at, end, 1)
         if value.kind == BAD or not (_is_within(key, declared.is_info) and declared.is_info[key]):
             return False, False
         at = value.stop
-    return at == end and worst != bcf.UNDECLARED, is_indel
+    return at == end and worst != UNDECLARED, is_indel
 
 
 @inner_kernel
@@ -124,16 +298,16 @@ def _find_fields(
     """Whether the FORMAT fields are plain. `fields` gets a row for each use, of size 0 if none has it."""
     fields.fill(0)
     for _ in range(n_formats):
-        key, at = bcf.typed_integer(data, at, end)
-        field, use = vector(data, at, end, n_samples), uses[key] if _is_within(key, uses) else bcf.FOR_HTSLIB
-        if use == bcf.FOR_HTSLIB or not field.size:
+        key, at = typed_integer(data, at, end)
+        field, use = vector(data, at, end, n_samples), uses[key] if _is_within(key, uses) else FOR_HTSLIB
+        if use == FOR_HTSLIB or not field.size:
             return False
-        if use != bcf.UNUSED:
-            if fields[use, SIZE] or (field.kind != CHARACTER if use == bcf.FT else field.kind > INT32):
+        if use != UNUSED:
+            if fields[use, SIZE] or (field.kind != CHARACTER if use == FT else field.kind > INT32):
                 return False
             fields[use, KIND], fields[use, SIZE], fields[use, START] = field.kind, field.size, field.start
         at = field.stop
-    return bool(at == end and fields[bcf.GT, KIND] == INT8 and fields[bcf.GT, SIZE] <= 2)
+    return bool(at == end and fields[GT, KIND] == INT8 and fields[GT, SIZE] <= 2)
 
 
 @tiny_kernel
@@ -146,8 +320,8 @@ def _count(data: Array, fields: Array, use: int, sample: int, place: int) -> int
 
 @tiny_kernel
 def _verdict_of_ft(data: Array, fields: Array, sample: int) -> int:
-    start = stop = fields[bcf.FT, START] + sample * fields[bcf.FT, SIZE]
-    for at in range(start, start + fields[bcf.FT, SIZE]):
+    start = stop = fields[FT, START] + sample * fields[FT, SIZE]
+    for at in range(start, start + fields[FT, SIZE]):
         if data[at] and (at > stop or data[at] == SEMICOLON or not SPACE < data[at] <= TILDE):
             return ODD
         stop += data[at] != 0
@@ -161,14 +335,14 @@ def _verdict_of_reads(
     data: Array, fields: Array, sample: int, first: int, second: int, n_alleles: int, least: float
 ) -> int:
     reads, fewest, n_depths = 0, -1, 0  # of all alleles, and of the call's rarer ALT; and how many are given
-    for allele in range(fields[bcf.AD, SIZE]):
-        value = _count(data, fields, bcf.AD, sample, allele)
+    for allele in range(fields[AD, SIZE]):
+        value = _count(data, fields, AD, sample, allele)
         if value == ODD or (value >= 0 and n_depths < allele):
             return ODD
         reads, n_depths = reads + max(value, 0), n_depths + (value >= 0)
         if value >= 0 and allele > 0 and allele in (first, second) and not 0 <= fewest < value:
             fewest = value
-    if n_depths and not n_depths == n_alleles == fields[bcf.AD, SIZE]:
+    if n_depths and not n_depths == n_alleles == fields[AD, SIZE]:
         return ODD
     return FAILED_AB if fewest >= 0 and reads > 0 and fewest / reads < least else KEPT
 
@@ -176,36 +350,34 @@ def _verdict_of_reads(
 @tiny_kernel
 def _call(data: Array, fields: Array, limits: Array, n_alleles: int, sample: int) -> tuple[int, int, int]:
     """What it comes to, and its two alleles. A haploid call has its allele twice."""
-    at = fields[bcf.GT, START] + sample * fields[bcf.GT, SIZE]
-    first, second = int(data[np.uint64(at)]), int(data[np.uint64(at + fields[bcf.GT, SIZE] - 1)])
+    at = fields[GT, START] + sample * fields[GT, SIZE]
+    first, second = int(data[np.uint64(at)]), int(data[np.uint64(at + fields[GT, SIZE] - 1)])
     second = first if second == ABSENT else second
     if max(first, second) >= min(NO_NUMBER, 2 * (n_alleles + 1)):
         return ODD, 0, 0
     first, second = (first >> 1) - 1, (second >> 1) - 1
-    verdict = _verdict_of_ft(data, fields, sample) if fields[bcf.FT, SIZE] else KEPT
+    verdict = _verdict_of_ft(data, fields, sample) if fields[FT, SIZE] else KEPT
     verdict = min(verdict, MISSING) if min(first, second) < 0 else verdict
-    for use in (bcf.GQ, bcf.DP):
+    for use in (GQ, DP):
         if verdict == KEPT:
             value = _count(data, fields, use, sample, 0) if fields[use, SIZE] else MISSING
-            if use == bcf.GQ and value == MISSING and fields[bcf.RGQ, SIZE] and not (first or second):
-                value = _count(data, fields, bcf.RGQ, sample, 0)
+            if use == GQ and value == MISSING and fields[RGQ, SIZE] and not (first or second):
+                value = _count(data, fields, RGQ, sample, 0)
             verdict = ODD if value == ODD else use if 0 <= value < limits[use] else KEPT
-    if verdict == KEPT and first != second and fields[bcf.AD, SIZE]:
-        verdict = _verdict_of_reads(data, fields, sample, first, second, n_alleles, limits[bcf.AD])
+    if verdict == KEPT and first != second and fields[AD, SIZE]:
+        verdict = _verdict_of_reads(data, fields, sample, first, second, n_alleles, limits[AD])
     return verdict, first, second
 
 
 @inner_kernel
 def _read_calls(data: Array, n_samples: int, fields: Array, limits: Array, found: Found, row: int) -> bool:
     """Whether all are plain."""
-    n_calls, sample, ploidy = found.ends[row - 1] if row else 0, 0, fields[bcf.GT, SIZE]
-    may_skip = not (
-        fields[bcf.GQ, SIZE] or fields[bcf.RGQ, SIZE] or fields[bcf.DP, SIZE] or fields[bcf.FT, SIZE]
-    )
+    n_calls, sample, ploidy = found.ends[row - 1] if row else 0, 0, fields[GT, SIZE]
+    may_skip = not (fields[GQ, SIZE] or fields[RGQ, SIZE] or fields[DP, SIZE] or fields[FT, SIZE])
     failed_gq = failed_dp = failed_ab = 0
     while sample < n_samples:
         if may_skip and (n_samples - sample) * ploidy >= WINDOW:
-            marks = bytes_within(data, fields[bcf.GT, START] + sample * ploidy, REFERENCE, REFERENCE + 1)
+            marks = bytes_within(data, fields[GT, START] + sample * ploidy, REFERENCE, REFERENCE + 1)
             sample += lowest_one(~marks) >> ploidy - 1
             if not ~marks:
                 continue
@@ -213,16 +385,16 @@ def _read_calls(data: Array, n_samples: int, fields: Array, limits: Array, found
         if verdict == ODD:
             return False
         if verdict != KEPT or first or second:
-            failed_gq += verdict == bcf.GQ
-            failed_dp += verdict == bcf.DP
-            failed_ab += verdict == bcf.AD
+            failed_gq += verdict == GQ
+            failed_dp += verdict == DP
+            failed_ab += verdict == AD
             found.samples[n_calls] = sample
             found.alleles[n_calls, 0], found.alleles[n_calls, 1] = first if verdict == KEPT else -1, second
             n_calls += 1
         sample += 1
-    found.removed[bcf.GQ] += failed_gq
-    found.removed[bcf.DP] += failed_dp
-    found.removed[bcf.AD] += failed_ab
+    found.removed[GQ] += failed_gq
+    found.removed[DP] += failed_dp
+    found.removed[AD] += failed_ab
     found.ends[row] = n_calls
     return True
 
@@ -230,18 +402,16 @@ def _read_calls(data: Array, n_samples: int, fields: Array, limits: Array, found
 @kernel
 def _read_records(data: Array, bounds: Array, n_samples: int, declared: Declared, found: Found) -> Array:
     """Which are plain."""
-    is_plain, fields, row = np.zeros(len(bounds) - 1, np.bool_), np.empty((bcf.UNUSED, 3), np.int64), 0
+    is_plain, fields, row = np.zeros(len(bounds) - 1, np.bool_), np.empty((UNUSED, 3), np.int64), 0
     for k in range(len(is_plain)):
         start, end = bounds[k], bounds[k + 1]
-        middle = bcf.calls_start(data, start)
-        if middle < start + bcf.FIXED_BYTES or bcf.n_samples_of(data, start) != n_samples:
+        middle = calls_start(data, start)
+        if middle < start + FIXED_BYTES or n_samples_of(data, start) != n_samples:
             continue
         has_plain_site, is_indel = _read_site(data, start, middle, declared, found, row)
         is_plain[k] = (
             has_plain_site
-            and _find_fields(
-                data, middle, end, data[start + bcf.N_FORMATS], n_samples, declared.formats, fields
-            )
+            and _find_fields(data, middle, end, data[start + N_FORMATS], n_samples, declared.formats, fields)
             and _read_calls(data, n_samples, fields, declared.limits[int(is_indel)], found, row)
         )
         row += is_plain[k]

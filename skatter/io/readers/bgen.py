@@ -110,7 +110,7 @@ class BgenReader(Reader):
 
     def samples(self) -> Samples:
         _, n_samples, named = self._header()
-        embedded = self._own_samples() if named else None
+        embedded = self._embedded_samples() if named else None
         if len(self.files()) == 1:
             if embedded is None:
                 raise InputError(f"{self.path} holds no sample IDs; name its sample file with --sample")
@@ -126,7 +126,7 @@ class BgenReader(Reader):
             )
         return listed
 
-    def _own_samples(self) -> Samples:
+    def _embedded_samples(self) -> Samples:
         with self._open() as reader:
             try:
                 names = pa.array(reader.samples, TEXT)

@@ -195,11 +195,8 @@ class _Block:
         variant = np.concatenate(variants)
         order = np.argsort(variant, kind="stable")
         offsets = offsets_of(np.bincount(variant, minlength=self.block.sizes["variants"]))
-        return (
-            offsets,
-            np.concatenate(samples)[order],
-            {role: np.concatenate([k[role] for k in kept])[order] for role in kept[0]},
-        )
+        by_role = {role: np.concatenate([k[role] for k in kept])[order] for role in kept[0]}
+        return offsets, np.concatenate(samples)[order], by_role
 
     def read(self, variant: int, n_alleles: int, chrom: str, place: str) -> list[Entries]:
         self.sparse = self.sparse or self._load()

@@ -171,11 +171,8 @@ def _mark_dosages(record: Array, at: int, kind: int, room: Room) -> int:
     if kind & DOSAGES == ALL_DOSAGES:
         room.calls[:n_samples] = HAS_DOSAGE
         return at
-    count, at = (
-        _read_list(record, at, False, room)
-        if kind & DOSAGES == LISTED_DOSAGES
-        else _marked(record, at, -1, room)
-    )
+    is_listed = kind & DOSAGES == LISTED_DOSAGES
+    count, at = _read_list(record, at, False, room) if is_listed else _marked(record, at, -1, room)
     for k in range(count):
         room.calls[room.listed[k]] = HAS_DOSAGE
     return int(at)

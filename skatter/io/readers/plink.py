@@ -75,11 +75,9 @@ def _headings(lines: Lines) -> list[str] | None:
         "##"
     ):
         return list(last[1:].upper().split())
-    return (
-        [name for name in BIM_COLUMNS if name != "CM" or len(body.text[0].as_py().split()) > 5]
-        if len(body)
-        else None
-    )
+    if not len(body):
+        return None
+    return [name for name in BIM_COLUMNS if name != "CM" or len(body.text[0].as_py().split()) > 5]
 
 
 def _plain_lines(block: bytes) -> tuple[bool, int]:

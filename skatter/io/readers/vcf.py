@@ -33,8 +33,7 @@ from skatter.io.readers.batch import (
     after,
     has_passed,
 )
-from skatter.io.readers.bcf_records import read_records
-from skatter.io.readers.bcf_values import as_version_2_2, declared_in, fit_the_header
+from skatter.io.readers.bcf_records import as_version_2_2, declared_in, fit_the_header, read_records
 from skatter.io.readers.call_filters import check_declared, failures
 from skatter.io.readers.vcf_file import Place, VcfFile, format_field
 from skatter.io.readers.vcf_lines import Keys, read_lines
@@ -147,11 +146,8 @@ class VcfReader(Reader):
     def _read(self, record: "cyvcf2.Variant", removed: Array) -> list[Entries]:
         place, fields = f"{self.path}, {record.CHROM}:{record.POS}", record.FORMAT
         calls = format_field(record, "GT", place) if "GT" in fields else None
-        dosages = (
-            format_field(record, "DS", place)
-            if "DS" in fields and (calls is None or not self.hard_calls)
-            else None
-        )
+        uses_dosages = "DS" in fields and (calls is None or not self.hard_calls)
+        dosages = format_field(record, "DS", place) if uses_dosages else None
         if dosages is not None and dosages.dtype.kind != "f":
             raise InputError(f"{place}: the header must declare DS as a Float")
         if "FT" in fields:

@@ -216,7 +216,7 @@ class VcfFile:
                 reached, first = True, stop[1]
             yield data[first:], reached
 
-    def _own_bytes(self, start: Place, stop: Place | None) -> Iterator[bytes]:
+    def _partition_bytes(self, start: Place, stop: Place | None) -> Iterator[bytes]:
         """The bytes of a partition's records. In text, it has the lines that follow its own line ends."""
         seeking = not self.is_bcf and start != self.first_record
         for data, beyond in self._bytes_between(start, stop):
@@ -240,7 +240,7 @@ class VcfFile:
         """Yield a partition as the bytes of some whole records at a time."""
         held: list[bytes] = []
         n_held, size = 0, self._batch_bytes
-        for data in self._own_bytes(start, stop):
+        for data in self._partition_bytes(start, stop):
             held.append(data)
             if (n_held := n_held + len(data)) < size:
                 continue
@@ -312,11 +312,8 @@ class VcfFile:
         fields = batch.split(b"\n", number + 1)[number].split(b"\t")
         site = b":".join(fields[:2])[:60].decode(errors="replace")
         width = len(self._columns)
-        cause = (
-            f"has {len(fields):,} columns where the header has {width:,}"
-            if len(fields) != width
-            else "is malformed"
-        )
+        miscounted = f"has {len(fields):,} columns where the header has {width:,}"
+        cause = miscounted if len(fields) != width else "is malformed"
         return InputError(f"{self.path}: the record at {site} {cause}; the file may be truncated or damaged")
 
     def records(

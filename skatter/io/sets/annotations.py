@@ -80,8 +80,6 @@ def read_annotations(
         lines,
         lambda roles: names_variants(roles) and names_sets(roles) and ("label" in roles or bool(wanted)),
     )
-    return (
-        _with_header(table, catalog, weight_column, wanted)
-        if table
-        else _as_regenie(lines, weight_column, wanted)
-    )
+    if table:
+        return _with_header(table, catalog, weight_column, wanted)
+    return _as_regenie(lines, weight_column, wanted)

@@ -56,8 +56,8 @@ class Field:
 
     def any_value(self, marked: Array) -> Array:
         """Say for each row whether it has one of the `values` that are marked."""
-        _, cell, own_cell = self._distinct
-        return np.asarray(np.bincount(cell, marked)[own_cell] > 0) if len(cell) else np.empty(0, bool)
+        _, cell, source_cell = self._distinct
+        return np.asarray(np.bincount(cell, marked)[source_cell] > 0) if len(cell) else np.empty(0, bool)
 
     @property
     def values(self) -> pa.Array:
@@ -66,9 +66,9 @@ class Field:
     @cached_property
     def parsed(self) -> tuple[Array, Array]:
         """Each of `values` as a number or NaN, and whether it is a word."""
-        _, cell, own_cell = self._distinct
+        _, cell, source_cell = self._distinct
         return parse_numbers(
-            self.values, lambda k, cause: self.error(int(np.argmax(own_cell == cell[k])), cause)
+            self.values, lambda k, cause: self.error(int(np.argmax(source_cell == cell[k])), cause)
         )
 
     def _in_cells(self, pattern: str) -> Array:
@@ -116,10 +116,10 @@ class Field:
 
     def largest(self) -> Array:
         """Find each row's largest number, or NaN."""
-        _, cell, own_cell = self._distinct
+        _, cell, source_cell = self._distinct
         found = np.full(cell.max(initial=0) + 1, np.nan)
         np.fmax.at(found, cell, self.numbers)
-        return np.asarray(found[own_cell])
+        return np.asarray(found[source_cell])
 
 
 @dataclass(frozen=True)

@@ -62,11 +62,8 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
         "variant",
     )
     if table and not (strand_column([table.fields.row(0)]) and "txStart" in table.headings):
-        return (
-            read_headed_regions(table)
-            if _describes_regions(table.roles)
-            else _read_headed_sets(table, catalog)
-        )
+        has_regions = _describes_regions(table.roles)
+        return read_headed_regions(table) if has_regions else _read_headed_sets(table, catalog)
     fields = table.fields if table else records(lines, 2, "a set and its variants")
     rows = [fields.row(row, 7) for row in range(min(len(fields), ROWS_LOOKED_AT))]
     if rows[0][1].lower() == "var":

@@ -23,9 +23,9 @@ def distinct_names(genes: Sequence[tuple[str, str, str]]) -> list[str]:
     id_uses = Counter((identifier, symbol) for identifier, symbol, _ in genes)
     names = []
     for shown, (identifier, symbol, chrom) in zip(symbols, genes):
-        has_own_id = id_uses[identifier, symbol] == 1 and identifier not in NO_GENE
+        has_gene_id = id_uses[identifier, symbol] == 1 and identifier not in NO_GENE
         is_plain = uses[shown] == 1 or shown in NO_GENE
-        names.append(shown if is_plain else f"{shown}({identifier if has_own_id else chrom})")
+        names.append(shown if is_plain else f"{shown}({identifier if has_gene_id else chrom})")
     return names
 
 

@@ -48,19 +48,19 @@ def negative_controls(masks: Masks) -> list[str]:
     found = []
     for name, labels in masks.items():
         # The labels of a --mask are all joined to its own.
-        singles = [label for label in labels or () if len(own_labels(label)) == 1] or [MEETS + name]
+        singles = [label for label in labels or () if len(labels_in(label)) == 1] or [MEETS + name]
         if labels and all(map(SYNONYMOUS.fullmatch, singles)):
             found.append(name)
     return found
 
 
-def own_labels(label: str) -> list[str]:
+def labels_in(label: str) -> list[str]:
     """Split a variant's joined label into single ones. No mask file could name one that holds a comma."""
     return [part.strip() for part in re.split(f"{AND}|,", label)]
 
 
 def single_labels(labels: Sequence[str]) -> list[str]:
-    return list(dict.fromkeys(part for label in labels for part in own_labels(label)))
+    return list(dict.fromkeys(part for label in labels for part in labels_in(label)))
 
 
 def spelled_as_in(
@@ -80,7 +80,7 @@ def spelled_as_in(
             absence = f"is on no variant. The labels are {some(singles, LABELS_SHOWN)}"
             logger.warning(f"{owner}: label {name} {reading if same else absence}")
         found += same
-    return found + [label for label in labels if label not in singles and set(own_labels(label)) & set(found)]
+    return found + [label for label in labels if label not in singles and set(labels_in(label)) & set(found)]
 
 
 def _split_labels(text: str, marks: str, known: Collection[str]) -> list[str]:
@@ -134,7 +134,7 @@ def choose_masks(
     for name in expressions:
         if name in masks:
             raise InputError(f"--mask: {name} is also a mask of {options.source}")
-        masks[name] = [label for label in labels if MEETS + name in own_labels(label)]
+        masks[name] = [label for label in labels if MEETS + name in labels_in(label)]
         if not masks[name]:
             logger.warning(f"--mask: no variant is in {name}")
     return masks or {EVERYTHING: None}
@@ -149,11 +149,9 @@ def _listed_masks(options: MaskOptions, labels: Sequence[str], labelled_by: str)
     claimed = {label for wanted in written.values() for label in wanted}
     if not known & {label.lower() for label in claimed}:
         others = [label for label in singles if label != UNLABELLED]
-        cause = (
-            f"in the annotations (such as {others[0]})"
-            if others
-            else "known, because no annotations were given"
-        )
+        cause = "known, because no annotations were given"
+        if others:
+            cause = f"in the annotations (such as {others[0]})"
         source = f". They are {labelled_by}" if others and labelled_by else ""
         raise InputError(
             f"no label of {options.source} (such as {min(claimed, default='')}) is {cause}{source}"

@@ -118,11 +118,8 @@ def pack(folder: Folder, packing: Packing) -> list[int]:
             values = join(held) if held[1:] else held[0]
             if len(writes) >= WRITES_AT_ONCE:
                 writes[-WRITES_AT_ONCE].result()
-            writes.append(
-                threads.submit(
-                    replace_chunk, folder, earlier, packing.array, packing.layout, index, values[:size]
-                )
-            )
+            chunk = packing.array, packing.layout, index, values[:size]
+            writes.append(threads.submit(replace_chunk, folder, earlier, *chunk))
             held = [values[size:]] if len(values) > size else []
     checksums = [write.result() for write in writes]
     work.write(marker, json.dumps(checksums).encode(), durable=False)

@@ -125,11 +125,8 @@ class StoreWriter:
         def at(name: str, rows: Array) -> Array:
             return rows_of(partial(chunk, name), self.layouts[name], rows)
 
-        spans = (
-            [span for span in self.earlier.spans if span.stop - span.first == PAGE_VARIANTS]
-            if self.earlier
-            else []
-        )
+        earlier = self.earlier.spans if self.earlier else []
+        spans = [span for span in earlier if span.stop - span.first == PAGE_VARIANTS]
         spans += find_spans(at, spans[-1].stop if spans else 0, self.layouts["variant_id"]["shape"][0])
         for name, column in zip(SPAN_ARRAYS, np.array(spans, np.int64).T):
             self._add(name, ["spans"], np.ascontiguousarray(column))
@@ -158,10 +155,7 @@ class StoreWriter:
         self._add_samples(samples)
         for name, first in zip(self.checksums, offsets_of([len(sums) for sums in self.checksums.values()])):
             self.attributes[name]["first_checksum"] = int(first)
-        self._add(
-            chunks.CHECKSUMS,
-            ["chunks"],
-            np.array([c for sums in self.checksums.values() for c in sums], np.uint32),
-        )
+        in_turn = [checksum for of_array in self.checksums.values() for checksum in of_array]
+        self._add(chunks.CHECKSUMS, ["chunks"], np.array(in_turn, np.uint32))
         self.attributes[chunks.CHECKSUMS]["checksums"] = self.checksums[chunks.CHECKSUMS]
         Metadata(attributes, self.layouts, self.attributes).write(self.folder)

@@ -149,11 +149,8 @@ def read_trait(
         warn_of_stray_codes(column, values, missing)
         return Trait(values, "quantitative" if kind == "auto" else kind, "")
     if len(other := np.flatnonzero(~np.isnan(values) & ~np.isin(values, (0, 1, 2)))):
-        raise column.error(
-            other[0],
-            f"a binary trait is coded 0/1 or 1/2, not {values[other[0]]:g}; name a missing code with "
-            "--missing",
-        )
+        cause = f"a binary trait is coded 0/1 or 1/2, not {values[other[0]]:g}"
+        raise column.error(other[0], f"{cause}; name a missing code with --missing")
     if not (present == 2).any():
         return Trait(values, "binary", "0 = control, 1 = case")
     if not (present == 0).any():

@@ -105,11 +105,8 @@ def _of_parquet(location: Location, id_column: str | None) -> Table:
     with _parquet_file(location) as file:
         schema, metadata = file.schema_arrow, file.metadata
     from_pandas = (schema.pandas_metadata or {}).get("columns", [])
-    categories = {
-        str(described["name"]).strip(): ()
-        for described in from_pandas
-        if described["pandas_type"] == "categorical"
-    }
+    categorical = (column for column in from_pandas if column["pandas_type"] == "categorical")
+    categories = {str(column["name"]).strip(): () for column in categorical}
     names = schema.names
 
     def fetch(positions: list[int]) -> Fetched:

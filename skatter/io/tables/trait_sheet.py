@@ -111,11 +111,8 @@ def read_trait_sheets(sources: Sequence[TableSource]) -> dict[str, TraitChoices]
                 raise InputError(
                     f"{place}: " + (f"trait {clip(name)} is listed twice" if name else "no trait is named")
                 )
-            filled = {
-                heading: cells[row]
-                for heading, cells in columns.items()
-                if cells[row].lower() not in MISSING_WORDS
-            }
+            filled = {heading: cells[row] for heading, cells in columns.items()}
+            filled = {heading: cell for heading, cell in filled.items() if cell.lower() not in MISSING_WORDS}
             notes = {heading: filled.pop(heading) for heading in kept if heading in filled}
             sheet[name] = _choices_of(
                 {plain(heading): cell for heading, cell in filled.items()}, notes, place

@@ -135,11 +135,8 @@ def burden_tables(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iter
                 "burden": mask.columns.combined(mask.features.weights),
             }
             for trait in analysis.traits:
-                labels = {
-                    "trait": trait,
-                    "mask": selection.name,
-                    "max_maf": pa.scalar(selection.max_maf, pa.float64()),
-                }
+                limit = pa.scalar(selection.max_maf, pa.float64())
+                labels = {"trait": trait, "mask": selection.name, "max_maf": limit}
                 yield pa.table(
                     identities
                     | {column: pa.repeat(label, n) for column, label in labels.items()}

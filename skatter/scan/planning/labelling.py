@@ -74,11 +74,9 @@ class Labeller:
         if len(borrowed := np.flatnonzero(by_variant & (found >= 0))):
             self._n_by_variant += len(borrowed)
             self._unnamed = self._unnamed or members.names[members.set[borrowed[0]]]
-        weight = (
-            members.weight
-            if annotated.weight is None
-            else np.where(found < 0, np.nan, annotated.weight[found])
-        )
+        weight = members.weight
+        if annotated.weight is not None:
+            weight = np.where(found < 0, np.nan, annotated.weight[found])
         return replace(
             members,
             labels=annotated.labels,

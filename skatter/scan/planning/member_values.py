@@ -87,11 +87,8 @@ class MemberValues:
         has_ploidy = any(
             is_always_haploid(contig) or (any_male and may_be_haploid(contig)) for contig in catalog.contigs
         )
-        self.names = list(
-            dict.fromkeys(
-                [*["weight"] * has_weights, *["haploid"] * has_ploidy, *self._by_label, *self._by_variant]
-            )
-        )
+        names = [*["weight"] * has_weights, *["haploid"] * has_ploidy, *self._by_label, *self._by_variant]
+        self.names = list(dict.fromkeys(names))
         self.characteristics = [name.removeprefix(MIST) for name in self.names if name.startswith(MIST)]
 
     def ploidy(self, excerpt: Excerpt) -> Array:

@@ -87,11 +87,8 @@ def sorted_once(members: Members) -> tuple[Members, Array]:
     order = np.argsort(keys, kind="stable")
     members = members.where(order)
     repeat = np.diff(keys[order], prepend=-1) == 0
-    differs = (
-        np.zeros(len(keys), bool)
-        if members.weight is None
-        else np.abs(np.diff(members.weight, prepend=0)) > 0
-    )
+    weights = np.zeros(len(keys)) if members.weight is None else members.weight
+    differs = np.abs(np.diff(weights, prepend=0)) > 0
     return _with_joined_labels(members, repeat).where(~repeat), order[repeat & differs]
 
 
@@ -194,11 +191,9 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str, alone: bool) -> M
         raise no_variant_matches(listing.source, listing.variants, catalog, listing.format)
     absent = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)
     names = listing.sets.dictionary.to_pylist()
-    others = (
-        f". The others, such as {listing.variants[absent[0]]}, are listed in unmatched.tsv"
-        if len(absent)
-        else ""
-    )
+    others = ""
+    if len(absent):
+        others = f". The others, such as {listing.variants[absent[0]]}, are listed in unmatched.tsv"
     found = (
         f"{len(listing.variants) - len(absent):,} of {len(listing.variants):,} variants are in the genotypes"
     )
@@ -238,11 +233,8 @@ def _of_listing(listing: Listing, catalog: Catalog, role: str, alone: bool) -> M
     members, conflicts = sorted_once(members)
     if len(conflicts):
         row = rows[conflicts[0]]
-        raise listing.error(
-            row,
-            f"{listing.variants[row]} is already in set {clip(listing.sets[row].as_py())}, "
-            "with another weight",
-        )
+        variant, name = listing.variants[row], clip(listing.sets[row].as_py())
+        raise listing.error(row, f"{variant} is already in set {name}, with another weight")
     return members
 
 
@@ -285,11 +277,8 @@ def with_domains(members: Members, listing: Listing, catalog: Catalog) -> Member
     number = {name: k for k, name in enumerate(members.names)}
     sets = np.array([number.get(name, -1) for name in listing.sets.dictionary.to_pylist()], np.int64)
     found = look_up(members.keys, sets[listing.sets.indices.to_numpy()[rows]] << VARIANT_BITS | variants)
-    domains = (
-        join_text(listing.sets.dictionary_decode(), listing.domains, ".")
-        .take(rows[found >= 0])
-        .dictionary_encode()
-    )
+    in_full = join_text(listing.sets.dictionary_decode(), listing.domains, ".")
+    domains = in_full.take(rows[found >= 0]).dictionary_encode()
     names, sets = domains.dictionary.to_pylist(), domains.indices.to_numpy()
     return joined(
         [members, replace(members.where(found[found >= 0]), names=names, set=sets, places={}, unmatched=())]

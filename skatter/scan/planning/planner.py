@@ -35,11 +35,8 @@ def plan_variants(
     order = np.argsort(excerpt.chrom, kind="stable")
     chrom, sizes = excerpt.chrom[order], np.maximum(entries[order] / PART_ENTRIES, 1 / PART_VARIANTS)
     starts = np.flatnonzero(np.diff(np.cumsum(sizes).astype(int) + chrom, prepend=-1))
-    table = plan_table(
-        [""] * len(starts),
-        [(excerpt.shelves.chroms[code], 0, 0) for code in chrom[starts]],
-        np.zeros(len(starts), np.uint64),
-    )
+    places: list[Span] = [(excerpt.shelves.chroms[code], 0, 0) for code in chrom[starts]]
+    table = plan_table([""] * len(starts), places, np.zeros(len(starts), np.uint64))
     no_labels, values = np.zeros(len(order), np.int8), ploidy[order, None].astype(float)
     lists = np.append(starts, len(order)), excerpt.numbers[order], no_labels, values
     return MemberLists(*lists).added_to(table, share)

@@ -51,11 +51,8 @@ def _spans(sets: Array, chroms: Array, starts: Array, ends: Array) -> tuple[Arra
     firsts = np.flatnonzero(np.diff(sets, prepend=-1))
     leader = np.repeat(firsts, np.diff(np.append(firsts, len(sets))))
     counted_rows = np.where(chroms == chroms[leader], np.arange(len(sets)), leader)
-    return (
-        firsts,
-        np.minimum.reduceat(starts[counted_rows], firsts),
-        np.maximum.reduceat(ends[counted_rows], firsts),
-    )
+    starts, ends = starts[counted_rows], ends[counted_rows]
+    return firsts, np.minimum.reduceat(starts, firsts), np.maximum.reduceat(ends, firsts)
 
 
 class ListedSets:

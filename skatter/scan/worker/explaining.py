@@ -86,11 +86,7 @@ class Evidence:
         best = next(
             selection for selection in selections if (selection.name, selection.max_maf) == lead.kind[:2]
         )
-        wanted = {
-            selection: members
-            for selection, members in selections.items()
-            if selection == best or lead.is_shown
-        }
+        wanted = selections if lead.is_shown else {best: selections[best]}
         effect = self._effect(best, wanted[best], roughly=not lead.is_hit)
         effects = [
             effect._replace(mask=selection.name, max_maf=selection.max_maf)

@@ -25,11 +25,8 @@ def _lower_triangle(columns: Columns, model: Model) -> tuple[Array, Array, Array
     if len(columns) <= DENSE_LIMIT:
         lower = np.tril(model.gram(columns))
         rows, others = np.nonzero(lower)
-        return (
-            offsets_of(np.bincount(rows, minlength=len(columns))),
-            others.astype(np.int32),
-            lower[rows, others],
-        )
+        offsets = offsets_of(np.bincount(rows, minlength=len(columns)))
+        return offsets, others.astype(np.int32), lower[rows, others]
     left, right = model.gram_factors(columns)
     right = right.tocsr()
     blocks = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -42,11 +43,7 @@ class _SetScan:
         """Run the tests that `is_left` marks, as selections x the model's traits x tests."""
         done: dict[bytes, dict[int, list[Outcome]]] = {}
         for selection, marks in enumerate(is_left.tolist()):
-            left = {
-                trait: [k for k, mark in enumerate(row) if mark]
-                for trait, row in enumerate(marks)
-                if any(row)
-            }
+            left = {trait: [*compress(range(len(row)), row)] for trait, row in enumerate(marks) if any(row)}
             if not left:
                 continue
             if (key := members[selection].tobytes()) not in done:

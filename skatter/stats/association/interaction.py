@@ -15,9 +15,9 @@ from skatter.stats.models.logistic_fit import fit_logistic
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask, computed_once
+from skatter.stats.tails.calibration import Scores
 from skatter.stats.tails.choose import ASYMPTOTIC, CARRIERS
 from skatter.stats.tails.laws import NO_BOOTSTRAPS
-from skatter.stats.tails.scores import Scores
 
 # A main effect with a score beyond this changes its carriers' risks, and so the interaction's variance.
 NOTABLE_Z, NOTABLE_MAC = 2.0, 10

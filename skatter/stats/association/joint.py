@@ -11,7 +11,7 @@ from skatter.stats.distributions.spectrum import ROUNDING, Spectrum
 from skatter.stats.distributions.tails import log_chi2_tail
 from skatter.stats.models.joint import JointModel
 from skatter.stats.outcome import Outcome
-from skatter.stats.tails.scores import Scores
+from skatter.stats.tails.calibration import Scores
 
 
 def _weighted(given: MaskScores) -> tuple[JointModel, Array, Covariance]:

@@ -7,9 +7,8 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.scores.mask import Mask, Remembering
-from skatter.stats.tails.calibration import Calibration
+from skatter.stats.tails.calibration import Calibration, Scores
 from skatter.stats.tails.registry import CALIBRATIONS
-from skatter.stats.tails.scores import Scores
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,10 +16,10 @@ from skatter.stats.distributions.spectrum import ROUNDING, Spectrum
 from skatter.stats.distributions.tails import log_chi2_tail
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.weights import Weights, check_weights
+from skatter.stats.models.model import EXPLAINED
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask, computed_once
-from skatter.stats.scores.summary import EXPLAINED
-from skatter.stats.tails.scores import Scores
+from skatter.stats.tails.calibration import Scores
 
 COMMON_WEIGHTS = Weights("beta", 0.5, 0.5)
 SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
@@ -116,11 +116,8 @@ def adaptive(given: MaskScores, form: str, reverse: bool = False) -> Outcome:
     before = DenseCovariance(matrix[np.ix_(moved, moved)]).scaled(weights[moved]).matrix
     link *= weights[moved, None]
     left = (calibrated.values * weights)[moved] - link @ (calibrated.values[~moved] @ whitener)
-    kept = Scores(
-        (calibrated.values * weights)[~moved],
-        DenseCovariance(fixed).scaled(weights[~moved]),
-        calibrated.calibration,
-    )
+    of_kept = DenseCovariance(fixed).scaled(weights[~moved])
+    kept = Scores((calibrated.values * weights)[~moved], of_kept, calibrated.calibration)
     after = before - link @ link.T
     if np.trace(after) <= EXPLAINED * np.trace(before):
         return kept.skat()

@@ -49,13 +49,13 @@ def reduce_in_place(room: Array, size: int, diagonal: Array, beside: Array) -> N
     for top in range(size):
         start = top // LANES * LANES
         for at in range(start, width, LANES):
-            own_normal, own_image, even, odd = load(normal, at), load(image, at), spread(0.0), spread(0.0)
+            row_normal, row_image, even, odd = load(normal, at), load(image, at), spread(0.0), spread(0.0)
             for pair in range(
                 np.uint32(top // 2), np.uint32((size + 1) // 2)
             ):  # two sums hide each one's delay
                 i, k, place = np.uint32(2 * pair), np.uint32(2 * pair + 1), 2 * pair * width + at
-                first = load(room, place) - normal[i] * own_image - image[i] * own_normal
-                second = load(room, place + width) - normal[k] * own_image - image[k] * own_normal
+                first = load(room, place) - normal[i] * row_image - image[i] * row_normal
+                second = load(room, place + width) - normal[k] * row_image - image[k] * row_normal
                 store(room, place, first)
                 store(room, place + width, second)
                 even, odd = even + next_normal[i] * first, odd + next_normal[k] * second

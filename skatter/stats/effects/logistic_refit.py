@@ -13,8 +13,8 @@ from skatter.stats.distributions.covariance import DenseCovariance
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, LogisticFit, fit_logistic
+from skatter.stats.models.model import EXPLAINED, Summary
 from skatter.stats.scores.mask import Mask, computed_once
-from skatter.stats.scores.summary import EXPLAINED, Summary
 
 EXACT_UP_TO = 10_000
 

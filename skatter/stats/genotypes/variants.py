@@ -92,11 +92,9 @@ class Variants:
         `haploid` says in whom each variant is, and who is male.
         """
         calls, flipped = calls.minor()
-        mac = (
-            allele_count(calls.copies, calls.carriers.sums(haploid[1]), haploid[0])
-            if haploid
-            else calls.copies
-        )
+        mac = calls.copies
+        if haploid:
+            mac = allele_count(mac, calls.carriers.sums(haploid[1]), haploid[0])
         counts = AlleleCounts(calls.n_samples, calls.n_called, calls.copies, mac, calls.varies, quality)
         return cls(calls, flipped, counts, scores or VariantScores.blank(len(flipped)))
 

@@ -24,10 +24,10 @@ from skatter.stats.meta.pooling import (
 )
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.settings import Settings
+from skatter.stats.tails.calibration import Scores
 from skatter.stats.tails.carriers.sampled_scores import SampledScores
 from skatter.stats.tails.choose import CARRIERS, NORMAL_WITHIN, SADDLEPOINT
-from skatter.stats.tails.published.rescaling import CorrectedScores
-from skatter.stats.tails.scores import Scores
+from skatter.stats.tails.published.saddlepoint import CorrectedScores
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from skatter.arrays import Array
 from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.bernoulli import two_sided_log_p
 from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
-from skatter.stats.scores.summary import EXPLAINED
+from skatter.stats.models.model import EXPLAINED
 from skatter.stats.tails.choose import departure_of
 from skatter.stats.tails.laws import BernoulliLaw
 from skatter.stats.tails.sampling.empirical import EmpiricalLaw

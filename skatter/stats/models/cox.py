@@ -10,19 +10,18 @@ from scipy.linalg import block_diag
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.tails import log_two_sided
-from skatter.stats.effects.firth import FIRTH_BELOW, WHOLE_FIT
-from skatter.stats.effects.hazard_ratio import hazard_ratio
+from skatter.stats.effects.firth import FIRTH_BELOW, WHOLE_FIT, hazard_ratio
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import one_step_refit
 from skatter.stats.models.logistic import MIN_CASES
 from skatter.stats.models.logistic_fit import whitener_of
 from skatter.stats.models.model import ENTRY_TIME, TIME, Model, Observations, Refusal, SampleWeights
-from skatter.stats.models.survival.fit import fit_cox
-from skatter.stats.models.survival.risk_sets import (
+from skatter.stats.models.survival import (
     FollowUp,
     RiskSets,
     event_risks,
+    fit_cox,
     running_totals,
     shared_time_products,
 )

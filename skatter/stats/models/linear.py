@@ -12,10 +12,9 @@ from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.covariance import DenseCovariance, whitening
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.models.design import Design
-from skatter.stats.models.model import Model, Observations, SampleWeights
+from skatter.stats.models.model import EXPLAINED, Model, Observations, SampleWeights
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
-from skatter.stats.scores.summary import EXPLAINED
 from skatter.stats.tails.choose import ASYMPTOTIC, quantitative_calibration
 
 

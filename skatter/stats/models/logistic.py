@@ -27,7 +27,7 @@ from skatter.stats.tails.choose import (
     binary_calibration,
 )
 from skatter.stats.tails.laws import NO_BOOTSTRAPS, BernoulliLaw
-from skatter.stats.tails.published.moments import draw_phenotypes
+from skatter.stats.tails.published.small_sample import draw_phenotypes
 
 MIN_CASES = 10
 SEPARATED, LONGEST_JUMP = 1e-7, 5.0

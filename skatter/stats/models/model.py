@@ -20,7 +20,6 @@ from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.outcome import CarrierCounts, Outcome
-from skatter.stats.scores.summary import EXPLAINED, Summary
 from skatter.stats.tails.choose import ASYMPTOTIC, departure_from_normal
 from skatter.stats.tails.laws import DealtLaw, ResidualLaw
 
@@ -29,6 +28,22 @@ if TYPE_CHECKING:
 
 HERITABILITY = "heritability"
 TIME, ENTRY_TIME, EXPOSURE = "time", "entry time", "exposure"
+# A variance below this share of what it was has been explained away.
+EXPLAINED = 1e-9
+
+
+@dataclass(frozen=True)
+class Summary:
+    scores: Array  # columns x traits
+    low_rank: Array  # columns x covariates: V = G'DG - low_rank low_rank'
+    covariance: Covariance
+    informative: Array  # False for a column that the covariates explain
+
+    def take(self, chosen: Array) -> "Summary":
+        if len(chosen) == len(self.scores):
+            return self
+        parts = self.scores[chosen], self.low_rank[chosen], self.covariance.take(chosen)
+        return Summary(*parts, self.informative[chosen])
 
 
 @dataclass(frozen=True)
@@ -115,11 +130,8 @@ class Model(ABC):
 
     def to_arrays(self) -> dict[str, Array]:
         """All but the covariates, which are stored once for all models."""
-        return {
-            field.name: np.asarray(getattr(self, field.name))
-            for field in fields(self)
-            if field.name != "covariates"
-        }
+        names = (field.name for field in fields(self) if field.name != "covariates")
+        return {name: np.asarray(getattr(self, name)) for name in names}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], covariates: Covariates) -> Self:

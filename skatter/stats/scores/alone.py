@@ -8,10 +8,9 @@ from skatter.arrays import Array
 from skatter.stats.genotypes.collapsing import Collapsing, Features, stacked
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
-from skatter.stats.models.model import Model
+from skatter.stats.models.model import Model, Summary
 from skatter.stats.outcome import Counts
 from skatter.stats.scores.mask import Mask
-from skatter.stats.scores.summary import Summary
 from skatter.stats.settings import Settings
 
 

@@ -14,8 +14,7 @@ from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.collapsing import Features
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.weights import check_weights, have_weight
-from skatter.stats.models.model import Model
-from skatter.stats.scores.summary import Summary
+from skatter.stats.models.model import Model, Summary
 from skatter.stats.settings import Settings
 
 Result = TypeVar("Result")

@@ -9,7 +9,7 @@ from skatter.io.folder import Folder
 from skatter.io.lock import locked
 from skatter.options.declaration import parse
 from skatter.options.kinship import KinshipOptions
-from skatter.steps.kinship import bits, measure, nominate, search
+from skatter.steps.kinship import bits, nominate, search
 from tests.cohorts import command
 from tests.steps.kinship.people import as_matrix, dense_king, related_people, write_bed
 
@@ -57,7 +57,7 @@ def test_every_pair_and_column_is_plink2s(find, tool, people, tmp_path):
 
 
 def test_tiles_cover_every_pair_once(find, people, tmp_path, monkeypatch, warned):
-    monkeypatch.setattr(measure, "LARGEST_BLOCK", 70)
+    monkeypatch.setattr(search, "LARGEST_BLOCK", 70)
     monkeypatch.setattr(bits, "CALLS_AT_ONCE", 1000)
     calls = people[1][:200, :1500]
     found = as_matrix(find(write_bed(tmp_path / "a.bed", calls), min_kinship=0.0201), 200)
@@ -81,7 +81,7 @@ def test_an_exome_nominates_for_an_array_in_another_order(
     files = [bed.with_suffix(".zarr") for bed in files]
     assert_finds(find(*files), truth, array)
     assert "rare variants nominate" in caplog.text and "all pairs" not in caplog.text
-    for module, name in ((nominate, "VARIANTS_IN_TASK"), (measure, "PAIRS_IN_TASK")):
+    for module, name in ((nominate, "VARIANTS_IN_TASK"), (search, "PAIRS_IN_TASK")):
         monkeypatch.setattr(module, name, 1000)
     monkeypatch.setattr(nominate, "FEWEST_PEOPLE_IN_TASK", 250)
     assert find(*files, out="pieces").read_bytes() == (tmp_path / "k.kin0").read_bytes()

@@ -32,11 +32,8 @@ class MixedModel(Model):
         return self.components
 
     def to_arrays(self) -> dict[str, Array]:
-        plain = [
-            field.name
-            for field in fields(self)
-            if field.name not in ("covariates", "precision", "components")
-        ]
+        stored_apart = "covariates", "precision", "components"
+        plain = [field.name for field in fields(self) if field.name not in stored_apart]
         named = {"component_names": list(self.components), "components": list(self.components.values())}
         given = {name: getattr(self, name) for name in plain} | named
         return {name: np.asarray(value) for name, value in given.items()} | self.precision.to_arrays()

@@ -78,11 +78,8 @@ class Families:
 
     def warnings(self, name_of: Callable[[int], str]) -> list[str]:
         """`name_of` shows a sample."""
-        found = (
-            []
-            if self.n_related
-            else ["no two analysed samples are related, so there is no genetic variance to fit"]
-        )
+        unrelated = "no two analysed samples are related, so there is no genetic variance to fit"
+        found = [] if self.n_related else [unrelated]
         if len(self.repaired):
             found.append(
                 f"the kinships of {len(self.repaired):,} families, such as that of "

@@ -104,10 +104,9 @@ class LinearMixedModel(MixedModel, LinearModel):
             components |= {"genetic variance": float(taus[-1]) * scale**2, HERITABILITY: heritability}
         warnings = [] if converged else [f"{name}: {NOT_CONVERGED}"]
         if families.ridge and taus[:-1].min() <= 1.001 * families.ridge * taus[-1]:
+            is_indefinite = families.lowest < -0.02
             cause = (
-                "are not positive definite"
-                if families.lowest < -0.02
-                else "have twins or duplicates with equal values"
+                "are not positive definite" if is_indefinite else "have twins or duplicates with equal values"
             )
             warnings.append(
                 f"{name}: the residual variance is held at the least that is possible, since the kinships "

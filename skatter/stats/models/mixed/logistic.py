@@ -69,8 +69,8 @@ def _fitted(
 
 def _risks_from_others(fit: _Fit, cases: Array) -> Array:
     """Each sample's risk from its covariates and relatives, without what its own outcome added to the fit."""
-    own_variance = 1 / fit.projection.precision.diagonal - _working_variances(fit.log_odds)
-    log_odds = fit.log_odds - np.clip(own_variance, 0, 2 * fit.tau) * fit.residuals
+    random_variance = 1 / fit.projection.precision.diagonal - _working_variances(fit.log_odds)
+    log_odds = fit.log_odds - np.clip(random_variance, 0, 2 * fit.tau) * fit.residuals
     return fit_logistic(np.ones((len(cases), 1)), cases, log_odds).mean
 
 

@@ -105,11 +105,8 @@ class Precision:
         parts = {
             name: array if name.endswith("data") else array.astype(np.int32) for name, array in parts.items()
         }
-        return parts | {
-            "large": self.large,
-            "diagonal": self.diagonal,
-            "kinship_trace": np.array(self.kinship_trace),
-        }
+        trace = np.array(self.kinship_trace)
+        return parts | {"large": self.large, "diagonal": self.diagonal, "kinship_trace": trace}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Precision":

@@ -13,6 +13,7 @@ from skatter.stats.genotypes.collapsing import Collapsing
 from skatter.stats.genotypes.columns import COMMON_OVERLAP, Columns, free_slots
 from skatter.stats.genotypes.variants import VariantScores
 from skatter.stats.genotypes.weights import Weights, have_weight
+from skatter.stats.models.model import Summary
 from skatter.stats.scores.block.block import TraitBlock
 from skatter.stats.scores.block.counting import BlockCalls, words_of
 from skatter.stats.scores.block.entries import entries_of, lane_columns, pseudo_sums
@@ -30,7 +31,6 @@ from skatter.stats.scores.block.normal_tests import (
 from skatter.stats.scores.block.products import lane_matrices, products_of
 from skatter.stats.scores.choice import IN_BLOCK, route_of
 from skatter.stats.scores.mask import Mask
-from skatter.stats.scores.summary import Summary
 from skatter.stats.settings import Settings
 from skatter.stats.tails.choose import SKATO_OVER_SKAT
 

@@ -15,14 +15,13 @@ from skatter.stats.models.model import Model
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
 from skatter.stats.tails.binomials import Binomials
-from skatter.stats.tails.calibration import Calibration
+from skatter.stats.tails.calibration import Calibration, Scores
 from skatter.stats.tails.carriers.sampled_scores import SampledScores
 from skatter.stats.tails.choose import CARRIERS, NORMAL_ABOVE, NormalRange
 from skatter.stats.tails.laws import ResidualLaw
-from skatter.stats.tails.published.rescaling import rescaled
+from skatter.stats.tails.published.saddlepoint import rescaled
 from skatter.stats.tails.sampling.classes import RESOLUTION, group_carriers, unlinked
 from skatter.stats.tails.sampling.population import Population, normal_population
-from skatter.stats.tails.scores import Scores
 
 SECONDS_A_MASK = 2.5e-4
 # Past this many classes, only linked columns share their carriers. Past the second, the commonest columns are

@@ -14,6 +14,7 @@ from skatter.stats.distributions.tails import two_sided_z
 from skatter.stats.outcome import Outcome, joint_method
 from skatter.stats.settings import Settings
 from skatter.stats.tails.binomials import Binomials
+from skatter.stats.tails.calibration import Scores, skato_outcome
 from skatter.stats.tails.choose import (
     CARRIERS,
     CONVOLVED_ABOVE,
@@ -27,7 +28,6 @@ from skatter.stats.tails.sampling.estimates import Problem, Statistics, Tails, s
 from skatter.stats.tails.sampling.population import Population
 from skatter.stats.tails.sampling.proposal import Proposal
 from skatter.stats.tails.sampling.sampler import Sampler
-from skatter.stats.tails.scores import Scores, skato_outcome
 
 # The drawn scores' covariance may differ from the true one by this share before that is allowed for.
 CLOSE_ENOUGH = 0.03

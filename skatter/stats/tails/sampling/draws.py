@@ -11,12 +11,67 @@ from skatter.stats.tails.sampling.classes import BERNOULLI, NORMAL, Classes
 from skatter.stats.tails.sampling.empirical import N_OUTLIERS, TILTS, TiltedLaws, level_of
 from skatter.stats.tails.sampling.proposal import Directions, Proposal
 from skatter.stats.tails.sampling.tilting import tilted_risk
-from skatter.stats.tails.sampling.variates import binomial, sum_of_bins
 
 # A rung this far below the others, in log density, is left out of their sum.
 NEGLIGIBLE = 10.0
 # Counts of cases repeat, so each direction remembers so many weighings of its rungs.
 REMEMBERED = 32
+NORMAL_FROM_VARIANCE = 25.0
+# A sum of more residuals than the first has only about so many of its largest drawn one by one.
+ONE_BY_ONE_UP_TO, LARGEST_DRAWN = 12, 3.0
+
+
+@inner_kernel
+def _skewed_normal(rng: np.random.Generator, mean: float, variance: float, third_cumulant: float) -> float:
+    """Draw a normal variate, skewed by the first term of the Cornish-Fisher expansion."""
+    if variance <= 1e-12:
+        return mean
+    z = rng.standard_normal()
+    return mean + math.sqrt(variance) * z + third_cumulant / variance * (z * z - 1.0) / 6.0
+
+
+@inner_kernel
+def binomial(rng: np.random.Generator, size: float, chance: float) -> float:
+    if chance <= 0.0 or chance >= 1.0:
+        return size if chance >= 1.0 else 0.0
+    variance = size * chance * (1.0 - chance)
+    if variance > NORMAL_FROM_VARIANCE:
+        count = _skewed_normal(rng, size * chance, variance - 1 / 12, variance * (1.0 - 2.0 * chance))
+        return min(max(np.floor(count + 0.5), 0.0), size)
+    rarer, left, count = min(chance, 1.0 - chance), rng.random(), 0.0
+    if left > 1.0 - size * rarer:  # else the count is surely 0
+        odds, mass = rarer / (1.0 - rarer), math.exp(size * math.log1p(-rarer))
+        left -= mass
+        while left > 0.0 and count < size:
+            mass *= odds * (size - count) / (count + 1.0)
+            left, count = left - mass, count + 1.0
+    return count if chance <= 0.5 else size - count
+
+
+@inner_kernel
+def sum_of_bins(rng: np.random.Generator, values: Array, cumulative: Array, size: float) -> float:
+    """The sum of `size` draws from the `values`, which are in order of size.
+
+    Many small ones are nearly normal.
+    """
+    total, n_small, small_share = 0.0, 0, 0.0
+    if size > ONE_BY_ONE_UP_TO:
+        first = second = third = 0.0
+        while size * (1.0 - small_share) > LARGEST_DRAWN:
+            value, share = values[n_small], cumulative[n_small] - small_share
+            first, second, third = first + share * value, second + share * value**2, third + share * value**3
+            n_small, small_share = n_small + 1, cumulative[n_small]
+        count = size - binomial(rng, size, 1.0 - small_share)
+        mean, second, third = first / small_share, second / small_share, third / small_share
+        third_cumulant = third - 3.0 * mean * second + 2.0 * mean**3
+        total = _skewed_normal(rng, count * mean, count * (second - mean**2), count * third_cumulant)
+        size -= count
+    for _ in range(int(size)):
+        uniform, chosen = small_share + (1.0 - small_share) * rng.random(), 0
+        for k in range(len(cumulative) - 1):
+            chosen += cumulative[k] <= uniform
+        total += values[chosen]
+    return total
 
 
 class Draws(NamedTuple):
@@ -189,11 +244,8 @@ def _explain(
             continue
         span, along = range(directions.offsets[j], directions.offsets[j + 1]), 0.0
         for e in span:
-            along += (
-                directions.loadings[e]
-                * work.sums[directions.members[e]]
-                * work.is_free[directions.members[e]]
-            )
+            member = directions.members[e]
+            along += directions.loadings[e] * work.sums[member] * work.is_free[member]
         known = work.weighed[component, j, np.uint64(np.int64(along * 1234567.0)) % np.uint64(REMEMBERED)]
         if known[0] != along:
             known[0] = along

@@ -73,11 +73,9 @@ class Population:
         assert self.risks is not None
         surplus = excess + self.sizes[0] * (tilted_risk(self.risks[0], shift)[0] - self.risks[0])
         variance = float(self.variances.sum())
-        return (
-            0.0
-            if surplus**2 < 0.5 * variance
-            else -math.copysign(math.log1p(abs(surplus) / variance), surplus)
-        )
+        if surplus**2 < 0.5 * variance:
+            return 0.0
+        return -math.copysign(math.log1p(abs(surplus) / variance), surplus)
 
     def leaning(self, lengths: Array, gain: float) -> Array:
         """Tilts that move the cases to people who carry many variants, until that adds `gain` to S'S.

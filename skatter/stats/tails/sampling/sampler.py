@@ -44,10 +44,10 @@ class Sampler:
         )
         is_whole = np.array([population.is_whole for population in populations])
         self._means = sums.reshape(-1, size) * (is_whole / self._totals)[:, None]
-        own_variances = (
+        drawn_variances = (
             np.bincount(columns, values**2 * entry_variances, size) - self._totals @ self._means**2
         )
-        scales = np.sqrt(variances / np.where(own_variances > 1e-9 * variances, own_variances, np.inf))
+        scales = np.sqrt(variances / np.where(drawn_variances > 1e-9 * variances, drawn_variances, np.inf))
         values, self._means = values * scales[columns], self._means * scales
         plain_burdens = np.bincount(self._rows, values, bounds[-1])
         self.burden_variance = float(

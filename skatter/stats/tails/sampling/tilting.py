@@ -65,17 +65,21 @@ def _moments(
             member, loading = members[last], loadings[last]
             size, tilt = classes.size[member], base[member] + step * loading
             if law == NORMAL:
-                log_mgf, own_mean, own_variance = 0.5 * tilt * tilt, tilt, 1.0
+                log_mgf, class_mean, class_variance = 0.5 * tilt * tilt, tilt, 1.0
             elif law == BERNOULLI:
                 risk, log_mgf = tilted_risk(classes.risk[member], tilt)
-                own_mean, own_variance = risk - classes.risk[member], risk * (1.0 - risk)
+                class_mean, class_variance = risk - classes.risk[member], risk * (1.0 - risk)
             else:
                 level = levels[last] = level_of(tilt)
-                own_mean, own_variance, free[last] = laws.mean[law, level], laws.variance[law, level], size
-                log_mgf = laws.log_mgf[law, level] + (tilt - TILTS[level]) * own_mean
+                class_mean, class_variance, free[last] = (
+                    laws.mean[law, level],
+                    laws.variance[law, level],
+                    size,
+                )
+                log_mgf = laws.log_mgf[law, level] + (tilt - TILTS[level]) * class_mean
             log_total += size * log_mgf
-            mean += size * loading * own_mean
-            variance += size * loading * loading * own_variance
+            mean += size * loading * class_mean
+            variance += size * loading * loading * class_variance
             last += 1
         for i in range(laws.n_outliers[law] if law >= 0 and last > first else 0):
             total, shift, square = outside[population, i], 0.0, 0.0
