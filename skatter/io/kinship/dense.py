@@ -173,5 +173,15 @@ def read_dense(location: str, matrix: TextMatrix | None, listed: Samples | None,
     entries = _on_grm_scale(location, *_entries(location, rows, is_king, n))
     if matrix is not None and (listed is None or len(listed) != n):
         listed = _named_in(matrix, row_names, location, samples)
+    elif matrix is not None and listed is not None:
+        # Names that the .id lacks altogether, such as R's V1, are only placeholders.
+        names, ids = matrix.header or row_names, listed.iid.to_pylist()
+        if set(names) & set(ids) and (
+            clash := [k for k, pair in enumerate(zip(names, ids)) if len({*pair}) > 1]
+        ):
+            raise InputError(
+                f"{location}: sample {clash[0] + 1} is {names[clash[0]]} here, but {ids[clash[0]]} in "
+                f"{listed.source}. Move that file away if the matrix's own names are right"
+            )
     assert listed is not None
     return entries_among(samples, location, "a dense matrix", listed, entries)

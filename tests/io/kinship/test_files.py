@@ -249,3 +249,10 @@ def test_a_pedigree_saved_by_a_spreadsheet(read):
     for text in ("FID;IID;PAT;MAT\nF;a;;\nF;b;a;\n", 'Our families\n"F","a",0,0,1,0\n"F","b","a",0,1,0\n'):
         assert read(text)[0].tolist() == [1, 0.5, 0, 0]
     assert read("IID,PAT,MAT\n1,0.0,0.0\n2,1.0,0.0\n3,0.0,0.0\n", people("123"))[0].tolist() == [1, 0.5, 0]
+
+
+def test_a_matrix_and_its_id_file_must_agree_on_the_order(read):
+    text = DENSE.to_csv(sep="\t")
+    np.testing.assert_allclose(read({"k.rel": text, "k.rel.id": "d\nc\nb\na\n"}), EXPECTED)
+    with pytest.raises(InputError, match=r"sample 1 is d here, but a in .*k\.rel\.id"):
+        read({"k.rel": text, "k.rel.id": "a\nb\nc\nd\n"})
