@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 MUTATION_RATE, RECOMBINATION_RATE = 1.5e-8, 1e-8
 ANCESTRIES = ("european", "admixed")
 STRETCH = 50_000  # simulated independently, which keeps the cost linear in length
-STRETCH = 3000
+BASES_A_TREE = 3000
 # The European history of `Panel.coalescent`: from this many generations ago, this many people.
 EPOCHS, SIZES = np.array([0, 350, 3500]), np.array([100_000, 7_700, 12_500])
 
@@ -44,8 +44,8 @@ def unlinked_stretches(
     rng = np.random.default_rng(seed)
     lineages = np.arange(size, 1, -1)
     carriers, positions = [], []
-    for start in range(0, length, STRETCH):
-        width = min(STRETCH, length - start)
+    for start in range(0, length, BASES_A_TREE):
+        width = min(BASES_A_TREE, length - start)
         times = _generations(np.cumsum(rng.exponential(2 / (lineages * (lineages - 1.0)))))
         branch_lengths = lineages * np.diff(times, prepend=0)
         count = min(rng.poisson(mutation_rate * width * branch_lengths.sum()), width)
