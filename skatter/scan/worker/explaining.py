@@ -73,7 +73,9 @@ class Evidence:
 
     def _log_p_without(self, members: Array, variant: int) -> float:
         others = members & (np.arange(len(members)) != variant)
-        mask = ModelMasks(self.variants, [others], self.model, self.settings).mask()
+        mask = ModelMasks(
+            self.variants, [others], self.model, replace(self.settings, quick_sampling=True)
+        ).mask()
         return run_tests(mask, {self._trait: [self.lead.kind.test]})[self._trait][0].log_p
 
     def _lead_variant(self, members: Array, rows: dict[int, VariantRow]) -> LeadVariant:
