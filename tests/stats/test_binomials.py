@@ -17,7 +17,7 @@ def mid_p(drawn, observed):
 
 
 @settings(max_examples=12)
-@given(st.integers(0, 10**6), st.sampled_from([2, 7, 60]), st.sampled_from([0.002, 0.03, 0.2]))
+@given(st.integers(0, 10**6), st.sampled_from([2, 7, 60]), st.sampled_from([0.002, 0.03, 0.2, 0.32]))
 def test_the_convolution_matches_simulated_counts(seed, n_scores, risk):
     rng = np.random.default_rng(seed)
     sizes, risks = np.rint(10 ** rng.uniform(1, 3.3, n_scores)), risk * rng.uniform(0.5, 1.5, n_scores)

@@ -113,6 +113,6 @@ class BernoulliLaw(ResidualLaw):
         return [Population(sizes, offsets, columns, values, None, risks, not grouping.is_split, matters)]
 
     def as_binomials(self, columns: Columns, weights: Array, covariance: Array) -> Binomials | None:
-        if self.expected_cases <= FEW_CASES or self.kurtosis < 0:  # with few, their fixed number matters
-            return None
+        if min(self.expected_cases, self.n_samples - self.expected_cases) <= FEW_CASES:
+            return None  # it matters that their number is fixed
         return Binomials.of(columns, weights, self.risks, covariance)

@@ -142,9 +142,9 @@ class TraitBlock:
             return None
         people, rows = self.people, [trait.model.covariates.people for trait in self.traits]
         weights = _side_by_side(cumulants, rows, len(people.table), self.width)
-        return people._replace(
-            weights=weights, table=np.empty((len(weights), 0)), pair_offsets=people.pair_offsets[:0]
-        )
+        no_table, no_pairs = np.empty((len(weights), 0)), people.pair_offsets[:0]
+        # No score is wanted, so the weights stand for the residuals too, which saves fetching those.
+        return people._replace(residuals=weights, weights=weights, table=no_table, pair_offsets=no_pairs)
 
     @cached_property
     def names(self) -> frozenset[str]:
