@@ -63,6 +63,7 @@ class Fit:
     values: SharedFile | None = None  # for `skatter carriers`
     calibrations: dict[str, str] = field(default_factory=dict)  # of each trait that was fitted
     variance_components: dict[str, float] = field(default_factory=dict)
+    varied: list[str] = field(default_factory=list)  # the traits that have a variance model
     refusals: dict[str, Refusal] = field(default_factory=dict)
     messages: list[tuple[int, str]] = field(default_factory=list)  # with their levels
 
@@ -122,6 +123,11 @@ def _record(model: Model, warnings: list[str], asked: str, fit: Fit) -> None:
     for k, (name, calibration) in enumerate(fit.calibrations.items()):
         why = "--calibration asks for it" if calibration == asked else model.why_calibrated(k)
         fit.messages.append((logging.INFO, f"Calibration of {name}: {calibration}, since {why}"))
+        if note := model.variance_note(k):
+            fit.varied.append(name)
+            fit.messages.append(
+                (logging.INFO, f"Variance model of {name}: {note}, which follow the covariates")
+            )
         if (route := route_of(None, None, model, k)).reason:
             fit.messages.append(
                 (logging.INFO, f"Speed: {name} is tested {route.back_end}, since {route.reason}")

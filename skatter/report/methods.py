@@ -75,6 +75,8 @@ def _null_models(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[
         yield "Relatedness entered as a sparse kinship matrix."
     if "loco" in manifest.files:
         yield "REGENIE's leave-one-chromosome-out predictions were an offset."
+    if varied := [name for name, entry in traits.items() if entry.has_variance_model]:
+        yield f"For {_some(varied)}, each residual was divided by an SD that was fitted on the covariates."
     if n_ranked := sum(bool(entry.is_ranked) and entry.n_cases is None for entry in traits.values()):
         yield f"{'One trait was' if n_ranked == 1 else f'{n_ranked:,} traits were'} rank-normalised."
 

@@ -31,6 +31,7 @@ class TraitEntry:
     covariates: list[str] = field(default_factory=list)
     is_ranked: bool | None = None  # whether it was rank-normalised. Format 1 leaves that to the options
     notes: dict[str, str] = field(default_factory=dict)  # the trait sheet's other columns
+    has_variance_model: bool = False
 
 
 @dataclass(frozen=True)

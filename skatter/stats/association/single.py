@@ -86,7 +86,7 @@ def tests_from_scores(
     normal = CALIBRATIONS[model.calibrations[trait]].normal_range(model, trait)
     sizes = variances / model.mean_variance, 2 * tests.maf * tests.n_called
     bounds = np.minimum(normal.above(np.ones(1), sizes[0][:, None], sizes[1][:, None]), NORMAL_ABOVE)
-    is_rough = (log_ps < model.effect_refined_below) & (
+    is_rough = (log_ps < model.refines_effect_below(trait)) & (
         (np.abs(tests.beta) > SMALL_EFFECT) | (log_ps < HIT_BELOW)
     )
     if len(rows := np.flatnonzero((log_ps <= bounds) | is_rough)):

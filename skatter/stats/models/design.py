@@ -89,10 +89,19 @@ class Design:
         coefficients = self._to_basis @ (self._by_column @ values @ self._to_basis)
         return np.asarray(values - coefficients @ self._by_column)
 
+    @property
+    def columns(self) -> Array:
+        """The covariates as they were given, but for a shift, as columns x samples. A level has its own."""
+        return self._by_column[1:]
+
+    def explained(self, values: Array) -> float:
+        """Find the sum of squares that the covariates explain."""
+        coefficients = self._by_column @ values @ self._to_basis
+        return float(coefficients @ coefficients)
+
     def explains(self, values: Array) -> bool:
         centred = values - values.mean()
-        explained = self._by_column @ centred @ self._to_basis
-        if explained @ explained < 0.99 * (centred @ centred):
+        if self.explained(centred) < 0.99 * (centred @ centred):
             return False
         residual = self.residual(centred)
         return bool(residual @ residual <= 1e-16 * (centred @ centred))

@@ -139,7 +139,8 @@ class Model(ABC):
 
     @classmethod
     def _of(cls, arrays: Mapping[str, Any], covariates: Covariates) -> Self:
-        added = {field.name: arrays[field.name] for field in fields(cls)[len(fields(Model)) :]}
+        names = [field.name for field in fields(cls)[len(fields(Model)) :]]
+        added = {name: arrays[name] for name in names if name in arrays}  # an earlier release had fewer
         traits, calibrations = (tuple(arrays[name].tolist()) for name in ("traits", "calibrations"))
         added["exposure"] = arrays.get("exposure", np.empty(0))
         return cls(traits, covariates, arrays["residuals"], arrays["scales"], calibrations, **added)
@@ -249,17 +250,27 @@ class Model(ABC):
         """Each sample's residual over an exchangeable one; empty if that is the same for all."""
         return np.empty(0)
 
+    def strata_of(self, trait: int) -> Array:
+        """Number each sample's stratum, within which residuals have one law; empty if there is only one."""
+        return np.empty(0, np.int8)
+
+    def variance_note(self, trait: int) -> str:
+        """Describe a trait's variance model for the log, if it has one."""
+        return ""
+
     def residual_law(self, trait: int) -> ResidualLaw:
         """Give the residuals' law: normal if so calibrated, or else their own, dealt at random."""
         if self.calibrations[trait] == ASYMPTOTIC:
             return ResidualLaw(self.n_samples)
         if trait not in self._dealt_laws:
-            self._dealt_laws[trait] = DealtLaw(self.exchangeable_residuals(trait), self.spreads)
+            self._dealt_laws[trait] = DealtLaw(
+                self.exchangeable_residuals(trait), self.spreads, self.strata_of(trait)
+            )
         return self._dealt_laws[trait]
 
     def why_calibrated(self, trait: int) -> str:
         """Say for the log what about the trait led to its calibration."""
-        departure = departure_from_normal(self.exchangeable_residuals(trait))
+        departure = departure_from_normal(self.exchangeable_residuals(trait), self.strata_of(trait))
         return f"its residuals have {departure}" if departure else "its residuals look normal"
 
     @property
@@ -279,6 +290,10 @@ class Model(ABC):
     def effect_refined_below(self) -> float:
         """The log p below which `with_effect` does more than scale."""
         return -np.inf
+
+    def refines_effect_below(self, trait: int) -> float:
+        """Give `effect_refined_below` for one trait."""
+        return self.effect_refined_below
 
     def with_effect(self, mask: "Mask", trait: int, burden: Outcome) -> Outcome:
         """The burden test's outcome, with its effect and standard error on the trait's own scale."""

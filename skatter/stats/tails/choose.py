@@ -24,15 +24,19 @@ ASYMPTOTIC, CARRIERS, SMALL_SAMPLE, SADDLEPOINT = "asymptotic", "carriers", "sma
 
 # R SKAT applies the adjustment of Lee et al. (2012) below this many samples, and users compare with it.
 SMALL_SAMPLE_BELOW = 2000
+ONE_STRATUM = np.empty(0, int)
 
 
-def departure_from_normal(residuals: Array) -> str | None:
+def departure_from_normal(residuals: Array, strata: Array = ONE_STRATUM) -> str | None:
     """Describe any departure that matters at the genome-wide threshold, and is more than chance.
 
     The limits in standard errors keep a normal trait asymptotic about 999 times in 1,000.
     """
+    for stratum in np.flatnonzero(np.bincount(strata.astype(int))):
+        if found := departure_from_normal(residuals[strata == stratum]):
+            return found
     n = len(residuals)
-    z = (residuals - residuals.mean()) / residuals.std()
+    z = (residuals - residuals.mean()) / max(residuals.std(), 1e-300)
     squares = z * z
     skewness, kurtosis, largest = squares @ z / n, squares @ squares / n - 3, math.sqrt(squares.max())
     is_skewed = abs(skewness) > max(0.1, 4.5 * math.sqrt(6 / n))
@@ -43,11 +47,11 @@ def departure_from_normal(residuals: Array) -> str | None:
     return None
 
 
-def quantitative_calibration(residuals: Array, asked: str) -> str:
+def quantitative_calibration(residuals: Array, asked: str, strata: Array = ONE_STRATUM) -> str:
     """Choose by the residuals, unless --calibration names one that suits a quantitative trait."""
     if asked in (ASYMPTOTIC, CARRIERS):
         return asked
-    return CARRIERS if departure_from_normal(residuals) else ASYMPTOTIC
+    return CARRIERS if departure_from_normal(residuals, strata) else ASYMPTOTIC
 
 
 def binary_calibration(n_samples: int, asked: str, *, has_relatives: bool = False) -> str:

@@ -31,7 +31,7 @@ class ResidualLaw:
     def __init__(self, n_samples: int) -> None:
         self.n_samples = n_samples
 
-    @property
+    @cached_property
     def departure(self) -> float:
         return departure_of(self.skewness, self.kurtosis)
 
@@ -63,21 +63,39 @@ class ResidualLaw:
 
 
 class DealtLaw(ResidualLaw):
-    """A trait's own residuals, dealt to the samples at random, each times the sample's spread."""
+    """A trait's own residuals, dealt at random to the samples of each stratum, times each one's spread."""
 
-    def __init__(self, exchangeable: Array, spreads: Array) -> None:
-        """`spreads` is empty if they are all the same."""
+    def __init__(self, exchangeable: Array, spreads: Array, strata: Array) -> None:
+        """`spreads` and `strata` are empty if they are the same for all."""
         super().__init__(len(exchangeable))
-        self.histogram = histogram = EmpiricalLaw.of(exchangeable)
-        self.skewness = histogram.skewness
-        self.kurtosis = histogram.kurtosis
-        self._variance = histogram.variance
-        self._spreads = spreads
+        self.histogram = pooled = EmpiricalLaw.of(exchangeable)
+        self.skewness, self.kurtosis, self._spreads = pooled.skewness, pooled.kurtosis, spreads
+        self._strata = strata if len(strata) else np.zeros(len(exchangeable), np.int8)
+        self._sizes = np.bincount(self._strata).tolist()
+        self._laws = [pooled]
+        if len(self._sizes) > 1:
+            parts = (exchangeable[strata == stratum] for stratum in range(len(self._sizes)))
+            self._laws = [EmpiricalLaw.of(part) if part.std() > 1e-6 else pooled for part in parts]
+
+    @cached_property
+    def departure(self) -> float:
+        return max(departure_of(law.skewness, law.kurtosis) for law in self._laws)
 
     @cached_property
     def fourth_cumulants(self) -> Array:
-        spreads = self._spreads if len(self._spreads) else np.ones(self.n_samples)
-        return np.asarray(self.kurtosis * self._variance**2 * spreads**4)
+        cumulants = np.array([law.kurtosis * law.variance**2 for law in self._laws])[self._strata]
+        return np.asarray(cumulants * self._spreads**4 if len(self._spreads) else cumulants)
+
+    def populations(self, grouping: Grouping, is_far: bool) -> list[Population]:
+        if len(self._laws) == 1 or not len(grouping.samples):
+            return super().populations(grouping, is_far)
+        strata = self._strata[grouping.samples]
+        return [
+            Population(
+                *grouping.among(strata == k).with_everyone_else(self._sizes[k]), self._laws[k], is_whole=True
+            )
+            for k in np.flatnonzero(np.bincount(strata)).tolist()
+        ]
 
     def on_drawn_scale(self, columns: Columns) -> Columns:
         return columns.weighted(self._spreads)

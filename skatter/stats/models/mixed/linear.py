@@ -7,7 +7,7 @@ from scipy import sparse
 
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
-from skatter.stats.models.linear import LinearModel, standardised
+from skatter.stats.models.linear import LinearModel, standardised, stored_variances
 from skatter.stats.models.mixed.base import NOT_CONVERGED, MixedModel
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.mixed.precision import Precision
@@ -92,7 +92,8 @@ class LinearMixedModel(MixedModel, LinearModel):
         if EXPOSURE in observed.columns and options.calibration != ASYMPTOTIC:
             labels = split_by_exposure(labels, observed.columns[EXPOSURE])
         groups = np.array(list(labels.values()), float)
-        values, scale = standardised(observed, name, options)
+        scaled, scale = standardised(observed, name, options)
+        values = scaled.residuals
         projection, taus, converged = _fitted(values, covariates, families, groups)
         residuals, precision = projection.times(values), projection.precision
 
@@ -118,10 +119,15 @@ class LinearMixedModel(MixedModel, LinearModel):
             observed.design.covariates.times(projection.whitener),
             residuals[:, None],
             np.array([scale]),
-            (quantitative_calibration(residuals / np.sqrt(precision.diagonal), options.calibration),),
+            (
+                quantitative_calibration(
+                    residuals / np.sqrt(precision.diagonal), options.calibration, scaled.strata
+                ),
+            ),
             precision=precision,
             components=components,
             group_spreads=spreads if len(groups) > 1 else np.empty(0),
+            **stored_variances([scaled]),
         )
         return model, warnings
 

@@ -110,7 +110,7 @@ class TraitBlock:
             by_lane([trait.model.mean_variance for trait in traits]),
             by_lane([trait.model.scales[trait.number] for trait in traits]),
             NormalRange(*map(by_lane, zip(*(trait.normal_range for trait in traits)))),
-            by_lane([trait.model.effect_refined_below for trait in traits]),
+            by_lane([trait.model.refines_effect_below(trait.number) for trait in traits]),
             np.array([people is not None for people in cases] + [False] * (width - len(traits))),
             _words([np.empty(0, int) if people is None else people for people in cases], len(table), width),
         )

@@ -43,6 +43,15 @@ class Grouping(NamedTuple):
         """Whether anyone stands in several classes."""
         return len(self.samples) > len(np.unique(self.samples))
 
+    def among(self, marked: Array) -> "Grouping":
+        """Keep the carriers who are marked, and the classes that still have any."""
+        has_any = np.bincount(self.class_of[marked], minlength=len(self.offsets) - 1) > 0
+        lengths = np.diff(self.offsets)
+        at, class_of = has_any.repeat(lengths), (np.cumsum(has_any) - 1)[self.class_of[marked]]
+        return Grouping(
+            self.samples[marked], class_of, offsets_of(lengths[has_any]), self.columns[at], self.values[at]
+        )
+
     def with_everyone_else(self, n_samples: int) -> tuple[Array, Array, Array, Array]:
         """Give the classes' sizes and sparse rows, after a first class of those who carry nothing."""
         # Those who stand in several classes may be too many for a population of the true size.

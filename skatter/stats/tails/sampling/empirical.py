@@ -1,9 +1,8 @@
 """A trait's own residuals as a law to draw from, plainly or tilted by exp(t r)."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,8 @@ class TiltedLaws(NamedTuple):
     n_outliers: Array  # laws
 
     @classmethod
-    def of(cls, laws: Sequence["EmpiricalLaw"]) -> "TiltedLaws":
+    @lru_cache(16)  # one trait's strata come up again and again
+    def of(cls, laws: tuple["EmpiricalLaw", ...]) -> "TiltedLaws":
         if len(laws) == 1:
             return laws[0].tilted
         if laws:

@@ -27,7 +27,7 @@ class Sampler:
     def __init__(self, populations: Sequence[Population], variances: Array) -> None:
         self.populations, size = populations, len(variances)
         empirical = [population.law for population in populations if population.law]
-        self.laws = TiltedLaws.of(empirical)
+        self.laws = TiltedLaws.of(tuple(empirical))
         bounds = offsets_of([len(population.sizes) for population in populations])
         offsets = offsets_of(np.concatenate([np.diff(population.offsets) for population in populations]))
         columns, values = (
