@@ -16,7 +16,7 @@ from skatter.io.folder import Folder
 from skatter.io.store.store import Store
 from skatter.io.text.lines import Lines
 from skatter.options.declaration import parse
-from skatter.options.kinship import KinshipOptions
+from skatter.options.steps import KinshipOptions
 from skatter.simulate.cohort import simulate_cohort
 from skatter.simulate.traits import Architecture, Sampling
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder, Location
 from skatter.options.importing import ImportOptions
-from skatter.options.kinship import KinshipOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
+from skatter.options.steps import KinshipOptions
 from skatter.options.values import each
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from skatter.cli.printing import print_hits
 from skatter.errors import InputError
 from skatter.options.declaration import parse
 from skatter.options.importing import ImportOptions
-from skatter.options.kinship import KinshipOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
+from skatter.options.steps import KinshipOptions
 from skatter.options.values import as_list
 from skatter.printable import printable
 

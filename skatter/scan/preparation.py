@@ -22,8 +22,8 @@ from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
 from skatter.nulls.loading import EVERYWHERE
 from skatter.nulls.scheduling import ModelFitter
-from skatter.options.kinship import SearchOptions
 from skatter.options.scan import AUTO, ScanOptions
+from skatter.options.steps import SearchOptions
 from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEntry
 from skatter.runs.plan import encode_plan
 from skatter.runs.request import Request, digest

@@ -9,7 +9,7 @@ from skatter.arrays import Array
 from skatter.io.kinship.entries import by_degree
 from skatter.io.samples import Samples
 from skatter.options.declaration import values_of
-from skatter.options.kinship import SearchOptions
+from skatter.options.steps import SearchOptions
 from skatter.steps.kinship.king import CALLED, HETHET, IBS0, estimates
 from skatter.steps.kinship.search import search
 from skatter.steps.step import Step

@@ -12,11 +12,11 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.kinship.entries import FIRST_DEGREE, SECOND_DEGREE
-from skatter.options.kinship import SearchOptions
-from skatter.steps.kinship.bits import Bits
+from skatter.options.steps import SearchOptions
+from skatter.steps.bits import Bits
 from skatter.steps.kinship.king import Noise, Threshold, add_counts, estimates, related_in_tile
 from skatter.steps.kinship.nominate import RareCarriers, keys_of, sharing_a_relative, sharing_rare_variants
-from skatter.steps.kinship.variants import COMMON_MAF, Survey, common_variants, rare_variants
+from skatter.steps.variants import COMMON_MAF, Survey, common_variants, rare_variants
 from skatter.steps.work import Work, load, save
 
 logger = logging.getLogger(__name__)

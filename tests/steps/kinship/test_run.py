@@ -8,8 +8,9 @@ from skatter import InputError, commands, import_genotypes
 from skatter.io.folder import Folder
 from skatter.io.lock import locked
 from skatter.options.declaration import parse
-from skatter.options.kinship import KinshipOptions
-from skatter.steps.kinship import bits, nominate, search
+from skatter.options.steps import KinshipOptions
+from skatter.steps import bits
+from skatter.steps.kinship import nominate, search
 from tests.cohorts import command
 from tests.steps.kinship.people import as_matrix, dense_king, related_people, write_bed
 
