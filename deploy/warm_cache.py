@@ -64,7 +64,7 @@ with tempfile.TemporaryDirectory() as scratch:
     survival = skatter.fit_null(cases, time=rng.random(len(cases)), calibration="asymptotic")
     skatter.associate(genotypes, survival, hwe=1e-15)
     options = parse(KinshipOptions, {})
-    commands.kinship([folder / "study1.bed"], folder / "relatives.kin0", options)
+    commands.step([folder / "study1.bed"], folder / "relatives.kin0", options)
 
     # VCF, BCF and .pgen have compiled readers.
     simulate_cohort(folder / "raw", [Sampling(20)], Architecture(), genes=1, planted=0, kind="raw-vcf")

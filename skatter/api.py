@@ -221,6 +221,7 @@ def run_scan(
     build: int | str = 38,
     loco: Files = None,
     kinship: Files = None,
+    pcs: Files = None,
     variance_groups: str | None = None,
     joint: bool = False,
     interaction: str | None = None,
@@ -324,6 +325,8 @@ def run_scan(
     kinship : path or "auto", optional
         Relatives, for a linear or logistic mixed model: a file of kinships or a pedigree, or "auto" to find
         them from the genotypes. docs/relatives.md lists the formats.
+    pcs : path or "auto", optional
+        Components of ancestry and batches to adjust for: the table of `skatter pca`, or "auto" to find them.
     variance_groups : str, optional
         A column of groups, each of which gets its own residual variance in a quantitative trait's model.
     joint : bool

@@ -10,7 +10,7 @@ from skatter.io.folder import Folder, Location
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
-from skatter.options.steps import KinshipOptions
+from skatter.options.steps import KinshipOptions, PcaOptions, StepOptions
 from skatter.options.values import each
 
 if TYPE_CHECKING:
@@ -35,16 +35,19 @@ def import_(genotypes: object, out: Location, options: ImportOptions, client: "C
         import_store(readers, Folder(out), pool, overwrite=options.output.overwrite, add=options.output.add)
 
 
-def kinship(
-    genotypes: object, out: Location, options: KinshipOptions, client: "Client | None" = None
-) -> None:
-    """Find relatives into the table `out`, or finish an earlier attempt."""
+def step(genotypes: object, out: Location, options: StepOptions, client: "Client | None" = None) -> None:
+    """Write the table `out` by the step that these options are of, or finish an earlier attempt."""
     from skatter.importing.sources import open_sources
     from skatter.steps.kinship.run import Kinship
+    from skatter.steps.pca.run import Pca
 
+    sources = open_sources(each(genotypes), options.genotypes)
     with Pool(options.where, client) as pool:
-        step = Kinship(open_sources(each(genotypes), options.genotypes), options.search)
-        step.write(out, pool, overwrite=options.output.overwrite)
+        match options:
+            case KinshipOptions():
+                Kinship(sources, options.search).write(out, pool, overwrite=options.output.overwrite)
+            case PcaOptions():
+                Pca(sources, options.projection.project).write(out, pool, overwrite=options.output.overwrite)
 
 
 def dry_run(genotypes: object, options: ScanOptions) -> None:

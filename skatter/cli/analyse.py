@@ -12,7 +12,7 @@ from skatter.options.declaration import parse
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
-from skatter.options.steps import KinshipOptions
+from skatter.options.steps import KinshipOptions, PcaOptions
 from skatter.options.values import as_list
 from skatter.printable import printable
 
@@ -143,4 +143,17 @@ def kinship(
     options = parse(KinshipOptions, merged(KinshipOptions, given))
     from skatter import commands
 
-    commands.kinship(genotypes, out, options)
+    commands.step(genotypes, out, options)
+
+
+@taking(PcaOptions)
+def pca(
+    genotypes: Genotypes,
+    out: Annotated[str, option("The table of covariates: a path, or an s3:// or gs:// address.", "FILE.tsv")],
+    **given: object,
+) -> None:
+    """Find components of ancestry and batches, for scan's --pcs. The same command again resumes."""
+    options = parse(PcaOptions, merged(PcaOptions, given))
+    from skatter import commands
+
+    commands.step(genotypes, out, options)

@@ -27,6 +27,7 @@ for command in (
     analyse.import_,
     analyse.info,
     analyse.kinship,
+    analyse.pca,
     analyse.scan,
     analyse.status,
     analyse.carriers,

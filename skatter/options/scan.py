@@ -71,6 +71,9 @@ class TraitOptions:
     kinship: tuple[str, ...] = option(
         FILES_OR_AUTO, (), "Relatives, for a mixed model: a file, or 'auto' to find them."
     )
+    pcs: tuple[str, ...] = option(
+        FILES_OR_AUTO, (), "Components to adjust for: the table of `skatter pca`, or 'auto' to find them."
+    )
     variance_groups: str | None = option(
         text("NAME"), None, "A column of groups that each get their own residual variance."
     )
@@ -86,6 +89,8 @@ class TraitOptions:
             )
         if AUTO in self.kinship and len(self.kinship) > 1:
             raise InputError("--kinship takes files or auto, not both")
+        if len(self.pcs) > 1 or not all(isinstance(source, str) for source in self.pcs):
+            raise InputError("--pcs takes one file, or auto. Other components can be given to --covar")
 
 
 @dataclass(frozen=True)

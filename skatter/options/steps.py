@@ -1,10 +1,10 @@
-"""The options of `kinship`."""
+"""The options of the steps' own commands."""
 
 from dataclasses import dataclass
 
 from skatter.options.common import ClusterOptions, GenotypeOptions, OverwriteOptions
 from skatter.options.declaration import option
-from skatter.options.values import number, whole_number
+from skatter.options.values import number, text, whole_number
 
 
 @dataclass(frozen=True)
@@ -28,3 +28,23 @@ class KinshipOptions:
     genotypes: GenotypeOptions
     output: OverwriteOptions
     where: ClusterOptions
+
+
+@dataclass(frozen=True)
+class ProjectionOptions:
+    PANEL = "Components"
+
+    project: str | None = option(
+        text("FILE"), None, "Project the samples on another cohort's components, from its .loadings.tsv."
+    )
+
+
+@dataclass(frozen=True)
+class PcaOptions:
+    projection: ProjectionOptions
+    genotypes: GenotypeOptions
+    output: OverwriteOptions
+    where: ClusterOptions
+
+
+StepOptions = KinshipOptions | PcaOptions

@@ -3,10 +3,12 @@
 import io
 import logging
 import re
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.report.charts import Chart
+from skatter.report.charts import BLUE, Chart
 from skatter.report.findings import COLUMNS, panels, top_set_charts
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
@@ -100,3 +102,30 @@ def write_plots(run: RunFolder, image_format: str) -> None:
         )
     which = f", for the {len(traits)} traits with the smallest p-values" * (len(traits) < len(ranked))
     logger.info(f"Plots: {len(charts)} files in {run}/plots{which}")
+
+
+def scatter_panels(kinds: Sequence[Mapping[str, Array]]) -> bytes:
+    """Draw each kind's first six columns in pairs, and an odd one's histogram, as a PNG."""
+    from matplotlib.figure import Figure
+
+    kinds = [kind for kind in kinds if kind]
+    figure, image = Figure((11, 3.5 * max(len(kinds), 1)), layout="constrained"), io.BytesIO()
+    for row, kind in enumerate(kinds):
+        for place, at in enumerate(range(0, min(len(kind), 6), 2), 3 * row + 1):
+            ax, names = figure.add_subplot(len(kinds), 3, place), [*kind][at : at + 2]
+            if names[1:]:
+                ax.plot(
+                    kind[names[0]],
+                    kind[names[1]],
+                    "o",
+                    color=BLUE,
+                    markersize=1.5,
+                    markeredgewidth=0,
+                    alpha=0.4,
+                )
+            else:
+                ax.hist(kind[names[0]], 100, color=BLUE)
+            ax.set(xlabel=names[0], ylabel=(*names, "samples")[1])
+    figure.suptitle("Principal components" if kinds else "No component stands above the noise")
+    figure.savefig(image, format="png", dpi=110)
+    return image.getvalue()

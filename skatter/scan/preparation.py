@@ -46,6 +46,7 @@ from skatter.scan.planning.variant_fields import VariantFields
 from skatter.stats.association.registry import TESTS
 from skatter.stats.tails.choose import ASYMPTOTIC
 from skatter.steps.kinship.run import Kinship
+from skatter.steps.pca.run import Pca
 from skatter.steps.step import Step
 from skatter.traits.phenotypes import Phenotypes, read_phenotypes
 from skatter.traits.relatives import Relatives, warn_of_pedigrees
@@ -114,6 +115,8 @@ class Prepared:
             phenotypes = read_phenotypes(
                 options.traits, options.model, sources[0].samples, rows.min(axis=0) >= 0
             )
+            for table in set(options.traits.pcs) - {AUTO}:
+                phenotypes.adjust_for(step_covariates(table, Pca.flag, sources[0].samples))
             relatives = Relatives.read(options.traits.kinship, sources[0].samples)
             warn_of_pedigrees(sources, options.traits, phenotypes.analysed(*phenotypes.traits))
             catalog, sets, filters, conditioned, scores = variants()
@@ -174,7 +177,8 @@ def _variant_stage(plan: Plan, blocks: list[Block], share: SharedFiles) -> Stage
 
 def steps_of(options: ScanOptions, sources: list[Source]) -> list[Step]:
     """List the steps that a scan runs before its fits, in order."""
-    return [Kinship(sources, SearchOptions())] if AUTO in options.traits.kinship else []
+    steps = (Kinship(sources, SearchOptions()), options.traits.kinship), (Pca(sources), options.traits.pcs)
+    return [step for step, given in steps if AUTO in given]
 
 
 def begin(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skatter.arrays import Array
+from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.compiled.kernel import kernel
 from skatter.errors import InputError
 from skatter.io.folder import Folder
@@ -84,6 +84,15 @@ class Bits:
     @property
     def n_words(self) -> int:
         return sum(width for _, width in self.files)
+
+    def places(self, variants: Sequence[Array]) -> Array:
+        """Find each packed variant's bit among a person's words. `variants` are those that were written."""
+        sizes = [
+            len(chosen[at : at + VARIANTS_IN_FILE])
+            for chosen in variants
+            for at in range(0, len(chosen), VARIANTS_IN_FILE)
+        ]
+        return expand_ranges(WORD * offsets_of([width for _, width in self.files])[:-1], np.array(sizes))
 
     def of_file(self, index: int, start: int, stop: int) -> Array:
         """(people, 2, words) for a range of people."""

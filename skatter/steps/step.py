@@ -50,8 +50,8 @@ class Step(ABC):
         """All that decides the table, apart from the genotypes, in a form that JSON takes."""
 
     @abstractmethod
-    def make(self, work: Work, location: str) -> bytes:
-        """Make the table that will be written to `location`."""
+    def make(self, work: Work, location: str) -> dict[str, bytes]:
+        """Make the table, under "", and any files to go beside it, under their suffixes."""
 
     @property
     def _inputs(self) -> str:
@@ -82,13 +82,14 @@ class Step(ABC):
                 raise InputError(f"{self.sources[0].name}: this needs two samples that are in every source")
             stores = [source.stored(folder, pool) for source in self.sources]
             seconds = rows.shape[1] / self.samples_a_second
-            table = self.make(Work(self.sources, stores, rows, scratch, pool, seconds), f"{folder}/{name}")
+            files = self.make(Work(self.sources, stores, rows, scratch, pool, seconds), f"{folder}/{name}")
             # The record comes before the table, so that a table of skatter's is never without one.
-            scratch.write(name, table)
+            scratch.write(name, files[""])
             record = {"inputs": inputs, "table": fingerprint(scratch.path(name))}
             folder.remove(name)
             folder.write(f"{name}.json", json.dumps(record).encode())
-            folder.write(name, table)
+            for suffix in sorted(files, reverse=True):  # the table comes last
+                folder.write(name + suffix, files[suffix])
         folder.remove_tree(f"{name}.work")
         return folder.path(name)
 

@@ -1,4 +1,4 @@
-"""Choosing the common variants that measure kinship, and the rare ones that nominate pairs."""
+"""Choosing the variants that a step works from."""
 
 import math
 import re
@@ -25,6 +25,7 @@ class Survey:
 
     variants: Array
     copies: Array
+    n_missing: Array
     is_common: Array
     in_array: Array  # whether the imported file that it came from is an array
 
@@ -39,23 +40,25 @@ class Survey:
         ):
             bounds = np.arange(start, min(start + SURVEYED_AT_ONCE, store.n_variants) + 1)
             variants = bounds[:-1]
-            alleles = 2 * (store.n_samples - np.diff(store.at("missing_offset", bounds)))
+            n_missing = np.diff(store.at("missing_offset", bounds)).astype(np.int32)
+            alleles = 2 * (store.n_samples - n_missing)
             copies = store.at("variant_minor_count", variants)
             is_common = (copies >= COMMON_MAF * alleles) & (copies > 0)
             kept = is_autosome[store.at("variant_contig", variants)] & store.at("variant_pass", variants)
             columns = (
                 variants,
                 np.round(copies).astype(np.int32),
+                n_missing,
                 is_common,
                 store.at("variant_file", variants),
             )
             parts.append([column[kept] for column in columns])
-        variants, copies, is_common, files = (np.concatenate(column) for column in zip(*parts))
+        variants, copies, n_missing, is_common, files = (np.concatenate(column) for column in zip(*parts))
         is_array = np.bincount(files, is_common) > ARRAY_SHARE * np.bincount(files, copies > 0)
-        return cls(variants, copies, is_common, is_array[files])
+        return cls(variants, copies, n_missing, is_common, is_array[files])
 
 
-def _thinned(variants: list[Array], most: int) -> list[Array]:
+def thinned(variants: list[Array], most: int) -> list[Array]:
     """Keep at most this many variants in all, evenly spaced through the stores in turn."""
     total = sum(map(len, variants))
     is_kept = np.zeros(total, bool)
@@ -89,7 +92,7 @@ def common_variants(stores: Sequence[Store], surveys: Sequence[Survey], most: in
     in_arrays = sum(np.sum(survey.is_common & survey.in_array) for survey in surveys)
     in_others = sum(np.sum(survey.is_common & ~survey.in_array) for survey in surveys)
     variants = [s.variants[s.in_array | (s.is_common & (in_others > in_arrays))] for s in surveys]
-    return _thinned(_each_place_once(stores, _thinned(variants, len(stores) * most)), most)
+    return thinned(_each_place_once(stores, thinned(variants, len(stores) * most)), most)
 
 
 def rare_variants(surveys: Sequence[Survey], n_samples: int) -> list[Array]:
@@ -105,4 +108,4 @@ def rare_variants(surveys: Sequence[Survey], n_samples: int) -> list[Array]:
     )
     excess = max(1, carried[limit] / MOST_RARE_VARIANTS, meetings[limit] / MOST_MEETINGS)
     variants = [s.variants[is_kept & (s.copies <= limit)] for s, is_kept in zip(surveys, is_shared)]
-    return _thinned(variants, int(counts[: limit + 1].sum() / excess))
+    return thinned(variants, int(counts[: limit + 1].sum() / excess))

@@ -1,11 +1,13 @@
 """The working files of a step, and the running of tasks that each write one."""
 
 import io
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
@@ -33,6 +35,17 @@ def load(folder: Folder, name: str) -> Array:
     return array
 
 
+def as_tsv(columns: Mapping[str, Array | pa.Array]) -> bytes:
+    """Write columns as text, with single precision for fractions and NA for what is missing."""
+    arrays = (
+        pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column
+        for column in columns.values()
+    )
+    arrays = (array.cast(pa.float32()) if pa.types.is_floating(array.type) else array for array in arrays)
+    lines = pc.binary_join_element_wise(*(array.cast(pa.string()).fill_null("NA") for array in arrays), "\t")
+    return "\n".join(["\t".join(columns), *lines.to_pylist(), ""]).encode()
+
+
 @dataclass(frozen=True)
 class Work:
     """What a step works from, and with."""
@@ -44,8 +57,18 @@ class Work:
     pool: Pool
     seconds: float  # a guess at the whole step, which decides whether workers are worth starting
 
+    def inside(self, name: str) -> "Work":
+        """Give a part of the step a folder of its own."""
+        return replace(self, folder=self.folder / name)
+
+    def table(self, columns: Mapping[str, Array]) -> bytes:
+        """Write a table with a row for each sample: its IDs, and then these columns."""
+        samples = self.sources[0].samples
+        ids = {"IID": samples.iid} if samples.fid is None else {"FID": samples.fid, "IID": samples.iid}
+        return as_tsv({name: column.take(self.rows[0]) for name, column in ids.items()} | dict(columns))
+
     def run(
-        self, label: str, stem: str, function: Callable[..., None], tasks: Sequence[tuple[Any, ...]]
+        self, label: str | None, stem: str, function: Callable[..., None], tasks: Sequence[tuple[Any, ...]]
     ) -> list[str]:
         """Each `function(folder, name, *task)` writes the file `name`, unless an earlier attempt did."""
         names = [f"{stem}-{k}" for k in range(len(tasks))]

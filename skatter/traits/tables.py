@@ -270,5 +270,7 @@ def step_covariates(location: str, flag: str, samples: Samples) -> dict[str, Cov
     Its name ends in `flag`, to tell it from a user's.
     """
     table = open_table(location, "covariate", Hints(None, samples, "COVAR"))
-    columns = (read() for read in _matched(table, table.data_columns(), samples))
+    columns = (
+        (read() for read in _matched(table, table.data_columns(), samples)) if table.data_columns() else ()
+    )
     return {f"{column.name} ({flag})": read_covariate(column, ()) for column in columns}

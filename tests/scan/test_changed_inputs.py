@@ -72,6 +72,12 @@ def swapped_predictions(cohort, version, option):
     return {"loco": cohort.text("x.list", f"{first} 0.loco\n{second} 1.loco\n"), "traits": None}
 
 
+@changing("pcs")
+def components(cohort, version, option):
+    scores = np.random.default_rng(version).standard_normal(len(cohort.people))
+    return {option: cohort.table("x.tsv", cohort.people[["FID", "IID"]].assign(PC1=scores))}
+
+
 @changing("kinship")
 def kinships(cohort, version, option):
     order = cohort.people.IID[cohort.people.qt.argsort()].tolist()[version:]

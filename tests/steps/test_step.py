@@ -18,7 +18,7 @@ class Copying(Step):
     tables: list[pd.DataFrame]  # each run uses one up
 
     def make(self, work, location):
-        return self.tables.pop().to_csv(sep="\t", index=False).encode()
+        return {"": self.tables.pop().to_csv(sep="\t", index=False).encode()}
 
 
 def with_step(monkeypatch, table):

@@ -53,7 +53,7 @@ class Kinship(Step):
     def choices(self) -> object:
         return values_of(self.options)
 
-    def make(self, work: Work, location: str) -> bytes:
+    def make(self, work: Work, location: str) -> dict[str, bytes]:
         pairs, counts = search(work, self.options)
         pairs, samples = work.rows[0][pairs], self.sources[0].samples
         logger.info(f"Relatives: {len(pairs):,} pairs in {location}: {by_degree(estimates(counts)[0])}")
@@ -63,4 +63,4 @@ class Kinship(Step):
                 f"Relatives: {count:,} samples have over {MANY_RELATIVES} relatives, such as "
                 f"{samples.shown(int(n_relatives.argmax()))}. Contamination or recent admixture can do that"
             )
-        return kin0(samples, pairs, counts)
+        return {"": kin0(samples, pairs, counts)}

@@ -26,7 +26,7 @@ def people():
 def find(tmp_path, client):
     def run(*genotypes, out="k.kin0", **given):
         options = parse(KinshipOptions, given)
-        commands.kinship(genotypes, tmp_path / out, options, client)
+        commands.step(genotypes, tmp_path / out, options, client)
         return tmp_path / out
 
     return run

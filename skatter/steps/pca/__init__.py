@@ -1,0 +1,1 @@
+"""Principal components: of common variants, of rare ones, and of missing calls."""
