@@ -10,7 +10,7 @@ from skatter.io.folder import Folder, Location
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
-from skatter.options.steps import KinshipOptions, PcaOptions, StepOptions
+from skatter.options.steps import KinshipOptions, PcaOptions, QcOptions, StepOptions
 from skatter.options.values import each
 
 if TYPE_CHECKING:
@@ -40,14 +40,20 @@ def step(genotypes: object, out: Location, options: StepOptions, client: "Client
     from skatter.importing.sources import open_sources
     from skatter.steps.kinship.run import Kinship
     from skatter.steps.pca.run import Pca
+    from skatter.steps.qc.run import SampleChecks
+    from skatter.steps.step import Step
 
     sources = open_sources(each(genotypes), options.genotypes)
+    chosen: Step
+    match options:
+        case KinshipOptions():
+            chosen = Kinship(sources, options.search)
+        case PcaOptions():
+            chosen = Pca(sources, options.projection.project)
+        case QcOptions():
+            chosen = SampleChecks(sources, options.sex.build)
     with Pool(options.where, client) as pool:
-        match options:
-            case KinshipOptions():
-                Kinship(sources, options.search).write(out, pool, overwrite=options.output.overwrite)
-            case PcaOptions():
-                Pca(sources, options.projection.project).write(out, pool, overwrite=options.output.overwrite)
+        chosen.write(out, pool, overwrite=options.output.overwrite)
 
 
 def dry_run(genotypes: object, options: ScanOptions) -> None:

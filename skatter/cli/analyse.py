@@ -12,7 +12,7 @@ from skatter.options.declaration import parse
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
-from skatter.options.steps import KinshipOptions, PcaOptions
+from skatter.options.steps import KinshipOptions, PcaOptions, QcOptions
 from skatter.options.values import as_list
 from skatter.printable import printable
 
@@ -154,6 +154,22 @@ def pca(
 ) -> None:
     """Find components of ancestry and batches, for scan's --pcs. The same command again resumes."""
     options = parse(PcaOptions, merged(PcaOptions, given))
+    from skatter import commands
+
+    commands.step(genotypes, out, options)
+
+
+@taking(QcOptions)
+def qc(
+    genotypes: Genotypes,
+    out: Annotated[str, option("The table of samples: a path, or an s3:// or gs:// address.", "FILE.tsv")],
+    **given: object,
+) -> None:
+    """Check each sample, and flag those that stand out, for scan's --remove.
+
+    The same command again resumes.
+    """
+    options = parse(QcOptions, merged(QcOptions, given))
     from skatter import commands
 
     commands.step(genotypes, out, options)

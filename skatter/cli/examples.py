@@ -15,6 +15,7 @@ EXAMPLES = {
     "demo": "skatter demo",
     "import": "skatter import chr*.vcf.gz --min-gq 20 --min-dp 10 --out cohort.zarr",
     "info": "skatter info cohort.zarr --verify",
+    "qc": "skatter qc cohort.zarr array.zarr --out qc.tsv",
     "kinship": "skatter kinship cohort.zarr --out relatives.kin0",
     "pca": "skatter pca cohort.zarr array.zarr --out pcs.tsv",
     "scan": f"skatter scan {_COHORT} --max-maf 0.01 --out run",

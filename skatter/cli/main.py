@@ -26,6 +26,7 @@ for command in (
     planning.demo,
     analyse.import_,
     analyse.info,
+    analyse.qc,
     analyse.kinship,
     analyse.pca,
     analyse.scan,

@@ -33,6 +33,10 @@ def may_be_haploid(label: str) -> bool:
     return _bare(label) in ("X", "23")
 
 
+def is_autosome(label: str) -> bool:
+    return not re.match(r"(X|Y|MT)(_|$)", chromosome(label))
+
+
 def is_always_haploid(label: str) -> bool:
     return chromosome(label) in ("Y", "MT")
 

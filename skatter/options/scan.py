@@ -64,7 +64,9 @@ class TraitOptions:
     )
     ordered: tuple[str, ...] = option(ORDERS, (), "A trait's answers, lowest first: 'never<sometimes<often'.")
     keep: tuple[TableSource, ...] = option(FILES, (), "Only these samples.")
-    remove: tuple[TableSource, ...] = option(FILES, (), "Not these samples.")
+    remove: tuple[TableSource, ...] = option(
+        FILES, (), "Not these samples, or those that `skatter qc` flagged."
+    )
     sex: str | None = option(text("NAME"), None, "The column that gives sex.", "the genotypes' own")
     only_sex: str | None = option(choice("male", "female"), None, "Analyse only male or only female samples.")
     loco: tuple[str, ...] = option(FILES, (), "REGENIE's step-1 _pred.list.")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from skatter.options.common import ClusterOptions, GenotypeOptions, OverwriteOptions
 from skatter.options.declaration import option
-from skatter.options.values import number, text, whole_number
+from skatter.options.values import choice, number, text, whole_number
 
 
 @dataclass(frozen=True)
@@ -47,4 +47,19 @@ class PcaOptions:
     where: ClusterOptions
 
 
-StepOptions = KinshipOptions | PcaOptions
+@dataclass(frozen=True)
+class SexOptions:
+    PANEL = "Samples"
+
+    build: str = option(choice("36", "37", "38"), "38", "The genome build, for the PARs: 36, 37 or 38.")
+
+
+@dataclass(frozen=True)
+class QcOptions:
+    sex: SexOptions
+    genotypes: GenotypeOptions
+    output: OverwriteOptions
+    where: ClusterOptions
+
+
+StepOptions = KinshipOptions | PcaOptions | QcOptions

@@ -1,14 +1,13 @@
 """Choosing the variants that a step works from."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.genome import chromosome
+from skatter.io.genome import chromosome, is_autosome
 from skatter.io.store.store import Store
 
 COMMON_MAF = 0.01
@@ -33,7 +32,7 @@ class Survey:
     def of(cls, store: Store) -> "Survey":
         """Survey a store's variants; in a very large store, only evenly spaced stretches."""
         names = store.text("contig_id").to_pylist()
-        is_autosome = np.array([not re.match(r"(X|Y|MT)(_|$)", chromosome(name)) for name in names])
+        on_autosome = np.array([is_autosome(name) for name in names])
         parts = []
         for start in range(
             0, store.n_variants, SURVEYED_AT_ONCE * math.ceil(store.n_variants / MOST_SURVEYED)
@@ -44,7 +43,7 @@ class Survey:
             alleles = 2 * (store.n_samples - n_missing)
             copies = store.at("variant_minor_count", variants)
             is_common = (copies >= COMMON_MAF * alleles) & (copies > 0)
-            kept = is_autosome[store.at("variant_contig", variants)] & store.at("variant_pass", variants)
+            kept = on_autosome[store.at("variant_contig", variants)] & store.at("variant_pass", variants)
             columns = (
                 variants,
                 np.round(copies).astype(np.int32),

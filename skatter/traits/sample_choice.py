@@ -10,7 +10,7 @@ from skatter.errors import InputError
 from skatter.io.samples import Samples
 from skatter.io.tables.codings import read_sexes
 from skatter.io.tables.formats import open_table
-from skatter.io.tables.sample_lists import read_sample_list
+from skatter.io.tables.sample_lists import listed_in, read_sample_list
 from skatter.io.tables.table import Column
 from skatter.io.tables.text import Hints
 from skatter.options.scan import TraitOptions
@@ -24,10 +24,8 @@ def _listed(source: TableSource, samples: Samples, id_column: str | None, *, may
         location, listed = source, read_sample_list(source, samples, id_column)
     else:
         location = "the list of " + ("remove" if may_match_nobody else "keep")
-        listed = replace(
-            open_table(source, "sample", Hints(id_column if id_column in source else None)).load([])[0],
-            source=location,
-        )
+        table = open_table(source, "sample", Hints(id_column if id_column in source else None))
+        listed = replace(listed_in(table), source=location)
     # IIDs that match under other FIDs are a mistake, not people who have already gone.
     if may_match_nobody and not samples.count_among(listed.iid) and not listed.count_among(samples.iid):
         example = f" (such as {listed.shown(0)})" if len(listed) else ""
