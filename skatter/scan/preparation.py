@@ -45,6 +45,7 @@ from skatter.scan.planning.stretches import Sets
 from skatter.scan.planning.variant_fields import VariantFields
 from skatter.stats.association.registry import TESTS
 from skatter.stats.tails.choose import ASYMPTOTIC
+from skatter.steps.kinship.full import MATRIX
 from skatter.steps.kinship.run import Kinship
 from skatter.steps.pca.run import Pca
 from skatter.steps.step import Step
@@ -213,7 +214,7 @@ def begin(
     for step in steps:
         table = step.run(run.folder, step.file_name, pool)
         if isinstance(step, Kinship):
-            relatives = Relatives.read([table], samples)
+            relatives = Relatives.read([table + MATRIX * run.folder.exists(step.file_name + MATRIX)], samples)
         else:
             phenotypes.adjust_for(step_covariates(table, step.flag, samples))
     given = samples, Cohort(stores()), prepared.rows, prepared.conditioned, relatives

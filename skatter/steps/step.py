@@ -39,6 +39,7 @@ class Step(ABC):
     title: ClassVar[str]  # begins its lines in the log
     flag: ClassVar[str]  # the scan's option that takes its table, or runs it with `auto`
     file_name: ClassVar[str]  # of its table in a run folder
+    suffixes: ClassVar[tuple[str, ...]] = ()  # of the files that may stand beside its table
     revision: ClassVar[int] = 1  # raised when the same inputs would give other working files or another table
     samples_a_second: ClassVar[float] = 4000
 
@@ -86,7 +87,8 @@ class Step(ABC):
             # The record comes before the table, so that a table of skatter's is never without one.
             scratch.write(name, files[""])
             record = {"inputs": inputs, "table": fingerprint(scratch.path(name))}
-            folder.remove(name)
+            for suffix in ("", *self.suffixes):
+                folder.remove(name + suffix)
             folder.write(f"{name}.json", json.dumps(record).encode())
             for suffix in sorted(files, reverse=True):  # the table comes last
                 folder.write(name + suffix, files[suffix])

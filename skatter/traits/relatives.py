@@ -15,16 +15,17 @@ from skatter.io.text.buffers import buffers_of, text_of
 from skatter.io.text.lines import clip
 from skatter.options.scan import AUTO, TraitOptions
 from skatter.runs.stored_models import decode_arrays, encode_arrays
-from skatter.stats.models.mixed.families import Families
+from skatter.stats.models.mixed.families import Families, KinshipMatrix
 
 logger = logging.getLogger(__name__)
 
+SPARSE = ("data", "indices", "indptr")
 REMEDY = "Without --kinship they are taken as unrelated, and p-values are too small"
 
 
 @dataclass(frozen=True)
 class Relatives:
-    kinship: sparse.csr_array  # K, over the genotyped samples
+    kinship: KinshipMatrix  # K, over the genotyped samples
     samples: Samples
 
     @classmethod
@@ -37,29 +38,35 @@ class Relatives:
         kinship, families = self.kinship[people][:, people], self.samples.families
         names = self.samples.iid if families is None else join_text(families, self.samples.iid, " ")
         offsets, text = buffers_of(names.filter(people))
-        parts = {name: getattr(kinship, name) for name in ("data", "indices", "indptr")}
+        parts = (
+            {name: getattr(kinship, name) for name in SPARSE}
+            if sparse.issparse(kinship)
+            else {"full": kinship}
+        )
         return encode_arrays(parts | {"name_offsets": offsets, "names": text[: offsets[-1]]})
 
 
 @dataclass(frozen=True)
 class StoredKinship:
-    kinship: sparse.csr_array  # K, over the people
+    kinship: KinshipMatrix  # K, over the people
     names: pa.Array
 
     @classmethod
     def decode(cls, data: bytes) -> "StoredKinship":
         arrays = decode_arrays(data)
         names = text_of(arrays["name_offsets"], arrays["names"])
-        return cls(
-            sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"]), (len(names),) * 2), names
-        )
+        if "full" in arrays:
+            return cls(arrays["full"], names)
+        return cls(sparse.csr_array(tuple(arrays[name] for name in SPARSE), (len(names),) * 2), names)
 
     def among(self, analysed: Array, owner: str, messages: list[tuple[int, str]]) -> Families:
         """`analysed` holds row numbers, and `owner` names their traits. It adds to `messages`."""
         families = Families.of(self.kinship[analysed][:, analysed])
         for warning in families.warnings(lambda member: clip(self.names[analysed[member]].as_py())):
             messages.append((logging.WARNING, f"{owner}: {warning}"))
-        if families.n_related:
+        if families.spectrum:
+            messages.append((logging.INFO, f"Relatives of {owner}: the matrix is dense, and is used in full"))
+        elif families.n_related:
             text = f"{families.n_related:,} of {len(analysed):,} samples have one"
             text += f", and the largest family has {families.largest_size:,}"
             messages.append((logging.INFO, f"Relatives of {owner}: {text}"))

@@ -8,7 +8,8 @@ import skatter
 from skatter import InputError, commands
 from skatter.options.declaration import parse
 from skatter.options.steps import PcaOptions
-from skatter.steps.pca import products, sparse
+from skatter.steps import matrix
+from skatter.steps.pca import sparse
 from tests.steps.kinship.people import write_bed
 
 N, FAMILY = 1500, 60
@@ -87,7 +88,7 @@ def test_an_interrupted_step_resumes_to_the_same_bytes(table, folder, tmp_path, 
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(sparse, "_decompose", lambda *_: 1 / 0)
         pca(folder / "all.zarr", tmp_path / "pcs.tsv")
-    monkeypatch.setattr(products, "_multiply", None)  # its work is kept
+    monkeypatch.setattr(matrix, "_multiply", None)  # its work is kept
     pca(folder / "all.zarr", tmp_path / "pcs.tsv")
     assert (tmp_path / "pcs.tsv").read_bytes() == (folder / "pcs.tsv").read_bytes()
 

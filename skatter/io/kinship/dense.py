@@ -11,13 +11,21 @@ import pyarrow as pa
 from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import opened
-from skatter.io.kinship.entries import THIRD_DEGREE, Entries, parse_estimates
+from skatter.io.kinship.entries import (
+    SAME_ENTRY,
+    THIRD_DEGREE,
+    Entries,
+    genotyped_rows,
+    parse_estimates,
+    warn_of_unlisted,
+)
 from skatter.io.kinship.matrices import LEAST_USUAL_DIAGONAL, entries_among, least_kept
 from skatter.io.samples import Samples
 from skatter.io.text.header import SEPARATORS
 from skatter.io.text.lines import TEXT, Fields, Lines
 from skatter.io.text.numbers import PLAIN
 from skatter.io.text.records import TITLE_LINES
+from skatter.stats.models.mixed.families import FULL_FROM, LARGEST_FULL
 
 logger = logging.getLogger(__name__)
 
@@ -102,14 +110,12 @@ def _binary_rows(location: str, listed: Samples, is_king: bool) -> Iterator[Row]
             yield 0, np.frombuffer(file.read(width * n_bytes), f"<f{n_bytes}").astype(float)
 
 
-def _entries(location: str, rows: Iterable[Row], is_king: bool, n: int) -> tuple[Array, Array, Array]:
-    """Keep the values that count. Return their rows and columns, (2, entries), the values, and the lines."""
-    least = 2 * THIRD_DEGREE if is_king else least_kept(location, n)
-    kept: list[tuple[Array, Array, Array]] = []
-    is_triangle, n_rows, n_kept = False, 0, 0
+def _checked_rows(location: str, rows: Iterable[Row], is_king: bool, n: int) -> Iterator[Row]:
+    """Yield the n rows of a square or of a lower triangle, each with its diagonal."""
+    is_triangle, n_rows = False, 0
     for row, (line, values) in enumerate(rows):
         if not row and (is_triangle := len(values) == 1 < n) and is_king:
-            kept.append((np.zeros((2, 1), np.int32), np.array([0.5]), np.array([line])))
+            yield line, np.array([0.5])
         if is_triangle and is_king:  # it has no diagonal, so no row for the first sample
             row, values = row + 1, np.append(values, 0.5)
         place = f"{location}, line {line}" if line else f"{location}, row {row + 1}"
@@ -117,31 +123,67 @@ def _entries(location: str, rows: Iterable[Row], is_king: bool, n: int) -> tuple
             raise InputError(f"{place}: {len(values):,} values do not fit a matrix of {n:,} samples")
         if not (is_king or np.isfinite(values).all()):
             raise InputError(f"{place}: a value is missing or infinite")
+        n_rows = row + 1
+        yield line, values
+    if n_rows != n:
+        raise InputError(f"{location} ends after {n_rows:,} of its {n:,} rows; is the file whole?")
+
+
+def _to_grm_scale(location: str, diagonal: Array) -> float:
+    """Find the factor that gives a diagonal of about 1. It changes the heritability, but no p-value."""
+    usual = float(np.median(diagonal))
+    if abs(usual - 0.5) < 0.05:
+        logger.info(f"Kinship: the diagonal of {location} is about 0.5, so its values are kinships")
+        return 2.0
+    if usual > 0 and not LEAST_USUAL_DIAGONAL < usual < 2:
+        logger.warning(f"Kinship: the diagonal of {location} is about {usual:.3g}, and is scaled to 1")
+        return 1 / usual
+    return 1.0
+
+
+def _entries(location: str, rows: Iterable[Row], least: float) -> tuple[Array, Array, Array]:
+    """Keep the values that count. Return their rows and columns, (2, entries), the values, and the lines."""
+    kept, n_kept = [], 0
+    for row, (line, values) in enumerate(rows):
         is_kept = values >= least * values[row] if least else values != 0
         is_kept[row] = True
         columns = np.flatnonzero(is_kept).astype(np.int32)
         kept.append(
             (np.array([np.full_like(columns, row), columns]), values[columns], np.full(len(columns), line))
         )
-        n_rows, n_kept = row + 1, n_kept + len(columns)
-        if n_kept > MOST_ENTRIES:
+        if (n_kept := n_kept + len(columns)) > MOST_ENTRIES:
             raise InputError(f"{location} relates too many pairs, past the limit of {MOST_ENTRIES:,}")
-    if n_rows != n:
-        raise InputError(f"{location} ends after {n_rows:,} of its {n:,} rows; is the file whole?")
-    indices, all_values, lines = zip(*kept)
-    return np.concatenate(indices, axis=1), np.concatenate(all_values), np.concatenate(lines)
+    indices, values, lines = (np.concatenate(parts, axis=-1) for parts in zip(*kept))
+    return indices, values * _to_grm_scale(location, values[indices[0] == indices[1]]), lines
 
 
-def _on_grm_scale(location: str, indices: Array, values: Array, lines: Array) -> tuple[Array, Array, Array]:
-    """Scale the matrix to a diagonal of about 1. That changes the heritability, but no p-value."""
-    usual = float(np.median(values[indices[0] == indices[1]]))
-    if abs(usual - 0.5) < 0.05:
-        logger.info(f"Kinship: the diagonal of {location} is about 0.5, so its values are kinships")
-        return indices, 2 * values, lines
-    if usual > 0 and not LEAST_USUAL_DIAGONAL < usual < 2:
-        logger.warning(f"Kinship: the diagonal of {location} is about {usual:.3g}, and is scaled to 1")
-        return indices, values / usual, lines
-    return indices, values, lines
+def _in_full(location: str, rows: Iterable[Row], n: int) -> Array:
+    """Keep every value, in a symmetric matrix."""
+    full, is_square = np.empty((n, n)), True
+    for row, (line, values) in enumerate(rows):
+        place, is_square = (
+            f"{location}, line {line}" if line else f"{location}, row {row + 1}",
+            is_square and len(values) == n,
+        )
+        if values[row] <= 0:
+            raise InputError(f"{place}: the diagonal must be above 0")
+        if is_square and (differs := np.abs(values[:row] - full[:row, row]) > SAME_ENTRY).any():
+            raise InputError(
+                f"{place}: value {differs.argmax() + 1:,} differs from its mirror image in the matrix"
+            )
+        full[row, : len(values)], full[:row, row] = values, values[:row]
+    full *= _to_grm_scale(location, full.diagonal())
+    return full
+
+
+def _among(full: Array, listed: Samples, samples: Samples, location: str) -> Array:
+    """Put a full matrix in the genotyped samples' order. Anyone whom it lacks has no relatives."""
+    logger.info(f"Kinship: {location} is a dense matrix, with {len(listed):,} samples")
+    warn_of_unlisted(rows := genotyped_rows(listed, samples), samples, listed.source)
+    kinship, known = np.eye(len(samples)), np.flatnonzero(rows >= 0)
+    for row in known:
+        kinship[rows[row], rows[known]] = full[row, known]
+    return kinship
 
 
 def _named_in(matrix: TextMatrix, row_names: list[str], location: str, samples: Samples) -> Samples:
@@ -159,8 +201,13 @@ def _named_in(matrix: TextMatrix, row_names: list[str], location: str, samples: 
     return samples
 
 
-def read_dense(location: str, matrix: TextMatrix | None, listed: Samples | None, samples: Samples) -> Entries:
-    """Read a matrix in text, or with no `matrix` in binary. `listed` are the samples of its .id file."""
+def read_dense(
+    location: str, matrix: TextMatrix | None, listed: Samples | None, samples: Samples
+) -> Entries | Array:
+    """Read a matrix in text, or with no `matrix` in binary. `listed` are the samples of its .id file.
+
+    One that a mixed model can use in full is given so, over the genotyped samples.
+    """
     is_king, row_names = ".king" in os.path.basename(location), list[str]()
     if matrix is None:
         assert listed is not None
@@ -170,7 +217,13 @@ def read_dense(location: str, matrix: TextMatrix | None, listed: Samples | None,
         n = len(matrix.header) or len(listed or samples)
         if matrix.has_row_names and not matrix.header:
             n = sum(int(np.sum(lines.numbers >= matrix.first_line)) for lines in Lines.in_blocks(location))
-    entries = _on_grm_scale(location, *_entries(location, rows, is_king, n))
+    rows = _checked_rows(location, rows, is_king, n)
+    is_full = not is_king and n >= FULL_FROM and max(n, len(samples)) <= LARGEST_FULL
+    read = (
+        _in_full(location, rows, n)
+        if is_full
+        else _entries(location, rows, 2 * THIRD_DEGREE if is_king else least_kept(location, n))
+    )
     if matrix is not None and (listed is None or len(listed) != n):
         listed = _named_in(matrix, row_names, location, samples)
     elif matrix is not None and listed is not None:
@@ -184,4 +237,6 @@ def read_dense(location: str, matrix: TextMatrix | None, listed: Samples | None,
                 f"{listed.source}. Move that file away if the matrix's own names are right"
             )
     assert listed is not None
-    return entries_among(samples, location, "a dense matrix", listed, entries)
+    if isinstance(read, np.ndarray):
+        return _among(read, listed, samples, location)
+    return entries_among(samples, location, "a dense matrix", listed, read)

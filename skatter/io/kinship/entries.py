@@ -15,6 +15,7 @@ from skatter.io.text.numbers import Blame, parse_numbers
 
 logger = logging.getLogger(__name__)
 
+SAME_ENTRY = 2.1e-4  # KING prints a kinship to four places
 # The least kinship of each degree (Manichaikul et al. 2010, table 1).
 IDENTICAL, FIRST_DEGREE, SECOND_DEGREE, THIRD_DEGREE = 2**-1.5, 2**-2.5, 2**-3.5, 2**-4.5
 

@@ -11,7 +11,7 @@ from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import is_present, opened
 from skatter.io.kinship.dense import TextMatrix, read_dense
-from skatter.io.kinship.entries import Entries, by_degree
+from skatter.io.kinship.entries import SAME_ENTRY, Entries, by_degree
 from skatter.io.kinship.matrices import MATRIX_MARKET, read_gcta, read_matrix_market
 from skatter.io.kinship.pair_tables import PairTable, read_pair_table
 from skatter.io.kinship.pedigree import FAM_ROW, pedigree_header, read_pedigree
@@ -20,13 +20,13 @@ from skatter.io.tables.sample_lists import read_sample_list
 from skatter.io.text.header import head_of, log_layout
 from skatter.io.text.lines import Lines, clip
 from skatter.io.text.records import TITLE_LINES
+from skatter.stats.models.mixed.families import KinshipMatrix
 
 logger = logging.getLogger(__name__)
 
 GCTA_ENTRY = re.compile(r'"?\d+"?([\s,;]+)"?\d+"?(\1"?\d[\d.e+]*"?)?\1"?[-+.\dn]\S*', re.IGNORECASE)
 PACKED = ("", ".gz", ".zst")
 PACKING = r"(\.gz|\.zst)?$"
-SAME_ENTRY = 2.1e-4  # KING prints a kinship to four places
 
 
 def _present(*stems: str) -> str | None:
@@ -71,7 +71,7 @@ def _listed(location: str, ids: str, samples: Samples) -> Samples:
     return listed
 
 
-def _read(location: str, samples: Samples) -> Entries:
+def _read(location: str, samples: Samples) -> Entries | Array:
     ids = _id_file(location)
     if location.endswith(".bin"):
         return read_dense(location, None, _listed(location, ids, samples), samples)
@@ -136,13 +136,21 @@ def _distinct(files: Sequence[Entries], samples: Samples) -> tuple[Array, Array]
     return distinct, values[earliest]
 
 
-def read_kinship(locations: Sequence[str], samples: Samples) -> sparse.csr_array:
-    """K, twice the kinship: symmetric, (samples, samples), with 1 on the diagonal where no file gives it."""
+def read_kinship(locations: Sequence[str], samples: Samples) -> KinshipMatrix:
+    """Read K, twice the kinship, as samples x samples. Its diagonal is 1 where no file gives it."""
     if not locations:
         raise InputError("--kinship needs a file")
     n = len(samples)
     names = dict.fromkeys(_main_file(str(location)) for location in locations)
-    keys, values = _distinct([_read(name, samples) for name in names], samples)
+    files = []
+    for name in names:
+        if not isinstance(read := _read(name, samples), np.ndarray):
+            files.append(read)
+        elif len(names) == 1:
+            return read
+        else:
+            raise InputError(f"--kinship: {name} has a value for every pair, so no other file can add to it")
+    keys, values = _distinct(files, samples)
     rows, columns = np.divmod(keys, n)
     diagonal = np.ones(n)
     diagonal[rows[rows == columns]] = values[rows == columns]

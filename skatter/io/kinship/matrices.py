@@ -13,6 +13,7 @@ from skatter.io.samples import Samples
 from skatter.io.text.lines import Lines, clip
 from skatter.io.text.numbers import require_numbers
 from skatter.io.text.records import separator_of
+from skatter.stats.models.mixed.families import LARGEST_FULL
 
 logger = logging.getLogger(__name__)
 
@@ -31,8 +32,8 @@ def least_kept(location: str, n_samples: int) -> float:
     if n_samples <= LARGEST_DENSE:
         return 0
     logger.warning(
-        f"Kinship: {location} has over {LARGEST_DENSE:,} samples, so its pairs below the third degree are "
-        "taken as unrelated"
+        f"Kinship: {location} is too large to use in full, so its pairs below the third degree are taken as "
+        f"unrelated. A .grm.bin or a square of text is used in full for up to {LARGEST_FULL:,} samples"
     )
     return 2 * THIRD_DEGREE
 

@@ -10,6 +10,8 @@ from skatter.io.kinship.entries import by_degree
 from skatter.io.samples import Samples
 from skatter.options.declaration import values_of
 from skatter.options.steps import SearchOptions
+from skatter.stats.models.mixed.families import LARGEST_FULL
+from skatter.steps.kinship.full import IDS, MATRIX, full_matrix
 from skatter.steps.kinship.king import CALLED, HETHET, IBS0, estimates
 from skatter.steps.kinship.search import search
 from skatter.steps.step import Step
@@ -43,9 +45,27 @@ def kin0(samples: Samples, pairs: Array, counts: Array) -> bytes:
     return ("#" + "".join("\t".join(row) + "\n" for row in (columns, *zip(*columns.values())))).encode()
 
 
+def _in_full(work: Work, location: str) -> dict[str, bytes]:
+    """Make the files of the full matrix, where the pairs cannot describe the cohort."""
+    dense = (
+        "Relatives: nearly everyone is related, as in a founder population, so a list of pairs will not do"
+    )
+    if work.rows.shape[1] > LARGEST_FULL:
+        logger.warning(
+            f"{dense}. A full matrix serves for up to {LARGEST_FULL:,} samples. Give REGENIE's predictions "
+            f"to --loco "
+            "as well, or scan parts of the cohort that are less related to each other, and combine them "
+            "with `meta`"
+        )
+        return {}
+    logger.warning(f"{dense}. --kinship auto uses the full matrix, which is {location}{MATRIX}")
+    return full_matrix(work.inside("full"))
+
+
 @dataclass(frozen=True)
 class Kinship(Step):
     title, flag, file_name = "Relatives", "--kinship", "kinship.kin0"
+    suffixes = (MATRIX, IDS)
 
     options: SearchOptions
 
@@ -54,13 +74,14 @@ class Kinship(Step):
         return values_of(self.options)
 
     def make(self, work: Work, location: str) -> dict[str, bytes]:
-        pairs, counts = search(work, self.options)
+        pairs, counts, is_dense = search(work, self.options)
+        files = _in_full(work, location) if is_dense else {}
         pairs, samples = work.rows[0][pairs], self.sources[0].samples
         logger.info(f"Relatives: {len(pairs):,} pairs in {location}: {by_degree(estimates(counts)[0])}")
         n_relatives = np.bincount(pairs.ravel(), minlength=1)
-        if count := np.sum(n_relatives > MANY_RELATIVES):
+        if count := 0 if is_dense else np.sum(n_relatives > MANY_RELATIVES):
             logger.warning(
                 f"Relatives: {count:,} samples have over {MANY_RELATIVES} relatives, such as "
                 f"{samples.shown(int(n_relatives.argmax()))}. Contamination or recent admixture can do that"
             )
-        return {"": kin0(samples, pairs, counts)}
+        return files | {"": kin0(samples, pairs, counts)}

@@ -14,6 +14,7 @@ from skatter.io.folder import Folder
 from skatter.io.kinship.entries import FIRST_DEGREE, SECOND_DEGREE
 from skatter.options.steps import SearchOptions
 from skatter.steps.bits import Bits
+from skatter.steps.kinship.full import is_dense
 from skatter.steps.kinship.king import Noise, Threshold, add_counts, estimates, related_in_tile
 from skatter.steps.kinship.nominate import RareCarriers, keys_of, sharing_a_relative, sharing_rare_variants
 from skatter.steps.variants import COMMON_MAF, Survey, common_variants, rare_variants
@@ -132,8 +133,11 @@ class Search:
             found = self.joined(found, more)
         return found
 
-    def run(self, nominees: Array, has_enough: Array) -> Array:
-        """The related pairs with their counts, (pairs, 7). `has_enough` rare variants is (people,)."""
+    def run(self, nominees: Array, has_enough: Array) -> tuple[Array, bool]:
+        """Find the related pairs with their counts, (pairs, 7), and whether relatedness is dense.
+
+        `has_enough` marks the people who carry enough rare variants.
+        """
         n, n_compared = self.n, self.n_compared
         usual = self.threshold(len(nominees))
         strict = self.threshold(n_compared * n - n_compared * (n_compared + 1) // 2)
@@ -148,8 +152,10 @@ class Search:
             found = self.joined(
                 found, measure_people(self.work, self.bits, range(self.n_compared, n), strict)
             )
-        self._report(n * (n - 1) // 2 if n_compared == n else len(nominees))
-        return self._with_relatives_of_relatives(self.joined(found, nominated))
+        found = self._with_relatives_of_relatives(self.joined(found, nominated))
+        if not (is_too_dense := is_dense(found[:, :2], self.bits)):
+            self._report(n * (n - 1) // 2 if n_compared == n else len(nominees))
+        return found, is_too_dense
 
     def _report(self, n_pairs: int) -> None:
         least = self.threshold(n_pairs).typical(self.noise)
@@ -179,8 +185,8 @@ def _people_to_compare(has_enough: Array) -> Array:
     return is_compared
 
 
-def search(work: Work, options: SearchOptions) -> tuple[Array, Array]:
-    """Find the related pairs, (pairs, 2), and their counts, (pairs, 5)."""
+def search(work: Work, options: SearchOptions) -> tuple[Array, Array, bool]:
+    """Find the related pairs, (pairs, 2); their counts, (pairs, 5); and whether relatedness is dense."""
     stores, rows, names = work.stores, work.rows, [source.name for source in work.sources]
     n = rows.shape[1]
     surveys = [Survey.of(store) for store in stores]
@@ -211,5 +217,7 @@ def search(work: Work, options: SearchOptions) -> tuple[Array, Array]:
     bits = Bits.write(work, stores, common, rows[:, order])
     # The last people, since those at the start may be there for having few calls.
     noise = Noise.of(bits.of_people(max(n - PEOPLE_FOR_NOISE, 0), n))
-    found = Search(work, bits, noise, options, int(is_compared.sum())).run(nominees, has_enough[order])
-    return order[found[:, :2]], np.ascontiguousarray(found[:, 2:])
+    found, is_too_dense = Search(work, bits, noise, options, int(is_compared.sum())).run(
+        nominees, has_enough[order]
+    )
+    return order[found[:, :2]], np.ascontiguousarray(found[:, 2:]), is_too_dense

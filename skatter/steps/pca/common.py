@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.importing.cohort import Cohort
 from skatter.io.kinship.entries import SECOND_DEGREE
 from skatter.steps.bits import Bits
 from skatter.steps.kinship.king import related_in_tile
-from skatter.steps.pca.products import Matrix
-from skatter.steps.variants import COMMON_MAF, Survey, common_variants
+from skatter.steps.matrix import Matrix, common_matrix
+from skatter.steps.variants import Survey
 from skatter.steps.work import Work
 
 logger = logging.getLogger(__name__)
 
-MOST_VARIANTS, FEWEST_VARIANTS = 100_000, 50
+FEWEST_VARIANTS = 50
 # Pruning: a variant goes if it has this squared correlation with one that is kept, up to a window back.
 LINKED_R2, WINDOW, PEOPLE_FOR_LINKAGE = 0.2, 500, 2000
 # Block Krylov iteration. It ends when the components that count have changed by less than this share.
@@ -116,22 +115,10 @@ def _unshrinking(values: Array, ratio: float) -> Array:
 
 def common_components(work: Work, surveys: Sequence[Survey]) -> Components | None:
     """Find the components, or give None if there are too few common variants."""
-    by_store = common_variants(work.stores, surveys, MOST_VARIANTS)
-    rows = [np.searchsorted(survey.variants, chosen) for survey, chosen in zip(surveys, by_store)]
-    means = np.concatenate(
-        [
-            s.copies[at] / np.maximum(store.n_samples - s.n_missing[at], 1)
-            for s, at, store in zip(surveys, rows, work.stores)
-        ]
-    )
-    usable = np.flatnonzero(np.abs(means - 1) < 1 - 2 * COMMON_MAF)
-    if len(usable) < FEWEST_VARIANTS:
+    if not (common := common_matrix(work, surveys)) or len(chosen := _unlinked(common[0])) < FEWEST_VARIANTS:
         return None
-    bits = Bits.write(work, work.stores, by_store, work.rows)
-    matrix = Matrix(bits, bits.places(by_store), means, np.maximum(means * (1 - means / 2), 1e-9) ** -0.5)
-    if len(chosen := usable[_unlinked(matrix.take(usable))]) < FEWEST_VARIANTS:
-        return None
-    matrix, is_counted = matrix.take(chosen), np.ones(bits.n_people, bool)
+    matrix, numbers, bits = common[0].take(chosen), common[1][chosen], common[0].bits
+    is_counted = np.ones(bits.n_people, bool)
     for number in range(RELATIVE_ROUNDS):
         values, loadings, centre = _eigenvectors(work, f"round{number}", matrix, is_counted)
         is_local = _in_one_region(loadings)
@@ -151,8 +138,5 @@ def common_components(work: Work, surveys: Sequence[Survey]) -> Components | Non
     factors = _unshrinking(values, len(chosen) / is_counted.sum())
     scores[~is_counted] *= factors
     units = np.where(np.sum(scores**3, axis=0) < 0, -1, 1) / scores.std(axis=0)
-    numbers = np.concatenate(
-        [first + in_store for first, in_store in zip(Cohort(work.stores).firsts, by_store)]
-    )
     weights = loadings * matrix.scales[:, None] * factors * units
-    return Components(scores * units, numbers[chosen], matrix.means + centre / matrix.scales, weights)
+    return Components(scores * units, numbers, matrix.means + centre / matrix.scales, weights)

@@ -15,8 +15,8 @@ from skatter.io.catalog.excerpt import Excerpt
 from skatter.io.folder import opened
 from skatter.io.text.lines import TEXT
 from skatter.steps.bits import Bits
+from skatter.steps.matrix import Matrix
 from skatter.steps.pca.common import Components
-from skatter.steps.pca.products import Matrix
 from skatter.steps.work import Work, as_tsv
 
 logger = logging.getLogger(__name__)

@@ -24,6 +24,7 @@ def _named(stem: str, scores: Array) -> dict[str, Array]:
 @dataclass(frozen=True)
 class Pca(Step):
     title, flag, file_name = "Components", "--pcs", "pcs.tsv"
+    suffixes = (loadings.SUFFIX, ".png")
 
     project: str | None = None  # another cohort's loadings
 

@@ -50,7 +50,7 @@ def _sexes(male: Array | None, female: Array | None, n: int) -> Array:
 def _duplicates(work: Work, counts: SampleCounts) -> tuple[Array, Array]:
     """Name each sample's duplicate or identical twin, and mark all of a set but the best called."""
     n, ids = work.rows.shape[1], work.sources[0].samples.iid.take(work.rows[0]).to_numpy(zero_copy_only=False)
-    pairs, _ = search(work, SearchOptions(min_kinship=DUPLICATE_KINSHIP))
+    pairs, *_ = search(work, SearchOptions(min_kinship=DUPLICATE_KINSHIP))
     names, ranks = np.full(n, None, object), np.argsort(np.argsort(counts.n_missing, kind="stable"))
     names[pairs] = ids[pairs[:, ::-1]]
     return names, np.bincount(pairs[np.arange(len(pairs)), ranks[pairs].argmax(axis=1)], minlength=n) > 0

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from scipy import sparse
 
 from skatter import InputError
-from skatter.io.kinship import matrices
+from skatter.io.kinship import dense, matrices
 from skatter.io.kinship.files import kinship_files, read_kinship
 from skatter.io.kinship.pedigree import pedigree_pairs_among
 from skatter.io.readers.plink import read_plink_samples
@@ -230,7 +231,7 @@ def test_plinks_own_matrices(cohort, tool, monkeypatch, warned):
 
     def made(option, name):
         tool(f"plink2 --bfile cohort --maf 0.02 {option} --threads 1 --memory 700 --out k")
-        return read_kinship([str(cohort / name)], samples).toarray()
+        return sparse.csr_array(read_kinship([str(cohort / name)], samples)).toarray()
 
     grm = made("--make-rel square", "k.rel")
     assert grm == pytest.approx(np.loadtxt(cohort / "k.rel"))
@@ -241,6 +242,7 @@ def test_plinks_own_matrices(cohort, tool, monkeypatch, warned):
     for option, name in {"": "k.king", "square": "k.king", "triangle bin4": "k.king.bin"}.items():
         assert made(f"--make-king {option}", name) == pytest.approx(table, abs=1e-5)
     monkeypatch.setattr(matrices, "LARGEST_DENSE", 100)
+    monkeypatch.setattr(dense, "LARGEST_FULL", 100)
     assert np.count_nonzero(made("--make-grm-bin", "k.grm.bin")) < np.count_nonzero(grm) / 2
     assert "its pairs below the third degree are taken as unrelated" in warned()
 

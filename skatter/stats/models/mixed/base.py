@@ -15,6 +15,7 @@ from skatter.stats.models.mixed.precision import Precision
 from skatter.stats.models.model import Model, SampleWeights
 
 MOST_PAIRS_IN_BLOCK = 2  # for each sample
+COLUMNS_AT_ONCE = 512
 NOT_CONVERGED = "the variance components did not settle, so their last estimates are used"
 
 
@@ -69,6 +70,14 @@ class MixedModel(Model):
 
     def gram(self, columns: Columns) -> Array:
         return self.precision.gram(columns)
+
+    def gram_diagonal(self, columns: Columns) -> Array:
+        if self.precision.full is None:
+            return super().gram_diagonal(columns)
+        parts = np.array_split(np.arange(len(columns)), len(columns) // COLUMNS_AT_ONCE + 1)
+        return np.concatenate(
+            [np.einsum("ij,ij->i", *self.precision.in_full(columns.take(at))) for at in parts]
+        )
 
     def gram_factors(self, columns: Columns) -> tuple[sparse.csr_array, sparse.csc_array]:
         return self.precision.times_columns(columns).T, columns.sparse()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,10 @@ from skatter.arrays import Array, offsets_of
 LARGEST_DENSE, DENSE_ENTRIES = 2000, 20_000_000
 # A dense family with an eigenvalue below this is repaired. Less is the noise of estimates, as for twins.
 REPAIRED_BELOW = -0.02
+# From so many samples, a matrix with this share of its entries is used in full. The last is the most it may
+# have.
+FULL_FROM, FULL_SHARE, LARGEST_FULL = 300, 0.25, 20_000
+KinshipMatrix: TypeAlias = sparse.csr_array | Array
 
 
 class Stack(NamedTuple):
@@ -26,16 +30,31 @@ class Stack(NamedTuple):
 
 @dataclass(frozen=True)
 class Families:
-    kinship: sparse.csr_array  # K, as repaired
+    kinship: KinshipMatrix  # K, as repaired
     stacks: list[Stack]  # an unrelated sample is a family of one
     large: Array  # the members of the families that stay sparse, relatives near each other
     lowest: float  # K's least eigenvalue
     repaired: Array  # a member of each repaired family, the worst first
     largest_size: int
+    spectrum: tuple[Array, Array] | None = None  # K's eigenvalues and vectors, if it is used in full
 
     @classmethod
-    def of(cls, kinship: sparse.csr_array) -> "Families":
-        n = kinship.shape[0]
+    def _of_full(cls, kinship: Array) -> "Families":
+        """Make one large family of everyone."""
+        n, (values, vectors), repaired = len(kinship), np.linalg.eigh(kinship), np.empty(0, int)
+        if values[0] < REPAIRED_BELOW:
+            kinship, repaired = _nearest_possible(kinship), np.zeros(1, int)
+            values, vectors = np.linalg.eigh(kinship)
+        return cls(kinship, [], np.arange(n), float(values[0]), repaired, n, (values, vectors))
+
+    @classmethod
+    def of(cls, given: KinshipMatrix) -> "Families":
+        n = given.shape[0]
+        if n >= FULL_FROM and (given != 0).sum() > FULL_SHARE * n * n:
+            return cls._of_full(
+                given.toarray() if isinstance(given, sparse.csr_array) else np.asarray(given, float)
+            )
+        kinship = sparse.csr_array(given, dtype=float)
         _, family = csgraph.connected_components(kinship, directed=False)
         sizes = np.bincount(family)
         distinct, counts = np.unique(sizes, return_counts=True)
@@ -87,7 +106,7 @@ class Families:
                 "positive definite, as happens when weak or missing pairs are left out. The nearest that "
                 "are take their place"
             )
-        if len(self.large):
+        if len(self.large) and not self.spectrum:
             found.append(
                 f"{len(self.large):,} samples, such as {name_of(self.large[0])}, are in families of up to "
                 f"{self.largest_size:,}, which are solved iteratively and slow the scan. Chance pairs may "

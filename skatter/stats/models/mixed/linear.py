@@ -1,6 +1,6 @@
 """The linear mixed model of a quantitative trait, fitted by REML."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -57,7 +57,13 @@ def _fitted(
 
     `groups` is groups x samples, with 1 for a member. K is given its ridge, so that only 0 bounds the search.
     """
-    n, ridge, is_related = len(values), families.ridge, families.n_related > 0
+    if families.spectrum and len(groups) == 1:
+        # Along K's eigenvectors the samples are independent, so no step needs an inverse.
+        eigenvalues, vectors = families.spectrum
+        turned = replace(Families.of(sparse.diags_array(eigenvalues, format="csr")), largest_size=len(values))
+        _, taus, converged = _fitted(values @ vectors, vectors.T @ covariates, turned, groups)
+        return Projection.of(Precision.of(families, taus[:1] @ groups, taus[1]), covariates), taus, converged
+    n, ridge, is_related = len(values), families.ridge, families.largest_size > 1
     matrices = [*map(sparse.diags_array, groups), families.kinship + ridge * sparse.eye_array(n)]
     totals = np.maximum(groups @ values**2 / groups.sum(axis=1), LEAST_VARIANCE)
     genetic = 0.3 * totals.min() * is_related

@@ -129,7 +129,10 @@ class LogisticMixedModel(MixedModel, LogisticModel):
             warnings.append(
                 f"{name}: the small-sample calibration needs unrelated samples, so {CARRIERS} is used"
             )
-        lower = sparse.coo_array(sparse.tril(families.kinship - sparse.eye_array(len(cases))))
+        kinships = np.empty(0)  # a full matrix is too large to keep a second time
+        if not families.spectrum:
+            lower = sparse.coo_array(sparse.tril(families.kinship - sparse.eye_array(len(cases))))
+            kinships = np.array([lower.row, lower.col, lower.data], float)
         model = cls(
             (name,),
             observed.design.covariates.times(projection.whitener),
@@ -139,7 +142,7 @@ class LogisticMixedModel(MixedModel, LogisticModel):
             risks,
             cases.astype(np.int8),
             NO_BOOTSTRAPS,
-            kinships=np.array([lower.row, lower.col, lower.data], float),
+            kinships=kinships,
             offset=np.empty(0) if offset is None else offset,
             precision=projection.precision,
             components={"genetic variance": fit.tau, HERITABILITY: fit.tau / (fit.tau + LOGISTIC_VARIANCE)},

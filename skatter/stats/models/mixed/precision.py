@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.compiled.kernel import kernel
@@ -16,6 +17,7 @@ _PARTS = ("data", "row", "col")
 TOLERANCE, MOST_ITERATIONS = 1e-8, 5000
 ELEMENTS_AT_ONCE = 1 << 19
 N_PROBES = 128
+RARE_ENTRIES = 0.03  # below this share, a sparse product with the full matrix is the faster
 
 
 def solve(covariance: sparse.csr_array, right: Array, tolerance: float = TOLERANCE) -> Array:
@@ -71,10 +73,25 @@ class Precision:
     large_covariance: sparse.csr_array  # their Sigma
     diagonal: Array  # of Sigma^-1
     kinship_trace: float  # tr(Sigma^-1 K)
+    full: Array | None = None  # all of Sigma^-1, if K is used in full. Everyone is then in one large family
+
+    @classmethod
+    def _of_full(cls, kinship: Array, variances: Array, tau: float) -> "Precision":
+        n, covariance = len(variances), tau * kinship
+        covariance.flat[:: n + 1] += variances
+        factor, has_failed = lapack.dpotrf(covariance.T, overwrite_a=True)
+        if has_failed:
+            raise ArithmeticError("the covariance of the samples is not positive definite")
+        full = lapack.dpotri(factor, overwrite_c=True)[0].T  # its lower triangle
+        full += np.tril(full, -1).T
+        empty, trace = sparse.csr_array((n, n)), float(np.vdot(full, kinship))
+        return cls(empty, np.arange(n), empty, full.diagonal().copy(), trace, full)
 
     @classmethod
     def of(cls, families: Families, variances: Array, tau: float) -> "Precision":
         """Invert Sigma = diag(variances) + tau K, family by family."""
+        if families.spectrum:
+            return cls._of_full(families.kinship, variances, tau)
         inverses = []
         for members, kinship in families.stacks:
             blocks, places = tau * kinship, np.arange(members.shape[1])
@@ -105,6 +122,7 @@ class Precision:
         parts = {
             name: array if name.endswith("data") else array.astype(np.int32) for name, array in parts.items()
         }
+        parts |= {} if self.full is None else {"full": self.full}
         trace = np.array(self.kinship_trace)
         return parts | {"large": self.large, "diagonal": self.diagonal, "kinship_trace": trace}
 
@@ -118,12 +136,13 @@ class Precision:
         between, in_dense = matrix("between", len(diagonal)), diagonal.copy()
         in_dense[large] = 0.0
         inverse = sparse.csr_array(between + between.T + sparse.diags_array(in_dense))
-        return cls(
-            inverse, large, matrix("large_covariance", len(large)), diagonal, float(arrays["kinship_trace"])
-        )
+        covariance, trace = matrix("large_covariance", len(large)), float(arrays["kinship_trace"])
+        return cls(inverse, large, covariance, diagonal, trace, arrays.get("full"))
 
     def solved(self, vectors: Array) -> Array:
         """Sigma^-1 times `vectors`, which is the large families' members x columns."""
+        if self.full is not None:
+            return np.asarray(self.full @ vectors)
         return solve(self.large_covariance, np.ascontiguousarray(vectors))
 
     def times(self, vectors: Array) -> Array:
@@ -156,7 +175,19 @@ class Precision:
         restricted = columns.restricted(self.large).sparse()
         return restricted, self.solved(restricted.toarray())
 
+    def in_full(self, columns: Columns) -> tuple[Array, Array]:
+        """Give G' and G'Sigma^-1 as dense arrays, where K is used in full."""
+        rows = columns.sparse().T
+        is_rare, dense = (
+            len(columns.samples) < RARE_ENTRIES * columns.n_samples * len(columns),
+            rows.toarray(),
+        )
+        return dense, np.asarray((rows if is_rare else dense) @ self.full)
+
     def gram(self, columns: Columns) -> Array:
+        if self.full is not None:
+            rows, solved = self.in_full(columns)
+            return np.asarray((product := solved @ rows.T) / 2 + product.T / 2)
         diagonal, relatives = self._split[0], self._split[1:]
         slots = free_slots(columns.n_samples)
         between = _between_relatives(columns.offsets, columns.samples, columns.values, *relatives, slots)

@@ -1,15 +1,19 @@
 """Products with the matrix of common variants, people x variants, a range of people to a task."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
+from skatter.importing.cohort import Cohort
 from skatter.io.folder import Folder
 from skatter.steps.bits import Bits
+from skatter.steps.variants import COMMON_MAF, Survey, common_variants
 from skatter.steps.work import Work, load, save
 
+MOST_VARIANTS = 100_000
 MOST_TASKS, FEWEST_IN_A_TASK = 64, 8192
 READ_AT_ONCE, UNPACKED_AT_ONCE = 2048, 1 << 21  # people, and calls
 
@@ -77,6 +81,20 @@ class Matrix(NamedTuple):
             total += load(work.folder, name)
         total /= np.count_nonzero(is_counted)
         return total[:, :-1] - np.outer(total[:, -1], total[:, -1] @ vectors), total[:, -1]
+
+
+def common_matrix(work: Work, surveys: Sequence[Survey]) -> tuple[Matrix, Array] | None:
+    """Pack and standardise the common variants, and give their numbers in the cohort, if there are any."""
+    by_store, means, numbers = common_variants(work.stores, surveys, MOST_VARIANTS), [], []
+    for store, survey, chosen, first in zip(work.stores, surveys, by_store, Cohort(work.stores).firsts):
+        rows = np.searchsorted(survey.variants, chosen)
+        means.append(survey.copies[rows] / np.maximum(store.n_samples - survey.n_missing[rows], 1))
+        numbers.append(first + chosen)
+    if not len(usable := np.flatnonzero(np.concatenate(means) >= 2 * COMMON_MAF)):
+        return None
+    bits, mean = Bits.write(work, work.stores, by_store, work.rows), np.concatenate(means)[usable]
+    matrix = Matrix(bits, bits.places(by_store)[usable], mean, (mean * (1 - mean / 2)) ** -0.5)
+    return matrix, np.concatenate(numbers)[usable]
 
 
 def _multiply(
