@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.engine.verdict import PValueCounts
 from skatter.runs.hits import ALPHA
 from skatter.runs.results import write_tables
 from skatter.runs.tiles import Tiles
@@ -25,11 +26,13 @@ class Gathering:
         self.n_tests = np.zeros(len(tiles.manifest.traits), int)  # each trait's p-values
         self.best = np.zeros(len(self.n_tests))  # each trait's largest -log10 p
         self.leads = np.empty(0, BEST_ROW)  # the hits and the top sets, strongest first
+        self._counts = PValueCounts(tiles.manifest)
         if write:
             write_tables(tiles.run.folder, "results", tiles.schema, self._windows(None))
         else:
-            for _ in self._windows(["mlog10p", "status"]):
+            for _ in self._windows(["mlog10p", "beta", "se", "status"]):
                 pass
+        self.verdicts = self._counts.verdicts()
 
     def _windows(self, columns: list[str] | None) -> Iterator[pa.Table]:
         tiles, traits = self._tiles, np.arange(len(self.n_tests))
@@ -37,8 +40,13 @@ class Gathering:
             table = tiles.read(sets, traits, columns)
             counts = table["status"].value_counts().to_pylist()
             self.statuses.update({count["values"]: count["counts"] for count in counts})
-            strengths = table["mlog10p"].to_numpy().reshape(len(sets), len(traits), -1)
-            self._note(sets, np.nan_to_num(strengths[:, :, : len(tiles.manifest.mask_kinds)], nan=-1.0))
+            shape, n_kinds = (len(sets), len(traits), -1), len(tiles.manifest.mask_kinds)
+            strengths, betas, errors = (
+                table[name].to_numpy().reshape(shape)[:, :, :n_kinds] for name in ("mlog10p", "beta", "se")
+            )
+            strengths = np.nan_to_num(strengths, nan=-1.0)
+            self._note(sets, strengths)
+            self._counts.add(strengths, betas, errors)
             yield table
 
     def _note(self, sets: Array, strengths: Array) -> None:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from skatter.engine.gathering import TOP_SETS, Gathering
 from skatter.engine.job import AnyJob, Ticket, job_for
+from skatter.engine.verdict import INFLATED
 from skatter.errors import InputError, RunError
 from skatter.runs.hits import ALPHA, HITS, MASK_EFFECTS, Explanation, Lead, MaskEffect, bonferroni
 from skatter.runs.results import details_table, write_table, write_tables
@@ -112,6 +113,7 @@ class Hits:
         if not (found and (found.best.effect.effect_kind or self._tiles.manifest.settings.is_joint)):
             flags.append(UNEXPLAINED)
         flags += ["synonymous"] * (lead.kind.mask in self._controls)
+        flags += [INFLATED] * (self._gathered.verdicts[trait].verdict == INFLATED)
         best, variant, *_ = found or Explanation(MaskEffect(lead.kind.mask, lead.kind.max_maf))
         log_ps = [-lead.strength * math.log(10), variant.log_p, variant.log_p_without]
         return {

@@ -14,6 +14,7 @@ from skatter.engine.cluster.pool import Pool
 from skatter.engine.gathering import Gathering
 from skatter.engine.hits import Hits
 from skatter.engine.job import AnyJob, Ticket, forget_job, run_tile
+from skatter.engine.verdict import announce
 from skatter.options.common import OutputOptions
 from skatter.runs.manifest import Tile, Totals
 from skatter.runs.run_folder import FINISHED, OWNED, part_name
@@ -76,7 +77,11 @@ class Engine:
         )
         versions = {"Python": platform.python_version(), "NumPy": np.__version__, "SciPy": scipy.__version__}
         seconds = round(time.monotonic() - started, 1)
-        totals = Totals(statuses, dict(gathered.tally), best, seconds, n_tests, output.hit_p, versions)
+        verdicts = {verdict.trait: verdict.verdict for verdict in gathered.verdicts}
+        judged = verdicts, announce(self.run, gathered.verdicts)
+        totals = Totals(
+            statuses, dict(gathered.tally), best, seconds, n_tests, output.hit_p, versions, *judged
+        )
         self.run.write_totals(totals)
         counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
         level = logging.WARNING if TROUBLE & set(statuses) else logging.INFO

@@ -209,3 +209,5 @@ class Totals:
     n_tests: dict[str, int] = field(default_factory=dict)  # each trait's; empty without hits.tsv
     hit_p: float | None = None  # the threshold for hits, if one was given
     versions: dict[str, str] = field(default_factory=dict)  # of Python and the numerical libraries
+    verdicts: dict[str, str] = field(default_factory=dict)  # each trait's, on inflation
+    warnings: list[str] = field(default_factory=list)  # of the traits that are inflated
