@@ -267,6 +267,7 @@ def run_scan(
     mist_scores: Files = None,
     scores: Location | Names = None,
     detail: Location | Names = None,
+    condition_hits: Files = None,
     single_variant: bool = False,
     single_variant_mac: float = 5,
     save_summaries: bool = False,
@@ -385,6 +386,9 @@ def run_scan(
         PHRED scores for STAAR's tests: a table of them, or fields of the annotations or of the VCF.
     detail : path or names, optional
         Sets that get per-variant and leave-one-out tables in `out`.
+    condition_hits : path, optional
+        A table of trait, set and variant. Hits are conditioned on these, and not on the common signals near
+        them.
     single_variant, single_variant_mac : optional
         Also test each variant that has at least so many minor alleles, in single_variants.parquet in `out`.
     save_summaries : bool

@@ -53,9 +53,11 @@ def explain_leads(ticket: Ticket, number: int, leads: Sequence[Lead]) -> list[Ex
 def flags_of(lead: Lead, found: Explanation, threshold: float) -> Iterator[str]:
     """Reasons to look twice. docs/results.md says what each means."""
     effect, counts, variant = found.best.effect, found.best.counts, found.variant
-    left = -variant.log_p_without / math.log(10)
-    if variant.name and not left > min(lead.strength / 2, -math.log10(threshold)):
+    log_p_of_a_loss = max(-lead.strength * math.log(10) / 2, math.log(threshold))
+    if variant.name and not variant.log_p_without < log_p_of_a_loss:
         yield "one_variant"
+    if found.conditional.log_p >= log_p_of_a_loss:
+        yield "common_variant"
     if counts.n_carriers is not None and counts.n_carriers < FEW_CARRIERS:
         yield "few_carriers"
     elif counts.n_case_carriers is not None and counts.n_case_carriers < FEW_CASES and effect.effect > 1:
@@ -114,12 +116,18 @@ class Hits:
             flags.append(UNEXPLAINED)
         flags += ["synonymous"] * (lead.kind.mask in self._controls)
         flags += [INFLATED] * (self._gathered.verdicts[trait].verdict == INFLATED)
-        best, variant, *_ = found or Explanation(MaskEffect(lead.kind.mask, lead.kind.max_maf))
-        log_ps = [-lead.strength * math.log(10), variant.log_p, variant.log_p_without]
+        found = found or Explanation(MaskEffect(lead.kind.mask, lead.kind.max_maf))
+        best, variant = found.best, found.variant
+        log_ps = [
+            -lead.strength * math.log(10),
+            variant.log_p,
+            variant.log_p_without,
+            found.conditional.log_p,
+        ]
         return {
             **_effect_columns(lead, best),
             **place,
-            **dict(zip(("p", "lead_p", "p_without_lead"), p_columns(log_ps)[0].tolist())),
+            **dict(zip(("p", "lead_p", "p_without_lead", "p_conditional"), p_columns(log_ps)[0].tolist())),
             "test": lead.kind.test,
             "mlog10p": lead.strength,
             "threshold": threshold,
@@ -129,6 +137,7 @@ class Hits:
             "n_cases": entry.n_cases,
             "lead_variant": variant.name,
             "flags": ",".join(flags) or None,
+            "conditioned_on": ",".join(found.conditional.names) or None,
         }
 
     def write(self, job: AnyJob, explained: list[Explained]) -> None:

@@ -80,7 +80,7 @@ class Excess(NamedTuple):
 
 
 def _cause_and_remedy(manifest: Manifest, mean_z: float | None) -> tuple[str, str]:
-    options = manifest.options
+    options = manifest.options | manifest.inputs
     if manifest.kind == "meta":
         return "an inflated study, or studies that share people", "read each study's own verdict"
     unused = " and ".join(f"--{name} auto" for name in ("pcs", "kinship") if not options.get(name))

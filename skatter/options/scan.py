@@ -219,6 +219,13 @@ class ScanOutputOptions(OutputOptions):
     detail: tuple[str, ...] = option(
         FILES_OR_NAMES, (), "Sets to get per-variant and leave-one-out rows.", affects_results=False
     )
+    condition_hits: tuple[str, ...] = option(
+        FILES,
+        (),
+        "A table of trait, set and variant, on which to condition the hits.",
+        "the common signals near each hit",
+        affects_results=False,
+    )
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ HITS = pa.schema(
         "lead_variant": _TEXT,
         **dict.fromkeys(["lead_p", "p_without_lead"], _FLOAT),
         "flags": _TEXT,
+        "p_conditional": _FLOAT,
+        "conditioned_on": _TEXT,
     }
 )
 MASK_EFFECTS = pa.schema({**_SUBJECT, **_EFFECT, **_COUNTS})
@@ -70,11 +72,19 @@ class LeadVariant(NamedTuple):
         return cls(names[chosen], log_ps[chosen], left[chosen])
 
 
+class Conditional(NamedTuple):
+    """A hit's own test, given some variants."""
+
+    names: tuple[str, ...] = ()
+    log_p: float = math.nan
+
+
 class Explanation(NamedTuple):
     best: MaskEffect
     variant: LeadVariant = LeadVariant()
     masks: tuple[MaskEffect, ...] = ()
     details: tuple[DetailRow, ...] = ()
+    conditional: Conditional = Conditional()
 
 
 def bonferroni(count: int) -> float:

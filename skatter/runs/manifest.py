@@ -152,6 +152,7 @@ class ScanManifest(Manifest):
     left_out: dict[str, int] = field(default_factory=dict)  # set members, by cause
     knows_reference: bool = False
     single_variants: Stage | None = None  # its plan has a run of variants in each part
+    hit_conditions: dict[str, dict[str, list[int]]] | None = None  # --condition-hits, by trait and set
 
     @property
     def saves_summaries(self) -> bool:

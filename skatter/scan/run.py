@@ -18,11 +18,13 @@ from skatter.runs.manifest import ScanManifest
 from skatter.runs.request import PREDICTIONS, Request, digest
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.summaries import write_index
+from skatter.runs.tiles import Tiles
 from skatter.scan.checks import check_options
 from skatter.scan.costs import READING_AN_ENTRY
 from skatter.scan.losses import log_losses
 from skatter.scan.outputs.details import find_sets, write_details
 from skatter.scan.outputs.single_variants import scan_single_variants
+from skatter.scan.planning.hit_conditions import read_hit_conditions
 from skatter.scan.preparation import begin
 from skatter.scan.worker.job import ScanJob
 from skatter.scan.worker.summaries import index_of
@@ -80,7 +82,10 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
         assert isinstance(manifest, ScanManifest)
         manifest.stores = [source.stored(run.folder, pool).folder.location for source in sources]
         manifest.folder = run.folder.location
-        job = ScanJob(run, manifest)
+        job, manifest.hit_conditions = ScanJob(run, manifest), None
+        if tables := options.output.condition_hits:
+            sets = set(Tiles(run, manifest).set_names.to_pylist())
+            manifest.hit_conditions = read_hit_conditions(tables, job.catalog, manifest.traits, sets)
         engine = Engine(job, pool)
         detailed = find_sets(engine.tiles, options.output.detail) if options.output.detail else []
         if manifest.single_variants:

@@ -15,6 +15,7 @@ def verdict_of(z, control_z=None, kind="scan", **options):
     manifest = SimpleNamespace(
         kind=kind,
         options=options,
+        inputs={},
         traits={"y": None},
         settings=SimpleNamespace(mask_tests=["burden"]),
         mask_kinds=[RowKind(name, 0.01, "burden") for name in masks],

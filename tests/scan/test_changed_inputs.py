@@ -112,6 +112,12 @@ def set_names(cohort, version, option):
     return {option: lines(cohort, "x.txt", [f"G{version}"])}
 
 
+@changing("condition_hits")
+def conditions_of_hits(cohort, version, option):
+    rows = ["trait set variant", f"qt G0 {cohort.variants.id[20 + version]}"]
+    return {option: lines(cohort, "x.txt", rows), "hit_p": 1}
+
+
 @changing("regions", "remove_regions")
 def regions(cohort, version, option):
     return {option: cohort.text("x.bed", f"1\t0\t{150 + 30 * version}\n")}
@@ -202,7 +208,8 @@ def test_a_scan_sees_a_changed_file(scan, cohort, option):
         options.update({} if version is None else SCANS[option](cohort, version, option))
         scan(out=out, **options)
 
-    assert_refused_or_fresh(run, cohort.folder, ["variants.tsv" if option == "detail" else "results.tsv"])
+    output = {"detail": "variants.tsv", "condition_hits": "hits.tsv"}.get(option, "results.tsv")
+    assert_refused_or_fresh(run, cohort.folder, [output])
 
 
 METAS = ["masks", "studies", "studies: an added trait", "studies: an added set"]

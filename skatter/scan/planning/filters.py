@@ -59,8 +59,8 @@ def _check_applies_to_all(lines: Lines, table: Headed | None) -> None:
     others = list(table.other_columns.values())
     if limiting := [name for name in others if LIMITING_COLUMN.search(name)]:
         raise InputError(
-            f"{lines.name} has a column {limiting[0]}, but {applies}. Remove the column, and scan each "
-            "group apart with --traits or --keep-sets"
+            f"{lines.name} has a column {limiting[0]}, but {applies}. Remove the column, or give "
+            "the file to --condition-hits"
         )
     if others:
         logger.warning(f"{lines.name}: column {some(others)} is passed over, since {applies}")

@@ -1,22 +1,25 @@
 """What lies behind a scan's hit: its carriers' effect, and the variant that it most depends on."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skatter.arrays import Array
+from skatter.errors import Untestable
 from skatter.io.sets.masks import Selection
 from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
 from skatter.runs.rows import VariantRow, p_columns
 from skatter.scan.worker.sites import Sites
+from skatter.stats.association.conditioning import conditioned
 from skatter.stats.association.registry import record_of, run_tests
 from skatter.stats.association.single import variant_tests
 from skatter.stats.effects.per_carrier import per_carrier
+from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
-from skatter.stats.outcome import Counts
+from skatter.stats.outcome import Counts, Outcome
 from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.settings import Settings
 
@@ -59,11 +62,11 @@ class Evidence:
     is_ranked: bool  # whether the trait was rank-normalised
 
     @property
-    def _trait(self) -> int:
+    def trait(self) -> int:
         return self.model.traits.index(self.lead.trait)
 
     def _effect(self, selection: Selection, members: Array, *, roughly: bool) -> MaskEffect:
-        given = self.variants.calls.take(np.flatnonzero(members)), self.model, self._trait, self.settings
+        given = self.variants.calls.take(np.flatnonzero(members)), self.model, self.trait, self.settings
         test = record_of(self.lead.kind.test, is_joint=self.settings.is_joint)
         effect, carriers = per_carrier(*given, is_recessive=test.is_recessive, roughly=roughly)
         if self.is_ranked and effect.effect_kind and not effect.of_nothing:
@@ -71,12 +74,23 @@ class Evidence:
         counts = Counts(int(np.count_nonzero(members))).with_carriers(carriers)
         return MaskEffect(selection.name, selection.max_maf, effect, counts)
 
+    def _tested_again(self, members: Array, model: Model) -> Outcome:
+        mask = ModelMasks(self.variants, [members], model, replace(self.settings, quick_sampling=True)).mask()
+        return run_tests(mask, {self.trait: [self.lead.kind.test]})[self.trait][0]
+
     def _log_p_without(self, members: Array, variant: int) -> float:
-        others = members & (np.arange(len(members)) != variant)
-        mask = ModelMasks(
-            self.variants, [others], self.model, replace(self.settings, quick_sampling=True)
-        ).mask()
-        return run_tests(mask, {self._trait: [self.lead.kind.test]})[self._trait][0].log_p
+        return self._tested_again(members & (np.arange(len(members)) != variant), self.model).log_p
+
+    def log_p_given(self, members: Array, columns: Columns) -> float:
+        """Test a mask again, given some columns. If they explain all of it, p is 1."""
+        try:
+            outcome = self._tested_again(members, conditioned(self.model, columns))
+        except (Untestable, ArithmeticError):
+            return math.nan
+        return 0.0 if outcome.status == "no_variance" else outcome.log_p
+
+    def best(self, selections: Iterable[Selection]) -> Selection:
+        return next(each for each in selections if (each.name, each.max_maf) == self.lead.kind[:2])
 
     def _lead_variant(self, members: Array, rows: dict[int, VariantRow]) -> LeadVariant:
         log_ps = {k: -row.mlog10p * math.log(10) for k, row in rows.items() if members[k]}
@@ -84,10 +98,7 @@ class Evidence:
 
     def explain(self, selections: dict[Selection, Array]) -> Explanation:
         """`selections` marks each one's variants."""
-        lead = self.lead
-        best = next(
-            selection for selection in selections if (selection.name, selection.max_maf) == lead.kind[:2]
-        )
+        lead, best = self.lead, self.best(selections)
         wanted = selections if lead.is_shown else {best: selections[best]}
         effect = self._effect(best, wanted[best], roughly=not lead.is_hit)
         effects = [

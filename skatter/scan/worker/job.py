@@ -12,8 +12,9 @@ from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
 from skatter.importing.cohort import Cohort, find_store
+from skatter.io.catalog.catalog import Catalog
 from skatter.nulls.loading import ModelCache
-from skatter.runs.hits import Explanation, Lead
+from skatter.runs.hits import Conditional, Explanation, Lead
 from skatter.runs.manifest import ScanManifest, Tile
 from skatter.runs.plan import PlannedSet
 from skatter.runs.results import RESULTS, VARIANTS
@@ -24,10 +25,12 @@ from skatter.scan.losses import TOO_COMMON, count_causes, count_male_calls
 from skatter.scan.worker.explaining import Evidence, variant_rows
 from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.overlaps import as_masks, overlapping_runs, union
+from skatter.scan.worker.shadows import Neighbours, common_variants_near
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.summaries import summary_of
 from skatter.scan.worker.testing import scan_set
 from skatter.stats.association.registry import across_masks, run_tests
+from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts, Outcome
@@ -42,6 +45,10 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
     def cohort(self) -> Cohort:
         recorded = zip(self.manifest.stores, self.manifest.store_fingerprints)
         return Cohort([find_store(self.run.folder, self.manifest.folder, *store) for store in recorded])
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        return Catalog(self.cohort.stores, "the genotypes")
 
     @cached_property
     def models(self) -> ModelCache:
@@ -172,7 +179,31 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         assert given
         ((model, variants, sites),) = self.by_model(given, [lead.trait])
         evidence = Evidence(lead, variants, sites, model, self.settings, is_ranked)
-        return evidence.explain(dict(zip(self.selections, given.members(variants.counts))))
+        selections = dict(zip(self.selections, given.members(variants.counts)))
+        found = evidence.explain(selections)
+        if not lead.is_hit:
+            return found
+        return found._replace(
+            conditional=self._conditional(evidence, given, selections[evidence.best(selections)])
+        )
+
+    def _conditional(self, evidence: Evidence, given: SetCalls, members: Array) -> Conditional:
+        """Test a hit given the variants of --condition-hits, or else the common signals near it."""
+
+        def read(variants: Array) -> Calls:
+            return evidence.model.covariates.restrict(
+                given.models.people.subset.restrict(self.cohort.read(variants))
+            )
+
+        lead, neighbours = evidence.lead, Neighbours(read, evidence.model, evidence.trait)
+        if (listed := self.manifest.hit_conditions) is None:
+            signals = neighbours.signals(common_variants_near(self.catalog, given.planned.variants[members]))
+        else:
+            signals = np.array(listed.get(lead.trait, {}).get(lead.set, ()), np.int64)
+        if not len(signals):
+            return Conditional()
+        names = Sites.of(self.cohort, signals, np.empty(len(signals))).id
+        return Conditional(tuple(names), evidence.log_p_given(members, neighbours.columns(signals)))
 
     def details(self, planned: PlannedSet, tile: Tile) -> list[DetailRow]:
         if not (given := self.read(planned, tile)):

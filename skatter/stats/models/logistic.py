@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -177,12 +177,24 @@ class LogisticModel(Model):
             log_two_sided(math.sqrt(statistic)), statistic, ASYMPTOTIC + refit.approximation, beta, se
         )
 
+    def with_covariates(self, added: Array) -> "LogisticModel":
+        """Fit the model again over everyone, with more covariates, which are samples x columns."""
+        design = np.column_stack([self.covariates.of_samples(np.arange(self.n_samples)), added])
+        fit = fit_logistic(design, self.cases.astype(float), np.log(self.mean / (1 - self.mean)))
+        covariates = Covariates.of_matrix(design @ fit.whitener)
+        residuals = _residuals(covariates, self.cases, fit.mean)
+        return replace(self._without_bootstraps, covariates=covariates, residuals=residuals, mean=fit.mean)
+
+    @property
+    def _without_bootstraps(self) -> "LogisticModel":
+        """The bootstrap phenotypes belong to the null model, not to a refit."""
+        calibration = self.calibrations[0].replace(SMALL_SAMPLE, SADDLEPOINT)
+        return replace(self, calibrations=(calibration,), bootstraps=NO_BOOTSTRAPS)
+
     def refitted(self, mask: Mask, trait: int, mixing: Array, tested: Mask, link: Array) -> tuple[Mask, str]:
         refit = refit_of(mask, self.mean, self.cases, mixing)
         columns, summary, covariates = refit.summarise(tested, link)
-        # The bootstrap phenotypes belong to the null model, not to this refit.
-        calibration = self.calibrations[0].replace(SMALL_SAMPLE, SADDLEPOINT)
-        risks, cases = refit.fit.mean, refit.cases
-        parts = covariates, (cases - risks)[:, None], np.ones(1), (calibration,), risks, cases, NO_BOOTSTRAPS
+        risks, cases, calibrations = refit.fit.mean, refit.cases, self._without_bootstraps.calibrations
+        parts = covariates, (cases - risks)[:, None], np.ones(1), calibrations, risks, cases, NO_BOOTSTRAPS
         local = LogisticModel(self.traits, *parts)
         return Mask.of(columns, tested.features.weights, local, mask.settings, summary), refit.approximation
