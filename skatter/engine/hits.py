@@ -66,6 +66,7 @@ def flags_of(lead: Lead, found: Explanation, threshold: float) -> Iterator[str]:
         yield "effect_is_not_the_interaction"
     elif effect.ci_low < effect.of_nothing < effect.ci_high:
         yield "no_net_effect"
+    yield from found.doubts
 
 
 def _effect_columns(lead: Lead, effect: MaskEffect) -> dict[str, object]:

@@ -10,6 +10,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.importing.cohort import Cohort, Subset
 from skatter.io.tables.covariate_table import CovariateTable
+from skatter.io.tables.covariates import Covariate
 from skatter.runs.manifest import ModelEntry
 from skatter.runs.stored_models import StoredPeople, decode_covariate, decode_model
 from skatter.stats.models.model import Model
@@ -25,6 +26,7 @@ class BlockPeople:
     subset: Subset
     male: Array
     covariates: CovariateTable
+    named: dict[str, tuple[str, Covariate]]  # each covariate, by its file
     rows_by_file: dict[str, Array]  # where those of each stored list are. Only format 1 has several lists
 
     @classmethod
@@ -35,9 +37,9 @@ class BlockPeople:
         places = {
             file: np.searchsorted(in_store, part.rows[0]).astype(np.int32) for file, part in lists.items()
         }
-        covariates = {file: decode_covariate(read(file))[1] for file in _files(entries) - lists.keys()}
-        table = CovariateTable(covariates, len(first))
-        return cls(Subset(cohort, rows[:, first]), male[first].astype(float), table, places)
+        named = {file: decode_covariate(read(file)) for file in _files(entries) - lists.keys()}
+        table = CovariateTable({file: covariate for file, (_, covariate) in named.items()}, len(first))
+        return cls(Subset(cohort, rows[:, first]), male[first].astype(float), table, named, places)
 
 
 def _files(entries: list[ModelEntry]) -> set[str]:

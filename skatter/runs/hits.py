@@ -85,6 +85,7 @@ class Explanation(NamedTuple):
     masks: tuple[MaskEffect, ...] = ()
     details: tuple[DetailRow, ...] = ()
     conditional: Conditional = Conditional()
+    doubts: tuple[str, ...] = ()  # the flags that need the calls
 
 
 def bonferroni(count: int) -> float:

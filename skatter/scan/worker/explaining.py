@@ -70,7 +70,9 @@ class Evidence:
         test = record_of(self.lead.kind.test, is_joint=self.settings.is_joint)
         effect, carriers = per_carrier(*given, is_recessive=test.is_recessive, roughly=roughly)
         if self.is_ranked and effect.effect_kind and not effect.of_nothing:
-            effect = effect._replace(effect_kind="difference in rank-normal SDs")
+            effect = effect._replace(
+                effect_kind=effect.effect_kind.replace("difference", "difference in rank-normal SDs")
+            )
         counts = Counts(int(np.count_nonzero(members))).with_carriers(carriers)
         return MaskEffect(selection.name, selection.max_maf, effect, counts)
 

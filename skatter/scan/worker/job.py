@@ -22,6 +22,7 @@ from skatter.runs.rows import DetailRow, ResultRow, Subject
 from skatter.runs.set_results import SetResults
 from skatter.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
 from skatter.scan.losses import TOO_COMMON, count_causes, count_male_calls
+from skatter.scan.worker.doubts import doubts
 from skatter.scan.worker.explaining import Evidence, variant_rows
 from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.overlaps import as_masks, overlapping_runs, union
@@ -183,9 +184,14 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         found = evidence.explain(selections)
         if not lead.is_hit:
             return found
-        return found._replace(
-            conditional=self._conditional(evidence, given, selections[evidence.best(selections)])
+        members, models = selections[evidence.best(selections)], given.models
+        files = next(entry.covariates for entry in models.entries if lead.trait in entry.traits)
+        calls, covariates = (
+            variants.calls.take(np.flatnonzero(members)),
+            dict(map(models.people.named.__getitem__, files)),
         )
+        flags = doubts(calls, model, evidence.trait, replace(self.settings, quick_sampling=True), covariates)
+        return found._replace(conditional=self._conditional(evidence, given, members), doubts=tuple(flags))
 
     def _conditional(self, evidence: Evidence, given: SetCalls, members: Array) -> Conditional:
         """Test a hit given the variants of --condition-hits, or else the common signals near it."""

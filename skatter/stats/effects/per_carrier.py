@@ -14,6 +14,7 @@ from skatter.stats.scores.mask import Mask
 from skatter.stats.settings import Settings
 
 LARGEST_LOG = 700.0  # of a float
+MOST_PEOPLE, PER_ALLELE = 0.5, " per allele"
 
 
 def with_interval(beta: float, se: float, kind: str, df: int | None = None) -> Effect:
@@ -36,12 +37,19 @@ def _carrying(calls: Calls, is_recessive: bool) -> tuple[Array, Array]:
 def per_carrier(
     calls: Calls, model: Model, trait: int, settings: Settings, *, is_recessive: bool, roughly: bool
 ) -> tuple[Effect, CarrierCounts]:
-    """Estimate the effect of carrying any of these variants; or, if recessive, two of their alleles."""
+    """Estimate the effect of carrying any of these variants; or, if recessive, two of their alleles.
+
+    Where most people carry one, carriers differ in how many they have, and the effect is that of one allele.
+    """
     samples, values = _carrying(calls, is_recessive)
     counts = model.count_carriers(samples, values)
+    is_per_allele = not is_recessive and counts[0] > MOST_PEOPLE * calls.n_samples
+    if is_per_allele:
+        samples, values = calls.imputed(np.arange(len(calls.carriers))).combined(np.ones(len(calls.carriers)))
     column = Columns.of_entries(calls.n_samples, [(samples, values)])
     try:
         beta, se = model.regression(Mask.of(column, np.ones(1), model, settings), trait, roughly=roughly)
     except (Untestable, ArithmeticError):
         return Effect(), counts
-    return with_interval(beta, se, model.effect_kind, model.residual_df and model.residual_df - 1), counts
+    kind = model.effect_kind + PER_ALLELE * is_per_allele
+    return with_interval(beta, se, kind, model.residual_df and model.residual_df - 1), counts
