@@ -16,7 +16,7 @@ from skatter.io.folder import Folder
 from skatter.io.store.store import Store
 from skatter.io.text.lines import Lines
 from skatter.options.declaration import parse
-from skatter.options.steps import KinshipOptions
+from skatter.options.steps import KinshipOptions, PcaOptions, QcOptions
 from skatter.simulate.cohort import simulate_cohort
 from skatter.simulate.traits import Architecture, Sampling
 
@@ -65,6 +65,14 @@ with tempfile.TemporaryDirectory() as scratch:
     skatter.associate(genotypes, survival, hwe=1e-15)
     options = parse(KinshipOptions, {})
     commands.step([folder / "study1.bed"], folder / "relatives.kin0", options)
+    common = rng.binomial(2, np.where(np.arange(400)[:, None] < 200, 0.2, 0.4), (400, 300)).astype(np.int8)
+    with pgenlib.PgenWriter(bytes(folder / "array.pgen"), 400, 300, nonref_flags=False) as pgen:
+        pgen.append_biallelic_batch(np.ascontiguousarray(common.T))
+    sites = "".join(f"1\t{k + 1}\tv{k}\tA\tG\n" for k in range(300))
+    (folder / "array.pvar").write_text("#CHROM\tPOS\tID\tREF\tALT\n" + sites)
+    (folder / "array.psam").write_text("#IID\n" + "".join(f"S{k}\n" for k in range(400)))
+    commands.step([folder / "array.pgen"], folder / "pcs.tsv", parse(PcaOptions, {}))
+    commands.step([folder / "array.pgen"], folder / "qc.tsv", parse(QcOptions, {}))
 
     # VCF, BCF and .pgen have compiled readers.
     simulate_cohort(folder / "raw", [Sampling(20)], Architecture(), genes=1, planted=0, kind="raw-vcf")

@@ -42,7 +42,9 @@ def _move(rows, row, change, scores):
 
 
 @numba.njit(cache=True)
-def _walk(seed, steps, rows, values, log_odds, picks, holds, scores, favours, lowest, carriers, adjustment):
+def _walk(
+    seed, steps, rows, values, log_odds, picks, strata, holds, scores, favours, lowest, carriers, adjustment
+):
     """`holds` says whose value each person has.
 
     Returns records of S'S, the burden, the favour and the first two after the covariates; and snapshots.
@@ -58,6 +60,8 @@ def _walk(seed, steps, rows, values, log_odds, picks, holds, scores, favours, lo
             uniform = 2 * np.random.random()
             here = slot_table[int(np.random.random() * len(slot_table))]
             new = value_table[int(uniform * TABLE)] if uniform < 1 else int((uniform - 1) * len(values))
+            if strata[new] != strata[here]:
+                continue
             there, old = place[new], holds[here]
             change = values[new] - values[old]
             first, second = _move(rows, here, change, scores), _move(rows, there, -change, scores)
@@ -101,9 +105,10 @@ class Oracle:
     weights: np.ndarray
     carriers: np.ndarray
     snapshots: np.ndarray  # whose values the carriers have
+    strata: np.ndarray  # values move only within these
 
     @classmethod
-    def of(cls, genotypes, values, rng, steps, risks=None, covariates=None):
+    def of(cls, genotypes, values, rng, steps, risks=None, covariates=None, strata=None):
         """`genotypes` is weighted, samples x variants.
 
         With `risks`, the values are cases, drawn given their number, and each arrangement's scores are
@@ -117,7 +122,9 @@ class Oracle:
             _picker(reach / reach.sum() + 0.3 * reach**3 / np.sum(reach**3), least=reach > 0),
             (value_table, (value_chance + 1 / len(values)) / 2),
         )
-        holds = np.arange(len(values)) if risks is not None else rng.permutation(len(values))
+        holds, strata = np.arange(len(values)), np.zeros(len(values), int) if strata is None else strata
+        for stratum in np.unique(strata) if risks is None else ():
+            holds[strata == stratum] = rng.permutation(holds[strata == stratum])
         scores = rows.T @ (values[holds] - (0 if risks is None else risks))
         log_odds = np.empty(0) if risks is None else np.log(risks / (1 - risks))
         adjustment = np.empty((0, 0)), np.empty((0, 0)), np.empty(0)
@@ -132,19 +139,22 @@ class Oracle:
             values,
             log_odds,
             picks,
+            strata,
         )
         for length in [max(steps // 12, RECORDS)] * LEARNING_ROUNDS + [steps]:
             records, snapshots = _walk(
                 rng.integers(2**31), length, *arrays, holds, scores, favours, lowest, carriers, adjustment
             )
             weights = 1 / records[:, 2]
-            found = cls(records[:, 0], records[:, 1] ** 2, weights / weights.sum(), carriers, snapshots)
+            found = cls(
+                records[:, 0], records[:, 1] ** 2, weights / weights.sum(), carriers, snapshots, strata
+            )
             for k, statistic in enumerate((found.squares, found.burdens)):
                 seen = np.minimum(
                     edges[k], np.partition(statistic, -20)[-20]
                 )  # no guesses beyond what was seen
                 favours[k] = np.exp(-np.maximum(np.log(found.tails(statistic, seen)), DEEPEST))
-        return cls(records[:, 3], records[:, 4] ** 2, found.weights, carriers, snapshots)
+        return cls(records[:, 3], records[:, 4] ** 2, found.weights, carriers, snapshots, strata)
 
     def tails(self, statistic, points):
         """The chance of exceeding each point, and half that of a tie with it."""
@@ -178,5 +188,6 @@ class Oracle:
         """A whole permutation in which the carriers have a snapshot's values."""
         order, is_carrier, is_taken = np.empty(n, np.int32), np.zeros(n, bool), np.zeros(n, bool)
         is_carrier[self.carriers] = is_taken[self.snapshots[snapshot]] = True
-        order[self.carriers], order[~is_carrier] = self.snapshots[snapshot], np.flatnonzero(~is_taken)
+        order[self.carriers], by_stratum = self.snapshots[snapshot], np.argsort(self.strata, kind="stable")
+        order[by_stratum[~is_carrier[by_stratum]]] = by_stratum[~is_taken[by_stratum]]
         return order

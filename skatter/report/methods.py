@@ -72,7 +72,9 @@ def _null_models(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[
         more = ", with more for some traits" * any(len(covariates) > len(shared) for covariates in lists)
         yield f"The covariates were {_listed(shared)}{more}."
     if "kinship" in manifest.files or "kinship" in options:
-        yield "Relatedness entered as a sparse kinship matrix."
+        yield "Relatedness entered as a kinship matrix."
+    if "pcs" in manifest.files or "pcs" in options:
+        yield "Components were of common variants (PC), rare variants (RPC) and missing calls (MPC)."
     if "loco" in manifest.files:
         yield "REGENIE's leave-one-chromosome-out predictions were an offset."
     if varied := [name for name, entry in traits.items() if entry.has_variance_model]:
