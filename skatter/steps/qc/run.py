@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from skatter.arrays import Array
-from skatter.options.steps import SearchOptions
 from skatter.stats.models.design import Design
 from skatter.stats.models.strata import find_strata
-from skatter.steps.kinship.search import search
+from skatter.steps.matrix import common_matrix
 from skatter.steps.pca.common import common_components
 from skatter.steps.qc.counting import SampleCounts, count_calls
+from skatter.steps.qc.duplicates import duplicate_pairs
 from skatter.steps.step import Step
 from skatter.steps.variants import Survey
 from skatter.steps.work import Work
@@ -25,7 +27,6 @@ NOTABLE_MISSING, HIGH_MISSING = 0.02, 0.1
 # The inbreeding coefficient on X is near 1 for a male, and near 0 for a female. It needs so many expected
 # calls.
 MALE_ABOVE, FEMALE_BELOW, FEWEST_X_HETS = 0.8, 0.5, 10
-DUPLICATE_KINSHIP = 0.354  # halfway from first degree to identity, on the log scale
 
 
 def _within_ancestry(metrics: Array, components: Array) -> Array:
@@ -47,13 +48,17 @@ def _sexes(male: Array | None, female: Array | None, n: int) -> Array:
     return sexes
 
 
-def _duplicates(work: Work, counts: SampleCounts) -> tuple[Array, Array]:
+def _duplicates(work: Work, pairs: Array, counts: SampleCounts) -> tuple[Array, Array]:
     """Name each sample's duplicate or identical twin, and mark all of a set but the best called."""
     n, ids = work.rows.shape[1], work.sources[0].samples.iid.take(work.rows[0]).to_numpy(zero_copy_only=False)
-    pairs, *_ = search(work, SearchOptions(min_kinship=DUPLICATE_KINSHIP))
     names, ranks = np.full(n, None, object), np.argsort(np.argsort(counts.n_missing, kind="stable"))
     names[pairs] = ids[pairs[:, ::-1]]
-    return names, np.bincount(pairs[np.arange(len(pairs)), ranks[pairs].argmax(axis=1)], minlength=n) > 0
+    count, people = csgraph.connected_components(
+        sparse.coo_array((np.ones(len(pairs)), pairs.T), (n, n)), False
+    )
+    best = np.full(count, n)
+    np.minimum.at(best, people, ranks)
+    return names, ranks > best[people]
 
 
 @dataclass(frozen=True)
@@ -81,13 +86,10 @@ class SampleChecks(Step):
         inferred = _sexes(inbreeding > MALE_ABOVE, inbreeding < FEMALE_BELOW, n)
 
         components, duplicate_of, is_duplicate = np.empty((n, 0)), np.full(n, None, object), np.zeros(n, bool)
-        if common := common_components(
-            work.inside("components"), [Survey.of(store) for store in work.stores]
-        ):
-            components, (duplicate_of, is_duplicate) = (
-                common.scores,
-                _duplicates(work.inside("duplicates"), counts),
-            )
+        inside, surveys = work.inside("components"), [Survey.of(store) for store in work.stores]
+        if (common := common_components(inside, surveys)) and (matrix := common_matrix(inside, surveys)):
+            components = common.scores
+            duplicate_of, is_duplicate = _duplicates(work, duplicate_pairs(inside, matrix[0].bits), counts)
         else:
             logger.warning(
                 "Samples: common variants are too few to tell ancestry or duplicates. Add an array's store"
