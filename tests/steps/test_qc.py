@@ -1,5 +1,7 @@
 """Checks of samples in two ancestries of unequal heterozygosity, with one of each kind of fault."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from skatter import commands
 from skatter.options.declaration import parse
 from skatter.options.steps import QcOptions
 from skatter.steps.qc import counting
+from skatter.steps.qc.duplicates import _alike_pairs
 
 N, COMMON, RARE, ON_X = 800, 2000, 1500, 200
 FAULTS = {"S1": "missing_rate", "S2": "heterozygosity", "S3": "singletons", "S4": "sex", "S6": "duplicate"}
@@ -80,3 +83,16 @@ def test_remove_takes_only_the_flagged_rows(bed, table, tmp_path):
             bed, pheno=pheno, window=50, regions="1:5000001-5000050", remove=given, report=False
         )
         assert set(found.n) == {N - len(FAULTS)}
+
+
+def test_duplicates_are_nominated_in_spite_of_missing_calls():
+    rng = np.random.default_rng(4)
+    calls = rng.binomial(2, rng.uniform(0.05, 0.5, 4096), (500, 4096))
+    calls[250:300] = calls[:50]
+    is_called = rng.random(calls.shape) > 0.04
+    planes = np.stack([(calls < 2) & is_called, (calls > 0) & is_called], axis=1)
+    words = np.packbits(planes, axis=2).view(np.uint64)
+    bits = SimpleNamespace(n_people=500, n_words=64, of_people=lambda start, stop: words[start:stop])
+    keys = _alike_pairs(bits)
+    assert np.isin(np.arange(50) * 500 + np.arange(250, 300), keys).all()
+    assert len(keys) < 500
