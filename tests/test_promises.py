@@ -210,6 +210,10 @@ def test_the_second_releases_stores_open_and_its_scan_resumes(format_1, caplog):
     Path("finished/parts/00001.parquet").unlink()
     run(Path("command.txt").read_text())
     assert "Resuming: 1 of 2" in caplog.text
-    assert_matches(table("finished", "hits"), wanted.dropna(axis=1, how="all"))
+    found, effects = table("finished", "hits"), ["effect", "ci_low", "ci_high", "effect_kind"]
+    # Most of these people carry, and 0.2.0 gave even such hits an effect per carrier.
+    assert (2 * wanted.n_carriers > wanted.n).all()
+    assert found.effect_kind.tolist() == (wanted.effect_kind + " per allele").tolist()
+    assert_matches(found, wanted.drop(columns=effects).dropna(axis=1, how="all"))
     run("carriers finished --set G1 --out carriers.tsv")
     assert table(".", "carriers").qt.notna().any()
