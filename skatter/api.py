@@ -321,8 +321,9 @@ def run_scan(
         For chromosome X: the column that gives sex, and the genome build (36, 37 or 38) that places the PARs.
     only_sex : {"male", "female"}, optional
         Analyse only these samples.
-    loco : path, optional
-        REGENIE's step-1 _pred.list.
+    loco : path or "auto", optional
+        Polygenic scores that leave each chromosome out: "auto" to make them, the folder of `skatter
+        polygenic`, or a list of REGENIE's or LDAK-KVIK's files.
     kinship : path or "auto", optional
         Relatives, for a linear or logistic mixed model: a file of kinships or a pedigree, or "auto" to find
         them from the genotypes. docs/relatives.md lists the formats.

@@ -10,7 +10,7 @@ from skatter.io.folder import Folder, Location
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
-from skatter.options.steps import KinshipOptions, PcaOptions, QcOptions, StepOptions
+from skatter.options.steps import KinshipOptions, PcaOptions, PolygenicOptions, QcOptions, StepOptions
 from skatter.options.values import each
 
 if TYPE_CHECKING:
@@ -36,24 +36,24 @@ def import_(genotypes: object, out: Location, options: ImportOptions, client: "C
 
 
 def step(genotypes: object, out: Location, options: StepOptions, client: "Client | None" = None) -> None:
-    """Write the table `out` by the step that these options are of, or finish an earlier attempt."""
+    """Write `out` by the step that these options are of, or finish an earlier attempt."""
     from skatter.importing.sources import open_sources
     from skatter.steps.kinship.run import Kinship
     from skatter.steps.pca.run import Pca
+    from skatter.steps.polygenic.command import write_polygenic
     from skatter.steps.qc.run import SampleChecks
-    from skatter.steps.step import Step
 
-    sources = open_sources(each(genotypes), options.genotypes)
-    chosen: Step
-    match options:
-        case KinshipOptions():
-            chosen = Kinship(sources, options.search)
-        case PcaOptions():
-            chosen = Pca(sources, options.projection.project)
-        case QcOptions():
-            chosen = SampleChecks(sources, options.sex.build)
+    sources, overwrite = open_sources(each(genotypes), options.genotypes), options.output.overwrite
     with Pool(options.where, client) as pool:
-        chosen.write(out, pool, overwrite=options.output.overwrite)
+        match options:
+            case KinshipOptions():
+                Kinship(sources, options.search).write(out, pool, overwrite=overwrite)
+            case PcaOptions():
+                Pca(sources, options.projection.project).write(out, pool, overwrite=overwrite)
+            case QcOptions():
+                SampleChecks(sources, options.sex.build).write(out, pool, overwrite=overwrite)
+            case PolygenicOptions():
+                write_polygenic(sources, options, Folder(out), pool)
 
 
 def dry_run(genotypes: object, options: ScanOptions) -> None:

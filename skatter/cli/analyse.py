@@ -12,7 +12,7 @@ from skatter.options.declaration import parse
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
-from skatter.options.steps import KinshipOptions, PcaOptions, QcOptions
+from skatter.options.steps import KinshipOptions, PcaOptions, PolygenicOptions, QcOptions, StepOptions
 from skatter.options.values import as_list
 from skatter.printable import printable
 
@@ -133,6 +133,13 @@ def report(
         write_plots(RunFolder(directory), image_format)
 
 
+def _step(group: type[StepOptions], genotypes: object, out: str, given: dict[str, object]) -> None:
+    options = parse(group, merged(group, given))
+    from skatter import commands
+
+    commands.step(genotypes, out, options)
+
+
 @taking(KinshipOptions)
 def kinship(
     genotypes: Genotypes,
@@ -140,10 +147,7 @@ def kinship(
     **given: object,
 ) -> None:
     """Find relatives from their genotypes, for scan's --kinship. The same command again resumes."""
-    options = parse(KinshipOptions, merged(KinshipOptions, given))
-    from skatter import commands
-
-    commands.step(genotypes, out, options)
+    _step(KinshipOptions, genotypes, out, given)
 
 
 @taking(PcaOptions)
@@ -153,10 +157,7 @@ def pca(
     **given: object,
 ) -> None:
     """Find components of ancestry and batches, for scan's --pcs. The same command again resumes."""
-    options = parse(PcaOptions, merged(PcaOptions, given))
-    from skatter import commands
-
-    commands.step(genotypes, out, options)
+    _step(PcaOptions, genotypes, out, given)
 
 
 @taking(QcOptions)
@@ -169,7 +170,14 @@ def qc(
 
     The same command again resumes.
     """
-    options = parse(QcOptions, merged(QcOptions, given))
-    from skatter import commands
+    _step(QcOptions, genotypes, out, given)
 
-    commands.step(genotypes, out, options)
+
+@taking(PolygenicOptions)
+def polygenic(
+    genotypes: Genotypes,
+    out: Annotated[str, option("The folder of predictions: a path, or an s3:// or gs:// address.", "DIR")],
+    **given: object,
+) -> None:
+    """Predict each trait from common variants, for scan's --loco. The same command again resumes."""
+    _step(PolygenicOptions, genotypes, out, given)

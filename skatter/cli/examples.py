@@ -18,6 +18,7 @@ EXAMPLES = {
     "qc": "skatter qc cohort.zarr array.zarr --out qc.tsv",
     "kinship": "skatter kinship cohort.zarr --out relatives.kin0",
     "pca": "skatter pca cohort.zarr array.zarr --out pcs.tsv",
+    "polygenic": "skatter polygenic array.zarr --pheno pheno.tsv --covar covar.tsv --out scores",
     "scan": f"skatter scan {_COHORT} --max-maf 0.01 --out run",
     "status": "skatter status run",
     "carriers": "skatter carriers run --set LDLR --out carriers.tsv",

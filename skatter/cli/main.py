@@ -29,6 +29,7 @@ for command in (
     analyse.qc,
     analyse.kinship,
     analyse.pca,
+    analyse.polygenic,
     analyse.scan,
     analyse.status,
     analyse.carriers,

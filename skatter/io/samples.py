@@ -1,14 +1,15 @@
 """Who is in a file, and how one file's samples match another's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import Array
+from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
+from skatter.io.text.buffers import buffers_of, text_of
 from skatter.io.text.lines import TEXT, clip
 
 
@@ -33,6 +34,27 @@ class Samples:
 
     def __len__(self) -> int:
         return len(self.iid)
+
+    def take(self, rows: Array) -> "Samples":
+        """Keep some samples' IDs."""
+        return Samples(self.source, self.iid.take(rows), None if self.fid is None else self.fid.take(rows))
+
+    def to_arrays(self) -> dict[str, Array]:
+        """Give the IDs as arrays of numbers, to be stored."""
+        arrays: dict[str, Array] = {}
+        for name, ids in (("iid", self.iid), ("fid", self.fid)):
+            if ids is not None:
+                offsets, text = buffers_of(ids)
+                arrays |= {
+                    name: text[offsets[0] : offsets[-1]],
+                    f"{name}_lengths": np.diff(offsets).astype(np.uint16),
+                }
+        return arrays
+
+    @classmethod
+    def of_arrays(cls, source: str, arrays: Mapping[str, Array]) -> "Samples":
+        names = [name for name in ("iid", "fid") if name in arrays]
+        return cls(source, *(text_of(offsets_of(arrays[f"{name}_lengths"]), arrays[name]) for name in names))
 
     @property
     def families(self) -> pa.Array | None:

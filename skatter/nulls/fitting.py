@@ -23,6 +23,7 @@ from skatter.runs.stored_models import (
     marked_rows,
 )
 from skatter.stats.models.joint import JointModel
+from skatter.stats.models.linear import LinearModel, transformed
 from skatter.stats.models.model import EXPOSURE, Model, Observations, Refusal
 from skatter.stats.models.registry import stored_model
 from skatter.stats.scores.choice import route_of
@@ -30,6 +31,7 @@ from skatter.traits.analysis import observe
 from skatter.traits.relatives import StoredKinship
 
 COLUMN = "column "  # begins the name of each of `Observations.columns` among a fit's inputs
+WORSE_THAN_NONE = 1.05
 
 
 class SharedFile(NamedTuple):
@@ -47,7 +49,7 @@ class FitTask:
     module: str  # which defines the model
     options: ModelOptions
     traits: list[str]
-    chroms: list[str]  # that need a model. Calibrations follow the predictions' first row, which comes before
+    rows: dict[str, int]  # of the predictions, for each chromosome. Calibrations follow the first row
     n_people: int
     inputs: SharedFile
     covariates: tuple[SharedFile, ...]
@@ -147,6 +149,25 @@ def _as_given(observed: Observations, kind: type[Model]) -> dict[str, Array]:
     return found
 
 
+def _prediction_rows(task: FitTask, given: dict[str, Array], observed: Observations, fit: Fit) -> Array:
+    """Give the predictions in the unit that the model wants, or one empty row if there are none."""
+    if "predictions" not in given:
+        return np.empty((1, 0))
+    rows = given["predictions"].astype(float)
+    if not issubclass(stored_model(task.kind), LinearModel):
+        return rows
+    design, values = observed.design, given["values"][0]
+    if given["in_trait_units"]:
+        rows /= design.residual(values - values.mean()).std()
+    residuals = design.residual(transformed(values, design, task.options))
+    if (left := float(design.residual(residuals / residuals.std() - rows[0]).var())) > WORSE_THAN_NONE:
+        cause = f"its --loco predictions multiply the residual variance by {left:.3g}, and so cost power"
+        fit.messages.append(
+            (logging.WARNING, f"{task.traits[0]}: {cause}. Are they of this trait, in this unit?")
+        )
+    return rows
+
+
 def fit_model(task: FitTask) -> Fit:
     """One model, or under --loco one for each chromosome."""
     run, fit = RunFolder(task.folder), Fit()
@@ -163,10 +184,9 @@ def fit_model(task: FitTask) -> Fit:
         name = f"{task.stem}-values.npy"
         values = _as_given(replace(observed, columns=columns), stored_model(task.kind))
         fit.values = SharedFile(name, run.write_shared(name, encode_arrays(values)))
-        rows = given["predictions"] if "predictions" in given else [np.empty(0)]
-        warned: set[str] = set()
-        # Predictions have a first row that no chromosome may need.
-        for chrom, row in zip([None] * (len(rows) - len(task.chroms)) + task.chroms, rows):
+        rows, warned = _prediction_rows(task, given, observed, fit), set[str]()
+        for number, row in enumerate(rows):
+            chroms = [chrom for chrom, its_row in task.rows.items() if its_row == number]
             predictions = {task.traits[0]: row} if len(row) else {}
             model, warnings = stored_model(task.kind).fitted(
                 replace(observed, predictions=predictions, columns=columns), task.options
@@ -175,14 +195,16 @@ def fit_model(task: FitTask) -> Fit:
                 _record(model, warnings, task.options.calibration, fit)
             else:
                 new = [warning for warning in warnings if warning not in warned]
-                fit.messages += [(logging.WARNING, f"{warning} (on chromosome {chrom})") for warning in new]
+                fit.messages += [
+                    (logging.WARNING, f"{warning} (on chromosome {chroms[0]})") for warning in new
+                ]
             warned.update(warnings)
-            if chrom is not None:
+            if chroms:
                 # One chromosome's residuals may fall just the other side of normal.
                 data = encode_model(
                     replace(model, calibrations=tuple(fit.calibrations.values())), given["analysed"]
                 )
-                name = f"{task.stem}-{len(fit.files)}.npy"
-                fit.files[chrom] = SharedFile(name, run.write_shared(name, data))
+                name = f"{task.stem}-{number}.npy"
+                fit.files |= dict.fromkeys(chroms, SharedFile(name, run.write_shared(name, data)))
     run.folder.write(f"shared/{task.stem}.json", msgspec.json.encode(fit))
     return fit

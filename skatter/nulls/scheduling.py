@@ -1,6 +1,7 @@
 """Dealing traits into blocks, and having the workers fit their null models."""
 
 import logging
+import os
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,7 @@ from skatter.engine.stages import SharedFiles
 from skatter.importing.cohort import Cohort, Subset
 from skatter.io.samples import Samples
 from skatter.io.tables.covariates import Covariate
-from skatter.io.tables.loco import Predictions
+from skatter.io.tables.loco import read_predictions
 from skatter.nulls.fitting import COLUMN, Fit, FitTask, SharedFile, fit_model, kept_fit
 from skatter.nulls.loading import EVERYWHERE
 from skatter.runs.manifest import Block, ModelEntry
@@ -110,7 +111,10 @@ class ModelFitter:
         return (*map(self._covariate, self.phenotypes.traits[trait].covariates), *self._variants)
 
     def _stem(self, names: list[str], chroms: list[str]) -> str:
-        digests = [(name, self.phenotypes.traits[name].digest) for name in names]
+        traits = self.phenotypes.traits
+        digests = [
+            (name, traits[name].digest, os.path.basename(traits[name].predictions or "")) for name in names
+        ]
         return (
             digest([__version__, digests, chroms, self._covariates_of(names[0]), self._mixed_model_files])
             + "-null"
@@ -124,10 +128,12 @@ class ModelFitter:
             "values": np.array([phenotypes.traits[name].values.read() for name in names]),
         }
         arrays |= {COLUMN + name: column.read() for name, column in first.columns.items()}
-        if first.predictions:
-            predictions = Predictions.read(first.predictions, self.samples)
-            rows = chroms if chroms[:1] == [predictions.first] else [predictions.first, *chroms]
-            arrays["predictions"] = np.array([predictions.without(chrom, analysed) for chrom in rows])
+        rows = dict.fromkeys(chroms, 0)
+        if first.predictions and (predictions := read_predictions(first.predictions, self.samples)).labels:
+            labels = list(dict.fromkeys([predictions.labels[0], *map(predictions.label_for, chroms)]))
+            rows = {chrom: labels.index(predictions.label_for(chrom)) for chrom in chroms}
+            arrays["predictions"] = np.array([predictions.row(label, analysed) for label in labels])
+            arrays["in_trait_units"] = np.array(predictions.is_in_trait_units)
         inputs = SharedFile(f"{stem}-inputs.npy", zlib.crc32(data := encode_arrays(arrays)))
         run.folder.write(f"shared/{inputs.name}", data, durable=False)
         variance_groups, kinship = self._mixed_model_files
@@ -138,7 +144,7 @@ class ModelFitter:
             first.model.__module__,
             first.options,
             names,
-            chroms,
+            rows,
             len(self._people.male),
             inputs,
             self._covariates_of(names[0]),

@@ -35,7 +35,9 @@ AUTO = "auto"
 
 
 @dataclass(frozen=True)
-class TraitOptions:
+class PhenotypeOptions:
+    """What a scan and the polygenic step both need of the samples."""
+
     PANEL = TRAITS
 
     pheno: tuple[TableSource, ...] = option(FILES, (), "The trait table.", "the .fam or .psam")
@@ -69,22 +71,14 @@ class TraitOptions:
     )
     sex: str | None = option(text("NAME"), None, "The column that gives sex.", "the genotypes' own")
     only_sex: str | None = option(choice("male", "female"), None, "Analyse only male or only female samples.")
-    loco: tuple[str, ...] = option(FILES, (), "REGENIE's step-1 _pred.list.")
     kinship: tuple[str, ...] = option(
         FILES_OR_AUTO, (), "Relatives, for a mixed model: a file, or 'auto' to find them."
     )
     pcs: tuple[str, ...] = option(
         FILES_OR_AUTO, (), "Components to adjust for: the table of `skatter pca`, or 'auto' to find them."
     )
-    variance_groups: str | None = option(
-        text("NAME"), None, "A column of groups that each get their own residual variance."
-    )
-    joint: bool = option(FLAG, False, "Test the quantitative traits together, in those who have them all.")
-    interaction: str | None = option(text("NAME"), None, "A column of exposures, for gene by environment.")
 
     def __post_init__(self) -> None:
-        for other in ("time", "interaction", "kinship", "loco", "variance_groups"):
-            refuse_both(self, "joint", other)
         if not all(isinstance(source, str) for source in self.kinship):
             raise InputError(
                 "kinship takes files, or 'auto'. Save a dataframe with the columns IID1, IID2 and KINSHIP"
@@ -96,13 +90,44 @@ class TraitOptions:
 
 
 @dataclass(frozen=True)
-class ModelOptions:
+class TraitOptions(PhenotypeOptions):
+    loco: tuple[str, ...] = option(
+        FILES_OR_AUTO,
+        (),
+        "Polygenic scores: 'auto' to make them, the folder of `skatter polygenic`, or a list of REGENIE's "
+        "or LDAK-KVIK's.",
+    )
+    variance_groups: str | None = option(
+        text("NAME"), None, "A column of groups that each get their own residual variance."
+    )
+    joint: bool = option(FLAG, False, "Test the quantitative traits together, in those who have them all.")
+    interaction: str | None = option(text("NAME"), None, "A column of exposures, for gene by environment.")
+
+    def __post_init__(self) -> None:
+        for other in ("time", "interaction", "kinship", "loco", "variance_groups"):
+            refuse_both(self, "joint", other)
+        super().__post_init__()
+        if not all(isinstance(source, str) for source in self.loco):
+            raise InputError("loco takes a folder, a list of files or 'auto', and not a dataframe")
+        if AUTO in self.loco and len(self.loco) > 1:
+            raise InputError("--loco takes files or auto, not both")
+
+
+@dataclass(frozen=True)
+class RankOptions:
     PANEL = "Null model"
 
     rank_normal: bool = option(FLAG, False, "Rank-normalise quantitative traits, before the covariates.")
     rank_normal_residuals: bool = option(
         FLAG, False, "Rank-normalise them after the covariates, and then adjust for those again."
     )
+
+    def __post_init__(self) -> None:
+        refuse_both(self, "rank_normal", "rank_normal_residuals")
+
+
+@dataclass(frozen=True)
+class ModelOptions(RankOptions):
     condition: tuple[str, ...] = option(FILES_OR_NAMES, (), "Variants to condition on.")
     calibration: str = option(
         choice("auto", "asymptotic", "carriers", "small-sample", "saddlepoint"),
@@ -116,7 +141,7 @@ class ModelOptions:
     seed: int = option(whole_number("N", 0, 2**53), 1, "For sampled tails and bootstrap phenotypes.")
 
     def __post_init__(self) -> None:
-        refuse_both(self, "rank_normal", "rank_normal_residuals")
+        super().__post_init__()
         if 0 < self.bootstraps < 100:
             raise InputError("--bootstraps must be 0, or at least 100 to say anything about kurtosis")
 

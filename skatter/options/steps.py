@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from skatter.options.common import ClusterOptions, GenotypeOptions, OverwriteOptions
 from skatter.options.declaration import option
-from skatter.options.values import choice, number, text, whole_number
+from skatter.options.scan import PhenotypeOptions, RankOptions
+from skatter.options.values import FLAG, choice, number, text, whole_number
 
 
 @dataclass(frozen=True)
@@ -62,4 +63,18 @@ class QcOptions:
     where: ClusterOptions
 
 
-StepOptions = KinshipOptions | PcaOptions | QcOptions
+@dataclass(frozen=True)
+class PredictionOptions(OverwriteOptions):
+    regenie: bool = option(FLAG, False, "Also write REGENIE's .loco files, and their list for its --pred.")
+
+
+@dataclass(frozen=True)
+class PolygenicOptions:
+    genotypes: GenotypeOptions
+    traits: PhenotypeOptions
+    ranks: RankOptions
+    output: PredictionOptions
+    where: ClusterOptions
+
+
+StepOptions = KinshipOptions | PcaOptions | QcOptions | PolygenicOptions

@@ -22,8 +22,7 @@ from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
 from skatter.nulls.loading import EVERYWHERE
 from skatter.nulls.scheduling import ModelFitter
-from skatter.options.scan import AUTO, ScanOptions
-from skatter.options.steps import SearchOptions
+from skatter.options.scan import ScanOptions
 from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEntry
 from skatter.runs.plan import encode_plan
 from skatter.runs.request import Request, digest
@@ -45,13 +44,9 @@ from skatter.scan.planning.stretches import Sets
 from skatter.scan.planning.variant_fields import VariantFields
 from skatter.stats.association.registry import TESTS
 from skatter.stats.tails.choose import ASYMPTOTIC
-from skatter.steps.kinship.full import MATRIX
-from skatter.steps.kinship.run import Kinship
-from skatter.steps.pca.run import Pca
-from skatter.steps.step import Step
-from skatter.traits.phenotypes import Phenotypes, read_phenotypes
+from skatter.steps.sequence import AutomaticSteps, read_people
+from skatter.traits.phenotypes import Phenotypes
 from skatter.traits.relatives import Relatives, warn_of_pedigrees
-from skatter.traits.tables import step_covariates
 
 logger = logging.getLogger(__name__)
 
@@ -113,12 +108,7 @@ class Prepared:
         with in_background(
             lambda: _variants(options, sources, rows.shape[1], import_files), start=quick
         ) as variants:
-            phenotypes = read_phenotypes(
-                options.traits, options.model, sources[0].samples, rows.min(axis=0) >= 0
-            )
-            for table in set(options.traits.pcs) - {AUTO}:
-                phenotypes.adjust_for(step_covariates(table, Pca.flag, sources[0].samples))
-            relatives = Relatives.read(options.traits.kinship, sources[0].samples)
+            phenotypes, relatives = read_people(options.traits, options.model, sources)
             warn_of_pedigrees(sources, options.traits, phenotypes.analysed(*phenotypes.traits))
             catalog, sets, filters, conditioned, scores = variants()
         any_male = phenotypes.male is not None and bool(phenotypes.male.any())
@@ -176,12 +166,6 @@ def _variant_stage(plan: Plan, blocks: list[Block], share: SharedFiles) -> Stage
     return Stage(name, len(parts), blocks, seconds, {}, columns=["haploid"])
 
 
-def steps_of(options: ScanOptions, sources: list[Source]) -> list[Step]:
-    """List the steps that a scan runs before its fits, in order."""
-    steps = (Kinship(sources, SearchOptions()), options.traits.kinship), (Pca(sources), options.traits.pcs)
-    return [step for step, given in steps if AUTO in given]
-
-
 def begin(
     options: ScanOptions,
     sources: list[Source],
@@ -196,9 +180,7 @@ def begin(
     def stores() -> list[Store]:
         return [source.stored(run.folder, pool) for source in sources]
 
-    steps = steps_of(options, sources)
-    for step in steps:
-        step.check_replaceable(run.folder, overwrite=options.output.overwrite)
+    steps = AutomaticSteps(options.traits, sources, run.folder, options.output.overwrite)
     share = SharedFiles(run, earlier)
     prepared = Prepared.of(options, sources, stores, share)
     plan, phenotypes = prepared.plan, prepared.phenotypes
@@ -210,14 +192,8 @@ def begin(
     work = Work(plan.sets, digests, costs, plan.settings, plan.masks, plan.labels, plan.columns)
     growth = Growth.of(work, earlier, request, run)
     pool.start(float(work.costs(growth.new_traits).sum()))  # they start while the models' inputs are written
-    relatives, samples = prepared.relatives, sources[0].samples
-    for step in steps:
-        table = step.run(run.folder, step.file_name, pool)
-        if isinstance(step, Kinship):
-            relatives = Relatives.read([table + MATRIX * run.folder.exists(step.file_name + MATRIX)], samples)
-        else:
-            phenotypes.adjust_for(step_covariates(table, step.flag, samples))
-    given = samples, Cohort(stores()), prepared.rows, prepared.conditioned, relatives
+    relatives = steps.run(phenotypes, prepared.relatives, pool)
+    given = sources[0].samples, Cohort(stores()), prepared.rows, prepared.conditioned, relatives
     fitter = ModelFitter(phenotypes, *given, share, pool, options.output.overwrite)
     earlier_blocks = _for_chromosomes(growth.earlier_blocks, plan.chroms(growth.is_new_set), fitter)
     new_blocks = fitter.blocks(growth.new_traits, plan.chroms())

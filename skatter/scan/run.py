@@ -45,8 +45,7 @@ def _request(options: ScanOptions, sources: list[Source]) -> Request:
     request = Request.of("scan", options)
     request.inputs["genotypes"] = [mark for source in sources for mark in source.fingerprints]
     request.files["genotypes"] = [source.name for source in sources]
-    if options.traits.loco:
-        listed = prediction_files(options.traits.loco)
+    if listed := prediction_files(options.traits.loco):
         named = [trait for trait in options.traits.traits or listed if trait in listed]
         # --traits is split at commas, so it cannot yet say whether a name that has one is wanted.
         maybe = [trait for trait, file in listed.items() if "," in trait and is_present(file)]

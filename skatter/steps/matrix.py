@@ -44,13 +44,23 @@ class Matrix(NamedTuple):
     means: Array
     scales: Array
 
-    def take(self, chosen: Array) -> "Matrix":
+    def take(self, chosen: Array | slice) -> "Matrix":
         return Matrix(self.bits, self.places[chosen], self.means[chosen], self.scales[chosen])
+
+    @classmethod
+    def standardised(cls, bits: Bits, places: Array, means: Array) -> "Matrix":
+        return cls(bits, places, means, (means * (1 - means / 2)) ** -0.5)
+
+    @property
+    def values(self) -> Array:
+        """Z's entries, as variants x 4, by a call's two bits."""
+        return np.asarray(
+            (np.array([0, 0, 2, 1]) - self.means[:, None]) * self.scales[:, None] * [0, 1, 1, 1]
+        )
 
     def rows(self, bits: Array) -> Array:
         """Unpack some people's bits."""
-        values = (np.array([0, 0, 2, 1]) - self.means[:, None]) * self.scales[:, None] * [0, 1, 1, 1]
-        return _unpacked(bits, self.places.astype(np.uint64), values.astype(np.float32))
+        return _unpacked(bits, self.places.astype(np.uint64), self.values.astype(np.float32))
 
     def _run(self, work: Work, stem: str, vectors: Array, weights: Array | None) -> list[str]:
         n = self.bits.n_people
@@ -87,14 +97,12 @@ def common_matrix(work: Work, surveys: Sequence[Survey]) -> tuple[Matrix, Array]
     """Pack and standardise the common variants, and give their numbers in the cohort, if there are any."""
     by_store, means, numbers = common_variants(work.stores, surveys, MOST_VARIANTS), [], []
     for store, survey, chosen, first in zip(work.stores, surveys, by_store, Cohort(work.stores).firsts):
-        rows = np.searchsorted(survey.variants, chosen)
-        means.append(survey.copies[rows] / np.maximum(store.n_samples - survey.n_missing[rows], 1))
+        means.append(survey.means(chosen, store.n_samples))
         numbers.append(first + chosen)
     if not len(usable := np.flatnonzero(np.concatenate(means) >= 2 * COMMON_MAF)):
         return None
     bits, mean = Bits.write(work, work.stores, by_store, work.rows), np.concatenate(means)[usable]
-    matrix = Matrix(bits, bits.places(by_store)[usable], mean, (mean * (1 - mean / 2)) ** -0.5)
-    return matrix, np.concatenate(numbers)[usable]
+    return Matrix.standardised(bits, bits.places(by_store)[usable], mean), np.concatenate(numbers)[usable]
 
 
 def _multiply(

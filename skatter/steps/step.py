@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 INPUTS = "inputs"
 
 
-def _recorded_inputs(folder: Folder, name: str) -> str | None:
+def recorded_inputs(folder: Folder, name: str) -> str | None:
     """Find the inputs that a table was made from. None unless it is there, just as skatter wrote it."""
     try:
         record = json.loads(folder.read(f"{name}.json"))
@@ -60,7 +60,7 @@ class Step(ABC):
 
     def check_replaceable(self, folder: Folder, *, overwrite: bool) -> None:
         """Raise InputError if a scan in `folder` would replace a table that must be kept."""
-        recorded = _recorded_inputs(folder, self.file_name)
+        recorded = recorded_inputs(folder, self.file_name)
         if folder.exists(self.file_name) and recorded != self._inputs and not (recorded and overwrite):
             cause = "was made from other genotypes or options" if recorded else "is not as skatter wrote it"
             raise InputError(
@@ -71,7 +71,7 @@ class Step(ABC):
     def run(self, folder: Folder, name: str, pool: Pool) -> str:
         """Write the table unless it is there already, and give its location. The caller holds a lock."""
         inputs, scratch = self._inputs, folder / f"{name}.work"
-        if _recorded_inputs(folder, name) == inputs:
+        if recorded_inputs(folder, name) == inputs:
             logger.info(f"{self.title}: {folder}/{name} was made from these genotypes, and is kept")
         else:
             if not (scratch.exists(INPUTS) and scratch.read(INPUTS) == inputs.encode()):
@@ -108,7 +108,7 @@ class Step(ABC):
                 f"--out is written as plain text, so its name must not end in .{name.split('.')[-1]}"
             )
         folder = Folder(parent or ".")
-        is_finished = not overwrite and _recorded_inputs(folder, name) == self._inputs
+        is_finished = not overwrite and recorded_inputs(folder, name) == self._inputs
         if folder.exists(name) and not (overwrite or is_finished):
             raise InputError(
                 f"{out} is there already, and was not made from these genotypes and options. "

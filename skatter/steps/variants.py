@@ -56,6 +56,11 @@ class Survey:
         is_array = np.bincount(files, is_common) > ARRAY_SHARE * np.bincount(files, copies > 0)
         return cls(variants, copies, n_missing, is_common, is_array[files])
 
+    def means(self, chosen: Array, n_samples: int) -> Array:
+        """Give the mean call at some of the surveyed variants."""
+        rows = np.searchsorted(self.variants, chosen)
+        return np.asarray(self.copies[rows] / np.maximum(n_samples - self.n_missing[rows], 1))
+
 
 def thinned(variants: list[Array], most: int) -> list[Array]:
     """Keep at most this many variants in all, evenly spaced through the stores in turn."""

@@ -1,7 +1,9 @@
 """The working files of a step, and the running of tasks that each write one."""
 
 import io
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,9 +24,10 @@ def save(folder: Folder, name: str, array: Array) -> None:
         np.save(file, array)
 
 
-def load(folder: Folder, name: str) -> Array:
+@contextmanager
+def _reading(folder: Folder, name: str) -> Iterator[None]:
     try:
-        array: Array = np.load(io.BytesIO(folder.read(name)))
+        yield
     except FileNotFoundError:
         raise InputError(
             f"{folder}/{name} is missing; workers must see the same folder as the command"
@@ -32,7 +35,21 @@ def load(folder: Folder, name: str) -> Array:
     except (ValueError, EOFError):
         folder.remove(name)
         raise InputError(f"{folder}/{name} is damaged; run the same command again to redo it") from None
-    return array
+
+
+def load(folder: Folder, name: str) -> Array:
+    with _reading(folder, name):
+        return np.asarray(np.load(io.BytesIO(folder.read(name))))
+
+
+def load_row(folder: Folder, name: str, row: int) -> Array:
+    """Read only `array[row]` of a saved array."""
+    with _reading(folder, name), folder.open(name) as file:
+        np.lib.format.read_magic(file)
+        shape, _, kind = np.lib.format.read_array_header_1_0(file)
+        size = math.prod(shape[1:]) * kind.itemsize
+        file.seek(row * size, io.SEEK_CUR)
+        return np.frombuffer(file.read(size), kind).reshape(shape[1:])
 
 
 def as_tsv(columns: Mapping[str, Array | pa.Array]) -> bytes:

@@ -15,11 +15,11 @@ from skatter.io.samples import Samples
 from skatter.io.spool import Spool, Spooled
 from skatter.io.tables.codings import Trait, is_free_text, read_trait
 from skatter.io.tables.covariates import Covariate, as_exposure, listed_numbers, product_of, read_covariate
-from skatter.io.tables.loco import Predictions, prediction_files
+from skatter.io.tables.loco import prediction_files, read_predictions
 from skatter.io.tables.table import Column, some
 from skatter.io.tables.times import NEVER_AT_RISK, read_events, read_follow_up
 from skatter.io.tables.trait_sheet import TraitChoices
-from skatter.options.scan import ModelOptions, TraitOptions
+from skatter.options.scan import AUTO, ModelOptions, TraitOptions
 from skatter.runs.request import digest, digest_of_arrays
 from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.joint import JointModel
@@ -66,6 +66,7 @@ class Phenotypes:
     selected: Array  # by --keep, --remove and --only-sex
     male: Array | None
     covariates: dict[str, Covariate]  # of any trait
+    common: list[str]  # the names of those that every trait has
     variance_groups: Covariate | None
     traits: dict[str, AnalysedTrait] = field(default_factory=dict)
     refused: dict[str, Refusal] = field(default_factory=dict)
@@ -87,8 +88,14 @@ class Phenotypes:
                     f"covariate {name} is missing for {n_lacking:,} of the samples to be analysed"
                 )
         self.covariates |= covariates
+        self.common += covariates
         for name, trait in self.traits.items():
             self.traits[name] = replace(trait, covariates=(*trait.covariates, *covariates))
+
+    def predict_with(self, files: dict[str, str]) -> None:
+        """Give some traits their files of predictions, which must cover their samples."""
+        for name, file in files.items():
+            self.traits[name] = replace(self.traits[name], predictions=file)
 
     def refuse(self, refusals: dict[str, Refusal]) -> None:
         """One unusable trait stops no other. With none left, it is an error."""
@@ -202,7 +209,7 @@ class _TraitReader:
                 chosen.variance_groups, options.missing, options.not_missing, categorical=True
             )
         every = {name: covariate for term in self.terms.values() for name, covariate in term.items()}
-        self.found = Phenotypes(selected, self.sexes.male, every, groups)
+        self.found = Phenotypes(selected, self.sexes.male, every, list(self.common), groups)
         self.complete = _with_every_covariate(self.common, selected)
         self.exposure = self._exposure(options.interaction) if options.interaction else {}
         self.refusals: dict[str, Refusal] = {}
@@ -233,7 +240,7 @@ class _TraitReader:
         return {EXPOSURE: values}
 
     def _predictions(self, name: str) -> str | None:
-        if self.options.loco and name not in self._loco_files:
+        if self.options.loco and AUTO not in self.options.loco and name not in self._loco_files:
             raise InputError(
                 f"{' and '.join(self.options.loco)} lists no predictions for {name}, only for "
                 f"{some(list(self._loco_files))}; choose with --traits"
@@ -257,7 +264,12 @@ class _TraitReader:
         if choices.sex in ("male", "female"):
             needs[f"are not {choices.sex}"] = self.sexes.only(choices.sex, f"trait {name}")
         if file := self._predictions(name):
-            needs["have no --loco prediction"] = Predictions.read(file, self.samples).present
+            predictions = read_predictions(file, self.samples)
+            if predictions.kind not in (None, trait.kind):
+                raise InputError(
+                    f"{file} predicts {name} as a {predictions.kind} trait, but here it is {trait.kind}"
+                )
+            needs["have no --loco prediction"] = predictions.present
         extras = {
             part: covariate for term in choices.covariates for part, covariate in self.terms[term].items()
         }

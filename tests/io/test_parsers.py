@@ -21,7 +21,7 @@ from skatter.io.sets.masks import read_masks
 from skatter.io.tables.codings import read_trait
 from skatter.io.tables.covariates import read_covariate
 from skatter.io.tables.formats import open_table
-from skatter.io.tables.loco import Predictions, prediction_files
+from skatter.io.tables.loco import _of_kvik, prediction_files, read_predictions
 from skatter.io.tables.sample_lists import read_sample_list
 from skatter.io.tables.text import Hints
 from skatter.io.text.lines import TEXT
@@ -107,9 +107,13 @@ PARSERS = {
         "f a\ng b\n",
     ),
     "names": (read_names, "G\nH\n"),
-    "prediction list": (lambda path: prediction_files([path]), "y step1.loco\n"),
+    "LDAK-KVIK's predictions": (
+        lambda path: _of_kvik(str(path), SAMPLES).row("0", np.arange(2)),
+        "FID IID Chr1 Chr2\nf a 0.1 -0.2\ng b 0 0.3\n",
+    ),
+    "prediction list": (lambda path: prediction_files([str(path)]), "y step1.loco\n"),
     "predictions": (
-        lambda path: Predictions.read(path, SAMPLES).without("1", np.arange(2)),
+        lambda path: read_predictions(str(path), SAMPLES).row("1", np.arange(2)),
         "FID_IID f_a g_b \n1 0.1 0.2 \n",
     ),
     "MInfo": (

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from skatter import InputError
-from skatter.scan import preparation
+from skatter.steps import sequence
 from skatter.steps.step import Step
 from tests.cohorts import assert_same
 
@@ -23,7 +23,7 @@ class Copying(Step):
 
 def with_step(monkeypatch, table):
     tables = [table]
-    monkeypatch.setattr(preparation, "steps_of", lambda options, sources: [Copying(sources, tables)])
+    monkeypatch.setattr(sequence, "steps_of", lambda options, sources: [Copying(sources, tables)])
 
 
 def test_a_steps_table_joins_the_covariates_and_is_made_once(scan, cohort, monkeypatch, caplog):
