@@ -38,7 +38,7 @@ from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.model import EXPOSURE, Model
 from skatter.stats.models.registry import check_trait_type, options_without_effect
 from skatter.stats.scores.alone import ModelMasks
-from skatter.stats.settings import CAUCHY
+from skatter.stats.settings import CAUCHY, OMNIBUS
 from skatter.traits.analysis import choose, observe
 
 logger = logging.getLogger(__name__)
@@ -355,6 +355,8 @@ def associate(
     outcomes = dict(zip(settings.mask_tests, run_tests(masks.mask(), {0: settings.mask_tests})[0]))
     if CAUCHY in settings.tests:
         outcomes[CAUCHY] = across_masks(outcomes.items())
+    if OMNIBUS in settings.tests:
+        raise InputError("the test omnibus searches over a set's masks, and so needs run_scan")
     subject = Subject(max_maf=limit or None, n=null.n, n_cases=null.n_cases)
     counts = masks.counts(0)
     rows = [ResultRow(subject, test, outcome, counts) for test, outcome in outcomes.items()]

@@ -16,7 +16,8 @@ from skatter.scan.worker.summaries import study_trait, summary_of
 from skatter.simulate.panel import Panel
 from skatter.stats.association.registry import attempt, run_tests
 from skatter.stats.genotypes.variants import Variants
-from skatter.stats.meta.association import META_TESTS, MetaMask
+from skatter.stats.meta.association import META_TESTS
+from skatter.stats.meta.mask import MetaMask
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel

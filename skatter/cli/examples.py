@@ -6,9 +6,12 @@ SCAN_TESTS = (
     *("skat-ibs", "skat-quadratic", "chen-c", "chen-fisher", "mist-f", "mist-t", "mist-mean", "mist-var"),
     *("burden-c", "skat-c", "burden-a", "skat-a", "burden-a-reverse", "skat-a-reverse", "burden-f", "skat-f"),
     *("cmc", "acat-v", "acat-o", "staar-b", "staar-s", "staar-a", "staar-o", "burden-gxe", "skat-gxe"),
-    *("skat-unitless", "cauchy"),
+    *("skat-unitless", "cauchy", "omnibus"),
 )
-META_TESTS = ("burden", "hom-skat", "hom-skato", "het-skat", "het-skato", "burden-re", "fisher", "stouffer")
+META_TESTS = (
+    *("burden", "hom-skat", "hom-skato", "het-skat", "het-skato", "burden-re", "fisher", "stouffer"),
+    *("staar-b", "staar-s", "staar-a", "staar-o", "omnibus"),
+)
 
 _COHORT = "cohort.zarr --pheno pheno.tsv --covar covar.tsv --anno anno.txt --masks masks.txt"
 EXAMPLES = {

@@ -42,21 +42,23 @@ class Gathering:
             self.statuses.update({count["values"]: count["counts"] for count in counts})
             shape, n_kinds = (len(sets), len(traits), -1), len(tiles.manifest.mask_kinds)
             strengths, betas, errors = (
-                table[name].to_numpy().reshape(shape)[:, :, :n_kinds] for name in ("mlog10p", "beta", "se")
+                table[name].to_numpy().reshape(shape) for name in ("mlog10p", "beta", "se")
             )
             strengths = np.nan_to_num(strengths, nan=-1.0)
-            self._note(sets, strengths)
-            self._counts.add(strengths, betas, errors)
+            self._note(sets, strengths[:, :, tiles.manifest.deciding])
+            self._counts.add(strengths[:, :, :n_kinds], betas, errors)
             yield table
 
     def _note(self, sets: Array, strengths: Array) -> None:
         """Count some sets' tests, and keep their best rows.
 
-        `strengths` is sets x traits x kinds: -log10 p, or -1. Thresholds only fall, so no hit is lost.
+        `strengths` is sets x traits x deciding kinds: -log10 p, or -1. Thresholds only fall, so no hit is
+        lost.
         """
         self.n_tests += np.sum(strengths >= 0, axis=(0, 2))
         rows: Array = np.empty(strengths.shape[:2], BEST_ROW)
         rows["strength"], rows["kind"] = strengths.max(axis=2), strengths.argmax(axis=2)
+        rows["kind"] += self._tiles.manifest.deciding.start
         rows["set"], rows["trait"] = sets[:, None], np.arange(len(self.n_tests))
         self.best = np.maximum(self.best, rows["strength"].max(axis=0))
         rows = np.append(self.leads, rows[rows["strength"] >= 0])

@@ -13,7 +13,7 @@ from skatter.engine.job import AnyJob, Ticket, job_for
 from skatter.engine.verdict import INFLATED
 from skatter.errors import InputError, RunError
 from skatter.runs.hits import ALPHA, HITS, MASK_EFFECTS, Explanation, Lead, MaskEffect, bonferroni
-from skatter.runs.results import details_table, write_table, write_tables
+from skatter.runs.results import details_table, with_weighting, write_table, write_tables
 from skatter.runs.rows import p_columns
 from skatter.runs.tiles import Tiles
 from skatter.stats.association.choosing import needing
@@ -138,6 +138,7 @@ class Hits:
             "n_cases": entry.n_cases,
             "lead_variant": variant.name,
             "flags": ",".join(flags) or None,
+            "weighting": found.weighting,
             "conditioned_on": ",".join(found.conditional.names) or None,
         }
 
@@ -145,7 +146,8 @@ class Hits:
         """hits.tsv and hits.parquet, and what the report's views need."""
         folder = job.run.folder
         rows = [self._row(*explanation) for explanation in explained if explanation.lead.is_hit]
-        write_tables(folder, "hits", HITS, [_table(rows, HITS)])
+        schema = with_weighting(HITS, job.settings.tests)
+        write_tables(folder, "hits", schema, [_table(rows, schema)])
         shown = [(lead, found) for lead, _, found in explained if found]
         details = [row for _, found in shown for row in found.details]
         write_table(folder, "top_sets.parquet", details_table(details, job.details_schema))

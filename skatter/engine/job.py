@@ -5,7 +5,7 @@ import threading
 import uuid
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, lru_cache
 from importlib import import_module
@@ -19,8 +19,10 @@ from skatter.io.sets.masks import Selection, crossed
 from skatter.runs.hits import Explanation, Lead
 from skatter.runs.manifest import Manifest, Tile
 from skatter.runs.plan import MemberLists, PlannedSet, read_part_of_plan
+from skatter.runs.results import results_schema
 from skatter.runs.run_folder import MANIFEST, RunFolder
 from skatter.runs.set_results import SetResults, tile_table
+from skatter.stats.association.omnibus import Kernel
 from skatter.stats.outcome import Outcome
 
 logger = logging.getLogger(__name__)
@@ -33,11 +35,11 @@ Files = TypeVar("Files")
 class Job(ABC, Generic[SomeManifest, Files]):
     """One run's state in a worker process, built from the manifest alone."""
 
-    schema: ClassVar[pa.Schema]
     details_schema: ClassVar[pa.Schema]
 
     def __init__(self, run: RunFolder, manifest: SomeManifest) -> None:
         self.run, self.manifest, self.settings = run, manifest, manifest.settings
+        self.schema = results_schema(manifest)
         self._members = lru_cache(1)(lambda name: MemberLists.decode(self.shared(name)))
         for module in manifest.extensions:
             import_module(module)
@@ -45,6 +47,27 @@ class Job(ABC, Generic[SomeManifest, Files]):
     @cached_property
     def selections(self) -> list[Selection]:
         return crossed(self.manifest.masks, self.manifest.limits)
+
+    @cached_property
+    def searched(self) -> list[Selection]:
+        """The selections of the omnibus test: all but the negative controls, unless there are no others."""
+        return [
+            each for each, is_control in self.manifest.controls.items() if not is_control
+        ] or self.selections
+
+    def kernels_in(self, results: SetResults, tests: Sequence[str], trait: int) -> list[Kernel]:
+        """Find the rows of some tests that the omnibus test takes as they are."""
+        names = self.settings.mask_tests
+        rows = (
+            (each, test, number * len(names) + names.index(test))
+            for number, each in enumerate(self.selections)
+            for test in tests
+        )
+        return [
+            Kernel(each, test, results.outcome(trait, row))
+            for each, test, row in rows
+            if each in self.searched
+        ]
 
     def shared(self, name: str) -> bytes:
         return self.run.read_shared(name, self.manifest.shared[name])

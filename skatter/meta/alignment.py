@@ -12,7 +12,7 @@ from skatter.arrays import Array, owners
 from skatter.io.alleles import trimmed
 from skatter.io.genome import chromosome
 from skatter.runs.summaries import SetSummary, StudyTrait
-from skatter.stats.genotypes.variants import LIMIT_SLACK
+from skatter.stats.genotypes.variants import LIMIT_SLACK, ranks_of
 from skatter.stats.meta.pooling import Contribution, pooled_frequency
 
 UNKNOWN_ALLELES = ("0", ".")
@@ -25,6 +25,7 @@ class Aligned:
     labels: Array
     weights: Array
     ids: Array
+    ranks: Array  # variants x scores, from 0 to 1
 
     @cached_property
     def mac(self) -> Array:
@@ -129,6 +130,7 @@ def align(
     by_id: bool,
     knows_reference: bool,
     tally: Counter[str] | None = None,
+    n_scores: int = 0,
 ) -> Aligned:
     """Each study is its summary of the set with the trait's column, if any; and its entry for the trait."""
     summaries = {k: given[0] for k, (given, _) in enumerate(studies) if given and len(given[0].position)}
@@ -141,11 +143,14 @@ def align(
     size = len(number)
     labels, weights = np.full(size, "NULL", object), np.full(size, np.nan)
     ids, copies, called = np.empty(size, object), np.zeros(size), np.zeros(size)
+    phred = np.zeros((size, n_scores))
     for k, summary in reversed(summaries.items()):  # so that the first study's label and weight stay
         at, is_labelled, has_weight = places[k], summary.label != "NULL", ~np.isnan(summary.weight)
         copies[at] += np.where(keys[k].counts_later, summary.copies, 2 * summary.n_called - summary.copies)
         called[at] += summary.n_called
         ids[at] = summary.id
+        if len(summary.phred):
+            phred[at] = np.maximum(phred[at], summary.phred.reshape(len(at), n_scores))
         labels[at[is_labelled]] = summary.label[is_labelled]
         weights[at[has_weight]] = summary.weight[has_weight]
     if tally is not None and summaries:
@@ -159,7 +164,7 @@ def align(
             contributions.append(_contribution(*given, entry, size, places[k], signs))
         else:
             contributions.append(Contribution.empty(entry.n, size))
-    return Aligned(contributions, labels, weights, ids)
+    return Aligned(contributions, labels, weights, ids, ranks_of(phred))
 
 
 def _contribution(

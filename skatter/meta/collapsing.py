@@ -65,8 +65,8 @@ def _collapsed(
 
 def collapsed(
     aligned: Aligned, masks: Sequence[Array], is_rare: Array
-) -> tuple[list[Contribution], Array, list[Array]]:
-    """The studies, the given weights and the masks, over the other variants and a sum for each mask."""
+) -> tuple[list[Contribution], Array, Array, list[Array]]:
+    """The studies, given weights, ranks and masks, over the other variants and a sum for each mask."""
     single, groups = np.flatnonzero(np.logical_or.reduce(masks) & ~is_rare), np.array(masks) & is_rare
     is_part = np.vstack([np.arange(len(is_rare)) == single[:, None], groups])
     variants, targets = np.nonzero(is_part.T)
@@ -75,9 +75,13 @@ def collapsed(
         _collapsed(contribution, single, 1.0 * groups, offsets, targets)
         for contribution in aligned.contributions
     ]
-    totals = np.where(groups, aligned.mac * aligned.weights, 0.0).sum(axis=1)
-    weights = np.append(aligned.weights[single], totals / np.maximum(groups @ aligned.mac, 1e-300))
+
+    def by_column(values: Array) -> Array:
+        totals = np.where(groups, aligned.mac * values, 0.0).sum(axis=1)
+        return np.append(values[single], totals / np.maximum(groups @ aligned.mac, 1e-300))
+
+    ranks = np.column_stack([np.empty((len(is_part), 0)), *map(by_column, aligned.ranks.T)])
     columns = [
         np.append(mask[single], is_group) for mask, is_group in zip(masks, np.diag(groups.any(axis=1)))
     ]
-    return studies, weights, columns
+    return studies, by_column(aligned.weights), ranks, columns

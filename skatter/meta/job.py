@@ -12,21 +12,25 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
-from skatter.io.sets.masks import Selection
+from skatter.io.sets.masks import Selection, is_loss_of_function
 from skatter.meta.alignment import Aligned, align
 from skatter.meta.collapsing import collapsed
 from skatter.meta.studies import OpenParts, Study, opening_parts
 from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
 from skatter.runs.manifest import MetaManifest, Tile
 from skatter.runs.plan import PlannedSet
-from skatter.runs.results import META_RESULTS, STUDY_EFFECTS
+from skatter.runs.results import STUDY_EFFECTS
 from skatter.runs.rows import AcrossStudies, DetailRow, StudyEffectRow
 from skatter.runs.set_results import SetResults
+from skatter.stats.association.omnibus import Kernel, OmnibusRow, Winner, omnibus
 from skatter.stats.association.registry import attempt
 from skatter.stats.distributions.tails import log_two_sided
-from skatter.stats.meta.association import META_TESTS, MetaMask, heterogeneity, study_effects
+from skatter.stats.genotypes.weights import Weights
+from skatter.stats.meta.association import META_TESTS, OMNIBUS_ROWS, heterogeneity, study_effects
+from skatter.stats.meta.mask import MetaMask
 from skatter.stats.meta.pooled_effect import per_allele
 from skatter.stats.outcome import Counts, Effect, Outcome
+from skatter.stats.settings import OMNIBUS
 from skatter.stats.tails.choose import ASYMPTOTIC
 
 
@@ -40,8 +44,19 @@ class TraitMask(NamedTuple):
     members: Array  # marks its variants there, before any are collapsed
 
 
+def _uncollapsed(pooled: TraitMask, members: Array) -> MetaMask:
+    aligned = pooled.aligned
+    return replace(
+        pooled.mask,
+        studies=aligned.contributions,
+        members=members,
+        given_weights=aligned.weights,
+        ranks=aligned.ranks,
+    )
+
+
 class MetaJob(Job[MetaManifest, OpenParts]):
-    schema, details_schema = META_RESULTS, STUDY_EFFECTS
+    details_schema = STUDY_EFFECTS
 
     @cached_property
     def studies(self) -> list[Study]:
@@ -65,11 +80,12 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         described, studies = self.manifest.traits[trait], self.studies
         names = {k: name for k, name in enumerate(described.names) if name}
         given = [
-            (studies[k].read(name, planned.name, files), studies[k].traits[name]) for k, name in names.items()
+            (studies[k].read(name, planned.name, files, self.settings.score_names), studies[k].traits[name])
+            for k, name in names.items()
         ]
         by_id = any(study.metaskat for study in studies)
         knows_reference = all(study.index.knows_reference for study in studies)
-        return list(names), align(given, by_id, knows_reference, tally)
+        return list(names), align(given, by_id, knows_reference, tally, len(self.settings.score_names))
 
     def _masks(
         self, tile: Tile, trait: str, names: list[int], aligned: Aligned, without: int = -1
@@ -83,13 +99,15 @@ class MetaJob(Job[MetaManifest, OpenParts]):
             for selection in self.selections
         ]
         is_rare = aligned.mac <= (self.settings.collapse_mac or -1)
-        contributions, weights, columns = aligned.contributions, aligned.weights, masks
+        contributions, weights, ranks, columns = aligned.contributions, aligned.weights, aligned.ranks, masks
         if is_rare.any():
-            contributions, weights, columns = collapsed(aligned, masks, is_rare)
+            contributions, weights, ranks, columns = collapsed(aligned, masks, is_rare)
         varies = np.array([study.variances > 0 for study in aligned.contributions])
         for selection, members, chosen in zip(self.selections, masks, columns):
             n_variants, n_collapsed = int(np.count_nonzero(members)), int(np.count_nonzero(members & is_rare))
-            mask = MetaMask(contributions, groups, chosen, weights, self.settings, described.calibration)
+            mask = MetaMask(
+                contributions, groups, chosen, weights, self.settings, described.calibration, ranks
+            )
             counts = Counts(n_variants, n_collapsed, None, float(aligned.mac[members].sum()))
             n_studies = int(np.count_nonzero(varies @ members))
             yield TraitMask(names, selection, mask, counts, n_studies, aligned, members)
@@ -102,11 +120,44 @@ class MetaJob(Job[MetaManifest, OpenParts]):
             signs[given.studies[k]] = "+" if outcome.beta > 0 else "-" if outcome.beta < 0 else "0"
         return AcrossStudies(given.n_studies, "".join(signs), *heterogeneity(given.mask))
 
+    def _omnibus(self, masks: list[TraitMask], kernels: list[Kernel] | None = None) -> OmnibusRow:
+        """Run the omnibus test. `kernels` are the masks' own rows, if those are known."""
+        masks, aligned = [pooled for pooled in masks if pooled.selection in self.searched], masks[0].aligned
+        members = {pooled.selection: pooled.members for pooled in masks}
+        if not (every := np.logical_or.reduce(list(members.values()))).any():
+            return OmnibusRow(Outcome(status="no_variants"))
+        if kernels is None:
+            kernels = [
+                Kernel(pooled.selection, test, attempt(partial(META_TESTS[test].run, pooled.mask), test))
+                for pooled in masks
+                for test in OMNIBUS_ROWS[1:]
+            ]
+        given, is_lof = (
+            _uncollapsed(masks[0], every).as_one_study,
+            np.array([*map(is_loss_of_function, aligned.labels)]),
+        )
+        return omnibus(given, given.columns, members, is_lof, self.settings, kernels)
+
+    def _under(self, winner: Winner, masks: list[TraitMask]) -> TraitMask:
+        """Make the mask that the omnibus test chose.
+
+        Its members are those that lead, but all have weights.
+        """
+        pooled = next(pooled for pooled in masks if pooled.selection == winner.selection)
+        settings = replace(self.settings, weights=Weights("given"))
+        mask = replace(
+            _uncollapsed(pooled, winner.weights > 0), given_weights=winner.weights, settings=settings
+        )
+        counts = Counts(int(winner.leading.sum()), 0, None, float(pooled.aligned.mac[winner.leading].sum()))
+        n_studies = sum(bool(study.variances @ winner.weights) for study in mask.studies)
+        return pooled._replace(mask=mask, members=winner.leading, counts=counts, n_studies=n_studies)
+
     def rows(self, planned: PlannedSet, tile: Tile, files: OpenParts, tally: Counter[str]) -> SetResults:
-        results, tests = self.blank_results(tile), self.settings.tests
+        results, tests = self.blank_results(tile), self.settings.mask_tests
         for row, trait in enumerate(tile.block.traits):
             names, aligned = self._aligned(planned, trait, files, None if row else tally)
-            for number, given in enumerate(self._masks(tile, trait, names, aligned)):
+            masks = list(self._masks(tile, trait, names, aligned))
+            for number, given in enumerate(masks):
                 across, first = self._across_studies(given), number * len(tests)
                 rows = slice(first, first + len(tests))
                 results.put(row, rows, given.counts, across._replace(cochran_q=None, i2=None))
@@ -115,6 +166,15 @@ class MetaJob(Job[MetaManifest, OpenParts]):
                     if given.counts.n_variants:
                         outcome = attempt(partial(META_TESTS[test].run, given.mask), test)
                     results.put(row, k, outcome, *[across] * test.startswith("burden"))
+            if OMNIBUS in self.settings.tests:
+                outcome, winner = self._omnibus(masks, self.kernels_in(results, OMNIBUS_ROWS[1:], row))
+                results.put(row, -1, outcome, Counts(0, 0, None, 0.0))
+                if winner:
+                    counts = Counts(
+                        int(np.count_nonzero(winner.weights)), 0, None, aligned.mac[winner.weights > 0].sum()
+                    )
+                    across = self._across_studies(self._under(winner, masks))
+                    results.put(row, -1, winner, counts, across)
         return results
 
     def rows_without_results(
@@ -144,6 +204,8 @@ class MetaJob(Job[MetaManifest, OpenParts]):
 
         def without(variant: int) -> float:
             masks = self._masks(tile, lead.trait, best.studies, aligned, variant)
+            if test == OMNIBUS:
+                return self._omnibus(list(masks)).outcome.log_p
             rest = next(mask for mask in masks if mask.selection == best.selection)
             if not rest.counts.n_variants:
                 return np.nan
@@ -163,14 +225,16 @@ class MetaJob(Job[MetaManifest, OpenParts]):
 
     def explain(self, planned: PlannedSet, tile: Tile, lead: Lead) -> Explanation:
         with self.open_files(tile) as files:
-            every = self._masks(tile, lead.trait, *self._aligned(planned, lead.trait, files))
+            every = list(self._masks(tile, lead.trait, *self._aligned(planned, lead.trait, files)))
         masks = {pooled.selection[:2]: pooled for pooled in every if pooled.counts.n_variants}
         effects = {
             key: MaskEffect(*key, self._effect(pooled), pooled.counts) for key, pooled in masks.items()
         }
-        best = masks[lead.kind[:2]]
+        winner = self._omnibus(every).winner if lead.kind.test == OMNIBUS else None
+        best = self._under(winner, every) if winner else masks[lead.kind[:2]]
         variant = self._lead_variant(tile, lead, best) if lead.is_hit else LeadVariant()
-        found = Explanation(effects[lead.kind[:2]], variant)
+        effect = MaskEffect(*best.selection[:2], self._effect(best), best.counts)
+        found = Explanation(effect, variant, weighting=winner.weighting if winner else None)
         if not lead.is_shown:
             return found
         return found._replace(masks=tuple(effects.values()), details=tuple(self._study_rows(lead, best)))

@@ -28,10 +28,11 @@ from skatter.runs.plan import Span, plan_table
 from skatter.runs.request import Request, digest
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.summaries import StudySet
-from skatter.stats.association.choosing import chosen_tests
+from skatter.stats.association.choosing import chosen_tests, needing
+from skatter.stats.association.registry import SCORES
 from skatter.stats.genotypes.weights import FORMS, Weights
-from skatter.stats.meta.association import META_TESTS
-from skatter.stats.settings import Settings
+from skatter.stats.meta.association import META_TESTS, OMNIBUS_ROWS
+from skatter.stats.settings import OMNIBUS, Settings
 from skatter.stats.tails.choose import pooled_calibration
 
 logger = logging.getLogger(__name__)
@@ -96,6 +97,23 @@ def _rule(weights: str, studies: list[Study]) -> Weights:
     raise InputError(f"--weights {weights}: a meta-analysis takes {FORMS}, or given")
 
 
+def _score_names(studies: list[Study], tests: Sequence[str]) -> tuple[str, ...]:
+    """Name the studies' scores, if a test uses them. A variant has the largest that any study gives it."""
+    if not (users := [test for test in tests if test in (OMNIBUS, *needing(SCORES))]):
+        return ()
+    names = tuple(dict.fromkeys(name for study in studies for name in study.index.score_names))
+    logger.log(
+        logging.INFO if names else logging.WARNING,
+        f"Scores for {users[0]}: {', '.join(names) or 'no study has any'}",
+    )
+    for study in studies:
+        if lacking := [name for name in names if name not in study.index.score_names]:
+            logger.warning(
+                f"{study.name} was scanned without the score {lacking[0]}, so its own variants lack it"
+            )
+    return names
+
+
 def _trait_entries(studies: list[Study], wanted: tuple[str, ...]) -> dict[str, TraitEntry]:
     traits = {}
     for trait, names in matched_traits(studies, wanted).items():
@@ -127,7 +145,13 @@ def _begin(
     else:
         masks = shared_masks(studies)
     tests, limits = options.tests, options.masks.max_maf
-    settings = Settings(tests.tests, _rule(tests.weights, studies), tests.rho, tests.collapse_mac)
+    settings = Settings(
+        tests.tests,
+        _rule(tests.weights, studies),
+        tests.rho,
+        tests.collapse_mac,
+        score_names=_score_names(studies, tests.tests),
+    )
     logger.info(
         f"Masks: {', '.join(masks)}. Pooled MAF limits: "
         f"{', '.join(f'{limit:g}' for limit in limits)}. Weights: {settings.weights}"
@@ -160,7 +184,9 @@ def _begin(
 
 
 def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, pool: Pool) -> None:
-    tests = tuple(chosen_tests(options.tests.tests, META_TESTS))
+    not_in_all = [OMNIBUS, *(name for name, test in META_TESTS.items() if not test.in_all)]
+    tests = tuple(chosen_tests(options.tests.tests, [*META_TESTS, OMNIBUS], not_in_all))
+    tests = tuple(dict.fromkeys(OMNIBUS_ROWS * (OMNIBUS in tests) + tests))
     options, groups = replace(options, tests=replace(options.tests, tests=tests)), options.studies.groups
     if not locations:
         raise InputError("no studies were given")

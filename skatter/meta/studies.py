@@ -4,8 +4,11 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from skatter.arrays import Array
 from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.errors import InputError
 from skatter.io.folder import Folder, Location, fingerprint
@@ -98,8 +101,10 @@ class Study:
         added = self.index.added_traits.get(trait or "")
         return [self.index.id, trait, added] if added else [self.index.id, trait]
 
-    def read(self, trait: str, name: str, held: OpenParts) -> tuple[SetSummary, int] | None:
-        """A trait's summary of a set, and the trait's column in it."""
+    def read(
+        self, trait: str, name: str, held: OpenParts, scores: Sequence[str] = ()
+    ) -> tuple[SetSummary, int] | None:
+        """Read a trait's summary of a set with some of the scores, and give the trait's column in it."""
         if (place := self.index.place_of(trait, name)) is None:
             return None
         if self.metaskat:
@@ -109,8 +114,20 @@ class Study:
             if len(parts) == MOST_OPEN_PARTS:
                 parts.pop(next(iter(parts))).close()
             parts[place.part] = SummaryPart(Folder(self.location), place.part, self.index.id)
-        summary = parts[place.part].read(name, place.model)
-        return (summary, place.column) if summary else None
+        if not (summary := parts[place.part].read(name, place.model)):
+            return None
+        return replace(
+            summary, phred=scores_in(summary, self.index.score_names, scores).ravel()
+        ), place.column
+
+
+def scores_in(summary: SetSummary, has: list[str], wanted: Sequence[str]) -> Array:
+    """Give a summary's scores as variants x the `wanted` ones, with 0 for any that its study lacks."""
+    scores = np.zeros((len(summary.id), len(wanted)))
+    for column, name in enumerate(wanted):
+        if name in has and len(summary.phred) == len(scores) * len(has):
+            scores[:, column] = summary.phred[has.index(name) :: len(has)]
+    return scores
 
 
 def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> dict[str, list[str | None]]:

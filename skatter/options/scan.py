@@ -212,7 +212,9 @@ class VariantOptions:
     mist_labels: tuple[str, ...] = option(NAMES, (), "Labels that MiST uses as characteristics.")
     mist_scores: tuple[str, ...] = option(FILES, (), "A table of numeric characteristics, for MiST.")
     scores: tuple[str, ...] = option(
-        FILES_OR_NAMES, (), "PHRED scores for STAAR: a table, or fields of the annotations or the VCF."
+        FILES_OR_NAMES,
+        (),
+        "Scores for omnibus, or PHRED ones for STAAR: a table, or fields of the annotations or the VCF.",
     )
 
     def __post_init__(self) -> None:

@@ -17,7 +17,7 @@ from skatter.report.charts import Chart
 from skatter.runs.hits import bonferroni, read_finding
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
-from skatter.stats.settings import CAUCHY
+from skatter.stats.settings import CAUCHY, OMNIBUS
 
 if TYPE_CHECKING:
     import pandas
@@ -71,7 +71,9 @@ def panels(table: pa.Table, hit_p: float | None) -> Iterator[Panel]:
         return
     traits, tests = (table[name].chunk(0).dictionary_encode() for name in ("trait", "test"))
     key = traits.indices.to_numpy().astype(np.int64) * len(tests.dictionary) + tests.indices.to_numpy()
-    counts = np.bincount(traits.indices.to_numpy(), pc.not_equal(table["test"], CAUCHY).to_numpy())
+    names = np.array(tests.dictionary.to_pylist())
+    is_deciding = names == OMNIBUS if OMNIBUS in names else names != CAUCHY
+    counts = np.bincount(traits.indices.to_numpy(), is_deciding[tests.indices.to_numpy()])
     order = np.argsort(key, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
         threshold = -np.log10(hit_p) if hit_p else bonferroni(counts[traits.indices[rows[0]].as_py()])

@@ -6,6 +6,7 @@ from typing import Any
 from skatter.runs.manifest import Manifest, MetaManifest, Totals, TraitEntry
 from skatter.stats.association.registry import JOINT_TESTS, TESTS, AssociationTest
 from skatter.stats.meta.association import META_TESTS
+from skatter.stats.settings import OMNIBUS
 
 SOURCES = {
     "Chen et al. 2016": "Chen H et al. (2016). doi:10.1016/j.ajhg.2016.02.012",
@@ -75,8 +76,8 @@ def _null_models(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[
         yield "Relatedness entered as a kinship matrix."
     if "pcs" in manifest.files or "pcs" in options:
         yield "Components were of common variants (PC), rare variants (RPC) and missing calls (MPC)."
-    if "loco" in manifest.files:
-        yield "REGENIE's leave-one-chromosome-out predictions were an offset."
+    if "loco" in manifest.files or "loco" in options:
+        yield "Polygenic scores that left out the tested chromosome were an offset."
     if varied := [name for name, entry in traits.items() if entry.has_variance_model]:
         yield f"For {_some(varied)}, each residual was divided by an SD that was fitted on the covariates."
     if n_ranked := sum(bool(entry.is_ranked) and entry.n_cases is None for entry in traits.values()):
@@ -125,6 +126,14 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int) -> Iterator[str]
     names = (test.partition(":")[0] for test in manifest.settings.mask_tests)
     described = (records[name].description if name in records else name for name in names)
     yield f"Each mask was tested with {_listed(described)}."
+    if OMNIBUS in manifest.settings.tests:
+        shapes = " and powers of each score's percentile" * bool(manifest.settings.score_names)
+        yield (
+            "Each set's one p-value was the Cauchy combination (Liu et al. 2019) of its masks' SKAT and "
+            "SKAT-O, of "
+            f"its single variants, and of burdens over masks, allele counts{shapes}. Only it was used for "
+            f"hits."
+        )
     laws = {name: CALIBRATIONS.get(entry.calibration, entry.calibration) for name, entry in traits.items()}
     yield f"P-values came from {_by_trait(laws)}."
     if totals.hit_p:

@@ -83,7 +83,7 @@ class Overview:
     sets: pa.Table  # set, chrom and start
     traits: dict[str, TraitOverview] = field(default_factory=dict)
     top_rows: list[TopRow] = field(default_factory=list)
-    viewed: dict[tuple[str, int], Array] = field(default_factory=dict)  # a strength for each kind of row
+    viewed: dict[tuple[str, int], Array] = field(default_factory=dict)  # a strength for each mask and test
 
     @classmethod
     def of(cls, run: RunFolder, manifest: Manifest, viewed: Collection[tuple[str, str]]) -> "Overview":
@@ -95,7 +95,9 @@ class Overview:
         for trait, strengths in overview._strengths(run):
             overview.traits[trait] = overview._of_trait(trait, strengths, always)
             overview.viewed |= {
-                (trait, rank): strengths[rank].copy() for key, rank in ranks.items() if key[0] == trait
+                (trait, rank): strengths[rank, : len(manifest.mask_kinds)].copy()
+                for key, rank in ranks.items()
+                if key[0] == trait
             }
         return overview
 
@@ -103,7 +105,7 @@ class Overview:
         return positions_in(pa.array(names, pa.string()), self.sets["set"].combine_chunks())
 
     def _strengths(self, run: RunFolder) -> Iterator[tuple[str, Array]]:
-        """Each trait's -log10 p: sets x masks and tests."""
+        """Each trait's -log10 p: sets x kinds of row."""
         names, kinds = list(self.manifest.traits), self.manifest.row_kinds
         step = max(1, ROWS_AT_ONCE // (len(self.sets) * len(kinds)))
         for chunk in (names[at : at + step] for at in range(0, len(names), step)):
@@ -111,7 +113,7 @@ class Overview:
                 "mlog10p"
             ]
             strengths = column.to_numpy().reshape(len(self.sets), len(chunk), len(kinds))
-            yield from zip(chunk, strengths[:, :, : len(self.manifest.mask_kinds)].swapaxes(0, 1))
+            yield from zip(chunk, strengths.swapaxes(0, 1))
 
     @cached_property
     def controls(self) -> Array:
@@ -148,9 +150,13 @@ class Overview:
 
     def _of_trait(self, trait: str, strengths: Array, always: Array) -> TraitOverview:
         tests, controls = self.manifest.settings.mask_tests, self.controls
+        of_masks, strengths = (
+            strengths[:, : len(self.manifest.mask_kinds)],
+            strengths[:, self.manifest.deciding],
+        )
         points, floor = self._points(strengths, always)
         self._note_top_rows(trait, strengths, points)
-        by_test = strengths.reshape(len(strengths), len(controls), len(tests)).transpose(2, 1, 0)
+        by_test = of_masks.reshape(len(strengths), len(controls), len(tests)).transpose(2, 1, 0)
         n_curves = len(self.manifest.traits) * len(controls) * len(self.qq_tests)
         n_points = min(QQ_POINTS_A_CURVE, max(3, MOST_QQ_POINTS // n_curves))
         of_interest = controls if controls.all() else ~controls

@@ -10,6 +10,7 @@ from skatter.arrays import Array
 from skatter.report.charts import along_the_genome, qq_band
 from skatter.report.findings import chromosomes_and_positions, rows_by_set
 from skatter.report.overview import POINT, QQ_POINT, Overview
+from skatter.stats.settings import OMNIBUS
 
 MOST_VIEWED_VARIANTS = 16_000  # over all views
 Row = dict[str, Any]
@@ -97,6 +98,7 @@ class PlotData:
                 for selection, is_control in zip(selections, overview.controls)
             ],
             "tests": manifest.settings.mask_tests,
+            "hasOmnibus": OMNIBUS in manifest.settings.tests,
             "qqTests": overview.qq_tests,
             "sets": overview.sets["set"].take(self._named).to_pylist(),
             "setChroms": _packed(chrom[self._named].astype("<u4")),

@@ -33,7 +33,7 @@ function pointsOf(trait, set) {
 }
 
 const maskName = ({ name, limit }) => limit ? `${name}, MAF \u2264 ${limit}` : name;
-const kindName = kind => `${data.tests[kind % data.tests.length]} of ${maskName(data.masks[Math.floor(kind / data.tests.length)])}`;
+const kindName = kind => data.hasOmnibus ? "omnibus" : `${data.tests[kind % data.tests.length]} of ${maskName(data.masks[Math.floor(kind / data.tests.length)])}`;
 
 function resultPoint({ trait, set, y, kind }, x, name) {
   const words = () => `${data.sets[set]}, ${trait.name}\np = ${pValue(y)}\n${kindName(kind)}`;

@@ -86,6 +86,7 @@ class Explanation(NamedTuple):
     details: tuple[DetailRow, ...] = ()
     conditional: Conditional = Conditional()
     doubts: tuple[str, ...] = ()  # the flags that need the calls
+    weighting: str | None = None  # the part of the omnibus test that won
 
 
 def bonferroni(count: int) -> float:

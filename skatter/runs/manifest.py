@@ -11,7 +11,7 @@ from skatter.errors import InputError
 from skatter.io.sets.masks import Masks, Selection, crossed, negative_controls
 from skatter.runs.request import Request
 from skatter.runs.rows import RowKind
-from skatter.stats.settings import CAUCHY, Settings
+from skatter.stats.settings import OMNIBUS, Settings
 from skatter.version import __version__
 
 FORMAT, VERSION = "skatter-run", 3
@@ -137,7 +137,15 @@ class Manifest:
     @cached_property
     def row_kinds(self) -> list[RowKind]:
         """The rows that each trait and set has."""
-        return self.mask_kinds + [RowKind(CAUCHY, None, CAUCHY)] * (CAUCHY in self.settings.tests)
+        return self.mask_kinds + [RowKind(test, None, test) for test in self.settings.set_tests]
+
+    @property
+    def deciding(self) -> slice:
+        """The kinds of row that make hits: the omnibus test's if there is one, or else the masks'."""
+        n_kinds = len(self.row_kinds)
+        return (
+            slice(n_kinds - 1, n_kinds) if OMNIBUS in self.settings.tests else slice(0, len(self.mask_kinds))
+        )
 
     def to_json(self) -> bytes:
         return json.dumps(msgspec.to_builtins(self), indent=1).encode()

@@ -1,6 +1,6 @@
 """A run's plan: its sets in genome order, as an Arrow file with a batch for each part."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import IO, NamedTuple
 
@@ -15,6 +15,11 @@ from skatter.runs.stored_models import decode_arrays, encode_arrays
 Span = tuple[str | None, int | None, int | None]
 # These begin the names of the columns of `values` that hold MiST's characteristics, and STAAR's scores.
 MIST, PHRED = "mist:", "phred:"
+
+
+def named(kind: str, columns: Sequence[str]) -> list[str]:
+    """Name the columns of one kind, MIST or PHRED."""
+    return [name.removeprefix(kind) for name in columns if name.startswith(kind)]
 
 
 def _empty() -> Array:

@@ -1,6 +1,6 @@
 """The result table, and how tables are written."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
@@ -10,9 +10,12 @@ from skatter.io.folder import Folder
 from skatter.io.parquet import open_parquet
 from skatter.runs.rows import DetailRow, ResultRow, p_columns
 from skatter.runs.tsv import tsv_header, tsv_rows
+from skatter.stats.settings import OMNIBUS
 
 if TYPE_CHECKING:
     import pandas
+
+    from skatter.runs.manifest import Manifest
 
 _TEXT = pa.string()
 _FLOAT = pa.float64()
@@ -68,6 +71,15 @@ STUDY_EFFECTS = pa.schema(
 )
 # A tile's file is read this many rows at a time.
 ROW_GROUP = 8192
+
+
+def with_weighting(schema: pa.Schema, tests: Collection[str]) -> pa.Schema:
+    """Add the column that says which of the omnibus test's parts won, if that is among the tests."""
+    return schema.append(pa.field("weighting", _TEXT)) if OMNIBUS in tests else schema
+
+
+def results_schema(manifest: "Manifest") -> pa.Schema:
+    return with_weighting(META_RESULTS if manifest.kind == "meta" else RESULTS, manifest.settings.tests)
 
 
 def _columns_of(records: Sequence[NamedTuple]) -> dict[str, Sequence[object]]:

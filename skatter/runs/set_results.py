@@ -12,7 +12,7 @@ from skatter.runs.plan import PlannedSet
 from skatter.runs.rows import p_columns
 from skatter.stats.outcome import Outcome
 
-TEXTS = ("method", "status", "direction")
+TEXTS = ("method", "status", "direction", "weighting")
 # What follows from the set, the trait, the kind of row, or log p.
 DERIVED = ("trait", "set", "mask", "max_maf", "test", "chrom", "start", "end", "n", "n_cases", "p", "mlog10p")
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import msgspec
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -20,7 +21,7 @@ from skatter.runs.request import digest
 from skatter.runs.run_folder import part_name
 from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 
-FORMAT, VERSION = "skatter-summaries", 2
+FORMAT, VERSION = "skatter-summaries", 3
 INDEX = "index.json"
 ROW_GROUP_NUMBERS = 250_000
 REPEATED_TEXT = ("chrom", "allele", "other_allele", "label")
@@ -52,6 +53,7 @@ class SetSummary:
     pair_offsets: Array
     pair_columns: Array
     pair_values: Array
+    phred: Array = field(default_factory=lambda: np.empty(0))  # variants x the index's scores, flattened
 
 
 _TYPES = {
@@ -145,8 +147,11 @@ class SummaryPart:
                 return None
             group, row = place
             if group != self._group:
+                stored = self._file.schema_arrow.names  # versions 1 and 2 have no scores
                 table = self._file.read_row_group(
-                    group, [field.name for field in fields(SetSummary)], use_threads=False
+                    group,
+                    [field.name for field in fields(SetSummary) if field.name in stored],
+                    use_threads=False,
                 )
                 lists = (column.combine_chunks() for column in table.columns)
                 self._columns = {
@@ -216,6 +221,7 @@ class SummaryIndex:
     # The `id` is a hash of the first command's inputs. These have one for each thing that a later one added.
     added_traits: dict[str, str] = field(default_factory=dict)
     added_sets: dict[str, str] = field(default_factory=dict)
+    score_names: list[str] = field(default_factory=list)  # those of the scan's --scores
 
     @cached_property
     def contents(self) -> str:

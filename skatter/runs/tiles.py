@@ -17,7 +17,7 @@ from skatter.io.text.lines import clip
 from skatter.options.values import rejoined
 from skatter.runs.manifest import Manifest, Tile
 from skatter.runs.plan import read_plan_column
-from skatter.runs.results import META_RESULTS, RESULTS
+from skatter.runs.results import results_schema
 from skatter.runs.run_folder import RunFolder, part_name
 
 # The table is handled in windows of sets that have about this many rows, and no more than this many sets.
@@ -29,7 +29,7 @@ class Tiles:
 
     def __init__(self, run: RunFolder, manifest: Manifest) -> None:
         self.run, self.manifest = run, manifest
-        self.schema = META_RESULTS if manifest.kind == "meta" else RESULTS
+        self.schema = results_schema(manifest)
         self.trait_ranks = {name: rank for rank, name in enumerate(manifest.traits)}
 
     def _set_names(self, plan: str) -> list[pa.Array]:

@@ -10,18 +10,18 @@ from skatter.scan.planning.member_values import WeightChoice
 from skatter.stats.association.choosing import Analysis, needing, rows_for
 from skatter.stats.association.registry import EXPOSURE, SCORES, TESTS, record_of
 from skatter.stats.models.registry import check_trait_type
-from skatter.stats.settings import CAUCHY
+from skatter.stats.settings import OMNIBUS, SET_TESTS
 
 logger = logging.getLogger(__name__)
 
 
 def analysis_of(options: ScanOptions) -> Analysis:
     """Scores beside a mask's expression may be meant only for that."""
-    is_for_staar = not options.sets.mask or any(
-        test.lower() in (*needing(SCORES), "all") for test in options.tests.tests
+    is_for_tests = not options.sets.mask or any(
+        test.lower() in (*needing(SCORES), OMNIBUS, "all") for test in options.tests.tests
     )
     return Analysis(
-        bool(options.variants.scores) and is_for_staar, bool(options.traits.interaction), options.traits.joint
+        bool(options.variants.scores) and is_for_tests, bool(options.traits.interaction), options.traits.joint
     )
 
 
@@ -29,9 +29,10 @@ def check_options(options: ScanOptions) -> None:
     check_trait_type(options.traits.trait_type)
     WeightChoice.of(options.variants.weights)
     tests, values = rows_for(options.tests.tests, (), analysis_of(options)), values_of(options)
-    records = [record_of(name, is_joint=options.traits.joint) for name in tests if name != CAUCHY]
+    records = [record_of(name, is_joint=options.traits.joint) for name in tests if name not in SET_TESTS]
     needs = {record.needs for record in records}
-    if not parse_masks(options.sets.mask) and options.variants.scores and SCORES not in needs:
+    uses_scores = SCORES in needs or OMNIBUS in tests or options.output.save_summaries
+    if not parse_masks(options.sets.mask) and options.variants.scores and not uses_scores:
         logger.warning("--scores has no effect, since no test in --tests uses it")
     if not options.variants.scores and SCORES in needs:
         logger.warning("STAAR has no --scores, so it uses only the frequencies' weights and flat ones")

@@ -13,7 +13,7 @@ from skatter.compiled.lanes import LANES
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.scores.block.block import MOST_TRAITS, traits_a_block
 from skatter.stats.scores.choice import ALONE, IN_BLOCK, route_of
-from skatter.stats.settings import Settings
+from skatter.stats.settings import OMNIBUS, Settings
 from skatter.stats.tails.choose import ASYMPTOTIC, CARRIERS
 from skatter.stats.tails.registry import CALIBRATIONS
 from skatter.traits.phenotypes import AnalysedTrait
@@ -23,6 +23,7 @@ READING_AN_ENTRY, A_SET = 1.2e-8, 1.5e-3
 ENTRY_IN_A_BLOCK, ENTRY_ALONE = 1.4e-9, 2e-8
 MASK_IN_A_BLOCK, TEST_ALONE, A_COLUMN, A_CUBED_COLUMN = 2e-5, 1e-4, 5e-7, 3e-11
 A_ROW, STARTING = 6e-6, 2.0
+AN_OMNIBUS = 1.2  # times one test of a trait alone
 PROBE = 1.2e-2
 # Bytes.
 A_PROCESS, A_LANE, A_TRAIT_ALONE, A_VARIANT, A_WINDOW_ROW = 350e6, 24, 24, 200, 1000
@@ -68,7 +69,8 @@ class Costs:
             testing = (reading if ALONE in back_ends else together) + n_singly * a_test
             calibrating = self.n_masks * CALIBRATIONS[name].seconds(self.entries, bootstraps)
             summarising = 4 * (reading + len(back_ends) * a_test) * self.saves_summaries
-            costs = costs + count * (testing + calibrating + summarising)
+            searching = AN_OMNIBUS * (reading + a_test) * (OMNIBUS in self.settings.tests)
+            costs = costs + count * (testing + calibrating + summarising + searching)
         return np.asarray(costs)
 
 

@@ -11,8 +11,8 @@ from skatter.options.common import DEFAULT_RHOS
 from skatter.options.scan import DEFAULT_TESTS, QualityOptions
 from skatter.stats.genotypes.weights import Weights
 
-# A row for the whole set, made from its other rows.
-CAUCHY = "cauchy"
+# The tests that have one row for the whole set, after those of its masks.
+SET_TESTS = CAUCHY, OMNIBUS = "cauchy", "omnibus"
 COLLAPSE_FROM, DEFAULT_COLLAPSE_MAC = 10_000, 10
 
 
@@ -30,6 +30,7 @@ class Settings:
     quick_sampling: bool = False  # for the many rows of a leave-one-out table
     quality: QualityOptions = field(default_factory=QualityOptions)
     is_joint: bool = False
+    score_names: tuple[str, ...] = ()  # those of --scores
 
     @cached_property
     def grid(self) -> Array:
@@ -38,7 +39,11 @@ class Settings:
     @cached_property
     def mask_tests(self) -> list[str]:
         """The tests that each mask has a row for."""
-        return [test for test in self.tests if test != CAUCHY]
+        return [test for test in self.tests if test not in SET_TESTS]
+
+    @cached_property
+    def set_tests(self) -> list[str]:
+        return [test for test in SET_TESTS if test in self.tests]
 
     def collapse_at(self, n_samples: int | Array) -> Any:
         """Give the MAC up to which variants are collapsed, for one trait or for each."""

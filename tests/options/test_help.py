@@ -28,8 +28,8 @@ def test_help_lists_every_test():
         for name, test in TESTS.items()
         if getattr(test.run, "func", test.run).__module__.startswith("skatter")
     }
-    assert set(examples.SCAN_TESTS) == {*own, *JOINT_TESTS, "cauchy"}
-    assert set(examples.META_TESTS) == set(META_TESTS)
+    assert set(examples.SCAN_TESTS) == {*own, *JOINT_TESTS, "cauchy", "omnibus"}
+    assert set(examples.META_TESTS) == {*META_TESTS, "omnibus"}
     assert "staar-o" in CliRunner().invoke(app, ["scan", "--help"], env={"COLUMNS": "200"}).output
 
 

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from skatter.errors import InputError
@@ -21,6 +22,11 @@ EVERYTHING, UNLABELLED = "all", "NULL"
 AND = " & "
 LABELS_SHOWN = 12
 SYNONYMOUS = re.compile(r"(mask:)?(syn|silent|synonymous([ _](variant|snv))?)", re.IGNORECASE)
+LOSS_OF_FUNCTION = re.compile(
+    r"(mask:)?((hc[ _]?)?p?lof([ _]?hc)?|ptv|nonsense|stop[ _]?gain(ed)?|frameshift([ _]\w+)?"
+    r"|splice[ _](acceptor|donor)([ _]variant)?|transcript_ablation)",
+    re.IGNORECASE,
+)
 # Begins the label of the variants for which the expression of a --mask holds.
 MEETS = "mask:"
 # Each mask's labels; None takes every variant.
@@ -57,6 +63,11 @@ def negative_controls(masks: Masks) -> list[str]:
 def labels_in(label: str) -> list[str]:
     """Split a variant's joined label into single ones. No mask file could name one that holds a comma."""
     return [part.strip() for part in re.split(f"{AND}|,", label)]
+
+
+@lru_cache(10_000)
+def is_loss_of_function(label: str) -> bool:
+    return any(map(LOSS_OF_FUNCTION.fullmatch, labels_in(label)))
 
 
 def single_labels(labels: Sequence[str]) -> list[str]:

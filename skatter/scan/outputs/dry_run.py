@@ -16,7 +16,7 @@ from skatter.scan import costs
 from skatter.scan.checks import check_options
 from skatter.scan.losses import TOO_COMMON, log_losses
 from skatter.scan.preparation import Prepared
-from skatter.stats.settings import CAUCHY
+from skatter.stats.settings import SET_TESTS
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def dry_run(genotypes: Sequence[object], options: ScanOptions) -> None:
     }
     log_losses(plan.left_out | planned)
     traits, n_blocks = list(phenotypes.tested.values()), len(dealt(phenotypes, list(phenotypes.traits)))
-    rows_a_set = sum(1 if test == CAUCHY else plan.costs.n_masks for test in plan.settings.tests)
+    rows_a_set = sum(1 if test in SET_TESTS else plan.costs.n_masks for test in plan.settings.tests)
     n_rows, by_set = len(plan.sets) * len(phenotypes.traits) * rows_a_set, plan.costs.of(traits)
     logger.info(
         f"Work: {len(plan.sets):,} sets ({np.sum(~plan.filled):,} with no variant to test), "

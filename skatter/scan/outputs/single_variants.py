@@ -50,7 +50,7 @@ def _tests_by_trait(given: SetCalls, settings: Settings, least_mac: float) -> di
 
     found: dict[str, VariantTests] = {}
     if (block := given.models.block) and len(block.traits) >= FEWEST_FOR_A_BLOCK:
-        in_block = block_variant_tests(block, given.for_block(block), least_mac, settings)
+        in_block = block_variant_tests(block, given.in_block, least_mac, settings)
         for trait, (tests, left) in zip(block.traits, in_block):
             if len(left):
                 (others,) = alone(given.only(left), trait.model, [trait.number])

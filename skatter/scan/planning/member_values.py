@@ -3,6 +3,7 @@
 import logging
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,10 +18,13 @@ from skatter.io.sets.masks import spelled_as_in
 from skatter.io.sets.variant_values import read_frequencies, read_scores, read_weights
 from skatter.options.scan import VariantOptions
 from skatter.options.values import is_file
-from skatter.runs.plan import MIST, PHRED
+from skatter.runs.plan import MIST, PHRED, named
 from skatter.scan.planning.members import Members
+from skatter.stats.association.choosing import needing
+from skatter.stats.association.registry import SCORES
 from skatter.stats.genotypes.quality import IN_EVERYONE, IN_MALES
 from skatter.stats.genotypes.weights import FORMS, Weights
+from skatter.stats.settings import OMNIBUS
 
 logger = logging.getLogger(__name__)
 
@@ -89,7 +93,7 @@ class MemberValues:
         )
         names = [*["weight"] * has_weights, *["haploid"] * has_ploidy, *self._by_label, *self._by_variant]
         self.names = list(dict.fromkeys(names))
-        self.characteristics = [name.removeprefix(MIST) for name in self.names if name.startswith(MIST)]
+        self.characteristics = named(MIST, self.names)
 
     def ploidy(self, excerpt: Excerpt) -> Array:
         """Say in whom each variant is haploid."""
@@ -111,7 +115,7 @@ class MemberValues:
             name: np.nan_to_num(found[name]) if name.startswith(PHRED) else found[name] for name in self.names
         }
 
-    def log(self) -> None:
+    def log(self, tests: Collection[str]) -> None:
         """Report the members that lack a value, once every stretch has had its columns."""
         counts = self._counts
         for name, effect in (
@@ -130,8 +134,9 @@ class MemberValues:
             largest = np.nan_to_num(self._by_variant[column].values).max(initial=0)
             if counts[column]:
                 absent = f"{counts[column]:,} of {counts['members']:,} set members"
-                logger.warning(f"Scores: {absent} have no {name}, and count as 0 in it")
-            if 0 < largest <= 1:
+                but = ". For omnibus, a loss of function then ranks highest" * (OMNIBUS in tests)
+                logger.warning(f"Scores: {absent} have no {name}, and count as 0 in it{but}")
+            if 0 < largest <= 1 and set(tests) & set(needing(SCORES)):
                 logger.warning(
                     f"Scores: {name} is at most {largest:g}, but is read as PHRED, or -10 log10 of a rank"
                 )

@@ -11,6 +11,7 @@ from skatter.errors import InputError
 from skatter.io.sets.expressions import parse_masks
 from skatter.io.sets.masks import Masks, choose_masks
 from skatter.io.tables.table import some
+from skatter.runs.plan import PHRED, named
 from skatter.scan.checks import analysis_of
 from skatter.scan.costs import Costs
 from skatter.scan.planning.filters import NO_SET_IS_LEFT
@@ -72,12 +73,14 @@ def make_plan(sets: Sets, planner: Planner) -> Plan:
     options, like, values = planner.options, sets.like, planner.values
     masks = choose_masks(options.masks, like.labels, like.labelled_by, list(parse_masks(options.sets.mask)))
     chosen = options.tests, options.quality, analysis_of(options)
-    settings = settings_for(*chosen, values.weights, values.characteristics, options.model.seed)
+    settings = settings_for(
+        *chosen, values.weights, values.characteristics, options.model.seed, named(PHRED, values.names)
+    )
     stretches = sets.stretches(planner.filters.chosen_sets(sets.names), planner.filters.inside)
     pieces = [planner.plan(stretch, masks, settings.collapse_at(max(planner.sizes))) for stretch in stretches]
     if not sum(len(table) for table, _ in pieces):
         raise InputError(NO_SET_IS_LEFT)
-    planner.warn()
+    planner.warn(settings.tests)
     _log_choices(masks, options.masks.max_maf, settings, planner.sizes)
     entries, columns = np.hstack([sizes for _, sizes in pieces])
     return Plan(

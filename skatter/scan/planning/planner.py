@@ -3,7 +3,7 @@
 import logging
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -160,10 +160,10 @@ class Planner:
             n_entries += int(entries.sum())
         return pa.concat_tables(tables), n_entries
 
-    def warn(self) -> None:
+    def warn(self, tests: Collection[str]) -> None:
         """Warn of doubtful choices, once every stretch is planned."""
         options, phenotypes, most = self.options, self.phenotypes, max(self.sizes)
-        self.values.log()
+        self.values.log(tests)
         for limit in () if options.variants.frequencies else options.masks.max_maf:
             if 0 < limit < 0.5 / most:
                 logger.warning(

@@ -1,8 +1,9 @@
 """What lies behind a scan's hit: its carriers' effect, and the variant that it most depends on."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
 from skatter.runs.rows import VariantRow, p_columns
 from skatter.scan.worker.sites import Sites
 from skatter.stats.association.conditioning import conditioned
-from skatter.stats.association.registry import record_of, run_tests
+from skatter.stats.association.omnibus import OmnibusRow, Winner
+from skatter.stats.association.registry import TESTS, run_tests
 from skatter.stats.association.single import variant_tests
 from skatter.stats.effects.per_carrier import per_carrier
 from skatter.stats.genotypes.columns import Columns
@@ -21,6 +23,7 @@ from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts, Outcome
 from skatter.stats.scores.alone import ModelMasks
+from skatter.stats.scores.whole_set import WholeSet, kernels_of
 from skatter.stats.settings import Settings
 
 
@@ -56,6 +59,7 @@ class Evidence:
 
     lead: Lead
     variants: Variants
+    selections: dict[Selection, Array]  # marks each one's variants
     sites: Sites
     model: Model
     settings: Settings
@@ -67,8 +71,8 @@ class Evidence:
 
     def _effect(self, selection: Selection, members: Array, *, roughly: bool) -> MaskEffect:
         given = self.variants.calls.take(np.flatnonzero(members)), self.model, self.trait, self.settings
-        test = record_of(self.lead.kind.test, is_joint=self.settings.is_joint)
-        effect, carriers = per_carrier(*given, is_recessive=test.is_recessive, roughly=roughly)
+        test = TESTS.get(self.lead.kind.test)
+        effect, carriers = per_carrier(*given, is_recessive=bool(test and test.is_recessive), roughly=roughly)
         if self.is_ranked and effect.effect_kind and not effect.of_nothing:
             effect = effect._replace(
                 effect_kind=effect.effect_kind.replace("difference", "difference in rank-normal SDs")
@@ -76,45 +80,74 @@ class Evidence:
         counts = Counts(int(np.count_nonzero(members))).with_carriers(carriers)
         return MaskEffect(selection.name, selection.max_maf, effect, counts)
 
-    def _tested_again(self, members: Array, model: Model) -> Outcome:
-        mask = ModelMasks(self.variants, [members], model, replace(self.settings, quick_sampling=True)).mask()
+    @cached_property
+    def best(self) -> tuple[Selection, Array]:
+        """The lead's selection, and the marks of the variants behind its p-value."""
+        return next(item for item in self.selections.items() if item[0][:2] == self.lead.kind[:2])
+
+    def _tested_again(self, is_kept: Array | bool, model: Model) -> Outcome:
+        """Run the lead's test without the variants that are not kept."""
+        settings = replace(self.settings, quick_sampling=True)
+        mask = ModelMasks(self.variants, [self.best[1] & is_kept], model, settings).mask()
         return run_tests(mask, {self.trait: [self.lead.kind.test]})[self.trait][0]
 
-    def _log_p_without(self, members: Array, variant: int) -> float:
-        return self._tested_again(members & (np.arange(len(members)) != variant), self.model).log_p
+    def _log_p_without(self, variant: int) -> float:
+        return self._tested_again(np.arange(len(self.variants.mac)) != variant, self.model).log_p
 
-    def log_p_given(self, members: Array, columns: Columns) -> float:
-        """Test a mask again, given some columns. If they explain all of it, p is 1."""
+    def log_p_given(self, columns: Columns) -> float:
+        """Run the lead's test again, given some columns. If they explain all of its variants, p is 1."""
         try:
-            outcome = self._tested_again(members, conditioned(self.model, columns))
+            outcome = self._tested_again(True, conditioned(self.model, columns))
         except (Untestable, ArithmeticError):
             return math.nan
         return 0.0 if outcome.status == "no_variance" else outcome.log_p
 
-    def best(self, selections: Iterable[Selection]) -> Selection:
-        return next(each for each in selections if (each.name, each.max_maf) == self.lead.kind[:2])
-
-    def _lead_variant(self, members: Array, rows: dict[int, VariantRow]) -> LeadVariant:
-        log_ps = {k: -row.mlog10p * math.log(10) for k, row in rows.items() if members[k]}
-        return LeadVariant.among(log_ps, self.sites.id, lambda k: self._log_p_without(members, k))
-
-    def explain(self, selections: dict[Selection, Array]) -> Explanation:
-        """`selections` marks each one's variants."""
-        lead, best = self.lead, self.best(selections)
-        wanted = selections if lead.is_shown else {best: selections[best]}
-        effect = self._effect(best, wanted[best], roughly=not lead.is_hit)
+    def explain(self) -> Explanation:
+        lead, (best, members) = self.lead, self.best
+        wanted = self.selections if lead.is_shown else {best: members}
+        effect = self._effect(best, members, roughly=not lead.is_hit)
         effects = [
             effect._replace(mask=selection.name, max_maf=selection.max_maf)
-            if np.array_equal(members, wanted[best])
-            else self._effect(selection, members, roughly=True)
-            for selection, members in wanted.items()
-            if members.any()
+            if np.array_equal(its_members, members)
+            else self._effect(selection, its_members, roughly=True)
+            for selection, its_members in wanted.items()
+            if its_members.any()
         ]
         in_any = np.logical_or.reduce(list(wanted.values()))
         rows = dict(
             variant_rows(lead.set, self.variants, in_any, self.sites, self.model, self.settings, lead.trait)
         )
-        variant = self._lead_variant(wanted[best], rows) if lead.is_hit else LeadVariant()
+        log_ps = {k: -row.mlog10p * math.log(10) for k, row in rows.items() if members[k] and lead.is_hit}
+        variant = LeadVariant.among(log_ps, self.sites.id, self._log_p_without)
         if not lead.is_shown:
             return Explanation(effect, variant)
         return Explanation(effect, variant, tuple(effects), tuple(rows.values()))
+
+
+@dataclass(frozen=True)
+class OmnibusEvidence(Evidence):
+    """A hit of the omnibus test is described by the part that won, and is tested again as a whole."""
+
+    searched: list[Selection]
+    is_lof: Array
+
+    def _row(self, is_kept: Array | bool, model: Model, settings: Settings) -> OmnibusRow:
+        masks = {each: self.selections[each] & is_kept for each in self.searched}
+        kernels = kernels_of(self.variants, masks, model, self.trait, settings)
+        return WholeSet.alone(self.variants, masks, self.is_lof, model, settings).test(self.trait, kernels)
+
+    @cached_property
+    def _winner(self) -> Winner:
+        winner = self._row(True, self.model, self.settings).winner
+        assert winner
+        return winner
+
+    @cached_property
+    def best(self) -> tuple[Selection, Array]:
+        return self._winner.selection, self._winner.leading
+
+    def _tested_again(self, is_kept: Array | bool, model: Model) -> Outcome:
+        return self._row(is_kept, model, replace(self.settings, quick_sampling=True)).outcome
+
+    def explain(self) -> Explanation:
+        return super().explain()._replace(weighting=self._winner.weighting)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,15 +17,16 @@ from skatter.nulls.loading import ModelCache
 from skatter.runs.hits import Conditional, Explanation, Lead
 from skatter.runs.manifest import ScanManifest, Tile
 from skatter.runs.plan import PlannedSet
-from skatter.runs.results import RESULTS, VARIANTS
+from skatter.runs.results import VARIANTS
 from skatter.runs.rows import DetailRow, ResultRow, Subject
 from skatter.runs.set_results import SetResults
 from skatter.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
 from skatter.scan.losses import TOO_COMMON, count_causes, count_male_calls
 from skatter.scan.worker.doubts import doubts
-from skatter.scan.worker.explaining import Evidence, variant_rows
+from skatter.scan.worker.explaining import Evidence, OmnibusEvidence, variant_rows
 from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.overlaps import as_masks, overlapping_runs, union
+from skatter.scan.worker.searching import add_omnibus_rows
 from skatter.scan.worker.shadows import Neighbours, common_variants_near
 from skatter.scan.worker.sites import Sites
 from skatter.scan.worker.summaries import summary_of
@@ -36,11 +37,12 @@ from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts, Outcome
 from skatter.stats.scores.alone import ModelMasks
-from skatter.stats.settings import CAUCHY
+from skatter.stats.scores.whole_set import KERNEL_TESTS
+from skatter.stats.settings import CAUCHY, OMNIBUS
 
 
 class ScanJob(Job[ScanManifest, SummaryWriter | None]):
-    schema, details_schema = RESULTS, VARIANTS
+    details_schema = VARIANTS
 
     @cached_property
     def cohort(self) -> Cohort:
@@ -111,10 +113,10 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
 
     def _with_cauchy_rows(self, results: SetResults) -> SetResults:
         if CAUCHY in self.settings.tests:
-            tests = [kind.test for kind in self.manifest.row_kinds[:-1]]
+            tests = [kind.test for kind in self.manifest.mask_kinds]
             for trait in range(len(results.columns["status"])):
                 outcomes = (results.outcome(trait, row) for row in range(len(tests)))
-                results.put(trait, -1, across_masks(zip(tests, outcomes)), Counts())
+                results.put(trait, len(tests), across_masks(zip(tests, outcomes)), Counts())
         return results
 
     def rows(
@@ -127,6 +129,9 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
                 count_male_calls(given.calls, *given.haploid, tally)
             causes = scan_set(given, self.settings, tile.block.traits, results)
             count_causes(causes, self.settings.quality, tally)
+            if OMNIBUS in self.settings.tests:
+                kernels = partial(self.kernels_in, results, KERNEL_TESTS)
+                add_omnibus_rows(given, self.searched, self.settings, tile.block.traits, kernels, results)
             if files:
                 summaries = [
                     summary_of(variants, sites, model) for model, variants, sites in self.by_model(given)
@@ -137,7 +142,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         return self._with_cauchy_rows(results)
 
     def runs(self, sets: list[PlannedSet], tile: Tile) -> list[list[PlannedSet]]:
-        if self.manifest.saves_summaries or not tile.block.models:
+        if self.manifest.saves_summaries or OMNIBUS in self.settings.tests or not tile.block.models:
             return super().runs(sets, tile)
         limit = self.settings.collapse_at(
             min(entry.n for entry in self.manifest.traits.values() if not entry.refused)
@@ -179,12 +184,17 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         given = self.read(planned, tile)
         assert given
         ((model, variants, sites),) = self.by_model(given, [lead.trait])
-        evidence = Evidence(lead, variants, sites, model, self.settings, is_ranked)
-        selections = dict(zip(self.selections, given.members(variants.counts)))
-        found = evidence.explain(selections)
+        selections = given.marked(variants.counts, self.selections)
+        parts = lead, variants, selections, sites, model, self.settings, is_ranked
+        evidence = (
+            OmnibusEvidence(*parts, self.searched, given.is_lof)
+            if lead.kind.test == OMNIBUS
+            else Evidence(*parts)
+        )
+        found = evidence.explain()
         if not lead.is_hit:
             return found
-        members, models = selections[evidence.best(selections)], given.models
+        members, models = evidence.best[1], given.models
         files = next(entry.covariates for entry in models.entries if lead.trait in entry.traits)
         calls, covariates = (
             variants.calls.take(np.flatnonzero(members)),
@@ -209,7 +219,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
         if not len(signals):
             return Conditional()
         names = Sites.of(self.cohort, signals, np.empty(len(signals))).id
-        return Conditional(tuple(names), evidence.log_p_given(members, neighbours.columns(signals)))
+        return Conditional(tuple(names), evidence.log_p_given(neighbours.columns(signals)))
 
     def details(self, planned: PlannedSet, tile: Tile) -> list[DetailRow]:
         if not (given := self.read(planned, tile)):

@@ -1,12 +1,13 @@
 """One set's calls and masks, over a block's people."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.sets.masks import Selection
+from skatter.io.sets.masks import Selection, is_loss_of_function
 from skatter.nulls.loading import BlockModels
 from skatter.options.scan import QualityOptions
 from skatter.runs.manifest import Stage
@@ -15,7 +16,6 @@ from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.quality import Quality
 from skatter.stats.genotypes.variants import AlleleCounts, Variants, VariantScores
 from skatter.stats.models.model import Model
-from skatter.stats.scores.block.block import TraitBlock
 from skatter.stats.scores.block.counting import BlockCalls
 
 
@@ -56,6 +56,20 @@ class SetCalls:
     def quality(self) -> Quality:
         return Quality.of(self.calls, self.filters, self.haploid)
 
+    @cached_property
+    def is_lof(self) -> Array:
+        """Marks the variants whose label is a loss of function."""
+        labels, which = np.unique(self.planned.labels, return_inverse=True)
+        return np.array([is_loss_of_function(self.stage.labels[label]) for label in labels.tolist()], bool)[
+            which
+        ]
+
+    def marked(self, counts: AlleleCounts, wanted: Collection[Selection]) -> dict[Selection, Array]:
+        """Mark the variants of some selections."""
+        return {
+            each: members for each, members in zip(self.selections, self.members(counts)) if each in wanted
+        }
+
     @property
     def has_mask_label(self) -> Array:
         return np.asarray(np.logical_or.reduce(list(self.in_mask.values())))
@@ -84,5 +98,8 @@ class SetCalls:
         haploid = self.haploid and (self.haploid[0], self.haploid[1][model.covariates.people])
         return Variants.of(model.covariates.restrict(self.calls), self.scores, haploid, self.quality)
 
-    def for_block(self, block: TraitBlock) -> BlockCalls:
-        return BlockCalls.of(block, self.calls, self.haploid, self.quality)
+    @cached_property
+    def in_block(self) -> BlockCalls:
+        """The calls, counted for each trait of the models' block."""
+        assert self.models.block
+        return BlockCalls.of(self.models.block, self.calls, self.haploid, self.quality)

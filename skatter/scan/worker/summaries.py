@@ -8,7 +8,7 @@ from scipy import sparse
 from skatter.arrays import Array, offsets_of
 from skatter.nulls.loading import ModelCache
 from skatter.runs.manifest import ScanManifest, Tile, TraitEntry
-from skatter.runs.plan import PlannedSet
+from skatter.runs.plan import PHRED, PlannedSet, named
 from skatter.runs.summaries import SetSummary, StudySet, StudyStage, StudyTrait, SummaryIndex, TraitPlace
 from skatter.scan.worker.sites import Sites
 from skatter.stats.distributions.covariance import DENSE_LIMIT
@@ -60,6 +60,7 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
         pair_offsets=pairs[0],
         pair_columns=pairs[1],
         pair_values=pairs[2],
+        phred=variants.scores.phred[kept].ravel(),
     )
 
 
@@ -98,6 +99,7 @@ def index_of(
         masks=manifest.masks,
         labels=manifest.labels,
         has_weights="weight" in manifest.stages[-1].columns,
+        score_names=named(PHRED, manifest.stages[-1].columns),
         traits=traits,
         sets=list(sets.values()),
         stages=list(stages.values()),

@@ -72,7 +72,7 @@ class _SetScan:
 
     def in_block(self, block: TraitBlock) -> Array:
         """Test a block's traits, and return what became of each variant for each."""
-        counted, n_traits = self.given.for_block(block), len(block.traits)
+        counted, n_traits = self.given.in_block, len(block.traits)
         members = self.given.members(counted.counts)
         distinct, places = _distinct(members)
         masks = BlockMasks(block, counted, stacked(distinct), self.given.scores, self.settings)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.association.mask_scores import MaskScores
+from skatter.stats.association.mask_scores import MaskScores, Weighable
 from skatter.stats.distributions.tails import cauchy, log_two_sided_each
 from skatter.stats.genotypes.weights import Weights, check_weights
 from skatter.stats.outcome import Outcome, joint_method
@@ -14,16 +14,16 @@ POOLED_UP_TO_MAC = 10
 
 
 def combine_variants(
-    given: MaskScores, log_ps: Array, weights: Array, shares: Array, pooled_share: Callable[[Array], float]
+    given: Weighable, log_ps: Array, weights: Array, shares: Array, pooled_share: Callable[[Array], float]
 ) -> float:
     """Combine the columns' own `log_ps` by their `shares`. The rarest enter as one burden under `weights`.
 
     `pooled_share` is given the marks of those, and says what share their burden has.
     """
-    is_pooled = given.mask.features.mac <= POOLED_UP_TO_MAC
+    is_pooled = given.features.mac <= POOLED_UP_TO_MAC
     if not weights[is_pooled].any():
         return cauchy(log_ps[~is_pooled], shares[~is_pooled])
-    pooled = given.calibration.of_one_sum(np.where(is_pooled, weights, 0))
+    pooled = given.of_one_sum(np.where(is_pooled, weights, 0))
     return cauchy([*log_ps[~is_pooled], pooled.log_p], [*shares[~is_pooled], pooled_share(is_pooled)])
 
 

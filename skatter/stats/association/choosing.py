@@ -7,7 +7,7 @@ from skatter.errors import InputError
 from skatter.options.scan import DEFAULT_TESTS, AssociationOptions, QualityOptions
 from skatter.stats.association.registry import EXPOSURE, JOINT_TESTS, SCORES, TESTS
 from skatter.stats.genotypes.weights import Weights
-from skatter.stats.settings import CAUCHY, Settings
+from skatter.stats.settings import CAUCHY, OMNIBUS, SET_TESTS, Settings
 
 
 class Analysis(NamedTuple):
@@ -40,7 +40,7 @@ def chosen_tests(names: Sequence[str], known: Iterable[str], not_in_all: Collect
 def _joint_rows(names: Sequence[str]) -> tuple[str, ...]:
     if tuple(names) == DEFAULT_TESTS:
         return tuple(JOINT_TESTS)
-    if others := [name for name in names if name.lower() in TESTS and name.lower() not in JOINT_TESTS]:
+    if others := [name for name in names if name.lower() in {*TESTS, OMNIBUS} - set(JOINT_TESTS)]:
         raise InputError(f"--joint has the tests {', '.join(JOINT_TESTS)} and {CAUCHY}, but not {others[0]}")
     tests = chosen_tests(names, [*JOINT_TESTS, CAUCHY])
     return (*JOINT_TESTS, CAUCHY) if tests == [CAUCHY] else tuple(tests)
@@ -60,12 +60,14 @@ def rows_for(
     if others := [name for name in names if name.lower() in JOINT_TESTS and name.lower() not in TESTS]:
         raise InputError(f"the test {others[0]} needs --joint")
     not_in_all = [name for name, test in TESTS.items() if not (test.in_all and analysis.has(test.needs))]
-    tests = chosen_tests(names, [*TESTS, CAUCHY], not_in_all)
+    tests = chosen_tests(names, [*TESTS, *SET_TESTS], [*not_in_all, OMNIBUS])
     if not analysis.has_exposure and (others := [name for name in tests if name in needing(EXPOSURE)]):
         raise InputError(f"the test {others[0]} needs an exposure: name its column with --interaction")
+    if OMNIBUS in tests:
+        tests = [*DEFAULT_TESTS, *tests]
     if tests == [CAUCHY]:
         tests.insert(0, "skato")
-    tests += [part for name in tests if name != CAUCHY for part in TESTS[name].parts]
+    tests += [part for name in tests if name in TESTS for part in TESTS[name].parts]
     if "mist-mean" in tests:
         tests += [f"mist-mean:{name}" for name in characteristics]
     return tuple(dict.fromkeys(tests))
@@ -78,6 +80,7 @@ def settings_for(
     weights: Weights,
     characteristics: Sequence[str],
     seed: int,
+    score_names: Sequence[str] = (),
 ) -> Settings:
     return Settings(
         rows_for(options.tests, characteristics, analysis),
@@ -91,4 +94,5 @@ def settings_for(
         seed,
         quality=quality,
         is_joint=analysis.is_joint,
+        score_names=tuple(score_names) if OMNIBUS in map(str.lower, options.tests) else (),
     )

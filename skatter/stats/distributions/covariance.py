@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -160,6 +160,31 @@ class ImplicitCovariance:
     @cached_property
     def spectrum(self) -> Spectrum:
         return approximate_spectrum(self.times, len(self.factors), self.diagonal.sum(), self.sum_of_squares())
+
+
+@dataclass(frozen=True)
+class SparseCovariance(ImplicitCovariance):
+    """One whose `left` is all of G'DG, so that `right` is the identity."""
+
+    @classmethod
+    def of(cls, gram: sparse.csr_array, low_rank: Array) -> "SparseCovariance":
+        return cls(gram, _identity(len(low_rank)), low_rank, np.ones(len(low_rank)))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        squares = self.left.diagonal() - np.einsum("ij,ij->i", self.low_rank, self.low_rank)
+        return np.asarray(squares * self.factors**2)
+
+    def times(self, vectors: Array) -> Array:
+        scaled = (vectors.T * self.factors).T
+        return np.asarray(
+            ((self.left @ scaled - self.low_rank @ (self.low_rank.T @ scaled)).T * self.factors).T
+        )
+
+
+@lru_cache(64)
+def _identity(size: int) -> sparse.csc_array:
+    return sparse.csc_array((np.ones(size), np.arange(size), np.arange(size + 1)))
 
 
 @dataclass(frozen=True)

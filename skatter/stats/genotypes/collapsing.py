@@ -9,7 +9,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
-from skatter.stats.genotypes.variants import AlleleCounts, VariantScores
+from skatter.stats.genotypes.variants import AlleleCounts, VariantScores, ranks_of
 from skatter.stats.settings import Settings
 
 STATUSES = np.array(["no_variants", "low_mac", "ok"], object)
@@ -80,7 +80,7 @@ class Collapsing:
             weights = weights * self._by_column(scores.weights)
         characteristics, ranks = (
             np.dstack([np.empty((*maf.shape, 0)), *map(self._by_column, table.T)])
-            for table in (scores.characteristics, 1 - 10 ** (-scores.phred / 10))
+            for table in (scores.characteristics, ranks_of(scores.phred))
         )
         mac = np.hstack([self.mac[:, self.single], pseudo_copies])
         return Features(maf, mac, alleles * frequency, weights, characteristics, ranks)

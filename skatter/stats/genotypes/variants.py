@@ -58,6 +58,11 @@ def allele_count(copies: Array, in_males: Array, haploid_in: Array) -> Array:
     )
 
 
+def ranks_of(phred: Array) -> Array:
+    """Turn PHRED scores into ranks from 0 to 1."""
+    return np.asarray(1 - 10 ** (-phred / 10))
+
+
 class VariantScores(NamedTuple):
     """The numbers that came with the variants. Each array has a row for each."""
 

@@ -1,127 +1,19 @@
 """The tests of Lee et al. (2013), on studies' aligned scores."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import optimize, special
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
-from skatter.stats.association.registry import AssociationTest
-from skatter.stats.distributions.covariance import BlockCovariance
+from skatter.stats.association import staar
+from skatter.stats.association.registry import TESTS, AssociationTest
 from skatter.stats.distributions.tails import fisher, log_two_sided, two_sided_z
-from skatter.stats.genotypes.weights import have_weight
-from skatter.stats.meta.pooled_people import Block, PooledPeople
-from skatter.stats.meta.pooling import (
-    Contribution,
-    counts_log_p,
-    pooled_carriers,
-    pooled_covariance,
-    pooled_frequency,
-)
+from skatter.stats.meta.mask import MetaMask
 from skatter.stats.outcome import Outcome, joint_method
-from skatter.stats.settings import Settings
-from skatter.stats.tails.calibration import Scores
-from skatter.stats.tails.carriers.sampled_scores import SampledScores
-from skatter.stats.tails.choose import CARRIERS, NORMAL_WITHIN, SADDLEPOINT
-from skatter.stats.tails.published.saddlepoint import CorrectedScores
-
-
-@dataclass(frozen=True)
-class MetaMask:
-    """One mask of one set. `groups` lists the studies of each group."""
-
-    studies: Sequence[Contribution]
-    groups: Sequence[Sequence[int]]
-    members: Array  # marks the mask's variants among those of all studies
-    given_weights: Array
-    settings: Settings
-    calibration: str
-
-    def _weights(self, group: Sequence[int]) -> Array:
-        if self.settings.weights.kind == "given":
-            if np.isnan(self.given_weights[self.members]).any():
-                raise Untestable("missing_weight")
-            return np.where(self.members, self.given_weights, 0)
-        frequency = pooled_frequency([self.studies[k] for k in group])
-        return self.members * self.settings.weights.at(
-            np.maximum(np.minimum(frequency, 1 - frequency), 1e-12)
-        )
-
-    def _stacked(self, blocks: Sequence[tuple[Sequence[int], Array]]) -> Scores:
-        """Add within each block's studies, under its weights, and stack the blocks."""
-        parts = []
-        for group, weights in blocks:
-            studies = [self.studies[k] for k in group]
-            varying = np.logical_or.reduce([study.variances > 0 for study in studies])
-            if len(chosen := np.flatnonzero(varying & have_weight(np.abs(weights)))):
-                parts.append(Block(studies, chosen, weights[chosen]))
-        if not parts:
-            raise Untestable("no_variants")
-        values = np.concatenate(
-            [w * sum(study.scores[chosen] for study in studies) for studies, chosen, w in parts]
-        )
-        matrices = tuple(pooled_covariance(studies, chosen).scaled(w) for studies, chosen, w in parts)
-        stacked = Scores(values, matrices[0] if len(parts) == 1 else BlockCovariance(matrices))
-        if self.calibration == CARRIERS:
-            people = PooledPeople(parts)
-            return SampledScores.of(stacked, people, self.settings, people.normal_above)
-
-        def tail(combination: Array, score: float, variance: float) -> float:
-            pieces = np.split(combination, np.cumsum([len(chosen) for _, chosen, _ in parts[:-1]], dtype=int))
-            terms = [
-                (study, np.bincount(chosen, w * piece, len(self.members)))
-                for (studies, chosen, w), piece in zip(parts, pieces)
-                if piece.any()
-                for study in studies
-            ]
-            return counts_log_p(terms, score, variance)
-
-        def carriers() -> tuple[Array, Array]:
-            counts, risks = np.concatenate(
-                [pooled_carriers(studies)[:, chosen] for studies, chosen, _ in parts], axis=1
-            )
-            return counts, risks
-
-        return CorrectedScores.of(stacked, tail, carriers) if self.calibration == SADDLEPOINT else stacked
-
-    @cached_property
-    def pooled_weights(self) -> Array:
-        return self._weights(range(len(self.studies)))
-
-    @cached_property
-    def homogeneous(self) -> Scores:
-        return self._stacked([(range(len(self.studies)), self.pooled_weights)])
-
-    @cached_property
-    def heterogeneous(self) -> Scores:
-        return self._stacked([(group, self._weights(group)) for group in self.groups])
-
-    def _each(self, test: Callable[[int], Outcome]) -> dict[int, Outcome]:
-        found = {}
-        for k in range(len(self.studies)):
-            try:
-                found[k] = test(k)
-            except Untestable:
-                continue
-        return found
-
-    @cached_property
-    def burdens(self) -> dict[int, Outcome]:
-        """Each study's burden test. They share the pooled weights, so that their effects are in one unit."""
-        return self._each(lambda k: self._stacked([([k], self.pooled_weights)]).burden())
-
-    @cached_property
-    def skatos(self) -> dict[int, Outcome]:
-        """Each study's SKAT-O, with the variants weighted and oriented as in its own scan."""
-        return self._each(
-            lambda k: self._stacked([([k], self._weights([k]) * self.studies[k].signs)]).skato(
-                self.settings.grid
-            )
-        )
+from skatter.stats.tails.choose import NORMAL_WITHIN
 
 
 def _some(outcomes: dict[int, Outcome]) -> tuple[list[Outcome], str]:
@@ -212,3 +104,18 @@ META_TESTS: dict[str, AssociationTest[MetaMask]] = {
     "fisher": AssociationTest(fisher_of_studies, COMBINED),
     "stouffer": AssociationTest(stouffer, COMBINED),
 }
+
+
+def _staar(name: str, *forms: str) -> AssociationTest[MetaMask]:
+    return AssociationTest(
+        lambda mask: staar.combined(mask.as_one_study, forms), TESTS[name].description, in_all=False
+    )
+
+
+META_TESTS |= {
+    "staar-b": _staar("staar-b", staar.BURDEN),
+    "staar-s": _staar("staar-s", staar.SKAT),
+    "staar-a": _staar("staar-a", staar.ACAT_V),
+    "staar-o": _staar("staar-o", staar.BURDEN, staar.SKAT, staar.ACAT_V),
+}
+OMNIBUS_ROWS = ("burden", "hom-skat", "hom-skato")  # what the omnibus test brings. It takes in the last two

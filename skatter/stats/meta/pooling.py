@@ -11,7 +11,11 @@ from scipy import sparse
 from skatter.arrays import Array
 from skatter.stats.distributions import covariance as covariances
 from skatter.stats.distributions.bernoulli import two_sided_log_p
-from skatter.stats.distributions.covariance import Covariance, DenseCovariance, ImplicitCovariance
+from skatter.stats.distributions.covariance import (
+    Covariance,
+    DenseCovariance,
+    SparseCovariance,
+)
 from skatter.stats.models.model import EXPLAINED
 from skatter.stats.tails.choose import departure_of
 from skatter.stats.tails.laws import BernoulliLaw
@@ -105,9 +109,7 @@ def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covaria
         half = sparse.csr_array(
             (np.where(rows == columns, values / 2, values), (rows, columns)), shape=(size, size)
         )
-        return ImplicitCovariance(
-            (half + half.T).tocsr(), sparse.eye_array(size, format="csc"), low_rank, np.ones(size)
-        )
+        return SparseCovariance.of((half + half.T).tocsr(), low_rank)
     return DenseCovariance(_dense((rows, columns, values), low_rank))
 
 

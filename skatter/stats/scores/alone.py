@@ -55,11 +55,15 @@ class ModelMasks:
         carriers = self.model.count_carriers(*self.variants.calls.carriers.largest(self.members[number]))
         return Counts(int(n_variants), int(n_collapsed), mac=mac).with_carriers(carriers)
 
+    def columns_of(self, number: int = 0) -> Array:
+        """List a mask's columns, but for those that the covariates explain."""
+        return np.flatnonzero(self.collapsing.in_mask[number, 0] & self._summary.informative)
+
     def mask(self, number: int = 0) -> Mask | str:
         """Give one of the masks, or the status that says why it cannot be tested."""
         if not self.collapsing.is_tested[number, 0]:
             return str(self.collapsing.statuses[number, 0])
-        if not len(chosen := np.flatnonzero(self.collapsing.in_mask[number, 0] & self._summary.informative)):
+        if not len(chosen := self.columns_of(number)):
             return "no_variance"
         return Mask(
             self._summary.take(chosen),

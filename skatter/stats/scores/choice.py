@@ -29,7 +29,7 @@ def route_of(
 ) -> Route:
     """Choose how a test is run for one of a model's traits. What is given as None is taken to be no obstacle.
 
-    A block may still leave one set to a model alone; `BlockMasks` says when.
+    A block may still leave one set to a model alone; `BlockColumns` says when.
     """
     if os.environ.get(SWITCH):
         return Route(ALONE, f"{SWITCH} is set")

@@ -9,7 +9,7 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
-from skatter.stats.distributions.covariance import Covariance
+from skatter.stats.distributions.covariance import Covariance, DenseCovariance
 from skatter.stats.genotypes.calls import Calls
 from skatter.stats.genotypes.collapsing import Features
 from skatter.stats.genotypes.columns import Columns
@@ -108,6 +108,23 @@ class Mask(Remembering):
     def scores(self, trait: int) -> Array:
         """One trait's unweighted score for each column."""
         return np.ascontiguousarray(self.summary.scores[:, trait])
+
+    def summed(self, weights: Array) -> "Mask":
+        """Make a mask whose one column is a weighted sum of these."""
+        summary, blank, no_scores = self.summary, np.full(1, np.nan), np.empty((1, 0))
+        variance = DenseCovariance(np.array([[weights @ summary.covariance.times(weights)]]))
+        summed = Summary(
+            weights[None] @ summary.scores, weights[None] @ summary.low_rank, variance, np.ones(1, bool)
+        )
+        features = Features(
+            blank, blank, weights[None] @ self.features.copies, np.ones(1), no_scores, no_scores
+        )
+
+        def gather(is_imputed: bool) -> Columns:
+            columns = self.columns if is_imputed else self.called
+            return Columns.of_entries(columns.n_samples, [columns.combined(weights)])
+
+        return Mask(summed, features, self.model, self.settings, gather)
 
     def weighted_covariance(self, weights: Array) -> tuple[Array, Covariance]:
         """The columns that have weight, and their weighted covariance.

@@ -12,6 +12,7 @@ from skatter.stats.tails.choose import departure_of
 from skatter.stats.tails.sampling.classes import Grouping, split_by
 from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 from skatter.stats.tails.sampling.population import FEW_CASES, SMALLEST_RISK, Population
+from skatter.stats.tails.sums import SumTails
 
 NO_BOOTSTRAPS = np.empty((0, 0), np.uint8)
 # Far in the tail, or with few carriers in all, it matters that a small class's risks differ. It is split by
@@ -39,6 +40,13 @@ class ResidualLaw:
     def fourth_cumulants(self) -> Array:
         """Each sample's residual's."""
         return np.zeros(self.n_samples)
+
+    @cached_property
+    def sum_tails(self) -> SumTails | None:
+        """The rough tails of weighted sums of the residuals; None if those are normal."""
+        if len(self.risks):
+            return SumTails.of_risk(float(self.risks.mean()))
+        return SumTails(*self.histogram.atoms(self.n_samples)) if self.histogram else None
 
     def on_drawn_scale(self, columns: Columns) -> Columns:
         """Turn weights on the samples' residuals into weights on those that a population draws."""

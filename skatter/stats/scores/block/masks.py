@@ -1,4 +1,4 @@
-"""From a set's counted calls to its masks, in every lane of a block."""
+"""A set's masks in every lane of a block, with their counts and the results that need no more work."""
 
 import math
 from dataclasses import replace
@@ -6,17 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.distributions.covariance import DenseCovariance
-from skatter.stats.distributions.tridiagonal import LARGEST_UNBLOCKED
-from skatter.stats.genotypes.calls import Calls
-from skatter.stats.genotypes.collapsing import Collapsing
-from skatter.stats.genotypes.columns import COMMON_OVERLAP, Columns, free_slots
 from skatter.stats.genotypes.variants import VariantScores
 from skatter.stats.genotypes.weights import Weights, have_weight
-from skatter.stats.models.model import Summary
-from skatter.stats.scores.block.block import TraitBlock
-from skatter.stats.scores.block.counting import BlockCalls, words_of
-from skatter.stats.scores.block.entries import entries_of, lane_columns, pseudo_sums
+from skatter.stats.scores.block.columns import BlockColumns
+from skatter.stats.scores.block.counting import words_of
+from skatter.stats.scores.block.entries import entries_of
 from skatter.stats.scores.block.normal_tests import (
     BETA,
     BURDEN,
@@ -28,49 +22,13 @@ from skatter.stats.scores.block.normal_tests import (
     TESTS,
     normal_tests,
 )
-from skatter.stats.scores.block.products import lane_matrices, products_of
+from skatter.stats.scores.block.products import products_of
 from skatter.stats.scores.choice import IN_BLOCK, route_of
-from skatter.stats.scores.mask import Mask
-from skatter.stats.settings import Settings
 from skatter.stats.tails.choose import SKATO_OVER_SKAT
 
-# A column whose variance is below this share of its size may be explained by the covariates.
-SUSPECT = 1e-6
 
-
-class BlockMasks:
-    """A set's masks for a block of traits. Arrays begin with masks x lanes.
-
-    It leaves the set to a trait's model alone if the minor allele is not the store's, if the covariates may
-    explain a column, or if the set is so large or common that BLAS is faster.
-    """
-
-    def __init__(
-        self,
-        block: TraitBlock,
-        counted: BlockCalls,
-        members: Array,
-        scores: VariantScores,
-        settings: Settings,
-    ) -> None:
-        """`members` is masks x lanes x variants."""
-        self.block, self.counted, self.scores, self.settings = block, counted, scores, settings
-        collapsing = Collapsing(counted.counts, members, settings)
-        is_single = collapsing.in_mask[:, :, : len(collapsing.single)].any(axis=0)
-        n_entries = (is_single * counted.n_entries[:, collapsing.single]).sum(axis=1)
-        is_large = (is_single.sum(axis=1) >= LARGEST_UNBLOCKED) | (
-            n_entries > COMMON_OVERLAP * block.n_samples
-        )
-        self.is_alone: Array = is_large | (members & counted.is_special).any(axis=(0, 2))  # lanes
-        if self.is_alone.any():
-            collapsing = Collapsing(counted.counts, members & ~self.is_alone[:, None], settings)
-        self.collapsing = collapsing
-        self._entries = entries_of(counted, collapsing.single, words_of(collapsing.groups))
-        self._products = products_of(self._entries, block.people, block.mixing)
-        self._features = collapsing.features(scores, pseudo_sums(self._entries).T)
-        self._variances = self._products.variances.T / block.mean_variances[:, None]  # in an average person's
-        sizes = np.maximum(self._products.squares.T / block.mean_variances[:, None], self._features.copies)
-        self.is_alone |= (collapsing.in_mask & ~(self._variances > SUSPECT * sizes)).any(axis=(0, 2))
+class BlockMasks(BlockColumns):
+    """A set's masks, with the tests that a block runs for many traits at once."""
 
     def counts(self) -> Array:
         """Count what each mask holds, as masks x lanes x the fields of `Counts`."""
@@ -79,25 +37,6 @@ class BlockMasks:
         everyone, cases = np.swapaxes(carriers, 0, 1)
         sizes = collapsing.n_variants, collapsing.n_collapsed
         return np.stack([*sizes, everyone, collapsing.mask_macs, cases, everyone - cases], axis=2)
-
-    def mask(self, number: int, lanes: slice) -> Mask:
-        """Give a mask that is tested, under the model whose traits have these lanes."""
-        lane, model = lanes.start, self.block.traits[lanes.start].model
-        chosen = np.flatnonzero(self.collapsing.in_mask[number, lane])
-        covariance, low_rank = lane_matrices(self._products, chosen, lane, model.rank)
-        scores, is_informative = self._products.scores[chosen, lanes], np.ones(len(chosen), bool)
-
-        def gather(is_imputed: bool) -> Columns:
-            places, slots = model.covariates.places, free_slots(model.n_samples)
-            return Columns(
-                model.n_samples, *lane_columns(self._entries, chosen, lane, is_imputed, places, slots)
-            )
-
-        def variants() -> Calls:
-            return self.counted.among(model, np.flatnonzero(self.collapsing.members[number, lane]))
-
-        summary = Summary(scores, low_rank, DenseCovariance(covariance), is_informative)
-        return Mask(summary, self._features.take(chosen, lane), model, self.settings, gather, variants)
 
     def normal_results(self) -> tuple[Array, Array]:
         """Run the tests that a block has, under the normal law, and say which results need no more work.

@@ -9,9 +9,9 @@ from skatter.arrays import Array
 from skatter.stats.association.single import VariantTests, tests_from_scores
 from skatter.stats.genotypes.columns import batches
 from skatter.stats.scores.block.block import TraitBlock
+from skatter.stats.scores.block.columns import SUSPECT
 from skatter.stats.scores.block.counting import BlockCalls
 from skatter.stats.scores.block.entries import entries_of
-from skatter.stats.scores.block.masks import SUSPECT
 from skatter.stats.scores.block.products import products_of
 from skatter.stats.settings import Settings
 

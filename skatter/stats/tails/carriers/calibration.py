@@ -123,6 +123,10 @@ class Carriers(Calibration):
         bound = self.normal_range(mask.model, self.trait).above(weights, variances, mask.features.copies)
         return self._sampled(plain, weights, float(bound))
 
+    def of_uneven_sum(self) -> Outcome:
+        """Test the mask's one column, whose carriers' weights are too unequal for the normal range."""
+        return self._sampled(super().weighted(np.ones(1)), np.ones(1)).burden()
+
     def sums(self, mixing: Array) -> SampledScores:
         return self._sampled(super().sums(mixing), mixing)
 

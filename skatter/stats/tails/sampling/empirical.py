@@ -84,6 +84,11 @@ class EmpiricalLaw:
             float(squares @ squares / len(squares) / squares.mean() ** 2 - 3),
         )
 
+    def atoms(self, n_samples: int) -> tuple[Array, Array]:
+        """Give the values of so many residuals, and how many have each."""
+        counts = np.array(self.shares) * (n_samples - len(self.outliers))
+        return np.append(self.values, self.outliers), np.append(counts, np.ones(len(self.outliers)))
+
     @cached_property
     def skewness(self) -> float:
         """The skewness of the bulk. Outliers show in the kurtosis."""
