@@ -42,6 +42,7 @@ class TraitMask(NamedTuple):
     n_studies: int  # those in which any of its variants varies
     aligned: Aligned
     members: Array  # marks its variants there, before any are collapsed
+    is_ordinal: bool
 
 
 def _uncollapsed(pooled: TraitMask, members: Array) -> MetaMask:
@@ -103,6 +104,7 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         if is_rare.any():
             contributions, weights, ranks, columns = collapsed(aligned, masks, is_rare)
         varies = np.array([study.variances > 0 for study in aligned.contributions])
+        is_ordinal = any(self.studies[k].traits[str(described.names[k])].is_ordinal for k in names)
         for selection, members, chosen in zip(self.selections, masks, columns):
             n_variants, n_collapsed = int(np.count_nonzero(members)), int(np.count_nonzero(members & is_rare))
             mask = MetaMask(
@@ -110,7 +112,7 @@ class MetaJob(Job[MetaManifest, OpenParts]):
             )
             counts = Counts(n_variants, n_collapsed, None, float(aligned.mac[members].sum()))
             n_studies = int(np.count_nonzero(varies @ members))
-            yield TraitMask(names, selection, mask, counts, n_studies, aligned, members)
+            yield TraitMask(names, selection, mask, counts, n_studies, aligned, members, is_ordinal)
 
     def _across_studies(self, given: TraitMask) -> AcrossStudies:
         signs = ["?"] * len(self.studies)
@@ -218,7 +220,7 @@ class MetaJob(Job[MetaManifest, OpenParts]):
     def _effect(self, given: TraitMask) -> Effect:
         studies = given.aligned.contributions
         if not any(self.studies[k].metaskat for k in given.studies):
-            return per_allele(studies, given.members)
+            return per_allele(studies, given.members, is_ordinal=given.is_ordinal)
         # MetaSKAT's files do not say how many are cases.
         found = per_allele([replace(study, n_cases=None) for study in studies], given.members)
         return found._replace(effect_kind=found.effect_kind and "score estimate per allele")

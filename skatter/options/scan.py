@@ -53,7 +53,12 @@ class PhenotypeOptions:
     id_column: str | None = option(text("NAME"), None, "The sample column, if it is not IID or the like.")
     missing: tuple[str, ...] | None = option(NAMES, None, "Missing codes, or 'none' if -9 is a real value.")
     not_missing: tuple[str, ...] = option(NAMES, (), "Words, such as NA, that are levels of a covariate.")
-    trait_type: str = option(text("TYPE", lower=True), "auto", "binary or quantitative.", "detected")
+    trait_type: str = option(
+        text("TYPE", lower=True),
+        "auto",
+        "binary, quantitative or ordinal.",
+        "binary or quantitative, as detected",
+    )
     time: tuple[str, ...] = option(NAMES, (), "For each of --traits, the column of its time to the event.")
     entry_time: tuple[str, ...] = option(
         NAMES, (), "The column of when follow-up began: one for all traits, or one for each."

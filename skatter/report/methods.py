@@ -9,6 +9,8 @@ from skatter.stats.meta.association import META_TESTS
 from skatter.stats.settings import OMNIBUS
 
 SOURCES = {
+    "Bi et al. 2023": "Bi W et al. (2023). Am J Hum Genet 110:762",
+    "Dey et al. 2022": "Dey R et al. (2022). Nat Commun 13:5437",
     "Chen et al. 2016": "Chen H et al. (2016). doi:10.1016/j.ajhg.2016.02.012",
     "Chen et al. 2017": "Chen Z, Lin T, Wang K (2017). doi:10.1534/genetics.117.300287",
     "Chen et al. 2019": "Chen H et al. (2019). doi:10.1016/j.ajhg.2018.12.012",
@@ -28,6 +30,9 @@ MODELS = {
     "quantitative-mixed": "a linear mixed model (Chen et al. 2019)",
     "binary-mixed": "a logistic mixed model (Chen et al. 2016)",
     "survival": "Cox regression",
+    "survival-mixed": "Cox regression with a genetic frailty (Dey et al. 2022)",
+    "ordinal": "proportional-odds regression",
+    "ordinal-mixed": "a proportional-odds mixed model (Bi et al. 2023)",
     "joint": "a multivariate linear model (Li et al. 2025)",
 }
 CALIBRATIONS = {

@@ -179,10 +179,13 @@ class StudyTrait:
     residuals: EmpiricalLaw | None = None  # for a quantitative trait under the carriers calibration
     is_survival: bool = False
     is_ranked: bool | None = None  # None if it was not recorded
+    is_ordinal: bool = False
 
     @property
     def kind(self) -> str:
-        return "survival" if self.is_survival else "quantitative" if self.n_cases is None else "binary"
+        if self.n_cases is None:
+            return "ordinal" if self.is_ordinal else "quantitative"
+        return "survival" if self.is_survival else "binary"
 
 
 class StudySet(NamedTuple):

@@ -132,7 +132,7 @@ def _trait_entries(fitter: ModelFitter, earlier: Manifest | None, request: Reque
             digest=trait.digest,
             model=trait.model.kind,
             covariates=[*trait.covariates, *fitter.conditioned],
-            is_ranked=trait.options.rank_normal or trait.options.rank_normal_residuals,
+            is_ranked=trait.is_ranked,
             has_variance_model=bool(fit and name in fit.varied),
         )
         entries[name] = replace(entry, notes=trait.notes)

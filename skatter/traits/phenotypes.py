@@ -26,6 +26,7 @@ from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.model import EXPOSURE, Model, Refusal
+from skatter.stats.models.ordinal import OrdinalModel
 from skatter.stats.models.registry import options_without_effect
 from skatter.stats.tails.choose import departure_from_normal
 from skatter.traits.analysis import Choice, choose
@@ -57,6 +58,12 @@ class AnalysedTrait:
     @property
     def n(self) -> int:
         return self.values.length
+
+    @property
+    def is_ranked(self) -> bool:
+        return self.kind != OrdinalModel.kind and (
+            self.options.rank_normal or self.options.rank_normal_residuals
+        )
 
 
 @dataclass
@@ -161,7 +168,11 @@ def _with_every_covariate(covariates: dict[str, Covariate], selected: Array) -> 
 
 def _transformed(column: Column, trait: Trait, analysed: Array, transform: str | None) -> Array:
     """The analysed samples' values. Ranks are taken when the model is fitted."""
-    if transform not in (None, "none") and trait.kind in (LogisticModel.kind, CoxModel.kind):
+    if transform not in (None, "none") and trait.kind in (
+        LogisticModel.kind,
+        CoxModel.kind,
+        OrdinalModel.kind,
+    ):
         raise InputError(
             f"--trait-sheet: {column.name} is {trait.kind}, and cannot have the transform {transform}"
         )
@@ -357,7 +368,7 @@ class _TraitReader:
         if trait.n_cases is not None:
             calibration = trait.model.expected_calibration(trait.n, options.calibration)
             text += f", {trait.n_cases:,} {'events' if choices.time else 'cases'}, {calibration} calibration"
-        elif options.rank_normal or options.rank_normal_residuals:
+        elif trait.is_ranked:
             text += ", rank-normalised" + " after the covariates" * options.rank_normal_residuals
         text += ", as its logarithm" * (choices.transform == "log")
         text += f", also adjusted for {', '.join(choices.covariates)}" * bool(choices.covariates)

@@ -67,7 +67,6 @@ def test_numbered_names_keep_their_zeros(scan, people):
         ({"traits": "time", "time": "time"}, "both a trait and a time"),
         ({"traits": "qt", "time": "time"}, "a binary trait is coded 0/1"),
         ({"traits": "event", "time": "qt"}, r"row \d+.*is negative"),
-        ({"traits": "event", "time": "time", "kinship": "auto"}, "survival trait, which has no mixed model"),
     ],
 )
 def test_a_mistake_is_one_clear_error(scan, people, options, message):

@@ -36,7 +36,7 @@ def fitted(kind, relatives=False):
     is_binary = kind.count_cases(np.arange(2.0)) is not None
     observed = Observations(
         CovariateTable({"age": Covariate(AGE)}, N).design(["age"], np.arange(N)),
-        {"trait": 1.0 * (values > 2) if is_binary else values},
+        {"trait": 1.0 * (values > 2) if is_binary else values.round() if "ordinal" in kind.kind else values},
         families=Families.of(SIBLINGS) if relatives else None,
         columns={TIME: rng.exponential(1, N)},
     )

@@ -22,6 +22,7 @@ from skatter.io.text.numbers import MISSING_WORDS, distinct_words, parse_numbers
 
 logger = logging.getLogger(__name__)
 
+MOST_LEVELS = 30
 BINARY_WORDS = (
     ("control", "case"),
     ("controls", "cases"),
@@ -126,6 +127,23 @@ def _check_not_binary(column: Column, values: Array, present: Array) -> None:
         )
 
 
+def _as_levels(column: Column, scored: Trait) -> Trait:
+    """Keep only the order of a trait's values. With two levels, the model is the logistic one."""
+    is_known = ~np.isnan(scored.values)
+    levels, counts = np.unique(scored.values[is_known], return_counts=True)
+    if len(levels) > MOST_LEVELS:
+        raise InputError(
+            f"{column} has {len(levels):,} different values, and an ordinal trait may have {MOST_LEVELS}. "
+            "Analyse it as quantitative, with --rank-normal if only their order matters"
+        )
+    names = [scored.answers[int(level)] if scored.answers else f"{level:g}" for level in levels]
+    if len(levels) == 2:
+        cases = np.where(is_known, scored.values == levels[1], np.nan)
+        return Trait(cases, "binary", f"{names[0]} = control, {names[1]} = case", scored.answers)
+    coding = " < ".join(f"{name} [{count:,}]" for name, count in zip(names, counts))
+    return Trait(scored.values, "ordinal", coding, scored.answers)
+
+
 def read_trait(
     column: Column,
     kind: str,
@@ -134,10 +152,12 @@ def read_trait(
     *,
     plink: bool = False,
 ) -> Trait:
-    """Read a column as a binary or quantitative trait.
+    """Read a column as a trait of some kind, or with `auto` as a binary or quantitative one.
 
     `plink` marks a .fam or .psam, in which 1/2 with 0 or -9 for missing is the format's own rule.
     """
+    if kind == "ordinal":
+        return _as_levels(column, read_trait(column, "quantitative", missing, ordered, plink=plink))
     values, text = numbers_and_words(column, missing)
     if text.any():
         return _in_words(column, values, text, kind, ordered)

@@ -16,6 +16,7 @@ from skatter.stats.genotypes.columns import Columns
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.cox import CoxModel
 from skatter.stats.models.model import Model
+from skatter.stats.models.ordinal import OrdinalModel
 
 BLOCK_ROWS = 512
 
@@ -68,7 +69,14 @@ def study_trait(model: Model, column: int, entry: TraitEntry) -> StudyTrait:
     calibration, residuals = model.calibrations[column], model.residual_law(column).histogram
     is_timed = isinstance(model, CoxModel)
     return StudyTrait(
-        model.n_samples, entry.n_cases, calibration, entry.cohort, residuals, is_timed, entry.is_ranked
+        model.n_samples,
+        entry.n_cases,
+        calibration,
+        entry.cohort,
+        residuals,
+        is_timed,
+        entry.is_ranked,
+        isinstance(model, OrdinalModel),
     )
 
 

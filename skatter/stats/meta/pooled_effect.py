@@ -33,8 +33,8 @@ def _carriers_risk(study: Contribution, chosen: Array) -> float:
     return float(np.average(study.counts[chosen, 2], weights=study.variances[chosen] + 1e-300))
 
 
-def per_allele(studies: Sequence[Contribution], members: Array) -> Effect:
-    """`members` marks the mask's variants."""
+def per_allele(studies: Sequence[Contribution], members: Array, *, is_ordinal: bool = False) -> Effect:
+    """Estimate the effect of one allele of the variants that `members` marks."""
     chosen = np.flatnonzero(members)
     variances = np.array(
         [pooled_covariance([study], chosen).times(np.ones(len(chosen))).sum() for study in studies]
@@ -44,6 +44,7 @@ def per_allele(studies: Sequence[Contribution], members: Array) -> Effect:
         return Effect()
     score = float(sum(study.scores[chosen].sum() for study in studies))
     if not all(study.n_cases for study in studies):
-        return with_interval(score / variances.sum(), variances.sum() ** -0.5, "difference per allele")
+        kind = "ratio per allele" if is_ordinal else "difference per allele"
+        return with_interval(score / variances.sum(), variances.sum() ** -0.5, kind)
     risks = np.array([_carriers_risk(study, chosen) for study in studies]).clip(1e-12, 0.99)
     return with_interval(*_log_ratio(score, variances, risks), "ratio per allele")

@@ -18,6 +18,7 @@ from skatter.stats.models.logistic import MIN_CASES
 from skatter.stats.models.logistic_fit import whitener_of
 from skatter.stats.models.model import ENTRY_TIME, TIME, Model, Observations, Refusal, SampleWeights
 from skatter.stats.models.survival import (
+    CoxFit,
     FollowUp,
     RiskSets,
     event_risks,
@@ -35,6 +36,25 @@ from skatter.stats.tails.sampling.population import SMALLEST_RISK
 COMMON_EVENTS = 0.3
 # A count of events has the skew of the residuals only up to this risk.
 LARGEST_RISK = 0.5
+
+
+def fit_events(observed: Observations) -> tuple[RiskSets, FollowUp, CoxFit, list[str]]:
+    """Fit the covariates, with any predictions as an offset in log hazards. Any warning comes last."""
+    ((name, cases),) = observed.traits.items()
+    follow_up = FollowUp(observed.columns[TIME], observed.columns.get(ENTRY_TIME))
+    sets, offset = RiskSets.of(cases, follow_up), observed.predictions.get(name, np.zeros(len(cases)))
+    fit = fit_cox(sets, np.ascontiguousarray(observed.design.basis.T[1:]), offset)
+    warning = f"{name}: a covariate marks samples who have no event, so they add nothing to the tests"
+    return sets, follow_up, fit, [warning] * fit.diverged
+
+
+def risk_weights(sets: RiskSets, follow_up: FollowUp, log_hazards: Array) -> Array:
+    """Give D: each sample's risk of an event, scaled so that the sum is that of the squared residuals."""
+    risks, residuals = (
+        event_risks(sets, follow_up, np.exp(log_hazards)),
+        sets.cases - sets.expected(log_hazards),
+    )
+    return np.asarray(risks * (residuals @ residuals / risks.sum()))
 
 
 @dataclass(frozen=True)
@@ -55,24 +75,20 @@ class CoxModel(Model):
 
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
-        """REGENIE's predictions are an offset, in log hazards."""
-        ((name, cases),), basis = observed.traits.items(), observed.design.basis
-        follow_up = FollowUp(observed.columns[TIME], observed.columns.get(ENTRY_TIME))
-        sets, offset = RiskSets.of(cases, follow_up), observed.predictions.get(name, np.zeros(len(cases)))
-        fit = fit_cox(sets, np.ascontiguousarray(basis.T[1:]), offset)
+        (sets, follow_up, fit, warnings), basis = fit_events(observed), observed.design.basis
+        cases = sets.cases.astype(float)
         residuals = cases - fit.expected
         calibration = cls.expected_calibration(len(cases), options.calibration)
         kind: type[CoxModel] = ObservedCoxModel
         if calibration == ASYMPTOTIC:
             diagonal, whitener = fit.expected, block_diag(cases.sum() ** -0.5 / basis[0, 0], fit.whitener)
         else:
-            risks = event_risks(sets, follow_up, np.exp(fit.log_hazards))
-            kind, diagonal = CoxModel, risks * (residuals @ residuals / risks.sum())
+            kind, diagonal = CoxModel, risk_weights(sets, follow_up, fit.log_hazards)
             whitener = whitener_of((basis.T * diagonal) @ basis)
         parts = observed.design.covariates.times(whitener), residuals[:, None], np.ones(1), (calibration,)
-        model = kind((name,), *parts, sets.cases, sets.exit, sets.entry, fit.log_hazards, diagonal)
-        warning = f"{name}: a covariate marks samples who have no event, so they add nothing to the tests"
-        return model, [warning] * fit.diverged
+        return kind(
+            tuple(observed.traits), *parts, sets.cases, sets.exit, sets.entry, fit.log_hazards, diagonal
+        ), warnings
 
     @classmethod
     def refusal(cls, name: str, values: Array, design: Design | None = None) -> Refusal | None:

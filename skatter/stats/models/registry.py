@@ -6,15 +6,22 @@ from skatter.stats.models.cox import CoxModel, ObservedCoxModel
 from skatter.stats.models.joint import JointModel
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.models.logistic import LogisticModel
+from skatter.stats.models.mixed.frailty import FrailtyModel
 from skatter.stats.models.mixed.linear import LinearMixedModel
 from skatter.stats.models.mixed.logistic import LogisticMixedModel
+from skatter.stats.models.mixed.ordinal import OrdinalMixedModel
 from skatter.stats.models.model import Model
+from skatter.stats.models.ordinal import OrdinalModel
 
-MODELS: dict[str, type[Model]] = {model.kind: model for model in (LogisticModel, LinearModel, CoxModel)}
+MODELS: dict[str, type[Model]] = {
+    model.kind: model for model in (LogisticModel, LinearModel, CoxModel, OrdinalModel)
+}
 # What stands in for each when there are relatives, or groups with their own variances.
 MIXED_MODELS: dict[str, type[Model]] = {
     LogisticModel.kind: LogisticMixedModel,
     LinearModel.kind: LinearMixedModel,
+    CoxModel.kind: FrailtyModel,
+    OrdinalModel.kind: OrdinalMixedModel,
 }
 
 
@@ -24,7 +31,7 @@ def model_for(kind: str, *, relatives: bool = False, variance_groups: bool = Fal
     if kind not in MIXED_MODELS:
         raise InputError(
             f"--kinship cannot be used with a {kind} trait, which has no mixed model. "
-            "Leave one of each related pair out with --remove, or give REGENIE's predictions to --loco"
+            "Leave one of each related pair out with --remove, or use --loco"
         )
     return MIXED_MODELS[kind]
 

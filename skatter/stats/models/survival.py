@@ -63,6 +63,11 @@ class RiskSets:
             totals.take(self.exit, -1) - (totals.take(self.entry, -1) if len(self.entry) else 0)
         )
 
+    def expected(self, log_hazards: Array) -> Array:
+        """Give each sample's expected events, under Breslow's baseline for these log hazards."""
+        hazards = np.exp(log_hazards)
+        return np.asarray(hazards * self.over_follow_up(self.events / self.at_risk(hazards)))
+
     def by_time(self, columns: Columns) -> Columns:
         """Put the ranks of exits in place of the columns' samples.
 
