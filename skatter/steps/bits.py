@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skatter.arrays import Array, expand_ranges, offsets_of
-from skatter.compiled.kernel import kernel
+from skatter.compiled.kernel import inner_kernel
 from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.store.store import Store
@@ -18,45 +18,72 @@ from skatter.steps.work import Work, load, save
 
 WORD = 64
 VARIANTS_IN_FILE = 1024
-CALLS_AT_ONCE = 1 << 20
+PEOPLE_AT_ONCE = 1024
 HARD_CALL_DISTANCE = 0.1001  # as in plink2, a dosage further than 0.1 from a whole number is missing
 
 
-@kernel
-def _set_bits(
-    offsets: Array, samples: Array, dosages: Array, gap_offsets: Array, gaps: Array, first: int, words: Array
+@inner_kernel
+def _enter_carriers(
+    steps: Array, dosages: Array, first: int, starts: Array, stops: Array, last: Array, planes: Array
 ) -> None:
-    """Enter some variants' calls from bit `first` on, in `words`, (samples, 2), which begin as major."""
-    for j in range(len(offsets) - 1):
-        bit = np.uint64(1) << np.uint64(first + j)
-        for e in range(offsets[j], offsets[j + 1]):
-            dosage, sample = dosages[e], samples[e]
-            is_het = abs(dosage - 1) < HARD_CALL_DISTANCE
-            words[sample, 0] ^= bit * np.uint64((dosage >= HARD_CALL_DISTANCE) & ~is_het)
-            words[sample, 1] |= bit * np.uint64(is_het | (dosage > 2 - HARD_CALL_DISTANCE))
-        for e in range(gap_offsets[j], gap_offsets[j + 1]):
-            words[gaps[e], 0] &= ~bit
+    """Enter one chunk of a store's carriers, which begins at its entry `first`.
+
+    `planes` has 16 bits for each eight variants and each sample: their major bits, and then their minor ones.
+    `last` has each variant's last sample so far, which the next step is from.
+    """
+    for j in range(len(starts)):
+        plane, sample, bit = planes[j >> 3], np.uint32(last[j]), 1 << (j & 7)
+        for e in range(
+            np.uint64(max(starts[j] - first, 0)), np.uint64(min(max(stops[j] - first, 0), len(steps)))
+        ):
+            sample, is_het = np.uint32(sample + steps[e]), abs(dosages[e] - 1.0) < HARD_CALL_DISTANCE
+            lacks_major = (dosages[e] >= HARD_CALL_DISTANCE) & ~is_het
+            plane[sample] ^= bit * (lacks_major + 256 * (is_het | (dosages[e] > 2 - HARD_CALL_DISTANCE)))
+        last[j] = sample
+
+
+@inner_kernel
+def _as_words(planes: Array, gap_offsets: Array, gaps: Array, words: Array) -> None:
+    """Enter the missing calls, and turn 64 variants' planes into `words`, which is (samples, 2)."""
+    for j in range(len(gap_offsets) - 1):
+        for sample in gaps[gap_offsets[j] : gap_offsets[j + 1]]:
+            planes[j >> 3, sample] &= ~(1 << (j & 7))
+    for sample in range(len(words)):
+        major = minor = np.uint64(0)
+        for k in range(8):
+            major |= np.uint64(planes[k, sample] & 255) << np.uint64(8 * k)
+            minor |= np.uint64(planes[k, sample] >> 8) << np.uint64(8 * k)
+        words[sample, 0], words[sample, 1] = major, minor
+
+
+@inner_kernel
+def _by_person(packed: Array, rows: Array, people: Array) -> None:
+    """Fill (people, 2, words) from (words, samples, 2)."""
+    for word in range(len(packed)):
+        for person, row in enumerate(rows):
+            people[person, 0, word], people[person, 1, word] = packed[word, row, 0], packed[word, row, 1]
 
 
 def pack(folder: Folder, name: str, location: Folder, variants: Array, rows_name: str) -> None:
     """A task: write (people, 2, words) for ascending variants of one store."""
     store, rows = Store(location), load(folder, rows_name)
-    step = max(1, CALLS_AT_ONCE // store.n_samples)
-    packed = np.empty((-(-len(variants) // WORD), len(rows), 2), np.uint64)
-    for k in range(len(packed)):
+    packed, planes = (
+        np.empty((-(-len(variants) // WORD), store.n_samples, 2), np.uint64),
+        np.empty((8, store.n_samples), np.uint16),
+    )
+    for k, words in enumerate(packed):
         in_word = variants[k * WORD : (k + 1) * WORD]
-        words = np.zeros((store.n_samples, 2), np.uint64)
-        words[:, 0] = (1 << len(in_word)) - 1
-        for first in range(0, len(in_word), step):
-            calls = store.calls(in_word[first : first + step])
-            carriers, gaps = calls.carriers, calls.missing
-            _set_bits(
-                carriers.offsets, carriers.samples, carriers.values, gaps.offsets, gaps.samples, first, words
-            )
-        np.take(words, rows, axis=0, out=packed[k])
+        planes[:] = np.packbits(np.arange(WORD) < len(in_word), bitorder="little")[:, None]
+        last = np.zeros(len(in_word), np.uint32)
+        for chunk in store.carrier_chunks(in_word):
+            _enter_carriers(*chunk, last, planes)
+        gaps = store.missing(in_word)
+        _as_words(planes, gaps.offsets, gaps.samples, words)
+    people = np.empty((PEOPLE_AT_ONCE, 2, len(packed)), np.uint64)
     with folder.writing(name) as file:
-        for start in range(0, len(rows), 1024):
-            file.write(packed[:, start : start + 1024].transpose(1, 2, 0).tobytes())
+        for start in range(0, len(rows), PEOPLE_AT_ONCE):
+            _by_person(packed, some := rows[start : start + PEOPLE_AT_ONCE], people)
+            file.write(people[: len(some)].data)
 
 
 @dataclass(frozen=True)

@@ -227,7 +227,22 @@ class Store:
 
     def calls(self, variants: Array) -> Calls:
         """Every sample's calls at `variants`, (variants,), which must be ascending."""
-        return Calls(self._columns("carrier", variants), self._columns("missing", variants))
+        return Calls(self._columns("carrier", variants), self.missing(variants))
+
+    def missing(self, variants: Array) -> Columns:
+        return self._columns("missing", variants)
+
+    def carrier_chunks(self, variants: Array) -> Iterator[tuple[Array, Array, int, Array, Array]]:
+        """Yield the carriers of some ascending variants as they are stored, which saves decoding common ones.
+
+        Each chunk comes as its steps between samples, its dosages and its first entry's number; and then
+        where each variant's entries start and stop.
+        """
+        starts, stops = self.at("carrier_offset", variants), self.at("carrier_offset", variants + 1)
+        length = self.array("carrier_sample")["chunks"][0]
+        for index in _touched_chunks(starts, stops, length).tolist():
+            steps, dosages = (self._cached_chunk(f"carrier_{name}", index) for name in ("sample", "dosage"))
+            yield steps, dosages, index * length, starts, stops
 
     def call_hashes(self, variants: Array) -> Array:
         """Give each of some ascending variants a checksum of its calls, reading only a few at a time."""

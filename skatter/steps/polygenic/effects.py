@@ -15,7 +15,7 @@ from skatter.steps.polygenic.linkage import Linkage
 
 # Of theta, whose noise has variance 1.
 VARIANCES = np.array([0.0, 0.5, 3.0, 15.0, 100.0, 2000.0])
-SWEEPS = 20
+SWEEPS = 12
 LEAST_EXCESS = 0.005
 
 

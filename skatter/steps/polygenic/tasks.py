@@ -95,7 +95,7 @@ def write_linkage(
     """Write one chromosome's linkage. The people are shuffled, so the first are a fair sample."""
     n = people.bounds[-1]
     design = _design(
-        folder, people, covariates, np.arange(min(n, max(min(n // 8, MOST_FOR_LINKAGE), FEWEST_FOR_LINKAGE)))
+        folder, people, covariates, np.arange(min(n, max(min(n // 16, MOST_FOR_LINKAGE), FEWEST_FOR_LINKAGE)))
     )
     folder.write(name, encode_arrays(linkage_of(matrix, design.basis)._asdict()))
 

@@ -59,7 +59,7 @@ def test_every_pair_and_column_is_plink2s(find, tool, people, tmp_path):
 
 def test_tiles_cover_every_pair_once(find, people, tmp_path, monkeypatch, warned):
     monkeypatch.setattr(search, "LARGEST_BLOCK", 70)
-    monkeypatch.setattr(bits, "CALLS_AT_ONCE", 1000)
+    monkeypatch.setattr(bits, "PEOPLE_AT_ONCE", 100)
     calls = people[1][:200, :1500]
     found = as_matrix(find(write_bed(tmp_path / "a.bed", calls), min_kinship=0.0201), 200)
     expected = np.tril(dense_king(calls), -1)
@@ -119,17 +119,14 @@ def test_chance_pairs_stay_out_with_few_or_linked_variants(find, people, tmp_pat
 
 
 def test_dosages_are_rounded_as_plink2_rounds_them():
-    words = np.array([[1, 0]] * 7, np.uint64)
-    dosages = np.array([0.05, 0.5, 0.9, 1.1, 1.5, 1.95])
-    bits._set_bits(
-        np.array([0, 6]),
-        np.arange(6, dtype=np.int32),
-        dosages,
-        np.array([0, 1]),
-        np.array([6], np.int32),
-        0,
-        words,
-    )
+    planes, words = np.zeros((8, 7), np.uint16), np.empty((7, 2), np.uint64)
+    dosages, steps = np.array([0.05, 0.5, 0.9, 1.1, 1.5, 1.95]), np.array([0, 1, 1, 1, 1, 1], np.uint32)
+    planes[0], last = 1, np.zeros(1, np.uint32)
+    for first in (0, 3):
+        bits._enter_carriers(
+            steps[first:][:3], dosages[first:][:3], first, np.array([0]), np.array([6]), last, planes
+        )
+    bits._as_words(planes, np.array([0, 1]), np.array([6], np.int32), words)
     assert words.tolist() == [[1, 0], [0, 0], [1, 1], [1, 1], [0, 0], [0, 1], [0, 0]]
 
 
