@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from skatter.errors import InputError, RunError
 from skatter.io.folder import Folder
-from skatter.io.sets.masks import Selection, crossed
+from skatter.io.sets.masks import crossed
 from skatter.runs.hits import Explanation, Lead
 from skatter.runs.manifest import Manifest, Tile
 from skatter.runs.plan import MemberLists, PlannedSet, read_part_of_plan
@@ -24,6 +24,7 @@ from skatter.runs.run_folder import MANIFEST, RunFolder
 from skatter.runs.set_results import SetResults, tile_table
 from skatter.stats.association.omnibus import Kernel
 from skatter.stats.outcome import Outcome
+from skatter.stats.settings import Selection
 
 logger = logging.getLogger(__name__)
 

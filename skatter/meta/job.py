@@ -12,7 +12,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.errors import InputError
-from skatter.io.sets.masks import Selection, is_loss_of_function
+from skatter.io.sets.masks import is_loss_of_function
 from skatter.meta.alignment import Aligned, align
 from skatter.meta.collapsing import collapsed
 from skatter.meta.studies import OpenParts, Study, opening_parts
@@ -30,7 +30,7 @@ from skatter.stats.meta.association import META_TESTS, OMNIBUS_ROWS, heterogenei
 from skatter.stats.meta.mask import MetaMask
 from skatter.stats.meta.pooled_effect import per_allele
 from skatter.stats.outcome import Counts, Effect, Outcome
-from skatter.stats.settings import OMNIBUS
+from skatter.stats.settings import OMNIBUS, Selection
 from skatter.stats.tails.choose import ASYMPTOTIC
 
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import msgspec
 
 from skatter.errors import InputError
-from skatter.io.sets.masks import Masks, Selection, crossed, negative_controls
+from skatter.io.sets.masks import Masks, crossed, negative_controls
 from skatter.runs.request import Request
 from skatter.runs.rows import RowKind
-from skatter.stats.settings import OMNIBUS, Settings
+from skatter.stats.settings import OMNIBUS, Selection, Settings
 from skatter.version import __version__
 
 FORMAT, VERSION = "skatter-run", 3

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from skatter.stats.genotypes.weights import Weights
 # The tests that have one row for the whole set, after those of its masks.
 SET_TESTS = CAUCHY, OMNIBUS = "cauchy", "omnibus"
 COLLAPSE_FROM, DEFAULT_COLLAPSE_MAC = 10_000, 10
+
+
+class Selection(NamedTuple):
+    """One mask under one limit. Singletons have no limit."""
+
+    name: str
+    max_maf: float | None
+    mask: str
 
 
 @dataclass(frozen=True)

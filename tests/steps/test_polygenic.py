@@ -15,9 +15,9 @@ import skatter
 from skatter import InputError, commands
 from skatter.io.samples import Samples
 from skatter.io.tables.loco import read_predictions
+from skatter.io.tables.scores_folder import TraitScores
 from skatter.options.declaration import parse
 from skatter.options.steps import PolygenicOptions
-from skatter.runs.scores_folder import TraitScores
 from skatter.steps.matrix import _unpacked
 from skatter.steps.polygenic import effects, products, tasks
 from skatter.steps.polygenic.folds import folds_of

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Collection, Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 from skatter.errors import InputError
 from skatter.io.sets.headers import read_headed
@@ -14,6 +13,7 @@ from skatter.io.text.lines import Lines, clip
 from skatter.io.text.records import records
 from skatter.options.common import MaskOptions
 from skatter.options.values import SINGLETON, TableSource
+from skatter.stats.settings import Selection
 
 logger = logging.getLogger(__name__)
 
@@ -31,14 +31,6 @@ LOSS_OF_FUNCTION = re.compile(
 MEETS = "mask:"
 # Each mask's labels; None takes every variant.
 Masks = dict[str, list[str] | None]
-
-
-class Selection(NamedTuple):
-    """One mask under one limit. Singletons have no limit."""
-
-    name: str
-    max_maf: float | None
-    mask: str
 
 
 def crossed(masks: Masks, limits: Sequence[float]) -> list[Selection]:

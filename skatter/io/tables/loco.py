@@ -14,13 +14,13 @@ from skatter.io.folder import Folder, is_present
 from skatter.io.genome import chromosome
 from skatter.io.samples import Samples, join_text
 from skatter.io.tables.formats import open_table
+from skatter.io.tables.scores_folder import SUFFIX, TABLE, WHOLE_GENOME, TraitScores, listed_files
 from skatter.io.tables.text import Hints
 from skatter.io.text.lines import TEXT, Lines, clip
 from skatter.io.text.numbers import parse_numbers
 from skatter.io.text.records import read_records, separator_of
 from skatter.options.scan import AUTO
 from skatter.options.values import is_url
-from skatter.runs.scores_folder import SUFFIX, TABLE, WHOLE_GENOME, TraitScores, listed_files
 
 KVIK = re.compile(r".*\.prs(\.gz)?")
 

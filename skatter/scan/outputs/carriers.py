@@ -11,7 +11,6 @@ import pyarrow as pa
 from skatter.arrays import Array, owners
 from skatter.errors import InputError
 from skatter.io.folder import Folder
-from skatter.io.sets.masks import Selection
 from skatter.runs.manifest import ScanManifest
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.stored_models import decode_arrays
@@ -23,6 +22,7 @@ from skatter.stats.genotypes.calls import CARRIER_DOSAGE
 from skatter.stats.genotypes.variants import Variants
 from skatter.stats.models.model import Model
 from skatter.stats.scores.alone import ModelMasks
+from skatter.stats.settings import Selection
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
-from skatter.io.sets.masks import Selection
 from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
 from skatter.runs.rows import VariantRow, p_columns
 from skatter.scan.worker.sites import Sites
@@ -24,7 +23,7 @@ from skatter.stats.models.model import Model
 from skatter.stats.outcome import Counts, Outcome
 from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.scores.whole_set import WholeSet, kernels_of
-from skatter.stats.settings import Settings
+from skatter.stats.settings import Selection, Settings
 
 
 def variant_rows(

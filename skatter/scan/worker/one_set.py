@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.sets.masks import Selection, is_loss_of_function
+from skatter.io.sets.masks import is_loss_of_function
 from skatter.nulls.loading import BlockModels
 from skatter.options.scan import QualityOptions
 from skatter.runs.manifest import Stage
@@ -17,6 +17,7 @@ from skatter.stats.genotypes.quality import Quality
 from skatter.stats.genotypes.variants import AlleleCounts, Variants, VariantScores
 from skatter.stats.models.model import Model
 from skatter.stats.scores.block.counting import BlockCalls
+from skatter.stats.settings import Selection
 
 
 @dataclass(frozen=True)

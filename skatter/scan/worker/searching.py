@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.sets.masks import Selection
 from skatter.runs.set_results import SetResults
 from skatter.scan.worker.one_set import SetCalls
 from skatter.stats.association.omnibus import Kernel
@@ -15,7 +14,7 @@ from skatter.stats.outcome import Counts
 from skatter.stats.scores.block.columns import UncollapsedColumns
 from skatter.stats.scores.choice import ALONE, route_of
 from skatter.stats.scores.whole_set import WholeSet, uncollapsed
-from skatter.stats.settings import Settings
+from skatter.stats.settings import Selection, Settings
 
 
 def _in_block(

@@ -8,7 +8,6 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import Untestable
-from skatter.io.sets.masks import Selection
 from skatter.stats.association.acat import POOLED_UP_TO_MAC
 from skatter.stats.association.mask_scores import Weighable
 from skatter.stats.association.registry import attempt
@@ -17,7 +16,7 @@ from skatter.stats.distributions.spectrum import NO_BURDEN
 from skatter.stats.distributions.tails import cauchy, log_two_sided_each
 from skatter.stats.genotypes.weights import check_weights
 from skatter.stats.outcome import Outcome, joint_method
-from skatter.stats.settings import OMNIBUS, Settings
+from skatter.stats.settings import OMNIBUS, Selection, Settings
 
 # Each family's share of the combination, which its parts divide equally. docs/tests.md has the power.
 KERNELS, FLAT_BURDENS, SCORED_BURDENS, SINGLE_VARIANTS = 0.4, 0.15, 0.35, 0.1

@@ -7,9 +7,8 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
-from skatter.io.sets.masks import Selection
 from skatter.stats.genotypes.collapsing import Features
-from skatter.stats.settings import Settings
+from skatter.stats.settings import Selection, Settings
 
 MAC_LIMITS = np.array([np.inf, 2500, 500, 100, 25, 5, 1])
 # A variant's percentile in a score is raised to 1, 2, 4, 8 and 16. The last puts half the weight on the top

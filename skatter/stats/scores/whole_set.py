@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.io.sets.masks import Selection
 from skatter.stats.association.mask_scores import MaskScores
 from skatter.stats.association.omnibus import Kernel, OmnibusRow, omnibus
 from skatter.stats.association.registry import run_tests
@@ -15,7 +14,7 @@ from skatter.stats.models.model import Model
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.alone import ModelMasks
 from skatter.stats.scores.mask import Mask
-from skatter.stats.settings import Settings
+from skatter.stats.settings import Selection, Settings
 
 KERNEL_TESTS = ("skat", "skato")
 

@@ -16,8 +16,8 @@ from skatter.errors import InputError
 from skatter.importing.sources import shared_samples
 from skatter.io.folder import Folder
 from skatter.io.genome import chromosome
+from skatter.io.tables.scores_folder import FILES, SUFFIX, TABLE, TraitScores, listed_files, scores_table
 from skatter.runs.request import digest, digest_of_arrays
-from skatter.runs.scores_folder import FILES, SUFFIX, TABLE, TraitScores, listed_files, scores_table
 from skatter.runs.stored_models import encode_arrays, encode_covariate
 from skatter.stats.models.registry import MODELS
 from skatter.stats.tails.choose import ASYMPTOTIC

@@ -16,8 +16,8 @@ from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.samples import Samples
 from skatter.io.tables.covariate_table import CovariateTable
+from skatter.io.tables.scores_folder import WHOLE_GENOME, TraitScores
 from skatter.options.scan import ModelOptions
-from skatter.runs.scores_folder import WHOLE_GENOME, TraitScores
 from skatter.runs.stored_models import decode_arrays, decode_covariate, encode_arrays
 from skatter.stats.models.design import Design
 from skatter.stats.models.linear import LinearModel
