@@ -12,7 +12,6 @@ from skatter.errors import Untestable
 from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
 from skatter.runs.rows import VariantRow, p_columns
 from skatter.scan.worker.sites import Sites
-from skatter.stats.association.conditioning import conditioned
 from skatter.stats.association.omnibus import OmnibusRow, Winner
 from skatter.stats.association.registry import TESTS, run_tests
 from skatter.stats.association.single import variant_tests
@@ -96,7 +95,7 @@ class Evidence:
     def log_p_given(self, columns: Columns) -> float:
         """Run the lead's test again, given some columns. If they explain all of its variants, p is 1."""
         try:
-            outcome = self._tested_again(True, conditioned(self.model, columns))
+            outcome = self._tested_again(True, self.model.conditioned(columns))
         except (Untestable, ArithmeticError):
             return math.nan
         return 0.0 if outcome.status == "no_variance" else outcome.log_p

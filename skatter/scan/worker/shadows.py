@@ -47,10 +47,8 @@ class Neighbours:
         return scores if isinstance(self.model, JointModel) else scores[:, [self.trait]]
 
     def _log_ps(self, variants: Array) -> Array:
-        columns = self.columns(variants)
-        scores, low_rank = self.model.project(columns)
-        variances = self.model.gram_diagonal(columns) - np.sum(low_rank**2, axis=1)
-        return log_ps_of(self._of_trait(scores), variances * self.model.is_informative(columns, variances))
+        scores, variances = self.model.scores_and_variances(self.columns(variants))
+        return log_ps_of(self._of_trait(scores), variances)
 
     def signals(self, variants: Array) -> Array:
         """Choose the independent signals among some variants. Both lists are ascending."""

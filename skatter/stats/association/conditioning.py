@@ -1,16 +1,11 @@
-"""Choosing the independent signals among some variants, and testing others given them."""
+"""Choosing the independent signals among some variants."""
 
-import copy
 import math
 
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.distributions.covariance import DenseCovariance, whitening
 from skatter.stats.distributions.tails import log_chi2_tails
-from skatter.stats.genotypes.columns import Columns
-from skatter.stats.models.logistic import LogisticModel
-from skatter.stats.models.model import Model, Summary
 
 # A signal must reach this p, given those before it. Of its variance, they must leave it this share.
 SIGNAL_BELOW, LEAST_LEFT, MOST_SIGNALS = math.log(1e-6), 0.1, 10
@@ -35,29 +30,3 @@ def independent_signals(scores: Array, covariance: Array) -> list[int]:
         slopes = covariance[:, [best]] / left[best]
         scores, covariance = scores - slopes * scores[best], covariance - slopes * covariance[best]
     return chosen
-
-
-def conditioned(model: Model, given: Columns) -> Model:
-    """Copy a model of any kind, so that its scores and their covariance are conditional on some columns.
-
-    A logistic model is fitted again, since a strong variant changes people's variances. Any other takes one
-    step of its working linear model. For a quantitative trait that is exact, but for the residual variance.
-    """
-    if type(model) is LogisticModel:
-        summary = model.summarise(given)
-        independent = whitening(summary.covariance.matrix)
-        return model.with_covariates(given.sparse() @ independent)
-
-    def summarise(columns: Columns) -> Summary:
-        both, n = model.summarise(Columns.join([columns, given])), len(columns)
-        matrix = both.covariance.matrix
-        slopes = matrix[:n, n:] @ np.linalg.pinv(matrix[n:, n:], hermitian=True, rcond=1e-9)
-        covariance = DenseCovariance(matrix[:n, :n] - slopes @ matrix[n:, :n])
-        scores = both.scores[:n] - slopes @ both.scores[n:]
-        return Summary(
-            scores, both.low_rank[:n], covariance, model.is_informative(columns, covariance.diagonal)
-        )
-
-    copied = copy.copy(model)
-    vars(copied)["summarise"] = summarise
-    return copied

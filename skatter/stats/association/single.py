@@ -105,10 +105,7 @@ def variant_tests(
 ) -> list[VariantTests]:
     """Test the variants that are marked against some of a model's traits, with no block."""
     calls, chosen = variants.calls, np.flatnonzero(is_tested)
-    columns, carriers = calls.imputed(chosen), calls.with_copies()
-    scores, low_rank = model.project(columns)
-    variances = model.gram_diagonal(columns) - np.sum(low_rank**2, axis=1)
-    variances[~model.is_informative(columns, variances)] = np.nan
+    (scores, variances), carriers = model.scores_and_variances(calls.imputed(chosen)), calls.with_copies()
     in_cases = np.full(len(carriers), np.nan) if model.is_case is None else carriers.sums(1.0 * model.is_case)
     counted = variants.flipped, calls.frequency, variants.mac, calls.n_called, carriers.sums(), in_cases
     counts = [chosen, *(column[chosen] for column in counted)]

@@ -10,9 +10,11 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
+from skatter.stats.distributions.covariance import whitening
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.effects.firth import FIRTH_BELOW, REFITTED_BELOW, WHOLE_FIT, log_odds_ratio
 from skatter.stats.effects.logistic_refit import refit_of
+from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.design import Design
 from skatter.stats.models.logistic_fit import LogisticFit, fit_logistic
@@ -177,8 +179,11 @@ class LogisticModel(Model):
             log_two_sided(math.sqrt(statistic)), statistic, ASYMPTOTIC + refit.approximation, beta, se
         )
 
-    def with_covariates(self, added: Array) -> "LogisticModel":
-        """Fit the model again over everyone, with more covariates, which are samples x columns."""
+    def conditioned(self, given: Columns) -> Model:
+        """Fit the model again over everyone, since a strong variant changes people's variances."""
+        if self.outdates("conditioned", "fit", "project", "gram", "summarise"):
+            return super().conditioned(given)
+        added = given.sparse() @ whitening(self.summarise(given).covariance.matrix)
         design = np.column_stack([self.covariates.of_samples(np.arange(self.n_samples)), added])
         fit = fit_logistic(design, self.cases.astype(float), np.log(self.mean / (1 - self.mean)))
         covariates = Covariates.of_matrix(design @ fit.whitener)

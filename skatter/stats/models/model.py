@@ -1,5 +1,6 @@
 """What every null model offers: it turns genotype columns G into scores U = G'r and their covariance V."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -229,6 +230,33 @@ class Model(ABC):
             gram -= low_rank @ low_rank.T
             covariance = DenseCovariance(gram)
         return Summary(scores, low_rank, covariance, self.is_informative(columns, covariance.diagonal))
+
+    def scores_and_variances(self, columns: Columns) -> tuple[Array, Array]:
+        """Give each column's scores, and its variance, which is NaN if the covariates explain it."""
+        scores, low_rank = self.project(columns)
+        variances = self.gram_diagonal(columns) - np.sum(low_rank**2, axis=1)
+        return scores, np.where(self.is_informative(columns, variances), variances, np.nan)
+
+    def conditioned(self, given: Columns) -> "Model":
+        """Copy the model, so that what it summarises is conditional on some columns.
+
+        That is one step of its working linear model. For a quantitative trait it is exact, but for the
+        residual variance.
+        """
+
+        def summarise(columns: Columns) -> Summary:
+            both, n = self.summarise(Columns.join([columns, given])), len(columns)
+            matrix = both.covariance.matrix
+            slopes = matrix[:n, n:] @ np.linalg.pinv(matrix[n:, n:], hermitian=True, rcond=1e-9)
+            covariance = DenseCovariance(matrix[:n, :n] - slopes @ matrix[n:, :n])
+            scores = both.scores[:n] - slopes @ both.scores[n:]
+            return Summary(
+                scores, both.low_rank[:n], covariance, self.is_informative(columns, covariance.diagonal)
+            )
+
+        copied = copy.copy(self)
+        vars(copied)["summarise"] = summarise  # a model of any class keeps all its other methods
+        return copied
 
     def is_informative(self, columns: Columns, variances: Array) -> Array:
         """Mark the columns, whose scores have these variances, that the covariates do not explain."""

@@ -1,7 +1,6 @@
 """Components of common variants, which neither relatives nor a long stretch of linkage may make."""
 
 import logging
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,7 @@ from skatter.arrays import Array
 from skatter.io.kinship.entries import SECOND_DEGREE
 from skatter.steps.bits import Bits
 from skatter.steps.kinship.king import related_in_tile
-from skatter.steps.matrix import Matrix, common_matrix
-from skatter.steps.variants import Survey
+from skatter.steps.matrix import Matrix
 from skatter.steps.work import Work
 
 logger = logging.getLogger(__name__)
@@ -113,9 +111,9 @@ def _unshrinking(values: Array, ratio: float) -> Array:
     return np.asarray(2 * values / (centre + np.sqrt(np.maximum(centre**2 - 4 * values, 0))))
 
 
-def common_components(work: Work, surveys: Sequence[Survey]) -> Components | None:
-    """Find the components, or give None if there are too few common variants."""
-    if not (common := common_matrix(work, surveys)) or len(chosen := _unlinked(common[0])) < FEWEST_VARIANTS:
+def common_components(work: Work, common: tuple[Matrix, Array] | None) -> Components | None:
+    """Find the components of what `common_matrix` gave, or give None if there are too few common variants."""
+    if not common or len(chosen := _unlinked(common[0])) < FEWEST_VARIANTS:
         return None
     matrix, numbers, bits = common[0].take(chosen), common[1][chosen], common[0].bits
     is_counted = np.ones(bits.n_people, bool)

@@ -7,6 +7,7 @@ from skatter.arrays import Array
 from skatter.importing.cohort import Cohort
 from skatter.io.folder import fingerprint
 from skatter.report.figures import scatter_panels
+from skatter.steps.matrix import common_matrix
 from skatter.steps.pca import loadings
 from skatter.steps.pca.common import FEWEST_VARIANTS, common_components
 from skatter.steps.pca.sparse import MISSING, RARE, sparse_components
@@ -38,7 +39,7 @@ class Pca(Step):
             kinds.append(_named("PC", loadings.projected(work, self.project)))
         else:
             surveys = [Survey.of(store) for store in work.stores]
-            if common := common_components(work, surveys):
+            if common := common_components(work, common_matrix(work, surveys)):
                 kinds.append(_named("PC", common.scores))
                 files[loadings.SUFFIX] = loadings.loadings_table(common, Cohort(work.stores))
             else:

@@ -87,7 +87,7 @@ class SampleChecks(Step):
 
         components, duplicate_of, is_duplicate = np.empty((n, 0)), np.full(n, None, object), np.zeros(n, bool)
         inside, surveys = work.inside("components"), [Survey.of(store) for store in work.stores]
-        if (common := common_components(inside, surveys)) and (matrix := common_matrix(inside, surveys)):
+        if (matrix := common_matrix(inside, surveys)) and (common := common_components(inside, matrix)):
             components = common.scores
             duplicate_of, is_duplicate = _duplicates(work, duplicate_pairs(inside, matrix[0].bits), counts)
         else:
