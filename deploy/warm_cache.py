@@ -1,6 +1,7 @@
 """Compile every kernel into Numba's cache, by running small analyses that reach them all."""
 
 import gzip
+import shutil
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -16,7 +17,7 @@ from skatter.io.folder import Folder
 from skatter.io.store.store import Store
 from skatter.io.text.lines import Lines
 from skatter.options.declaration import parse
-from skatter.options.steps import KinshipOptions, PcaOptions, QcOptions
+from skatter.options.steps import KinshipOptions, PcaOptions, PolygenicOptions, QcOptions
 from skatter.simulate.cohort import simulate_cohort
 from skatter.simulate.traits import Architecture, Sampling
 
@@ -54,7 +55,7 @@ with tempfile.TemporaryDirectory() as scratch:
     many = traits[["IID"]].assign(**{f"T{k}": rng.standard_normal(len(traits)) for k in range(9)})
     for names in ("T0", "T{0:8}"):
         blocks = {"pheno": many, "anno": inputs["anno"], "traits": names}
-        skatter.run_scan(folder / "study1.bed", kinship=folder / "pairs.kin0", **blocks)
+        skatter.run_scan(folder / "study1.bed", kinship=folder / "pairs.kin0", tests="omnibus", **blocks)
     skatter.run_scan(folder / "study1.bed", tests="cmc", **blocks)
     # A large cohort's Firth estimate and convolution have kernels of their own.
     cases, genotypes = np.arange(20_000) < 400, np.zeros((20_000, 1))
@@ -73,6 +74,14 @@ with tempfile.TemporaryDirectory() as scratch:
     (folder / "array.psam").write_text("#IID\n" + "".join(f"S{k}\n" for k in range(400)))
     commands.step([folder / "array.pgen"], folder / "pcs.tsv", parse(PcaOptions, {}))
     commands.step([folder / "array.pgen"], folder / "qc.tsv", parse(QcOptions, {}))
+
+    (folder / "two.pvar").write_text("#CHROM\tPOS\tID\tREF\tALT\n" + sites.replace("1\t2", "2\t2"))
+    for suffix in ("pgen", "psam"):
+        shutil.copy(folder / f"array.{suffix}", folder / f"two.{suffix}")
+    heritable = pd.DataFrame(
+        {"IID": [f"S{k}" for k in range(400)], "y": common.sum(axis=1) + rng.random(400)}
+    )
+    commands.step([folder / "two.pgen"], folder / "scores", parse(PolygenicOptions, {"pheno": heritable}))
 
     # VCF, BCF and .pgen have compiled readers.
     simulate_cohort(folder / "raw", [Sampling(20)], Architecture(), genes=1, planted=0, kind="raw-vcf")

@@ -304,7 +304,7 @@ def run_scan(
     categorical, id_column, missing, not_missing : optional
         How to read the tables: covariates whose numbers are categories; the sample column; codes that mean
         missing; and words, such as NA, that do not.
-    trait_type : {"auto", "binary", "quantitative"}
+    trait_type : {"auto", "binary", "quantitative", "ordinal"}
         By default, each trait's values decide.
     time, entry_time : names, optional
         For Cox's model, with the events in `traits`: the column of each one's time, in the same order; and
@@ -384,7 +384,8 @@ def run_scan(
     mist_labels, mist_scores : optional
         MiST's characteristics of variants: labels, and a table of numbers.
     scores : path or names, optional
-        PHRED scores for STAAR's tests: a table of them, or fields of the annotations or of the VCF.
+        Scores for the omnibus test, or PHRED ones for STAAR's: a table of them, or fields of the
+        annotations or of the VCF.
     detail : path or names, optional
         Sets that get per-variant and leave-one-out tables in `out`.
     condition_hits : path, optional
