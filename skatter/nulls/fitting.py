@@ -32,6 +32,9 @@ from skatter.traits.relatives import StoredKinship
 
 COLUMN = "column "  # begins the name of each of `Observations.columns` among a fit's inputs
 WORSE_THAN_NONE = 1.05
+# In so many samples, a chromosome's fit builds on the first one's if their predictions differ by less than
+# this SD.
+BUILT_ON_FROM, NEAR = 10_000, 0.4
 
 
 class SharedFile(NamedTuple):
@@ -188,8 +191,10 @@ def fit_model(task: FitTask) -> Fit:
         for number, row in enumerate(rows):
             chroms = [chrom for chrom, its_row in task.rows.items() if its_row == number]
             predictions = {task.traits[0]: row} if len(row) else {}
+            is_near = len(row) >= BUILT_ON_FROM and np.std(row - rows[0]) < NEAR
+            earlier = observed.earlier if is_near else {}
             model, warnings = stored_model(task.kind).fitted(
-                replace(observed, predictions=predictions, columns=columns), task.options
+                replace(observed, predictions=predictions, columns=columns, earlier=earlier), task.options
             )
             if not fit.calibrations:
                 _record(model, warnings, task.options.calibration, fit)

@@ -1,5 +1,7 @@
 """The proportional-odds model, and the ordinal and survival mixed models."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from skatter.stats.models.design import Design
 from skatter.stats.models.logistic import LogisticModel
 from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.mixed.frailty import FrailtyModel
+from skatter.stats.models.mixed.linear import LinearMixedModel
 from skatter.stats.models.mixed.logistic import LogisticMixedModel
 from skatter.stats.models.mixed.ordinal import OrdinalMixedModel
 from skatter.stats.models.model import TIME, Observations
@@ -155,3 +158,28 @@ def test_a_scan_reads_words_and_gives_odds_ratios_with_relatives_and_in_meta(tmp
     assert_same(scan("e", traits="two", trait_type="ordinal"), binary)
     with pytest.raises(InputError, match="different values, and an ordinal trait may have 30"):
         scan("f", traits="time", trait_type="ordinal")
+
+
+@pytest.mark.parametrize(
+    "kind", [LinearMixedModel, LogisticModel, LogisticMixedModel, OrdinalMixedModel, FrailtyModel]
+)
+def test_a_fit_that_builds_on_one_with_similar_predictions_is_nearly_the_whole_fit(kind):
+    rng, design, families = (
+        np.random.default_rng(4),
+        Design.of(X, ["a", "b"]),
+        Families.of(sparse.csr_array(KINSHIP)),
+    )
+    values = {LinearMixedModel: LIABILITY + rng.standard_normal(N), OrdinalMixedModel: LEVELS}.get(
+        kind, LEVELS > 1
+    )
+    first = Observations(
+        design, {"y": 1.0 * values}, {"y": 0.1 * LIABILITY}, families, columns={TIME: rng.random(N)}
+    )
+    second = replace(first, predictions={"y": 0.1 * LIABILITY + 0.1 * rng.standard_normal(N)})
+    fits = first, second, replace(second, earlier={})
+    before, built, whole = (kind.fit(observed, ModelOptions(calibration="carriers"))[0] for observed in fits)
+    assert_alike(summary(built), summary(whole), 0.03)
+    assert (
+        np.abs(summary(built)[0] - summary(whole)[0]).sum()
+        < 0.3 * np.abs(summary(before)[0] - summary(whole)[0]).sum()
+    )

@@ -45,7 +45,7 @@ def transformed(values: Array, design: Design, options: ModelOptions) -> Array:
 def standardised(observed: Observations, name: str, options: ModelOptions) -> tuple[VarianceModel, float]:
     """Give a trait's residuals over their standard deviations, and the unit of those.
 
-    REGENIE's predictions are in that unit. Without a variance model, its other arrays are empty.
+    Predictions are in that unit. Without a variance model, its other arrays are empty.
     """
     design = observed.design
     n, rank = design.n_samples, design.rank

@@ -48,13 +48,19 @@ def _discriminant(design: Design, cases: Array) -> Array:
     return np.asarray(moves - (0.5 - share) * moves.var())
 
 
-def fit_covariates(
-    design: Design, name: str, cases: Array, offset: Array | None
-) -> tuple[LogisticFit, list[str]]:
-    """The fit, and a warning if a covariate separates cases from controls."""
-    start = np.full(len(cases), np.log(cases.mean() / (1 - cases.mean()))) + (0 if offset is None else offset)
-    fit = fit_logistic(design.basis, cases, start + _discriminant(design, cases))
+def fit_covariates(observed: Observations) -> tuple[LogisticFit, list[str]]:
+    """The fit, and a warning if a covariate separates cases from controls. Predictions are an offset."""
+    ((name, cases),), design = observed.traits.items(), observed.design
+    offset = observed.predictions.get(name, 0.0)
+    start = np.full(len(cases), np.log(cases.mean() / (1 - cases.mean()))) + offset
+    near = (
+        observed.earlier["log odds"] + offset
+        if "log odds" in observed.earlier
+        else start + _discriminant(design, cases)
+    )
+    fit = fit_logistic(design.basis, cases, near)
     if not fit.separated:
+        observed.first("log odds", lambda: near + design.basis @ fit.coefficients - offset)
         return fit, []
     movement = np.abs(design.to_covariates @ fit.last_step)[1:]
     culprits = ", ".join(n for n, m in zip(design.names[1:], movement) if m > 0.05 * movement.max())
@@ -88,9 +94,8 @@ class LogisticModel(Model):
 
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
-        """REGENIE's predictions are an offset, in log odds."""
         ((name, cases),) = observed.traits.items()
-        fit, warnings = fit_covariates(observed.design, name, cases, observed.predictions.get(name))
+        fit, warnings = fit_covariates(observed)
         calibration = cls.expected_calibration(len(cases), options.calibration)
         drawn = NO_BOOTSTRAPS
         if calibration == SMALL_SAMPLE and options.bootstraps:

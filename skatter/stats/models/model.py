@@ -2,10 +2,10 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,7 @@ from skatter.stats.tails.laws import DealtLaw, ResidualLaw
 if TYPE_CHECKING:
     from skatter.stats.scores.mask import Mask
 
+Kept = TypeVar("Kept")
 HERITABILITY = "heritability"
 TIME, ENTRY_TIME, EXPOSURE = "time", "entry time", "exposure"
 # A variance below this share of what it was has been explained away.
@@ -53,10 +54,18 @@ class Observations:
 
     design: Design
     traits: dict[str, Array]
-    predictions: dict[str, Array] = field(default_factory=dict)  # REGENIE's, by trait, under --loco
+    predictions: dict[str, Array] = field(default_factory=dict)  # by trait, under --loco
     families: Families | None = None
     variance_groups: dict[str, Array] = field(default_factory=dict)  # each one's members are True
     columns: dict[str, Array] = field(default_factory=dict)  # what else a model needs, such as TIME
+    # Fits whose predictions hardly differ share this. The first leaves in it what the others can build on.
+    earlier: dict[str, Any] = field(default_factory=dict)
+
+    def first(self, name: str, compute: Callable[[], Kept]) -> Kept:
+        """Give what the first of those fits computed under this name."""
+        if name not in self.earlier:
+            self.earlier[name] = compute()
+        return cast(Kept, self.earlier[name])
 
 
 class SampleWeights(NamedTuple):

@@ -38,13 +38,13 @@ class FrailtyModel(QuasiMixedModel, CoxModel):
             np.ascontiguousarray(observed.design.basis),
         )
         assert families
-        sets, follow_up, start, warnings = fit_events(observed)
+        sets, follow_up, start, warnings = observed.first("events", lambda: fit_events(observed))
 
         def working(log_hazards: Array) -> tuple[Array, Array]:
             expected = sets.expected(log_hazards)
             return sets.cases - expected, inverse_of(expected)
 
-        fit = QuasiFit.of(working, basis, families, start.log_hazards, observed.predictions.get(name, 0.0))
+        fit = QuasiFit.of(observed, working, lambda: start.log_hazards)
         calibration = cls.expected_calibration(len(basis), options.calibration)
         projection, log_hazards, weights = fit.projection, fit.eta, 1 / fit.variances
         if calibration != ASYMPTOTIC:

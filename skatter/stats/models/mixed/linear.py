@@ -100,7 +100,9 @@ class LinearMixedModel(MixedModel, LinearModel):
         groups = np.array(list(labels.values()), float)
         scaled, scale = standardised(observed, name, options)
         values = scaled.residuals
-        projection, taus, converged = _fitted(values, covariates, families, groups)
+        projection, taus, converged = observed.first(
+            "components", lambda: _fitted(values, covariates, families, groups)
+        )
         residuals, precision = projection.times(values), projection.precision
 
         names = [f"residual variance in {label}" if label else "residual variance" for label in labels]

@@ -63,15 +63,17 @@ class LogisticMixedModel(QuasiMixedModel, LogisticModel):  # type: ignore[misc]
         ((name, cases),), families = observed.traits.items(), observed.families
         covariates = np.ascontiguousarray(observed.design.basis)
         assert families
-        offset = observed.predictions.get(name)
-        start, warnings = fit_covariates(observed.design, name, cases, offset)
+        offset, warnings = observed.predictions.get(name), list[str]()
+
+        def start() -> Array:
+            plain, of_plain = fit_covariates(observed)
+            warnings.extend(of_plain)
+            return np.asarray(special.logit(plain.mean))
 
         def working(log_odds: Array) -> tuple[Array, Array]:
             return cases - special.expit(log_odds), _working_variances(log_odds)
 
-        fit = QuasiFit.of(
-            working, covariates, families, special.logit(start.mean), 0.0 if offset is None else offset
-        )
+        fit = QuasiFit.of(observed, working, start)
         projection, residuals, risks = fit.projection, fit.residuals, special.expit(fit.eta)
         calibration = cls.expected_calibration(len(cases), options.calibration)
         if calibration != ASYMPTOTIC and fit.tau:

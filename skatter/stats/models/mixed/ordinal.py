@@ -29,7 +29,8 @@ class OrdinalMixedModel(QuasiMixedModel, OrdinalModel):
             np.ascontiguousarray(observed.design.basis),
         )
         assert families
-        levels, (cuts, eta, _), warnings = fit_levels(observed)
+        levels, start, warnings = observed.first("levels", lambda: fit_levels(observed))
+        cuts = start.cuts
 
         def working(eta: Array) -> tuple[Array, Array]:
             nonlocal cuts
@@ -37,7 +38,7 @@ class OrdinalMixedModel(QuasiMixedModel, OrdinalModel):
             moments = moments_of(levels, cuts, eta)
             return moments.residuals, inverse_of(moments.variances)
 
-        fit = QuasiFit.of(working, basis, families, eta, observed.predictions.get(name, 0.0))
+        fit = QuasiFit.of(observed, working, lambda: start.eta)
         calibration, projection, eta = (
             cls.expected_calibration(len(levels), options.calibration),
             fit.projection,

@@ -19,10 +19,9 @@ from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.linear import one_step_refit
 from skatter.stats.models.logistic_fit import MAX_LOG_ODDS
 from skatter.stats.models.mixed.base import NOT_CONVERGED, MixedModel
-from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.mixed.precision import Precision
 from skatter.stats.models.mixed.reml import CONVERGED, MOST_STEPS, Projection, Search
-from skatter.stats.models.model import HERITABILITY, Model
+from skatter.stats.models.model import HERITABILITY, Model, Observations
 from skatter.stats.outcome import Outcome
 from skatter.stats.scores.mask import Mask
 from skatter.stats.tails.choose import ASYMPTOTIC
@@ -31,7 +30,7 @@ from skatter.stats.tails.laws import ResidualLaw
 GENETIC_VARIANCE, LOGISTIC_VARIANCE = "genetic variance", math.pi**2 / 3
 # Beyond this, a few pairs of related cases are being fitted exactly, and the iteration runs away.
 LARGEST_TAU = 3.0
-LEAST_INFORMATION = 1e-10
+LEAST_INFORMATION, FOLLOWING_STEPS = 1e-10, 2
 # From eta to each sample's score, and the inverse of its information.
 Working = Callable[[Array], tuple[Array, Array]]
 
@@ -49,28 +48,41 @@ class QuasiFit(NamedTuple):
     converged: bool
 
     @classmethod
-    def of(
-        cls, working: Working, covariates: Array, families: Families, eta: Array, offset: Array | float
-    ) -> "QuasiFit":
-        """Fit the model, starting from an `eta` that has no random effects."""
-        search = Search(np.zeros(1), [families.kinship])
-        for _ in range(MOST_STEPS):
-            (scores, variances), tau = working(eta), float(search.taus[0])
-            response = eta + scores * variances
+    def of(cls, observed: Observations, working: Working, start: Callable[[], Array]) -> "QuasiFit":
+        """Fit the model. `start` gives an eta that has no random effects.
+
+        An earlier fit's tau is kept, and a few steps then follow the change in the predictions.
+        """
+        families, covariates = observed.families, np.ascontiguousarray(observed.design.basis)
+        offset, search = next(iter(observed.predictions.values()), 0.0), None
+        assert families
+        if earlier := observed.earlier.get("quasi"):
+            tau, eta, change = (
+                earlier[0].tau,
+                earlier[0].eta + offset - earlier[1],
+                0.0 if earlier[0].converged else 1.0,
+            )
+        else:
+            tau, eta, search = 0.0, start(), Search(np.zeros(1), [families.kinship])
+        for _ in range(MOST_STEPS if search else FOLLOWING_STEPS):
+            scores, variances = working(eta)
+            tau, response = float(search.taus[0]) if search else tau, eta + scores * variances
             projection = Projection.of(Precision.of(families, variances, tau), covariates)
             residuals = projection.times(response - offset)
-            search.step(projection, residuals, [projection.precision.kinship_trace], np.ones(1))
-            largest = (
-                min(LARGEST_TAU, variances.min() / max(families.ridge, 1e-9)) if families.n_related else 0.0
-            )
-            search.taus = np.minimum(search.taus, largest)
             # A case with a small risk would overshoot.
             step = np.clip(response - variances * residuals - eta, -1.0, 1.0)
             eta = np.clip(eta + step, -MAX_LOG_ODDS, MAX_LOG_ODDS)
-            change = max(abs(search.taus[0] - tau), float(np.abs(step / variances).max()))
-            if change < 10 * CONVERGED:
-                break
-        return cls(projection, residuals, eta, working(eta)[1], tau, change < 1000 * CONVERGED)
+            if search:
+                search.step(projection, residuals, [projection.precision.kinship_trace], np.ones(1))
+                largest = min(LARGEST_TAU, variances.min() / max(families.ridge, 1e-9))
+                search.taus = np.minimum(search.taus, largest if families.n_related else 0.0)
+                if (
+                    change := max(abs(search.taus[0] - tau), float(np.abs(step / variances).max()))
+                ) < 10 * CONVERGED:
+                    break
+        fit = cls(projection, residuals, eta, working(eta)[1], tau, change < 1000 * CONVERGED)
+        observed.earlier.setdefault("quasi", (fit, offset))
+        return fit
 
     @property
     def eta_from_others(self) -> Array:
