@@ -63,7 +63,7 @@ def listed_files(folder: Folder) -> dict[str, str]:
     """Read each trait's file from the table, as a path inside `folder`."""
     try:
         rows = csv.DictReader(io.StringIO(folder.read(TABLE).decode("utf-8-sig")), delimiter="\t", restval="")
-        return {row["trait"]: row["file"] for row in rows}
+        return {row["trait"]: row["file"] for row in rows if row["file"].strip()}
     except FileNotFoundError:
         raise InputError(f"{folder} has no {TABLE}; finish `skatter polygenic` there first") from None
     except (KeyError, UnicodeDecodeError, csv.Error):

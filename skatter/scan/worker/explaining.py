@@ -129,10 +129,21 @@ class OmnibusEvidence(Evidence):
     searched: list[Selection]
     is_lof: Array
 
+    def _whole_under(self, model: Model) -> WholeSet:
+        masks = {each: self.selections[each] for each in self.searched}
+        return WholeSet.alone(self.variants, masks, self.is_lof, model, self.settings)
+
+    @cached_property
+    def _whole(self) -> WholeSet:
+        return self._whole_under(self.model)
+
     def _row(self, is_kept: Array | bool, model: Model, settings: Settings) -> OmnibusRow:
-        masks = {each: self.selections[each] & is_kept for each in self.searched}
-        kernels = kernels_of(self.variants, masks, model, self.trait, settings)
-        return WholeSet.alone(self.variants, masks, self.is_lof, model, settings).test(self.trait, kernels)
+        whole = self._whole if model is self.model else self._whole_under(model)
+        masks = {each: members & is_kept for each, members in whole.masks.items()}
+        mask = whole.mask if isinstance(whole.mask, str) else replace(whole.mask, settings=settings)
+        return replace(whole, mask=mask, masks=masks).test(
+            self.trait, kernels_of(self.variants, masks, model, self.trait, settings)
+        )
 
     @cached_property
     def _winner(self) -> Winner:

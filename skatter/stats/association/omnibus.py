@@ -59,16 +59,13 @@ def _shares(*families: tuple[float, Array]) -> Array:
 class _Burdens:
     """The weighted burdens, and then each variant that is common enough to be tested alone."""
 
-    def __init__(self, given: Weighable, weightings: Weightings, min_mac: float) -> None:
+    def __init__(self, given: Weighable, weightings: Weightings, may_be_alone: Array) -> None:
         self.given, self.weightings, plain = given, weightings, given.plain
         weights, diagonal = weightings.weights, plain.covariance.diagonal
         variances, squares = np.einsum("ij,ji->i", weights, plain.covariance.times(weights.T)), weights**2
         unlinked = squares @ diagonal
         self.sums = np.flatnonzero(variances > NO_BURDEN * len(diagonal) * unlinked)
-        mac = given.features.mac
-        self.single = np.flatnonzero(
-            (mac > POOLED_UP_TO_MAC) & (mac >= min_mac) & (given.features.weights > 0)
-        )
+        self.single = np.flatnonzero(may_be_alone & (given.features.weights > 0))
         variances = np.append(variances[self.sums], diagonal[self.single])
         z = np.append(weights[self.sums] @ plain.values, plain.values[self.single]) / np.sqrt(variances)
         self.log_ps = log_two_sided_each(z) if len(z) else z
@@ -126,9 +123,11 @@ def _search(
     """Combine the parts, and find the winner. Every array follows the columns."""
     check_weights(given.features.weights)
     kernels = [kernel for kernel in kernels if kernel.outcome.status == "ok"]
-    burdens = _Burdens(
-        given, weightings := Weightings(masks, given.features, is_lof, settings), settings.min_mac
+    mac, weightings = given.features.mac, Weightings(masks, given.features, is_lof, settings)
+    may_be_alone = (
+        np.logical_or.reduce(list(masks.values())) & (mac > POOLED_UP_TO_MAC) & (mac >= settings.min_mac)
     )
+    burdens = _Burdens(given, weightings, may_be_alone)
     n_burdens = len(burdens.log_ps)
     if not (n_burdens or kernels):
         raise Untestable("no_variance")

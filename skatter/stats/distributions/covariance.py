@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from skatter.arrays import Array
+from skatter.compiled.kernel import inner_kernel
 from skatter.errors import Untestable
 from skatter.stats.distributions.spectrum import Spectrum, spectrum_of_blocks
 
@@ -176,10 +177,24 @@ class SparseCovariance(ImplicitCovariance):
         return np.asarray(squares * self.factors**2)
 
     def times(self, vectors: Array) -> Array:
-        scaled = (vectors.T * self.factors).T
-        return np.asarray(
-            ((self.left @ scaled - self.low_rank @ (self.low_rank.T @ scaled)).T * self.factors).T
-        )
+        scaled = np.multiply(vectors.reshape(len(vectors), -1), self.factors[:, None], order="C")
+        product = self.low_rank @ -(self.low_rank.T @ scaled)
+        _add_sparse_product(self.left.data, self.left.indices, self.left.indptr, scaled, product)
+        product *= self.factors[:, None]
+        return np.asarray(product.reshape(vectors.shape))
+
+
+@inner_kernel
+def _add_sparse_product(
+    values: Array, columns: Array, offsets: Array, vectors: Array, product: Array
+) -> None:
+    """SciPy's own product takes three times as long, since it does not use vector registers."""
+    for row in range(len(product)):
+        total = product[row]
+        for e in range(offsets[row], offsets[row + 1]):
+            value, vector = values[e], vectors[columns[e]]
+            for k in range(len(total)):
+                total[k] += value * vector[k]
 
 
 @lru_cache(64)
