@@ -21,7 +21,7 @@ from skatter.options.steps import PolygenicOptions
 from skatter.steps.matrix import _unpacked
 from skatter.steps.polygenic import effects, products, tasks
 from skatter.steps.polygenic.folds import folds_of
-from skatter.steps.polygenic.linkage import Linkage, _cuts
+from skatter.steps.polygenic.linkage import UNIT, Linkage, _cuts
 from tests.steps.kinship.people import write_bed
 
 N, M, TWINS, RARE = 3000, 1200, 200, 120
@@ -236,10 +236,10 @@ def test_the_products_match_a_dense_matrix(seed, n_people, n_words):
 
 def test_a_sweep_matches_its_plain_twin():
     rng, sizes = np.random.default_rng(2), np.array([1, 4, 7])
-    blocks = [np.atleast_2d(np.corrcoef(rng.random((size, 9)))) - np.eye(size) for size in sizes]
-    matrix, z = sparse.block_diag(blocks).toarray(), 4 * rng.standard_normal((12, 8))
+    blocks = [np.rint((np.corrcoef(rng.random((size, 9))) - np.eye(size)) / UNIT) for size in sizes]
+    matrix, z = UNIT * sparse.block_diag(blocks).toarray(), 4 * rng.standard_normal((12, 8))
     linkage = Linkage(
-        np.ones(12), sizes, np.concatenate([block.ravel() for block in blocks]).astype(np.float32)
+        np.ones(12), sizes, np.concatenate([block.ravel() for block in blocks]).astype(np.int16)
     )
     shares, found = effects.first_shares(z, linkage), rng.standard_normal((12, 8))
     expected, counts, variances = found.copy(), 0, effects.VARIANCES[:, None]

@@ -11,7 +11,7 @@ from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
 from skatter.compiled.lanes import LANES, aligned_zeros, load, spread, store
 from skatter.stats.distributions.elementary import exp
-from skatter.steps.polygenic.linkage import Linkage
+from skatter.steps.polygenic.linkage import UNIT, Linkage
 
 # Of theta, whose noise has variance 1.
 VARIANCES = np.array([0.0, 0.5, 3.0, 15.0, 100.0, 2000.0])
@@ -30,13 +30,13 @@ def sweep(z: Array, sizes: Array, correlations: Array, shares: Array, thetas: Ar
     first = at = 0
     for size in sizes:
         for variant in range(first, first + size):
-            own, other = load(z, variant * LANES), spread(0.0)
+            own = other = spread(0.0)
             for k in range(0, size - 1, 2):  # two sums, so that neither waits for the other
                 own -= correlations[at + k] * load(thetas, (first + k) * LANES)
                 other -= correlations[at + k + 1] * load(thetas, (first + k + 1) * LANES)
             if size % 2:
                 own -= correlations[at + size - 1] * load(thetas, (first + size - 1) * LANES)
-            own, total, mean = own + other, spread(0.0), spread(0.0)
+            own, total, mean = load(z, variant * LANES) + UNIT * (own + other), spread(0.0), spread(0.0)
             for k in range(len(kept)):
                 chance = load(priors, k * LANES) * exp(own * own * (0.5 * (kept[k] - kept[-1])))
                 store(chances, k * LANES, chance)
@@ -52,9 +52,8 @@ def sweep(z: Array, sizes: Array, correlations: Array, shares: Array, thetas: Ar
 
 def first_shares(z: Array, linkage: Linkage) -> Array:
     """Start from the variance that the mean z^2 implies, and give each component an equal part of it."""
-    mean_linkage = 1 + float(
-        np.einsum("i,i->", linkage.correlations, linkage.correlations, dtype=float)
-    ) / len(z)
+    squares = UNIT**2 * float(np.einsum("i,i->", linkage.correlations, linkage.correlations, dtype=float))
+    mean_linkage = 1 + squares / len(z)
     variance = np.maximum(np.mean(z * z, axis=0) - 1, LEAST_EXCESS) / mean_linkage
     shares = np.outer(1 / VARIANCES[1:], variance / (len(VARIANCES) - 1))
     shares = np.vstack([np.maximum(1 - shares.sum(axis=0), 0.1), shares])

@@ -12,13 +12,16 @@ WINDOW = 256
 CHANCE = 25
 # The correlations come from a sample of the people. Shrinking them allows for that.
 SHRINKAGE = 0.99
+UNIT = 2.0**-15  # of a correlation, which then takes two bytes
 EXPLAINED = 1e-3  # a variant with less of its variance left is not used
 
 
 class Linkage(NamedTuple):
     deviations: Array  # variants: each one's, given the covariates; or infinity if it has none
     sizes: Array  # blocks
-    correlations: Array  # each block's whole matrix in turn, with 0 on its diagonal
+    correlations: (
+        Array  # each block's whole matrix in turn, with 0 on its diagonal. They are multiples of UNIT
+    )
 
     @classmethod
     def join(cls, parts: list["Linkage"]) -> "Linkage":
@@ -50,8 +53,7 @@ def linkage_of(matrix: Matrix, basis: Array) -> Linkage:
         np.fill_diagonal(correlations, 0)
         ends = _cuts(correlations, n_people, first + WINDOW >= len(matrix.places))
         blocks = [correlations[start:end, start:end].ravel() for start, end in zip([0, *ends], ends)]
-        parts.append(
-            Linkage(deviations[: ends[-1]], np.diff(ends, prepend=0), SHRINKAGE * np.concatenate(blocks))
-        )
+        rounded = np.rint(SHRINKAGE / UNIT * np.concatenate(blocks).clip(-1, 1)).astype(np.int16)
+        parts.append(Linkage(deviations[: ends[-1]], np.diff(ends, prepend=0), rounded))
         first += int(ends[-1])
     return Linkage.join(parts)
