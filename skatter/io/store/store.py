@@ -229,6 +229,13 @@ class Store:
         """Every sample's calls at `variants`, (variants,), which must be ascending."""
         return Calls(self._columns("carrier", variants), self.missing(variants))
 
+    def forget_chunks(self) -> None:
+        """Free the cached chunks now.
+
+        The cache refers to the store, so they would wait for the cycle collector.
+        """
+        self._cached_chunk.cache_clear()
+
     def missing(self, variants: Array) -> Columns:
         return self._columns("missing", variants)
 

@@ -151,4 +151,5 @@ class MaskScores(Weighable):
         found = mask.model.with_effect(
             mask, self.trait, Outcome(log_p, score**2 / variance, "", score / variance, variance**-0.5)
         )
+        mask.memory.clear()  # a refit refers back to it, and would wait for the cycle collector
         return Outcome(log_p, method=str(found.method)[1:], beta=found.beta, se=found.se)
