@@ -50,10 +50,15 @@ class OmnibusRow(NamedTuple):
     winner: Winner | None = None
 
 
-def _shares(*families: tuple[float, Array]) -> Array:
-    """Divide each family's share among the parts that it marks."""
-    shares = sum(share * marks / max(int(marks.sum()), 1) for share, marks in families)
-    return np.asarray(shares / np.sum(shares))
+def _shares(is_scored: Array, n_single: int, n_kernels: int) -> Array:
+    """Divide each family's share among its parts: the burdens, then single variants, then kernels."""
+    n_scored = int(is_scored.sum())
+    flat = (FLAT_BURDENS + SCORED_BURDENS * (not n_scored)) / max(len(is_scored) - n_scored, 1)
+    families = [np.where(is_scored, SCORED_BURDENS / max(n_scored, 1), flat)]
+    families += [
+        np.full(count, share) / count for share, count in ((SINGLE_VARIANTS, n_single), (KERNELS, n_kernels))
+    ]
+    return np.asarray((shares := np.concatenate(families)) / shares.sum())
 
 
 class _Burdens:
@@ -131,11 +136,7 @@ def _search(
     n_burdens = len(burdens.log_ps)
     if not (n_burdens or kernels):
         raise Untestable("no_variance")
-    kinds = np.concatenate(
-        [weightings.is_scored[burdens.sums], [2] * len(burdens.single), [3] * len(kernels)]
-    )
-    flat = FLAT_BURDENS + SCORED_BURDENS * (not np.any(kinds == 1))
-    shares = _shares(*zip((flat, SCORED_BURDENS, SINGLE_VARIANTS, KERNELS), kinds == np.arange(4)[:, None]))
+    shares = _shares(weightings.is_scored[burdens.sums], len(burdens.single), len(kernels))
     of_kernels, methods = np.array([kernel.outcome.log_p for kernel in kernels]), [given.method]
     log_ps = np.append(burdens.log_ps, of_kernels)
     terms = np.log(shares) - log_ps

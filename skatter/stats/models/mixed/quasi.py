@@ -19,6 +19,7 @@ from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.linear import one_step_refit
 from skatter.stats.models.logistic_fit import MAX_LOG_ODDS
 from skatter.stats.models.mixed.base import NOT_CONVERGED, MixedModel
+from skatter.stats.models.mixed.families import Families
 from skatter.stats.models.mixed.precision import Precision
 from skatter.stats.models.mixed.reml import CONVERGED, MOST_STEPS, Projection, Search
 from skatter.stats.models.model import HERITABILITY, Model, Observations
@@ -53,36 +54,15 @@ class QuasiFit(NamedTuple):
 
         An earlier fit's tau is kept, and a few steps then follow the change in the predictions.
         """
-        families, covariates = observed.families, np.ascontiguousarray(observed.design.basis)
-        offset, search = next(iter(observed.predictions.values()), 0.0), None
-        assert families
-        if earlier := observed.earlier.get("quasi"):
-            tau, eta, change = (
-                earlier[0].tau,
-                earlier[0].eta + offset - earlier[1],
-                0.0 if earlier[0].converged else 1.0,
-            )
-        else:
-            tau, eta, search = 0.0, start(), Search(np.zeros(1), [families.kinship])
-        for _ in range(MOST_STEPS if search else FOLLOWING_STEPS):
-            scores, variances = working(eta)
-            tau, response = float(search.taus[0]) if search else tau, eta + scores * variances
-            projection = Projection.of(Precision.of(families, variances, tau), covariates)
-            residuals = projection.times(response - offset)
-            # A case with a small risk would overshoot.
-            step = np.clip(response - variances * residuals - eta, -1.0, 1.0)
-            eta = np.clip(eta + step, -MAX_LOG_ODDS, MAX_LOG_ODDS)
-            if search:
-                search.step(projection, residuals, [projection.precision.kinship_trace], np.ones(1))
-                largest = min(LARGEST_TAU, variances.min() / max(families.ridge, 1e-9))
-                search.taus = np.minimum(search.taus, largest if families.n_related else 0.0)
-                if (
-                    change := max(abs(search.taus[0] - tau), float(np.abs(step / variances).max()))
-                ) < 10 * CONVERGED:
-                    break
-        fit = cls(projection, residuals, eta, working(eta)[1], tau, change < 1000 * CONVERGED)
-        observed.earlier.setdefault("quasi", (fit, offset))
-        return fit
+        offset = next(iter(observed.predictions.values()), 0.0)
+        assert observed.families
+        problem = _Problem(working, np.ascontiguousarray(observed.design.basis), observed.families, offset)
+        fit, its_offset = observed.first("quasi", lambda: (problem.searched(start()), offset))
+        if its_offset is not offset:
+            fit = fit._replace(eta=fit.eta + offset - its_offset)
+            for _ in range(FOLLOWING_STEPS):
+                fit = problem.stepped(fit.eta, fit.tau)._replace(converged=fit.converged)
+        return fit._replace(variances=working(fit.eta)[1])
 
     @property
     def eta_from_others(self) -> Array:
@@ -101,6 +81,36 @@ class QuasiFit(NamedTuple):
 
     def components(self, residual_variance: float) -> dict[str, float]:
         return {GENETIC_VARIANCE: self.tau, HERITABILITY: self.tau / (self.tau + residual_variance)}
+
+
+class _Problem(NamedTuple):
+    working: Working
+    covariates: Array
+    families: Families
+    offset: Array | float
+
+    def stepped(self, eta: Array, tau: float) -> QuasiFit:
+        """Solve the working linear model at `eta`, whose variances the result keeps."""
+        scores, variances = self.working(eta)
+        projection = Projection.of(Precision.of(self.families, variances, tau), self.covariates)
+        residuals = projection.times(eta + scores * variances - self.offset)
+        # A case with a small risk would overshoot.
+        eta = eta + np.clip((scores - residuals) * variances, -1.0, 1.0)
+        return QuasiFit(projection, residuals, eta.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS), variances, tau, False)
+
+    def searched(self, eta: Array) -> QuasiFit:
+        """Alternate steps in eta and in tau until both settle."""
+        families, search = self.families, Search(np.zeros(1), [self.families.kinship])
+        for _ in range(MOST_STEPS):
+            fit = self.stepped(eta, float(search.taus[0]))
+            search.step(fit.projection, fit.residuals, [fit.projection.precision.kinship_trace], np.ones(1))
+            largest = min(LARGEST_TAU, fit.variances.min() / max(families.ridge, 1e-9))
+            search.taus = np.minimum(search.taus, largest if families.n_related else 0.0)
+            change = max(abs(search.taus[0] - fit.tau), float(np.abs((fit.eta - eta) / fit.variances).max()))
+            eta = fit.eta
+            if change < 10 * CONVERGED:
+                break
+        return fit._replace(converged=change < 1000 * CONVERGED)
 
 
 @dataclass(frozen=True, kw_only=True)
