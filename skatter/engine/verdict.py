@@ -91,7 +91,7 @@ def _cause_and_remedy(manifest: Manifest, mean_z: float | None) -> tuple[str, st
         return "the normal law, which fails with few carriers", "leave out --calibration asymptotic"
     if unused:
         return "population structure or relatives", f"use {unused}"
-    remedy = "add the study site or batch to --covar" + ", or use --loco" * (not options.get("loco"))
+    remedy = "add the study site or batch to --covar" + ", or use --loco auto" * (not options.get("loco"))
     return "a confounder that the genotypes do not show, or a highly polygenic trait", remedy
 
 

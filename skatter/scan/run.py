@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from skatter.engine.cluster.pool import Pool
 from skatter.engine.run import Engine
@@ -11,7 +12,7 @@ from skatter.importing.sources import Source, open_sources
 from skatter.io.folder import fingerprint, is_present
 from skatter.io.kinship.files import kinship_files
 from skatter.io.lock import locked
-from skatter.io.tables.loco import prediction_files
+from skatter.io.tables.loco import as_file, prediction_files
 from skatter.io.tables.table import some
 from skatter.options.scan import AUTO, ScanOptions
 from skatter.runs.manifest import ScanManifest
@@ -42,10 +43,11 @@ MAY_ADD_TRAITS_OR_SETS = (
 
 
 def _request(options: ScanOptions, sources: list[Source]) -> Request:
-    request = Request.of("scan", options)
+    listed, loco = prediction_files(options.traits.loco), tuple(map(as_file, options.traits.loco))
+    request = Request.of("scan", replace(options, traits=replace(options.traits, loco=loco)))
     request.inputs["genotypes"] = [mark for source in sources for mark in source.fingerprints]
     request.files["genotypes"] = [source.name for source in sources]
-    if listed := prediction_files(options.traits.loco):
+    if listed:
         named = [trait for trait in options.traits.traits or listed if trait in listed]
         # --traits is split at commas, so it cannot yet say whether a name that has one is wanted.
         maybe = [trait for trait, file in listed.items() if "," in trait and is_present(file)]

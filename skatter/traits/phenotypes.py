@@ -312,7 +312,7 @@ class _TraitReader:
         ]
         decisive += [
             [(covariate, self._digests[covariate]) for covariate in covariates],
-            predictions and fingerprint(predictions),
+            AUTO if AUTO in self.options.loco else predictions and fingerprint(predictions),
         ]
         self.found.traits[name] = found = AnalysedTrait(
             trait.kind,

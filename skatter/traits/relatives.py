@@ -75,7 +75,7 @@ class StoredKinship:
 
 def warn_of_pedigrees(sources: Sequence[Source], options: TraitOptions, anyone: Array) -> None:
     """A store knows only how many pairs its .fam listed, so it is silent once samples are chosen by list."""
-    if options.kinship or options.loco:
+    if options.kinship or set(options.loco) - {AUTO}:
         return
     for source in sources:
         for reader in source.readers[:1]:

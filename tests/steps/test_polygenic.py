@@ -265,3 +265,12 @@ def test_a_family_that_holds_nearly_everyone_is_cut_at_its_distant_pairs(caplog)
     fold = np.searchsorted(bounds, np.argsort(people), "right")
     assert (fold[::2] == fold[1::2]).all() and set(np.diff(bounds)) == {50}
     assert "only pairs with a kinship of 0.0885 or more" in caplog.text
+
+
+def test_a_finished_scan_gains_traits_but_is_not_taken_for_one_with_scores(folder, tmp_path):
+    scan(folder, traits="y", out=tmp_path / "plain")
+    with pytest.raises(InputError, match="holds a different run"):
+        scan(folder, traits="y", out=tmp_path / "plain", loco="auto")
+    scan(folder, traits="y", out=tmp_path / "run", loco="auto")
+    grown = scan(folder, traits="y,disease", out=tmp_path / "run", loco="auto")
+    pd.testing.assert_frame_equal(grown, scan(folder, traits="y,disease", loco=tmp_path / "run"))

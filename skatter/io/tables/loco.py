@@ -44,13 +44,19 @@ def _listed_in_text(listing: str) -> list[tuple[str, str]]:
     return list(files.items())
 
 
-def _listed_in(listing: str) -> list[tuple[str, str]]:
-    is_folder = os.path.isdir(os.path.expanduser(listing)) or (
-        is_url(listing) and Folder(listing).exists(TABLE)
+def as_file(listing: str) -> str:
+    """Put the table of a folder of scores in the folder's place. Any other --loco stays as it is."""
+    is_folder = (
+        Folder(listing).exists(TABLE) if is_url(listing) else os.path.isdir(os.path.expanduser(listing))
     )
-    if not (is_folder or os.path.basename(listing) == TABLE):
+    return f"{listing.rstrip('/')}/{TABLE}" if is_folder and listing != AUTO else listing
+
+
+def _listed_in(listing: str) -> list[tuple[str, str]]:
+    parent, name = os.path.split(as_file(listing))
+    if name != TABLE:
         return _listed_in_text(listing)
-    folder = Folder(listing if is_folder else os.path.dirname(listing) or ".")
+    folder = Folder(parent or ".")
     return [(trait, folder.path(file)) for trait, file in listed_files(folder).items()]
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
-from skatter.arrays import Array
 from skatter.runs.set_results import SetResults
 from skatter.scan.worker.one_set import SetCalls
 from skatter.stats.association.omnibus import Kernel
@@ -62,10 +61,6 @@ def add_omnibus_rows(
             outcome, winner = whole.test(number, kernels(trait))
             results.put(trait, -1, outcome, Counts(0, 0, mac=0.0))
             if winner and not isinstance(whole.mask, str):
-                has_weight: Array = winner.weights[whole.variants] > 0
-                results.put(
-                    trait,
-                    -1,
-                    winner,
-                    Counts(int(has_weight.sum()), 0, mac=float(whole.mask.features.mac @ has_weight)),
-                )
+                has_weight = winner.weights[whole.variants] > 0
+                counts = Counts(int(has_weight.sum()), 0, mac=float(whole.mask.features.mac @ has_weight))
+                results.put(trait, -1, winner, counts)

@@ -52,9 +52,8 @@ def _in_full(work: Work, location: str) -> dict[str, bytes]:
     )
     if work.rows.shape[1] > LARGEST_FULL:
         logger.warning(
-            f"{dense}. A full matrix serves for up to {LARGEST_FULL:,} samples. Give REGENIE's predictions "
-            f"to --loco "
-            "as well, or scan parts of the cohort that are less related to each other, and combine them "
+            f"{dense}. A full matrix serves for up to {LARGEST_FULL:,} samples. Add --loco auto, or "
+            "scan parts of the cohort that are less related to each other, and combine them "
             "with `meta`"
         )
         return {}
