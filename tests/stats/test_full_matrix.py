@@ -74,7 +74,7 @@ def test_auto_sees_dense_relatedness_and_a_file_takes_the_same_route(scan_of, tm
 def test_too_many_founders_for_a_full_matrix_are_told_what_to_do(scan_of, monkeypatch, warned):
     monkeypatch.setattr(run, "LARGEST_FULL", 300)
     scan_of(kinship="auto", regions="1:1-20")
-    assert "Give REGENIE's predictions to --loco" in warned()
+    assert "Add --loco auto" in warned()
 
 
 def test_a_matrix_that_is_not_symmetric_is_refused(scan_of, tmp_path):
