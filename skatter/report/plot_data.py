@@ -48,15 +48,15 @@ def _views(overview: Overview, details: pa.Table, effects: pa.Table | None, plac
             MOST_VIEWED_VARIANTS // 2 // len(strongest_first), MOST_VIEWED_VARIANTS // 20 * (number < 10)
         )
         best = overview.manifest.mask_kinds[int(np.nanargmax(strengths))]
+        # The omnibus test's studies are those of its winner, which may be another mask.
+        of_best = [row for row in rows[key] if is_meta and (row["mask"], row["max_maf"]) == best[:2]]
         views.append(
             {
                 "trait": traits.index(trait),
                 "set": int(places[rank]),
                 "strengths": [_short(strength) for strength in strengths.tolist()],
                 "masks": _shortened(masks[key]),
-                "studies": _shortened(
-                    [row for row in rows[key] if is_meta and (row["mask"], row["max_maf"]) == best[:2]]
-                ),
+                "studies": _shortened(of_best or rows[key]) if is_meta else [],
                 "variants": [] if is_meta else _variants(rows[key], room),
                 "nVariants": len(rows[key]),
             }

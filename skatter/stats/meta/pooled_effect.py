@@ -33,6 +33,12 @@ def _carriers_risk(study: Contribution, chosen: Array) -> float:
     return float(np.average(study.counts[chosen, 2], weights=study.variances[chosen] + 1e-300))
 
 
+def _risk_like(study: Contribution, chosen: Array, variance: float) -> float:
+    """Find the risk at which a disease would give an ordinal trait's variance, and the sign of its skew."""
+    distance = np.sqrt(max(0.25 - variance / study.copies[chosen].sum(), 0.0))
+    return float(0.5 + distance if study.law and study.law.skewness < 0 else 0.5 - distance)
+
+
 def per_allele(studies: Sequence[Contribution], members: Array, *, is_ordinal: bool = False) -> Effect:
     """Estimate the effect of one allele of the variants that `members` marks."""
     chosen = np.flatnonzero(members)
@@ -43,8 +49,10 @@ def per_allele(studies: Sequence[Contribution], members: Array, *, is_ordinal: b
     if not studies:
         return Effect()
     score = float(sum(study.scores[chosen].sum() for study in studies))
-    if not all(study.n_cases for study in studies):
-        kind = "ratio per allele" if is_ordinal else "difference per allele"
-        return with_interval(score / variances.sum(), variances.sum() ** -0.5, kind)
-    risks = np.array([_carriers_risk(study, chosen) for study in studies]).clip(1e-12, 0.99)
-    return with_interval(*_log_ratio(score, variances, risks), "ratio per allele")
+    if not (is_ordinal or all(study.n_cases for study in studies)):
+        return with_interval(score / variances.sum(), variances.sum() ** -0.5, "difference per allele")
+    if is_ordinal:
+        risks = np.array([_risk_like(study, chosen, variance) for study, variance in zip(studies, variances)])
+    else:
+        risks = np.array([_carriers_risk(study, chosen) for study in studies])
+    return with_interval(*_log_ratio(score, variances, risks.clip(1e-12, 0.99)), "ratio per allele")
