@@ -12,9 +12,7 @@ from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
 from skatter.stats.models.covariates import Covariates
 from skatter.stats.models.cox import CoxModel, fit_events, risk_weights
-from skatter.stats.models.mixed.precision import Precision
-from skatter.stats.models.mixed.quasi import QuasiFit, QuasiMixedModel, inverse_of
-from skatter.stats.models.mixed.reml import Projection
+from skatter.stats.models.mixed.quasi import QuasiFit, QuasiMixedModel, inverse_of, projection_at
 from skatter.stats.models.model import Model, Observations
 from skatter.stats.tails.choose import ASYMPTOTIC
 
@@ -32,12 +30,7 @@ class FrailtyModel(QuasiMixedModel, CoxModel):
 
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
-        (name,), families, basis = (
-            observed.traits,
-            observed.families,
-            np.ascontiguousarray(observed.design.basis),
-        )
-        assert families
+        (name,) = observed.traits
         sets, follow_up, start, warnings = observed.first("events", lambda: fit_events(observed))
 
         def working(log_hazards: Array) -> tuple[Array, Array]:
@@ -45,11 +38,11 @@ class FrailtyModel(QuasiMixedModel, CoxModel):
             return sets.cases - expected, inverse_of(expected)
 
         fit = QuasiFit.of(observed, working, lambda: start.log_hazards)
-        calibration = cls.expected_calibration(len(basis), options.calibration)
+        calibration = cls.expected_calibration(len(sets.cases), options.calibration)
         projection, log_hazards, weights = fit.projection, fit.eta, 1 / fit.variances
         if calibration != ASYMPTOTIC:
             weights = risk_weights(sets, follow_up, log_hazards := fit.eta_from_others)
-            projection = Projection.of(Precision.of(families, inverse_of(weights), fit.tau), basis)
+            projection = projection_at(observed, inverse_of(weights), fit.tau)
         parts = (
             observed.design.covariates.times(projection.whitener),
             fit.residuals[:, None],

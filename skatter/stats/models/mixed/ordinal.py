@@ -7,9 +7,13 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
-from skatter.stats.models.mixed.precision import Precision
-from skatter.stats.models.mixed.quasi import LOGISTIC_VARIANCE, QuasiFit, QuasiMixedModel, inverse_of
-from skatter.stats.models.mixed.reml import Projection
+from skatter.stats.models.mixed.quasi import (
+    LOGISTIC_VARIANCE,
+    QuasiFit,
+    QuasiMixedModel,
+    inverse_of,
+    projection_at,
+)
 from skatter.stats.models.model import Model, Observations
 from skatter.stats.models.ordinal import OrdinalModel, fit_levels
 from skatter.stats.models.ordinal_fit import fit_ordinal, moments_of
@@ -23,18 +27,13 @@ class OrdinalMixedModel(QuasiMixedModel, OrdinalModel):
     @classmethod
     def fit(cls, observed: Observations, options: ModelOptions) -> tuple[Model, list[str]]:
         """The cuts are fitted again at each step."""
-        (name,), families, basis = (
-            observed.traits,
-            observed.families,
-            np.ascontiguousarray(observed.design.basis),
-        )
-        assert families
+        (name,) = observed.traits
         levels, start, warnings = observed.first("levels", lambda: fit_levels(observed))
         cuts = start.cuts
 
         def working(eta: Array) -> tuple[Array, Array]:
             nonlocal cuts
-            cuts = fit_ordinal(levels, basis[:, :0], eta, cuts).cuts
+            cuts = fit_ordinal(levels, np.empty((len(levels), 0)), eta, cuts).cuts
             moments = moments_of(levels, cuts, eta)
             return moments.residuals, inverse_of(moments.variances)
 
@@ -46,7 +45,7 @@ class OrdinalMixedModel(QuasiMixedModel, OrdinalModel):
         )
         if calibration != ASYMPTOTIC and fit.tau:
             eta = fit.eta_from_others
-            projection = Projection.of(Precision.of(families, working(eta)[1], fit.tau), basis)
+            projection = projection_at(observed, working(eta)[1], fit.tau)
         parts = (
             observed.design.covariates.times(projection.whitener),
             fit.residuals[:, None],

@@ -40,6 +40,13 @@ def inverse_of(information: Array) -> Array:
     return np.asarray(1 / np.maximum(information, LEAST_INFORMATION))
 
 
+def projection_at(observed: Observations, variances: Array, tau: float) -> Projection:
+    """Return the projection at other variances than the fit's, as a calibration needs."""
+    assert observed.families
+    precision = Precision.of(observed.families, variances, tau)
+    return Projection.of(precision, np.ascontiguousarray(observed.design.basis))
+
+
 class QuasiFit(NamedTuple):
     projection: Projection
     residuals: Array
