@@ -2,7 +2,6 @@
 
 import errno
 import os
-import pickle
 import signal
 from collections import Counter
 
@@ -164,11 +163,12 @@ def test_a_version_mismatch_is_a_clear_error(scan, client, monkeypatch):
 
 
 def test_tasks_are_small_and_bounded_in_number(scan, client, monkeypatch):
-    sizes, submit = [], client.submit
+    sizes, submit = [], client.map
+    monkeypatch.setattr(supervisor, "SHORT_BATCH_SECONDS", 0)
     monkeypatch.setattr(
         client,
-        "submit",
-        lambda *task, **options: (sizes.append(len(pickle.dumps(task))), submit(*task, **options))[1],
+        "map",
+        lambda run, tasks, **options: (sizes.extend(map(len, tasks)), submit(run, tasks, **options))[1],
     )
     scan(traits="qt,bt", client=client)
     assert 0 < max(sizes) < 2000

@@ -13,7 +13,8 @@ from skatter.engine.cluster.progress import progress
 from skatter.engine.cluster.slurm import Slurm
 from skatter.engine.cluster.task import Result
 from skatter.errors import InputError, RunError
-from skatter.io.folder import Location
+from skatter.io.folder import Folder, Location
+from skatter.io.scratch import remove_scratch, scratch_files
 from skatter.options.common import ClusterOptions
 from skatter.options.declaration import values_of
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-WORTH_PROCESSES_SECONDS = 8.0
+WORTH_PROCESSES_SECONDS, WORTH_WORKERS_SECONDS, REMOVING_A_FILE = 8.0, 0.1, 0.002
 # Dask's own profiler and monitors take turns with the one thread that does the work.
 QUIET_DASK = {
     "distributed.worker.profile.enabled": False,
@@ -69,6 +70,7 @@ class Pool(ExitStack):
             raise InputError(f"--{chosen[0]} and --{chosen[1]} both say where to run; give one of them")
         self._workers, self._scheduler, self._client = where.workers, where.scheduler, client
         self._remote = None
+        self._n_workers: int | None = None  # known only of this machine's
         if where.cluster is not None:
             from skatter.engine.cluster.pool import read_cluster_file
 
@@ -81,6 +83,11 @@ class Pool(ExitStack):
             import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
         self.enter_context(threadpool_limits(1))
         return self
+
+    @property
+    def has_workers(self) -> bool:
+        """Whether tasks now go to workers. A pool that has none yet may start some for a long job."""
+        return self._client is not None
 
     def _connect(self, target: "Cluster | str", **options: object) -> "Client":
         from distributed import Client
@@ -109,6 +116,7 @@ class Pool(ExitStack):
 
                 self.enter_context(dask.config.set(QUIET_DASK))
                 self._client = self._connect(self.enter_context(local_cluster(workers)))
+                self._n_workers = workers
                 logger.info(f"Workers: {workers} on this machine", extra={"progress": True})
         return self._client
 
@@ -127,7 +135,7 @@ class Pool(ExitStack):
         if tasks and (client := self.start(seconds)):
             from skatter.engine.cluster.supervisor import Supervisor
 
-            return Supervisor(client, function, tasks).run(
+            return Supervisor(client, function, tasks, seconds, self._n_workers).run(
                 label, self._remote.check if self._remote else lambda: None
             )
         results = []
@@ -136,3 +144,18 @@ class Pool(ExitStack):
                 results.append(function(*task))
                 advance(len(results))
         return results
+
+    def run_chore(
+        self, function: Callable[..., Result], tasks: Sequence[tuple[object, ...]], seconds: float
+    ) -> list[Result]:
+        """Do as `run` does, with no progress bar. A moment's work is done here, and waits for no worker."""
+        if seconds < WORTH_WORKERS_SECONDS:
+            return [function(*task) for task in tasks]
+        return self.run(None, function, tasks, seconds)
+
+    def clear_scratch(self, folder: Folder) -> None:
+        """Remove what tasks left for each other. Any workers do it, since freeing gigabytes takes time."""
+        if self.has_workers:
+            tasks = [(folder, name) for name in scratch_files(folder)]
+            self.run_chore(Folder.remove, tasks, REMOVING_A_FILE * len(tasks))
+        remove_scratch(folder)

@@ -1,10 +1,12 @@
 """What surrounds every task on a worker."""
 
+import pickle
 import socket
-from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from typing import TypeVar
+
+import cloudpickle
 
 from skatter.errors import RunError
 
@@ -27,8 +29,12 @@ def _use_one_blas_thread() -> None:
     threadpool_limits(1)
 
 
-def run_task(expected: dict[str, str], function: Callable[..., Result], *arguments: object) -> Result:
-    """Run a task, if this worker has the `expected` versions. Each task checks, as workers join late."""
+def run_batch(expected: dict[str, str], batch: bytes) -> bytes | None:
+    """Run some tasks, if this worker has the `expected` versions. Each batch checks, as workers join late.
+
+    The function with its tasks, and the results, are pickled, which spares the scheduler from looking into
+    them. None says that every result is None, and need not be fetched.
+    """
     if differing := [name for name, version in versions().items() if version != expected[name]]:
         listed = ", ".join(
             f"{name} {versions()[name]} (the client has {expected[name]})" for name in differing
@@ -37,4 +43,6 @@ def run_task(expected: dict[str, str], function: Callable[..., Result], *argumen
             f"version mismatch: a worker on {socket.gethostname()} has {listed}. Use one environment for both"
         )
     _use_one_blas_thread()
-    return function(*arguments)
+    function, tasks = pickle.loads(batch)
+    results = [function(*task) for task in tasks]
+    return None if all(result is None for result in results) else cloudpickle.dumps(results)
