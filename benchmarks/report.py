@@ -20,7 +20,7 @@ def main():
         out = arguments.out or Path(scratch, "run")
         scan = timed(scan_command(arguments.cohort, out, arguments.traits, 0.01, "--no-report"))
         began = time.perf_counter()
-        from skatter.report.page import write_report  # a scan pays for loading it too
+        from skatter.report.run import write_report  # a scan pays for loading it too
 
         write_report(RunFolder(out))
         seconds, size = time.perf_counter() - began, (out / "report.html").stat().st_size

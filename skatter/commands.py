@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from skatter.runs.run_folder import RunFolder
 
 
-def _report(run: "RunFolder") -> None:
-    from skatter.report.page import write_report
+def _report(run: "RunFolder", pool: Pool) -> None:
+    from skatter.report.run import write_report
 
-    write_report(run)
+    write_report(run, pool)
 
 
 def import_(genotypes: object, out: Location, options: ImportOptions, client: "Client | None" = None) -> None:
@@ -72,8 +72,8 @@ def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client
     run = RunFolder(out)
     with Pool(options.where, client) as pool:
         scan(each(genotypes), options, run, pool)
-    if options.output.report:
-        _report(run)
+        if options.output.report:
+            _report(run, pool)
 
 
 def meta(studies: object, out: Location, options: MetaOptions, client: "Client | None" = None) -> None:
@@ -84,5 +84,5 @@ def meta(studies: object, out: Location, options: MetaOptions, client: "Client |
     run = RunFolder(out)
     with Pool(options.where, client) as pool:
         meta_analyse([str(study) for study in each(studies)], options, run, pool)
-    if options.output.report:
-        _report(run)
+        if options.output.report:
+            _report(run, pool)

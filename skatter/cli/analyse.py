@@ -124,7 +124,7 @@ def report(
 ) -> None:
     """Write report.html for a finished run."""
     from skatter.report.figures import check_format, write_plots
-    from skatter.report.page import write_report
+    from skatter.report.run import write_report
     from skatter.runs.run_folder import RunFolder
 
     image_format = plots and check_format(plots, "--plots")

@@ -22,6 +22,7 @@ from skatter.runs.plan import MemberLists, PlannedSet, read_part_of_plan
 from skatter.runs.results import results_schema
 from skatter.runs.run_folder import MANIFEST, RunFolder
 from skatter.runs.set_results import SetResults, tile_table
+from skatter.runs.tiles import Tiles
 from skatter.stats.association.omnibus import Kernel
 from skatter.stats.outcome import Outcome
 from skatter.stats.settings import Selection
@@ -44,6 +45,10 @@ class Job(ABC, Generic[SomeManifest, Files]):
         self._members = lru_cache(1)(lambda name: MemberLists.decode(self.shared(name)))
         for module in manifest.extensions:
             import_module(module)
+
+    @cached_property
+    def tiles(self) -> Tiles:
+        return Tiles(self.run, self.manifest)
 
     @cached_property
     def selections(self) -> list[Selection]:
@@ -214,3 +219,8 @@ def run_tile(ticket: Ticket, number: int) -> None:
                     found.append(_guarded_rows(job, planned, tile, files, tally))
     table = tile_table(sets, found, tile.block.traits, job.manifest, job.schema)
     job.run.write_part(number, job.manifest.id, table, tally)
+
+
+def is_tile_complete(ticket: Ticket, number: int) -> bool:
+    job = job_for(ticket)
+    return job.is_complete(job.manifest.tiles[number])

@@ -11,18 +11,20 @@ import numpy as np
 import scipy
 
 from skatter.engine.cluster.pool import Pool
-from skatter.engine.gathering import Gathering
+from skatter.engine.gathering import GATHERING_A_ROW, Gathering, gather_traits
 from skatter.engine.hits import Hits
-from skatter.engine.job import AnyJob, Ticket, forget_job, run_tile
+from skatter.engine.job import AnyJob, Ticket, forget_job, is_tile_complete, run_tile
+from skatter.engine.tables import write_results
 from skatter.engine.verdict import announce
+from skatter.io.scratch import remove_scratch
 from skatter.options.common import OutputOptions
 from skatter.runs.manifest import Tile, Totals
 from skatter.runs.run_folder import FINISHED, OWNED, part_name
-from skatter.runs.tiles import Tiles
 
 logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
+CHECKING_A_TILE, CHECKING_A_ROW = 2e-3, 5e-7  # seconds
 TROUBLE = {"failed", "killed_worker", "out_of_memory"}
 
 
@@ -32,7 +34,8 @@ class Engine:
         job.manifest.attempt = uuid.uuid4().hex
         job.run.write_manifest(job.manifest)
         self._ticket = Ticket(type(job), job.run.folder, job.manifest.attempt)
-        self.tiles = Tiles(job.run, job.manifest)
+        self.tiles = job.tiles
+        pool.clear_scratch(job.run.folder)
 
     def map(
         self,
@@ -46,9 +49,11 @@ class Engine:
 
     def _pending_tiles(self) -> list[Tile]:
         tiles, present = self.job.manifest.tiles, set(self.run.folder.names("parts"))
-        pending = [
-            tile for tile in tiles if not (part_name(tile.number) in present and self.job.is_complete(tile))
-        ]
+        written = [(self._ticket, tile.number) for tile in tiles if part_name(tile.number) in present]
+        seconds = len(written) * (CHECKING_A_TILE + CHECKING_A_ROW * self.tiles.n_rows / len(tiles))
+        are_sound = self.pool.run_chore(is_tile_complete, written, seconds)
+        done = {number for (_, number), is_sound in zip(written, are_sound) if is_sound}
+        pending = [tile for tile in tiles if tile.number not in done]
         if len(pending) < len(tiles):
             logger.info(f"Resuming: {len(tiles) - len(pending):,} of {len(tiles):,} parts are already done")
         return pending
@@ -63,22 +68,28 @@ class Engine:
                 tile.stage.seconds / (tile.stage.n_parts * len(tile.stage.blocks)) for tile in pending
             )
             self.map("Testing", run_tile, [(tile.number,) for tile in pending], seconds)
-            gathered = Gathering(self.tiles, output.hit_p, write=output.tables)
+            blocks = [(block.traits, output.hit_p) for block in self.job.manifest.blocks]
+            gathered = Gathering.joined(
+                self.map(None, gather_traits, blocks, self.tiles.n_rows * GATHERING_A_ROW)
+            )
+            if output.tables:
+                write_results(self.pool, self._ticket, self.tiles)
             hits = Hits(self.tiles, gathered, output.hit_p)
             hits.write(self.job, hits.explained(self.map))
         finally:
             forget_job(self._ticket)
+            remove_scratch(folder)
         for inside, pattern in (("attempts", OWNED["attempts"]), ("parts", "$^"), ("", "$^")):
             folder.remove_matching(inside, pattern)
-        statuses = dict(gathered.statuses.most_common())
+        statuses = dict(sorted(gathered.statuses.items(), key=lambda item: (-item[1], item[0])))
         best, n_tests = (
             dict(zip(self.job.manifest.traits, by_trait.tolist()))
             for by_trait in (gathered.best, gathered.n_tests)
         )
         versions = {"Python": platform.python_version(), "NumPy": np.__version__, "SciPy": scipy.__version__}
         seconds = round(time.monotonic() - started, 1)
-        verdicts = {verdict.trait: verdict.verdict for verdict in gathered.verdicts}
-        judged = verdicts, announce(self.run, gathered.verdicts)
+        verdicts = {verdict.trait: verdict.verdict for verdict in gathered.verdicts.values()}
+        judged = verdicts, announce(self.run, list(gathered.verdicts.values()))
         totals = Totals(
             statuses, dict(gathered.tally), best, seconds, n_tests, output.hit_p, versions, *judged
         )

@@ -101,13 +101,7 @@ class Growth:
 
     @property
     def earlier_blocks(self) -> list[Block]:
-        """Each earlier trait once."""
-        blocks: list[Block] = []
-        seen: set[str] = set()
-        for stage in reversed(self.earlier.stages if self.earlier else []):
-            blocks = [block for block in stage.blocks if seen.isdisjoint(block.traits)] + blocks
-            seen.update(name for block in stage.blocks for name in block.traits)
-        return blocks
+        return self.earlier.blocks if self.earlier else []
 
     def stages(
         self, earlier_blocks: list[Block], new_blocks: list[Block], share: Callable[[str, memoryview], str]

@@ -96,11 +96,11 @@ def _cause_and_remedy(manifest: Manifest, mean_z: float | None) -> tuple[str, st
 
 
 class PValueCounts:
-    """Counts of every trait's p-values, which grow as the results are read."""
+    """Counts of some traits' p-values, which grow as the results are read. `traits` are their ranks."""
 
-    def __init__(self, manifest: Manifest) -> None:
-        self._manifest, self._tests = manifest, manifest.settings.mask_tests
-        shape = len(manifest.traits), len(manifest.mask_kinds)
+    def __init__(self, manifest: Manifest, traits: Array) -> None:
+        self._manifest, self._tests, self._traits = manifest, manifest.settings.mask_tests, traits.tolist()
+        shape = len(traits), len(manifest.mask_kinds)
         self._counts = np.zeros((*shape, len(EDGES)), int)
         self._burdens = [k for k, kind in enumerate(manifest.mask_kinds) if kind.test == "burden"]
         self._z_sums, self._n_burdens = np.zeros(shape[0]), np.zeros(shape[0])
@@ -131,8 +131,10 @@ class PValueCounts:
             return Verdict(trait, "ok", *figures)
         return Verdict(trait, INFLATED, *figures, *_cause_and_remedy(self._manifest, mean_z))
 
-    def verdicts(self) -> list[Verdict]:
-        return [self._verdict(number, trait) for number, trait in enumerate(self._manifest.traits)]
+    def verdicts(self) -> dict[int, Verdict]:
+        """Judge each trait. They are given by rank."""
+        names = list(self._manifest.traits)
+        return {rank: self._verdict(number, names[rank]) for number, rank in enumerate(self._traits)}
 
 
 def announce(run: RunFolder, verdicts: list[Verdict]) -> list[str]:

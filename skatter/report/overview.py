@@ -1,6 +1,6 @@
 """What the page shows of every trait. The results are read a few traits at a time, and thinned to fit."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.io.samples import positions_in
 from skatter.report.charts import inflation
+from skatter.runs.hits import read_finding
 from skatter.runs.manifest import Manifest
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
@@ -77,6 +78,27 @@ def _curve(strengths: Array, n_points: int) -> Curve:
     )
 
 
+def _sets(run: RunFolder, manifest: Manifest, any_trait: str) -> pa.Table:
+    rows = read_rows(run, traits=[any_trait], columns=["set", "chrom", "start"])
+    return rows.take(np.arange(0, len(rows), len(manifest.row_kinds)))
+
+
+def _viewed(run: RunFolder) -> list[tuple[str, str]]:
+    """List the traits and sets of which the page has a view."""
+    effects = read_finding(run, "top_masks.parquet")
+    rows = read_finding(run, "top_sets.parquet") if effects is None else effects
+    assert rows is not None
+    return list(dict.fromkeys(zip(rows["trait"].to_pylist(), rows["set"].to_pylist())))
+
+
+class Share(NamedTuple):
+    """What some traits add to an `Overview`."""
+
+    traits: dict[str, TraitOverview]
+    top_rows: list[TopRow]
+    viewed: dict[tuple[str, int], Array]
+
+
 @dataclass
 class Overview:
     manifest: Manifest
@@ -86,13 +108,16 @@ class Overview:
     viewed: dict[tuple[str, int], Array] = field(default_factory=dict)  # a strength for each mask and test
 
     @classmethod
-    def of(cls, run: RunFolder, manifest: Manifest, viewed: Collection[tuple[str, str]]) -> "Overview":
-        """The traits and sets that are `viewed` keep all their rows. Those sets keep all their traits."""
-        sets = read_rows(run, traits=[next(iter(manifest.traits))], columns=["set", "chrom", "start"])
-        overview = cls(manifest, sets.take(np.arange(0, len(sets), len(manifest.row_kinds))))
+    def of(cls, run: RunFolder, manifest: Manifest, names: Collection[str]) -> "Overview":
+        """Go through some traits.
+
+        The traits and sets that have a view keep all their rows. Those sets keep all their traits.
+        """
+        names = [name for name in manifest.traits if name in names]
+        overview, viewed = cls(manifest, _sets(run, manifest, names[0])), _viewed(run)
         ranks = dict(zip(viewed, overview.ranks_of([name for _, name in viewed]).tolist()))
         always = np.array([*dict.fromkeys(ranks.values())][: MOST_POINTS // 3 // len(manifest.traits)], int)
-        for trait, strengths in overview._strengths(run):
+        for trait, strengths in overview._strengths(run, names):
             overview.traits[trait] = overview._of_trait(trait, strengths, always)
             overview.viewed |= {
                 (trait, rank): strengths[rank, : len(manifest.mask_kinds)].copy()
@@ -101,17 +126,34 @@ class Overview:
             }
         return overview
 
+    def share(self) -> Share:
+        return Share(self.traits, self.top_rows, self.viewed)
+
+    @classmethod
+    def joined(cls, run: RunFolder, manifest: Manifest, shares: Sequence[Share]) -> "Overview":
+        """Put together what `of` would give for all the shares' traits."""
+        ranks = {name: rank for rank, name in enumerate(manifest.traits)}
+        traits = {name: trait for share in shares for name, trait in share.traits.items()}
+        rows = sorted(
+            (row for share in shares for row in share.top_rows),
+            key=lambda row: (-row.strength, ranks[row.trait]),
+        )
+        viewed = sorted(
+            (view for share in shares for view in share.viewed.items()), key=lambda view: ranks[view[0][0]]
+        )
+        sets = _sets(run, manifest, next(iter(ranks)))
+        return cls(manifest, sets, {name: traits[name] for name in ranks}, rows[:TOP_ROWS], dict(viewed))
+
     def ranks_of(self, names: list[str]) -> Array:
         return positions_in(pa.array(names, pa.string()), self.sets["set"].combine_chunks())
 
-    def _strengths(self, run: RunFolder) -> Iterator[tuple[str, Array]]:
+    def _strengths(self, run: RunFolder, names: list[str]) -> Iterator[tuple[str, Array]]:
         """Each trait's -log10 p: sets x kinds of row."""
-        names, kinds = list(self.manifest.traits), self.manifest.row_kinds
+        kinds = self.manifest.row_kinds
         step = max(1, ROWS_AT_ONCE // (len(self.sets) * len(kinds)))
         for chunk in (names[at : at + step] for at in range(0, len(names), step)):
-            column = read_rows(run, traits=chunk if step < len(names) else None, columns=["mlog10p"])[
-                "mlog10p"
-            ]
+            is_all = len(chunk) == len(self.manifest.traits)
+            column = read_rows(run, traits=None if is_all else chunk, columns=["mlog10p"])["mlog10p"]
             strengths = column.to_numpy().reshape(len(self.sets), len(chunk), len(kinds))
             yield from zip(chunk, strengths.swapaxes(0, 1))
 

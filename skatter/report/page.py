@@ -1,6 +1,5 @@
 """report.html: one file that needs no network."""
 
-import logging
 import math
 import re
 from collections import Counter
@@ -15,8 +14,6 @@ from skatter.report.plot_data import PlotData
 from skatter.runs.hits import bonferroni, effect_in_words, read_finding, scientific, study_wide_in_words
 from skatter.runs.manifest import ScanManifest
 from skatter.runs.run_folder import RunFolder
-
-logger = logging.getLogger(__name__)
 
 MOST_HITS = 1000
 # Text as `clip` quotes it. An apostrophe follows a letter, and so opens none.
@@ -62,16 +59,12 @@ def _template() -> jinja2.Template:
     return environment.from_string(source("page.html"), {"source": source, "meanings": STATUSES})
 
 
-def write_report(run: RunFolder) -> None:
-    manifest, totals = run.manifest(), run.finished_totals()
+def write_page(run: RunFolder, overview: Overview) -> None:
+    manifest, totals = overview.manifest, run.finished_totals()
     hits, effects, details = (
         read_finding(run, f"{name}.parquet") for name in ("hits", "top_masks", "top_sets")
     )
     assert details is not None
-    viewed = details if effects is None else effects
-    overview = Overview.of(
-        run, manifest, dict.fromkeys(zip(viewed["trait"].to_pylist(), viewed["set"].to_pylist()))
-    )
     thresholds = [
         -math.log10(totals.hit_p) if totals.hit_p else bonferroni(trait.n_tests)
         for trait in overview.traits.values()
@@ -99,4 +92,3 @@ def write_report(run: RunFolder) -> None:
         plots=plots.as_dict(thresholds, details, effects),
     )
     run.folder.write("report.html", page.encode())
-    logger.info(f"Report: {run}/report.html")

@@ -114,6 +114,16 @@ class Manifest:
         return [Tile(number, *place) for number, place in enumerate(grid)]
 
     @property
+    def blocks(self) -> list[Block]:
+        """Each trait once. A stage that adds sets has the earlier stages' blocks again."""
+        blocks: list[Block] = []
+        seen: set[str] = set()
+        for stage in reversed(self.stages):
+            blocks = [block for block in stage.blocks if seen.isdisjoint(block.traits)] + blocks
+            seen.update(name for block in stage.blocks for name in block.traits)
+        return blocks
+
+    @property
     def tallied_trait(self) -> str:
         """The first that is tested. What became of the variants is counted in its block."""
         return next(name for name, entry in self.traits.items() if not entry.refused)

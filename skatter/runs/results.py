@@ -117,11 +117,13 @@ def _repetitive(schema: pa.Schema) -> list[str]:
     ]
 
 
-def write_tables(folder: Folder, stem: str, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+def write_tables(
+    folder: Folder, stem: str, schema: pa.Schema, tables: Iterable[pa.Table], *, durable: bool = True
+) -> None:
     """Stream tables into STEM.parquet and STEM.tsv, holding one at a time."""
     with (
-        folder.writing(f"{stem}.tsv") as text,
-        folder.writing(f"{stem}.parquet") as binary,
+        folder.writing(f"{stem}.tsv", durable=durable) as text,
+        folder.writing(f"{stem}.parquet", durable=durable) as binary,
         pq.ParquetWriter(binary, schema, compression="zstd", use_dictionary=_repetitive(schema)) as writer,
     ):
         text.write(tsv_header(schema))

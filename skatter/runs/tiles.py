@@ -90,8 +90,15 @@ class Tiles:
             first += len(stage.blocks) * stage.n_parts
         return numbers
 
+    @property
+    def n_rows(self) -> int:
+        return len(self.set_names) * len(self.trait_ranks) * len(self.manifest.row_kinds)
+
+    def sets_a_window(self, n_traits: int) -> int:
+        return int(np.clip(WINDOW_ROWS // max(n_traits * len(self.manifest.row_kinds), 1), 1, WINDOW_SETS))
+
     def windows(self, sets: Array, n_traits: int) -> list[Array]:
-        step = int(np.clip(WINDOW_ROWS // max(n_traits * len(self.manifest.row_kinds), 1), 1, WINDOW_SETS))
+        step = self.sets_a_window(n_traits)
         return [sets[at : at + step] for at in range(0, max(len(sets), 1), step)]
 
     def _opened(self, tile: Tile) -> pq.ParquetFile:

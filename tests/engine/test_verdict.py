@@ -21,7 +21,7 @@ def verdict_of(z, control_z=None, kind="scan", **options):
         mask_kinds=[RowKind(name, 0.01, "burden") for name in masks],
         controls={name: name == "synonymous" for name in masks},
     )
-    counts, scores = PValueCounts(manifest), np.column_stack(list(masks.values()))[:, None]
+    counts, scores = PValueCounts(manifest, np.arange(1)), np.column_stack(list(masks.values()))[:, None]
     for part in np.array_split(scores, 3):
         counts.add(-stats.chi2.logsf(part**2, 1) / np.log(10), part, np.ones(part.shape))
     return counts.verdicts()[0]

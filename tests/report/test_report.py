@@ -11,7 +11,7 @@ import skatter
 from skatter.report import charts, overview
 from skatter.report.figures import write_plots
 from skatter.report.overview import q_strengths
-from skatter.report.page import write_report
+from skatter.report.run import write_report
 from skatter.runs.run_folder import RunFolder
 
 HOSTILE = "</script><img src=x onerror=window.ran=1>"

@@ -3,10 +3,11 @@
 A variant may be in no set, or in many, so these tiles follow the genome and not the sets.
 """
 
+import itertools
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -14,13 +15,14 @@ import pyarrow.compute as pc
 
 from skatter.engine.job import Ticket, job_for
 from skatter.engine.run import TROUBLE, Engine
+from skatter.engine.tables import join_shares, write_share
 from skatter.errors import InputError
 from skatter.options.scan import ScanOutputOptions
-from skatter.runs.manifest import ScanManifest, Stage, Tile
+from skatter.runs.manifest import ScanManifest, Tile
 from skatter.runs.request import digest
-from skatter.runs.results import SINGLE_VARIANTS, write_tables
+from skatter.runs.results import SINGLE_VARIANTS
 from skatter.runs.rows import p_columns
-from skatter.runs.run_folder import FINISHED, OWNED, VARIANT_PARTS, RunFolder, part_name
+from skatter.runs.run_folder import FINISHED, OWNED, VARIANT_PARTS, part_name
 from skatter.scan.worker.job import ScanJob
 from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.sites import Sites
@@ -109,37 +111,40 @@ def scan_tile(ticket: Ticket, number: int) -> None:
     )
 
 
-def _gathered(
-    run: RunFolder, manifest: ScanManifest, stage: Stage, counts: Counter[str]
-) -> Iterator[pa.Table]:
-    """A part at a time: each variant's traits together, in the run's order."""
-    traits = pa.array(list(manifest.traits))
-    for part in range(stage.n_parts):
-        tables = []
-        for number in range(part, stage.n_parts * len(stage.blocks), stage.n_parts):
-            if not (found := run.read_part(number, _label(manifest, stage.tile(number)), VARIANT_PARTS)):
-                raise InputError(
-                    f"{run}/{VARIANT_PARTS}/{part_name(number)} is damaged. Run the same command again"
-                )
-            tables.append(found[0].replace_schema_metadata(None))
-        table = pa.concat_tables(tables)
-        counts.update(
-            {count["values"]: count["counts"] for count in table["status"].value_counts().to_pylist()}
-        )
-        order = np.lexsort([pc.index_in(table["trait"], traits).to_numpy(), table[ORDER].to_numpy()])
-        yield table.drop_columns(ORDER).take(order)
+def _stored_rows(ticket: Ticket, number: int) -> pa.Table | None:
+    job = job_for(ticket)
+    label = _label(job.manifest, job.manifest.single_variants.tile(number))
+    found = job.run.read_part(number, label, VARIANT_PARTS)
+    return found[0].replace_schema_metadata(None) if found else None
+
+
+def is_tile_sound(ticket: Ticket, number: int) -> bool:
+    return _stored_rows(ticket, number) is not None
+
+
+def write_part_share(ticket: Ticket, part: int) -> tuple[str, dict[str, int]]:
+    """Write a part's share of the table, and count its statuses. Each variant's traits come together."""
+    manifest, tables = job_for(ticket).manifest, []
+    stage = manifest.single_variants
+    for number in range(part, stage.n_parts * len(stage.blocks), stage.n_parts):
+        if (rows := _stored_rows(ticket, number)) is None:
+            raise InputError(
+                f"{ticket.folder}/{VARIANT_PARTS}/{part_name(number)} is damaged. Run the same command again"
+            )
+        tables.append(rows)
+    table, traits = pa.concat_tables(tables), pa.array(list(manifest.traits))
+    order = np.lexsort([pc.index_in(table["trait"], traits).to_numpy(), table[ORDER].to_numpy()])
+    share = write_share(ticket.folder, SINGLE_VARIANTS, [table.drop_columns(ORDER).take(order)])
+    return share, {count["values"]: count["counts"] for count in table["status"].value_counts().to_pylist()}
 
 
 def scan_single_variants(engine: Engine, manifest: ScanManifest, *, tables: bool) -> None:
     run, stage = engine.run, manifest.single_variants
     assert stage
     n_tiles, present = stage.n_parts * len(stage.blocks), set(run.folder.names(VARIANT_PARTS))
-    pending = [
-        (number,)
-        for number in range(n_tiles)
-        if part_name(number) not in present
-        or not run.read_part(number, _label(manifest, stage.tile(number)), VARIANT_PARTS)
-    ]
+    written = [(number,) for number in range(n_tiles) if part_name(number) in present]
+    done = set(itertools.compress(written, engine.map(None, is_tile_sound, written)))
+    pending = [(number,) for number in range(n_tiles) if (number,) not in done]
     if len(pending) < n_tiles:
         logger.info(f"Resuming: {n_tiles - len(pending):,} of {n_tiles:,} parts of single variants are done")
     run.folder.remove(FINISHED)
@@ -148,8 +153,10 @@ def scan_single_variants(engine: Engine, manifest: ScanManifest, *, tables: bool
         if re.fullmatch(OWNED[VARIANT_PARTS], name):
             run.folder.remove(f"{VARIANT_PARTS}/{name}")
     if tables:
-        counts = Counter[str]()
-        write_tables(run.folder, "single_variants", SINGLE_VARIANTS, _gathered(run, manifest, stage, counts))
+        shares = engine.map(None, write_part_share, [(part,) for part in range(stage.n_parts)])
+        counts = sum((Counter(statuses) for _, statuses in shares), Counter[str]())
+        stems = [stem for stem, _ in shares] or [write_share(run.folder, SINGLE_VARIANTS, [])]
+        join_shares(engine.pool, run.folder, "single_variants", stems, counts.total())
         listed = (
             ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
             or "none is common enough"

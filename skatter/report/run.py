@@ -1,0 +1,54 @@
+"""Writing a run's report, in this process or on workers.
+
+The imports are inside the functions, so that a command that has workers loads none of the page's code.
+"""
+
+import logging
+from typing import TYPE_CHECKING
+
+from skatter.engine.cluster.pool import Pool
+from skatter.io.folder import Folder
+from skatter.io.scratch import SCRATCH, Parcel, remove_scratch
+from skatter.runs.run_folder import RunFolder
+
+if TYPE_CHECKING:
+    from skatter.report.overview import Share
+
+logger = logging.getLogger(__name__)
+
+A_TRAIT_SECONDS, A_ROW_SECONDS = 1e-3, 3e-7
+
+
+def share_of_traits(folder: Folder, names: list[str]) -> "Parcel[Share]":
+    from skatter.report.overview import Overview
+
+    run = RunFolder(folder)
+    return Parcel.of(Overview.of(run, run.manifest(), set(names)).share(), folder)
+
+
+def page_of_shares(folder: Folder, shares: "list[Parcel[Share]]") -> None:
+    from skatter.report.overview import Overview
+    from skatter.report.page import write_page
+
+    run = RunFolder(folder)
+    write_page(run, Overview.joined(run, run.manifest(), [share.open() for share in shares]))
+
+
+def write_report(run: RunFolder, pool: Pool | None = None) -> None:
+    manifest, n_rows = run.manifest(), sum(run.finished_totals().statuses.values())
+    if pool and pool.has_workers:
+        seconds = len(manifest.traits) * A_TRAIT_SECONDS + n_rows * A_ROW_SECONDS
+        tasks = [(run.folder, block.traits) for block in manifest.blocks]
+        shares = pool.run(None, share_of_traits, tasks, seconds)
+        pool.run(None, page_of_shares, [(run.folder, shares)], 0)
+        # The folder is no longer locked, and another command may have begun to use it.
+        for share in shares:
+            run.folder.remove(share.name)
+        if not run.folder.names(SCRATCH):
+            remove_scratch(run.folder)
+    else:
+        from skatter.report.overview import Overview
+        from skatter.report.page import write_page
+
+        write_page(run, Overview.of(run, manifest, manifest.traits))
+    logger.info(f"Report: {run}/report.html")
