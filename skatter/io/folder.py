@@ -11,10 +11,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, cast
 
 from skatter.errors import InputError, RunError
-from skatter.io.retrying import retried, retrying_file
+from skatter.io.fetching import FetchingFile
+from skatter.io.retrying import RetryingFile, retried, retrying_file
 from skatter.options.values import is_url
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 Location = str | os.PathLike[str]
 PARTIAL = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
 EXTRAS = {"s3": "s3", "gs": "gcs", "gcs": "gcs"}
+# Where S3 and Google's storage state a checksum of a file's content.
+CHECKSUM_KEYS = ("ETag", "md5Hash", "crc32c")
 HASH_WHOLE_UP_TO = 1 << 28
 
 
@@ -115,10 +118,16 @@ class Folder:
             path = self.path(name)
             return retried(partial(self._fs.cat_file, path) if self.remote else Path(path).read_bytes)
 
-    def open(self, name: str) -> IO[bytes]:
+    def open(self, name: str, wanted_until: int = 0) -> IO[bytes]:
+        """Open a file. From a bucket, all before byte `wanted_until` is fetched in large pieces."""
         with self._reaching("read", name):
-            opener = self._fs.open if self.remote else _open_on_disk
-            return retrying_file(partial(opener, self.path(name)), f"{self}/{name}")
+            path, shown = self.path(name), f"{self}/{name}"
+            if path.partition("://")[0] not in EXTRAS:
+                return retrying_file(partial(self._fs.open if self.remote else _open_on_disk, path), shown)
+            source = RetryingFile(partial(self._fs.open, path, cache_type="none"), shown)
+            checksum = next(filter(None, map(source.details.get, CHECKSUM_KEYS)), None)
+            version = f"{checksum} {source.details['size']}" if checksum else None
+            return cast(IO[bytes], FetchingFile(cast(IO[bytes], source), path, version, wanted_until))
 
     @contextmanager
     def writing(self, name: str, *, durable: bool = True) -> Iterator[IO[bytes]]:
@@ -213,12 +222,12 @@ def on_disk(location: Location) -> Iterator[str]:
 
 
 @contextmanager
-def opened(location: Location) -> Iterator[IO[bytes]]:
-    """Open one of the user's input files, or raise InputError."""
+def opened(location: Location, wanted_until: int = 0) -> Iterator[IO[bytes]]:
+    """Open one of the user's input files, as `Folder.open` does, or raise InputError."""
     try:
         if is_url(location):
             folder, name = _parent_and_name(location)
-            file = folder.open(name)
+            file = folder.open(name, wanted_until)
         else:
             file = retrying_file(partial(_open_on_disk, os.path.expanduser(location)), str(location))
     except FileNotFoundError:
@@ -227,6 +236,19 @@ def opened(location: Location) -> Iterator[IO[bytes]]:
         raise InputError(f"{location}: {error.strerror}") from None
     with file:
         yield file
+
+
+def size_of(location: Location) -> int:
+    with opened(location) as file:
+        return file.seek(0, os.SEEK_END)
+
+
+def stated_version(location: Location) -> str | None:
+    """The checksum and size that an object store states for a file, which need no byte of it; or None."""
+    if not is_url(location):
+        return None
+    with opened(location) as file:
+        return file.version if isinstance(file, FetchingFile) else None
 
 
 def fingerprint(location: Location, *, sample_large: bool = False) -> str:

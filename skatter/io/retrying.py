@@ -27,7 +27,7 @@ def retried(action: Callable[[], Result]) -> Result:
     return action()
 
 
-class _RetryingFile(io.RawIOBase):
+class RetryingFile(io.RawIOBase):
     """A file that is opened again when a read fails. A lasting fault is a RunError, never an OSError.
 
     So no reader takes it for damage in the file.
@@ -35,6 +35,11 @@ class _RetryingFile(io.RawIOBase):
 
     def __init__(self, open_file: Callable[[], IO[bytes]], name: str) -> None:
         self._open_file, self._name, self._file = open_file, name, retried(open_file)
+
+    @property
+    def details(self) -> dict[str, object]:
+        """What an object store states about the file."""
+        return getattr(self._file, "details", {})
 
     def _read(self, read: Callable[[], Result]) -> Result:
         start, has_failed = self._file.tell() if self.seekable() else None, False
@@ -59,8 +64,11 @@ class _RetryingFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         return self._read(lambda: cast(io.RawIOBase, self._file).readinto(buffer) or 0)
 
+    def read(self, size: int = -1) -> bytes:
+        return self._read(lambda: self._file.read(size))
+
     def readall(self) -> bytes:
-        return self._read(lambda: self._file.read())
+        return self.read()
 
     def readable(self) -> bool:
         return True
@@ -85,4 +93,4 @@ class _RetryingFile(io.RawIOBase):
 
 def retrying_file(open_file: Callable[[], IO[bytes]], name: str) -> IO[bytes]:
     """Open a file whose reads are retried. `name` is for the message if they go on failing."""
-    return io.BufferedReader(_RetryingFile(open_file, name))
+    return io.BufferedReader(RetryingFile(open_file, name))
