@@ -16,6 +16,7 @@ from skatter.errors import InputError
 from skatter.io.readers import base, bed, pgen, vcf, vcf_file, vcf_lines
 from skatter.io.store import chunks
 from tests.cohorts import ROOT
+from tests.importing import fuzzing_bgen
 from tests.importing.reading import read_calls
 
 HEADER = (
@@ -35,6 +36,10 @@ def test_the_parser_agrees_with_htslib_on_damaged_records(fuzzer):
         command, cwd=ROOT, env=environment, check=True, stdout=subprocess.PIPE, text=True
     ).stdout
     assert int(re.search(r"(\d+)%", said)[1]) > 15  # else most cases would test only htslib
+
+
+def test_every_kind_of_bgen_record():
+    assert fuzzing_bgen.fuzz(48) > 0.9
 
 
 @pytest.mark.parametrize("n_samples", [1, 2, 3, 4, 255, 256, 257, 1030])

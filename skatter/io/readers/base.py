@@ -4,14 +4,14 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.folder import Folder
 from skatter.io.genome import NAMED, chromosome
 from skatter.io.readers.batch import (
     MOST_SPLIT_ENTRIES,
@@ -21,6 +21,7 @@ from skatter.io.readers.batch import (
     site_table,
     too_many_alleles,
 )
+from skatter.io.readers.dosages import checked_dosages
 from skatter.io.samples import Samples
 from skatter.options.common import CallFilters
 from skatter.stats.genotypes.columns import Columns
@@ -35,13 +36,10 @@ Partition = Sequence[object]
 Entries = tuple[Array, Array]
 # Records are gathered into batches of about this size.
 BATCH_ENTRIES, BATCH_RECORDS = 1 << 20, 1 << 12
-
-
-class OfReference(NamedTuple):
-    """Entries that count REF instead, which a reader may give where it is plainly the minor allele."""
-
-    samples: Array
-    dosages: Array
+# Reading through a gap of so many bytes is quicker than seeking past it.
+GAP_BYTES = 1 << 16
+# It ends the name of a file that planning leaves for the tasks.
+KEPT_SUFFIX = ".kept"
 
 
 class Record(NamedTuple):
@@ -69,10 +67,7 @@ def batch_of(records: Iterable[Record], n_samples: int, most_entries: float = ma
         entries += (found := record.read())
         if (size := size + sum(len(part[0]) for part in found)) >= most_entries:
             break
-    batch = Batch.of(site_table(sites), Columns.of_entries(n_samples, entries))
-    return replace(
-        batch, counts_reference=np.array([isinstance(entry, OfReference) for entry in entries], bool)
-    )
+    return Batch.of(site_table(sites), Columns.of_entries(n_samples, entries))
 
 
 def failed_calls(filters: Array) -> Array:
@@ -101,6 +96,7 @@ class Reader(ABC):
     """
 
     filters = CallFilters()  # only a VCF's reader takes any
+    scratch: Folder | None = None  # where `partitions` may leave files for the tasks
     bytes_a_second = 10e6  # for the estimate of work
 
     def __init__(self, path: str, hard_calls: bool = False) -> None:
@@ -153,24 +149,30 @@ def partition_count(n_bytes: int) -> int:
     return min(MAX_PARTITIONS, n_bytes // PARTITION_BYTES + 1)
 
 
+def joined_ranges(starts: Array, stops: Array, gap: int = 0) -> list[tuple[int, int]]:
+    """Join the ascending ranges that are at most `gap` apart."""
+    cuts = np.flatnonzero(starts[1:] > stops[:-1] + gap)
+    return list(
+        zip([*starts[:1].tolist(), *starts[cuts + 1].tolist()], [*stops[cuts].tolist(), *stops[-1:].tolist()])
+    )
+
+
+def read_ranges(file: IO[bytes], starts: Array, stops: Array, path: str) -> bytes:
+    """Read some ascending ranges of a file's bytes, and put them end to end."""
+    pieces = []
+    for first, last in joined_ranges(starts, stops, GAP_BYTES):
+        file.seek(first)
+        if len(data := file.read(last - first)) < last - first:
+            raise InputError(f"{path} was cut short while it was being read")
+        inside = slice(np.searchsorted(starts, first), np.searchsorted(starts, last))
+        pieces += [data[a - first : b - first] for a, b in joined_ranges(starts[inside], stops[inside])]
+    return b"".join(pieces)
+
+
 def entries_of(dosages: Array, samples: Array | None = None) -> Entries:
     """Keep the `dosages` that are not 0, with their samples. They are everyone's, or those of `samples`."""
     kept = np.flatnonzero(dosages != 0)
     return kept if samples is None else samples[kept], dosages[kept]
-
-
-def checked_dosages(dosages: Array, hard_calls: bool, place: str) -> Array:
-    """Check that `dosages`, (samples,), lie from 0 to 2, and put them in the form of entries.
-
-    NaN becomes -1. Values within float32 rounding of a whole number become that number.
-    """
-    if len(bad := np.flatnonzero((dosages < -1e-3) | (dosages > 2 + 1e-2))):
-        raise InputError(f"{place}: a dosage of {dosages[bad[0]]:g} is outside 0 to 2")
-    dosages = np.clip(dosages, 0, 2)
-    whole = np.rint(dosages)
-    return np.nan_to_num(
-        whole if hard_calls else np.where(np.abs(dosages - whole) < 1e-6, whole, dosages), nan=-1
-    )
 
 
 def _allele_counts(calls: Array, allele: int, place: str) -> Array:

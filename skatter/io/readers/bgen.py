@@ -1,46 +1,34 @@
 """BGEN, with an optional Oxford .sample file."""
 
-import itertools
 import logging
-import math
 import os
-import struct
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import IO, TYPE_CHECKING, cast
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, cast
 
-import deflate
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import Array
+from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
-from skatter.io.folder import opened
-from skatter.io.readers.base import (
-    MAX_SAMPLES,
-    Entries,
-    OfReference,
-    Partition,
-    Reader,
-    Record,
-    checked_dosages,
-    entries_of,
-    partition_count,
-)
-from skatter.io.readers.batch import MOST_SPLIT_ENTRIES, too_many_alleles
+from skatter.io.folder import is_present, opened
+from skatter.io.readers.base import BATCH_ENTRIES, Partition, Reader, partition_count
+from skatter.io.readers.batch import MOST_SPLIT_ENTRIES, Batch, by_allele, too_many_alleles
+from skatter.io.readers.bgen_file import BgenFile, Records
+from skatter.io.readers.bgen_records import FIXED_BYTES, PADDING, read_calls
 from skatter.io.samples import Samples
 from skatter.io.tables.table import FAMILY_COLUMNS, SAMPLE_COLUMNS, plain
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
-
-if TYPE_CHECKING:
-    import bgen
+from skatter.stats.genotypes.columns import Columns
 
 logger = logging.getLogger(__name__)
 
-SMALLEST_VARIANT_BYTES = 20
-HAS_SAMPLE_IDS = 1 << 31
-ZLIB = "zlib"
+UNPACKED_BYTES = 1 << 21  # are decoded at a time, while they are still in the processor's cache
+# Finding where a partition starts reads about two records, so it should have many more.
+FEWEST_VARIANTS_A_PARTITION = 20
 
 
 def read_sample_file(path: str) -> Samples:
@@ -69,48 +57,31 @@ def read_sample_file(path: str) -> Samples:
     )
 
 
+class _Decoded(NamedTuple):
+    calls: Columns
+    counts_reference: Array
+    is_excessive: Array  # marks the records whose probabilities sum to more than 1
+
+
 class BgenReader(Reader):
-    """Reads BGEN. A partition is [first variant, count]."""
+    """Reads BGEN. A partition is the byte at which it starts, and the one at which it stops."""
 
     sample_file: str | None = None
+    bytes_a_second = 20e6
+
+    @cached_property
+    def _file(self) -> BgenFile:
+        return BgenFile.of(self.path)
 
     def files(self) -> list[str]:
         beside = os.path.splitext(self.path)[0] + ".sample"
-        if self.sample_file or os.path.exists(beside):
+        if self.sample_file or is_present(beside):
             return [self.path, self.sample_file or beside]
         return [self.path]
 
-    def _header(self) -> tuple[int, int, bool]:
-        """Variant and sample counts, checked before the library allocates by them; and whether IDs follow."""
-        with opened(self.path) as file:
-            start = file.read(20)
-            size = file.seek(0, os.SEEK_END)
-            if len(start) < 20 or start[16:] not in (b"bgen", bytes(4)):
-                raise InputError(f"{self.path}: this is not a BGEN file, or it is truncated")
-            offset, length, n_variants, n_samples = struct.unpack("<4I", start[:16])
-            fits = 20 <= length <= offset and offset + SMALLEST_VARIANT_BYTES * n_variants <= size - 4
-            file.seek(length)
-            named = fits and bool(struct.unpack("<I", file.read(4))[0] & HAS_SAMPLE_IDS)
-        if not fits or not 0 < n_samples <= MAX_SAMPLES or (named and 2 * n_samples > offset):
-            raise InputError(
-                f"{self.path}: the header claims {n_variants:,} variants and {n_samples:,} samples, "
-                "which its "
-                f"{size:,} bytes cannot hold (or past the limit of {MAX_SAMPLES:,} samples). "
-                "It is truncated or damaged"
-            )
-        return n_variants, n_samples, named
-
-    def _open(self) -> "bgen.BgenReader":
-        import bgen
-
-        try:
-            return bgen.BgenReader(self.path, delay_parsing=True)
-        except (ValueError, RuntimeError, OSError, IndexError, MemoryError) as error:
-            raise InputError(f"{self.path}: the header is truncated or damaged ({error})") from None
-
     def samples(self) -> Samples:
-        _, n_samples, named = self._header()
-        embedded = self._embedded_samples() if named else None
+        n_samples, ids = self._file.n_samples, self._file.sample_ids()
+        embedded = None if ids is None else Samples(self.path, ids)
         if len(self.files()) == 1:
             if embedded is None:
                 raise InputError(f"{self.path} holds no sample IDs; name its sample file with --sample")
@@ -126,99 +97,89 @@ class BgenReader(Reader):
             )
         return listed
 
-    def _embedded_samples(self) -> Samples:
-        with self._open() as reader:
-            try:
-                names = pa.array(reader.samples, TEXT)
-            except (ValueError, RuntimeError, IndexError) as error:
-                raise InputError(f"{self.path}: its sample IDs are damaged, or not UTF-8 ({error})") from None
-        return Samples(self.path, names)
-
     def partitions(self, n_samples: int) -> list[Partition]:
-        n_variants = self._header()[0]
-        step = -(-n_variants // partition_count(4 * os.path.getsize(self.path))) or 1
-        return [[first, min(step, n_variants - first)] for first in range(0, n_variants, step)]
+        bgen = self._file
+        pieces = min(partition_count(4 * bgen.size), bgen.n_variants // FEWEST_VARIANTS_A_PARTITION)
+        targets = np.linspace(bgen.first_record, bgen.size, pieces + 1, dtype=np.int64)[1:-1].tolist()
+        with opened(self.path) as file:
+            starts = {start for at in targets if (start := bgen.start_after(file, at))}
+        return list(pairwise(sorted({bgen.first_record, *starts, bgen.size})))
 
-    def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
-        first, count = cast(Sequence[int], partition)
-        size = os.path.getsize(self.path)
-        with self._open() as reader, opened(self.path) as file:
-            variants = iter(reader)
-            for index in range(first + count):
-                place = f"{self.path}, variant {index + 1:,}"
-                try:
-                    variant = next(variants)
-                    if variant.next_variant_offset > size:
-                        raise ValueError("it ends inside this variant")
-                    name = variant.rsid if variant.rsid not in ("", ".") else variant.varid or "."
-                    read = partial(self._read, file, variant, n_samples, place)
-                    record = Record(variant.chrom, variant.pos, name, variant.alleles, True, read)
-                except (StopIteration, ValueError, RuntimeError, IndexError, MemoryError) as error:
-                    raise InputError(f"{place}: the file is truncated or damaged ({error})") from None
-                if index >= first:
-                    yield record
-            if first + count == self._header()[0] and variant.next_variant_offset < size:
-                raise InputError(
-                    f"{self.path} goes on after the {first + count:,} variants that its header counts"
-                )
-
-    def _read(self, file: IO[bytes], variant: "bgen.BgenVar", n_samples: int, place: str) -> list[Entries]:
-        n_alleles = len(variant.alleles)
-        if n_alleles > 2 and math.comb(n_alleles + 1, 2) * max(n_samples, n_alleles) > 2 * MOST_SPLIT_ENTRIES:
-            raise too_many_alleles(place, n_alleles)  # each genotype has a probability for each sample
-        try:
-            _check_zlib(file, variant, n_samples)
-            columns = [variant.alt_dosage] if len(variant.alleles) == 2 else _dosages_by_allele(variant)
-            ploidy = variant.ploidy
-        except (ValueError, RuntimeError, IndexError, MemoryError, deflate.DeflateError) as error:
+    def check_count(self, n_records: int) -> None:
+        if n_records > (counted := self._file.n_variants):
+            raise InputError(f"{self.path} goes on after the {counted:,} variants that its header counts")
+        if n_records < counted:
             raise InputError(
-                f"{place}: the file is damaged, or a call is not haploid or diploid ({error})"
-            ) from None
-        if (haploid := ploidy == 1).any():
-            columns = [np.where(haploid, 2 * dosages, dosages) for dosages in columns]
-        # PLINK 2 lists the reference last, so nearly everyone has two copies of the second allele.
-        if len(columns) == 1 and len(others := np.flatnonzero(columns[0] != 2)) < len(ploidy) / 4:
-            values = checked_dosages(columns[0][others].astype(float), self.hard_calls, place)
-            return [OfReference(others, np.where(values < 0, values, 2 - values))]
-        return [
-            (samples, checked_dosages(values.astype(float), self.hard_calls, place))
-            for samples, values in map(entries_of, columns)
-        ]
-
-
-def _check_zlib(file: IO[bytes], variant: "bgen.BgenVar", n_samples: int) -> None:
-    """Raise an error if a variant's calls fail their checksum, which the library does not look at."""
-    if variant.compression != ZLIB:
-        return
-    file.seek(variant.fileoffset)
-    data = file.read(variant.next_variant_offset - variant.fileoffset)
-    at = 4 * (variant.layout == 1)
-    for _ in ("ID", "rsID", "chromosome"):
-        at += 2 + int.from_bytes(data[at : at + 2], "little")
-    at += 4 + 2 * (variant.layout == 2)
-    for _ in variant.alleles:
-        at += 4 + int.from_bytes(data[at : at + 4], "little")
-    size = 6 * n_samples if variant.layout == 1 else int.from_bytes(data[at + 4 : at + 8], "little")
-    if len(deflate.zlib_decompress(data[at + 4 * variant.layout :], max(size, 1))) != size:
-        raise ValueError("its calls are not of the stated length")
-
-
-def _dosages_by_allele(variant: "bgen.BgenVar") -> list[Array]:
-    """Each ALT's dosages, (samples,), at a multi-allelic site.
-
-    BGEN lists unphased genotypes in colexicographic order.
-    """
-    probabilities = variant.probabilities
-    ploidy = variant.ploidy
-    n_alleles = len(variant.alleles)
-    dosages = np.full((len(ploidy), n_alleles), np.nan)
-    for copies in np.unique(ploidy[ploidy > 0]).tolist():
-        if variant.is_phased:
-            counts = np.tile(np.eye(n_alleles), (copies, 1))
-        else:
-            genotypes = sorted(
-                itertools.combinations_with_replacement(range(n_alleles), copies), key=lambda g: g[::-1]
+                f"{self.path}: the file is truncated or damaged (it has {n_records:,} of the {counted:,} "
+                "variants that its header counts)"
             )
-            counts = np.array([np.bincount(genotype, minlength=n_alleles) for genotype in genotypes], float)
-        dosages[ploidy == copies] = probabilities[ploidy == copies, : len(counts)] @ counts
-    return list(dosages.T[1:])
+
+    def sites(self, partition: Partition, n_samples: int) -> Iterator[pa.Table]:
+        start, stop = cast(tuple[int, int], partition)
+        with opened(self.path, stop) as file:
+            for records in self._file.records_without_calls(file, start, stop):
+                yield by_allele(records.sites)[0]
+
+    def batches(self, partition: Partition, n_samples: int, skipped: int = 0) -> Iterator[Batch]:
+        start, stop = cast(tuple[int, int], partition)
+        with opened(self.path, stop) as file:
+            for records, data in self._file.records(file, start, stop):
+                yield from self._batches(records, data, np.arange(skipped, len(records.starts)))
+                skipped = max(skipped - len(records.starts), 0)
+
+    def _place(self, records: Records, row: int) -> str:
+        site = f"{records.sites['chrom'][row]}:{records.sites['position'][row]}"
+        return f"{self.path}, the variant at byte {records.starts[row]:,} ({site})"
+
+    def _damage(self, records: Records, row: int, cause: object) -> InputError:
+        return InputError(
+            f"{self._place(records, row)}: the file is damaged, or a call is not haploid or diploid ({cause})"
+        )
+
+    def _batches(self, records: Records, data: bytes, rows: Array) -> Iterator[Batch]:
+        """Decode some `rows` of the records that `data` begins with."""
+        n_samples, n_alleles = self._file.n_samples, records.n_alleles[rows]
+        n_genotypes = n_alleles * (n_alleles + 1) // 2  # each has a probability for each sample
+        is_large = (n_alleles > 2) & (n_genotypes * np.maximum(n_samples, n_alleles) > 2 * MOST_SPLIT_ENTRIES)
+        if is_large.any():
+            raise too_many_alleles(
+                self._place(records, rows[is_large.argmax()]), n_alleles[is_large.argmax()]
+            )
+        starts, stops = (places[rows] - records.starts[0] for places in (records.calls_starts, records.stops))
+        sizes = self._file.unpacked_sizes(data, starts, stops)
+        if (is_long := sizes > FIXED_BYTES + PADDING + n_samples * (1 + 8 * n_genotypes)).any():
+            raise self._damage(records, rows[is_long.argmax()], "its calls are not of the stated length")
+        spans, work = np.column_stack([rows, starts, stops, sizes]), np.maximum(sizes, n_samples * n_alleles)
+        cuts = np.flatnonzero(np.diff(offsets_of(work)[:-1] // UNPACKED_BYTES)) + 1
+        held, first, n_entries = list[_Decoded](), 0, 0
+        for start, stop in pairwise([0, *cuts.tolist(), len(rows)] if len(rows) else []):
+            held.append(self._decoded(records, memoryview(data), spans[start:stop]))
+            if (n_entries := n_entries + len(held[-1].calls.samples)) >= BATCH_ENTRIES or stop == len(rows):
+                yield self._batch(records, rows[first:stop], held)
+                held, first, n_entries = [], stop, 0
+
+    def _decoded(self, records: Records, data: memoryview, spans: Array) -> _Decoded:
+        """Each of `spans` is a record's row, where its calls start and stop, and their unpacked size."""
+        bgen, blocks, reached = self._file, [], np.zeros(1, np.int64)
+        try:
+            for _, start, stop, size in spans.tolist():
+                blocks.append(bgen.unpacked(data[start:stop], size))
+        except ValueError as error:
+            raise self._damage(records, spans[len(blocks), 0], error) from None
+        joined = np.frombuffer(b"".join([*blocks, bytes(PADDING)]), np.uint8)
+        layout = offsets_of(spans[:, 3]), records.n_alleles[spans[:, 0]], bgen.n_samples, bgen.layout
+        try:
+            *calls, counts_reference, is_excessive = read_calls(joined, *layout, self.hard_calls, reached)
+        except ValueError as error:
+            raise self._damage(records, spans[reached[0], 0], error) from None
+        return _Decoded(Columns(bgen.n_samples, *calls), counts_reference, is_excessive)
+
+    def _batch(self, records: Records, rows: Array, parts: list[_Decoded]) -> Batch:
+        calls, counts_reference, is_excessive = zip(*parts)
+        if len(excessive := rows[np.concatenate(is_excessive)]):
+            logger.warning(
+                f"{self._place(records, excessive[0])}: a sample's probabilities sum to more than 1, so its "
+                f"dosage is not reliable ({len(excessive):,} such variants nearby)"
+            )
+        batch = Batch.of(records.sites.take(rows), Columns.join(calls))
+        return replace(batch, counts_reference=np.concatenate(counts_reference))
