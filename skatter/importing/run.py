@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,14 +12,21 @@ from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
 from skatter.importing.info import losses_of, shown_filters
-from skatter.importing.survey import Survey, for_each_file, on_workers, survey_files, text_digest
+from skatter.importing.survey import (
+    Survey,
+    for_each_file,
+    on_workers,
+    source_fingerprint,
+    survey_files,
+    text_digest,
+)
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.excerpt import Excerpt
 from skatter.io.catalog.places import Intervals
 from skatter.io.catalog.shelves import Shelves, SitesInMemory
 from skatter.io.folder import PARTIAL, Folder
 from skatter.io.lock import LEASE, LOCK, locked
-from skatter.io.readers.base import Partition, Reader
+from skatter.io.readers.base import KEPT_SUFFIX, Partition, Reader
 from skatter.io.readers.batch import CALL_FILTERS
 from skatter.io.samples import Samples, positions_in
 from skatter.io.store import chunks
@@ -27,6 +35,7 @@ from skatter.io.store.packing import pack
 from skatter.io.store.segments import Segment, convert_partition, read_sites
 from skatter.io.store.store import Store, has_lost_metadata, is_store
 from skatter.io.store.writer import ARRAYS, StoreWriter
+from skatter.options.values import is_url
 from skatter.runs.request import digest
 from skatter.version import __version__
 
@@ -78,6 +87,11 @@ def warn_of_misreads(store: Store) -> None:
         )
 
 
+def _forget_segments(folder: Folder) -> None:
+    """Remove an earlier attempt's work, but not what this one's planning has kept for its tasks."""
+    (folder / chunks.IMPORTING).remove_matching("", rf"(?!cleared$|.*{re.escape(KEPT_SUFFIX)}$).*")
+
+
 def _clear(folder: Folder) -> None:
     """Remove a store and any unfinished import. The store stops being valid before any of it goes."""
     folder.touch(chunks.CLEARED)
@@ -86,7 +100,7 @@ def _clear(folder: Folder) -> None:
     for name in ARRAYS:
         folder.remove_tree(name)
     folder.remove_tree(chunks.REPLACED)
-    (folder / chunks.IMPORTING).remove_matching("", r"(?!cleared$).*")
+    _forget_segments(folder)
 
 
 def _earlier_sources(folder: Folder) -> list[str] | None:
@@ -100,6 +114,19 @@ def _earlier_sources(folder: Folder) -> list[str] | None:
         return list(json.loads(folder.read(f"{chunks.IMPORTING}/{SOURCES}")))
     except (FileNotFoundError, ValueError):
         return []
+
+
+def _recognise_by_content(surveys: list[Survey], store: Store) -> None:
+    """Give a file in an object store the fingerprint that it was imported under, if that is its content's.
+
+    It is so if the file was then on a disk, or if skatter 0.2.0 or earlier imported it.
+    """
+    sources = store.attributes["sources"]
+    known, names = ({source[key] for source in sources} for key in ("fingerprint", "name"))
+    for reader, source, *_ in surveys:
+        is_in_doubt = is_url(reader.path) and source["name"] in names and source["fingerprint"] not in known
+        if is_in_doubt and (mark := source_fingerprint(reader, by_content=True)) in known:
+            source["fingerprint"] = mark
 
 
 def _check_replaceable(folder: Folder, fingerprints: list[str]) -> None:
@@ -138,7 +165,9 @@ def _undo_adding(store: Store) -> None:
                 if (key := chunks.chunk_key(name, layout, index)).partition("/")[2] in copies:
                     folder.write(key, chunks.checked_bytes(folder, key, checksum))
         store.metadata.write(folder)
-    folder.remove_tree(chunks.IMPORTING)
+    folder.remove_tree(chunks.REPLACED)
+    folder.remove(chunks.CLEARED)
+    _forget_segments(folder)
 
 
 def _partitions(reader: Reader, n_samples: int) -> list[Partition]:
@@ -146,7 +175,6 @@ def _partitions(reader: Reader, n_samples: int) -> list[Partition]:
 
 
 def _read_files(
-    readers: Sequence[Reader],
     surveys: list[Survey],
     n_samples: int,
     folder: Folder,
@@ -155,6 +183,9 @@ def _read_files(
 ) -> list[list[Segment]]:
     """Each file's segments. Whatever an earlier attempt finished under the same plan is kept."""
     work, prints = folder / chunks.IMPORTING, [survey.source["fingerprint"] for survey in surveys]
+    readers = [survey.reader for survey in surveys]
+    for reader in readers:
+        reader.scratch = work
     by_file = for_each_file(_partitions, [(reader, n_samples) for reader in readers], pool)
     parts = [(file, partition) for file, partitions in enumerate(by_file) for partition in partitions]
     plan = digest(
@@ -183,7 +214,6 @@ def _read_files(
 
 
 def _convert(
-    readers: Sequence[Reader],
     surveys: list[Survey],
     samples: Samples,
     folder: Folder,
@@ -191,8 +221,8 @@ def _convert(
     pool: Pool,
 ) -> None:
     """Read the files into segments, and pack those into a store, after any `earlier` one's variants."""
-    by_file = _read_files(readers, surveys, len(samples), folder, earlier, pool)
-    filters = readers[0].filters.given
+    by_file = _read_files(surveys, len(samples), folder, earlier, pool)
+    filters = surveys[0].reader.filters.given
     for survey, segments in zip(surveys, by_file):
         if earlier:
             check_added_file(earlier, survey.source["name"], segments)
@@ -204,7 +234,7 @@ def _convert(
             sources[-1]["removed_calls"] = dict(
                 zip(CALL_FILTERS, map(sum, zip(*(segment.removed for segment in of_file))))
             )
-    if not earlier and (pairs := readers[0].listed_relatives(samples, np.ones(len(samples), bool))):
+    if not earlier and (pairs := surveys[0].reader.listed_relatives(samples, np.ones(len(samples), bool))):
         sources[0]["related_pairs"] = pairs
     writer = StoreWriter(folder, earlier, [segment for of_file in by_file for segment in of_file], files)
     seconds = sum(survey.seconds for survey in surveys) / 2
@@ -224,9 +254,10 @@ def _convert(
     writer.finish(earlier.samples() if earlier else samples, checksums, attributes)
 
 
-def _check_samples(readers: Sequence[Reader], surveys: list[Survey], samples: Samples) -> None:
+def _check_samples(surveys: list[Survey], samples: Samples) -> None:
     iids, fids = text_digest(samples.iid), None if samples.fid is None else text_digest(samples.fid)
-    for reader, survey in zip(readers, surveys):
+    for survey in surveys:
+        reader = survey.reader
         if (survey.samples, survey.families) != (iids, fids) and not samples.same_as(reader.samples()):
             raise InputError(
                 f"{reader.path} does not list the samples of {samples.source} in the same order. "
@@ -234,21 +265,20 @@ def _check_samples(readers: Sequence[Reader], surveys: list[Survey], samples: Sa
             )
 
 
-def _add_to(store: Store, readers: Sequence[Reader], surveys: list[Survey], pool: Pool) -> None:
+def _add_to(store: Store, surveys: list[Survey], pool: Pool) -> None:
     """Import into a store those files that it lacks."""
     known = {source["fingerprint"] for source in store.attributes["sources"]}
-    if not (new := [k for k, survey in enumerate(surveys) if survey.source["fingerprint"] not in known]):
+    if not (new := [survey for survey in surveys if survey.source["fingerprint"] not in known]):
         return _undo_adding(store)
-    if (filters := store.attributes.get("call_filters", {})) != readers[0].filters.given:
+    if (filters := store.attributes.get("call_filters", {})) != new[0].reader.filters.given:
         raise InputError(
             f"{store.folder} has the call filters {shown_filters(filters)}; add files with the same"
         )
-    readers, surveys, samples = [readers[k] for k in new], [surveys[k] for k in new], store.samples()
-    _check_samples(readers, surveys, samples)
+    _check_samples(new, samples := store.samples())
     logger.info(
         f"Adding {len(new):,} files to the {len(known):,} of {store.folder}", extra={"progress": True}
     )
-    _convert(readers, surveys, samples, store.folder, store, pool)
+    _convert(new, samples, store.folder, store, pool)
 
 
 def import_store(
@@ -262,9 +292,8 @@ def import_store(
         raise InputError("no genotypes were given")
     if add and not is_store(folder):
         raise InputError(f"{folder} holds no store to add to. Check the path, or leave out --add to make one")
-    surveys, samples = survey_files(readers, pool), readers[0].samples()
-    prints = [survey.source["fingerprint"] for survey in surveys]
-    _check_samples(readers, surveys, samples)
+    surveys = survey_files(readers, pool)
+    _check_samples(surveys, samples := surveys[0].reader.samples())
     if not is_store(folder) and (
         theirs := [n for n in folder.names() if n not in (LOCK, LEASE) and not PARTIAL.fullmatch(n)]
     ):
@@ -273,16 +302,19 @@ def import_store(
         )
     with locked(folder):
         earlier = Store(folder) if add else None if overwrite else Store.finished(folder)
+        if earlier:
+            _recognise_by_content(surveys, earlier)
+        prints = [survey.source["fingerprint"] for survey in surveys]
         if not (add or overwrite):
             _check_replaceable(folder, prints)
         is_the_same = earlier and set(_earlier_sources(folder) or ()) == set(prints)
         if earlier and (not is_the_same or _is_sound(earlier)):
-            _add_to(earlier, readers, surveys, pool)
+            _add_to(earlier, surveys, pool)
             warn_of_misreads(earlier)
         else:
             if overwrite or earlier or has_lost_metadata(folder):
                 (folder / chunks.IMPORTING).remove(PLAN)
-            _convert(readers, surveys, samples, folder, None, pool)
+            _convert(surveys, samples, folder, None, pool)
         folder.remove_tree(chunks.IMPORTING)
     store = Store(folder)
     logger.info(

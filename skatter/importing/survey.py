@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from skatter.engine.cluster.pool import WORTH_PROCESSES_SECONDS, Pool
 from skatter.engine.cluster.task import Result
-from skatter.io.folder import fingerprint, opened
+from skatter.io.folder import fingerprint, size_of, stated_version
 from skatter.io.readers.base import Reader
 from skatter.io.store.metadata import SourceFile
 from skatter.io.text.buffers import buffers_of
@@ -18,8 +18,12 @@ from skatter.runs.request import digest, digest_of_arrays
 SECONDS_A_FILE = 0.2
 
 
-def source_fingerprint(reader: Reader) -> str:
-    """A hash that changes when a reader's genotypes, or the way they are read, change."""
+def source_fingerprint(reader: Reader, *, by_content: bool = False) -> str:
+    """A hash that changes when a reader's genotypes, or the way they are read, change.
+
+    A file in an object store is known by the store's checksum, so that it is not fetched twice, unless
+    `by_content`.
+    """
     how: list[object] = [reader.hard_calls, *[reader.filters.given] * bool(reader.filters.given)]
     if (dataset := getattr(reader, "dataset", None)) is not None:
         from dask.base import tokenize
@@ -28,7 +32,11 @@ def source_fingerprint(reader: Reader) -> str:
     if os.path.isdir(reader.path):
         stats = [(os.path.relpath(name, reader.path), os.stat(name)) for name in reader.files()]
         return digest([[(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats], *how])
-    return digest([[fingerprint(name, sample_large=True) for name in reader.files()], *how])
+    marks = [
+        (None if by_content else stated_version(name)) or fingerprint(name, sample_large=True)
+        for name in reader.files()
+    ]
+    return digest([marks, *how])
 
 
 def is_in_memory(reader: Reader) -> bool:
@@ -37,6 +45,7 @@ def is_in_memory(reader: Reader) -> bool:
 
 
 class Survey(NamedTuple):
+    reader: Reader  # with what it has learnt of its file, so that no later task fetches the header again
     source: SourceFile
     samples: str  # a hash of their IIDs
     families: str | None  # and of any FIDs
@@ -49,17 +58,14 @@ def text_digest(text: pa.Array) -> str:
 
 
 def _survey(reader: Reader) -> Survey:
-    mark, samples, size = source_fingerprint(reader), reader.samples(), 0
-    for name in reader.files():
-        with opened(name) as file:
-            size += file.seek(0, os.SEEK_END)
+    mark, samples, size = source_fingerprint(reader), reader.samples(), sum(map(size_of, reader.files()))
     source: SourceFile = {
         "name": os.path.basename(reader.path),
         "fingerprint": mark,
         "knows_reference": reader.knows_reference(),
     }
     families = None if samples.fid is None else text_digest(samples.fid)
-    return Survey(source, text_digest(samples.iid), families, size / reader.bytes_a_second)
+    return Survey(reader, source, text_digest(samples.iid), families, size / reader.bytes_a_second)
 
 
 def on_workers(

@@ -12,7 +12,8 @@ from bio2zarr import vcf as vcf2zarr
 
 import skatter
 from skatter import InputError
-from skatter.io.readers import base
+from skatter.io.folder import Folder
+from skatter.io.readers import base, bgen
 from skatter.io.readers.registry import reader_for
 from skatter.io.store import chunks, segments
 from tests.cohorts import DATA, assert_same
@@ -100,9 +101,12 @@ def test_partitions_segments_and_chunks_change_nothing(tmp_path, monkeypatch, na
         os.utime(index, (2e9, 2e9))
     whole = skatter.import_genotypes(folder / name, tmp_path / "whole").compute()
     monkeypatch.setattr(base, "PARTITION_BYTES", 100)
+    monkeypatch.setattr(bgen, "FEWEST_VARIANTS_A_PARTITION", 5)
     monkeypatch.setattr(segments, "SEGMENT_VARIANTS", 3)
     monkeypatch.setattr(chunks, "CHUNK_LENGTH", 37)
-    assert len(reader_for(folder / name).partitions(120)) > 1
+    reader = reader_for(folder / name)
+    reader.scratch = Folder(tmp_path / "scratch")
+    assert len(reader.partitions(120)) > 1
     xarray.testing.assert_equal(skatter.import_genotypes(folder / name, tmp_path / "pieces").compute(), whole)
 
 

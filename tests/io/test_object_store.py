@@ -1,45 +1,23 @@
 """Import, scan, kill and resume on a moto S3 server, through a separate scheduler with TLS."""
 
-import sys
-
-import boto3
 import pytest
 
 import skatter
+from tests.buckets import SECRET, served_bucket
 from tests.cohorts import assert_same, command
 from tests.processes import (
     ENVIRONMENT,
     Cluster,
-    free_port,
-    is_listening,
-    running,
     skatter_process,
     wait_for,
     write_certificate,
 )
 
-SECRET = "dummy-secret-key"
-
 
 @pytest.fixture
-def bucket(tmp_path):
-    port = free_port()
-    with running([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], tmp_path / "moto.log"):
-        wait_for(lambda: is_listening(port))
-        url = f"http://127.0.0.1:{port}"
-        bucket = boto3.resource(
-            "s3", "us-east-1", endpoint_url=url, aws_access_key_id="dummy", aws_secret_access_key=SECRET
-        ).create_bucket(Bucket="data")
-        yield (
-            bucket,
-            {
-                "AWS_ENDPOINT_URL": url,
-                "FSSPEC_S3_ENDPOINT_URL": url,
-                "AWS_ACCESS_KEY_ID": "dummy",
-                "AWS_SECRET_ACCESS_KEY": SECRET,
-                "AWS_EC2_METADATA_DISABLED": "true",
-            },
-        )
+def bucket():
+    with served_bucket() as served:
+        yield served.resource, served.settings
 
 
 def tls_settings(folder):

@@ -8,9 +8,8 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.compiled.bits import WINDOW, bytes_within, lowest_one
 from skatter.compiled.kernel import kernel
-from skatter.errors import InputError
 from skatter.io.folder import opened
-from skatter.io.readers.base import Partition
+from skatter.io.readers.base import Partition, read_ranges
 from skatter.io.readers.batch import Batch, after
 from skatter.io.readers.plink import PlinkPartition, PlinkReader
 from skatter.stats.genotypes.columns import Columns
@@ -53,17 +52,16 @@ class BedReader(PlinkReader):
         return (sites for _, sites in self.site_blocks(partition))
 
     def batches(self, partition: Partition, n_samples: int, skipped: int = 0) -> Iterator[Batch]:
-        return after(self._batches(PlinkPartition._make(partition), n_samples), skipped)
+        return after(self._batches(PlinkPartition.of(partition), n_samples), skipped)
 
     def _batches(self, partition: PlinkPartition, n_samples: int) -> Iterator[Batch]:
         width, step = -(-n_samples // 4), max(1, CALLS_AT_ONCE // n_samples)
-        with opened(self.path) as file:
-            file.seek(3 + partition.first_variant * width)
-            for _, sites in self.site_blocks(partition):
+        last = partition.blocks[-1]
+        with opened(self.path, 3 + (last.first_variant + last.n_variants) * width) as file:
+            for numbers, sites in self.site_blocks(partition):
                 for start in range(0, len(sites), step):
-                    batch_sites = sites.slice(start, step)
-                    if len(data := file.read(len(batch_sites) * width)) < len(batch_sites) * width:
-                        raise InputError(f"{self.path} was cut short while it was being read")
+                    batch_sites, starts = sites.slice(start, step), 3 + numbers[start : start + step] * width
+                    data = read_ranges(file, starts, starts + width, self.path)
                     entries = _entries(np.frombuffer(data + bytes(WINDOW), np.uint8), n_samples)
                     columns = Columns(n_samples, *entries)
                     count = len(batch_sites)

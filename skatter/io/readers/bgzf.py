@@ -16,6 +16,8 @@ from typing import IO, cast
 import deflate
 
 from skatter.errors import InputError
+from skatter.io.folder import is_present, opened
+from skatter.options.values import is_url
 
 END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 HEADER_BYTES, LARGEST_BLOCK = 18, 1 << 16
@@ -28,8 +30,8 @@ def block_size(header: bytes) -> int | None:
     return int.from_bytes(header[16:18], "little") + 1
 
 
-def blocks(file: IO[bytes], start: int, name: str) -> Iterator[tuple[int, bytes]]:
-    """Each block's place in the file, and its content."""
+def blocks(file: IO[bytes], start: int, name: str) -> Iterator[tuple[int, int, bytes]]:
+    """Yield where each block starts and stops in the file, and its content."""
     file.seek(start)
     while header := file.read(HEADER_BYTES):
         size = block_size(header) or 0
@@ -42,7 +44,7 @@ def blocks(file: IO[bytes], start: int, name: str) -> Iterator[tuple[int, bytes]
             raise InputError(
                 f"{name}, byte {start:,}: the compressed block there is damaged or truncated"
             ) from None
-        yield start, data
+        yield start, start + size, data
         start += size
 
 
@@ -69,15 +71,16 @@ class Index:
 
     @classmethod
     def beside(cls, path: str) -> "Index | None":
-        """Read the .csi or .tbi beside a file, or return None if there is no readable one on a disk."""
-        found = [path + suffix for suffix in (".csi", ".tbi") if os.path.exists(path + suffix)]
+        """Read the .csi or .tbi beside a file, or return None if there is no readable one."""
+        found = [path + suffix for suffix in (".csi", ".tbi") if is_present(path + suffix)]
+        date = (lambda _: 0.0) if is_url(path) else os.path.getmtime
         try:
-            newest = max(found, key=os.path.getmtime)
-            with gzip.open(newest) as file:
-                n_records, starts = _read_index(io.BytesIO(file.read()))
-        except (ValueError, OSError, EOFError, zlib.error, struct.error):
+            newest = max(found, key=date)
+            with opened(newest) as file:
+                n_records, starts = _read_index(io.BytesIO(gzip.decompress(file.read())))
+        except (InputError, ValueError, OSError, EOFError, zlib.error, struct.error):
             return None
-        is_older = os.path.getmtime(newest) < os.path.getmtime(path)
+        is_older = date(newest) < date(path)
         return cls(newest, is_older, n_records, [divmod(start, 1 << 16) for start in sorted(starts)])
 
 

@@ -2,7 +2,7 @@
 
 import os
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cached_property, lru_cache, partial
 from typing import IO, TYPE_CHECKING, NamedTuple, cast
 
@@ -12,12 +12,13 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
-from skatter.io.folder import opened
-from skatter.io.readers.base import BATCH_ENTRIES, Entries, Partition, Record, entries_of
+from skatter.io.folder import is_present, opened, size_of
+from skatter.io.readers.base import BATCH_ENTRIES, Entries, Partition, Record, entries_of, read_ranges
 from skatter.io.readers.batch import Batch, after
 from skatter.io.readers.pgen_records import LIKE_EARLIER, UNLIKE_EARLIER, read_records
 from skatter.io.readers.plink import PlinkPartition, PlinkReader
 from skatter.io.text.lines import holds
+from skatter.options.values import is_url
 from skatter.stats.genotypes.columns import Columns
 
 if TYPE_CHECKING:
@@ -66,6 +67,31 @@ class PgenIndex(NamedTuple):
         return types.astype(np.int64), bounds
 
 
+class _Records(NamedTuple):
+    """The records of one block that are wanted, and the earlier ones to which those refer."""
+
+    places: Array  # in the block
+    kinds: Array
+    n_alleles: Array
+    is_wanted: Array
+    sites: pa.Table  # of the wanted ones
+
+    @classmethod
+    def of(cls, wanted: Array, kinds: Array, sites: pa.Table) -> "_Records":
+        stands_alone = ~np.isin(kinds & 7, (LIKE_EARLIER, UNLIKE_EARLIER))
+        bases = np.maximum.accumulate(np.arange(len(kinds)) * stands_alone)
+        is_wanted = np.zeros(len(kinds), bool)
+        is_wanted[wanted] = True
+        is_read = is_wanted.copy()
+        is_read[bases[wanted]] = True
+        places = np.flatnonzero(is_read)
+        is_wanted, n_alleles = is_wanted[places], np.full(len(places), 2)
+        if holds(alts := sites["alt"].combine_chunks(), ","):
+            n_alleles[is_wanted] += pc.count_substring(alts, ",").to_numpy()
+        # Of a record that is only referred to, the calls are enough.
+        return cls(places, np.where(is_wanted, kinds[places], kinds[places] & 7), n_alleles, is_wanted, sites)
+
+
 class PgenReader(PlinkReader):
     sample_suffixes, variant_suffixes = (".psam", ".fam"), (".pvar", ".pvar.zst", ".pvar.gz", ".bim")
     bytes_a_second = 60e6
@@ -77,21 +103,20 @@ class PgenReader(PlinkReader):
             start = file.read(3)
         if start not in (bytes([0x6C, 0x1B, mode]) for mode in (EXTERNAL_MODE, EXTERNAL_MODE + 1)):
             return self.path
-        if not os.path.exists(index := f"{self.path}.pgi"):
+        if not is_present(index := f"{self.path}.pgi"):
             raise InputError(f"{self.path} has an external index, but there is no {index}")
         return index
 
     def files(self) -> list[str]:
         return list(dict.fromkeys([*super().files(), self._index_path]))
 
+    @cached_property
     def _header(self) -> bytes:
         with opened(self._index_path) as file:
             return file.read(HEADER_BYTES)
 
-    def _open(
-        self, n_samples: int, n_variants: int, first: int = 0, n_alleles: Sequence[int] = ()
-    ) -> "pgenlib.PgenReader":
-        """Open the file with pgenlib. `n_alleles` counts the alleles of the variants from `first` on.
+    def _open(self, n_samples: int, n_variants: int, n_alleles: Mapping[int, int]) -> "pgenlib.PgenReader":
+        """Open the file with pgenlib. `n_alleles` counts the alleles of the variants that will be read.
 
         Without allele offsets, pgenlib adds the ALT alleles up, or refuses a phased file.
         """
@@ -99,7 +124,7 @@ class PgenReader(PlinkReader):
 
         counts = np.full(n_variants + 1, 2, np.uintp)
         counts[0] = 0
-        counts[first + 1 : first + 1 + len(n_alleles)] = n_alleles
+        counts[1:][list(n_alleles)] = list(n_alleles.values())
         allele_offsets = np.cumsum(counts, dtype=np.uintp)
         try:
             return pgenlib.PgenReader(
@@ -111,7 +136,12 @@ class PgenReader(PlinkReader):
             ) from None
 
     def _check(self, n_samples: int, n_variants: int) -> None:
-        header = self._header()
+        header = self._header
+        if is_url(self.path) and header[:2] == b"\x6c\x1b" and not PgenIndex.of(header):
+            raise InputError(
+                f"{self.path}: a .pgen of this layout is read only from a disk. Copy it to one, or rewrite "
+                "it with plink2 --make-pgen"
+            )
         if header[:3] == b"\x6c\x1b\x01":
             return super()._check(n_samples, n_variants)
         if len(header) < 11 or header[:2] != b"\x6c\x1b":
@@ -129,78 +159,80 @@ class PgenReader(PlinkReader):
                 "plink2 --make-pgen"
             )
         else:
-            self._open(n_samples, n_variants).close()
+            self._open(n_samples, n_variants, {}).close()
 
     def _block(self, index: PgenIndex, number: int) -> tuple[Array, Array]:
         try:
             with opened(self._index_path) as file:
-                return index.block(file, number, os.path.getsize(self.path))
+                return index.block(file, number, size_of(self.path))
         except ValueError as error:
             raise InputError(f"{self.path}: the file is truncated or damaged ({error})") from None
 
     def batches(self, partition: Partition, n_samples: int, skipped: int = 0) -> Iterator[Batch]:
-        if index := PgenIndex.of(self._header()):
+        if index := PgenIndex.of(self._header):
             return after(self._batches(index, partition, n_samples), skipped)
         return super().batches(partition, n_samples, skipped)
 
     def _batches(self, index: PgenIndex, partition: Partition, n_samples: int) -> Iterator[Batch]:
         with opened(self.path) as file:
             block = lru_cache(1)(partial(self._block, index))
-            for first, sites in self.site_blocks(partition):
+            for numbers, sites in self.site_blocks(partition):
                 while len(sites):
-                    batch = self._batch(file, *block(first // BLOCK_VARIANTS), first, sites, n_samples)
-                    yield batch
-                    first, sites = first + batch.n_records, sites.slice(batch.n_records)
+                    kinds, bounds = block(int(numbers[0]) // BLOCK_VARIANTS)
+                    places = numbers - (first := numbers[0] // BLOCK_VARIANTS * BLOCK_VARIANTS)
+                    places = places[: np.searchsorted(places, len(kinds))]
+                    count = np.searchsorted(
+                        offsets_of(bounds[places + 1] - bounds[places])[:-1], RECORD_BYTES
+                    )
+                    records = _Records.of(places[:count], kinds, sites.slice(0, count))
+                    data = read_ranges(file, bounds[records.places], bounds[records.places + 1], self.path)
+                    yield from self._decoded(records, data, np.diff(bounds)[records.places], first, n_samples)
+                    numbers, sites = numbers[count:], sites.slice(count)
 
-    def _batch(
-        self, file: IO[bytes], kinds: Array, bounds: Array, first: int, sites: pa.Table, n_samples: int
-    ) -> Batch:
-        """Decode a batch of the first few `sites`.
-
-        `kinds` and `bounds` are those of the block that holds the `first`.
-        """
-        base = start = first % BLOCK_VARIANTS
-        while base and kinds[base] & 7 in (LIKE_EARLIER, UNLIKE_EARLIER):
-            base -= 1
-        stop = min(start + len(sites), len(kinds), int(np.searchsorted(bounds, bounds[start] + RECORD_BYTES)))
-        alts, n_alleles = sites["alt"].combine_chunks()[: stop - start], np.full(stop - base, 2)
-        if holds(alts, ","):
-            n_alleles[start - base :] += pc.count_substring(alts, ",").to_numpy()
-        if n_alleles.max() > MOST_ALLELES:
-            number = first - (start - base) + int(n_alleles.argmax()) + 1
+    def _decoded(
+        self, records: _Records, data: bytes, sizes: Array, first: int, n_samples: int
+    ) -> Iterator[Batch]:
+        """Decode some records of the block that begins with variant `first`."""
+        if records.n_alleles.max() > MOST_ALLELES:
+            number = first + records.places[records.n_alleles.argmax()] + 1
             raise InputError(
                 f"{self.files()[1]}, variant {number:,}: a .pgen's site has at most {MOST_ALLELES} alleles"
             )
-        file.seek(bounds[base])
-        data = np.frombuffer(file.read(bounds[stop] - bounds[base]), np.uint8)
-        reached = np.array([start - base])
-        records = data, bounds[base : stop + 1] - bounds[base], kinds[base:stop], n_alleles
-        try:
-            calls = read_records(*records, n_samples, not self.hard_calls, BATCH_ENTRIES, reached)
-        except IndexError:
-            number = first + reached[0] - (start - base) + 1
-            raise InputError(f"{self.path}, variant {number:,}: the file is truncated or damaged") from None
-        return Batch.of(sites.slice(0, reached[0] - (start - base)), Columns(n_samples, *calls))
+        layout = np.frombuffer(data, np.uint8), offsets_of(sizes), records.kinds, records.n_alleles
+        reached, rows = np.zeros(1, np.int64), offsets_of(records.is_wanted)
+        while (start := reached[0]) < len(sizes):
+            try:
+                calls = read_records(*layout, n_samples, not self.hard_calls, BATCH_ENTRIES, reached)
+            except IndexError:
+                number = first + records.places[reached[0]] + 1
+                raise InputError(
+                    f"{self.path}, variant {number:,}: the file is truncated or damaged"
+                ) from None
+            done = slice(start, reached[0])
+            columns = np.flatnonzero(np.repeat(records.is_wanted[done], records.n_alleles[done] - 1))
+            sites = records.sites.slice(rows[start], rows[reached[0]] - rows[start])
+            yield Batch.of(sites, Columns(n_samples, *calls).take(columns))
 
     def knows_reference(self) -> bool:
         """Whether no REF is provisional, which the header's top two bits record as 1."""
-        header = self._header()
+        header = self._header
         return len(header) == HEADER_BYTES and header[2] >= 2 and header[11] >> 6 == 1
 
     def _has_dosages(self) -> bool:
         """Whether to read dosages. A header whose record types take four bits leaves no room for them."""
-        header = self._header()
+        header = self._header
         return not self.hard_calls and header[2] > 2 and (header[2] < 0x10 or 4 <= header[11] & 15 < 8)
 
     def records(self, partition: Partition, n_samples: int) -> Iterator[Record]:
-        partition = PlinkPartition._make(partition)
-        first = partition.first_variant
-        rows = (site for _, block in self.site_blocks(partition) for site in zip(*block.to_pydict().values()))
-        sites = [
-            (chrom, position, name, [ref, *alt.split(",")], passed)
-            for chrom, position, name, ref, alt, passed in rows
-        ]
-        pgen = self._open(n_samples, partition.variants_in_file, first, [len(site[3]) for site in sites])
+        sites = {
+            number: (chrom, position, name, [ref, *alt.split(",")], passed)
+            for numbers, block in self.site_blocks(partition)
+            for number, chrom, position, name, ref, alt, passed in zip(
+                numbers.tolist(), *block.to_pydict().values()
+            )
+        }
+        n_alleles = {number: len(site[3]) for number, site in sites.items()}
+        pgen = self._open(n_samples, PlinkPartition.of(partition).variants_in_file, n_alleles)
         dosages = self._has_dosages()
         unphased = not pgen.hardcall_phase_present()
         calls = np.empty(n_samples, np.int8)
@@ -226,5 +258,5 @@ class PgenReader(PlinkReader):
                 ) from None
 
         with pgen:
-            for index, site in enumerate(sites, first):
+            for index, site in sites.items():
                 yield Record(*site, partial(read, index, len(site[3])))

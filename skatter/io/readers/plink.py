@@ -1,10 +1,13 @@
 """PLINK's sample and variant files."""
 
+import hashlib
+import itertools
 import logging
-import math
 import os
 from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import nullcontext
+from functools import cached_property
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,25 +17,28 @@ from skatter.arrays import Array
 from skatter.compiled.bits import WINDOW, bytes_within, count_ones
 from skatter.compiled.kernel import inner_kernel
 from skatter.errors import InputError
-from skatter.io.folder import opened
+from skatter.io.folder import is_present, opened, size_of
 from skatter.io.kinship.pedigree import pedigree_pairs_among
 from skatter.io.readers.base import (
+    KEPT_SUFFIX,
     Partition,
     Reader,
     partition_count,
 )
 from skatter.io.readers.batch import by_allele, sites_of_columns, sites_of_text
 from skatter.io.samples import Samples
-from skatter.io.text.decoding import BLOCK_BYTES, MAX_LINE_BYTES, Cleaner, decompressed
+from skatter.io.text.decoding import MAX_LINE_BYTES, Cleaner, decompressed
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
 from skatter.io.text.numbers import require_positions
+from skatter.options.values import is_url
 
 logger = logging.getLogger(__name__)
 
 FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"]
 BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
-# The variant file is read this much at a time. A compressed one is read from its start for each partition.
-SITE_BYTES, MOST_COMPRESSED_PARTITIONS = 1 << 20, 16
+# The variant file is read this much at a time.
+SITE_BYTES = 1 << 20
+COPY_CODEC = pa.Codec("zstd", 1)
 
 
 def read_plink_samples(path: str) -> Samples:
@@ -101,16 +107,29 @@ def _count_lines(text: Array) -> tuple[int, int]:
     return n_odd, n_lines
 
 
-class PlinkPartition(NamedTuple):
-    """A run of variants, and the stretch of the .bim or .pvar that describes them."""
+class LineBlock(NamedTuple):
+    """Some whole lines of a .bim or .pvar."""
 
     first_variant: int
     n_variants: int
-    first_byte: int
     first_line: int
     n_bytes: int
+    start: int  # in the file's text, or else in its copy
+    stop: int
+
+
+class PlinkPartition(NamedTuple):
+    """The variants that some blocks of lines describe."""
+
+    blocks: list[LineBlock]
     columns: list[str]
     variants_in_file: int
+    copy: str | None  # the file in the scratch folder that holds the blocks, each compressed
+
+    @classmethod
+    def of(cls, partition: Partition) -> "PlinkPartition":
+        made = cls._make(partition)
+        return made._replace(blocks=[LineBlock._make(block) for block in made.blocks])
 
 
 class PlinkReader(Reader):
@@ -121,10 +140,14 @@ class PlinkReader(Reader):
 
     def _beside(self, suffixes: tuple[str, ...]) -> str:
         options = [os.path.splitext(self.path)[0] + suffix for suffix in suffixes]
-        return next((option for option in options if os.path.exists(option)), options[0])
+        return next(filter(is_present, options), options[0])
+
+    @cached_property
+    def _companions(self) -> list[str]:
+        return [self._beside(self.variant_suffixes), self._beside(self.sample_suffixes)]
 
     def files(self) -> list[str]:
-        return [self.path, self._beside(self.variant_suffixes), self._beside(self.sample_suffixes)]
+        return [self.path, *self._companions]
 
     def samples(self) -> Samples:
         return read_plink_samples(self.files()[2])
@@ -135,50 +158,56 @@ class PlinkReader(Reader):
         except InputError:  # a pedigree that nobody asked for need not be sound
             return 0
 
-    def _line_blocks(self, size: int, first_byte: int = 0, n_bytes: float = math.inf) -> Iterator[bytes]:
+    def _line_blocks(self, size: int) -> Iterator[bytes]:
         path, carried = self.files()[1], b""
-        with decompressed(path) as (content, file):
-            if content is file:
-                file.seek(first_byte)
-            else:
-                for at in range(0, first_byte, BLOCK_BYTES):
-                    content.read(min(BLOCK_BYTES, first_byte - at))
-            while n_bytes and (block := content.read(int(min(size, n_bytes)))):
-                (whole, newline, carried), n_bytes = (carried + block).rpartition(b"\n"), n_bytes - len(block)
+        with decompressed(path) as (content, _):
+            while block := content.read(size):
+                whole, newline, carried = (carried + block).rpartition(b"\n")
                 if len(carried) > MAX_LINE_BYTES:
                     raise InputError(f"{path}: a line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
                 yield whole + newline
         yield carried
 
-    def partitions(self, n_samples: int) -> list[Partition]:
-        path, names, found = self.files()[1], None, list[PlinkPartition]()
+    def _list_blocks(self, size: int, copy: IO[bytes] | None) -> tuple[list[LineBlock], list[str]]:
+        """Go through the variant file, `size` bytes at a time, for its blocks and its columns."""
+        path, names, blocks = self.files()[1], list[str](), []
         variant = byte = 0
         line, clean = 1, Cleaner(path)
-        with decompressed(path) as (content, file):
-            is_plain, size = content is file, os.path.getsize(path)
-        pieces = partition_count(os.path.getsize(self.path) + size)
-        step = max(
-            size // pieces if is_plain else 8 * size // min(pieces, MOST_COMPRESSED_PARTITIONS), 1 << 8
-        )
-        for block in self._line_blocks(min(step, SITE_BYTES)):
-            is_regular, count = _plain_lines(block)
+        for text in self._line_blocks(size):
+            is_regular, count = _plain_lines(text)
             n_lines = count
-            if names is None or not is_regular:
-                lines = Lines.of_bytes(clean(block), path, line)
-                count, names = len(lines.without("#")), names or _headings(lines)
-            if found and byte - found[-1].first_byte < step:
-                found[-1] = found[-1]._replace(
-                    n_variants=found[-1].n_variants + count, n_bytes=found[-1].n_bytes + len(block)
-                )
-            elif count and names:
-                found.append(PlinkPartition(variant, count, byte, line, len(block), names, 0))
-            variant, byte, line = variant + count, byte + len(block), line + n_lines
+            if not names or not is_regular:
+                lines = Lines.of_bytes(clean(text), path, line)
+                count, names = len(lines.without("#")), names or _headings(lines) or []
+            if count:
+                if absent := {"CHROM", "POS", "ID", "REF", "ALT"} - set(names):
+                    raise InputError(f"{path}: the header has no {min(absent)} column")
+                start = copy.tell() if copy else byte
+                length = copy.write(COPY_CODEC.compress(text)) if copy else len(text)
+                blocks.append(LineBlock(variant, count, line, len(text), start, start + length))
+            variant, byte, line = variant + count, byte + len(text), line + n_lines
         if not variant:
             raise InputError(f"{path} lists no variants")
-        if absent := {"CHROM", "POS", "ID", "REF", "ALT"} - set(names or ()):
-            raise InputError(f"{path}: the header has no {absent.pop()} column")
-        self._check(n_samples, variant)
-        return [partition._replace(variants_in_file=variant) for partition in found]
+        return blocks, names
+
+    def partitions(self, n_samples: int) -> list[Partition]:
+        """Only counting lines tells which calls are whose, so the variant file is read here and by the tasks.
+
+        If it is compressed or in an object store, they read a copy in the scratch folder instead.
+        """
+        path = self.files()[1]
+        with decompressed(path) as (content, file):
+            is_plain, size = content is file, file.seek(0, os.SEEK_END)
+        pieces, copy = partition_count(size_of(self.path) + size), None
+        if self.scratch and (is_url(path) or not is_plain):
+            copy = hashlib.sha256(path.encode()).hexdigest()[:16] + KEPT_SUFFIX
+        step = min(max((size if is_plain else 8 * size) // pieces, 1 << 8), SITE_BYTES)
+        with self.scratch.writing(copy, durable=False) if self.scratch and copy else nullcontext() as kept:
+            blocks, names = self._list_blocks(step, kept)
+        self._check(n_samples, total := blocks[-1].first_variant + blocks[-1].n_variants)
+        pieces = pieces if is_plain or copy else 1  # each would unpack the file from its start
+        runs = itertools.groupby(blocks, lambda block: block.first_variant * pieces // total)
+        return [PlinkPartition(list(run), names, total, copy) for _, run in runs]
 
     def _check(self, n_samples: int, n_variants: int) -> None:
         with opened(self.path) as file:
@@ -198,21 +227,21 @@ class PlinkReader(Reader):
     def _check_padding(self, n_samples: int, n_variants: int) -> None:
         """Warn if a .bed's spare bits are not 0. Its size counts samples only to the nearest four."""
         width, used_bits = -(-n_samples // 4), 2 * (n_samples % 4)
+        count = min(100, 1 + n_variants // 16 if is_url(self.path) else n_variants) * (used_bits > 0)
         with opened(self.path) as file:
             file.seek(3)
-            last_bytes = file.read(width * min(n_variants, 100))[width - 1 :: width]
-        if used_bits and any(byte >> used_bits for byte in last_bytes):
+            last_bytes = file.read(width * count)[width - 1 :: width]
+        if any(byte >> used_bits for byte in last_bytes):
             logger.warning(
                 f"{self.path} seems to hold more than the {n_samples:,} samples of {self.files()[2]}. "
                 "If lines were deleted there, every later sample has another's genotypes"
             )
 
-    def _sites_of_block(self, block: bytes, names: list[str], line: int) -> tuple[pa.Table, int]:
-        """Parse a block of lines into sites, and count its lines."""
-        path, (is_regular, n_lines) = self.files()[1], _plain_lines(block)
+    def _sites_of_block(self, block: bytes, names: list[str], line: int) -> pa.Table:
+        path, (is_regular, _) = self.files()[1], _plain_lines(block)
         separators = [mark for mark in "\t " if mark.encode() in block]
         if is_regular and len(separators) == 1 and (sites := sites_of_text(block, names, separators[0])):
-            return sites, n_lines
+            return sites
         fields = (
             Lines.of_bytes(Cleaner(path)(block), path, line).without("#").split(WHITE_SPACE, quotes=False)
         )
@@ -220,16 +249,30 @@ class PlinkReader(Reader):
         fields.require(max(map(names.index, wanted)) + 1, " ".join(names))
         columns = {name: fields.column(names.index(name)) for name in wanted}
         positions = require_positions(columns["POS"], fields.error, signed=True)
-        return sites_of_columns(columns | {"POS": pa.array(positions)}), n_lines
+        return sites_of_columns(columns | {"POS": pa.array(positions)})
 
-    def site_blocks(self, partition: Partition) -> Iterator[tuple[int, pa.Table]]:
-        """Some records at a time: the number of the first, and their sites."""
-        first, _, byte, line, size, names, _ = PlinkPartition._make(partition)
-        for block in filter(None, self._line_blocks(SITE_BYTES, byte, size)):
-            sites, n_lines = self._sites_of_block(block, names, line)
-            if len(sites):
-                yield first, sites
-            first, line = first + len(sites), line + n_lines
+    def _texts(self, partition: PlinkPartition) -> Iterator[bytes]:
+        if self.scratch and partition.copy:
+            with opened(self.scratch.path(partition.copy)) as file:
+                for block in partition.blocks:
+                    file.seek(block.start)
+                    yield COPY_CODEC.decompress(
+                        file.read(block.stop - block.start), block.n_bytes, asbytes=True
+                    )
+            return
+        with decompressed(self.files()[1]) as (content, file):
+            for block in partition.blocks:
+                file.seek(block.start) if content is file else content.read(block.start - content.tell())
+                yield content.read(block.n_bytes)
+
+    def site_blocks(self, partition: Partition) -> Iterator[tuple[Array, pa.Table]]:
+        """Yield some records at a time: their numbers in the file, and their sites."""
+        partition = PlinkPartition.of(partition)
+        for block, text in zip(partition.blocks, self._texts(partition)):
+            sites = self._sites_of_block(text, partition.columns, block.first_line)
+            if len(sites) != block.n_variants:
+                raise InputError(f"{self.files()[1]} has changed while it was being read")
+            yield block.first_variant + np.arange(len(sites)), sites
 
     def sites(self, partition: Partition, n_samples: int) -> Iterator[pa.Table]:
         return (by_allele(sites)[0] for _, sites in self.site_blocks(partition))

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 from skatter.errors import InputError
-from skatter.io.folder import Folder, Location
+from skatter.io.folder import Folder, Location, is_present
 from skatter.io.readers.base import Reader
 from skatter.io.readers.bed import BedReader
 from skatter.io.readers.bgen import BgenReader
@@ -78,21 +78,14 @@ def reader_for(source: object, hard_calls: bool = False) -> Reader:
     if is_dataset(source):
         return DatasetReader("the genotype dataset", hard_calls, source)
     source = cast(Location, source)
-    if is_url(source):
-        if not any(
-            str(source).lower().endswith(suffix) for suffix, kind in READERS.items() if kind is VcfReader
-        ):
-            raise InputError(
-                f"{Folder(source)}: there is no skatter store there, and genotypes other than VCF and BCF "
-                "must be on a disk"
-            )
-        return VcfReader(Folder(source).location, hard_calls)
-    path = os.path.abspath(os.path.expanduser(source))
+    path = Folder(source).location
     stem, suffix = os.path.splitext(path)
     if os.path.isdir(path):
         return DatasetReader(path, hard_calls)
     options = [stem + COMPANIONS[suffix]] if suffix in COMPANIONS else [path, *(path + s for s in READERS)]
-    found = next((option for option in options if os.path.isfile(option)), None)
+    found = next(filter(is_present, options), None)
+    if is_url(source) and suffix not in COMPANIONS and not (found or path).lower().endswith(tuple(READERS)):
+        raise InputError(f"{path}: there is no skatter store there, and VCF Zarr must be on a disk")
     if found is None:
         raise InputError(f"{options[0] if suffix in COMPANIONS else source}: there is no such file")
     for suffix, reader in READERS.items():

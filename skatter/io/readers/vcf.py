@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -39,6 +39,7 @@ from skatter.io.readers.vcf_file import Place, VcfFile, format_field
 from skatter.io.readers.vcf_lines import Keys, read_lines
 from skatter.io.samples import Samples
 from skatter.io.text.lines import TEXT
+from skatter.options.values import is_url
 
 if TYPE_CHECKING:
     import cyvcf2
@@ -56,28 +57,34 @@ class VcfReader(Reader):
 
     bytes_a_second = 100e6
 
+    @cached_property
+    def _file(self) -> VcfFile:
+        return VcfFile(self.path)
+
     def files(self) -> list[str]:
         return [self.path]
 
     def knows_reference(self) -> bool:
-        return not VcfFile(self.path).declared("INFO", "PR")  # PLINK's mark of a provisional REF
+        return not self._file.declared("INFO", "PR")  # PLINK's mark of a provisional REF
 
     def samples(self) -> Samples:
-        if not (names := VcfFile(self.path).sample_names()):
+        if not (names := self._file.sample_names()):
             raise InputError(f"{self.path} has no samples")
         samples = Samples(self.path, pa.array(names, TEXT))
         samples.rows_in(samples)  # refuses a repeated name
         return samples
 
     def partitions(self, n_samples: int) -> list[Partition]:
-        file = VcfFile(self.path)
+        file = self._file
         check_declared(file.formats, self.filters, self.path)
         pieces = partition_count(file.size * (8 if file.is_bcf or "DS" in file.formats else 1))
         starts = file.starts_near([k * file.size // pieces for k in range(1, pieces)])
         return list(zip([file.first_record, *starts], [*starts, None]))
 
     def check_count(self, n_records: int) -> None:
-        index = bgzf.Index.beside(self.path)
+        index = (
+            None if is_url(self.path) else bgzf.Index.beside(self.path)
+        )  # a bucket's dates say nothing of age
         if index is None or index.n_records is None or index.n_records == n_records:
             return
         counts = (
@@ -136,7 +143,7 @@ class VcfReader(Reader):
         yield batch
 
     def batches(self, partition: Partition, n_samples: int, skipped: int = 0) -> Iterator[Batch]:
-        file = VcfFile(self.path)
+        file = self._file
         pieces = file.batches(*_places(partition))
         return after((batch for data in pieces for batch in self._bounded_batches(file, data)), skipped)
 

@@ -79,7 +79,21 @@ def bcf_bounds(content: bytes) -> Array:
     return _bounds(np.frombuffer(content, np.uint8))
 
 
+def _header_parts(text: bytes) -> tuple[bytes, bytes]:
+    """Split a header into the lines above the samples, and their line after #CHROM."""
+    above, _, columns = text.rpartition(b"\n#CHROM")
+    return above, columns.rstrip()
+
+
+class _Block(NamedTuple):
+    start: int
+    stop: int
+    packed_content: bytes
+
+
 class VcfFile:
+    """Holds the header without the samples' names, and is small enough to travel in a task."""
+
     def __init__(self, path: str) -> None:
         self.path = path
         with opened(path) as file:
@@ -99,15 +113,26 @@ class VcfFile:
             and b"\n" not in last
         ):
             raise InputError(f"{path}: the file is truncated (it ends inside its last call)")
-        self.bcf_version = ""
-        self.is_bcf, self._header_bytes, self.first_record = self._read_header()
+        self.bcf_version, self._first_block = "", _Block(-1, -1, b"")
+        self.is_bcf, text, self.first_record = self._read_header()
+        above, columns = _header_parts(text)
+        self._packed_header, self._n_columns = zlib.compress(above, 1), columns.count(b"\t") + 1
+        self._fixed_columns = b"\t".join(columns.split(b"\t", 9)[:9]).decode(errors="replace")
+        self.n_samples = max(self._n_columns - 9, 0)
 
-    def _blocks(self, start: int) -> Iterator[tuple[int, bytes]]:
-        """Yield each block's place and content.
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what is worked out on demand."""
+        return {name: value for name, value in vars(self).items() if not hasattr(VcfFile, name)}
+
+    def _blocks(self, start: int, wanted_until: int = 0) -> Iterator[tuple[int, int, bytes]]:
+        """Yield where each block starts and stops, and its content.
 
         Plain gzip has no blocks, so its places count unpacked bytes.
         """
-        with opened(self.path) as file:
+        with opened(self.path, wanted_until) as file:
+            if file.seek(0, os.SEEK_END) != self.size:
+                raise InputError(f"{self.path} has changed while it was being read")
+            file.seek(0)
             if self.in_blocks:
                 yield from bgzf.blocks(file, start, self.path)
                 return
@@ -115,15 +140,27 @@ class VcfFile:
             try:
                 content.seek(start)
                 while data := content.read(PLAIN_BLOCK):
-                    yield start, data
+                    yield start, start + len(data), data
                     start += len(data)
             except (EOFError, zlib.error, OSError) as error:
                 raise InputError(f"{self.path}: the file is truncated or damaged ({error})") from None
 
+    def _record_blocks(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
+        """Yield each block's place and content. The one in which the header ends is not read again."""
+        if start == self._first_block.start:
+            yield start, zlib.decompress(self._first_block.packed_content)
+            start = self._first_block.stop
+        yield from ((offset, data) for offset, _, data in self._blocks(start, stop))
+
     def _read_header(self) -> tuple[bool, bytes, Place]:
         """Whether this is a BCF, the header's text, and where the records begin."""
         held, columns = bytearray(), -1
-        for offset, data in self._blocks(0):
+
+        def first_record(start: int, stop: int, data: bytes, at: int) -> Place:
+            self._first_block = _Block(start, stop, zlib.compress(bytes(at) + data[at:], 1))
+            return start, at
+
+        for offset, stop, data in self._blocks(0):
             before = len(held)
             held += data
             if held.startswith(BCF_MAGIC):
@@ -132,13 +169,17 @@ class VcfFile:
                     self.bcf_version = f"2.{held[4]}"
                     if self.bcf_version not in ("2.1", "2.2"):
                         raise InputError(f"{self.path} is BCF {self.bcf_version}; only 2.1 and 2.2 are read")
-                    return True, bytes(held[9:end]).rstrip(b"\0"), (offset, end - before)
+                    return (
+                        True,
+                        bytes(held[9:end]).rstrip(b"\0"),
+                        first_record(offset, stop, data, end - before),
+                    )
             elif not held.removeprefix(b"\xef\xbb\xbf").startswith(b"##fileformat=VCF"[: len(held) - 3]):
                 break
             else:
                 columns = columns if columns >= 0 else held.find(b"\n#CHROM", max(before - 7, 0))
                 if columns >= 0 and (end := held.find(b"\n", max(columns + 1, before)) + 1):
-                    return False, bytes(held[:end]), (offset, end - before)
+                    return False, bytes(held[:end]), first_record(offset, stop, data, end - before)
             if len(held) > MAX_HEADER_BYTES:
                 break
         raise InputError(
@@ -148,15 +189,7 @@ class VcfFile:
     @cached_property
     def header(self) -> str:
         """The lines above the samples."""
-        return self._header_bytes.rpartition(b"\n#CHROM")[0].decode(errors="replace").lstrip("\ufeff")
-
-    @cached_property
-    def _columns(self) -> list[bytes]:
-        return self._column_line.split(b"\t")
-
-    @property
-    def _column_line(self) -> bytes:
-        return self._header_bytes.rpartition(b"\n#CHROM")[2].rstrip()
+        return zlib.decompress(self._packed_header).decode(errors="replace").lstrip("\ufeff")
 
     @cached_property
     def declarations(self) -> list[Declaration]:
@@ -171,12 +204,9 @@ class VcfFile:
         """The declared FORMAT keys' types. The first declaration counts, as in htslib."""
         return {line.name: line.type for line in reversed(self.declarations) if line.kind == "FORMAT"}
 
-    @cached_property
-    def n_samples(self) -> int:
-        return max(self._column_line.count(b"\t") - 8, 0)
-
     def sample_names(self) -> list[str]:
-        return Cleaner(self.path)(b"\t".join(self._columns[9:])).decode().split("\t")[: self.n_samples]
+        names = b"".join(_header_parts(self._read_header()[1])[1].split(b"\t", 9)[9:])
+        return Cleaner(self.path)(names).decode().split("\t")[: self.n_samples]
 
     def starts_near(self, targets: list[int]) -> list[Place]:
         """Places past the header, near these bytes, at which partitions can meet."""
@@ -194,7 +224,7 @@ class VcfFile:
 
         Nothing in the file marks them, so each partition checks that it ends on the next one.
         """
-        index = bgzf.Index.beside(self.path)
+        index = bgzf.Index.beside(self.path) if targets else None
         hints = [start for start in index.record_starts if start > self.first_record] if index else []
         if not hints or not self.in_blocks:
             return []
@@ -205,7 +235,7 @@ class VcfFile:
     def _bytes_between(self, start: Place, stop: Place | None) -> Iterator[tuple[bytes, bool]]:
         """The content from `start` on, in pieces, and whether each lies past `stop`."""
         reached = False
-        for offset, data in self._blocks(start[0]):
+        for offset, data in self._record_blocks(start[0], stop[0] if stop else self.size):
             first = start[1] if offset == start[0] else 0
             if stop and not reached and offset >= stop[0]:
                 if offset > stop[0]:
@@ -267,9 +297,8 @@ class VcfFile:
     @cached_property
     def _header_for_htslib(self) -> bytes:
         """The header with numbers for sample names, since htslib fails on names that are not UTF-8."""
-        fixed = b"\t".join(self._columns[:9]).decode(errors="replace")
         numbers = "".join(f"\t{k:x}" for k in range(self.n_samples))
-        text = f"{self.header}\n#CHROM{fixed}{numbers}\n".encode()
+        text = f"{self.header}\n#CHROM{self._fixed_columns}{numbers}\n".encode()
         return BCF_MAGIC + struct.pack("<BI", 2, len(text) + 1) + text + b"\0" if self.is_bcf else text
 
     def parsed(self, batch: bytes, *, calls: bool = True) -> Iterator["cyvcf2.Variant"]:
@@ -311,7 +340,7 @@ class VcfFile:
             return InputError(f"{self.path}: a record is malformed, or the index does not fit the file")
         fields = batch.split(b"\n", number + 1)[number].split(b"\t")
         site = b":".join(fields[:2])[:60].decode(errors="replace")
-        width = len(self._columns)
+        width = self._n_columns
         miscounted = f"has {len(fields):,} columns where the header has {width:,}"
         cause = miscounted if len(fields) != width else "is malformed"
         return InputError(f"{self.path}: the record at {site} {cause}; the file may be truncated or damaged")
