@@ -16,7 +16,6 @@ from skatter.engine.hits import Hits
 from skatter.engine.job import AnyJob, Ticket, forget_job, is_tile_complete, run_tile
 from skatter.engine.tables import write_results
 from skatter.engine.verdict import announce
-from skatter.io.scratch import remove_scratch
 from skatter.options.common import OutputOptions
 from skatter.runs.manifest import Tile, Totals
 from skatter.runs.run_folder import FINISHED, OWNED, part_name
@@ -78,7 +77,6 @@ class Engine:
             hits.write(self.job, hits.explained(self.map))
         finally:
             forget_job(self._ticket)
-            remove_scratch(folder)
         for inside, pattern in (("attempts", OWNED["attempts"]), ("parts", "$^"), ("", "$^")):
             folder.remove_matching(inside, pattern)
         statuses = dict(sorted(gathered.statuses.items(), key=lambda item: (-item[1], item[0])))

@@ -4,12 +4,12 @@ import hashlib
 import pickle
 import re
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import IO, Generic, TypeVar
+from typing import IO, Generic, NamedTuple, Protocol, TypeVar
 
-from skatter.errors import RunError
+from skatter.errors import InputError, RunError
 from skatter.io.folder import Folder
 
 SCRATCH, SCRATCH_FILES = "scratch", r"[0-9a-f]{32}(\.tsv|\.parquet)?"
@@ -29,8 +29,18 @@ def remove_scratch(folder: Folder) -> None:
     folder.remove_matching(SCRATCH, SCRATCH_FILES)
 
 
+@contextmanager
+def clearing_scratch(folder: Folder) -> Iterator[None]:
+    """Remove the scratch files after a block, however it ends. They may hold individual data."""
+    try:
+        yield
+    finally:
+        with suppress(InputError, RunError):
+            remove_scratch(folder)
+
+
 def lost(folder: Folder, name: str) -> RunError:
-    return RunError(f"{folder}/{name} is missing or damaged; --out must be on storage that all workers share")
+    return RunError(f"{folder}/{name} is missing or damaged")
 
 
 @contextmanager
@@ -38,7 +48,11 @@ def open_scratch(folder: Folder, name: str) -> Iterator[IO[bytes]]:
     try:
         file = folder.open(name)
     except FileNotFoundError:
-        raise lost(folder, name) from None
+        if folder.names(SCRATCH):
+            raise lost(folder, name) from None
+        raise InputError(
+            f"a worker cannot see {folder}; --out and the genotypes must be on storage that all workers share"
+        ) from None
     with file:
         yield file
 
@@ -65,3 +79,23 @@ class Parcel(Generic[Content]):
             raise lost(self.folder, self.name)
         content: Content = pickle.loads(data)
         return content
+
+
+class ReadingTask(NamedTuple):
+    arguments: tuple[object, ...]
+    files: Sequence[str]  # those of the user's that it reads
+
+
+class Readers(Protocol):
+    """Workers that read the user's files, and leave what they find in `folder`."""
+
+    @property
+    def folder(self) -> Folder: ...
+
+    def are_worth(self, seconds: float) -> bool:
+        """Whether so much reading should go to workers, which are then started."""
+
+    def read(
+        self, function: Callable[..., Content], tasks: Sequence[ReadingTask], seconds: float
+    ) -> Iterator[Content]:
+        """Yield each task's result. Its warnings and errors come as if it had run in this process."""

@@ -17,6 +17,7 @@ from skatter.errors import InputError
 from skatter.io.folder import Folder
 from skatter.io.genome import chromosome, genome_rank
 from skatter.io.lock import locked
+from skatter.io.scratch import clearing_scratch
 from skatter.io.sets.masks import choose_masks
 from skatter.io.text.lines import clip
 from skatter.meta.comparison import compare_studies
@@ -202,8 +203,10 @@ def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, poo
     request = Request.of("meta", options)
     for study in studies:
         request.add_input("studies", study.name, study.index.contents)
-    with locked(run.folder), keeping_log(run) as log:
-        manifest = run.resumable(request, MAY_ADD_TRAITS_OR_SETS, overwrite=options.output.overwrite)
+    with locked(run.folder), keeping_log(run) as log, clearing_scratch(run.folder):
+        manifest = run.resumable(
+            request, MAY_ADD_TRAITS_OR_SETS, pool.run_chore, overwrite=options.output.overwrite
+        )
         if not manifest or request.changes_from(manifest.request):
             manifest = _begin(studies, options, run, request, log, manifest)
         assert isinstance(manifest, MetaManifest)

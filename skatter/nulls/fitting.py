@@ -12,11 +12,11 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.spool import Spooled
 from skatter.io.tables.covariate_table import CovariateTable
 from skatter.options.scan import ModelOptions
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.stored_models import (
-    decode_arrays,
     decode_covariate,
     encode_arrays,
     encode_model,
@@ -30,7 +30,6 @@ from skatter.stats.scores.choice import route_of
 from skatter.traits.analysis import observe
 from skatter.traits.relatives import StoredKinship
 
-COLUMN = "column "  # begins the name of each of `Observations.columns` among a fit's inputs
 WORSE_THAN_NONE = 1.05
 # In so many samples, a chromosome's fit builds on the first one's if their predictions differ by less than
 # this SD.
@@ -42,19 +41,27 @@ class SharedFile(NamedTuple):
     checksum: int
 
 
+class PredictionRows(NamedTuple):
+    """A trait's --loco predictions, for its analysed samples."""
+
+    rows: list[Spooled]  # calibrations follow the first
+    by_chrom: dict[str, int]  # each one's row
+    is_in_trait_units: bool = False
+
+
 @dataclass(frozen=True)
 class FitTask:
-    """The file `inputs` has who is analysed, the traits' values, and any predictions for each chromosome."""
-
     folder: str
     stem: str  # of the files to write. It is a hash of all that decides them
     kind: str
     module: str  # which defines the model
     options: ModelOptions
     traits: list[str]
-    rows: dict[str, int]  # of the predictions, for each chromosome. Calibrations follow the first row
     n_people: int
-    inputs: SharedFile
+    analysed: Spooled  # a bit for each of those
+    values: list[Spooled]  # each trait's
+    columns: dict[str, Spooled]  # as in `Observations`
+    predictions: PredictionRows
     covariates: tuple[SharedFile, ...]
     variance_groups: SharedFile | None
     kinship: SharedFile | None
@@ -101,7 +108,7 @@ def _kinship(folder: str, file: SharedFile) -> StoredKinship:
     return StoredKinship.decode(RunFolder(folder).read_shared(*file))
 
 
-def _observations(task: FitTask, people: Array, values: Array, fit: Fit) -> Observations | None:
+def _observations(task: FitTask, people: Array, values: list[Array], fit: Fit) -> Observations | None:
     """Gather what a model is fitted to, for the traits that are not refused, if any."""
     run, kind = RunFolder(task.folder), stored_model(task.kind)
     owner = task.traits[0] + " and the traits with its samples" * (len(task.traits) > 1)
@@ -152,15 +159,15 @@ def _as_given(observed: Observations, kind: type[Model]) -> dict[str, Array]:
     return found
 
 
-def _prediction_rows(task: FitTask, given: dict[str, Array], observed: Observations, fit: Fit) -> Array:
+def _prediction_rows(task: FitTask, values: Array, observed: Observations, fit: Fit) -> Array:
     """Give the predictions in the unit that the model wants, or one empty row if there are none."""
-    if "predictions" not in given:
+    if not task.predictions.rows:
         return np.empty((1, 0))
-    rows = given["predictions"].astype(float)
+    rows = np.array([row.read() for row in task.predictions.rows], float)
     if not issubclass(stored_model(task.kind), LinearModel):
         return rows
-    design, values = observed.design, given["values"][0]
-    if given["in_trait_units"]:
+    design = observed.design
+    if task.predictions.is_in_trait_units:
         rows /= design.residual(values - values.mean()).std()
     residuals = design.residual(transformed(values, design, task.options))
     if (left := float(design.residual(residuals / residuals.std() - rows[0]).var())) > WORSE_THAN_NONE:
@@ -175,21 +182,15 @@ def fit_model(task: FitTask) -> Fit:
     """One model, or under --loco one for each chromosome."""
     run, fit = RunFolder(task.folder), Fit()
     import_module(task.module)
-    if not run.folder.exists(f"shared/{task.inputs.name}"):
-        raise InputError(
-            f"a worker cannot see {run}; --out and the genotypes must be on storage that all workers share"
-        )
-    given = decode_arrays(run.read_shared(*task.inputs))
-    if observed := _observations(task, marked_rows(given["analysed"]), given["values"], fit):
-        columns = {
-            name.removeprefix(COLUMN): values for name, values in given.items() if name.startswith(COLUMN)
-        }
+    analysed, values = task.analysed.read(), [each.read() for each in task.values]
+    if observed := _observations(task, marked_rows(analysed), values, fit):
+        columns = {role: column.read() for role, column in task.columns.items()}
         name = f"{task.stem}-values.npy"
-        values = _as_given(replace(observed, columns=columns), stored_model(task.kind))
-        fit.values = SharedFile(name, run.write_shared(name, encode_arrays(values)))
-        rows, warned = _prediction_rows(task, given, observed, fit), set[str]()
+        as_given = _as_given(replace(observed, columns=columns), stored_model(task.kind))
+        fit.values = SharedFile(name, run.write_shared(name, encode_arrays(as_given)))
+        rows, warned = _prediction_rows(task, values[0], observed, fit), set[str]()
         for number, row in enumerate(rows):
-            chroms = [chrom for chrom, its_row in task.rows.items() if its_row == number]
+            chroms = [chrom for chrom, its_row in task.predictions.by_chrom.items() if its_row == number]
             predictions = {task.traits[0]: row} if len(row) else {}
             is_near = len(row) >= BUILT_ON_FROM and np.std(row - rows[0]) < NEAR
             earlier = observed.earlier if is_near else {}
@@ -206,9 +207,7 @@ def fit_model(task: FitTask) -> Fit:
             warned.update(warnings)
             if chroms:
                 # One chromosome's residuals may fall just the other side of normal.
-                data = encode_model(
-                    replace(model, calibrations=tuple(fit.calibrations.values())), given["analysed"]
-                )
+                data = encode_model(replace(model, calibrations=tuple(fit.calibrations.values())), analysed)
                 name = f"{task.stem}-{number}.npy"
                 fit.files |= dict.fromkeys(chroms, SharedFile(name, run.write_shared(name, data)))
     run.folder.write(f"shared/{task.stem}.json", msgspec.json.encode(fit))

@@ -2,8 +2,8 @@
 
 import logging
 import os
-import zlib
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,17 +11,21 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
+from skatter.engine.reading import WorkerReaders
 from skatter.engine.run_log import LOG_ONLY, TRAITS_DESCRIBED
 from skatter.engine.stages import SharedFiles
 from skatter.importing.cohort import Cohort, Subset
 from skatter.io.samples import Samples
+from skatter.io.scratch import Parcel, ReadingTask
+from skatter.io.spool import AnySpool, Spool, shared_spool
 from skatter.io.tables.covariates import Covariate
 from skatter.io.tables.loco import read_predictions
-from skatter.nulls.fitting import COLUMN, Fit, FitTask, SharedFile, fit_model, kept_fit
+from skatter.nulls.fitting import Fit, FitTask, PredictionRows, SharedFile, fit_model, kept_fit
 from skatter.nulls.loading import EVERYWHERE
 from skatter.runs.manifest import Block, ModelEntry
 from skatter.runs.request import digest
-from skatter.runs.stored_models import StoredPeople, encode_arrays, encode_covariate
+from skatter.runs.run_folder import CHECKING_A_SAMPLE
+from skatter.runs.stored_models import StoredPeople, encode_covariate
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.scores.block.block import traits_a_block
 from skatter.traits.phenotypes import AnalysedTrait, Phenotypes
@@ -31,6 +35,7 @@ from skatter.version import __version__
 logger = logging.getLogger(__name__)
 
 FITTING_A_SAMPLE, STEPS_OF_A_BINARY_FIT, STEPS_OF_A_MIXED_FIT = 1.2e-7, 4, 15  # the first in seconds
+READING_A_PREDICTION = 5e-8  # seconds
 
 
 def dealt(phenotypes: Phenotypes, names: Sequence[str]) -> list[list[list[str]]]:
@@ -51,6 +56,21 @@ def dealt(phenotypes: Phenotypes, names: Sequence[str]) -> list[list[list[str]]]
             blocks[-1].append(traits[:room])
             traits, room = traits[room:], room - len(blocks[-1][-1])
     return blocks
+
+
+def prediction_rows(
+    samples: Parcel[Samples], file: str, chroms: list[str], analysed: Array
+) -> PredictionRows:
+    """Read a trait's predictions for some chromosomes. `analysed` has a bit for each of the samples."""
+    predictions = read_predictions(file, samples.open())
+    if not predictions.labels:
+        return PredictionRows([], dict.fromkeys(chroms, 0))
+    labels = list(dict.fromkeys([predictions.labels[0], *map(predictions.label_for, chroms)]))
+    is_analysed = np.unpackbits(analysed, count=len(predictions.places)).view(bool)
+    with shared_spool(samples.folder) as spool:
+        rows = [spool.add(predictions.row(label, is_analysed)) for label in labels]
+    by_chrom = {chrom: labels.index(predictions.label_for(chrom)) for chrom in chroms}
+    return PredictionRows(rows, by_chrom, predictions.is_in_trait_units)
 
 
 @dataclass
@@ -120,54 +140,86 @@ class ModelFitter:
             + "-null"
         )
 
-    def _task(self, names: list[str], chroms: list[str]) -> FitTask:
-        phenotypes, stem, run = self.phenotypes, self._stem(names, chroms), self.share.run
-        first, analysed = phenotypes.traits[names[0]], phenotypes.analysed(names[0])
-        arrays = {
-            "analysed": np.packbits(analysed[phenotypes.selected]),
-            "values": np.array([phenotypes.traits[name].values.read() for name in names]),
+    def _predictions(self, models: list[list[str]], chroms: list[str]) -> dict[str, PredictionRows]:
+        """Read the predictions of those models that have any, by their trait."""
+        traits, readers = self.phenotypes.traits, WorkerReaders(self.pool, self.share.run.folder)
+        files = {names[0]: file for names in models if (file := traits[names[0]].predictions)}
+        if not files:
+            return {}
+        samples = Parcel.of(self.samples, readers.folder)
+        tasks = [
+            ReadingTask((samples, file, chroms, traits[name].analysed), [file])
+            for name, file in files.items()
+        ]
+        seconds = READING_A_PREDICTION * len(self.samples) * len(chroms) * len(tasks)
+        if readers.are_worth(seconds):
+            return dict(zip(files, readers.read(prediction_rows, tasks, seconds)))
+        return {
+            name: prediction_rows(samples, file, chroms, traits[name].analysed)
+            for name, file in files.items()
         }
-        arrays |= {COLUMN + name: column.read() for name, column in first.columns.items()}
-        rows = dict.fromkeys(chroms, 0)
-        if first.predictions and (predictions := read_predictions(first.predictions, self.samples)).labels:
-            labels = list(dict.fromkeys([predictions.labels[0], *map(predictions.label_for, chroms)]))
-            rows = {chrom: labels.index(predictions.label_for(chrom)) for chrom in chroms}
-            arrays["predictions"] = np.array([predictions.row(label, analysed) for label in labels])
-            arrays["in_trait_units"] = np.array(predictions.is_in_trait_units)
-        inputs = SharedFile(f"{stem}-inputs.npy", zlib.crc32(data := encode_arrays(arrays)))
-        run.folder.write(f"shared/{inputs.name}", data, durable=False)
+
+    def _task(self, stem: str, names: list[str], predictions: PredictionRows, spool: AnySpool) -> FitTask:
+        phenotypes, first = self.phenotypes, self.phenotypes.traits[names[0]]
+        is_everyone = len(self._people.male) == len(phenotypes.selected)
+        analysed = (
+            first.analysed if is_everyone else np.packbits(phenotypes.analysed(names[0])[phenotypes.selected])
+        )
         variance_groups, kinship = self._mixed_model_files
         return FitTask(
-            run.folder.location,
+            self.share.run.folder.location,
             stem,
             first.model.kind,
             first.model.__module__,
             first.options,
             names,
-            rows,
             len(self._people.male),
-            inputs,
+            spool.add(analysed),
+            [spool.share(phenotypes.traits[name].values) for name in names],
+            {role: spool.share(column) for role, column in first.columns.items()},
+            predictions,
             self._covariates_of(names[0]),
             variance_groups if first.kind == LinearModel.kind else None,
             kinship,
         )
 
-    def _fit(self, models: list[list[str]], chroms: list[str]) -> None:
-        kept = [
-            None if self.afresh else kept_fit(self.share.run, self._stem(model, chroms)) for model in models
-        ]
-        if any(kept):
+    def _kept_fits(self, stems: list[str]) -> dict[str, Fit]:
+        """Find the fits that an interrupted command finished."""
+        run = self.share.run
+        present = set() if self.afresh else set(run.folder.names("shared"))
+        written = [stem for stem in stems if f"{stem}.json" in present]
+        seconds = len(written) * len(self.samples) * CHECKING_A_SAMPLE
+        found = self.pool.run_chore(kept_fit, [(run, stem) for stem in written], seconds)
+        if kept := {stem: fit for stem, fit in zip(written, found) if fit}:
             logger.info(
-                f"Resuming: {sum(map(bool, kept)):,} of {len(kept):,} models are fitted",
-                extra={"progress": True},
+                f"Resuming: {len(kept):,} of {len(stems):,} models are fitted", extra={"progress": True}
             )
-        tasks = [self._task(names, chroms) for names, fit in zip(models, kept) if not fit]
-        seconds = len(chroms) * sum(
-            fit_seconds(self.phenotypes.traits[name]) for task in tasks for name in task.traits
+        return kept
+
+    def _new_fits(self, models: dict[str, list[str]], chroms: list[str]) -> dict[str, Fit]:
+        """Fit some models, which are given by their stems."""
+        traits = self.phenotypes.traits
+        seconds = len(chroms) * sum(fit_seconds(traits[name]) for names in models.values() for name in names)
+        predictions, none = (
+            self._predictions(list(models.values()), chroms),
+            PredictionRows([], dict.fromkeys(chroms, 0)),
         )
-        fresh = iter(self.pool.run("Fitting", fit_model, [(task,) for task in tasks], seconds))
+        with (
+            shared_spool(self.share.run.folder) if self.pool.start(seconds) else nullcontext(Spool()) as spool
+        ):
+            tasks = [
+                (self._task(stem, names, predictions.get(names[0], none), spool),)
+                for stem, names in models.items()
+            ]
+        return dict(zip(models, self.pool.run("Fitting", fit_model, tasks, seconds)))
+
+    def _fit(self, models: list[list[str]], chroms: list[str]) -> None:
+        by_stem = {self._stem(names, chroms): names for names in models}
+        fits = self._kept_fits(list(by_stem))
+        if unfitted := {stem: names for stem, names in by_stem.items() if stem not in fits}:
+            fits |= self._new_fits(unfitted, chroms)
         unshown = 0
-        for names, fit in zip(models, [fit or next(fresh) for fit in kept]):
+        for names, fit in zip(models, map(fits.__getitem__, by_stem)):
             for level, message in fit.messages:
                 logger.log(level, message, extra=LOG_ONLY if len(self.fits) >= TRAITS_DESCRIBED else None)
                 unshown += level >= logging.WARNING and len(self.fits) >= TRAITS_DESCRIBED

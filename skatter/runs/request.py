@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,11 +48,11 @@ def _dataframe_fingerprint(table: "pandas.DataFrame") -> str:
     return digest([values, list(map(str, frame)), *categories])
 
 
-def _file_fingerprint(name: str) -> str:
+def _file_fingerprint(name: str, hash_files: Callable[[list[str]], Iterable[str]]) -> str:
     if name.endswith(VCF_SUFFIXES):
         return fingerprint(name, sample_large=True)
     check_size(name, in_blocks=True)
-    return fingerprint(name)
+    return next(iter(hash_files([name])))
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,12 @@ class Request:
     files: dict[str, list[str]]  # their names, which may change between attempts
 
     @classmethod
-    def of(cls, kind: str, options: Group) -> "Request":
+    def of(
+        cls,
+        kind: str,
+        options: Group,
+        hash_files: Callable[[list[str]], Iterable[str]] = partial(map, fingerprint),
+    ) -> "Request":
         request, values = cls(kind, {}, {}, {}), values_of(options)
         for option in declared(type(options)):
             name, value = option.name, values[option.name]
@@ -73,7 +80,7 @@ class Request:
                     if not isinstance(item, str):
                         request.add_input(name, "a dataframe", _dataframe_fingerprint(item))
                     elif option.kind.names_files == "always" or is_file(item):
-                        request.add_input(name, item, _file_fingerprint(item))
+                        request.add_input(name, item, _file_fingerprint(item, hash_files))
                     else:
                         words.append(item)
                 value = tuple(words)

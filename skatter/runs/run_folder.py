@@ -4,7 +4,7 @@ import json
 import re
 import time
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -32,6 +32,7 @@ OWNED = {
     "attempts": r"\d+-(\d+|all)-[0-9a-f]{32}",
 }
 SHARED_FILES = r"[0-9a-f]{16}-[\w.-]+"
+CHECKING_A_SAMPLE = 2e-8  # seconds, for one trait's shared files
 IMPORTS = r"genotypes-[0-9a-f]{16}\.zarr"
 
 
@@ -61,10 +62,17 @@ class RunFolder:
         except FileNotFoundError:
             raise InputError(f"{self} holds no skatter run (it has no {MANIFEST})") from None
 
-    def resumable(self, request: Request, may_grow: Collection[str], *, overwrite: bool) -> Manifest | None:
+    def resumable(
+        self,
+        request: Request,
+        may_grow: Collection[str],
+        run_chore: Callable[..., list[bool]],
+        *,
+        overwrite: bool,
+    ) -> Manifest | None:
         """The manifest of the same run, if the folder holds one whose shared files are sound.
 
-        It may differ in the options `may_grow`, which can add traits or sets.
+        It may differ in the options `may_grow`, which can add traits or sets. `run_chore` is a pool's.
         """
         if not self.folder.exists(MANIFEST):
             theirs = [
@@ -85,14 +93,19 @@ class RunFolder:
         changes = request.changes_from(manifest.request)
         if not set(changes) <= set(may_grow):
             raise self.different_run(*changes.values())
-        try:
-            for name, checksum in manifest.shared.items():
-                self.read_shared(name, checksum)
-        except InputError:
-            if changes:
-                raise self.different_run(*changes.values(), "its shared files are damaged") from None
-            return None
-        return manifest
+        seconds = CHECKING_A_SAMPLE * sum(entry.n for entry in manifest.traits.values())
+        if all(run_chore(self.is_sound, list(manifest.shared.items()), seconds)):
+            return manifest
+        if changes:
+            raise self.different_run(*changes.values(), "its shared files are damaged")
+        return None
+
+    def is_sound(self, name: str, checksum: int) -> bool:
+        """Whether a shared file is there, and whole."""
+        with suppress(InputError):
+            self.read_shared(name, checksum)
+            return True
+        return False
 
     def different_run(self, *causes: str) -> InputError:
         return InputError(

@@ -10,6 +10,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.background import in_background
 from skatter.engine.cluster.pool import Pool
+from skatter.engine.reading import WorkerReaders
 from skatter.engine.run_log import RunLog
 from skatter.engine.stages import Growth, SharedFiles, Work
 from skatter.errors import InputError
@@ -100,6 +101,7 @@ class Prepared:
         sources: list[Source],
         import_files: Callable[[], object],
         share: Callable[[str, memoryview], str],
+        readers: WorkerReaders | None = None,
     ) -> "Prepared":
         """Tables come first, so that a mistake in them costs no import. `share` stores a file of the plan."""
         rows = shared_samples(sources)
@@ -108,7 +110,7 @@ class Prepared:
         with in_background(
             lambda: _variants(options, sources, rows.shape[1], import_files), start=quick
         ) as variants:
-            phenotypes, relatives = read_people(options.traits, options.model, sources)
+            phenotypes, relatives = read_people(options.traits, options.model, sources, readers)
             warn_of_pedigrees(sources, options.traits, phenotypes.analysed(*phenotypes.traits))
             catalog, sets, filters, conditioned, scores = variants()
         any_male = phenotypes.male is not None and bool(phenotypes.male.any())
@@ -182,7 +184,7 @@ def begin(
 
     steps = AutomaticSteps(options.traits, sources, run.folder, options.output.overwrite)
     share = SharedFiles(run, earlier)
-    prepared = Prepared.of(options, sources, stores, share)
+    prepared = Prepared.of(options, sources, stores, share, WorkerReaders(pool, run.folder))
     plan, phenotypes = prepared.plan, prepared.phenotypes
 
     def costs(names: Sequence[str]) -> Array:

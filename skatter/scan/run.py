@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from skatter.engine.cluster.pool import Pool
+from skatter.engine.reading import WorkerReaders
 from skatter.engine.run import Engine
 from skatter.engine.run_log import keeping_log
 from skatter.importing.sources import Source, open_sources
 from skatter.io.folder import fingerprint, is_present
 from skatter.io.kinship.files import kinship_files
 from skatter.io.lock import locked
+from skatter.io.scratch import clearing_scratch
 from skatter.io.tables.loco import as_file, prediction_files
 from skatter.io.tables.table import some
 from skatter.options.scan import AUTO, ScanOptions
@@ -42,16 +44,19 @@ MAY_ADD_TRAITS_OR_SETS = (
 )
 
 
-def _request(options: ScanOptions, sources: list[Source]) -> Request:
+def _request(options: ScanOptions, sources: list[Source], readers: WorkerReaders) -> Request:
     listed, loco = prediction_files(options.traits.loco), tuple(map(as_file, options.traits.loco))
-    request = Request.of("scan", replace(options, traits=replace(options.traits, loco=loco)))
+    request = Request.of(
+        "scan", replace(options, traits=replace(options.traits, loco=loco)), readers.fingerprints
+    )
     request.inputs["genotypes"] = [mark for source in sources for mark in source.fingerprints]
     request.files["genotypes"] = [source.name for source in sources]
     if listed:
         named = [trait for trait in options.traits.traits or listed if trait in listed]
         # --traits is split at commas, so it cannot yet say whether a name that has one is wanted.
         maybe = [trait for trait, file in listed.items() if "," in trait and is_present(file)]
-        marks = {trait: fingerprint(listed[trait]) for trait in dict.fromkeys([*named, *maybe])}
+        files = {trait: listed[trait] for trait in (*named, *maybe)}
+        marks = dict(zip(files, readers.fingerprints(list(files.values()))))
         request.inputs["loco"] = [marks[trait] for trait in named]
         request.inputs[PREDICTIONS] = [digest(marks)]
         request.files[PREDICTIONS] = list(options.traits.loco)
@@ -69,9 +74,11 @@ def _request(options: ScanOptions, sources: list[Source]) -> Request:
 def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool: Pool) -> None:
     check_options(options)
     sources = open_sources(genotypes, options.genotypes)
-    request = _request(options, sources)
-    with locked(run.folder), keeping_log(run) as log:
-        manifest = run.resumable(request, MAY_ADD_TRAITS_OR_SETS, overwrite=options.output.overwrite)
+    request = _request(options, sources, WorkerReaders(pool, run.folder))
+    with locked(run.folder), keeping_log(run) as log, clearing_scratch(run.folder):
+        manifest = run.resumable(
+            request, MAY_ADD_TRAITS_OR_SETS, pool.run_chore, overwrite=options.output.overwrite
+        )
         if manifest and not request.changes_from(manifest.request):
             for level, message in manifest.notes:
                 logger.log(level, message)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from skatter.engine.cluster.pool import Pool
 from skatter.importing.sources import Source, shared_samples
 from skatter.io.folder import Folder
+from skatter.io.scratch import Readers
 from skatter.options.scan import AUTO, ModelOptions, TraitOptions
 from skatter.options.steps import SearchOptions
 from skatter.steps.kinship.full import MATRIX
@@ -12,17 +13,18 @@ from skatter.steps.kinship.run import Kinship
 from skatter.steps.pca.run import Pca
 from skatter.steps.polygenic.run import Polygenic
 from skatter.steps.step import Step
-from skatter.traits.phenotypes import Phenotypes, read_phenotypes
+from skatter.traits.phenotypes import Phenotypes
+from skatter.traits.reading import read_phenotypes
 from skatter.traits.relatives import Relatives
 from skatter.traits.tables import step_covariates
 
 
 def read_people(
-    options: TraitOptions, model: ModelOptions, sources: Sequence[Source]
+    options: TraitOptions, model: ModelOptions, sources: Sequence[Source], readers: Readers | None = None
 ) -> tuple[Phenotypes, Relatives | None]:
     """Read the traits and covariates, and any components and relatives that come from files."""
     samples = sources[0].samples
-    phenotypes = read_phenotypes(options, model, samples, shared_samples(sources).min(axis=0) >= 0)
+    phenotypes = read_phenotypes(options, model, samples, shared_samples(sources).min(axis=0) >= 0, readers)
     for table in set(options.pcs) - {AUTO}:
         phenotypes.adjust_for(step_covariates(table, Pca.flag, samples))
     return phenotypes, Relatives.read(options.kinship, samples)

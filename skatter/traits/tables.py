@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle
@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.samples import Samples
+from skatter.io.scratch import Readers
 from skatter.io.tables.covariates import Covariate, read_covariate
 from skatter.io.tables.formats import open_table
-from skatter.io.tables.table import Column, Table, as_text, plain, some
+from skatter.io.tables.table import Column, ColumnReader, Table, as_text, plain, some
 from skatter.io.tables.text import Hints
 from skatter.io.tables.trait_sheet import TraitChoices, read_trait_sheets
 from skatter.io.text.lines import clip
@@ -29,9 +31,9 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ChosenColumns:
-    traits: dict[str, Callable[[], Column]]  # read one at a time
+    traits: dict[str, ColumnReader]  # read one at a time
     sheet: dict[str, TraitChoices]  # for every trait
-    times: dict[str, Callable[[], Column]]  # those that the sheet names
+    times: dict[str, ColumnReader]  # those that the sheet names
     covariates: list[str]  # those of all traits
     factors: dict[str, list[Column]]  # of each covariate: its own column, or those that it is the product of
     categorical: set[str]  # in lower case
@@ -128,7 +130,7 @@ def _holders(name: str, *choices: Sequence[Table]) -> list[Table]:
     )
 
 
-def _matched(table: Table, names: list[str], samples: Samples) -> list[Callable[[], Column]]:
+def _matched(table: Table, names: list[str], samples: Samples) -> list[ColumnReader]:
     listed, columns = table.load(names)
     rows = samples.rows_in(listed)
     found = int(np.sum(rows >= 0))
@@ -137,10 +139,14 @@ def _matched(table: Table, names: list[str], samples: Samples) -> list[Callable[
         f"Samples: {found:,} of {len(samples):,} genotyped are among the {len(listed):,} of {table.name}, "
         f"by its column {' and '.join(table.id_columns)}",
     )
-    return [partial(lambda read: read().take(rows), column) for column in columns]
+    return [column._replace(read=partial(_rows_of, column, rows)) for column in columns]
 
 
-def _as_one(*readers: Callable[[], Column]) -> Column:
+def _rows_of(read: ColumnReader, rows: Array) -> Column:
+    return read().take(rows)
+
+
+def _as_one(*readers: ColumnReader) -> Column:
     """A column that is in two tables. They may hold different samples, but must not disagree."""
     first, second = (read() for read in readers)
     texts = [as_text(column.values) for column in (first, second)]
@@ -223,9 +229,11 @@ def _with_times(sheet: dict[str, TraitChoices], options: TraitOptions) -> dict[s
     return timed
 
 
-def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
-    phenos = _open_tables(options.pheno, "trait", Hints(options.id_column, samples, "PHENO"))
-    covars = _open_tables(options.covar, "covariate", Hints(options.id_column, samples, "COVAR"))
+def choose_columns(options: TraitOptions, samples: Samples, readers: Readers | None) -> ChosenColumns:
+    phenos = _open_tables(options.pheno, "trait", Hints(options.id_column, samples, "PHENO", readers=readers))
+    covars = _open_tables(
+        options.covar, "covariate", Hints(options.id_column, samples, "COVAR", readers=readers)
+    )
     tables = [*phenos, *covars]
     if options.id_column and not any(plain(options.id_column) == plain(t.id_columns[0]) for t in tables):
         having = f". {tables[0].name} has {some(tables[0].header)}" if tables else ""
@@ -242,15 +250,22 @@ def choose_columns(options: TraitOptions, samples: Samples) -> ChosenColumns:
     wanted |= {name: _holders(name, phenos, covars) for name in _time_columns(sheet)}
     wanted |= {name: _holders(name, phenos) for name in (traits if phenos else ())}
     _log_passed_over(tables, list(wanted.items()))
-    columns: dict[str, Callable[[], Column]] = {}
+    columns: dict[str, ColumnReader] = {}
     for table in tables:
         names = [name for name, holders in wanted.items() if any(holder is table for holder in holders)]
         for name, read in zip(names, _matched(table, names, samples) if names else ()):
-            columns[name] = partial(_as_one, columns[name], read) if name in columns else read
+            if first := columns.get(name):
+                columns[name] = ColumnReader(
+                    partial(_as_one, first, read), first.is_shared and read.is_shared
+                )
+            else:
+                columns[name] = read
     for name in () if phenos else traits:
         if name not in samples.traits:
             raise InputError(f"{samples.source} has no trait {name}; give --pheno")
-        columns[name] = partial(Column, name, samples.traits[name], samples.source, samples.place)
+        columns[name] = ColumnReader(
+            partial(Column, name, samples.traits[name], samples.source, samples.place)
+        )
     loaded = {name: columns[name]() for name in others if name}
     return ChosenColumns(
         {name: columns[name] for name in traits},

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -34,7 +35,7 @@ def open_table(source: "Location | pandas.DataFrame", what: str, hints: Hints = 
         return _of_parquet(source, hints.id_column)
     if magic == b"PK\x03\x04":
         lines = workbook_lines(source, hints.id_column)
-        return text_table(str(source), lambda: [lines], hints)
+        return text_table(str(source), lambda: [lines], replace(hints, readers=None))
     return text_table(str(source), lambda: Lines.in_blocks(source), hints)
 
 
@@ -77,7 +78,7 @@ def _of_dataframe(given: "pandas.DataFrame", name: str, id_column: str | None) -
                 pa.array(series.astype("string") if series.dtype == object else series), name
             )
 
-        return column, np.arange(len(frame)) + 1
+        return Fetched(column, np.arange(len(frame)) + 1)
 
     header = [str(column).strip() for column in frame.columns]
     categories = {
@@ -115,7 +116,7 @@ def _of_parquet(location: Location, id_column: str | None) -> Table:
                 values = file.read([names[positions[k]]], use_threads=False).column(0)
                 return _numbers_or_text(values, str(location))
 
-        return column, np.arange(metadata.num_rows) + 1
+        return Fetched(column, np.arange(metadata.num_rows) + 1, is_shared=True)
 
     header = [name.strip() for name in names]
     return Table(str(location), header, fetch, id_column, unit="row", categories=categories)

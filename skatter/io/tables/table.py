@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,8 +27,22 @@ FAMILY_COLUMNS = ("fid", "id1", "famid", "familyid")
 # Any of these groups of names, when a table has all of the group, is part of a pedigree.
 PEDIGREE_COLUMNS = (("pat", "mat"), ("fatid",), ("matid",), ("sid",))
 NAMES_SHOWN = 30
-# Gives the k-th of some columns, when it is asked for; and each row's line number.
-Fetched = tuple[Callable[[int], pa.Array], Array]
+
+
+class Fetched(NamedTuple):
+    column: Callable[[int], pa.Array]  # gives the k-th of some columns, when it is asked for
+    numbers: Array  # each row's line
+    is_shared: bool = False  # whether `column` may be sent to workers
+
+
+class ColumnReader(NamedTuple):
+    """Reads a column when it is called, so that only one need be in memory."""
+
+    read: Callable[[], "Column"]
+    is_shared: bool = False  # whether it may be sent to workers
+
+    def __call__(self) -> "Column":
+        return self.read()
 
 
 def plain(name: str) -> str:
@@ -154,24 +169,26 @@ class Table:
             raise InputError(f"{self.name} has no column {clip(column)}. It has {some(self.header)}")
         return found[0]
 
-    def load(self, names: Sequence[str]) -> tuple[Samples, list[Callable[[], Column]]]:
-        """Read the table's samples. Each named column is a function, so that only one need be in memory."""
+    def load(self, names: Sequence[str]) -> tuple[Samples, list[ColumnReader]]:
+        """Read the table's samples, and give a reader of each named column."""
         ids, positions = self._id_positions, [self.position(name) for name in names]
-        fetched, numbers = self.fetch([*ids, *positions])
+        fetched, numbers, is_shared = self.fetch([*ids, *positions])
         if not len(numbers):
             raise InputError(f"{self.name} has a header but no rows")
         iid, *fid = (as_text(fetched(k)) for k in range(len(ids)))
+        # The readers hold only these, and not the table, since they may be sent to workers.
+        source, unit, separator = self.name, self.unit, self.separator
+        orders = [self.categories.get(self.header[position]) for position in positions]
 
         def place(row: int) -> str:
-            return f"{self.unit} {numbers[row]}"
+            return f"{unit} {numbers[row]}"
 
         def column(k: int) -> Column:
-            heading = self.header[positions[k]]
-            category = heading in self.categories, self.categories.get(heading, ())
-            return Column(names[k], fetched(len(ids) + k), self.name, place, self.separator, *category)
+            category = orders[k] is not None, orders[k] or ()
+            return Column(names[k], fetched(len(ids) + k), source, place, separator, *category)
 
         samples = Samples(self.name, iid, fid[0] if fid else None, place=place)
-        return samples, [partial(column, k) for k in range(len(names))]
+        return samples, [ColumnReader(partial(column, k), is_shared) for k in range(len(names))]
 
 
 def _has_fractions(values: pa.Array) -> bool:

@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 
 from skatter.errors import InputError
 from skatter.io.samples import Samples
-from skatter.io.spool import SpooledColumns
+from skatter.io.scratch import Readers
+from skatter.io.spool import Spool, SpooledColumns
 from skatter.io.tables.table import Fetched, Table, is_row_count, no_id_column, plain, sample_columns
+from skatter.io.tables.text_pieces import take_columns, take_on_workers
 from skatter.io.text.header import (
     ROWS_LOOKED_AT,
     SEPARATORS,
     Layout,
-    columns_in_blocks,
     find_layout,
     head_of,
     log_layout,
@@ -31,12 +32,13 @@ FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SID"]  # sex is passed over with the
 
 @dataclass(frozen=True)
 class Hints:
-    """What helps to read a table whose header does not say who each row is."""
+    """What helps to read a table: one whose header does not say who each row is, or a large one."""
 
     id_column: str | None = None
     genotyped: Samples | None = None
     stem: str = "COLUMN"  # a column with no heading is named this, then a number
     first_number: int = 1
+    readers: Readers | None = None  # who may read a large text file
 
 
 def _named_layout(lines: Lines, id_column: str | None) -> Layout | None:
@@ -113,10 +115,8 @@ def text_table(name: str, blocks: Callable[[], Iterable[Lines]], hints: Hints) -
     log_layout(layout, head)
 
     def fetch(positions: list[int]) -> Fetched:
-        columns, numbers = SpooledColumns(len(positions)), []
-        for fields, lines in columns_in_blocks(blocks(), layout, np.array(positions)):
-            columns.add(fields)
-            numbers.append(lines)
-        return columns.column, np.concatenate(numbers)
+        taken = take_on_workers(name, layout, np.array(positions), hints.readers) if hints.readers else None
+        spooled, numbers = taken or take_columns(blocks(), layout, np.array(positions), Spool())
+        return Fetched(SpooledColumns(spooled, len(positions)).column, numbers, is_shared=bool(taken))
 
     return Table(name, layout.header, fetch, hints.id_column, layout.separator)
