@@ -47,6 +47,13 @@ def import_genotypes(
     min_dp_indel: int | None = None,
     min_ab: float | None = None,
     min_ab_indel: float | None = None,
+    keep: People = None,
+    remove: People = None,
+    id_column: str | None = None,
+    keep_variants: Location | Names = None,
+    remove_variants: Location | Names = None,
+    regions: Location | Names = None,
+    remove_regions: Location | Names = None,
     add: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
@@ -71,6 +78,8 @@ def import_genotypes(
         A VCF's call becomes missing if its GQ or DP is lower, or a heterozygote's share of ALT reads.
     min_dp_indel, min_ab_indel : optional
         Other limits for the sites that have an indel.
+    keep, remove, id_column, keep_variants, remove_variants, regions, remove_regions : optional
+        Import only some samples and variants, which are chosen as in `run_scan`.
     add, overwrite : bool
         Add the files to the store in `out`; or replace that store.
     workers, scheduler, cluster, client : optional

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder, Location
+from skatter.options.declaration import values_of
 from skatter.options.importing import ImportOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
@@ -27,12 +28,20 @@ def _report(run: "RunFolder", pool: Pool) -> None:
 
 def import_(genotypes: object, out: Location, options: ImportOptions, client: "Client | None" = None) -> None:
     """Convert genotypes to the store `out`, or finish an earlier attempt."""
+    from skatter.importing.choice import Choice
     from skatter.importing.run import import_store
     from skatter.io.readers.registry import readers_for
 
-    readers = readers_for(each(genotypes), options.genotypes)
+    readers, choice = readers_for(each(genotypes), options.genotypes), None
+    if any(values_of(options.choice).values()):
+        from skatter.scan.planning.filters import named_variants
+        from skatter.traits.sample_choice import selected_samples
+
+        choice = Choice(options.choice, selected_samples, named_variants)
     with Pool(options.where, client) as pool:
-        import_store(readers, Folder(out), pool, overwrite=options.output.overwrite, add=options.output.add)
+        import_store(
+            readers, Folder(out), pool, choice, overwrite=options.output.overwrite, add=options.output.add
+        )
 
 
 def step(genotypes: object, out: Location, options: StepOptions, client: "Client | None" = None) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from skatter.importing.choice import choice_of
 from skatter.io.genome import chromosome, genome_rank
 from skatter.io.readers.batch import CALL_FILTERS
 from skatter.io.store.spans import PAGE_VARIANTS
@@ -24,13 +25,15 @@ def shown_filters(filters: Mapping[str, float]) -> str:
 
 def losses_of(store: Store) -> Iterator[str]:
     """What the import left out."""
+    if choice := choice_of(store):
+        yield f"it has only what was chosen by {choice['options']}"
     if skipped := store.attributes.get("skipped_alleles"):
         yield f"{skipped:,} alleles are not variants (*, <NON_REF>, <*>, or a negative position)"
     filters, sources = store.attributes.get("call_filters", {}), store.attributes["sources"]
     for name in CALL_FILTERS:
         if given := {key: value for key, value in filters.items() if key.startswith(name)}:
             count = sum(source.get("removed_calls", {}).get(name, 0) for source in sources)
-            yield f"{shown_filters(given)} made {count:,} calls missing"
+            yield f"{shown_filters(given)} made {count:,} calls missing" + ", chosen or not" * bool(choice)
 
 
 def _table(title: str, counts: Mapping[str, int], total: int) -> list[str]:

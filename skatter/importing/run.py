@@ -2,8 +2,10 @@
 
 import json
 import logging
+import os
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +13,7 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
+from skatter.importing.choice import Choice, ChosenAttributes, choice_of, chosen_of
 from skatter.importing.info import losses_of, shown_filters
 from skatter.importing.survey import (
     Survey,
@@ -30,7 +33,7 @@ from skatter.io.readers.base import KEPT_SUFFIX, Partition, Reader
 from skatter.io.readers.batch import CALL_FILTERS
 from skatter.io.samples import Samples, positions_in
 from skatter.io.store import chunks
-from skatter.io.store.metadata import StoreAttributes, sources_in_attributes
+from skatter.io.store.metadata import sources_in_attributes
 from skatter.io.store.packing import pack
 from skatter.io.store.segments import Segment, convert_partition, read_sites
 from skatter.io.store.store import Store, has_lost_metadata, is_store
@@ -43,6 +46,16 @@ logger = logging.getLogger(__name__)
 
 SOURCES, PLAN = "sources.json", "partitions.json"
 REPLACING = "A store cannot replace a file: import all the files again, with --overwrite"
+
+
+class _People(NamedTuple):
+    listed: Samples  # in the files
+    is_chosen: Array
+
+
+def _fingerprint(mark: str, choice: Choice | None) -> str:
+    """Join a file's fingerprint with that of any choice, so that two choices are never taken for one."""
+    return digest([mark, choice.stored["fingerprint"]]) if choice else mark
 
 
 def _known_variants(sites: pa.Table, catalog: Catalog) -> Array:
@@ -116,7 +129,7 @@ def _earlier_sources(folder: Folder) -> list[str] | None:
         return []
 
 
-def _recognise_by_content(surveys: list[Survey], store: Store) -> None:
+def _recognise_by_content(surveys: list[Survey], store: Store, choice: Choice | None) -> None:
     """Give a file in an object store the fingerprint that it was imported under, if that is its content's.
 
     It is so if the file was then on a disk, or if skatter 0.2.0 or earlier imported it.
@@ -125,7 +138,10 @@ def _recognise_by_content(surveys: list[Survey], store: Store) -> None:
     known, names = ({source[key] for source in sources} for key in ("fingerprint", "name"))
     for reader, source, *_ in surveys:
         is_in_doubt = is_url(reader.path) and source["name"] in names and source["fingerprint"] not in known
-        if is_in_doubt and (mark := source_fingerprint(reader, by_content=True)) in known:
+        if (
+            is_in_doubt
+            and (mark := _fingerprint(source_fingerprint(reader, by_content=True), choice)) in known
+        ):
             source["fingerprint"] = mark
 
 
@@ -140,8 +156,8 @@ def _check_replaceable(folder: Folder, fingerprints: list[str]) -> None:
             "these. Restore it, or import all the files again with --overwrite"
         )
     raise InputError(
-        f"{folder} holds other genotypes, or these or their filters have changed. Choose another --out, or "
-        "pass --add or --overwrite"
+        f"{folder} holds other genotypes, or these, their filters or the choice among them have "
+        "changed. Choose another --out, or pass --add or --overwrite"
     )
 
 
@@ -188,13 +204,15 @@ def _read_files(
         reader.scratch = work
     by_file = for_each_file(_partitions, [(reader, n_samples) for reader in readers], pool)
     parts = [(file, partition) for file, partitions in enumerate(by_file) for partition in partitions]
+    # Segments depend on the sieve, and not on the rest of a choice.
+    marks, sieve = [survey.mark for survey in surveys], os.path.basename(readers[0].sieve_file or "")
     plan = digest(
-        [chunks.VERSION, chunks.READER_REVISION, earlier and earlier.fingerprint, prints, parts]
+        [chunks.VERSION, chunks.READER_REVISION, earlier and earlier.fingerprint, marks, parts, sieve]
     ).encode()
     if not work.exists(PLAN) or work.read(PLAN) != plan:
         _undo_adding(earlier) if earlier else _clear(folder)
         work.write(PLAN, plan)
-        work.write(SOURCES, json.dumps(prints).encode())
+    work.write(SOURCES, json.dumps(prints).encode())
     tasks = [(work, k, readers[file], partition, n_samples) for k, (file, partition) in enumerate(parts)]
     found = on_workers("Reading", convert_partition, tasks, sum(survey.seconds for survey in surveys), pool)
     if found and not work.exists(found[0][0].name):
@@ -204,24 +222,58 @@ def _read_files(
     segments: list[list[Segment]] = [[] for _ in readers]
     for (file, _), written in zip(parts, found):
         segments[file] += written
-    if not earlier and not any(segment.n_variants for of_file in segments for segment in of_file):
-        raise InputError(f"{readers[0].path} holds no variants")
     for reader, written in zip(readers, segments):
         reader.check_count(n_records := sum(segment.records for segment in written if segment.last))
-        if not n_records:
+        if not n_records and not reader.sieve.limits_variants and (earlier or len(readers) > 1):
             logger.warning(f"{reader.path} holds no variants")
     return segments
 
 
+def _chosen_segments(
+    surveys: list[Survey],
+    people: _People,
+    choice: Choice | None,
+    folder: Folder,
+    earlier: Store | None,
+    pool: Pool,
+) -> list[list[Segment]]:
+    """Read what is chosen of each file. A new store must get some variant."""
+    work, readers, n_samples = (
+        folder / chunks.IMPORTING,
+        [survey.reader for survey in surveys],
+        len(people.listed),
+    )
+    if choice:
+        choice.give_sieve(readers, people.is_chosen, work)
+    by_file = _read_files(surveys, n_samples, folder, earlier, pool)
+    try:
+        if choice:
+            by_file = choice.trimmed(surveys, by_file, work, pool, is_adding=earlier is not None)
+        if not any(segment.n_variants for of_file in by_file for segment in of_file):
+            if not earlier:
+                raise (
+                    choice.nothing_chosen(readers, n_samples)
+                    if choice
+                    else InputError(f"{readers[0].path} holds no variants")
+                )
+            if choice:
+                logger.warning(f"No variant of the added files is left after {choice.stored['options']}")
+    except InputError:
+        work.remove(SOURCES)  # so that the mended command is not refused as another's
+        raise
+    return by_file
+
+
 def _convert(
     surveys: list[Survey],
-    samples: Samples,
+    people: _People,
+    choice: Choice | None,
     folder: Folder,
     earlier: Store | None,
     pool: Pool,
 ) -> None:
     """Read the files into segments, and pack those into a store, after any `earlier` one's variants."""
-    by_file = _read_files(surveys, len(samples), folder, earlier, pool)
+    by_file = _chosen_segments(surveys, people, choice, folder, earlier, pool)
     filters = surveys[0].reader.filters.given
     for survey, segments in zip(surveys, by_file):
         if earlier:
@@ -234,12 +286,12 @@ def _convert(
             sources[-1]["removed_calls"] = dict(
                 zip(CALL_FILTERS, map(sum, zip(*(segment.removed for segment in of_file))))
             )
-    if not earlier and (pairs := surveys[0].reader.listed_relatives(samples, np.ones(len(samples), bool))):
+    if not earlier and (pairs := surveys[0].reader.listed_relatives(*people)):
         sources[0]["related_pairs"] = pairs
     writer = StoreWriter(folder, earlier, [segment for of_file in by_file for segment in of_file], files)
     seconds = sum(survey.seconds for survey in surveys) / 2
     checksums = pool.run("Packing", pack, [(folder, packing) for packing in writer.packings], seconds)
-    attributes: StoreAttributes = {
+    attributes: ChosenAttributes = {
         "format": chunks.FORMAT,
         "format_version": chunks.VERSION,
         "skatter_version": __version__,
@@ -251,7 +303,16 @@ def _convert(
         "call_filters": filters,
     }
     attributes["skipped_alleles"] += earlier.attributes.get("skipped_alleles", 0) if earlier else 0
-    writer.finish(earlier.samples() if earlier else samples, checksums, attributes)
+    if choice:
+        attributes["choice"] = choice.stored
+    writer.finish(earlier.samples() if earlier else chosen_of(*people), checksums, attributes)
+
+
+def _other_samples(path: str, samples: Samples) -> InputError:
+    return InputError(
+        f"{path} does not list the samples of {samples.source} in the same order. "
+        "Import each to its own store, and give scan both"
+    )
 
 
 def _check_samples(surveys: list[Survey], samples: Samples) -> None:
@@ -259,13 +320,10 @@ def _check_samples(surveys: list[Survey], samples: Samples) -> None:
     for survey in surveys:
         reader = survey.reader
         if (survey.samples, survey.families) != (iids, fids) and not samples.same_as(reader.samples()):
-            raise InputError(
-                f"{reader.path} does not list the samples of {samples.source} in the same order. "
-                "Import each to its own store, and give scan both"
-            )
+            raise _other_samples(reader.path, samples)
 
 
-def _add_to(store: Store, surveys: list[Survey], pool: Pool) -> None:
+def _add_to(store: Store, surveys: list[Survey], people: _People, choice: Choice | None, pool: Pool) -> None:
     """Import into a store those files that it lacks."""
     known = {source["fingerprint"] for source in store.attributes["sources"]}
     if not (new := [survey for survey in surveys if survey.source["fingerprint"] not in known]):
@@ -274,15 +332,28 @@ def _add_to(store: Store, surveys: list[Survey], pool: Pool) -> None:
         raise InputError(
             f"{store.folder} has the call filters {shown_filters(filters)}; add files with the same"
         )
-    _check_samples(new, samples := store.samples())
+    stored = choice_of(store)
+    if (stored and stored["fingerprint"]) != (choice and choice.stored["fingerprint"]):
+        raise InputError(
+            f"{store.folder} was imported with {stored['options'] if stored else 'nothing left out'}; add "
+            "files with the same choice, and the same lists"
+        )
+    if not (samples := store.samples()).same_as(chosen_of(*people)):
+        raise _other_samples(new[0].reader.path, samples)
     logger.info(
         f"Adding {len(new):,} files to the {len(known):,} of {store.folder}", extra={"progress": True}
     )
-    _convert(new, samples, store.folder, store, pool)
+    _convert(new, people, choice, store.folder, store, pool)
 
 
 def import_store(
-    readers: Sequence[Reader], folder: Folder, pool: Pool, *, overwrite: bool = False, add: bool = False
+    readers: Sequence[Reader],
+    folder: Folder,
+    pool: Pool,
+    choice: Choice | None = None,
+    *,
+    overwrite: bool = False,
+    add: bool = False,
 ) -> Store:
     """Import files of the same samples into `folder`, unless it already holds them, and open the store.
 
@@ -294,6 +365,9 @@ def import_store(
         raise InputError(f"{folder} holds no store to add to. Check the path, or leave out --add to make one")
     surveys = survey_files(readers, pool)
     _check_samples(surveys, samples := surveys[0].reader.samples())
+    people = _People(samples, choice.chosen_samples(samples) if choice else np.ones(len(samples), bool))
+    for survey in surveys:
+        survey.source["fingerprint"] = _fingerprint(survey.mark, choice)
     if not is_store(folder) and (
         theirs := [n for n in folder.names() if n not in (LOCK, LEASE) and not PARTIAL.fullmatch(n)]
     ):
@@ -303,18 +377,18 @@ def import_store(
     with locked(folder):
         earlier = Store(folder) if add else None if overwrite else Store.finished(folder)
         if earlier:
-            _recognise_by_content(surveys, earlier)
+            _recognise_by_content(surveys, earlier, choice)
         prints = [survey.source["fingerprint"] for survey in surveys]
         if not (add or overwrite):
             _check_replaceable(folder, prints)
         is_the_same = earlier and set(_earlier_sources(folder) or ()) == set(prints)
         if earlier and (not is_the_same or _is_sound(earlier)):
-            _add_to(earlier, surveys, pool)
+            _add_to(earlier, surveys, people, choice, pool)
             warn_of_misreads(earlier)
         else:
             if overwrite or earlier or has_lost_metadata(folder):
                 (folder / chunks.IMPORTING).remove(PLAN)
-            _convert(surveys, samples, folder, None, pool)
+            _convert(surveys, people, choice, folder, None, pool)
         folder.remove_tree(chunks.IMPORTING)
     store = Store(folder)
     logger.info(

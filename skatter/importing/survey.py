@@ -47,6 +47,7 @@ def is_in_memory(reader: Reader) -> bool:
 class Survey(NamedTuple):
     reader: Reader  # with what it has learnt of its file, so that no later task fetches the header again
     source: SourceFile
+    mark: str  # the source's fingerprint, before any choice of variants or samples joins it
     samples: str  # a hash of their IIDs
     families: str | None  # and of any FIDs
     seconds: float  # the estimated work
@@ -65,7 +66,7 @@ def _survey(reader: Reader) -> Survey:
         "knows_reference": reader.knows_reference(),
     }
     families = None if samples.fid is None else text_digest(samples.fid)
-    return Survey(reader, source, text_digest(samples.iid), families, size / reader.bytes_a_second)
+    return Survey(reader, source, mark, text_digest(samples.iid), families, size / reader.bytes_a_second)
 
 
 def on_workers(

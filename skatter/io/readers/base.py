@@ -22,6 +22,7 @@ from skatter.io.readers.batch import (
     too_many_alleles,
 )
 from skatter.io.readers.dosages import checked_dosages
+from skatter.io.readers.sieve import EVERYTHING, Sieve, load_sieve
 from skatter.io.samples import Samples
 from skatter.options.common import CallFilters
 from skatter.stats.genotypes.columns import Columns
@@ -97,10 +98,16 @@ class Reader(ABC):
 
     filters = CallFilters()  # only a VCF's reader takes any
     scratch: Folder | None = None  # where `partitions` may leave files for the tasks
+    sieve_file: str | None = None
     bytes_a_second = 10e6  # for the estimate of work
 
     def __init__(self, path: str, hard_calls: bool = False) -> None:
         self.path, self.hard_calls = path, hard_calls
+
+    @property
+    def sieve(self) -> Sieve:
+        """What is chosen. A reader need not heed it, but may pass over the variants that are not."""
+        return load_sieve(self.sieve_file) if self.sieve_file else EVERYTHING
 
     def listed_relatives(self, samples: Samples, chosen: Array) -> int:
         """How many pairs of the `chosen` samples the file's own pedigree relates closely."""

@@ -57,7 +57,8 @@ class BedReader(PlinkReader):
     def _batches(self, partition: PlinkPartition, n_samples: int) -> Iterator[Batch]:
         width, step = -(-n_samples // 4), max(1, CALLS_AT_ONCE // n_samples)
         last = partition.blocks[-1]
-        with opened(self.path, 3 + (last.first_variant + last.n_variants) * width) as file:
+        stop = 0 if self.sieve.limits_variants else 3 + (last.first_variant + last.n_variants) * width
+        with opened(self.path, stop) as file:
             for numbers, sites in self.site_blocks(partition):
                 for start in range(0, len(sites), step):
                     batch_sites, starts = sites.slice(start, step), 3 + numbers[start : start + step] * width

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, cast
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,13 +15,15 @@ import pyarrow.compute as pc
 from skatter.arrays import Array, offsets_of
 from skatter.errors import InputError
 from skatter.io.folder import is_present, opened
-from skatter.io.readers.base import BATCH_ENTRIES, Partition, Reader, partition_count
-from skatter.io.readers.batch import MOST_SPLIT_ENTRIES, Batch, by_allele, too_many_alleles
+from skatter.io.readers.base import BATCH_ENTRIES, Partition, Reader, batch_of, joined_ranges, partition_count
+from skatter.io.readers.batch import MOST_SPLIT_ENTRIES, Batch, after, by_allele, too_many_alleles
 from skatter.io.readers.bgen_file import BgenFile, Records
+from skatter.io.readers.bgen_index import indexed_records
 from skatter.io.readers.bgen_records import FIXED_BYTES, PADDING, read_calls
 from skatter.io.samples import Samples
 from skatter.io.tables.table import FAMILY_COLUMNS, SAMPLE_COLUMNS, plain
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines
+from skatter.options.values import is_url
 from skatter.stats.genotypes.columns import Columns
 
 logger = logging.getLogger(__name__)
@@ -29,6 +31,8 @@ logger = logging.getLogger(__name__)
 UNPACKED_BYTES = 1 << 21  # are decoded at a time, while they are still in the processor's cache
 # Finding where a partition starts reads about two records, so it should have many more.
 FEWEST_VARIANTS_A_PARTITION = 20
+# On a disk, it is quicker to seek past calls of this size than to read through them.
+WORTH_SEEKING_BYTES = 1 << 13
 
 
 def read_sample_file(path: str) -> Samples:
@@ -57,6 +61,13 @@ def read_sample_file(path: str) -> Samples:
     )
 
 
+class _Part(NamedTuple):
+    """Some ranges of whole records, by their bytes, and the number of other records that it stands for."""
+
+    ranges: list[tuple[int, int]]
+    n_passed_over: int = 0
+
+
 class _Decoded(NamedTuple):
     calls: Columns
     counts_reference: Array
@@ -64,7 +75,7 @@ class _Decoded(NamedTuple):
 
 
 class BgenReader(Reader):
-    """Reads BGEN. A partition is the byte at which it starts, and the one at which it stops."""
+    """Reads BGEN. A partition is a `_Part`."""
 
     sample_file: str | None = None
     bytes_a_second = 20e6
@@ -99,11 +110,20 @@ class BgenReader(Reader):
 
     def partitions(self, n_samples: int) -> list[Partition]:
         bgen = self._file
+        if self.sieve.limits_variants and (indexed := indexed_records(bgen, self.sieve)):
+            before = offsets_of(indexed[1] - indexed[0])
+            cuts = np.flatnonzero(np.diff(before[:-1] * partition_count(4 * before[-1]) // before[-1])) + 1
+            parts = [_Part(joined_ranges(*run)) for run in zip(*(np.split(ends, cuts) for ends in indexed))]
+            return [*parts, _Part([], bgen.n_variants - len(indexed[0]))]
+        if self.sieve.limits_variants and is_url(self.path):
+            logger.warning(
+                f"{self.path} is fetched whole, since only a .bgi beside it could say where to read"
+            )
         pieces = min(partition_count(4 * bgen.size), bgen.n_variants // FEWEST_VARIANTS_A_PARTITION)
         targets = np.linspace(bgen.first_record, bgen.size, pieces + 1, dtype=np.int64)[1:-1].tolist()
         with opened(self.path) as file:
             starts = {start for at in targets if (start := bgen.start_after(file, at))}
-        return list(pairwise(sorted({bgen.first_record, *starts, bgen.size})))
+        return [_Part([ends]) for ends in pairwise(sorted({bgen.first_record, *starts, bgen.size}))]
 
     def check_count(self, n_records: int) -> None:
         if n_records > (counted := self._file.n_variants):
@@ -115,17 +135,36 @@ class BgenReader(Reader):
             )
 
     def sites(self, partition: Partition, n_samples: int) -> Iterator[pa.Table]:
-        start, stop = cast(tuple[int, int], partition)
-        with opened(self.path, stop) as file:
-            for records in self._file.records_without_calls(file, start, stop):
-                yield by_allele(records.sites)[0]
+        for start, stop in _Part._make(partition).ranges:
+            with opened(self.path, stop) as file:
+                for records in self._file.records_without_calls(file, start, stop):
+                    yield by_allele(records.sites)[0]
 
     def batches(self, partition: Partition, n_samples: int, skipped: int = 0) -> Iterator[Batch]:
-        start, stop = cast(tuple[int, int], partition)
-        with opened(self.path, stop) as file:
-            for records, data in self._file.records(file, start, stop):
-                yield from self._batches(records, data, np.arange(skipped, len(records.starts)))
-                skipped = max(skipped - len(records.starts), 0)
+        return after(self._all_batches(_Part._make(partition)), skipped)
+
+    def _narrowed(self, file: IO[bytes], part: _Part) -> Iterator[_Part]:
+        """Cut a part down to its chosen records, if they can be found without reading the others' calls."""
+        bgen = self._file
+        has_large_records = bgen.size > WORTH_SEEKING_BYTES * bgen.n_variants
+        if not (self.sieve.limits_variants and has_large_records and len(part.ranges) == 1) or is_url(
+            self.path
+        ):
+            yield part
+            return
+        for records in bgen.records_without_calls(file, *part.ranges[0]):
+            passes = self.sieve.passes(records.sites)
+            yield _Part(joined_ranges(records.starts[passes], records.stops[passes]), int((~passes).sum()))
+
+    def _all_batches(self, whole: _Part) -> Iterator[Batch]:
+        with opened(self.path, whole.ranges[0][1] if whole.ranges else 0) as file:
+            for ranges, n_passed_over in self._narrowed(file, whole):
+                for start, stop in ranges:
+                    for records, data in self._file.records(file, start, stop):
+                        passes = self.sieve.passes(records.sites)
+                        yield from self._batches(records, data, np.flatnonzero(passes))
+                        n_passed_over += int((~passes).sum())
+                yield replace(batch_of([], self._file.n_samples), n_records=n_passed_over)
 
     def _place(self, records: Records, row: int) -> str:
         site = f"{records.sites['chrom'][row]}:{records.sites['position'][row]}"

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import Array
+from skatter.arrays import Array, offsets_of
 from skatter.compiled.bits import WINDOW, bytes_within, count_ones
 from skatter.compiled.kernel import inner_kernel
 from skatter.errors import InputError
@@ -112,6 +112,7 @@ class LineBlock(NamedTuple):
 
     first_variant: int
     n_variants: int
+    n_chosen: int
     first_line: int
     n_bytes: int
     start: int  # in the file's text, or else in its copy
@@ -168,8 +169,11 @@ class PlinkReader(Reader):
                 yield whole + newline
         yield carried
 
-    def _list_blocks(self, size: int, copy: IO[bytes] | None) -> tuple[list[LineBlock], list[str]]:
-        """Go through the variant file, `size` bytes at a time, for its blocks and its columns."""
+    def _list_blocks(self, size: int, copy: IO[bytes] | None) -> tuple[list[LineBlock], list[str], int]:
+        """Go through the variant file, `size` bytes at a time, for its columns and its number of variants.
+
+        It lists the blocks in which any variant is chosen.
+        """
         path, names, blocks = self.files()[1], list[str](), []
         variant = byte = 0
         line, clean = 1, Cleaner(path)
@@ -179,16 +183,19 @@ class PlinkReader(Reader):
             if not names or not is_regular:
                 lines = Lines.of_bytes(clean(text), path, line)
                 count, names = len(lines.without("#")), names or _headings(lines) or []
-            if count:
-                if absent := {"CHROM", "POS", "ID", "REF", "ALT"} - set(names):
-                    raise InputError(f"{path}: the header has no {min(absent)} column")
+            if count and (absent := {"CHROM", "POS", "ID", "REF", "ALT"} - set(names)):
+                raise InputError(f"{path}: the header has no {min(absent)} column")
+            n_chosen = count
+            if count and self.sieve.limits_variants:
+                n_chosen = int(self.sieve.passes(self._sites_of_block(text, names, line)).sum())
+            if n_chosen:
                 start = copy.tell() if copy else byte
                 length = copy.write(COPY_CODEC.compress(text)) if copy else len(text)
-                blocks.append(LineBlock(variant, count, line, len(text), start, start + length))
+                blocks.append(LineBlock(variant, count, n_chosen, line, len(text), start, start + length))
             variant, byte, line = variant + count, byte + len(text), line + n_lines
         if not variant:
             raise InputError(f"{path} lists no variants")
-        return blocks, names
+        return blocks, names, variant
 
     def partitions(self, n_samples: int) -> list[Partition]:
         """Only counting lines tells which calls are whose, so the variant file is read here and by the tasks.
@@ -198,16 +205,18 @@ class PlinkReader(Reader):
         path = self.files()[1]
         with decompressed(path) as (content, file):
             is_plain, size = content is file, file.seek(0, os.SEEK_END)
-        pieces, copy = partition_count(size_of(self.path) + size), None
+        all_bytes, copy = size_of(self.path) + size, None
         if self.scratch and (is_url(path) or not is_plain):
             copy = hashlib.sha256(path.encode()).hexdigest()[:16] + KEPT_SUFFIX
-        step = min(max((size if is_plain else 8 * size) // pieces, 1 << 8), SITE_BYTES)
+        step = min(max((size if is_plain else 8 * size) // partition_count(all_bytes), 1 << 8), SITE_BYTES)
         with self.scratch.writing(copy, durable=False) if self.scratch and copy else nullcontext() as kept:
-            blocks, names = self._list_blocks(step, kept)
-        self._check(n_samples, total := blocks[-1].first_variant + blocks[-1].n_variants)
-        pieces = pieces if is_plain or copy else 1  # each would unpack the file from its start
-        runs = itertools.groupby(blocks, lambda block: block.first_variant * pieces // total)
-        return [PlinkPartition(list(run), names, total, copy) for _, run in runs]
+            blocks, names, total = self._list_blocks(step, kept)
+        self._check(n_samples, total)
+        before = offsets_of([block.n_chosen for block in blocks]).tolist()
+        # With no copy, each partition would unpack the file from its start.
+        pieces = partition_count(all_bytes * before[-1] // total) if is_plain or copy else 1
+        runs = itertools.groupby(zip(before, blocks), lambda pair: pair[0] * pieces // before[-1])
+        return [PlinkPartition([block for _, block in run], names, total, copy) for _, run in runs]
 
     def _check(self, n_samples: int, n_variants: int) -> None:
         with opened(self.path) as file:
@@ -266,13 +275,14 @@ class PlinkReader(Reader):
                 yield content.read(block.n_bytes)
 
     def site_blocks(self, partition: Partition) -> Iterator[tuple[Array, pa.Table]]:
-        """Yield some records at a time: their numbers in the file, and their sites."""
+        """Yield some of the chosen records at a time: their numbers in the file, and their sites."""
         partition = PlinkPartition.of(partition)
         for block, text in zip(partition.blocks, self._texts(partition)):
             sites = self._sites_of_block(text, partition.columns, block.first_line)
             if len(sites) != block.n_variants:
                 raise InputError(f"{self.files()[1]} has changed while it was being read")
-            yield block.first_variant + np.arange(len(sites)), sites
+            rows = np.flatnonzero(self.sieve.passes(sites))
+            yield block.first_variant + rows, sites.take(rows) if len(rows) < len(sites) else sites
 
     def sites(self, partition: Partition, n_samples: int) -> Iterator[pa.Table]:
         return (by_allele(sites)[0] for _, sites in self.site_blocks(partition))

@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numcodecs import Blosc
 
-from skatter.arrays import Array, offsets_of
+from skatter.arrays import Array, expand_ranges, offsets_of
 from skatter.compiled.kernel import kernel
 from skatter.errors import InputError
 from skatter.io.folder import Folder
@@ -167,6 +167,32 @@ def read_sites(folder: Folder, segment: Segment) -> pa.Table:
     )
 
 
+def read_calls(folder: Folder, segment: Segment, rows: Array) -> StoredCalls:
+    """Read the calls of some of a segment's variants."""
+    names = ["variant_minor_allele", "variant_minor_count", "carrier_offset", "missing_offset"]
+    *by_variant, carriers, dosages, missing = read_arrays(
+        folder, segment.name, [*names, *StoredCalls._fields[4:]]
+    )
+    of_carriers, of_missing = (
+        expand_ranges(offsets_of(counts)[rows], counts[rows].astype(np.int64)) for counts in by_variant[2:]
+    )
+    return StoredCalls._make(
+        [
+            *(values[rows] for values in by_variant),
+            carriers[of_carriers],
+            dosages[of_carriers],
+            missing[of_missing],
+        ]
+    )
+
+
+def trimmed(folder: Folder, segment: Segment, rows: Array) -> Segment:
+    """Write a copy of a segment with only some of its variants."""
+    sites, calls = read_sites(folder, segment).take(rows), read_calls(folder, segment, rows)
+    piece = _Piece(sites, calls, segment.n_skipped, np.array(segment.removed))
+    return _write_segment(folder, f"trimmed-{segment.name}", [piece], segment.records, segment.last)
+
+
 def finished_segments(folder: Folder, number: int) -> list[Segment]:
     """A partition's segments, up to the first that is absent or cut short."""
     found: list[Segment] = []
@@ -202,7 +228,7 @@ def convert_partition(
     records, nothing = done[-1].records if done else 0, _Piece.of(batch_of([], n_samples))
     held, n_entries, n_variants = [nothing], 0, 0
     for batch in reader.batches(partition, n_samples, records):
-        held.append(_Piece.of(batch))
+        held.append(_Piece.of(batch := reader.sieve.sifted(batch)))
         records, n_variants = records + batch.n_records, n_variants + len(batch.sites)
         n_entries += len(batch.calls.samples)
         if n_entries >= SEGMENT_ENTRIES or n_variants >= SEGMENT_VARIANTS:
