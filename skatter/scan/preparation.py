@@ -16,8 +16,8 @@ from skatter.engine.stages import Growth, SharedFiles, Work
 from skatter.errors import InputError
 from skatter.importing.cohort import Cohort
 from skatter.importing.sources import Source, catalog_of, shared_samples
+from skatter.io.catalog.by_variant import ByVariant
 from skatter.io.catalog.catalog import Catalog
-from skatter.io.catalog.places import ByVariant
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
@@ -28,7 +28,6 @@ from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEnt
 from skatter.runs.plan import encode_plan
 from skatter.runs.request import Request, digest
 from skatter.runs.run_folder import RunFolder
-from skatter.runs.tsv import tsv_header, tsv_rows
 from skatter.scan.checks import analysis_of
 from skatter.scan.costs import single_variant_seconds
 from skatter.scan.planning.filters import Filters, named_variants
@@ -219,6 +218,5 @@ def begin(
         single_variants=_variant_stage(plan, [*earlier_blocks, *new_blocks], share),
     )
     run.begin(manifest, keep_imports=[store.folder.location for store in stores()], grows=earlier is not None)
-    if plan.unmatched:
-        run.folder.write("unmatched.tsv", tsv_header(plan.unmatched.schema) + tsv_rows(plan.unmatched))
+    plan.write_unmatched(run.folder)
     return manifest

@@ -6,6 +6,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from skatter import InputError
+from skatter.io.catalog.catalog import Catalog
+from skatter.io.catalog.shelves import SitesInMemory
+from skatter.io.readers.batch import site_table
 from skatter.io.sets.vcf_consequences import read_vcf_consequences
 
 CSQ = (
@@ -16,9 +19,20 @@ COLUMNS = "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO"
 TERMS = ["stop_gained", "frameshift_variant", "missense_variant", "synonymous_variant"]
 
 
+# With no variant in the genotypes, the rows stay in the file's order.
+ELSEWHERE = Catalog([SitesInMemory(site_table([("2", 1, "v", "A", "G", True)]), 2)], "genotypes")
+
+
+def read(path, wanted=()):
+    """Give each row's variant and label, and the fields."""
+    listing = read_vcf_consequences([str(path)], [path.name], ELSEWHERE, wanted)
+    (rows,) = listing.rows.batches()
+    labels = [listing.labels.names[number] for number in rows["label"].to_pylist()]
+    return rows["name"].to_pylist(), labels, listing.fields.read(rows, listing.origin)[1]
+
+
 def labels_in(path, wanted=()):
-    listing = read_vcf_consequences([str(path)], [path.name], wanted)
-    return dict(zip(listing.variants.to_pylist(), listing.labels.to_pylist()))
+    return dict(zip(*read(path, wanted)[:2]))
 
 
 @pytest.fixture
@@ -88,7 +102,7 @@ def test_allele_numbers_count_only_where_they_fit(write):
 
 def test_the_header_line_that_fits_the_entries_is_used(write):
     path = write(["5 C G CSQ=G|stop_gained|G|T1|3|0.5"], CSQ.format("|REVEL"), CSQ.format("|CADD|REVEL"))
-    fields = read_vcf_consequences([str(path)], ["a"], ["REVEL"]).fields.fields
+    fields = read(path, ["REVEL"])[2]
     assert fields["REVEL"].cells.to_pylist() == ["0.5"]
 
 
@@ -102,9 +116,9 @@ def test_snpeffs_terms_and_field_names(write):
         f"{k} C G ANN=G|intron_variant|MODIFIER|A|E,G|{term}|{impact}|A|E"
         for k, (term, impact) in enumerate(terms.items(), 1)
     ]
-    listing = read_vcf_consequences([str(write(records, header))], ["a"], ["Annotation_Impact", "IMPACT"])
-    assert listing.labels.to_pylist() == list(terms)
-    for field in listing.fields.fields.values():
+    _, labels, fields = read(write(records, header), ["Annotation_Impact", "IMPACT"])
+    assert labels == list(terms)
+    for field in fields.values():
         assert field.cells.to_pylist()[1::2] == list(terms.values())
 
 

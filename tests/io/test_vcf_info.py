@@ -36,8 +36,8 @@ def cells(tmp_path, request):
         if request.param == "bcf":
             request.getfixturevalue("tool")("bcftools view a.vcf -Ob -o a.bcf")
         vcf = VcfFile(str(tmp_path / f"a.{request.param}"))
-        ((_, table),) = read_info(vcf, "a", find_info(vcf, "a", [name]))
-        return table.fields[name].cells.to_pylist()
+        ((_, tables),) = read_info(vcf, "a", find_info(vcf, "a", [name]))
+        return [cell for table in tables for cell in table[f"field:{name}"].to_pylist()]
 
     return read
 

@@ -1,6 +1,7 @@
 """Finding variants by place or by name. In a large store, memory follows what is asked for."""
 
 import logging
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
@@ -11,17 +12,19 @@ import pyarrow.compute as pc
 from skatter.arrays import Array, expand_ranges
 from skatter.io.alleles import may_be_padded
 from skatter.io.catalog.excerpt import Excerpt
+from skatter.io.catalog.id_index import IdIndex, id_hashes
 from skatter.io.catalog.matching import Matcher, parsed_sites
 from skatter.io.catalog.places import Intervals, keys_of
 from skatter.io.catalog.shelves import Shelf, Shelves
 from skatter.io.genome import chromosome
+from skatter.io.tally import Tally
 from skatter.io.text.index import TextIndex
 from skatter.io.text.numbers import Blame
 
-logger = logging.getLogger(__name__)
-
 # So few variants are simply all read, to match names. So are any number, if a quarter as many are named.
 WHOLE_UP_TO = 1 << 20
+# After so many searches of all the IDs, an index of them is quicker.
+MOST_SEARCHES = 4
 # Trimming an allele's shared bases moves its position by no more than this.
 LONGEST_PADDING = 100
 COUNTED_TWICE = (
@@ -33,7 +36,14 @@ COUNTED_TWICE = (
 class Catalog(Shelves):
     def __init__(self, shelves: Sequence[Shelf], name: str) -> None:
         super().__init__(shelves)
-        self.name, self._whole, self._told = name, cast(Matcher | None, None), set[str]()
+        self.name, self._whole, self._told = name, cast(Matcher | None, None), dict[str, Array]()
+        self._id_index, self._lock, self._n_searches = cast(IdIndex | None, None), threading.Lock(), 0
+
+    @property
+    def id_index(self) -> IdIndex:
+        with self._lock:  # two files may be read at once
+            self._id_index = self._id_index or IdIndex(self.pages())
+        return self._id_index
 
     def excerpt(self, variants: Array) -> Excerpt:
         """Make an excerpt of some variants, which may be in any order and repeat."""
@@ -76,14 +86,21 @@ class Catalog(Shelves):
             np.subtract(*np.interp([ends, starts], bounds, np.linspace(0, len(self), len(bounds))))
         )
 
-    def _tell_once(self, level: int, excerpt: Excerpt, rows: Array, what: str) -> None:
-        if len(rows) and what not in self._told:
-            self._told.add(what)
-            count = "at least " * (len(excerpt) < len(self)) + f"{len(rows):,}"
-            logger.log(level, f"Genotypes: {count} variants {what} (such as {excerpt.shown(rows[0])})")
+    def _tell_once(self, tally: Tally, level: int, excerpt: Excerpt, rows: Array, what: str) -> None:
+        """One tally may count several excerpts, which may overlap."""
+        count = "at least " * (len(excerpt) < len(self)) + "{count}"
+        message = f"Genotypes: {count} variants {what} (such as {{example}})"
+        if len(rows) and (what not in self._told or message in tally):
+            told = self._told.get(what, np.empty(0, np.int64))
+            self._told[what] = np.union1d(told, excerpt.numbers[rows])
+            tally.add(level, message, len(self._told[what]) - len(told), excerpt.shown(rows[0]))
 
-    def _originals(self, excerpt: Excerpt) -> Array:
-        """Give each row's variant, or the one that counts in its place; and say once what is repeated."""
+    def originals(self, excerpt: Excerpt, tally: Tally | None = None) -> Array:
+        """Give each row's variant, or the one that counts in its place; and say once what is repeated.
+
+        With a `tally`, that is only counted, for its owner to say.
+        """
+        counted = tally or Tally()
         original, differing = excerpt.repeats
         merged = np.flatnonzero(original != np.arange(len(excerpt)))
         if len(merged) or len(differing):
@@ -99,13 +116,15 @@ class Catalog(Shelves):
                 ),
                 (logging.WARNING, differing[~is_merged], COUNTED_TWICE),
             ):
-                self._tell_once(level, excerpt, rows, what)
+                self._tell_once(counted, level, excerpt, rows, what)
+        if tally is None:
+            counted.log()
         return np.asarray(excerpt.numbers[original])
 
     def are_originals(self, excerpt: Excerpt) -> Array:
         """Mark the variants that do not repeat another."""
         alike = self._joined(page.numbers for page in self.pages(Intervals.of(excerpt.keys, excerpt.keys)))
-        return np.asarray(self._originals(alike)[alike.rows_of(excerpt.numbers)] == excerpt.numbers)
+        return np.asarray(self.originals(alike)[alike.rows_of(excerpt.numbers)] == excerpt.numbers)
 
     def within(self, starts: Array, ends: Array) -> tuple[Array, Array]:
         """Find the variants in closed regions, given by their keys: each match's region and variant."""
@@ -114,17 +133,33 @@ class Catalog(Shelves):
         low = np.searchsorted(found.keys[order], starts)
         high = np.searchsorted(found.keys[order], ends, "right")
         counts = np.maximum(high - low, 0)
-        return np.repeat(np.arange(len(counts)), counts), self._originals(found)[
+        return np.repeat(np.arange(len(counts)), counts), self.originals(found)[
             order[expand_ranges(low, counts)]
         ]
 
-    def _at_places(self, keys: Array) -> Excerpt:
+    def at_places(self, keys: Array) -> Excerpt:
         """Find the variants at these places, and those just before that trimming could move there."""
-        exact = Intervals.of(keys, keys)
-        pages = self.pages(Intervals.of(np.maximum(keys - LONGEST_PADDING, 0), keys))
-        return self._joined(
-            page.numbers[exact.hold(page.keys) | may_be_padded(*page.alleles)] for page in pages
-        )
+        exact, near = Intervals.of(keys, keys), Intervals.of(np.maximum(keys - LONGEST_PADDING, 0), keys)
+
+        def chosen(page: Excerpt) -> Array:
+            is_there = exact.hold(page.keys)
+            return page.numbers[is_there if is_there.all() else is_there | may_be_padded(*page.alleles)]
+
+        return self._joined(map(chosen, self.pages(near)))
+
+    def _places_of_ids(self, names: pa.Array) -> Array:
+        """List the keys of the variants that have these IDs, in any letter case."""
+        self._n_searches += 1
+        if self._id_index or self._n_searches > MOST_SEARCHES:
+            return self.id_index.places(id_hashes(names))
+        index = TextIndex(pc.ascii_lower(names))
+        named = self._joined(page.numbers[index.find(pc.ascii_lower(page.ids)) >= 0] for page in self.pages())
+        return named.keys
+
+    def places_of(self, names: pa.Array) -> Array:
+        """List the keys of all the places where some names' variants may be."""
+        _, chroms, positions, *_ = parsed_sites(names)
+        return np.append(self.keys(chroms, positions)[0], self._places_of_ids(names))
 
     def _matchers(self, names: pa.Array) -> Iterator[Matcher]:
         """Yield matchers over ever more variants.
@@ -136,20 +171,20 @@ class Catalog(Shelves):
             yield self._whole
             return
         rows, chroms, positions, *_ = parsed_sites(names)
-        keys = self.keys(chroms, positions)
         if len(rows) == len(names):
-            yield Matcher(self._at_places(keys[0]), self.name)
-        index = TextIndex(pc.ascii_lower(names))
-        named = self._joined(page.numbers[index.find(pc.ascii_lower(page.ids)) >= 0] for page in self.pages())
-        yield Matcher(self._at_places(np.append(keys[0], named.keys)), self.name)
+            yield Matcher(self.at_places(*self.keys(chroms, positions)), self.name)
+        yield Matcher(self.at_places(self.places_of(names)), self.name)
 
     def match(self, names: pa.Array, blame: Blame, *, warn: bool = True) -> tuple[Array, Array]:
         """Match names as `Matcher.match` does, but give the variants' own numbers."""
         rows = variants = np.empty(0, np.int64)
         for matcher in self._matchers(names):
+            tally = Tally()
             if len(matcher.held):
-                rows, found = matcher.match(names, blame, warn=warn)
-                variants = self._originals(matcher.held)[found]
+                rows, found = matcher.match(names, blame, tally)
+                variants = self.originals(matcher.held)[found]
             if np.bincount(rows, minlength=len(names)).all():
                 break
+        if warn:
+            tally.log()
         return rows, variants

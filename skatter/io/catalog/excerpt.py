@@ -118,6 +118,13 @@ class Excerpt:
         ref, alt = self.alleles
         return f"{self.shelves.chroms[self.chrom[row]]}:{self.position[row]}:{ref[row]}:{alt[row]}"
 
+    def sites(self) -> pa.Array:
+        """Spell every row as `site` does."""
+        chroms, positions = pa.array(self.shelves.chroms, TEXT).take(self.chrom), pa.array(self.position)
+        return pc.binary_join_element_wise(
+            chroms, pc.cast(positions, TEXT), *self.alleles, pa.scalar(":", TEXT)
+        )
+
     def shown(self, row: int) -> str:
         site = self.site(row)
         return site if self.ids[row].as_py() in (site, ".") else f"{self.ids[row]} at {site}"

@@ -11,12 +11,14 @@ from skatter.io.alleles import all_trimmed, may_be_padded
 from skatter.io.catalog.excerpt import Excerpt, is_indel, site_keys
 from skatter.io.genome import chromosome
 from skatter.io.samples import join_text, positions_in
+from skatter.io.tally import Tally
 from skatter.io.text.index import TextIndex
 from skatter.io.text.lines import TEXT, clip
 from skatter.io.text.numbers import Blame
 
-logger = logging.getLogger(__name__)
-
+MULTI_ALLELIC = (
+    "{count} IDs, such as {example}, name a multi-allelic site; each stands for all of its alleles"
+)
 SITE = (
     r"^(?P<chrom>.+?)[:_-](?P<position>\d{1,12})[:_-](?P<ref>[A-Za-z*]+)[:_/>-](?P<alt>[A-Za-z*]+|<[^>]+>)$"
 )
@@ -38,10 +40,12 @@ class Matcher:
     def __init__(self, excerpt: Excerpt, name: str) -> None:
         self.held, self.name, self._index = excerpt, name, TextIndex(excerpt.ids)
 
-    def match(self, names: pa.Array, blame: Blame, *, warn: bool = True) -> tuple[Array, Array]:
+    def match(
+        self, names: pa.Array, blame: Blame, tally: Tally, *, any_case: bool = True
+    ) -> tuple[Array, Array]:
         """Find the named variants, as two arrays of (matches,): rows of `names`, and variants.
 
-        A name matches by ID, else by position and alleles, else by ID in any case.
+        A name matches by ID, else by position and alleles, and if none does, by ID in `any_case`.
         """
         found = self._index.find(names)
         found[pc.equal(names, ".").to_numpy(zero_copy_only=False)] = -1
@@ -50,14 +54,14 @@ class Matcher:
             settled = found[(found >= 0) & ~shared]
             by_site = self._by_site(names.take(doubtful), settled, lambda k, cause: blame(doubtful[k], cause))
             found[doubtful[by_site >= 0]], shared[doubtful[by_site >= 0]] = by_site[by_site >= 0], False
-        if not (found >= 0).any():
+        if any_case and not (found >= 0).any():
             lower = TextIndex(pc.ascii_lower(self.held.ids))
             found = lower.find(pc.ascii_lower(names))
             found[lower.repeated[found]] = -1
         rows = np.flatnonzero((found >= 0) & ~shared)
         pairs = [(rows, self.held.original[found[rows]])]
         if shared.any():
-            pairs.append(self._by_shared_id(np.flatnonzero(shared), found[shared], blame, warn))
+            pairs.append(self._by_shared_id(np.flatnonzero(shared), found[shared], blame, tally))
         return np.concatenate([rows for rows, _ in pairs]), np.concatenate(
             [variants for _, variants in pairs]
         )
@@ -91,7 +95,7 @@ class Matcher:
         found[rows] = np.where(best >= 0, nearby[best], -1)
         return found
 
-    def _by_shared_id(self, rows: Array, firsts: Array, blame: Blame, warn: bool) -> tuple[Array, Array]:
+    def _by_shared_id(self, rows: Array, firsts: Array, blame: Blame, tally: Tally) -> tuple[Array, Array]:
         """Match IDs that several variants hold, as `match` does.
 
         `rows` and `firsts` are (names,): each name's row, and the first variant with its ID. An ID may name
@@ -118,9 +122,6 @@ class Matcher:
             )
         starts = np.searchsorted(groups, firsts)
         counts = np.searchsorted(groups, firsts, "right") - starts
-        if warn and (several := len(np.unique(firsts[counts > 1]))):
-            logger.warning(
-                f"{several:,} IDs, such as {self.held.ids[firsts[counts.argmax()]]}, name a multi-allelic "
-                "site; each stands for all of its alleles"
-            )
+        several = len(np.unique(firsts[counts > 1]))
+        tally.add(logging.WARNING, MULTI_ALLELIC, several, self.held.ids[firsts[counts.argmax()]])
         return rows.repeat(counts), holders[expand_ranges(starts, counts)]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skatter.arrays import Array, look_up
+from skatter.arrays import Array
 
 POSITION_BITS = 41
 
@@ -33,14 +33,3 @@ class Intervals(NamedTuple):
 
     def hold(self, keys: Array) -> Array:
         return self.meet(keys, keys)
-
-
-class ByVariant(NamedTuple):
-    """A number for some variants."""
-
-    variants: Array  # ascending
-    values: Array
-
-    def at(self, variants: Array) -> Array:
-        """NaN for the others."""
-        return np.append(self.values, np.nan)[look_up(self.variants, variants)]

@@ -1,18 +1,21 @@
 """Genes and consequences as VEP and SnpEff report them, for each transcript."""
 
 import re
-from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from skatter.errors import InputError
+from skatter.arrays import Array, expand_ranges, offsets_of
+from skatter.io.catalog.named_rows import LINE, NAME, ROW
 from skatter.io.genome import chromosome
-from skatter.io.sets.fields import Field, FieldTable
-from skatter.io.sets.genes import NO_GENE, distinct_names
-from skatter.io.sets.listing import Listing
+from skatter.io.samples import join_text
+from skatter.io.sets.fields import FIELD, LABEL, RECORD_LINES, FieldNames
+from skatter.io.sets.genes import NO_GENE, gene_keys
+from skatter.io.sets.listing import SET, Entries, are_nameless
+from skatter.io.sorted_rows import column_of, numbers_of, with_columns
 from skatter.io.text.lines import TEXT
 
 # Sequence Ontology terms, most severe first: VEP's order, with SnpEff's further terms put among them.
@@ -46,6 +49,10 @@ OUTSIDE_GENES = frozenset(
     ]
 )
 
+# The columns of a transcript's row, beside those of a listing.
+GENE, SYMBOL, CHROM, RANK = "gene", "symbol", "chrom", "rank"
+Columns = dict[str, "pa.Array | Array"]
+
 
 @lru_cache(maxsize=10_000)
 def most_severe(terms: str, impact: str) -> tuple[float, str] | None:
@@ -71,50 +78,45 @@ class Effect(NamedTuple):
         return cls(gene, symbol, severity, cells) if severity and (gene or symbol) else None
 
 
-# A gene's ID, symbol and chromosome; and a variant.
-Member = tuple[tuple[str, str, str], str]
+def effect_columns(genes: pa.Array, symbols: pa.Array, terms: pa.Array, impacts: pa.Array) -> Columns:
+    """Do as `Effect.of` does, for many transcripts. One that is outside any gene has a RANK of NaN."""
+    nothing = pa.scalar("", TEXT)
+    genes, symbols = (pc.if_else(are_nameless(names), nothing, names) for names in (genes, symbols))
+    pairs = join_text(terms, impacts, "\n").dictionary_encode()
+    worst = [most_severe(*pair.split("\n")) or (np.nan, "") for pair in pairs.dictionary.to_pylist()]
+    ranks = np.array([rank for rank, _ in worst], float)[pairs.indices.to_numpy()]
+    ranks[np.asarray(pc.and_(pc.equal(genes, nothing), pc.equal(symbols, nothing)), bool)] = np.nan
+    labels = pa.array([term for _, term in worst], TEXT).take(pairs.indices)
+    return {GENE: genes, SYMBOL: symbols, RANK: ranks, LABEL: labels}
 
 
-class Consequences:
-    """A variant's label for a gene is its most severe consequence over that gene's transcripts."""
+def transcript_entries(kind: str, rows: pa.Table, fields: FieldNames) -> Entries:
+    """Make entries of rows that have CHROM and the `effect_columns`. One outside any gene has no set."""
+    chroms = column_of(rows, CHROM).dictionary_encode()
+    spelled = pa.array(map(chromosome, chroms.dictionary.to_pylist()), TEXT).take(chroms.indices)
+    keys = gene_keys(column_of(rows, GENE), column_of(rows, SYMBOL), spelled)
+    sets = pc.if_else(np.isnan(numbers_of(rows, RANK)), None, keys).dictionary_encode()
+    return Entries(kind, sets, rows.drop_columns([GENE, SYMBOL, CHROM]), fields, sets_are_genes=True)
 
-    def __init__(self, names: Sequence[str], spellings: Mapping[str, str]) -> None:
-        """`names` are all the file's fields, and `spellings` its name for each wanted one, in order."""
-        self._names, self._spellings = list(names), spellings
-        self._transcripts: list[tuple[Member, int, tuple[str, ...]]] = []
-        self._worst: dict[Member, tuple[tuple[float, str], int]] = {}
 
-    def add(self, effect: Effect, chrom: str, variant: str, place: int) -> None:
-        member = (effect.gene, effect.symbol, chromosome(chrom)), variant
-        if member not in self._worst or effect.severity < self._worst[member][0]:
-            self._worst[member] = effect.severity, place
-        if effect.cells:
-            self._transcripts.append((member, place, effect.cells))
+def worst_in_each_gene(rows: pa.Table) -> pa.Table:
+    """Give each variant one row for each gene, with its most severe consequence over the transcripts.
 
-    def _fields(self, source: str, unit: str) -> FieldTable:
-        row_of = {member: row for row, member in enumerate(self._worst)}
-        rows = np.array([row_of[member] for member, _, _ in self._transcripts], int)
-        places = np.array([place for _, place, _ in self._transcripts], int)
-
-        def error(record: int, cause: str) -> InputError:
-            return InputError(f"{source}, {unit} {places[record]}: {cause}")
-
-        fields = {
-            name: Field(spelling, pa.array([cells[k] for _, _, cells in self._transcripts], TEXT), error)
-            for k, (name, spelling) in enumerate(self._spellings.items())
-        }
-        return FieldTable(self._names, fields, rows)
-
-    def listing(self, source: str, kind: str, unit: str) -> Listing:
-        genes = list(dict.fromkeys(gene for gene, _ in self._worst))
-        names = dict(zip(genes, distinct_names(genes)))
-        return Listing(
-            source,
-            kind,
-            pa.array([names[gene] for gene, _ in self._worst], TEXT).dictionary_encode(),
-            pa.array([variant for _, variant in self._worst], TEXT),
-            np.array([place for _, place in self._worst.values()], int),
-            pa.array([term for (_, term), _ in self._worst.values()], TEXT),
-            unit=unit,
-            fields=self._fields(source, unit),
-        )
+    Each field becomes a list, of the transcripts' cells.
+    """
+    names, labels = (column_of(rows, name).dictionary_encode() for name in (NAME, LABEL))
+    members = names.indices.to_numpy().astype(np.int64) << 32 | numbers_of(rows, SET)
+    alphabetical = pc.rank(labels.dictionary).to_numpy()[labels.indices.to_numpy()]
+    in_file = np.lexsort([numbers_of(rows, ROW), members])
+    by_severity = in_file[
+        np.lexsort([key[in_file] for key in (alphabetical, numbers_of(rows, RANK), members)])
+    ]
+    starts = np.flatnonzero(np.diff(members[in_file], prepend=-1))
+    counts, first_rows = np.diff(starts, append=len(rows)), numbers_of(rows, ROW)[in_file[starts]]
+    order = np.lexsort([in_file[starts], first_rows])
+    columns = {ROW: first_rows[order]}
+    if fields := [name for name in rows.column_names if name.startswith(FIELD)]:
+        records, offsets = in_file[expand_ranges(starts[order], counts[order])], offsets_of(counts[order])
+        for name, source in [(RECORD_LINES, LINE), *zip(fields, fields)]:
+            columns[name] = pa.LargeListArray.from_arrays(offsets, column_of(rows, source).take(records))
+    return with_columns(rows.drop_columns([RANK, *fields]).take(by_severity[starts[order]]), **columns)

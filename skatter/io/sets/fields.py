@@ -5,14 +5,18 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import Array, owners, pairs_of
+from skatter.arrays import Array, owners
 from skatter.errors import InputError
-from skatter.io.text.lines import TEXT, Fields, clip
+from skatter.io.catalog.named_rows import LINE, Origin
+from skatter.io.sorted_rows import column_of
+from skatter.io.text.blocks import Blocks
+from skatter.io.text.lines import TEXT, Fields, clip, holds
 from skatter.io.text.numbers import DECIMAL_COMMA, GROUPED, PLAIN, Blame, commas_are_decimal, parse_numbers
 
 logger = logging.getLogger(__name__)
@@ -21,6 +25,10 @@ BETWEEN_ITEMS = r"[&,;|]|\\x3b"  # ANNOVAR writes a semicolon as \x3b
 BETWEEN_VALUES = rf"{BETWEEN_ITEMS}|[()]"
 WORD_BEFORE_NUMBER = r"[^&,;|()]*\(([-+.\de]*)\)"  # as in deleterious(0.01)
 LABEL = "label"
+# In a table of rows, a field's column is this and the name that it was wanted under.
+FIELD = "field:"
+# Where a row has a record for each transcript, its fields are lists, and this column has the records' lines.
+RECORD_LINES = "record_lines"
 
 
 @dataclass(frozen=True)
@@ -50,9 +58,11 @@ class Field:
     def _distinct(self) -> tuple[pa.Array, Array, Array]:
         """The values of the distinct cells, in lower case; the cell of each; and each row's cell."""
         encoded = self.cells.dictionary_encode()
-        lists = pc.split_pattern_regex(pc.utf8_lower(encoded.dictionary), BETWEEN_VALUES)
-        values = pc.utf8_trim_whitespace(lists.values)
-        return values, owners(lists.offsets.to_numpy()), encoded.indices.to_numpy()
+        values, cells = pc.utf8_lower(encoded.dictionary), np.arange(len(encoded.dictionary))
+        if any(holds(values, mark) for mark in "&,;|\\()"):
+            lists = pc.split_pattern_regex(values, BETWEEN_VALUES)
+            values, cells = lists.values, owners(lists.offsets.to_numpy())
+        return pc.utf8_trim_whitespace(values), cells, encoded.indices.to_numpy()
 
     def any_value(self, marked: Array) -> Array:
         """Say for each row whether it has one of the `values` that are marked."""
@@ -122,19 +132,31 @@ class Field:
         return np.asarray(found[source_cell])
 
 
-@dataclass(frozen=True)
-class FieldTable:
-    """Some fields of one file. A record is a line, or one transcript of a variant."""
+class FieldNames(NamedTuple):
+    """The fields of one file."""
 
-    names: list[str]  # of all that the file has
-    fields: dict[str, Field]  # those that were wanted, by the names that they were wanted under
-    rows: Array  # each record's row in the listing that the file gave
+    known: list[str]  # all that it has
+    spellings: dict[str, str]  # its own name for each wanted one that it has
 
-    def take(self, rows: Array) -> "FieldTable":
-        """Keep the records of some of the listing's `rows`, which may repeat."""
-        new_rows, records = pairs_of(rows, self.rows)
-        fields = {name: field.take(records) for name, field in self.fields.items()}
-        return FieldTable(self.names, fields, new_rows)
+    @classmethod
+    def of(cls, headings: list[str], wanted: Collection[str], source: str) -> "FieldNames":
+        return cls(headings, {name: headings[k] for name, k in find_fields(wanted, headings, source).items()})
+
+    def joined(self, other: "FieldNames") -> "FieldNames":
+        return FieldNames(list(dict.fromkeys(self.known + other.known)), self.spellings | other.spellings)
+
+    def read(self, table: pa.Table, origin: Origin) -> tuple[Array, dict[str, Field]]:
+        """Take the fields from some rows of the file. Also give each record's row."""
+        rows, cells = np.arange(len(table)), {}
+        for name in self.spellings:
+            if FIELD + name in table.column_names:
+                cells[name] = column_of(table, FIELD + name)
+        if cells and RECORD_LINES in table.column_names:
+            lines = column_of(table, RECORD_LINES)
+            rows, table = pc.list_parent_indices(lines).to_numpy(), pa.table({LINE: lines.flatten()})
+            cells = {name: lists.flatten() for name, lists in cells.items()}
+        blame = origin.blame(table)
+        return rows, {name: Field(self.spellings[name], column, blame) for name, column in cells.items()}
 
 
 def find_fields(
@@ -158,12 +180,20 @@ def find_fields(
     return found
 
 
-def _with_decimal_points(field: Field, source: str, separator: str) -> Field:
+def _with_decimal_points(field: Field, blocks: Blocks, separator: str) -> Field:
     """Rewrite a column whose commas are all inside numbers, as in 31,54. Any other commas part a list."""
-    cells = field.cells.filter(pc.match_substring(field.cells, ","))
+    if not holds(field.cells, ","):
+        return field
+    cells, question = (
+        field.cells.filter(pc.match_substring(field.cells, ",")),
+        f"what {field.name}'s commas are",
+    )
     items = pc.unique(pc.split_pattern_regex(pc.utf8_lower(cells), r"[&;|()]").values).to_pylist()
     items = [item.strip() for item in items if "," in item]
-    if not items or not all(DECIMAL_COMMA.fullmatch(item) or GROUPED.fullmatch(item) for item in items):
+    if not items:
+        return field
+    if not all(DECIMAL_COMMA.fullmatch(item) or GROUPED.fullmatch(item) for item in items):
+        blocks.agree(question, "lists")
         return field
 
     def blame(item: str, cause: str) -> InputError:
@@ -171,25 +201,27 @@ def _with_decimal_points(field: Field, source: str, separator: str) -> Field:
         return field.error(row, f"{field.name} is {clip(item)}: {cause}")
 
     is_decimal = commas_are_decimal(items, separator, blame)
-    logger.log(
-        logging.INFO if separator == ";" else logging.WARNING,
-        f"{source}: the comma in {field.name}'s {clip(items[0])} is taken "
-        + ("for a decimal mark" if is_decimal else "to group thousands")
-        + ". Write ; between the values of a list",
-    )
+    if blocks.agree(question, is_decimal):
+        logger.log(
+            logging.INFO if separator == ";" else logging.WARNING,
+            f"{blocks.name}: the comma in {field.name}'s {clip(items[0])} is taken "
+            + ("for a decimal mark" if is_decimal else "to group thousands")
+            + ". Write ; between the values of a list",
+        )
     cells = pc.replace_substring_regex(field.cells, r"(\d)[. '](\d{3}[,. '])", r"\1\2")
     return Field(field.name, pc.replace_substring(cells, ",", "." * is_decimal), field.error)
 
 
-def fields_of(
-    table: Fields, headings: Sequence[str], wanted: Collection[str], separator: str = ""
-) -> FieldTable:
-    """Take the wanted fields from a table's columns."""
+def field_columns(
+    table: Fields, headings: Sequence[str], wanted: Collection[str], blocks: Blocks, separator: str = ""
+) -> dict[str, pa.Array]:
+    """Take the wanted fields from one of a table's `blocks`, as columns for its rows."""
     columns = find_fields(wanted, headings, table.name)
     if columns:
         table.require(max(columns.values()) + 1, " ".join(headings))
-    found = {
-        name: _with_decimal_points(Field(headings[k], table.column(k), table.error), table.name, separator)
+    return {
+        FIELD + name: _with_decimal_points(
+            Field(headings[k], table.column(k), table.error), blocks, separator
+        ).cells
         for name, k in columns.items()
     }
-    return FieldTable(list(headings), found, np.arange(len(table)))

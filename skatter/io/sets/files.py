@@ -1,7 +1,8 @@
 """The file given to --sets, whose format is told by its content."""
 
+import itertools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +12,12 @@ import pyarrow.compute as pc
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.catalog.catalog import Catalog
+from skatter.io.catalog.named_rows import NAME, Origin
 from skatter.io.folder import Location
 from skatter.io.genome import chromosome, is_chromosome
+from skatter.io.sets.fields import LABEL
 from skatter.io.sets.headers import SET, Headed, names_sets, names_variants, read_headed
-from skatter.io.sets.listing import Listing, Regions
+from skatter.io.sets.listing import WEIGHT, Entries, Listing, Regions, alike, entry_rows, listing_of
 from skatter.io.sets.regions import (
     RANGE,
     is_gene_model,
@@ -25,9 +28,11 @@ from skatter.io.sets.regions import (
     read_transcripts,
     strand_column,
 )
+from skatter.io.sorted_rows import column_of, with_columns
+from skatter.io.text.blocks import Blocks, read_in_blocks
 from skatter.io.text.lines import TEXT, Fields, Lines, clip, holds
 from skatter.io.text.numbers import PLAIN, require_numbers, require_positions
-from skatter.io.text.records import records
+from skatter.io.text.records import records, records_in_blocks
 
 ROWS_LOOKED_AT = 50
 BED_PREAMBLE = r'^"?(track[\s,;]+\w+=|browser[ ,;\t]|track$)'
@@ -50,29 +55,51 @@ def read_regions(location: Location) -> Regions:
     return read_bed(records(lines, 3, "a chromosome, a start and an end"))
 
 
-def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
-    """Read a --sets file, in whichever format it has."""
-    lines = Lines.read(location)
-    if is_gene_model(lines):
-        return read_gene_model(lines)
-    lines = _without_bed_preamble(lines)
+def read_sets(location: Location, catalog: Catalog, has_wanted: bool = False) -> Listing | Regions:
+    """Read a --sets file, in whichever format it has. For `has_wanted`, see `ListingReader`."""
+
+    def read(blocks: Blocks) -> Listing | Regions:
+        if isinstance(found := _by_format(blocks, catalog), Regions):
+            return found
+        return listing_of(alike(found, blocks), Origin(blocks.name), catalog, has_wanted)
+
+    return read_in_blocks(location, read)
+
+
+def _by_format(blocks: Blocks, catalog: Catalog) -> Iterable[Entries] | Regions:
+    """Tell the format from the first block. Regions are few, and are read whole."""
+    if is_gene_model(blocks.first):
+        blocks.require_whole()
+        return read_gene_model(blocks.first)
+    blocks.first = _without_bed_preamble(blocks.first)
     table = read_headed(
-        lines,
+        blocks.first,
         lambda roles: _describes_regions(roles) or (names_sets(roles) and names_variants(roles)),
         "variant",
     )
     if table and not (strand_column([table.fields.row(0)]) and "txStart" in table.headings):
-        has_regions = _describes_regions(table.roles)
-        return read_headed_regions(table) if has_regions else _read_headed_sets(table, catalog)
-    fields = table.fields if table else records(lines, 2, "a set and its variants")
+        if _describes_regions(table.roles):
+            blocks.require_whole()
+            return read_headed_regions(table)
+        table.log_unread("variant", "label", "weight", *SET)
+        return (_read_headed_sets(part, blocks, catalog) for part in table.and_later(blocks))
+    parts = (
+        (part.fields for part in table.and_later(blocks))
+        if table
+        else records_in_blocks(blocks, 2, "a set and its variants")
+    )
+    fields = next(parts)
+    parts = itertools.chain([fields], parts)
     rows = [fields.row(row, 7) for row in range(min(len(fields), ROWS_LOOKED_AT))]
     if rows[0][1].lower() == "var":
-        return _read_saige(fields)
+        return map(_read_saige, _in_whole_groups(parts))
     if strand := strand_column(rows):
+        blocks.require_whole()
         return read_transcripts(fields, strand)
     if re.fullmatch(RANGE, rows[0][1].split(",")[0]) and not _names_a_variant(
         fields.listed_from(1, ",")[1], catalog
     ):
+        blocks.require_whole()
         return read_ranges(fields)
     contigs = set(catalog.chroms)
 
@@ -89,48 +116,53 @@ def read_sets(location: Location, catalog: Catalog) -> Listing | Regions:
     as_bed = located(0) and bool(PLAIN.fullmatch(rows[0][1]))
     as_set_list = located(1) and len(rows[0]) > 3
     if as_set_list and all(len(r) in (5, 6) and all(map(ALLELE.fullmatch, r[3:5])) for r in rows):
-        return _read_gmmat(fields)
+        return map(_read_gmmat, parts)
     if as_bed and as_set_list:  # sets named by numbers, or regions at the very start of chromosomes
         as_bed = not _names_a_variant(fields.listed_from(3, ",; ")[1], catalog)
     if as_bed:
+        blocks.require_whole()
         fields.require(3, "a chromosome, a start and an end")
         return read_bed(fields)
-    return _read_set_list(fields) if as_set_list else _read_groups(fields, catalog)
+    return (
+        map(_read_set_list, parts) if as_set_list else (_read_groups(part, blocks, catalog) for part in parts)
+    )
 
 
 def _names_a_variant(names: pa.Array, catalog: Catalog) -> bool:
     return len(catalog.match(names, lambda _, cause: InputError(cause), warn=False)[0]) > 0
 
 
-def _variants_from(fields: Fields, column: int, catalog: Catalog) -> tuple[Array, pa.Array]:
+def _variants_from(fields: Fields, column: int, blocks: Blocks, catalog: Catalog) -> tuple[Array, pa.Array]:
     """List the variants from a column on, each with its row. Commas part them, unless IDs hold commas."""
     rows, whole = fields.listed_from(column)
-    if not holds(whole, ",") or _names_a_variant(whole.filter(pc.match_substring(whole, ",")), catalog):
+    if not holds(whole, ","):
         return rows, whole
-    return fields.listed_from(column, ",")
+    are_ids = _names_a_variant(whole.filter(pc.match_substring(whole, ",")), catalog)
+    blocks.agree("whether IDs hold commas", are_ids)
+    return (rows, whole) if are_ids else fields.listed_from(column, ",")
 
 
-def _read_headed_sets(table: Headed, catalog: Catalog) -> Listing:
+def _read_headed_sets(table: Headed, blocks: Blocks, catalog: Catalog) -> Entries:
     """Read sets from a table with a header.
 
     The variant column may list several variants, to the end of the line if it is the last column.
     """
-    fields = table.fields
-    table.log_unread("variant", "label", "weight", *SET)
-    if table.roles.get("variant") == len(table.headings) - 1 and not table.has_sites:
-        rows, variants = _variants_from(fields, table.roles["variant"], catalog)
-    else:
-        column = replace(fields, values=table.variants(catalog), offsets=np.arange(len(fields) + 1))
-        rows, variants = _variants_from(column, 0, catalog)
-    weights = table.numbers("weight") if "weight" in table.roles else None
-    sets = table.sets().dictionary_encode()
-    by_line = Listing(
-        fields.name, "a table with a header", sets, sets, fields.numbers, table.column("label"), None, weights
-    )
-    return replace(by_line.take(rows), variants=variants)
+    columns = {LABEL: table.column("label")} if "label" in table.roles else {}
+    if "weight" in table.roles:
+        columns[WEIGHT] = table.numbers("weight")
+    fields, sets, entries = table.fields, table.set_keys().dictionary_encode(), table.named(**columns)
+    if not ("variant" in table.roles and table.has_sites):
+        column = table.roles.get("variant", 0)
+        if table.has_sites or column < len(table.headings) - 1:
+            fields = replace(fields, values=column_of(entries, NAME), offsets=np.arange(len(fields) + 1))
+            column = 0
+        rows, variants = _variants_from(fields, column, blocks, catalog)
+        entries = with_columns(entries.drop_columns(NAME).take(rows), name=variants)
+        sets = sets.take(rows).dictionary_decode().dictionary_encode()
+    return Entries("a table with a header", sets, entries, sets_are_genes=table.sets_are_genes)
 
 
-def _read_gmmat(fields: Fields) -> Listing:
+def _read_gmmat(fields: Fields) -> Entries:
     """Read GMMAT's rows: a set, a variant's chromosome, position, REF and ALT, and a weight factor."""
     fields.require(5, "a set, and a variant's chromosome, position, REF and ALT")
     sites = pc.binary_join_element_wise(*map(fields.column, range(1, 5)), pa.scalar(":", TEXT))
@@ -140,12 +172,12 @@ def _read_gmmat(fields: Fields) -> Listing:
         factors = require_numbers(fields.column(5), fields.error, "a weight", 0)
         factors = None if (factors == 1).all() else factors
     sets = fields.column(0).dictionary_encode()
-    return Listing(
-        fields.name, "GMMAT groups", sets, sites, fields.numbers, weights=factors, weights_multiply=True
+    return Entries(
+        "GMMAT groups", sets, entry_rows(sites, fields.numbers, weight=factors), weights_multiply=True
     )
 
 
-def _read_set_list(fields: Fields) -> Listing:
+def _read_set_list(fields: Fields) -> Entries:
     fields.require(4, "a set, its chromosome and position, and its variants")
     rows, variants = fields.listed_from(3, ",")
     positions = require_positions(fields.column(2), fields.error).tolist()
@@ -153,10 +185,10 @@ def _read_set_list(fields: Fields) -> Listing:
         zip(fields.column(0).to_pylist(), zip(map(chromosome, fields.column(1).to_pylist()), positions))
     )
     sets = fields.column(0).dictionary_encode().take(rows)
-    return Listing(fields.name, "REGENIE set list", sets, variants, fields.numbers[rows], places=places)
+    return Entries("REGENIE set list", sets, entry_rows(variants, fields.numbers[rows]), places=places)
 
 
-def _read_groups(fields: Fields, catalog: Catalog) -> Listing:
+def _read_groups(fields: Fields, blocks: Blocks, catalog: Catalog) -> Entries:
     """Read rows of a set and its variants: SKAT's SetID, RAREMETAL, EPACTS, or early SAIGE's `;weight`."""
     rows, variants = fields.listed_from(1, ", ")
     weights = None
@@ -169,12 +201,23 @@ def _read_groups(fields: Fields, catalog: Catalog) -> Listing:
             pc.list_element(halves, 1), lambda k, cause: fields.error(rows[k], cause), "a weight", 0
         )
     else:
-        rows, variants = _variants_from(fields, 1, catalog)
+        rows, variants = _variants_from(fields, 1, blocks, catalog)
     sets = fields.column(0).dictionary_encode().take(rows)
-    return Listing(fields.name, kind, sets, variants, fields.numbers[rows], weights=weights)
+    return Entries(kind, sets, entry_rows(variants, fields.numbers[rows], weight=weights))
 
 
-def _read_saige(fields: Fields) -> Listing:
+def _in_whole_groups(parts: Iterator[Fields]) -> Iterator[Fields]:
+    """Move the last of SAIGE's sets in each block to the next, which may have more of its lines."""
+    held = next(parts)
+    for fields in parts:
+        heads = np.flatnonzero(pc.equal(pc.ascii_lower(held.column(1)), "var"))
+        if heads[-1]:
+            yield held.take(np.arange(heads[-1]))
+        held = held.take(np.arange(heads[-1], len(held))) + fields
+    yield held
+
+
+def _read_saige(fields: Fields) -> Entries:
     fields.require(3, "a set, a keyword and its values")
     keywords = pc.ascii_lower(fields.column(1)).to_numpy(zero_copy_only=False)
     if len(odd := np.flatnonzero(~np.isin(keywords, ["var", "anno", "weight"]))):
@@ -202,6 +245,6 @@ def _read_saige(fields: Fields) -> Listing:
     if weights is not None:
         weights = require_numbers(weights, lambda k, cause: weight_lines.error(rows[k], cause), "a weight", 0)
     sets = members.column(0).dictionary_encode().take(rows)
-    return Listing(
-        fields.name, "SAIGE groups", sets, variants, members.numbers[rows], labels, weights=weights
+    return Entries(
+        "SAIGE groups", sets, entry_rows(variants, members.numbers[rows], label=labels, weight=weights)
     )

@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skatter.arrays import Array
-from skatter.io.samples import join_text
 from skatter.io.text.lines import TEXT
 
 # What annotation tools and data frames write for a variant that is in no gene.
@@ -29,10 +28,15 @@ def distinct_names(genes: Sequence[tuple[str, str, str]]) -> list[str]:
     return names
 
 
-def gene_names(ids: pa.Array, symbols: pa.Array, chroms: pa.Array | None = None) -> pa.Array:
-    """`distinct_names`, for the columns of a table."""
+def gene_keys(ids: pa.Array, symbols: pa.Array, chroms: pa.Array | None = None) -> pa.Array:
+    """Join what tells each row's gene from the others."""
     places = pa.repeat(pa.scalar("", TEXT), len(ids)) if chroms is None else chroms
-    genes = join_text(join_text(ids, symbols, "\n"), places, "\n").dictionary_encode()
+    return pc.binary_join_element_wise(ids, symbols, places, pa.scalar("\n", TEXT))
+
+
+def names_of_genes(keys: pa.Array) -> pa.Array:
+    """`distinct_names`, for a column of `gene_keys`."""
+    genes = keys.dictionary_encode()
     names = distinct_names([tuple(gene.split("\n")) for gene in genes.dictionary.to_pylist()])
     return pa.array(names, TEXT).take(genes.indices)
 

@@ -2,8 +2,8 @@
 
 import logging
 import re
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +11,13 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.catalog import named_rows
 from skatter.io.catalog.catalog import Catalog
-from skatter.io.sets.genes import gene_names
+from skatter.io.catalog.named_rows import ALT, LINE, NAME, REF, ids_that_fit
+from skatter.io.sets.genes import gene_keys, names_of_genes
+from skatter.io.sorted_rows import column_of
 from skatter.io.tables.table import plain, some
+from skatter.io.text.blocks import Blocks
 from skatter.io.text.header import (
     HEADER_WITHIN,
     Layout,
@@ -71,7 +75,31 @@ class Headed:
     headings: list[str]
     roles: dict[str, int]  # each one's column
     fields: Fields
-    separator: str
+    layout: Layout
+    list_role: str = ""  # a last column with this role runs to the end of the line
+
+    @property
+    def separator(self) -> str:
+        return self.layout.separator
+
+    def surplus_width(self) -> int:
+        """Hold the rows to the header. If all have more fields than it names, return their number; else 0."""
+        fields, width = self.fields, len(self.headings)
+        fields.require(width, " ".join(self.headings))
+        if self.roles.get(self.list_role) == width - 1:
+            return 0
+        if np.ptp(fields.counts):
+            check_width(fields, width)
+        return int(fields.counts[0]) if len(fields.listed_from(width)[0]) else 0
+
+    def and_later(self, blocks: Blocks) -> Iterator["Headed"]:
+        """Yield this table, which is of a file's first block, and then those of the later blocks."""
+        blocks.agree("their number of fields", self.surplus_width())
+        yield self
+        for lines in blocks.later_without(_are_comments):
+            table = replace(self, fields=lines.split(self.separator))
+            blocks.agree("their number of fields", table.surplus_width())
+            yield table
 
     def column(self, role: str) -> "pa.Array | None":
         return self.fields.column(self.roles[role]) if role in self.roles else None
@@ -111,27 +139,40 @@ class Headed:
     def has_sites(self) -> bool:
         return set(SITE) <= set(self.roles)
 
+    def named(self, **columns: "pa.Array | Array") -> pa.Table:
+        """Make a table for `NamedRows`, with some other columns."""
+        ids, naming = self.column("variant"), {}
+        if ids is not None and self.has_sites:
+            naming = {named_rows.SITE: self.sites(), REF: self.column("ref"), ALT: self.column("alt")}
+        return pa.table(
+            {NAME: self.sites() if ids is None else ids, LINE: self.fields.numbers} | naming | columns
+        )
+
     def variants(self, catalog: Catalog) -> pa.Array:
         """Name each row's variant. With both an ID and a site, the ID counts if its alleles are the row's."""
-        if (ids := self.column("variant")) is None:
-            return self.sites()
-        if not self.has_sites:
-            return ids
+        table = self.named()
+        if named_rows.SITE not in table.column_names:
+            return column_of(table, NAME)
         try:
-            rows, variants = catalog.match(ids, self.fields.error, warn=False)
+            rows, variants = catalog.match(column_of(table, NAME), self.fields.error, warn=False)
         except InputError:  # two variants share an ID, and the site tells them apart
             return self.sites()
-        refs, alts = (self.fields.column(self.roles[role]).take(rows) for role in ("ref", "alt"))
-        fits = np.bincount(rows, minlength=len(ids)) > 0
-        fits[rows[~catalog.excerpt(variants).has_alleles(variants, refs, alts)]] = False
-        return pc.if_else(fits, ids, self.sites())
+        return ids_that_fit(table, rows, variants, catalog)
+
+    @property
+    def sets_are_genes(self) -> bool:
+        """Whether a set is given by a gene's ID and symbol, so that its name depends on the other genes."""
+        return [role in self.roles for role in SET] == [False, True, True]
+
+    def set_keys(self) -> pa.Array:
+        """Each row's set: its own column, or else its gene, as `gene_keys` has it if `sets_are_genes`."""
+        if self.sets_are_genes:
+            return gene_keys(self.column("gene"), self.column("symbol"))
+        return next(column for column in map(self.column, SET) if column is not None)
 
     def sets(self) -> pa.Array:
-        """Each row's set: its own column, or else its gene."""
-        named, genes, symbols = map(self.column, SET)
-        if named is None and genes is not None and symbols is not None:
-            return gene_names(genes, symbols)
-        return next(column for column in (named, genes, symbols) if column is not None)
+        """Name each row's set."""
+        return names_of_genes(self.set_keys()) if self.sets_are_genes else self.set_keys()
 
     def log_unread(self, *roles: str, also: Collection[str] = ()) -> None:
         """Say which columns are read: those with these roles, and those that are `also` named."""
@@ -172,27 +213,30 @@ def layout_near_top(lines: Lines, rank: Rank) -> Layout | None:
     return None
 
 
+def _are_comments(lines: Lines) -> Array:
+    marked = lines.start_with("#")
+    marked[marked] = ~lines.where(marked).matches(ERROR_CELL)
+    return marked
+
+
 def table_under(layout: Layout, lines: Lines, roles: dict[str, int], list_role: str = "") -> Headed | None:
     """Read the rows under a header. A last column with the role `list_role` runs to the end of the line."""
     body = layout.body(lines)
-    is_comment = pc.and_not(pc.starts_with(body.text, "#"), pc.match_substring_regex(body.text, ERROR_CELL))
-    if is_comment.true_count:
-        logger.info(f"{lines.name}: {is_comment.true_count:,} lines that begin with # are passed over")
-    fields = body.where(~np.asarray(is_comment, bool)).split(layout.separator)
+    if (are_comments := _are_comments(body)).any():
+        logger.info(f"{lines.name}: {are_comments.sum():,} lines that begin with # are passed over")
+    fields = body.where(~are_comments).split(layout.separator)
     if not len(fields):
         return None
     log_layout(layout, lines)
-    headings, width = [heading.lstrip("#") for heading in layout.header], len(layout.header)
-    fields.require(width, " ".join(headings))
+    headings = [heading.lstrip("#") for heading in layout.header]
+    fields.require(len(headings), " ".join(headings))
     for column in roles.values():
         if headings.count(headings[column]) > 1:
             raise InputError(f"{lines.name}: two columns are named {headings[column]}")
-    if roles.get(list_role) != width - 1:
-        if np.ptp(fields.counts):
-            check_width(fields, width)
-        elif len(fields.listed_from(width)[0]):
-            logger.warning(f"{lines.name}: the header names only {width} of the {fields.counts[0]} columns")
-    return Headed(headings, roles, fields, layout.separator)
+    table = Headed(headings, roles, fields, layout, list_role)
+    if width := table.surplus_width():
+        logger.warning(f"{lines.name}: the header names only {len(headings)} of the {width} columns")
+    return table
 
 
 def read_headed(

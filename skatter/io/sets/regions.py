@@ -14,7 +14,7 @@ from skatter.errors import InputError
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.places import POSITION_BITS, Intervals, keys_of
 from skatter.io.samples import join_text
-from skatter.io.sets.genes import distinct_names, gene_names
+from skatter.io.sets.genes import distinct_names, gene_keys, names_of_genes
 from skatter.io.sets.headers import SET, Headed, names_sets
 from skatter.io.sets.listing import Regions
 from skatter.io.tables.table import some
@@ -104,7 +104,7 @@ def read_transcripts(fields: Fields, strand: int) -> Regions:
         kind, genes = "genePred", fields.column(strand - 2)
         logger.warning(f"{fields.name}: this genePred has no gene names, so each transcript is a set")
     chroms = fields.column(strand - 1)
-    names = gene_names(genes, genes, chroms).dictionary_encode()
+    names = names_of_genes(gene_keys(genes, genes, chroms)).dictionary_encode()
     return Regions(fields.name, kind, names, chroms, starts + 1, ends)
 
 

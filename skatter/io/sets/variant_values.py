@@ -2,7 +2,8 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -10,67 +11,80 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array, owners
 from skatter.errors import InputError
+from skatter.io.catalog.by_variant import ByVariant
 from skatter.io.catalog.catalog import Catalog
-from skatter.io.catalog.places import ByVariant
+from skatter.io.catalog.named_rows import LINE, NAME, ROW, MatchedRows, NamedRows, Origin
+from skatter.io.sets.fields import FIELD
 from skatter.io.sets.headers import Headed, names_variants, read_headed, table_under
+from skatter.io.sets.listing import entry_rows
+from skatter.io.sorted_rows import KEY, SortedRows, column_of, numbers_of, with_columns
 from skatter.io.tables.table import some
+from skatter.io.text.blocks import Blocks, read_in_blocks
 from skatter.io.text.header import find_layout
-from skatter.io.text.lines import TEXT, Fields, Lines, clip
+from skatter.io.text.lines import TEXT, Fields, Lines, clip, holds
 from skatter.io.text.numbers import parse_numbers, require_numbers
-from skatter.io.text.records import TITLE_LINES, records, separator_of
+from skatter.io.text.records import TITLE_LINES, records_in_blocks, separator_of
 
 logger = logging.getLogger(__name__)
 
 
-def no_variant_matches(source: str, names: pa.Array, catalog: Catalog, kind: str = "") -> InputError:
-    example = f"such as {clip(names[0].as_py())}" if len(names) else "it has none"
-    taken = f". The file was read as {kind}" if kind else ""
-    return InputError(
-        f"no variant of {source} ({example}) is in {catalog.name} (such as {catalog.shown(0)}){taken}"
+VALUE, FLAG, FILE, REFS, ALTS = "value", "flag", "file", "refs", "alts"  # columns of rows
+# A file's name for messages, and its matched rows.
+Batches = tuple[Origin, Iterable[pa.Table]]
+
+
+def _matched(tables: Iterable[pa.Table], blocks: Blocks, catalog: Catalog) -> MatchedRows:
+    return NamedRows(tables, Origin(blocks.name), catalog).by_id_or_site().matched()
+
+
+def _one_value_each(files: Sequence[Batches], column: str, catalog: Catalog) -> ByVariant:
+    """Gather one column from several files. They may repeat a variant, but not disagree about it."""
+
+    def checked(rows: pa.Table) -> tuple[Array, Array]:
+        rows = rows.take(np.lexsort([numbers_of(rows, name) for name in (ROW, FILE, KEY)]))
+        variants, values = numbers_of(rows, KEY), numbers_of(rows, column)
+        is_first = np.diff(variants, prepend=-1) != 0
+        if (differs := ~np.isclose(values[is_first][np.cumsum(is_first) - 1], values)).any():
+            row = int(differs.argmax())
+            blame = files[rows[FILE][row].as_py()][0].blame(rows)
+            raise blame(row, f"{catalog.shown(variants[row])} stands again elsewhere, with another value")
+        return variants[is_first], values[is_first]
+
+    joined = SortedRows(
+        with_columns(rows.select([KEY, ROW, LINE, column]), file=np.full(len(rows), number, np.int32))
+        for number, (_, batches) in enumerate(files)
+        for rows in batches
     )
+    return ByVariant(map(checked, joined.batches()))
 
 
-class _Values:
-    """Gathers one column from several files. They may repeat a variant, but not disagree about it."""
+def _column_of_all(files: Sequence[MatchedRows], column: str, catalog: Catalog) -> ByVariant:
+    batches = [(file.origin, file.rows.batches([ROW, LINE, column])) for file in files]
+    return _one_value_each(batches, column, catalog)
 
-    def __init__(self, catalog: Catalog) -> None:
-        self.catalog, self.found = catalog, ByVariant(np.empty(0, np.int64), np.empty(0))
 
-    def add(self, fields: Fields, rows: Array, variants: Array, values: Array) -> None:
-        """Record values, and refuse two for one variant. `rows`, `variants` and `values` are (matches,)."""
-        distinct, first = np.unique(np.append(self.found.variants, variants), return_index=True)
-        self.found = ByVariant(distinct, np.append(self.found.values, values)[first])
-        if (differs := ~np.isclose(self.found.at(variants), values)).any():
-            name = self.catalog.shown(variants[differs.argmax()])
-            raise fields.error(rows[differs.argmax()], f"{name} stands again elsewhere, with another value")
-
-    def add_named(self, fields: Fields, names: pa.Array, values: Array) -> None:
-        """Record a value for each row of a file. `names` and `values` are (rows,)."""
-        rows, variants = self.catalog.match(names, fields.error)
-        self.add(fields, rows, variants, values[rows])
-
-    def checked(self, fields: Fields, names: pa.Array) -> ByVariant:
-        if not len(self.found.variants):
-            raise no_variant_matches(fields.name, names, self.catalog)
-        return self.found
+def _weight_tables(blocks: Blocks) -> Iterator[pa.Table]:
+    if table := read_headed(blocks.first, lambda roles: names_variants(roles) and "weight" in roles):
+        table.log_unread("variant", "weight")
+        yield from (part.named(value=part.numbers("weight")) for part in table.and_later(blocks))
+        return
+    has_more = False
+    for fields in records_in_blocks(blocks, 2, "a variant and its weight"):
+        weights = require_numbers(fields.column(1), fields.error, "a weight", 0)
+        has_more |= fields.counts.max() > 2
+        yield entry_rows(fields.column(0), fields.numbers, value=weights)
+    if has_more:
+        logger.warning(f"{blocks.name}: column 2 is read as the weight, and the later ones are passed over")
 
 
 def read_weights(locations: Sequence[str], catalog: Catalog) -> ByVariant:
-    found = _Values(catalog)
-    for location in locations:
-        lines = Lines.read(location)
-        if table := read_headed(lines, lambda roles: names_variants(roles) and "weight" in roles):
-            table.log_unread("variant", "weight")
-            fields, names, weights = table.fields, table.variants(catalog), table.numbers("weight")
-        else:
-            fields = records(lines, 2, "a variant and its weight")
-            names, weights = fields.column(0), require_numbers(fields.column(1), fields.error, "a weight", 0)
-            if fields.counts.max() > 2:
-                logger.warning(
-                    f"{location}: column 2 is read as the weight, and the later ones are passed over"
-                )
-        found.add_named(fields, names, weights)
-    return found.checked(fields, names)
+    files = [
+        read_in_blocks(location, lambda blocks: _matched(_weight_tables(blocks), blocks, catalog))
+        for location in locations
+    ]
+    if not len(weights := _column_of_all(files, VALUE, catalog)):
+        raise files[-1].nothing_matches(catalog)
+    return weights
 
 
 def _is_header_of_scores(headings: list[str]) -> bool:
@@ -87,9 +101,9 @@ def _below_any_title(lines: Lines) -> Lines:
     return lines
 
 
-def score_table(location: str) -> Headed:
+def score_table(blocks: Blocks) -> Headed:
     """Open a table of scores. The variants are in the first column, unless a heading says otherwise."""
-    lines = Lines.read(location)
+    lines, location = blocks.first, blocks.name
     if table := read_headed(lines, names_variants):
         return table
     if table := read_headed(lines, lambda roles: {"chrom", "ref", "alt"} <= set(roles)):
@@ -108,17 +122,31 @@ def score_table(location: str) -> Headed:
 
 def read_scores(locations: Sequence[str], catalog: Catalog) -> dict[str, ByVariant]:
     """Read each column of the score tables, as a value for each variant."""
-    found: dict[str, _Values] = {}
+
+    def with_scores(table: Headed) -> pa.Table:
+        fields = table.fields
+        scores = {
+            FIELD + name: require_numbers(fields.column(k), fields.error, f"score {name}")
+            for k, name in table.value_columns.items()
+        }
+        return table.named(**scores)
+
+    def read(blocks: Blocks) -> MatchedRows:
+        table = score_table(blocks)
+        if twice := [name for name, count in Counter(table.value_columns.values()).items() if count > 1]:
+            raise InputError(f"{blocks.name}: two columns are named {twice[0]}")
+        return _matched(map(with_scores, table.and_later(blocks)), blocks, catalog)
+
+    files: dict[str, list[MatchedRows]] = {}
     for location in locations:
-        table = score_table(location)
-        fields, names = table.fields, table.variants(catalog)
-        rows, variants = catalog.match(names, fields.error)
-        if not len(rows):
-            raise no_variant_matches(location, names, catalog)
-        for k, name in table.value_columns.items():
-            values = require_numbers(fields.column(k), fields.error, f"score {name}")
-            found.setdefault(name, _Values(catalog)).add(fields, rows, variants, values[rows])
-    return {name: values.found for name, values in found.items()}
+        if not (file := read_in_blocks(location, read)).n_found:
+            raise file.nothing_matches(catalog)
+        for column in (column for column in file.rows.column_names if column.startswith(FIELD)):
+            files.setdefault(column, []).append(file)
+    return {
+        column.removeprefix(FIELD): _column_of_all(with_it, column, catalog)
+        for column, with_it in files.items()
+    }
 
 
 def _allele_names(names: pa.Array, rows: Array, alts: pa.Array) -> pa.Array:
@@ -140,55 +168,75 @@ def _allele_names(names: pa.Array, rows: Array, alts: pa.Array) -> pa.Array:
     return pc.replace_with_mask(names, pa.array(several), pa.array(renamed, TEXT))
 
 
-def _headed_frequencies(table: Headed, catalog: Catalog) -> tuple[Array, Array, Array]:
-    """Match a table's frequencies, as three arrays of (matches,): rows, variants and frequencies.
-
-    PLINK 2 lists a frequency for each ALT.
-    """
-    fields, is_by_allele = table.fields, {"ref", "alt"} <= set(table.roles)
-    rows, listed = np.arange(len(fields)), fields.column(table.roles["frequency"])
-    alts = fields.column(table.roles["alt"]) if is_by_allele else pa.array([], TEXT)
-    if is_by_allele and pc.any(pc.match_substring(alts, ",")).as_py():
-        by_allele, by_frequency = pc.split_pattern(alts, ","), pc.split_pattern(listed, ",")
-        if len(odd := np.flatnonzero(by_allele.offsets.to_numpy() != by_frequency.offsets.to_numpy())):
-            raise fields.error(odd[0] - 1, "it needs one frequency for each ALT allele")
-        rows, alts, listed = owners(by_allele.offsets.to_numpy()), by_allele.values, by_frequency.values
-    values, words = parse_numbers(listed, lambda k, cause: fields.error(rows[k], cause))
+def _by_allele(table: pa.Table, origin: Origin) -> pa.Table:
+    """Parse a table's frequencies. PLINK 2 lists one for each ALT, and each then gets a row."""
+    if ALTS in table.column_names and holds(column_of(table, ALTS), ","):
+        alts, listed = (pc.split_pattern(column_of(table, name), ",") for name in (ALTS, VALUE))
+        if len(odd := np.flatnonzero(alts.offsets.to_numpy() != listed.offsets.to_numpy())):
+            raise origin.blame(table)(odd[0] - 1, "it needs one frequency for each ALT allele")
+        rows = owners(alts.offsets.to_numpy())
+        names = _allele_names(column_of(table, NAME), rows, alts.values)
+        table = with_columns(table.take(rows), name=names, alts=alts.values, value=listed.values)
+    values, words = parse_numbers(column_of(table, VALUE), origin.blame(table))
     if len(bad := np.flatnonzero(words | (values < 0) | (values > 1))):
-        raise fields.error(
-            rows[bad[0]], f"a frequency must be from 0 to 1, not {clip(listed[bad[0]].as_py())}"
+        shown = clip(table[VALUE][bad[0]].as_py())
+        raise origin.blame(table)(bad[0], f"a frequency must be from 0 to 1, not {shown}")
+    return with_columns(table, value=values)
+
+
+def _flags(fields: Fields, column: int | None) -> dict[str, Array]:
+    if column is None:
+        return {}
+    return {FLAG: require_numbers(fields.column(column), fields.error, "a singleton flag", 0, 1)}
+
+
+def _frequency_rows(blocks: Blocks, catalog: Catalog, singletons: bool) -> MatchedRows:
+    def plain(fields: Fields) -> pa.Table:
+        values = require_numbers(fields.column(1), fields.error, "a frequency", 0, 1)
+        return entry_rows(
+            fields.column(0), fields.numbers, value=values, **_flags(fields, 2 if singletons else None)
         )
-    names = _allele_names(table.variants(catalog), rows, alts)
-    at, variants = catalog.match(names, lambda k, cause: fields.error(rows[k], cause), warn=not is_by_allele)
-    kept = ~np.isnan(values[at])
-    if is_by_allele:  # an ID may be shared with another allele of the site
-        refs = table.fields.column(table.roles["ref"]).take(rows[at])
-        kept &= catalog.excerpt(variants).has_alleles(variants, refs, alts.take(at))
-    return rows[at[kept]], variants[kept], values[at[kept]]
+
+    def headed(part: Headed) -> pa.Table:
+        alleles = {REFS: part.column("ref"), ALTS: part.column("alt")} if is_by_allele else {}
+        flags = _flags(part.fields, part.roles["singleton"] if singletons else None)
+        return part.named(value=part.column("frequency"), **alleles, **flags)
+
+    table = read_headed(blocks.first, lambda roles: names_variants(roles) and "frequency" in roles)
+    if not table:
+        layout = "a variant, its frequency" + " and a singleton flag" * singletons
+        return _matched(map(plain, records_in_blocks(blocks, 2 + singletons, layout)), blocks, catalog)
+    table.log_unread("variant", "frequency", *["singleton"] * singletons)
+    if singletons and "singleton" not in table.roles:
+        raise InputError(f"{blocks.name}: --flagged-singletons needs a column named singleton")
+    origin, is_by_allele = Origin(blocks.name), {"ref", "alt"} <= set(table.roles)
+    named = NamedRows(map(headed, table.and_later(blocks)), origin, catalog).by_id_or_site()
+    return named.renamed(lambda rows: _by_allele(rows, origin)).matched(warn=not is_by_allele)
+
+
+def _minor_frequencies(file: MatchedRows, catalog: Catalog) -> Iterator[pa.Table]:
+    for rows in file.rows.batches():
+        variants, values = numbers_of(rows, KEY), numbers_of(rows, VALUE)
+        kept = ~np.isnan(values)
+        if ALTS in rows.column_names:  # an ID may be shared with another allele of the site
+            kept &= catalog.excerpt(variants).has_alleles(
+                variants, column_of(rows, REFS), column_of(rows, ALTS)
+            )
+        yield with_columns(rows, value=np.minimum(values, 1 - values)).filter(kept)
 
 
 def read_frequencies(locations: Sequence[str], catalog: Catalog, *, singletons: bool) -> dict[str, ByVariant]:
     """Each variant's minor-allele `frequency`; and with `singletons`, its flag as `singleton`."""
-    frequencies, flags = _Values(catalog), _Values(catalog)
-    for location in locations:
-        lines = Lines.read(location)
-        if table := read_headed(lines, lambda roles: names_variants(roles) and "frequency" in roles):
-            table.log_unread("variant", "frequency", *["singleton"] * singletons)
-            fields, names, flag_column = table.fields, table.variants(catalog), table.roles.get("singleton")
-            rows, variants, values = _headed_frequencies(table, catalog)
-        else:
-            fields = records(
-                lines, 2 + singletons, "a variant, its frequency" + " and a singleton flag" * singletons
-            )
-            names, flag_column = fields.column(0), 2
-            rows, variants = catalog.match(names, fields.error)
-            values = require_numbers(fields.column(1), fields.error, "a frequency", 0, 1)[rows]
-        frequencies.add(fields, rows, variants, np.minimum(values, 1 - values))
-        if singletons:
-            if flag_column is None:
-                raise InputError(f"{location}: --flagged-singletons needs a column named singleton")
-            flagged = require_numbers(fields.column(flag_column), fields.error, "a singleton flag", 0, 1)
-            flags.add(fields, rows, variants, flagged[rows])
-    return {"frequency": frequencies.checked(fields, names)} | (
-        {"singleton": flags.found} if singletons else {}
-    )
+    files = [
+        read_in_blocks(location, lambda blocks: _frequency_rows(blocks, catalog, singletons))
+        for location in locations
+    ]
+    found = {
+        name: _one_value_each(
+            [(file.origin, _minor_frequencies(file, catalog)) for file in files], column, catalog
+        )
+        for name, column in ({"frequency": VALUE} | ({"singleton": FLAG} if singletons else {})).items()
+    }
+    if not len(found["frequency"]):
+        raise files[-1].nothing_matches(catalog)
+    return found

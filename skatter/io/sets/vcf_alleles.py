@@ -8,14 +8,14 @@ again, and the names are then read in each way that an annotator spells them.
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from skatter.errors import InputError
 from skatter.io.alleles import BASES, PLACEHOLDERS, minimal, trimmed
 from skatter.io.readers.vcf_file import VcfFile
-from skatter.io.sets.vcf_sites import Site, sites_of, values_of
+from skatter.io.sets.vcf_sites import Site, values_of
 
 logger = logging.getLogger(__name__)
 
@@ -151,14 +151,18 @@ class _Family(Generic[Content]):
 
 
 class AlleleEntries(Generic[Content]):
-    """Reads one INFO key of a VCF. `parse` takes a site and the key's text."""
+    """Reads one INFO key of a VCF. `parse` takes a site and the key's text.
+
+    Give the sites in order to `of`, some at a time, and then ask for the `rest`.
+    """
 
     def __init__(
         self, vcf: VcfFile, source: str, key: str, parse: Callable[[Site, str], list[Entry[Content]]]
     ) -> None:
-        self._vcf, self._source, self._key, self._parse = vcf, source, key, parse
+        self._source, self._key, self._parse = source, key, parse
+        self._unfinished: dict[str, _Family[Content]] = {}
         later_header = vcf.header[vcf.declared("INFO", key)[-1].start :]
-        self._was_split, self._was_joined = (bool(step.search(later_header)) for step in (SPLIT, JOINED))
+        self.was_split, self._was_joined = (bool(step.search(later_header)) for step in (SPLIT, JOINED))
         self._counts, self._examples = Counter[str](), dict[str, str]()
 
     def _note(self, what: str, variant: str) -> None:
@@ -171,10 +175,10 @@ class AlleleEntries(Generic[Content]):
             raise InputError(f"{self._source}, {site}: {self._key} stands twice in INFO, with two values")
         return texts.pop() if texts else ""
 
-    def _families(self) -> Iterator[_Family[Content]]:
+    def _families(self, sites: Iterable[Site]) -> Iterator[_Family[Content]]:
         """Group the records that overlap and have the same text, where that can only be a copy."""
-        unfinished: dict[str, _Family[Content]] = {}
-        for site in sites_of(self._vcf):
+        unfinished = self._unfinished
+        for site in sites:
             for text, family in list(unfinished.items()):
                 first, end = family.sites[0], max(earlier.end for earlier in family.sites)
                 if site.chrom != first.chrom or not first.position <= site.position <= end:
@@ -185,15 +189,14 @@ class AlleleEntries(Generic[Content]):
                 continue
             family = _Family([site], self._parse(site, text) if text else [])
             n_alleles = len({(entry.allele, entry.number) for entry in family.entries})
-            if n_alleles > len(site.alts) or (n_alleles and self._was_split):
+            if n_alleles > len(site.alts) or (n_alleles and self.was_split):
                 unfinished[text] = family
             else:
                 yield family
-        yield from unfinished.values()
 
     def _assigned(self, family: _Family[Content]) -> list[list[Entry[Content]]]:
         site = family.sites[0]
-        is_alone = len(family.sites) == len(site.alts) == 1 and not self._was_split
+        is_alone = len(family.sites) == len(site.alts) == 1 and not self.was_split
         named = {(entry.allele, entry.number or "1") for entry in family.entries}
         if is_alone and named <= {(site.alts[0], "1")}:  # the usual case, taken first for speed
             return [family.entries]
@@ -201,7 +204,7 @@ class AlleleEntries(Generic[Content]):
             return found
         readings = family.readings()
         names = [list(options) for options in zip(*readings)] or family.candidates(self._was_joined)
-        if (found := family.by_names(names, self._was_split)) is None:
+        if (found := family.by_names(names, self.was_split)) is None:
             alts = ",".join(alt for part in family.sites for alt in part.alts)
             raise InputError(
                 f"{self._source}, {site}: it is not certain which of {self._key}'s entries, for "
@@ -212,9 +215,15 @@ class AlleleEntries(Generic[Content]):
             self._note("take the only entry of their record, which spells the allele otherwise", str(site))
         return found
 
-    def __iter__(self) -> Iterator[tuple[Site, str, list[Content]]]:
-        """Yield each site with each of its ALTs, and what that allele's entries hold."""
-        for family in self._families():
+    def of(self, sites: Iterable[Site]) -> Iterator[tuple[Site, str, list[Content]]]:
+        """Yield each site with each of its ALTs, and what that allele's entries hold.
+
+        A site that may be a part of a split one waits for the others.
+        """
+        return self._contents(self._families(sites))
+
+    def _contents(self, families: Iterable[_Family[Content]]) -> Iterator[tuple[Site, str, list[Content]]]:
+        for family in families:
             alleles = [(site, alt) for site in family.sites for alt in site.alts]
             for (site, alt), entries in zip(alleles, self._assigned(family)):
                 if not entries and alt not in PLACEHOLDERS:
@@ -225,6 +234,10 @@ class AlleleEntries(Generic[Content]):
                         )
                     self._note("have no entry", site.variant(alt))
                 yield site, alt, [entry.content for entry in entries if entry.content is not None]
+
+    def rest(self) -> Iterator[tuple[Site, str, list[Content]]]:
+        """Yield the sites that still wait, and warn of the doubtful ones in the whole file."""
+        yield from self._contents(self._unfinished.values())
         for what, count in self._counts.items():
             logger.warning(
                 f"{self._source}: in {self._key}, {count:,} alleles {what}, such as {self._examples[what]}"

@@ -2,17 +2,20 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.catalog.named_rows import NAME, ROW
 from skatter.io.readers.vcf_file import VcfFile
-from skatter.io.sets.fields import Field, FieldTable, find_fields
+from skatter.io.sets.fields import FIELD, FieldNames, find_fields
 from skatter.io.sets.vcf_alleles import AlleleEntries, Entry
 from skatter.io.sets.vcf_consequences import KEYS
-from skatter.io.sets.vcf_sites import Site, sites_of, values_of
+from skatter.io.sets.vcf_sites import Site, Sites, site_batches, values_of
 from skatter.io.text.lines import TEXT
 
 logger = logging.getLogger(__name__)
@@ -20,8 +23,8 @@ logger = logging.getLogger(__name__)
 INFO, ANNOVAR = "INFO", "ANNOVAR"
 ANNOVAR_BLOCK = re.compile(r"(?:^|;)ANNOVAR_DATE=.*?;ALLELE_END(?:=1)?(?=;|$)")
 SPLICEAI_SCORES = ("DS_AG", "DS_AL", "DS_DG", "DS_DL")
-# Variants' names, and a record of the fields for each.
-InfoTable = tuple[pa.Array, FieldTable]
+# Some fields, and tables for `NamedRows` with a column for each.
+InfoTables = tuple[FieldNames, Iterator[pa.Table]]
 
 
 def _packed_keys(vcf: VcfFile) -> dict[str, list[str]]:
@@ -47,14 +50,10 @@ def find_info(vcf: VcfFile, source: str, wanted: Collection[str]) -> dict[str, s
     return {name: names[k] for name, k in found.items()}
 
 
-def _table(
-    source: str, variants: list[str], cells: Mapping[str, list[str]], keys: Mapping[str, str]
-) -> InfoTable:
-    def error(row: int, cause: str) -> InputError:
-        return InputError(f"{source}, {variants[row]}: {cause}")
-
-    fields = {name: Field(keys[name], pa.array(column, TEXT), error) for name, column in cells.items()}
-    return pa.array(variants, TEXT), FieldTable([], fields, np.arange(len(variants)))
+def _table(rows: Sequence[tuple[object, ...]], names: Collection[str]) -> pa.Table:
+    """Make a table of rows that each have a record's number, a variant, and its cells."""
+    types = {ROW: pa.int64(), NAME: TEXT} | {FIELD + name: TEXT for name in names}
+    return pa.table(list(zip(*rows)) or [()] * len(types), schema=pa.schema(types))
 
 
 class _PlainKeys:
@@ -120,21 +119,40 @@ class _PlainKeys:
             )
         return cells
 
-    def read(self) -> InfoTable:
-        variants: list[str] = []
-        cells: dict[str, list[str]] = {name: [] for name in self._keys}
-        previous = None
-        for site in sites_of(self._vcf):
-            variants += map(site.variant, site.alts)
-            for name, column in cells.items():
-                column += self._cells(name, site, previous)
-            previous = site
+    def _plain_rows(self, sites: Sites) -> tuple[pa.Table, Array]:
+        """Read all at once the records whose values need no sharing out, and mark them."""
+        is_plain = sites.have_one_alt & ~np.asarray(pc.match_substring(sites.infos, "ALLELE_END"), bool)
+        may_be_copy = np.diff(sites.positions, prepend=sites.positions[0]) == 0
+        columns = {ROW: sites.numbers, NAME: sites.variants}
+        for name, key in self._keys.items():
+            columns[FIELD + name], stands_once = sites.values(key)
+            is_list, number = (
+                np.asarray(pc.match_substring(columns[FIELD + name], ","), bool),
+                self._numbers[key],
+            )
+            is_plain &= stands_once & ~(is_list & (may_be_copy | (number == "A")))
+            is_plain &= number != "R" and name.upper().rpartition("/")[0] != ANNOVAR
+        return pa.table(columns).filter(is_plain), is_plain
+
+    def read(self) -> Iterator[pa.Table]:
+        yield _table([], self._keys)
+        last = None  # of the batch before
+        for sites in site_batches(self._vcf):
+            plain, is_read = self._plain_rows(sites)
+            others, rows = np.flatnonzero(~is_read), list[tuple[object, ...]]()
+            before = [last] * (not is_read[0]) + list(sites.each(others[others > 0] - 1))
+            for site, previous in zip(sites.each(others), before):
+                cells = [self._cells(name, site, previous) for name in self._keys]
+                rows += [(site.number, site.variant(alt), *values) for alt, *values in zip(site.alts, *cells)]
+            (last,) = sites.each(np.array([len(sites) - 1]))
+            yield pa.concat_tables([plain, _table(rows, self._keys)])
         for doubt in self._doubts.values():
             logger.warning(doubt)
-        return _table(self._source, variants, cells, self._keys)
 
 
-def _read_packed(vcf: VcfFile, source: str, key: str, parts: list[str], keys: Mapping[str, str]) -> InfoTable:
+def _read_packed(
+    vcf: VcfFile, source: str, key: str, parts: list[str], keys: Mapping[str, str]
+) -> Iterator[pa.Table]:
     """Read parts of a packed key. SpliceAI by itself means its four scores, and not the offsets."""
     places = []
     for spelling in keys.values():
@@ -154,20 +172,25 @@ def _read_packed(vcf: VcfFile, source: str, key: str, parts: list[str], keys: Ma
             for entry in entries
         ]
 
-    rows = [
-        (site.variant(alt), *content)
-        for site, alt, contents in AlleleEntries(vcf, source, key, parse)
-        for content in contents or [("",) * len(keys)]
-    ]
-    cells = {name: [row[k] for row in rows] for k, name in enumerate(keys, 1)}
-    return _table(source, [row[0] for row in rows], cells, keys)
+    def as_table(found: Iterable[tuple[Site, str, list[tuple[str, ...]]]]) -> pa.Table:
+        rows = [
+            (site.number, site.variant(alt), *content)
+            for site, alt, contents in found
+            for content in contents or [("",) * len(keys)]
+        ]
+        return _table(rows, keys)
+
+    alleles = AlleleEntries(vcf, source, key, parse)
+    for sites in site_batches(vcf):
+        yield as_table(alleles.of(sites.each(np.arange(len(sites)))))
+    yield as_table(alleles.rest())
 
 
-def read_info(vcf: VcfFile, source: str, keys: Mapping[str, str]) -> Iterator[InfoTable]:
+def read_info(vcf: VcfFile, source: str, keys: Mapping[str, str]) -> Iterator[InfoTables]:
     """Read the fields that `find_info` found: a table for each packed key, and one for all the others."""
     plain = dict(keys)
     for key, parts in _packed_keys(vcf).items():
         if packed := {name: plain.pop(name) for name in keys if keys[name].partition("/")[0] == key}:
-            yield _read_packed(vcf, source, key, parts, packed)
+            yield FieldNames([], packed), _read_packed(vcf, source, key, parts, packed)
     if plain:
-        yield _PlainKeys(vcf, source, plain).read()
+        yield FieldNames([], plain), _PlainKeys(vcf, source, plain).read()

@@ -1,23 +1,30 @@
 """VEP's default and --tab output: a line for each variant and transcript."""
 
-import re
+import itertools
 from collections.abc import Collection
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from skatter.arrays import Array, owners
 from skatter.errors import InputError
 from skatter.io.alleles import minimal
 from skatter.io.catalog.catalog import Catalog
-from skatter.io.sets.consequences import Consequences, Effect
-from skatter.io.sets.fields import find_fields
-from skatter.io.sets.listing import Listing
-from skatter.io.text.lines import TEXT, Lines
+from skatter.io.catalog.excerpt import Excerpt
+from skatter.io.catalog.named_rows import NAME, NamedRows, Origin, places_of
+from skatter.io.catalog.places import Intervals
+from skatter.io.samples import join_text
+from skatter.io.sets.consequences import CHROM, effect_columns, transcript_entries, worst_in_each_gene
+from skatter.io.sets.fields import FIELD, FieldNames, find_fields
+from skatter.io.sets.listing import SET, Entries, Listing, ListingReader, entry_rows
+from skatter.io.sorted_rows import column_of, with_columns
+from skatter.io.text.blocks import Blocks
+from skatter.io.text.index import TextIndex
+from skatter.io.text.lines import TEXT, Fields, Lines
 
-# The input's ID, VEP's Location and its Allele.
-Upload = tuple[str, str, str]
-LOCATION = re.compile(r"(.+):(\d{1,12})(?:-(\d{1,12}))?")
+LOCATION, ALLELE = "location", "allele"  # columns of rows
+PLACE = r"^(?P<chrom>.+):(?P<start>\d{1,12})(?:-(?P<end>\d{1,12}))?$"
 LONGEST_PADDING = 50
 
 
@@ -37,63 +44,145 @@ def _as_vep_writes(position: int, ref: str, alt: str) -> set[tuple[int, int, str
     }
 
 
-def _variant_names(uploads: list[Upload], catalog: Catalog) -> dict[Upload, str]:
-    """Name the variant that each of VEP's uploads means. One that is not found keeps its ID.
+def _located(table: pa.Table, catalog: Catalog) -> tuple[Array, Array, Array]:
+    """Parse VEP's Location: the rows in which it is a place, and the keys of its start and its end."""
+    locations = column_of(table, LOCATION).dictionary_encode()  # each transcript repeats it
+    parsed, which = pc.extract_regex(locations.dictionary, PLACE), locations.indices.to_numpy()
+    is_place = np.asarray(parsed.is_valid(), bool)
+    chroms, starts, ends = parsed.filter(is_place).flatten()
+    bounds = starts, pc.if_else(pc.equal(ends, ""), starts, ends)
+    keys = catalog.keys(chroms, *(pc.cast(bound, pa.int64()).to_numpy() for bound in bounds))
+    rows = np.flatnonzero(is_place[which])
+    places = (np.cumsum(is_place) - 1)[which[rows]]
+    return rows, keys[0][places], keys[1][places]
 
-    It is sought by place and allele, since an ID may cover several alleles.
+
+def _places_of_uploads(table: pa.Table, catalog: Catalog) -> Array:
+    """Keep the rows of one ID together, if the genotypes have it. The others go by their Location."""
+    keys = places_of(table, catalog)
+    others = np.flatnonzero(keys < 0)
+    rows, starts, _ = _located(table.select([LOCATION]).take(others), catalog)
+    keys[others[rows]] = starts
+    return keys
+
+
+def _as_text(starts: Array, ends: Array, alleles: pa.Array) -> pa.Array:
+    parts = (pc.cast(pa.array(numbers, pa.int64()), TEXT) for numbers in (starts, ends - starts))
+    return pc.binary_join_element_wise(*parts, alleles, pa.scalar(" ", TEXT))
+
+
+def _reported_forms(near: Excerpt) -> tuple[Array, pa.Array]:
+    """List each way in which VEP may report each variant: its row, and the form as text."""
+    refs, alts = near.alleles
+    is_base = (pc.binary_length(refs).to_numpy() == 1) & (pc.binary_length(alts).to_numpy() == 1)
+    is_base &= np.asarray(pc.not_equal(refs, alts), bool)
+    bases, others, may_swap = np.flatnonzero(is_base), np.flatnonzero(~is_base), ~near.knows_reference
+    swapped, forms = bases[may_swap[bases]], list[tuple[int, int, int, str]]()
+    for row, key, ref, alt in zip(
+        others.tolist(),
+        near.keys[others].tolist(),
+        refs.take(others).to_pylist(),
+        alts.take(others).to_pylist(),
+    ):
+        for pair in filter(all, [(ref, alt), (alt, ref)][: 1 + may_swap[row]]):
+            reach = key + min(len(ref), LONGEST_PADDING)
+            forms += [(row, *form) for form in _as_vep_writes(key, *pair) if key <= form[0] <= reach]
+    rows, starts, ends = np.array([form[:3] for form in forms], np.int64).reshape(-1, 3).T
+    keys = near.keys[np.append(bases, swapped)]
+    alleles = pa.concat_arrays(
+        [alts.take(bases), refs.take(swapped), pa.array([form[3] for form in forms], TEXT)]
+    )
+    return np.concatenate([bases, swapped, rows]), _as_text(
+        np.append(keys, starts), np.append(keys, ends), alleles
+    )
+
+
+def _with_variant_names(table: pa.Table, catalog: Catalog) -> pa.Table:
+    """Name the variant that each of VEP's uploads means, and keep the rows that are in genes.
+
+    A variant is sought by place and allele, since an ID may cover several alleles. One that is not found
+    keeps its ID.
     """
-    names: dict[Upload, str] = {}
-    located = [(upload, place) for upload in uploads if (place := LOCATION.fullmatch(upload[1]))]
-    starts = np.array([int(place[2]) for _, place in located], np.int64)
-    chroms = pa.array([place[1] for _, place in located], TEXT)
-    rows, variants = catalog.within(*catalog.keys(chroms, np.maximum(starts - LONGEST_PADDING, 0), starts))
-    near = catalog.excerpt(variants)
-    variants, knows_reference = near.rows_of(variants), near.knows_reference
-    reach = near.position[variants] + pc.binary_length(near.alleles[0]).to_numpy()[variants]
-    rows, variants = rows[reach >= starts[rows]], variants[reach >= starts[rows]]
-    refs, alts = (alleles.take(variants).to_pylist() for alleles in near.alleles)
-    for row, variant, ref, alt in zip(rows.tolist(), variants.tolist(), refs, alts):
-        upload, place = located[row]
-        orders = [(ref, alt)] if knows_reference[variant] else [(ref, alt), (alt, ref)]
-        reported = int(place[2]), int(place[3] or place[2]), upload[2]
-        if any(
-            reported in _as_vep_writes(int(near.position[variant]), *pair) for pair in orders if all(pair)
-        ):
-            names[upload] = near.site(variant)
+    ids, alleles = column_of(table, NAME), column_of(table, ALLELE)
+    located, starts, ends = _located(table, catalog)
+    reach = Intervals.of(np.maximum(starts - LONGEST_PADDING, 0), starts)
+    near = catalog.excerpt(catalog.within(*reach)[1])
+    rows, forms = _reported_forms(near)
+    last_first = np.lexsort([rows, near.keys[rows]])[::-1]  # of two that fit, the later variant counts
+    found = TextIndex(forms.take(last_first)).find(_as_text(starts, ends, alleles.take(located)))
+    is_found = np.zeros(len(table), bool)
+    is_found[located[found >= 0]] = True
     # An ID that other alleles of its site were found under must not also name them for this allele.
-    placed = {name for name, _, _ in names}
-    return {
-        upload: names.get(upload) or (f"{upload[0]} ({upload[2]})" if upload[0] in placed else upload[0])
-        for upload in uploads
+    is_taken = ~is_found
+    is_taken[~is_found] = TextIndex(ids.filter(is_found)).find(ids.filter(~is_found)) >= 0
+    marked = [f"{name} ({allele})" for name, allele in zip(ids.filter(is_taken), alleles.filter(is_taken))]
+    names = pc.replace_with_mask(ids, pa.array(is_taken), pa.array(marked, TEXT))
+    names = pc.replace_with_mask(
+        names, pa.array(is_found), near.sites().take(rows[last_first[found[found >= 0]]])
+    )
+    return with_columns(table, name=names).drop_columns([LOCATION, ALLELE]).filter(table[SET].is_valid())
+
+
+class _Cells:
+    """One block's columns, and the keys of its Extra column as further ones."""
+
+    def __init__(self, fields: Fields, headings: list[str]) -> None:
+        self._fields, self._headings = fields, headings
+        extras = fields.column(headings.index("Extra")) if "Extra" in headings else pa.array([], TEXT)
+        items = pc.split_pattern(extras, ";")
+        halves = pc.split_pattern(pc.ascii_ltrim(items.values, "="), "=", max_splits=1)
+        pairs = np.flatnonzero(np.diff(halves.offsets.to_numpy()) == 2)
+        self._halves, self._starts = halves.values, halves.offsets.to_numpy()[pairs]
+        self._rows = owners(items.offsets.to_numpy())[pairs]
+        self._keys = self._halves.take(self._starts).dictionary_encode()
+        self.known = list(dict.fromkeys([*headings, *self._keys.dictionary.to_pylist()]))
+
+    def __getitem__(self, name: str | None) -> pa.Array:
+        """One that the block lacks is empty."""
+        if name in self._headings:
+            return self._fields.column(self._headings.index(name))
+        number = pc.index(self._keys.dictionary, name).as_py() if name else -1
+        pairs, places = (
+            np.flatnonzero(self._keys.indices.to_numpy() == number),
+            np.full(len(self._fields), -1),
+        )
+        places[self._rows[pairs]] = self._starts[pairs] + 1
+        return self._halves.take(pa.array(places, mask=places < 0)).fill_null("")
+
+
+def _entries(lines: Lines, headings: list[str], blocks: Blocks, wanted: Collection[str]) -> Entries:
+    fields = lines.split("\t", quotes=False)
+    fields.require(len(headings), " ".join(headings))
+    cells = _Cells(fields, headings)
+    spellings = {
+        name: cells.known[k] for name, k in find_fields(wanted, cells.known, lines.name, "CSQ").items()
     }
+    for name, spelling in spellings.items():
+        blocks.agree(f"the spelling of {name}", spelling)
+    halves = pc.split_pattern(
+        join_text(pa.scalar("", TEXT), cells["Location"], ":"), ":", max_splits=1, reverse=True
+    )
+    columns = {
+        LOCATION: cells["Location"],
+        ALLELE: cells["Allele"],
+        CHROM: pc.utf8_slice_codeunits(pc.list_element(halves, 0), 1),
+        **effect_columns(*(cells[name] for name in ("Gene", "SYMBOL", "Consequence", "IMPACT"))),
+        **{FIELD + name: cells[spellings.get(name)] for name in sorted(wanted)},
+    }
+    rows = entry_rows(cells["Uploaded_variation"], fields.numbers, **columns)
+    return transcript_entries("VEP's tabular output", rows, FieldNames(cells.known, spellings))
 
 
-def read_vep_table(lines: Lines, catalog: Catalog, wanted: Collection[str]) -> Listing:
-    lines = lines.without("##")
-    headings = lines.text[0].as_py().lstrip("#").split("\t")
+def read_vep_table(blocks: Blocks, catalog: Catalog, wanted: Collection[str]) -> Listing:
+    first = blocks.first.without("##")
+    headings = first.text[0].as_py().lstrip("#").split("\t")
     needed = ["Uploaded_variation", "Location", "Allele", "Consequence"]
     if absent := [name for name in needed if name not in headings] or ["Gene"] * (
         not {"Gene", "SYMBOL"} & set(headings)
     ):
-        raise InputError(f"{lines.name} was taken for VEP's tabular output, but has no {absent[0]} column")
-    fields = lines[1:].without("#").split("\t", quotes=False)
-    fields.require(len(headings), " ".join(headings))
-
-    def column(name: str) -> list[str]:
-        return fields.column(headings.index(name)).to_pylist() if name in headings else [""] * len(fields)
-
-    extras = [dict(re.findall(r"([^;=]+)=([^;]*)", extra)) for extra in column("Extra")]
-    known = list(dict.fromkeys([*headings, *(key for extra in extras for key in extra)]))
-
-    def field(name: str) -> list[str]:
-        return column(name) if name in headings else [extra.get(name, "") for extra in extras]
-
-    uploads = list(zip(column("Uploaded_variation"), column("Location"), column("Allele")))
-    names = _variant_names(list(dict.fromkeys(uploads)), catalog)
-    spellings = {name: known[k] for name, k in find_fields(wanted, known, lines.name, "CSQ").items()}
-    found = Consequences(known, spellings)
-    rows = zip(*map(field, ["Gene", "SYMBOL", "Consequence", "IMPACT", *spellings.values()]))
-    for upload, line, (gene, symbol, terms, impact, *cells) in zip(uploads, fields.numbers.tolist(), rows):
-        if effect := Effect.of(gene, symbol, terms, impact, tuple(cells)):
-            found.add(effect, upload[1].rpartition(":")[0], names[upload], line)
-    return found.listing(lines.name, "VEP's tabular output", "line")
+        raise InputError(f"{blocks.name} was taken for VEP's tabular output, but has no {absent[0]} column")
+    parts = (lines.without("#") for lines in itertools.chain([first[1:]], blocks.later))
+    reader = ListingReader(_entries(lines, headings, blocks, wanted) for lines in parts)
+    uploads = NamedRows(reader.tables(), Origin(blocks.name), catalog, _places_of_uploads)
+    named = uploads.renamed(lambda table: _with_variant_names(table, catalog))
+    return reader.listing(named, bool(wanted), worst_in_each_gene)

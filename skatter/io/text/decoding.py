@@ -24,6 +24,7 @@ MAX_LINE_BYTES = 64 << 20
 # Text beyond this size that is this many times its compressed form is not a real table.
 BOMB_BYTES, BOMB_RATIO = 256 << 20, 200
 BLOCK_BYTES = 16 << 20
+LONG_BLOCK_BYTES = 3 << 20  # of a file of any size, whose short fields take many times that once split
 NOT_TEXT = {
     b"PK\x03\x04": "an Excel workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an old Excel workbook",
@@ -52,8 +53,8 @@ def decompressed(location: Location) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
             raise InputError(f"{location}: the file is truncated or damaged ({error})") from None
 
 
-def check_unpacked_size(location: Location, unpacked: int, packed: int, *, is_wide: bool = False) -> None:
-    if (unpacked > MAX_BYTES and not is_wide) or unpacked > max(BOMB_BYTES, BOMB_RATIO * packed):
+def check_unpacked_size(location: Location, unpacked: int, packed: int, *, any_size: bool = False) -> None:
+    if (unpacked > MAX_BYTES and not any_size) or unpacked > max(BOMB_BYTES, BOMB_RATIO * packed):
         raise InputError(
             f"{location}: the text is past the size limit ({MAX_BYTES >> 30} GiB, and {BOMB_RATIO} times "
             "its compressed size); a large table can be given as Parquet"
@@ -72,19 +73,21 @@ def check_size(location: Location, *, in_blocks: bool = False) -> None:
         if file.seekable() and file.read(4) != b"PAR1" and (size := file.seek(0, os.SEEK_END)) > MAX_BYTES:
             with decompressed(location) as (content, _):
                 check_unpacked_size(
-                    location, size, size, is_wide=in_blocks and _is_wide(content.read(1 << 22))
+                    location, size, size, any_size=in_blocks and _is_wide(content.read(1 << 22))
                 )
 
 
-def _raw_blocks(location: Location, in_blocks: bool = False) -> Iterator[bytes]:
-    size, is_wide = 0, False
+def _raw_blocks(location: Location, in_blocks: bool = False, any_size: bool = False) -> Iterator[bytes]:
+    size, is_unlimited = 0, any_size
     with decompressed(location) as (content, file):
-        while block := content.read(BLOCK_BYTES):
+        while block := content.read(LONG_BLOCK_BYTES if any_size else BLOCK_BYTES):
             if not size and (kind := next((k for m, k in NOT_TEXT.items() if block.startswith(m)), None)):
                 raise InputError(f"{location}: this is {kind}, but here it must be text; save it as text")
-            is_wide = is_wide if size else in_blocks and _is_wide(block)
+            is_unlimited |= not size and in_blocks and _is_wide(block)
             size += len(block)
-            check_unpacked_size(location, size, size if content is file else file.tell(), is_wide=is_wide)
+            check_unpacked_size(
+                location, size, size if content is file else file.tell(), any_size=is_unlimited
+            )
             yield block
 
 
@@ -104,9 +107,9 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
-def _narrow_blocks(location: Location, in_blocks: bool) -> Iterator[bytes]:
+def _narrow_blocks(location: Location, in_blocks: bool, any_size: bool) -> Iterator[bytes]:
     """The file's bytes in blocks, with UTF-16 and UTF-32 converted to UTF-8."""
-    blocks = _raw_blocks(location, in_blocks)
+    blocks = _raw_blocks(location, in_blocks, any_size)
     first = next(blocks, b"")
     blocks = itertools.chain([first], blocks)
     if (encoding := _wide_encoding(first)) is None:
@@ -159,11 +162,15 @@ class Cleaner:
             return data.decode(errors="skatter-cp1252")
 
 
-def text_blocks(location: Location, *, in_blocks: bool = True) -> Iterator[bytes]:
-    """The file's text, in blocks of whole lines. `in_blocks` says that they will not all be kept."""
-    check_size(location, in_blocks=in_blocks)
+def text_blocks(location: Location, *, in_blocks: bool = True, any_size: bool = False) -> Iterator[bytes]:
+    """The file's text, in blocks of whole lines.
+
+    `in_blocks` says that they will not all be kept, and `any_size` that nothing else of the file will be.
+    """
+    if not any_size:
+        check_size(location, in_blocks=in_blocks)
     clean, carried = Cleaner(str(location)), b""
-    for block in _narrow_blocks(location, in_blocks):
+    for block in _narrow_blocks(location, in_blocks, any_size):
         cut = block.rfind(b"\n") + 1
         cut = max(cut, block.rfind(b"\r", cut, -1) + 1)  # a last CR may be half of a CRLF
         lines, carried = (carried + memoryview(block)[:cut], block[cut:]) if cut else (b"", carried + block)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
-from skatter.compiled.kernel import kernel
+from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
 from skatter.io.text.buffers import buffers_of
 
 
@@ -24,6 +24,27 @@ class TextIndex:
     def find(self, wanted: pa.Array) -> Array:
         """Each wanted value's first position, or -1."""
         return _look_up(*buffers_of(wanted), *self._known, self._table, self.first, False)
+
+
+def hashes_of(text: pa.Array) -> Array:
+    """Make a 64-bit hash of each string."""
+    hashes = np.empty(len(text), np.uint64)
+    _hash_all(*buffers_of(text), hashes)
+    return hashes
+
+
+@tiny_kernel
+def _hash(offsets: Array, data: Array, row: int) -> np.uint64:
+    code = np.uint64(14695981039346656037)  # FNV-1a
+    for k in range(offsets[row], offsets[row + 1]):
+        code = (code ^ data[k]) * np.uint64(1099511628211)
+    return code
+
+
+@inner_kernel
+def _hash_all(offsets: Array, data: Array, hashes: Array) -> None:
+    for row in range(len(hashes)):
+        hashes[row] = _hash(offsets, data, row)
 
 
 @kernel
@@ -51,9 +72,7 @@ def _look_up(
         if guess < len(first) and same(row, guess):
             found[row], guess = first[guess], guess + 1
             continue
-        code = np.uint64(14695981039346656037)  # FNV-1a
-        for k in range(offsets[row], offsets[row + 1]):
-            code = (code ^ data[k]) * np.uint64(1099511628211)
+        code = _hash(offsets, data, row)
         slot = np.int64((code ^ (code >> np.uint64(32))) & np.uint64(len(table) - 1))
         while table[slot] >= 0 and not same(row, table[slot]):
             slot = (slot + 1) & (len(table) - 1)

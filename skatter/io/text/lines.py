@@ -95,6 +95,11 @@ class Fields:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def __add__(self, later: "Fields") -> "Fields":
+        values = pa.concat_arrays([self.values, later.values])
+        offsets = np.append(self.offsets[:-1], len(self.values) + later.offsets)
+        return Fields(self.name, values, offsets, np.append(self.numbers, later.numbers))
+
     @property
     def counts(self) -> Array:
         return np.diff(self.offsets)
@@ -163,10 +168,10 @@ class Lines:
         return lines
 
     @classmethod
-    def in_blocks(cls, location: Location) -> Iterator["Lines"]:
+    def in_blocks(cls, location: Location, *, any_size: bool = False) -> Iterator["Lines"]:
         """Yield a file's lines in blocks, so that it need not fit in memory."""
         first_line = 1
-        for block in text_blocks(location):
+        for block in text_blocks(location, any_size=any_size):
             yield cls.of_bytes(block, str(location), first_line)
             first_line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
@@ -204,9 +209,12 @@ class Lines:
         """Mark the lines in which a regular expression is found."""
         return np.asarray(pc.match_substring_regex(self.text, pattern), bool)
 
-    def without(self, *prefixes: str) -> "Lines":
+    def start_with(self, *prefixes: str) -> Array:
         marked = [pc.starts_with(self.text, prefix).to_numpy(zero_copy_only=False) for prefix in prefixes]
-        return self.where(~np.logical_or.reduce(marked))
+        return np.asarray(np.logical_or.reduce(marked))
+
+    def without(self, *prefixes: str) -> "Lines":
+        return self.where(~self.start_with(*prefixes))
 
     def split(self, separator: str, *, quotes: bool = True) -> Fields:
         # Both calls copy: a slice shares the whole file's buffer, which `holds` would search.

@@ -26,9 +26,9 @@ def dry_run(genotypes: Sequence[object], options: ScanOptions) -> None:
     started, sources = time.process_time(), open_sources(genotypes, options.genotypes)
     prepared = Prepared.of(options, sources, lambda: None, lambda *_: "")
     plan, phenotypes, reading = prepared.plan, prepared.phenotypes, time.process_time() - started
-    if plan.unmatched:
-        examples = plan.unmatched["variant"].unique()[:10].to_pylist()
-        logger.warning(f"Unmatched, for example: {', '.join(examples)}")
+    examples = (name for rows in plan.unmatched_rows() for name in rows["variant"].unique()[:10].to_pylist())
+    if unmatched := list(dict.fromkeys(examples))[:10]:
+        logger.warning(f"Unmatched, for example: {', '.join(unmatched)}")
     planned = {
         TOO_COMMON: int(plan.sets["n_too_common"].to_numpy().sum()),
         "go on to the missing-rate and MAF filters": int(plan.sets["n_members"].to_numpy().sum()),

@@ -12,13 +12,13 @@ from skatter.arrays import Array, look_up
 from skatter.errors import InputError
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.excerpt import Excerpt
+from skatter.io.catalog.named_rows import no_variant_matches
 from skatter.io.catalog.places import Intervals
 from skatter.io.sets.files import read_regions
 from skatter.io.sets.genes import by_symbol_or_id
 from skatter.io.sets.headers import Headed, names_sets, names_variants, read_headed
 from skatter.io.sets.listing import Regions
 from skatter.io.sets.regions import parse_regions
-from skatter.io.sets.variant_values import no_variant_matches
 from skatter.io.tables.table import some
 from skatter.io.text.decoding import whole_text
 from skatter.io.text.lines import TEXT, WHITE_SPACE, Lines, clip

@@ -11,37 +11,45 @@ from skatter.arrays import look_up, pairs_of
 from skatter.errors import InputError
 from skatter.io.sets.genes import by_symbol_or_id, short_names
 from skatter.io.sets.masks import UNLABELLED
+from skatter.io.tally import Tally
 from skatter.io.text.lines import TEXT, clip
-from skatter.scan.planning.members import VARIANT_BITS, Members, sorted_once
+from skatter.scan.planning.members import VARIANT_BITS, Members, MemberTable, sorted_once
 
 logger = logging.getLogger(__name__)
 
 ANY_GENE = ""  # no real set has this name
+WEIGHTS_DIFFER = (
+    "Annotations: {count} variants have different weights in different genes. A set that is not one of those "
+    "genes takes the first"
+)
 
 
-def _with_unions(annotated: Members, unions: dict[str, list[int]]) -> Members:
+def _with_unions(annotated: MemberTable, unions: dict[str, list[int]]) -> MemberTable:
     """Add sets that each have the members of some annotated sets, with the labels from all of those."""
     owners = np.repeat(np.arange(len(unions)), [len(parts) for parts in unions.values()])
-    chosen, entries = pairs_of(np.concatenate(list(unions.values())), annotated.set)
-    members = annotated.where(np.append(np.arange(len(annotated.set)), entries))
-    sets = np.append(annotated.set, len(annotated.names) + owners[chosen])
-    members, conflicts = sorted_once(replace(members, names=[*annotated.names, *unions], set=sets))
-    if len(conflicts):
-        logger.warning(
-            f"Annotations: {len(conflicts):,} variants have different weights in different genes. A set that "
-            "is not one of those genes takes the first"
-        )
-    return members
+    parts, names, tally = np.concatenate(list(unions.values())), [*annotated.like.names, *unions], Tally()
+
+    def added_to(given: Members) -> Members:
+        chosen, entries = pairs_of(parts, given.set)
+        members = given.where(np.append(np.arange(len(given.set)), entries))
+        sets = np.append(given.set, len(given.names) + owners[chosen])
+        members, conflicts = sorted_once(replace(members, names=names, set=sets), tally)
+        tally.add(logging.WARNING, WEIGHTS_DIFFER, len(conflicts))
+        return members
+
+    table = MemberTable(map(added_to, annotated.batches()))
+    tally.log()
+    return table
 
 
 class Labeller:
     """Labels go by set and variant. A region that the annotations do not name takes them by variant."""
 
     def __init__(
-        self, annotated: Members, set_names: pa.Array, are_regions: bool, sources: tuple[str, str]
+        self, annotated: MemberTable, set_names: pa.Array, are_regions: bool, sources: tuple[str, str]
     ) -> None:
         """`set_names` are those of all the sets to be labelled. `sources` are the two files' names."""
-        number = {name: k for k, name in enumerate(annotated.names)}
+        number = {name: k for k, name in enumerate(annotated.like.names)}
         longer = by_symbol_or_id(number)
         unknown = set_names.filter(pc.invert(pc.is_in(set_names, pa.array(number, TEXT))))
         unions = {
@@ -51,9 +59,9 @@ class Labeller:
         if are_regions and len(unknown) > len(unions):
             unions[ANY_GENE] = list(number.values())
         self.annotated = _with_unions(annotated, unions) if unions else annotated
-        self._sources, self._keys = sources, self.annotated.keys
-        self._number = {name.lower(): k for k, name in enumerate(self.annotated.names)}
-        self._number |= {name: k for k, name in enumerate(self.annotated.names)}
+        self._sources, self._names = sources, self.annotated.like.names
+        self._number = {name.lower(): k for k, name in enumerate(self._names)}
+        self._number |= {name: k for k, name in enumerate(self._names)}
         self._n_found, self._n_missing, self._n_by_variant, self._example, self._unnamed = 0, 0, 0, "", ""
 
     def _set_named(self, name: str) -> int:
@@ -63,11 +71,15 @@ class Labeller:
         return next((self._number[short] for short in short_names(name)[::-1] if short in self._number), -1)
 
     def labelled(self, members: Members) -> Members:
-        annotated = self.annotated
-        theirs = np.array([self._set_named(name) for name in members.names], np.int64)[members.set]
+        annotated, is_first = (
+            self.annotated.of_variants(members.variant),
+            np.diff(members.set, prepend=-1) > 0,
+        )
+        names = [members.names[k] for k in members.set[is_first].tolist()]
+        theirs = np.array(list(map(self._set_named, names)), np.int64)[np.cumsum(is_first) - 1]
         by_variant = (theirs < 0) & members.are_regions
         theirs[by_variant] = self._number.get(ANY_GENE, -1)
-        found = look_up(self._keys, theirs << VARIANT_BITS | members.variant)
+        found = look_up(annotated.keys, theirs << VARIANT_BITS | members.variant)
         self._n_found += int(np.sum(found >= 0))
         self._n_missing += int(np.sum(found < 0))
         self._example = self._example or members.names[0]
@@ -76,11 +88,11 @@ class Labeller:
             self._unnamed = self._unnamed or members.names[members.set[borrowed[0]]]
         weight = members.weight
         if annotated.weight is not None:
-            weight = np.where(found < 0, np.nan, annotated.weight[found])
+            weight = np.append(annotated.weight, np.nan)[found]
         return replace(
             members,
             labels=annotated.labels,
-            label=np.where(found < 0, 0, annotated.label[found]),
+            label=np.append(annotated.label, 0)[found],
             weight=weight,
             unmatched=members.unmatched + annotated.unmatched,
             labelled_by=annotated.labelled_by,
@@ -91,7 +103,7 @@ class Labeller:
         if not self._n_found:
             raise InputError(
                 f"no set and variant of {self._sources[0]} (such as set {clip(self._example)}) is in "
-                f"{self._sources[1]} (such as set {clip(self.annotated.names[0])})"
+                f"{self._sources[1]} (such as set {clip(self._names[0])})"
             )
         if self._n_missing:
             logger.warning(

@@ -10,9 +10,9 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.catalog.by_variant import ByVariant
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.excerpt import Excerpt
-from skatter.io.catalog.places import ByVariant
 from skatter.io.genome import NON_PAR, is_always_haploid, may_be_haploid
 from skatter.io.sets.masks import spelled_as_in
 from skatter.io.sets.variant_values import read_frequencies, read_scores, read_weights
@@ -131,7 +131,7 @@ class MemberValues:
             )
         for column in (name for name in self.names if name.startswith(PHRED)):
             name = column.removeprefix(PHRED)
-            largest = np.nan_to_num(self._by_variant[column].values).max(initial=0)
+            largest = self._by_variant[column].largest
             if counts[column]:
                 absent = f"{counts[column]:,} of {counts['members']:,} set members"
                 but = ". For omnibus, a loss of function then ranks highest" * (OMNIBUS in tests)

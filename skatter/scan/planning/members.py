@@ -1,26 +1,18 @@
 """Which variants are in which sets, with what label and weight."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skatter.arrays import Array, expand_ranges, look_up, owners
-from skatter.errors import InputError
-from skatter.io.catalog.catalog import Catalog
-from skatter.io.genome import chromosome
-from skatter.io.samples import join_text
-from skatter.io.sets.genes import NO_GENE
-from skatter.io.sets.listing import Listing, Regions
+from skatter.arrays import Array, expand_ranges
 from skatter.io.sets.masks import AND, UNLABELLED
-from skatter.io.sets.variant_values import no_variant_matches
-from skatter.io.text.lines import TEXT, clip
-
-logger = logging.getLogger(__name__)
+from skatter.io.sorted_rows import KEY, SortedRows, numbers_of, with_columns
+from skatter.io.tally import Tally
 
 Place = tuple[str, int, int]
 VARIANT_BITS = 36
@@ -38,7 +30,7 @@ class Members:
     weight: Array | None = None
     places: dict[str, Place] = field(default_factory=dict)
     are_regions: bool = False
-    unmatched: tuple[pa.Table, ...] = ()
+    unmatched: tuple[SortedRows, ...] = ()  # each file's
     weights_multiply: bool = False
     labelled_by: str = ""  # the format that the labels came from
 
@@ -59,7 +51,7 @@ class Members:
         return replace(members, names=names, set=np.repeat(np.arange(len(sets)), lengths))
 
 
-def _with_joined_labels(members: Members, repeat: Array) -> Members:
+def _with_joined_labels(members: Members, repeat: Array, tally: Tally) -> Members:
     """The first of a member's entries takes the labels of all. `repeat` marks the later entries."""
     first = np.maximum.accumulate(np.where(repeat, 0, np.arange(len(repeat))))
     several: dict[int, set[str]] = {}
@@ -70,16 +62,15 @@ def _with_joined_labels(members: Members, repeat: Array) -> Members:
         member_labels.update(members.labels[members.label[entry]].split(AND))
     if not several:
         return members
-    logger.info(
-        f"Annotations: {len(several):,} set members have several labels, and are in the masks of each"
-    )
+    message = "Annotations: {count} set members have several labels, and are in the masks of each"
+    tally.add(logging.INFO, message, len(several))
     number, label = {name: k for k, name in enumerate(members.labels)}, members.label.copy()
     for entry, member_labels in several.items():
         label[entry] = number.setdefault(AND.join(sorted(member_labels - {UNLABELLED})), len(number))
     return replace(members, labels=list(number), label=label)
 
 
-def sorted_once(members: Members) -> tuple[Members, Array]:
+def sorted_once(members: Members, tally: Tally) -> tuple[Members, Array]:
     """Sort the members, and join any that repeat. Also return the repeats that have another weight."""
     keys = members.keys
     if (keys[1:] > keys[:-1]).all():
@@ -89,197 +80,86 @@ def sorted_once(members: Members) -> tuple[Members, Array]:
     repeat = np.diff(keys[order], prepend=-1) == 0
     weights = np.zeros(len(keys)) if members.weight is None else members.weight
     differs = np.abs(np.diff(weights, prepend=0)) > 0
-    return _with_joined_labels(members, repeat).where(~repeat), order[repeat & differs]
+    return _with_joined_labels(members, repeat, tally).where(~repeat), order[repeat & differs]
 
 
-def joined(parts: Sequence[Members]) -> Members:
-    """The sets of several files. Those with one name are one set."""
-    if len(parts) == 1:
-        return parts[0]
-    names = {name: k for k, name in enumerate(dict.fromkeys(name for part in parts for name in part.names))}
-    labels = {
-        name: k for k, name in enumerate(dict.fromkeys(label for part in parts for label in part.labels))
-    }
-    weighted = [part for part in parts if part.weight is not None]
-    if len({part.weights_multiply for part in weighted}) > 1:
-        raise InputError(
-            "GMMAT's weights multiply the default ones and other files' replace them; give one kind"
-        )
-    multiply = any(part.weights_multiply for part in weighted)
-    unweighted = 1.0 if multiply else np.nan
-    weights = [np.full(len(p.set), unweighted) if p.weight is None else p.weight for p in parts]
-    places: dict[str, Place] = {}
-    for part in parts:
-        for name, place in part.places.items():
-            _widen(places, name, place)
-    whole = Members(
-        list(names),
-        np.concatenate([np.array([names[name] for name in part.names], int)[part.set] for part in parts]),
-        np.concatenate([part.variant for part in parts]),
-        list(labels),
-        np.concatenate(
-            [np.array([labels[label] for label in part.labels], int)[part.label] for part in parts]
-        ),
-        np.concatenate(weights) if weighted else None,
-        places,
-        all(part.are_regions for part in parts),
-        tuple(table for part in parts for table in part.unmatched),
-        multiply,
-        parts[0].labelled_by,
-    )
-    members, conflicts = sorted_once(whole)
-    if len(conflicts):
-        raise InputError(
-            f"two files give a variant of set {clip(whole.names[whole.set[conflicts[0]]])} different weights"
-        )
-    return members
-
-
-def _widen(places: dict[str, Place], name: str, place: Place) -> None:
+def widen(places: dict[str, Place], name: str, place: Place) -> None:
     """A set's place is its span on the first chromosome that it is met on."""
     chrom, low, high = places.setdefault(name, place)
     if chrom == place[0]:
         places[name] = chrom, min(low, place[1]), max(high, place[2])
 
 
-def no_region_matches(regions: Regions, catalog: Catalog) -> InputError:
-    example = f"{regions.chroms[0]}:{regions.starts[0]}-{regions.ends[0]}"
-    return InputError(
-        f"no region of {regions.source} (such as {example}) holds a variant of {catalog.name} "
-        f"(such as {catalog.shown(0)}). It was read as {regions.format}"
-    )
+class MemberTable:
+    """Any number of members, indexed by variant."""
+
+    def __init__(self, batches: Iterable[Members]) -> None:
+        """Sets or labels of one name are one. There must be a batch; the last gives all else to `like`."""
+        names, labels = _Numbering(), _Numbering()
+
+        def table(members: Members) -> pa.Table:
+            self.like: Members = members
+            columns = {KEY: members.variant.astype(np.int64), "set": names.of(members.names)[members.set]}
+            columns["label"] = labels.of(members.labels)[members.label]
+            return pa.table(columns | ({} if members.weight is None else {"weight": members.weight}))
+
+        self._rows = SortedRows(map(table, batches))
+        # It has no members, but their names, labels and kind of weights.
+        self.like = replace(self.like.where(np.empty(0, int)), names=names.all, labels=labels.all)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _members(self, rows: pa.Table) -> Members:
+        """`rows` must be in the order of their variants."""
+        weight = numbers_of(rows, "weight") if "weight" in rows.column_names else None
+        sets, variants, labels = (numbers_of(rows, name) for name in ("set", KEY, "label"))
+        members = replace(self.like, set=sets, variant=variants, label=labels, weight=weight)
+        return members.where(np.argsort(sets, kind="stable"))
+
+    def batches(self) -> Iterator[Members]:
+        """Yield all the members, for one range of variants after another."""
+        return map(self._members, self._rows.batches())
+
+    def of_variants(self, variants: Array) -> Members:
+        distinct = np.sort(variants)
+        places, rows = self._rows.pairs(distinct[np.diff(distinct, prepend=-1) > 0])
+        return self._members(rows.take(np.argsort(places, kind="stable")))
+
+    @cached_property
+    def _sets_of_batches(self) -> list[tuple[int, int, Array]]:
+        """Each batch's range of variants, and its sets."""
+        return [
+            (rows[KEY][0].as_py(), rows[KEY][-1].as_py() + 1, pc.unique(rows["set"]).to_numpy())
+            for rows in filter(len, self._rows.batches(["set"]))
+        ]
+
+    def of_sets(self, sets: Array) -> Members:
+        """Some of the sets, in the order given."""
+        number, pieces = np.full(len(self.like.names), -1), [self._rows.between(0, 0)]
+        number[sets] = np.arange(len(sets))
+        for low, high, held in self._sets_of_batches:
+            if (number[held] >= 0).any():
+                rows = self._rows.between(low, high)
+                pieces.append(rows.filter(number[numbers_of(rows, "set")] >= 0))
+        rows = pa.concat_tables(pieces)
+        members = self._members(with_columns(rows, set=number[numbers_of(rows, "set")]))
+        return replace(members, names=[self.like.names[k] for k in sets.tolist()])
 
 
-def log_regions(regions: Regions) -> None:
-    logger.info(f"Sets: {len(regions.sets.dictionary):,} from {regions.source} ({regions.format})")
+class _Numbering:
+    """Numbers names as they are met. Batches often share one list of them, which is then numbered once."""
 
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+        self._last: tuple[list[str], Array] = [], np.empty(0, np.int32)
 
-def of_regions(regions: Regions, catalog: Catalog) -> Members:
-    rows, variants = catalog.within(*catalog.keys(regions.chroms, regions.starts, regions.ends))
-    places: dict[str, Place] = {}
-    for name, label, start, end in zip(
-        regions.sets.to_pylist(), regions.chroms.to_pylist(), regions.starts.tolist(), regions.ends.tolist()
-    ):
-        _widen(places, name, (chromosome(label), start, end))
-    names = regions.sets.dictionary.to_pylist()
-    sets = regions.sets.indices.to_numpy()[rows]
-    members = Members(names, sets, variants, [UNLABELLED], np.zeros(len(rows), np.int32), None, places, True)
-    return sorted_once(members)[0]
+    def of(self, names: list[str]) -> Array:
+        if names is not self._last[0]:
+            numbers = [self._numbers.setdefault(name, len(self._numbers)) for name in names]
+            self._last = names, np.array(numbers, np.int32)
+        return self._last[1]
 
-
-def matched(listing: Listing, catalog: Catalog, *, warn: bool = True) -> tuple[Listing, Array, Array]:
-    """Pairs of (row, variant). A name that matches nothing whole may be a list of several."""
-    rows, variants = catalog.match(listing.variants, listing.error, warn=warn)
-    unmatched = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)
-    joins = pc.match_substring_regex(listing.variants.take(unmatched), "[,; ]").to_numpy(zero_copy_only=False)
-    if not joins.any():
-        return listing, rows, variants
-    is_list = np.zeros(len(listing.variants), bool)
-    is_list[unmatched[joins]] = True
-    marked = pc.if_else(
-        is_list, pc.replace_substring_regex(listing.variants, "[,; ]+", "\n"), listing.variants
-    )
-    lists = pc.split_pattern(pc.ascii_trim(marked, "\n"), "\n")
-    split = replace(listing.take(owners(lists.offsets.to_numpy())), variants=lists.values)
-    split_rows, split_variants = catalog.match(split.variants, split.error, warn=False)
-    return (split, split_rows, split_variants) if len(split_rows) > len(rows) else (listing, rows, variants)
-
-
-def _of_listing(listing: Listing, catalog: Catalog, role: str, alone: bool) -> Members:
-    listing, rows, variants = matched(listing, catalog)
-    if not len(rows) and alone:
-        raise no_variant_matches(listing.source, listing.variants, catalog, listing.format)
-    absent = np.flatnonzero(np.bincount(rows, minlength=len(listing.variants)) == 0)
-    names = listing.sets.dictionary.to_pylist()
-    others = ""
-    if len(absent):
-        others = f". The others, such as {listing.variants[absent[0]]}, are listed in unmatched.tsv"
-    found = (
-        f"{len(listing.variants) - len(absent):,} of {len(listing.variants):,} variants are in the genotypes"
-    )
-    message = f"{role}: {len(names):,} sets in {listing.source} ({listing.format}); {found}{others}"
-    logger.log(logging.WARNING if len(absent) else logging.INFO, message)
-    if len({name.lower() for name in names}) < len(names):
-        logger.warning(f"{listing.source}: some set names differ only in letter case, and are different sets")
-    unmatched = pa.table(
-        {
-            "file": pa.repeat(listing.source, len(absent)),
-            "line": listing.lines[absent].astype(np.int64),
-            "set": listing.sets.take(absent).dictionary_decode(),
-            "variant": listing.variants.take(absent),
-        }
-    )
-    labels = [UNLABELLED]
-    label = np.zeros(len(rows), np.int32)
-    if listing.labels is not None:
-        encoded = pa.concat_arrays([pa.array(labels, TEXT), listing.labels]).dictionary_encode()
-        labels = encoded.dictionary.to_pylist()
-        label = encoded.indices.to_numpy()[1:][rows]
-    weight = None if listing.weights is None else listing.weights[rows]
-    places = {name: (chrom, position, position) for name, (chrom, position) in listing.places.items()}
-    members = Members(
-        names,
-        listing.sets.indices.to_numpy()[rows],
-        variants,
-        labels,
-        label,
-        weight,
-        places,
-        False,
-        (unmatched,),
-        listing.weights_multiply,
-        listing.format,
-    )
-    members, conflicts = sorted_once(members)
-    if len(conflicts):
-        row = rows[conflicts[0]]
-        variant, name = listing.variants[row], clip(listing.sets[row].as_py())
-        raise listing.error(row, f"{variant} is already in set {name}, with another weight")
-    return members
-
-
-Given = TypeVar("Given", Listing, Regions)
-
-
-def in_genes(given: Given) -> Given:
-    nameless = pc.is_in(given.sets.dictionary, pa.array(NO_GENE, TEXT)).to_numpy(zero_copy_only=False)
-    if not nameless.any():
-        return given
-    kept = np.flatnonzero(~nameless[given.sets.indices.to_numpy()])
-    example = clip(given.sets.dictionary[int(nameless.argmax())].as_py())
-    if not len(kept):
-        raise InputError(f"{given.source} names no set, only {example}. It was read as {given.format}")
-    logger.warning(
-        f"{given.source}: {len(given.sets) - len(kept):,} entries have no gene (such as {example}), and "
-        "are left out"
-    )
-    return given.take(kept)
-
-
-def members_of(files: Sequence[Listing | Regions], catalog: Catalog, role: str) -> Members:
-    """One of several files may match nothing, as when there is one for each chromosome."""
-    parts = []
-    for file in files:
-        if isinstance(file, Listing):
-            parts.append(_of_listing(in_genes(file), catalog, role, len(files) == 1))
-        else:
-            parts.append(of_regions(in_genes(file), catalog))
-            log_regions(file)
-    members = joined(parts)
-    if not len(members.set):
-        raise InputError(f"no variant of {' or '.join(file.source for file in files)} is in {catalog.name}")
-    return members
-
-
-def with_domains(members: Members, listing: Listing, catalog: Catalog) -> Members:
-    """Each domain is also a set of its own, named SET.DOMAIN."""
-    rows, variants = catalog.match(listing.variants, listing.error)
-    number = {name: k for k, name in enumerate(members.names)}
-    sets = np.array([number.get(name, -1) for name in listing.sets.dictionary.to_pylist()], np.int64)
-    found = look_up(members.keys, sets[listing.sets.indices.to_numpy()[rows]] << VARIANT_BITS | variants)
-    in_full = join_text(listing.sets.dictionary_decode(), listing.domains, ".")
-    domains = in_full.take(rows[found >= 0]).dictionary_encode()
-    names, sets = domains.dictionary.to_pylist(), domains.indices.to_numpy()
-    return joined(
-        [members, replace(members.where(found[found >= 0]), names=names, set=sets, places={}, unmatched=())]
-    )
+    @property
+    def all(self) -> list[str]:
+        return list(self._numbers)

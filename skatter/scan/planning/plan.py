@@ -1,6 +1,7 @@
 """The plan: each set's variants, in genome order."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,13 @@ import pyarrow as pa
 
 from skatter.arrays import Array
 from skatter.errors import InputError
+from skatter.io.folder import Folder
 from skatter.io.sets.expressions import parse_masks
 from skatter.io.sets.masks import Masks, choose_masks
+from skatter.io.sorted_rows import KEY, SortedRows
 from skatter.io.tables.table import some
 from skatter.runs.plan import PHRED, named
+from skatter.runs.tsv import tsv_header, tsv_rows
 from skatter.scan.checks import analysis_of
 from skatter.scan.costs import Costs
 from skatter.scan.planning.filters import NO_SET_IS_LEFT
@@ -34,7 +38,7 @@ class Plan:
     masks: Masks
     columns: list[str]
     settings: Settings
-    unmatched: pa.Table | None
+    unmatched: tuple[SortedRows, ...]  # each file's
     left_out: dict[str, int]  # set members, by cause
     single_variants: pa.Table | None  # a row for each part
     single_entries: int
@@ -42,6 +46,16 @@ class Plan:
     @property
     def filled(self) -> Array:
         return np.asarray(self.sets["n_members"].to_numpy() > 0)
+
+    def unmatched_rows(self) -> Iterator[pa.Table]:
+        """Yield the rows of unmatched.tsv."""
+        return (rows.drop_columns(KEY) for file in self.unmatched for rows in file.batches() if len(rows))
+
+    def write_unmatched(self, folder: Folder) -> None:
+        if any(map(len, self.unmatched)):
+            with folder.writing("unmatched.tsv") as file:
+                file.write(tsv_header(next(self.unmatched_rows()).schema))
+                file.writelines(map(tsv_rows, self.unmatched_rows()))
 
     def chroms(self, chosen: Array | bool = True) -> list[str]:
         """List the chromosomes on which the `chosen` sets have variants, or single variants are tested."""
@@ -92,7 +106,7 @@ def make_plan(sets: Sets, planner: Planner) -> Plan:
         masks,
         values.names,
         settings,
-        pa.concat_tables(like.unmatched) if sum(map(len, like.unmatched)) else None,
+        like.unmatched,
         dict(planner.left_out),
         *(planner.single_variants() if options.output.single_variant else (None, 0)),
     )

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,22 +11,23 @@ import pyarrow.compute as pc
 from skatter.engine.background import in_background
 from skatter.errors import InputError
 from skatter.io.catalog.catalog import Catalog
+from skatter.io.catalog.named_rows import Origin
 from skatter.io.catalog.places import Intervals
 from skatter.io.folder import on_disk
 from skatter.io.readers.vcf_file import VcfFile
 from skatter.io.sets.annotations import read_annotations
-from skatter.io.sets.fields import Field, FieldTable, find_fields
+from skatter.io.sets.fields import FIELD, LABEL, FieldNames, find_fields
 from skatter.io.sets.files import read_sets
-from skatter.io.sets.listing import Listing, Regions
+from skatter.io.sets.listing import DOMAIN, WEIGHT, Entries, Listing, Regions, entry_rows, listing_of
 from skatter.io.sets.regions import sliding_windows
 from skatter.io.sets.vcf_consequences import entry_layouts, is_vcf, read_vcf_consequences
 from skatter.io.tables.table import as_text, some
-from skatter.io.text.lines import TEXT
 from skatter.options.scan import SetOptions
 from skatter.options.values import TableSource
 from skatter.scan.planning.filters import NO_SET_IS_LEFT
 from skatter.scan.planning.labelling import Labeller
-from skatter.scan.planning.members import in_genes, log_regions, members_of, with_domains
+from skatter.scan.planning.members import MemberTable
+from skatter.scan.planning.set_files import in_genes, log_regions, members_of, with_domains
 from skatter.scan.planning.stretches import ListedSets, RegionSets, Sets
 from skatter.scan.planning.variant_fields import VariantFields
 
@@ -45,7 +45,7 @@ def _text_of(column: "pandas.Series") -> pa.Array:
 
 
 def _of_dataframe(
-    frame: "pandas.DataFrame", what: str, needed: tuple[str, ...], wanted: Collection[str]
+    frame: "pandas.DataFrame", what: str, needed: tuple[str, ...], wanted: Collection[str], catalog: Catalog
 ) -> Listing:
     name = f"the {what} dataframe"
     columns = {str(column).lower(): frame[column] for column in frame.columns}
@@ -53,16 +53,15 @@ def _of_dataframe(
         raise InputError(f"{name} needs the columns {', '.join(needed)}")
     text = {key: _text_of(columns[key]) for key in ("set", "variant", "label") if key in columns}
     weights = columns["weight"].to_numpy(float) if "weight" in columns else None
-    sets, rows = text["set"].dictionary_encode(), np.arange(len(frame)) + 1
-    listing = Listing(
-        name, "table", sets, text["variant"], rows, text.get("label"), weights=weights, unit="row"
-    )
     headings = list(map(str, frame.columns))
-    fields = {
-        key: Field(headings[k], _text_of(frame.iloc[:, k]), listing.error)
-        for key, k in find_fields(wanted, headings, name).items()
-    }
-    return replace(listing, fields=FieldTable(headings, fields, rows - 1))
+    found = find_fields(wanted, headings, name)
+    cells = {FIELD + key: _text_of(frame.iloc[:, k]) for key, k in found.items()}
+    rows = entry_rows(
+        text["variant"], np.arange(len(frame)) + 1, label=text.get("label"), weight=weights, **cells
+    )
+    fields = FieldNames.of(headings, wanted, name)
+    entries = Entries("table", text["set"].dictionary_encode(), rows, fields)
+    return listing_of([entries], Origin(name, "row"), catalog, bool(wanted))
 
 
 def _given_sets(
@@ -76,9 +75,9 @@ def _given_sets(
             raise InputError(NO_SET_IS_LEFT if inside else f"no window holds a variant of {catalog.name}")
         return [windows]
     return [
-        read_sets(source, catalog)
+        read_sets(source, catalog, bool(wanted))
         if isinstance(source, str)
-        else _of_dataframe(source, "sets", ("set", "variant"), wanted)
+        else _of_dataframe(source, "sets", ("set", "variant"), wanted, catalog)
         for source in options.sets
     ]
 
@@ -97,7 +96,9 @@ def _given_annotations(
     return [
         read_annotations(source, catalog, weight_column, wanted)
         if isinstance(source, str)
-        else _of_dataframe(source, "annotation", ("set", "variant", *["label"] * (not wanted)), wanted)
+        else _of_dataframe(
+            source, "annotation", ("set", "variant", *["label"] * (not wanted)), wanted, catalog
+        )
         for source in options.anno
         if not (wanted and _is_plain_vcf(source))
     ]
@@ -123,12 +124,8 @@ def _with_masks(
         return sets, annotations
     if listed and not annotations:
         return [*fields.labelled(), *(source for source in sets if isinstance(source, Regions))], []
-    if not listed and fields.variant_names:  # regions take their labels by variant
-        names = pa.concat_arrays(fields.variant_names)
-        any_set = pa.repeat(pa.scalar("any region", TEXT), len(names)).dictionary_encode()
-        fields.add_listings(
-            [Listing("the fields of --mask", "a table", any_set, names, np.arange(len(names)))]
-        )
+    if not listed:  # regions take their labels by variant
+        fields.add_listings(fields.variants_of_tables())
     return sets, fields.labelled()
 
 
@@ -152,18 +149,18 @@ def read_given_sets(
     ) as read_alongside:
         sets = _given_sets(options, catalog, fields.wanted, inside)
         annotations = read_alongside()
-    has_labels = any(isinstance(source, Listing) and source.labels is not None for source in sets)
+    has_labels = any(isinstance(source, Listing) and source.has(LABEL) for source in sets)
     annotated = [] if annotations else annotated_vcfs(vcfs)
     layouts = [(layout, path) for path in annotated for layout in entry_layouts(VcfFile(path))]
     has_fields = any(layout.find(fields.unsettled, path) for layout, path in layouts)
     if annotated and (not sets or (needs_labels and not has_labels) or has_fields):
-        annotations = [read_vcf_consequences(annotated, annotated, fields.wanted)]
+        annotations = [read_vcf_consequences(annotated, annotated, catalog, fields.wanted)]
         if others := [path for path in vcfs if path not in annotated]:
             logger.warning(f"{some(others, 5)}: there is no CSQ or ANN, so these variants have no labels")
     if fields.wanted:
         given = [source for source in options.anno if isinstance(source, str) and is_vcf(source)]
         sets, annotations = _with_masks(fields, sets, annotations, given or vcfs)
-    if weight_column and not any(annotation.weights is not None for annotation in annotations):
+    if weight_column and not any(annotation.has(WEIGHT) for annotation in annotations):
         raise InputError(f"--weights anno:{weight_column} needs a REGENIE annotation file in --anno")
     if not annotations and not sets:
         raise InputError(NO_SETS)
@@ -174,19 +171,20 @@ def _combined(sets: list[Listing | Regions], annotations: list[Listing], catalog
     members = annotated = members_of(annotations, catalog, "Annotations") if annotations else None
     regions = [in_genes(source) for source in sets if isinstance(source, Regions)]
     labeller = None
-    if annotated and sets:
-        names = pc.unique(pa.concat_arrays([given.sets.dictionary for given in sets]))
+    if annotated is not None and sets:
+        names = [given.sets if isinstance(given, Listing) else given.sets.dictionary for given in sets]
         sources = sets[0].source, annotations[0].source
-        labeller = Labeller(annotated, names, len(regions) == len(sets), sources)
-    if len(regions) == len(sets) > 0 and all(annotation.domains is None for annotation in annotations):
+        labeller = Labeller(annotated, pc.unique(pa.concat_arrays(names)), len(regions) == len(sets), sources)
+    with_any_domains = [listing for listing in annotations if listing.has(DOMAIN)]
+    if len(regions) == len(sets) > 0 and not with_any_domains:
         for region_file in regions:
             log_regions(region_file)
         return RegionSets(Regions.join(regions) if regions[1:] else regions[0], labeller, catalog)
-    if sets or not members:
+    if sets or members is None:
         members = members_of(sets, catalog, "Sets")
     if labeller:
-        members = labeller.labelled(members)
+        members = MemberTable(map(labeller.labelled, members.batches()))
         labeller.check()
-    for listing in annotations:
-        members = members if listing.domains is None else with_domains(members, listing, catalog)
+    for listing in with_any_domains:
+        members = with_domains(members, listing)
     return ListedSets(members, catalog)

@@ -19,7 +19,8 @@ from skatter.io.sets.masks import UNLABELLED
 from skatter.io.text.lines import TEXT
 from skatter.runs.plan import Span
 from skatter.scan.planning.labelling import Labeller
-from skatter.scan.planning.members import Members, no_region_matches, of_regions
+from skatter.scan.planning.members import Members, MemberTable
+from skatter.scan.planning.set_files import no_region_matches, of_regions
 
 STRETCH_MEMBERS, STRETCH_SETS = 400_000, 10_000
 
@@ -58,31 +59,36 @@ def _spans(sets: Array, chroms: Array, starts: Array, ends: Array) -> tuple[Arra
 class ListedSets:
     """Sets whose members are all known, since a file lists them."""
 
-    def __init__(self, members: Members, catalog: Catalog) -> None:
-        self.like, self.catalog = members, catalog  # every stretch has labels and weights like these
-        self.names = pa.array(members.names, TEXT)
+    def __init__(self, members: MemberTable, catalog: Catalog) -> None:
+        self.members, self.catalog = members, catalog
+        self.like = members.like  # every stretch has labels and weights like these
+        self.names = pa.array(self.like.names, TEXT)
 
-    def _places(self) -> list[Span]:
-        """A region's own bounds; else the span of the set's variants on its first chromosome."""
-        members, chroms = self.like, self.catalog.chroms
-        places: list[Span] = [members.places.get(name, (None, None, None)) for name in members.names]
-        if not members.are_regions:
+    def _places_and_sizes(self) -> tuple[list[Span], Array]:
+        """A place is a region's own bounds; else the span of the set's variants on its first chromosome."""
+        sizes = np.zeros(len(self.names), int)
+        codes, starts, ends = sizes - 1, sizes + np.iinfo(int).max, sizes.copy()
+        for members in self.members.batches():
+            sizes += np.bincount(members.set, minlength=len(sizes))
             excerpt = self.catalog.excerpt(members.variant)
             rows = excerpt.rows_of(members.variant)
-            chrom, position = excerpt.chrom[rows], excerpt.position[rows]
-            firsts, starts, ends = _spans(members.set, chrom, position, position)
-            for k, code, start, end in zip(
-                *(column.tolist() for column in (members.set[firsts], chrom[firsts], starts, ends))
-            ):
-                places[k] = chroms[code], start, end
-        return places
+            sets, chrom, position = members.set, excerpt.chrom[rows], excerpt.position[rows].astype(int)
+            are_first = (np.diff(sets, prepend=-1) > 0) & (codes[sets] < 0)
+            codes[sets[are_first]] = chrom[are_first]
+            counted = chrom == codes[sets]
+            np.minimum.at(starts, sets[counted], position[counted])
+            np.maximum.at(ends, sets[counted], position[counted])
+        places: list[Span] = [self.like.places.get(name, (None, None, None)) for name in self.like.names]
+        for k in () if self.like.are_regions else np.flatnonzero(sizes).tolist():
+            places[k] = self.catalog.chroms[codes[k]], int(starts[k]), int(ends[k])
+        return places, sizes
 
     def stretches(self, chosen: Array, inside: Intervals | None) -> Iterator[Stretch]:
-        places, sizes = self._places(), np.bincount(self.like.set, minlength=len(self.names))
+        places, sizes = self._places_and_sizes()
         chroms, *bounds = zip(*places)
         starts, ends = (np.array([bound or 0 for bound in column]) for column in bounds)
         for sets in _in_stretches(self.names, pa.array(chroms, TEXT), starts, ends, sizes, chosen):
-            yield Stretch(self.like.only(sets), [places[k] for k in sets.tolist()])
+            yield Stretch(self.members.of_sets(sets), [places[k] for k in sets.tolist()])
 
 
 class RegionSets:
@@ -92,7 +98,9 @@ class RegionSets:
         self.catalog = catalog
         self.names = regions.sets.dictionary
         nothing = np.empty(0, int)
-        self.like = labeller.annotated if labeller else Members([], nothing, nothing, [UNLABELLED], nothing)
+        self.like = (
+            labeller.annotated.like if labeller else Members([], nothing, nothing, [UNLABELLED], nothing)
+        )
 
     def stretches(self, chosen: Array, inside: Intervals | None) -> Iterator[Stretch]:
         """A set that has no region `inside` is not read."""
