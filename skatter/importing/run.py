@@ -156,8 +156,8 @@ def _check_replaceable(folder: Folder, fingerprints: list[str]) -> None:
             "these. Restore it, or import all the files again with --overwrite"
         )
     raise InputError(
-        f"{folder} holds other genotypes, or these, their filters or the choice among them have "
-        "changed. Choose another --out, or pass --add or --overwrite"
+        f"{folder} holds other genotypes or another choice of them, or these or their filters have changed. "
+        "Choose another --out, or pass --add or --overwrite"
     )
 
 

@@ -171,7 +171,7 @@ def test_choices_are_never_mixed(cohort):
         "remove_variants": records[0][2],
     }
     skatter.import_genotypes(first, store, **choice)
-    with pytest.raises(InputError, match="or the choice among them have changed"):
+    with pytest.raises(InputError, match="or another choice of them"):
         skatter.import_genotypes(first, store)
     with pytest.raises(InputError, match=r"was imported with --keep .*; add files with the same choice"):
         skatter.import_genotypes(second, store, add=True, keep=choice["keep"])
