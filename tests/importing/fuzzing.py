@@ -59,14 +59,38 @@ def random_field(rng, key, n_alleles, share_of_reference):
         "VAF": ["0", "0.25", "1e-3", "-2.5E+2", "."],
         "PID": [".", "100_A_G", "0|1"],
         "RNC": ["..", "II", "."],
-        "DS": ["0", "0.5"],
     }
+    if key == "DS":
+        odd = [
+            "1e-06",
+            "9.9e-7",
+            "1.5E+0",
+            "1.005",
+            "1.01",
+            "2.004",
+            "2.01",
+            "1.",
+            "-0",
+            "0.5,1",
+            "1.9999999",
+        ]
+        usual = [
+            ".",
+            "1",
+            f"{rng.random():.{rng.randrange(14)}f}",
+            f"{rng.random() * rng.choice([1, 1, 2]):.3f}",
+        ]
+        is_zero = rng.random() < share_of_reference
+        return rng.choice(["0", "0", "0.000"] if is_zero else odd if rng.random() < 0.05 else usual)
     return rng.choice(words[key]) if key in words else number()
 
 
 def sound_line(rng, n_samples, share_of_reference):
     alts = rng.choices(["G", "G", "T", "AT", "*", "<NON_REF>"], k=rng.choice([1, 1, 1, 2, 4]))
     keys = ["GT", *rng.sample(list(TYPES)[1 : 10 + (rng.random() < 0.05)], rng.randrange(7))]
+    if rng.random() < 0.3:  # as imputation writes them
+        alts, others = alts[:1], rng.sample(["VAF", "PID", "GQ"], rng.randrange(3))
+        keys = rng.choice([["GT", "DS", *others], ["GT", *others, "DS"], ["DS", *others]])
     site = [
         rng.choice(["1", "chrX"]),
         str(rng.randrange(1, 10**9)),
@@ -103,7 +127,7 @@ def contents(batch):
 
 def check(reader, file, lines):
     """Returns how many of the lines the compiled parser took."""
-    keys = Keys.of(file.formats, reader.filters, False)
+    keys = Keys.of(file.formats, reader.filters, reader.hard_calls)
     batch, is_plain, others = read_lines(b"".join(lines), N_SAMPLES, keys)
     plain = [line for line, own in zip(lines, is_plain, strict=True) if own]
     assert others == b"".join(line for line, own in zip(lines, is_plain) if not own)
@@ -131,7 +155,7 @@ def fuzz(n_cases, seed=1):
         (path := Path(folder, "header.vcf")).write_text(HEADER)
         reader, file = VcfReader(str(path)), VcfFile(str(path))
         for _ in range(n_cases // LINES_AT_ONCE):
-            reader.filters = rng.choice(FILTERS)
+            reader.filters, reader.hard_calls = rng.choice(FILTERS), rng.random() < 0.3
             n_plain += check(reader, file, [random_line(rng) for _ in range(LINES_AT_ONCE)])
     return n_plain / n_cases
 

@@ -72,6 +72,25 @@ def test_a_bcf_s_hard_calls_need_no_htslib(cohort, tool, monkeypatch):
         np.testing.assert_array_equal(list(read_calls(cohort / name).values()), cohort.genotypes.T)
 
 
+@pytest.mark.parametrize("hard_calls", [False, True])
+@pytest.mark.parametrize("name", ["x.vcf", "x.bcf"])
+def test_dosages_need_no_htslib(cohort, tool, monkeypatch, name, hard_calls):
+    """A haploid dosage is doubled, a missing one defers to its call, and one with no GT may be rounded."""
+    calls = {"0|1:0.9": 0.9, "1:0.75": 1.5, ".:0.25": 0.5, "1/1": 2, "0/0:.": 0, "./.:.": np.nan, "0/0:0": 0}
+    alone = {"1.25": 1.25, ".": np.nan, "2e-3": 0.002, "0": 0}
+    records = [
+        ["1", position, ".", "A", "G", "PASS", ".", form, np.resize(list(texts), 400)]
+        for position, form, texts in ((1, "GT:DS", calls), (2, "DS", alone))
+    ]
+    cohort.write_vcf("x.vcf", records, "\n##contig=<ID=1>")
+    tool("bcftools view x.vcf -Ob -o x.bcf")
+    monkeypatch.delattr(vcf.VcfReader, "by_htslib")
+    wanted = [list(calls.values()), list(alone.values())]
+    wanted = [[1, 2, np.nan, 2, 0, np.nan, 0], np.rint(wanted[1])] if hard_calls else wanted
+    found = list(read_calls(cohort / name, hard_calls).values())
+    np.testing.assert_equal(found, [np.resize(np.float32(values), 400) for values in wanted])
+
+
 def test_a_bcf_whose_header_gives_no_numbers(cohort, tool):
     cohort.write_vcf("plain.vcf", None, HEADER)
     tool("bcftools view plain.vcf -Ob -o packed.bcf")

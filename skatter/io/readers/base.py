@@ -21,7 +21,7 @@ from skatter.io.readers.batch import (
     site_table,
     too_many_alleles,
 )
-from skatter.io.readers.dosages import checked_dosages
+from skatter.io.readers.dosages import MOST_HAPLOID, checked_dosages
 from skatter.io.readers.sieve import EVERYTHING, Sieve, load_sieve
 from skatter.io.samples import Samples
 from skatter.options.common import CallFilters
@@ -233,8 +233,7 @@ def allele_dosages(
         values = np.where(np.isnan(values), np.nan, values)  # htslib's missing value is a signalling NaN
         if calls is not None:
             haploid = _haploid(calls, chrom)
-            # Most tools write a haploid dosage from 0 to 1, but some have doubled it already.
-            values = np.where(haploid & ~(values[haploid] > 1.01).any(), 2 * values, values)
+            values = np.where(haploid & ~(values[haploid] > MOST_HAPLOID).any(), 2 * values, values)
         values = checked_dosages(values, hard_calls, place)
         yield (
             values if counts is None else np.where(values < 0, counts, values)

@@ -13,6 +13,7 @@ from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
 from skatter.errors import InputError
 from skatter.io.readers.batch import CALL_FILTERS, MOST_SPLIT_ENTRIES, SITE_COLUMNS, Batch, has_passed
 from skatter.io.readers.call_filters import FIELDS
+from skatter.io.readers.dosages import NO_CALL, Calls, add_call, settle_record
 from skatter.io.readers.vcf_calls import (
     COMMA,
     DOT,
@@ -43,7 +44,7 @@ LONG_VECTOR = 15  # in place of a size, which then follows as an integer
 # A GT's byte is twice (allele + 1), plus 1 if it is phased. A shorter call is filled up with ABSENT.
 REFERENCE, NO_NUMBER, ABSENT = 2, 0x80, 0x81
 # What a FORMAT key is needed for. The first three are in the order of CALL_FILTERS.
-GQ, DP, AD, RGQ, FT, GT, UNUSED, FOR_HTSLIB = range(8)
+GQ, DP, AD, RGQ, FT, GT, DS, UNUSED, FOR_HTSLIB = range(9)
 # What a FILTER's word says of its record.
 UNDECLARED, FAILS, SAYS_NOTHING, PASSES = range(4)
 PLAIN_NAME, PLAIN_INDEX = re.compile(r"[\w.*:+-]+"), re.compile(r"\d{1,6}")
@@ -63,6 +64,11 @@ def integer(data: Array, at: int, width: int) -> int:
     for byte in range(width - 2, -1, -1):
         value = value << 8 | data[np.uint64(at + byte)]
     return value
+
+
+@tiny_kernel
+def _float(data: Array, at: int) -> float:
+    return np.float64(np.int32(integer(data, at, 4)).view(np.float32))
 
 
 @tiny_kernel
@@ -146,7 +152,7 @@ def as_version_2_2(content: bytes, file: VcfFile, uses: Array) -> bytes:
 
 
 class Declared(NamedTuple):
-    """Each array but the last has a value for each number that a record may hold."""
+    """Each array but the limits has a value for each number that a record may hold."""
 
     is_contig: Array
     is_info: Array
@@ -154,6 +160,7 @@ class Declared(NamedTuple):
     formats: Array
     kinds: Array  # of the FORMAT fields that may be read; INT32 stands for any integer
     limits: Array  # of the call filters, for SNVs and then indels
+    hard_calls: bool
 
 
 def _numbered_lines(file: VcfFile) -> list[tuple[str, str, int]]:
@@ -183,7 +190,9 @@ def _use_of(name: str, kind: str | None, limits: Array, hard_calls: bool) -> int
         return RGQ if kind == "Integer" else FOR_HTSLIB
     if name == "LAD" and limits[:, AD].any():
         return FOR_HTSLIB
-    return FOR_HTSLIB if name == "DS" and not hard_calls else UNUSED
+    if name == "DS":
+        return DS if kind == "Float" else UNUSED if hard_calls else FOR_HTSLIB
+    return UNUSED
 
 
 def _kind_of(name: str, kind: str | None) -> int:
@@ -204,6 +213,7 @@ def declared_in(file: VcfFile, filters: CallFilters, hard_calls: bool) -> tuple[
         formats=np.full(size, FOR_HTSLIB),
         kinds=np.full(size, ANY),
         limits=limits,
+        hard_calls=bool(hard_calls),
     )
     for kind, name, number in lines:
         if kind == "contig":
@@ -221,7 +231,7 @@ def declared_in(file: VcfFile, filters: CallFilters, hard_calls: bool) -> tuple[
 
 
 class Found(NamedTuple):
-    """Room for what the plain records hold. An allele of -1 marks a missing call."""
+    """Room for what the plain records hold."""
 
     contigs: Array
     positions: Array
@@ -230,8 +240,7 @@ class Found(NamedTuple):
     text_bounds: Array
     n_alleles: Array
     ends: Array  # each one's end among the calls
-    samples: Array
-    alleles: Array  # calls x 2
+    calls: Calls
     removed: Array
 
 
@@ -303,11 +312,13 @@ def _find_fields(
         if use == FOR_HTSLIB or not field.size:
             return False
         if use != UNUSED:
-            if fields[use, SIZE] or (field.kind != CHARACTER if use == FT else field.kind > INT32):
+            kind = CHARACTER if use == FT else FLOAT if use == DS else INT32
+            if fields[use, SIZE] or max(field.kind, INT32) != kind:
                 return False
             fields[use, KIND], fields[use, SIZE], fields[use, START] = field.kind, field.size, field.start
         at = field.stop
-    return bool(at == end and fields[GT, KIND] == INT8 and fields[GT, SIZE] <= 2)
+    has_plain_gt = fields[GT, KIND] == INT8 and fields[GT, SIZE] <= 2
+    return bool(at == end and (has_plain_gt if fields[GT, SIZE] else fields[DS, SIZE] > 0))
 
 
 @tiny_kernel
@@ -348,14 +359,23 @@ def _verdict_of_reads(
 
 
 @tiny_kernel
+def _alleles(data: Array, fields: Array, sample: int) -> tuple[int, int, bool]:
+    """Give a call's two alleles, of which -1 is missing; and whether it has only one, given twice."""
+    ploidy = fields[GT, SIZE]
+    if not ploidy:
+        return NO_CALL, NO_CALL, False
+    at = fields[GT, START] + sample * ploidy
+    first, second = np.int64(data[np.uint64(at)]), np.int64(data[np.uint64(at + ploidy - 1)])
+    is_single = ploidy == 1 or second == ABSENT
+    return int(first >> 1) - 1, int((first if is_single else second) >> 1) - 1, is_single
+
+
+@tiny_kernel
 def _call(data: Array, fields: Array, limits: Array, n_alleles: int, sample: int) -> tuple[int, int, int]:
     """What it comes to, and its two alleles. A haploid call has its allele twice."""
-    at = fields[GT, START] + sample * fields[GT, SIZE]
-    first, second = int(data[np.uint64(at)]), int(data[np.uint64(at + fields[GT, SIZE] - 1)])
-    second = first if second == ABSENT else second
-    if max(first, second) >= min(NO_NUMBER, 2 * (n_alleles + 1)):
+    first, second, _ = _alleles(data, fields, sample)
+    if max(first, second) >= min(NO_NUMBER // 2 - 1, n_alleles):
         return ODD, 0, 0
-    first, second = (first >> 1) - 1, (second >> 1) - 1
     verdict = _verdict_of_ft(data, fields, sample) if fields[FT, SIZE] else KEPT
     verdict = min(verdict, MISSING) if min(first, second) < 0 else verdict
     for use in (GQ, DP):
@@ -388,8 +408,8 @@ def _read_calls(data: Array, n_samples: int, fields: Array, limits: Array, found
             failed_gq += verdict == GQ
             failed_dp += verdict == DP
             failed_ab += verdict == AD
-            found.samples[n_calls] = sample
-            found.alleles[n_calls, 0], found.alleles[n_calls, 1] = first if verdict == KEPT else -1, second
+            found.calls.samples[n_calls], found.calls.alleles[n_calls, 1] = sample, second
+            found.calls.alleles[n_calls, 0] = first if verdict == KEPT else NO_CALL
             n_calls += 1
         sample += 1
     found.removed[GQ] += failed_gq
@@ -399,21 +419,47 @@ def _read_calls(data: Array, n_samples: int, fields: Array, limits: Array, found
     return True
 
 
+@inner_kernel
+def _read_dosages(
+    data: Array, n_samples: int, fields: Array, hard_calls: bool, found: Found, row: int
+) -> bool:
+    """Do the same for a record whose DS is read. A missing one is a NaN."""
+    if found.n_alleles[row] != 2 or fields[DS, SIZE] != 1 or fields[:GT, SIZE].any():
+        return False
+    before = found.ends[row - 1] if row else 0
+    n_calls, has_haploids = before, False
+    for sample in range(n_samples):
+        first, second, is_single = _alleles(data, fields, sample)
+        if max(first, second) > 1:
+            return False
+        has_haploids |= is_single and first >= 0
+        dosage = _float(data, fields[DS, START] + 4 * sample)
+        if dosage != 0:
+            n_calls = add_call(found.calls, n_calls, sample, first, second, is_single, dosage)
+    found.ends[row] = n_calls
+    return settle_record(found.calls, before, n_calls, has_haploids, hard_calls)
+
+
 @kernel
 def _read_records(data: Array, bounds: Array, n_samples: int, declared: Declared, found: Found) -> Array:
     """Which are plain."""
-    is_plain, fields, row = np.zeros(len(bounds) - 1, np.bool_), np.empty((UNUSED, 3), np.int64), 0
+    is_plain, fields = np.zeros(len(bounds) - 1, np.bool_), np.empty((UNUSED, 3), np.int64)
+    row = bounds[0]  # which is 0; a literal would compile each callee again
     for k in range(len(is_plain)):
         start, end = bounds[k], bounds[k + 1]
         middle = calls_start(data, start)
         if middle < start + FIXED_BYTES or n_samples_of(data, start) != n_samples:
             continue
         has_plain_site, is_indel = _read_site(data, start, middle, declared, found, row)
-        is_plain[k] = (
-            has_plain_site
-            and _find_fields(data, middle, end, data[start + N_FORMATS], n_samples, declared.formats, fields)
-            and _read_calls(data, n_samples, fields, declared.limits[int(is_indel)], found, row)
-        )
+        n_formats = data[start + N_FORMATS]
+        if not (
+            has_plain_site and _find_fields(data, middle, end, n_formats, n_samples, declared.formats, fields)
+        ):
+            continue
+        if fields[DS, SIZE] and not (declared.hard_calls and fields[GT, SIZE]):
+            is_plain[k] = _read_dosages(data, n_samples, fields, declared.hard_calls, found, row)
+        else:
+            is_plain[k] = _read_calls(data, n_samples, fields, declared.limits[int(is_indel)], found, row)
         row += is_plain[k]
     return is_plain
 
@@ -440,15 +486,12 @@ def read_records(
         np.zeros(3 * most + 1, np.int64),
         np.empty(most, np.int64),
         np.empty(most, np.int64),
-        np.empty(most_calls, np.int32),
-        np.empty((most_calls, 2), np.int16),
+        Calls.room_for(most_calls + 1),
         np.zeros(len(CALL_FILTERS), np.int64),
     )
     is_plain = _read_records(np.frombuffer(content, np.uint8), bounds, n_samples, declared, found)
     size = int(is_plain.sum())
-    calls = columns_by_allele(
-        found.ends[:size], found.n_alleles[:size], found.samples, found.alleles, MOST_SPLIT_ENTRIES
-    )
+    calls = columns_by_allele(found.ends[:size], found.n_alleles[:size], found.calls, MOST_SPLIT_ENTRIES)
     batch = Batch.of(_sites(found, size, contigs), Columns(n_samples, *calls))
     others = b"".join(content[bounds[record] : bounds[record + 1]] for record in np.flatnonzero(~is_plain))
     return replace(batch, removed=found.removed), is_plain, others

@@ -77,7 +77,7 @@ class VcfReader(Reader):
     def partitions(self, n_samples: int) -> list[Partition]:
         file = self._file
         check_declared(file.formats, self.filters, self.path)
-        pieces = partition_count(file.size * (8 if file.is_bcf or "DS" in file.formats else 1))
+        pieces = partition_count(file.size * (8 if file.is_bcf else 1))
         starts = file.starts_near([k * file.size // pieces for k in range(1, pieces)])
         return list(zip([file.first_record, *starts], [*starts, None]))
 

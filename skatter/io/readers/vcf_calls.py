@@ -15,7 +15,9 @@ INTEGER, FLOAT, STRING, UNUSUAL = range(4)
 # What a call comes to, unless it failed one of CALL_FILTERS, when it is that one's place.
 KEPT, MISSING, ODD = -1, -2, -3
 FAILED_GQ, FAILED_DP, FAILED_AB = range(3)
-LONGEST_NUMBER = 9
+LONGEST_NUMBER, NO_DOSAGES = 9, -1
+# These are exact in double precision, so that dividing by one rounds a decimal just as htslib does.
+POWERS_OF_TEN, MOST_DIGITS = np.array([float(10**k) for k in range(23)]), 14
 PASS = int.from_bytes(b"PASS")
 # An FT that starts with another letter, and lists one word, is none of those that mean a pass.
 MAY_PASS = tuple(b".GITP")
@@ -35,6 +37,7 @@ class Layout(NamedTuple):
     min_dp: float
     min_ab: float
     n_alleles: int
+    ds: int  # NO_DOSAGES if none is read, since DS has place 0 in a line without GT
 
 
 @tiny_kernel
@@ -148,12 +151,17 @@ def _text(data: Array, at: int, is_ft: bool) -> tuple[int, int]:
 
 @inner_kernel
 def any_call(data: Array, at: int, layout: Layout) -> tuple[int, int, int, int]:
-    """What it comes to, its two alleles, and where it ends. A haploid call has its allele twice."""
-    at += data[at] == SLASH or data[at] == BAR  # VCF 4.4 may give the first allele's phase too
-    first, at = _allele(data, at, layout.n_alleles)
-    second = first
-    if data[at] == SLASH or data[at] == BAR:
-        second, at = _allele(data, at + 1, layout.n_alleles)
+    """What it comes to, its two alleles, and where it ends. A haploid call has its allele twice.
+
+    In a line without GT, it starts after the first field, and gives a missing call.
+    """
+    first = second = MISSING
+    if layout.ds != 0:
+        at += data[at] == SLASH or data[at] == BAR  # VCF 4.4 may give the first allele's phase too
+        first, at = _allele(data, at, layout.n_alleles)
+        second = first
+        if data[at] == SLASH or data[at] == BAR:
+            second, at = _allele(data, at + 1, layout.n_alleles)
     worst, place = min(first, second, KEPT), 0
     has_gq = has_low_gq = has_low_rgq = has_low_dp = False
     n_depths = 0  # the length of AD
@@ -191,3 +199,36 @@ def any_call(data: Array, at: int, layout: Layout) -> tuple[int, int, int, int]:
     is_unbalanced = first != second and fewest >= 0 and reads > 0 and fewest / reads < layout.min_ab
     fate = FAILED_GQ if has_low_gq else FAILED_DP if has_low_dp else FAILED_AB if is_unbalanced else KEPT
     return fate, first, second, at
+
+
+@tiny_kernel
+def _dosage(data: Array, at: int) -> tuple[float, int]:
+    """Read a decimal, and give where it ends. It is NaN if it is missing, and -1 if it is not plain."""
+    if data[at] == DOT:
+        return np.nan, at + 1
+    start, number, point = at, 0, -1
+    while ZERO <= data[at] <= NINE or (data[at] == DOT and point < 0):
+        point, number = (at, number) if data[at] == DOT else (point, 10 * number + data[at] - ZERO)
+        at += 1
+    places, is_plain = at - point - 1 if point >= 0 else 0, 0 < at - start <= MOST_DIGITS
+    if data[at] | 32 == LETTER_E:
+        is_negative = data[at + 1] == MINUS
+        exponent, at = digits(data, at + 1 + (is_negative or data[at + 1] == PLUS))
+        places, is_plain = places + (exponent if is_negative else -exponent), is_plain and exponent >= 0
+    return number / POWERS_OF_TEN[places] if is_plain and 0 <= places < len(POWERS_OF_TEN) else -1.0, at
+
+
+@tiny_kernel
+def call_with_dosage(data: Array, at: int, layout: Layout) -> tuple[int, int, bool, bool, float, int]:
+    """Give a call's alleles, whether it has only one, whether it has a DS, that DS, and where it ends.
+
+    The DS is negative if anything in the call is odd.
+    """
+    start, place, is_single = at, 0, layout.ds > 0
+    while place < layout.ds and data[at] > SPACE:
+        is_single &= place > 0 or at == start or (data[at] != SLASH and data[at] != BAR)
+        place, at = place + (data[at] == COLON), at + 1
+    dosage, at = _dosage(data, at) if place == layout.ds else (np.nan, at)
+    verdict, first, second, end = any_call(data, start if layout.ds else at, layout)
+    is_odd = verdict == ODD or (at != end and data[at] != COLON)
+    return first, second, is_single, place == layout.ds, -1.0 if is_odd else dosage, end
