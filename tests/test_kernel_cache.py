@@ -83,6 +83,29 @@ def test_a_prebuilt_cache_is_used_and_never_written(copy, tmp_path):
     assert built == {path: path.stat().st_mtime_ns for path in prebuilt.rglob("*")}
 
 
+def test_only_a_first_run_says_that_it_compiles(copy, capfd):
+    (copy / "__init__.py").write_text("import logging\nlogging.basicConfig(level=logging.INFO)")
+    for times in (1, 0):
+        result_and_hits(copy)
+        assert capfd.readouterr().err.count("Compiling for this machine") == times
+
+
+def test_a_callee_returns_arrays_whichever_was_cached_first(copy):
+    (copy / "callee.py").write_text("import numpy as np\n" + CALLEE.replace("x + 1", "np.full(1, x)"))
+    (copy / "caller.py").write_text(CALLER.replace("inner(x)", "inner(x)[0]"))
+    both = "outer(1) + __import__('skatter.callee').callee.inner(2)[0]"
+    assert [result_and_hits(copy, both) for _ in range(2)] == [["131", "0"], ["131", "1"]]
+
+
+def test_another_version_of_numba_compiles_in_its_own_way(copy):
+    assert result_and_hits(copy) == ["21", "0"]
+    (copy / "__init__.py").write_text(
+        "import numba\nnumba.version_info = numba.version_info._replace(short=(9, 9))"
+    )
+    shutil.rmtree(copy / "compiled" / "quick")
+    assert [result_and_hits(copy) for _ in range(2)] == [["21", "0"], ["21", "1"]]
+
+
 @pytest.mark.parametrize("name", ["_rebuild", "_reduce"])
 def test_kernels_still_run_if_numba_loses_a_private_name(copy, name, capfd):
     if name == "_rebuild":

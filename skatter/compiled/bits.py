@@ -1,5 +1,6 @@
 """Inside kernels: 64 bytes compared at once, and the words of bits that result."""
 
+from functools import partial
 from typing import Any
 
 import numba
@@ -21,12 +22,12 @@ def bytes_within(typing_context: Any, data: Any, at: Any, low: Any, high: Any) -
             first = builder.insert_element(_BYTES(None), builder.trunc(number, _BYTE), ir.IntType(32)(0))
             return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WINDOW)(None))
 
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        read = partial(context.data_model_manager[signature.args[0]].get, builder, arguments[0])
         at, low, high = arguments[1:]
         if context.enable_boundscheck:
             for index in (at, builder.add(at, at.type(WINDOW - 1))):
-                cgutils.do_boundscheck(context, builder, index, array.nitems)
-        window = builder.load(builder.bitcast(builder.gep(array.data, [at]), _BYTES.as_pointer()), align=1)
+                cgutils.do_boundscheck(context, builder, index, read("nitems"))
+        window = builder.load(builder.bitcast(builder.gep(read("data"), [at]), _BYTES.as_pointer()), align=1)
         inside = builder.icmp_unsigned("<=", builder.sub(window, spread(low)), spread(builder.sub(high, low)))
         return builder.bitcast(inside, ir.IntType(WINDOW))
 

@@ -63,6 +63,26 @@ def _cache_folders() -> list[Path]:
     return [PACKAGE / "__pycache__" / "kernels", Path(home, "skatter")]
 
 
+def _write(folder: Path, name: str, content: bytes) -> bool:
+    """Write a file whole or not at all, and say which."""
+    partial = folder / f"{uuid.uuid4().hex}.partial"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        partial.write_bytes(content)
+        partial.replace(folder / name)
+    except OSError:
+        with suppress(OSError):
+            partial.unlink()
+        return False
+    return True
+
+
+def writable_folder() -> Path | None:
+    """The folder that new machine code goes to, if any takes it."""
+    note = b"skatter's compiled code. It is safe to delete.\n"
+    return next((folder for folder in _cache_folders() if _write(folder, "README", note)), None)
+
+
 def _prebuilt_folders() -> list[Path]:
     return [Path(folder, "skatter")] if (folder := os.environ.get("SKATTER_KERNELS")) else []
 
@@ -72,6 +92,14 @@ def _warn_of_no_cache() -> None:
     logger.warning(
         f"Compiled code cannot be kept with Numba {numba.__version__}, so each run compiles it again. "
         "Results are the same. Upgrade skatter, or install an earlier Numba"
+    )
+
+
+@cache
+def _say_that_it_compiles() -> None:
+    logger.info(
+        "Compiling for this machine, which only a first run does. `skatter compile` does it in advance",
+        extra={"progress": True},
     )
 
 
@@ -89,10 +117,11 @@ class KernelCache:
 
     cache_path = None
 
-    def __init__(self, function: Callable[..., object]) -> None:
+    def __init__(self, function: Callable[..., object], compiler: str) -> None:
+        """`compiler` names the module of this package that compiles the function, if any does."""
         self._name = f"{function.__module__}.{function.__qualname__}"
         # Hashed now, since an upgrade may replace the files while this process runs.
-        self._sources = sources_digest(function.__module__)
+        self._sources = sources_digest(function.__module__), sources_digest(compiler)
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         arguments = tuple(getattr(signature, "args", signature))
@@ -103,7 +132,9 @@ class KernelCache:
     def load_overload(self, signature: Any, context: Any) -> Any:
         """A kernel's cached code for these argument types, or None if there is no sound copy."""
         with _or_without_cache():
-            return self._load(signature, context)
+            if compiled := self._load(signature, context):
+                return compiled
+        _say_that_it_compiles()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -133,12 +164,5 @@ class KernelCache:
         name = self._file_name(signature, compiled.codegen)
         code = serialize.dumps(compiled._reduce())
         for folder in _cache_folders():
-            partial = folder / f"{uuid.uuid4().hex}.partial"
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(hashlib.sha256(code).digest() + code)
-                partial.replace(folder / name)
+            if _write(folder, name, hashlib.sha256(code).digest() + code):
                 return
-            except OSError:
-                with suppress(OSError):
-                    partial.unlink()

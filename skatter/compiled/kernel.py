@@ -1,5 +1,6 @@
 """How compiled kernels are declared."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -11,6 +12,9 @@ from numba.extending import intrinsic
 from skatter.compiled.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., object])
+# The versions of Numba that `quick` has been checked with. Any other compiles in its own, slower way.
+QUICK_VERSIONS = ((0, 68),)
+IS_QUICK = numba.version_info.short in QUICK_VERSIONS and not os.environ.get("SKATTER_PLAIN_NUMBA")
 
 
 def kernel(function: Function, **options: bool) -> Function:
@@ -18,8 +22,15 @@ def kernel(function: Function, **options: bool) -> Function:
 
     Arithmetic is strict IEEE, so that results do not depend on vector width, unless `fastmath` is asked for.
     """
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    dispatcher._cache = KernelCache(function)
+    # An option that is not stated would be taken from whichever kernel first calls this one.
+    usual = {"nogil": True, "error_model": "numpy", "fastmath": False, "forceinline": False, "_nrt": True}
+    if IS_QUICK:
+        from skatter.compiled.quick.dispatcher import QuickKernel
+
+        dispatcher = QuickKernel(function, targetoptions=usual | options | {"nopython": True})
+    else:
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **usual | options)(function)
+    dispatcher._cache = KernelCache(function, "skatter.compiled.quick.compiling" if IS_QUICK else "")
     return cast(Function, dispatcher)
 
 
@@ -41,7 +52,7 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Ask, in a kernel, for a cache line that will soon be read."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        data = context.data_model_manager[signature.args[0]].get(builder, arguments[0], "data")
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         word = ir.IntType(32)
         declared = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
