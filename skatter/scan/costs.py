@@ -1,5 +1,7 @@
 """Rough costs on one core. They balance the tiles and inform --dry-run, and never affect a result."""
 
+from contextlib import suppress
+from pathlib import Path
 import math
 import time
 from collections import Counter
@@ -26,7 +28,7 @@ A_ROW, STARTING = 6e-6, 2.0
 AN_OMNIBUS = 1.2  # times one test of a trait alone
 PROBE = 1.2e-2
 # Bytes.
-A_PROCESS, A_LANE, A_TRAIT_ALONE, A_VARIANT, A_WINDOW_ROW = 350e6, 24, 24, 200, 1000
+A_PROCESS, A_LANE, A_TRAIT_ALONE, A_WINDOW_ROW = 350e6, 24, 24, 1000
 
 
 def slowness() -> float:
@@ -38,6 +40,15 @@ def slowness() -> float:
         np.log(np.sort(numbers, kind="stable")[::8]).sum()
         times.append(time.thread_time() - started)
     return min(times) / PROBE
+
+
+def peak_bytes() -> float:
+    """The most memory that this process has held; or, on a system that does not say, what it holds now."""
+    with suppress(OSError, IndexError):
+        return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import psutil
+
+    return float(psutil.Process().memory_info().rss)
 
 
 def _calibration(trait: AnalysedTrait) -> str:

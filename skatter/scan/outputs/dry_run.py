@@ -45,8 +45,7 @@ def dry_run(genotypes: Sequence[object], options: ScanOptions) -> None:
     fits += costs.single_variant_seconds(plan.single_entries, len(traits))
     seconds = reading + costs.slowness() * (costs.STARTING + fits + by_set.sum() + n_rows * costs.A_ROW)
     worker = costs.worker_bytes(traits, int(phenotypes.selected.sum()), plan.costs.entries.max())
-    n_members = 0 if options.sets.window else int(plan.sets["n_members"].to_numpy().sum())
-    command = costs.A_PROCESS + n_members * costs.A_VARIANT + min(n_rows, WINDOW_ROWS) * costs.A_WINDOW_ROW
+    command = max(costs.peak_bytes(), costs.A_PROCESS + min(n_rows, WINDOW_ROWS) * costs.A_WINDOW_ROW)
     caveat = "" if all(source.store for source in sources) else ", apart from reading the genotypes"
     in_other_units = f" ({duration(seconds)})" if seconds >= 120 else ""
     logger.info(
