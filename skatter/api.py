@@ -55,6 +55,7 @@ def import_genotypes(
     regions: Location | Names = None,
     remove_regions: Location | Names = None,
     add: bool = False,
+    keep_annotations: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -82,6 +83,8 @@ def import_genotypes(
         Import only some samples and variants, which are chosen as in `run_scan`.
     add, overwrite : bool
         Add the files to the store in `out`; or replace that store.
+    keep_annotations : bool
+        Keep each VCF's INFO in the store, so that a scan needs the VCF no more.
     workers, scheduler, cluster, client : optional
         Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
         a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.
@@ -242,6 +245,7 @@ def run_scan(
     mask: str | Sequence[str] | Mapping[str, str] | None = None,
     window: int | None = None,
     step: int | None = None,
+    cache: Location | None = None,
     max_maf: Numbers = 0.5,
     frequencies: Files = None,
     flagged_singletons: bool = False,
@@ -351,6 +355,8 @@ def run_scan(
         and may have label and weight. `sets` may also be a dict of each set's variants, or a list of lists.
     window, step : int, optional
         Test sliding windows of this many bases instead, this far apart (by default, half a window).
+    cache : path, optional
+        A folder that keeps the sets, annotations and scores once they are read, for later scans.
     masks, mask_labels : optional
         The labels that each mask admits: REGENIE's file, a dict such as {"coding": ["lof", "missense"]}, or
         a list of such lists; or, for `mask_labels`, SAIGE's "lof,missense;lof".

@@ -28,20 +28,23 @@ def _report(run: "RunFolder", pool: Pool) -> None:
 
 def import_(genotypes: object, out: Location, options: ImportOptions, client: "Client | None" = None) -> None:
     """Convert genotypes to the store `out`, or finish an earlier attempt."""
+    from skatter.importing.annotations import keep_annotations, vcf_readers
     from skatter.importing.choice import Choice
     from skatter.importing.run import import_store
     from skatter.io.readers.registry import readers_for
 
     readers, choice = readers_for(each(genotypes), options.genotypes), None
+    vcfs = vcf_readers(readers) if options.output.keep_annotations else []
     if any(values_of(options.choice).values()):
         from skatter.scan.planning.filters import named_variants
         from skatter.traits.sample_choice import selected_samples
 
         choice = Choice(options.choice, selected_samples, named_variants)
     with Pool(options.where, client) as pool:
-        import_store(
+        store = import_store(
             readers, Folder(out), pool, choice, overwrite=options.output.overwrite, add=options.output.add
         )
+        keep_annotations(vcfs, store, pool)
 
 
 def step(genotypes: object, out: Location, options: StepOptions, client: "Client | None" = None) -> None:

@@ -75,11 +75,11 @@ def write_annotated(folder, seed, n_sites=40):
                 add("vep.tsv", name, f"{chrom}:{location}", allele, identifier, term, extra)
                 entries.append(f"{allele}|{term}|{gene}|{identifier}|T{number}|{cadd + number}")
         record = chrom, position, name, ref, ",".join(alts), ".", "."
-        add("vep.vcf", *record, f"REVEL={','.join(map(str, revels))};CSQ={','.join(entries)}")
+        add("vep.vcf", *record, info := f"REVEL={','.join(map(str, revels))};CSQ={','.join(entries)}")
         add("plink.afreq", *record[:5], ",".join(map(str, revels / 10)))
         add("capitals.txt", genes[0], f"RS{k}")
         for _ in range(rng.choice([0, 1, 2], p=[0.15, 0.8, 0.05])):
-            add("genotypes.vcf", *record, ".", "GT", *["0/1", f"0/{len(alts)}", *["0/0"] * 8])
+            add("genotypes.vcf", *record, info, "GT", *["0/1", f"0/{len(alts)}", *["0/0"] * 8])
     for gene, terms in sets.items():
         add("setlist.txt", gene, 1, 100, ",".join(terms))
         add("saige.txt", f"{gene} var {' '.join(terms)}\n{gene} anno {' '.join(terms.values())}")

@@ -6,9 +6,11 @@ of each. A table of one run stays in memory.
 
 import itertools
 import mmap
+import os
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -90,6 +92,14 @@ class _Run(NamedTuple):
     highest: int
 
 
+class SavedRows(NamedTuple):
+    """Where `SortedRows.save` wrote. The first run holds the rows that were in memory."""
+
+    runs: list[_Run]
+    cuts: list[int]
+    n_rows: int
+
+
 class SortedRows:
     """Rows with equal keys keep the order in which they came."""
 
@@ -103,15 +113,29 @@ class SortedRows:
 
     def _spill(self, runs: Iterable[pa.Table]) -> None:
         samples = []
-        self._file = _temporary_file()
+        with _in_temporary_folder():
+            self._file: IO[bytes] = tempfile.TemporaryFile(prefix="skatter-")  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         for run in runs:
-            keys = numbers_of(run, KEY)
-            self._runs.append(_Run(*_append(self._file, run), int(keys[0]), int(keys[-1])))
-            samples.append(keys[:: max(RUN_ROWS // SAMPLES_A_RUN, 1)].copy())
+            with _in_temporary_folder():
+                self._runs.append(_append(self._file, run))
+            samples.append(numbers_of(run, KEY)[:: max(RUN_ROWS // SAMPLES_A_RUN, 1)].copy())
             self._n_rows += len(run)
         step = min(SAMPLES_A_RUN, RUN_ROWS)
         self._cuts[1:1] = np.unique(np.sort(np.concatenate(samples))[step::step]).tolist()
+
+    def save(self, file: IO[bytes]) -> SavedRows:
+        runs = [_append(file, table) for table in self._tables(LOWEST, HIGHEST, None)]
+        return SavedRows(runs, self._cuts, self._n_rows)
+
+    @classmethod
+    def load(cls, file: IO[bytes], saved: SavedRows) -> "SortedRows":
+        """Read saved rows where they lie, in a file on a disk. It may then be closed."""
+        rows = cls([_copied(_mapped(file, saved.runs[0]))])
+        rows._runs, rows._cuts, rows._n_rows = saved.runs[1:], saved.cuts, saved.n_rows
+        rows._file = os.fdopen(os.dup(file.fileno()), "rb")
+        weakref.finalize(rows, rows._file.close)
+        return rows
 
     def __len__(self) -> int:
         return self._n_rows
@@ -126,8 +150,7 @@ class SortedRows:
         yield self._held.select(names)
         for run in self._runs:
             if run.lowest <= highest and run.highest >= lowest:
-                mapped = mmap.mmap(self._file.fileno(), run.size, access=mmap.ACCESS_READ, offset=run.start)
-                yield pa.ipc.open_stream(pa.py_buffer(mapped)).read_all().select(names)
+                yield _mapped(self._file, run).select(names)
 
     def between(self, low: int, high: int, columns: Sequence[str] | None = None) -> pa.Table:
         """The rows whose keys are from `low` to before `high`, in order."""
@@ -159,26 +182,28 @@ class SortedRows:
         return np.concatenate(places), _joined(pieces)
 
 
-def _no_room(error: OSError) -> RunError:
-    return RunError(
-        f"cannot sort a large input in {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR to a larger disk"
-    )
-
-
-def _temporary_file() -> IO[bytes]:
+@contextmanager
+def _in_temporary_folder() -> Iterator[None]:
     try:
-        return tempfile.TemporaryFile(prefix="skatter-")
+        yield
     except OSError as error:
-        raise _no_room(error) from None
+        raise RunError(
+            f"cannot sort a large input in {tempfile.gettempdir()}: {error.strerror}. "
+            "Set TMPDIR to a larger disk"
+        ) from None
 
 
-def _append(file: IO[bytes], table: pa.Table) -> tuple[int, int]:
-    """Write a table where it can be mapped, and return its first byte and its size."""
-    try:
-        start = file.seek(-file.tell() % mmap.ALLOCATIONGRANULARITY, 1)
-        with pa.ipc.new_stream(file, table.schema) as writer:
-            writer.write_table(table)
-        file.flush()
-    except OSError as error:
-        raise _no_room(error) from None
-    return start, file.tell() - start
+def _append(file: IO[bytes], table: pa.Table) -> _Run:
+    """Write sorted rows where they can be mapped."""
+    start = file.seek(-file.tell() % mmap.ALLOCATIONGRANULARITY, os.SEEK_CUR)
+    with pa.ipc.new_stream(file, table.schema) as writer:
+        writer.write_table(table)
+    file.flush()
+    keys = numbers_of(table, KEY)
+    return _Run(start, file.tell() - start, int(keys.min(initial=HIGHEST)), int(keys.max(initial=LOWEST)))
+
+
+def _mapped(file: IO[bytes], run: _Run) -> pa.Table:
+    skipped = run.start % mmap.ALLOCATIONGRANULARITY  # a machine with other pages may have written it
+    pages = mmap.mmap(file.fileno(), skipped + run.size, access=mmap.ACCESS_READ, offset=run.start - skipped)
+    return pa.ipc.open_stream(pa.py_buffer(pages)[skipped:]).read_all()

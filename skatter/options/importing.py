@@ -10,6 +10,7 @@ from skatter.options.values import FILES, FILES_OR_NAMES, FLAG, TableSource, tex
 @dataclass(frozen=True)
 class StoreOptions(OverwriteOptions):
     add: bool = option(FLAG, False, "Add these files to the store in --out.")
+    keep_annotations: bool = option(FLAG, False, "Keep a VCF's INFO in the store, for masks and scores.")
 
     def __post_init__(self) -> None:
         refuse_both(self, "add", "overwrite")

@@ -166,6 +166,9 @@ class SetOptions:
     step: int | None = option(
         whole_number("BASES", 1, 2**32), None, "The distance between windows.", "half a window"
     )
+    cache: str | None = option(
+        text("DIR"), None, "Keep the sets and scores here once read, for later scans.", affects_results=False
+    )
 
     def __post_init__(self) -> None:
         refuse_both(self, "sets", "window")

@@ -1,12 +1,12 @@
 """Rough costs on one core. They balance the tiles and inform --dry-run, and never affect a result."""
 
-from contextlib import suppress
-from pathlib import Path
 import math
 import time
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 

@@ -18,8 +18,6 @@ from skatter.importing.cohort import Cohort
 from skatter.importing.sources import Source, catalog_of, shared_samples
 from skatter.io.catalog.by_variant import ByVariant
 from skatter.io.catalog.catalog import Catalog
-from skatter.io.readers.vcf import VcfReader
-from skatter.io.sets.fields import LABEL
 from skatter.io.store.store import Store
 from skatter.nulls.loading import EVERYWHERE
 from skatter.nulls.scheduling import ModelFitter
@@ -28,20 +26,18 @@ from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEnt
 from skatter.runs.plan import encode_plan
 from skatter.runs.request import Request, digest
 from skatter.runs.run_folder import RunFolder
-from skatter.scan.checks import analysis_of
 from skatter.scan.costs import single_variant_seconds
 from skatter.scan.planning.filters import Filters, named_variants
-from skatter.scan.planning.member_values import MemberValues, WeightChoice
+from skatter.scan.planning.member_values import MemberValues
 from skatter.scan.planning.plan import Plan, make_plan
 from skatter.scan.planning.planner import Planner
+from skatter.scan.planning.reading import SetReading, vcfs_of
 from skatter.scan.planning.set_inputs import (
     NO_SETS,
     annotated_vcfs,
     annotations_are_vcf,
-    read_given_sets,
 )
 from skatter.scan.planning.stretches import Sets
-from skatter.scan.planning.variant_fields import VariantFields
 from skatter.stats.association.registry import TESTS
 from skatter.stats.tails.choose import ASYMPTOTIC
 from skatter.steps.sequence import AutomaticSteps, read_people
@@ -60,28 +56,21 @@ class _Variants(NamedTuple):
 
 
 def _variants(
-    options: ScanOptions, sources: list[Source], n_samples: int, import_files: Callable[[], object]
+    options: ScanOptions, sources: list[Source], n_samples: int, import_files: Callable[[], object] | None
 ) -> _Variants:
-    vcfs = [reader.path for source in sources for reader in source.readers if isinstance(reader, VcfReader)]
+    vcfs = [path for source in sources for path in vcfs_of(source)]
     if not (options.sets.sets or options.sets.anno or options.sets.window or annotated_vcfs(vcfs)):
         raise InputError(NO_SETS)
-    import_files()
+    if import_files:
+        import_files()
     catalog, conditioned = catalog_of(sources), np.empty(0, int)
     logger.info(f"Genotypes: {n_samples:,} samples and {len(catalog):,} variants in {catalog.name}")
     if options.model.condition:
         conditioned = named_variants(options.model.condition, "--condition", catalog, require_all=True)
-    for_staar, filters = analysis_of(options).has_scores, Filters(options.filters, catalog)
-    fields = VariantFields(options.sets.mask, options.variants.scores, catalog, for_staar=for_staar)
-    sets = read_given_sets(
-        options.sets,
-        catalog,
-        vcfs,
-        fields,
-        needs_labels=bool(options.masks.masks or options.masks.mask_labels or LABEL in fields.wanted),
-        weight_column=WeightChoice.of(options.variants.weights).column,
-        inside=filters.inside,
-    )
-    return _Variants(catalog, sets, filters, conditioned, fields.scores() if for_staar else {})
+    filters = Filters(options.filters, catalog)
+    reading = SetReading(options, sources, catalog, vcfs, filters.inside)
+    sets, scores, _ = reading.sets_and_scores(may_write=import_files is not None)
+    return _Variants(catalog, sets, filters, conditioned, scores)
 
 
 @dataclass(frozen=True)
@@ -98,11 +87,14 @@ class Prepared:
         cls,
         options: ScanOptions,
         sources: list[Source],
-        import_files: Callable[[], object],
+        import_files: Callable[[], object] | None,
         share: Callable[[str, memoryview], str],
         readers: WorkerReaders | None = None,
     ) -> "Prepared":
-        """Tables come first, so that a mistake in them costs no import. `share` stores a file of the plan."""
+        """Tables come first, so that a mistake in them costs no import.
+
+        A dry run has no `import_files`, and writes nothing. `share` stores a file of the plan.
+        """
         rows = shared_samples(sources)
         # A mistake in a table waits for this thread, so it is not used for slow reads.
         quick = all(source.store for source in sources) and not annotations_are_vcf(options.sets)

@@ -37,7 +37,7 @@ def plan_of(files, monkeypatch):
             members.append(MemberLists.decode(bytes(data)))
             return ""
 
-        made = Prepared.of(options, open_sources(["store"], options.genotypes), lambda: None, share).plan
+        made = Prepared.of(options, open_sources(["store"], options.genotypes), None, share).plan
         ((_, variants, labels, values),) = members
         return {
             "sets": made.sets.to_pylist(),

@@ -86,6 +86,11 @@ class Catalog(Shelves):
             np.subtract(*np.interp([ends, starts], bounds, np.linspace(0, len(self), len(bounds))))
         )
 
+    @property
+    def told(self) -> list[str]:
+        """What has been said of repeated variants, and so will not be again."""
+        return sorted(self._told)
+
     def _tell_once(self, tally: Tally, level: int, excerpt: Excerpt, rows: Array, what: str) -> None:
         """One tally may count several excerpts, which may overlap."""
         count = "at least " * (len(excerpt) < len(self)) + "{count}"

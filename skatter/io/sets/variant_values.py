@@ -55,7 +55,7 @@ def _one_value_each(files: Sequence[Batches], column: str, catalog: Catalog) -> 
         for number, (_, batches) in enumerate(files)
         for rows in batches
     )
-    return ByVariant(map(checked, joined.batches()))
+    return ByVariant.of(map(checked, joined.batches()))
 
 
 def _column_of_all(files: Sequence[MatchedRows], column: str, catalog: Catalog) -> ByVariant:

@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 def dry_run(genotypes: Sequence[object], options: ScanOptions) -> None:
     check_options(options)
     started, sources = time.process_time(), open_sources(genotypes, options.genotypes)
-    prepared = Prepared.of(options, sources, lambda: None, lambda *_: "")
+    prepared = Prepared.of(options, sources, None, lambda *_: "")
     plan, phenotypes, reading = prepared.plan, prepared.phenotypes, time.process_time() - started
     examples = (name for rows in plan.unmatched_rows() for name in rows["variant"].unique()[:10].to_pylist())
     if unmatched := list(dict.fromkeys(examples))[:10]:

@@ -37,29 +37,31 @@ def _with_unions(annotated: MemberTable, unions: dict[str, list[int]]) -> Member
         tally.add(logging.WARNING, WEIGHTS_DIFFER, len(conflicts))
         return members
 
-    table = MemberTable(map(added_to, annotated.batches()))
+    table = MemberTable.of(map(added_to, annotated.batches()))
     tally.log()
     return table
+
+
+def for_sets(annotated: MemberTable, set_names: pa.Array, are_regions: bool) -> MemberTable:
+    """Add the sets from which some of `set_names` take labels: those of a symbol's genes, or of any gene."""
+    number = {name: k for k, name in enumerate(annotated.like.names)}
+    longer = by_symbol_or_id(number)
+    unknown = set_names.filter(pc.invert(pc.is_in(set_names, pa.array(number, TEXT))))
+    unions = {
+        name: [number[whole] for whole in longer[name]]
+        for name in unknown.filter(pc.is_in(unknown, pa.array(longer, TEXT))).to_pylist()
+    }
+    if are_regions and len(unknown) > len(unions):
+        unions[ANY_GENE] = list(number.values())
+    return _with_unions(annotated, unions) if unions else annotated
 
 
 class Labeller:
     """Labels go by set and variant. A region that the annotations do not name takes them by variant."""
 
-    def __init__(
-        self, annotated: MemberTable, set_names: pa.Array, are_regions: bool, sources: tuple[str, str]
-    ) -> None:
-        """`set_names` are those of all the sets to be labelled. `sources` are the two files' names."""
-        number = {name: k for k, name in enumerate(annotated.like.names)}
-        longer = by_symbol_or_id(number)
-        unknown = set_names.filter(pc.invert(pc.is_in(set_names, pa.array(number, TEXT))))
-        unions = {
-            name: [number[whole] for whole in longer[name]]
-            for name in unknown.filter(pc.is_in(unknown, pa.array(longer, TEXT))).to_pylist()
-        }
-        if are_regions and len(unknown) > len(unions):
-            unions[ANY_GENE] = list(number.values())
-        self.annotated = _with_unions(annotated, unions) if unions else annotated
-        self._sources, self._names = sources, self.annotated.like.names
+    def __init__(self, annotated: MemberTable, sources: tuple[str, str]) -> None:
+        """`annotated` is what `for_sets` gave. `sources` name the sets' file and the annotations'."""
+        self.annotated, self.sources, self._names = annotated, sources, annotated.like.names
         self._number = {name.lower(): k for k, name in enumerate(self._names)}
         self._number |= {name: k for k, name in enumerate(self._names)}
         self._n_found, self._n_missing, self._n_by_variant, self._example, self._unnamed = 0, 0, 0, "", ""
@@ -102,8 +104,8 @@ class Labeller:
         """Report how many members found a label, once every set is labelled. None is an error."""
         if not self._n_found:
             raise InputError(
-                f"no set and variant of {self._sources[0]} (such as set {clip(self._example)}) is in "
-                f"{self._sources[1]} (such as set {clip(self._names[0])})"
+                f"no set and variant of {self.sources[0]} (such as set {clip(self._example)}) is in "
+                f"{self.sources[1]} (such as set {clip(self._names[0])})"
             )
         if self._n_missing:
             logger.warning(

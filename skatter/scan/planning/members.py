@@ -90,25 +90,29 @@ def widen(places: dict[str, Place], name: str, place: Place) -> None:
         places[name] = chrom, min(low, place[1]), max(high, place[2])
 
 
+@dataclass(frozen=True)
 class MemberTable:
     """Any number of members, indexed by variant."""
 
-    def __init__(self, batches: Iterable[Members]) -> None:
+    like: Members  # it has no members, but their names, labels and kind of weights
+    rows: SortedRows
+
+    @classmethod
+    def of(cls, batches: Iterable[Members]) -> "MemberTable":
         """Sets or labels of one name are one. There must be a batch; the last gives all else to `like`."""
-        names, labels = _Numbering(), _Numbering()
+        names, labels, likes = _Numbering(), _Numbering(), list[Members]()
 
         def table(members: Members) -> pa.Table:
-            self.like: Members = members
+            likes[:] = [members.where(np.empty(0, int))]
             columns = {KEY: members.variant.astype(np.int64), "set": names.of(members.names)[members.set]}
             columns["label"] = labels.of(members.labels)[members.label]
             return pa.table(columns | ({} if members.weight is None else {"weight": members.weight}))
 
-        self._rows = SortedRows(map(table, batches))
-        # It has no members, but their names, labels and kind of weights.
-        self.like = replace(self.like.where(np.empty(0, int)), names=names.all, labels=labels.all)
+        rows = SortedRows(map(table, batches))
+        return cls(replace(likes[0], names=names.all, labels=labels.all), rows)
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.rows)
 
     def _members(self, rows: pa.Table) -> Members:
         """`rows` must be in the order of their variants."""
@@ -119,11 +123,11 @@ class MemberTable:
 
     def batches(self) -> Iterator[Members]:
         """Yield all the members, for one range of variants after another."""
-        return map(self._members, self._rows.batches())
+        return map(self._members, self.rows.batches())
 
     def of_variants(self, variants: Array) -> Members:
         distinct = np.sort(variants)
-        places, rows = self._rows.pairs(distinct[np.diff(distinct, prepend=-1) > 0])
+        places, rows = self.rows.pairs(distinct[np.diff(distinct, prepend=-1) > 0])
         return self._members(rows.take(np.argsort(places, kind="stable")))
 
     @cached_property
@@ -131,16 +135,16 @@ class MemberTable:
         """Each batch's range of variants, and its sets."""
         return [
             (rows[KEY][0].as_py(), rows[KEY][-1].as_py() + 1, pc.unique(rows["set"]).to_numpy())
-            for rows in filter(len, self._rows.batches(["set"]))
+            for rows in filter(len, self.rows.batches(["set"]))
         ]
 
     def of_sets(self, sets: Array) -> Members:
         """Some of the sets, in the order given."""
-        number, pieces = np.full(len(self.like.names), -1), [self._rows.between(0, 0)]
+        number, pieces = np.full(len(self.like.names), -1), [self.rows.between(0, 0)]
         number[sets] = np.arange(len(sets))
         for low, high, held in self._sets_of_batches:
             if (number[held] >= 0).any():
-                rows = self._rows.between(low, high)
+                rows = self.rows.between(low, high)
                 pieces.append(rows.filter(number[numbers_of(rows, "set")] >= 0))
         rows = pa.concat_tables(pieces)
         members = self._members(with_columns(rows, set=number[numbers_of(rows, "set")]))

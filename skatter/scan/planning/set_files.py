@@ -188,8 +188,8 @@ def joined(parts: Sequence[MemberTable]) -> MemberTable:
             labelled_by=likes[0].labelled_by,
         )
 
-    together = MemberTable(with_weights(members) for part in parts for members in part.batches())
-    whole = MemberTable(map(once, together.batches()))
+    together = MemberTable.of(with_weights(members) for part in parts for members in part.batches())
+    whole = MemberTable.of(map(once, together.batches()))
     tally.log()
     return whole
 
@@ -199,9 +199,9 @@ def members_of(files: Sequence[Listing | Regions], catalog: Catalog, role: str) 
     parts = []
     for file in files:
         if isinstance(file, Listing):
-            parts.append(MemberTable(_of_listing(file, catalog, role, len(files) == 1)))
+            parts.append(MemberTable.of(_of_listing(file, catalog, role, len(files) == 1)))
         else:
-            parts.append(MemberTable([of_regions(in_genes(file), catalog)]))
+            parts.append(MemberTable.of([of_regions(in_genes(file), catalog)]))
             log_regions(file)
     if not len(members := joined(parts)):
         raise InputError(f"no variant of {' or '.join(file.source for file in files)} is in {catalog.name}")
@@ -222,4 +222,4 @@ def with_domains(table: MemberTable, listing: Listing) -> MemberTable:
         names, sets = domains.dictionary.to_pylist(), domains.indices.to_numpy()
         return replace(members.where(found[found >= 0]), names=names, set=sets, places={}, unmatched=())
 
-    return joined([table, MemberTable(map(in_domains, listing.rows.batches([SET, DOMAIN])))])
+    return joined([table, MemberTable.of(map(in_domains, listing.rows.batches([SET, DOMAIN])))])

@@ -25,7 +25,7 @@ from skatter.io.tables.table import as_text, some
 from skatter.options.scan import SetOptions
 from skatter.options.values import TableSource
 from skatter.scan.planning.filters import NO_SET_IS_LEFT
-from skatter.scan.planning.labelling import Labeller
+from skatter.scan.planning.labelling import Labeller, for_sets
 from skatter.scan.planning.members import MemberTable
 from skatter.scan.planning.set_files import in_genes, log_regions, members_of, with_domains
 from skatter.scan.planning.stretches import ListedSets, RegionSets, Sets
@@ -174,7 +174,9 @@ def _combined(sets: list[Listing | Regions], annotations: list[Listing], catalog
     if annotated is not None and sets:
         names = [given.sets if isinstance(given, Listing) else given.sets.dictionary for given in sets]
         sources = sets[0].source, annotations[0].source
-        labeller = Labeller(annotated, pc.unique(pa.concat_arrays(names)), len(regions) == len(sets), sources)
+        labeller = Labeller(
+            for_sets(annotated, pc.unique(pa.concat_arrays(names)), len(regions) == len(sets)), sources
+        )
     with_any_domains = [listing for listing in annotations if listing.has(DOMAIN)]
     if len(regions) == len(sets) > 0 and not with_any_domains:
         for region_file in regions:
@@ -183,7 +185,7 @@ def _combined(sets: list[Listing | Regions], annotations: list[Listing], catalog
     if sets or members is None:
         members = members_of(sets, catalog, "Sets")
     if labeller:
-        members = MemberTable(map(labeller.labelled, members.batches()))
+        members = MemberTable.of(map(labeller.labelled, members.batches()))
         labeller.check()
     for listing in with_any_domains:
         members = with_domains(members, listing)

@@ -321,4 +321,4 @@ class VariantFields:
 
     def scores(self) -> dict[str, ByVariant]:
         """Give each variant's largest value of each score, over its transcripts and genes."""
-        return {name: ByVariant(self._phred_batches(name)) for name in dict.fromkeys(self._score_names)}
+        return {name: ByVariant.of(self._phred_batches(name)) for name in dict.fromkeys(self._score_names)}
