@@ -91,6 +91,15 @@ def test_veps_spellings_of_a_multi_allelic_indel(scan, cohort, csq, location, al
     assert list(scan(vcf, sets=None, anno=cohort.text("vep.txt", table), tests="burden").mac) == [5]
 
 
+def test_an_allele_that_the_genotypes_lack_lends_no_label_through_its_id(scan, cohort):
+    vcf = cohort.write_vcf("one.vcf", [["1", 100, "rs1", "A", "G", "PASS", ".", "GT", ["0/1", "0/0"] * 200]])
+    table = "#Uploaded_variation\tLocation\tAllele\tGene\tConsequence\n"
+    table += "rs1\t1:100\tG\tE\tsynonymous_variant\nrs1\t1:100\tT\tE\tstop_gained\n"
+    masks = "synonymous_variant,stop_gained"
+    found = scan(vcf, sets=None, anno=cohort.text("vep.txt", table), mask_labels=masks, tests="burden")
+    assert list(found.n_variants) == [1, 0]
+
+
 def test_an_allele_that_could_be_either_alt_asks_for_its_number(scan, cohort):
     record = ["1", 100, ".", "CAA", "CA,CAAA", "PASS", "CSQ=A|stop_gained|G|E", "GT", ["0/1"] * 400]
     with pytest.raises(InputError, match="--allele_number"):

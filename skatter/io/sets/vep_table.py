@@ -12,7 +12,7 @@ from skatter.errors import InputError
 from skatter.io.alleles import minimal
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.excerpt import Excerpt
-from skatter.io.catalog.named_rows import NAME, NamedRows, Origin, places_of
+from skatter.io.catalog.named_rows import BETWEEN_NAMES, NAME, NamedRows, Origin, places_of
 from skatter.io.catalog.places import Intervals
 from skatter.io.samples import join_text
 from skatter.io.sets.consequences import CHROM, effect_columns, transcript_entries, worst_in_each_gene
@@ -115,7 +115,8 @@ def _with_variant_names(table: pa.Table, catalog: Catalog) -> pa.Table:
     # An ID that other alleles of its site were found under must not also name them for this allele.
     is_taken = ~is_found
     is_taken[~is_found] = TextIndex(ids.filter(is_found)).find(ids.filter(~is_found)) >= 0
-    marked = [f"{name} ({allele})" for name, allele in zip(ids.filter(is_taken), alleles.filter(is_taken))]
+    joined = pc.replace_substring_regex(ids.filter(is_taken), f"[{BETWEEN_NAMES}]", "+")  # nor as a list
+    marked = [f"{name}({allele})" for name, allele in zip(joined, alleles.filter(is_taken))]
     names = pc.replace_with_mask(ids, pa.array(is_taken), pa.array(marked, TEXT))
     names = pc.replace_with_mask(
         names, pa.array(is_found), near.sites().take(rows[last_first[found[found >= 0]]])
