@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.cohorts import ROOT
+from tests.cohorts import ROOT, command
 from tests.processes import ENVIRONMENT
 
 CALLEE = """from skatter.compiled.kernel import kernel
@@ -115,3 +115,30 @@ def test_kernels_still_run_if_numba_loses_a_private_name(copy, name, capfd):
     )
     assert result_and_hits(copy) == ["21", "0"]
     assert capfd.readouterr().err.count("each run compiles it again") == 1
+
+
+def test_the_compile_command_reaches_every_kernel():
+    check = """
+import importlib, pkgutil, sys, skatter
+from numba.core.dispatcher import Dispatcher
+from skatter.cli.main import main
+try:
+    main()
+except SystemExit as ending:
+    assert not ending.code
+modules = [importlib.import_module(own.name) for own in pkgutil.walk_packages(skatter.__path__, "skatter.")]
+kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
+loaded = {kernel for kernel in kernels if kernel.signatures}
+for _ in kernels:
+    loaded |= {k for k in kernels for caller in loaded if k.__name__ in caller.py_func.__code__.co_names}
+print(len(kernels) > 20, sorted(kernel.__name__ for kernel in kernels - loaded))
+"""
+    done = subprocess.run([sys.executable, "-c", check, "compile"], capture_output=True, text=True)
+    assert done.stdout == "True []\n", done.stdout + done.stderr
+    assert all(line.startswith("Compil") for line in done.stderr.splitlines())
+
+
+def test_the_compile_command_needs_a_folder(tmp_path):
+    (tmp_path / "file").touch()
+    done = command("compile", env=ENVIRONMENT | {"NUMBA_CACHE_DIR": str(tmp_path / "file")})
+    assert (done.returncode, "nowhere to keep compiled code" in done.stderr) == (2, True)

@@ -29,6 +29,7 @@ EXAMPLES = {
     "report": "skatter report run --plots pdf",
     "simulate": "skatter simulate --samples 5000 --genes 200 --out cohort",
     "power": "skatter power --case-share 0.5 --effect 0.4",
+    "compile": "skatter compile",
 }
 
 

@@ -37,6 +37,7 @@ for command in (
     analyse.report,
     planning.simulate,
     planning.power,
+    planning.compile_,
 ):
     name = command.__name__.rstrip("_")
     app.command(name, cls=StrictCommand, epilog=epilog(name))(command)

@@ -36,6 +36,13 @@ def _sizes(text: str) -> list[int]:
     return [int(as_number(item, "--samples", 10, 10**7)) for item in as_list(text) or [""]]
 
 
+def compile_() -> None:
+    """Compile for this machine in advance, as for an image or a shared disk. NUMBA_CACHE_DIR says where."""
+    from skatter.warming import compile_kernels
+
+    logger.info(f"Compiled code is in {compile_kernels()}")
+
+
 def demo(
     directory: Annotated[str, typer.Argument(metavar="DIR", help="Where to put the files.")] = "skatter-demo",
 ) -> None:

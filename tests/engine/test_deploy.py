@@ -2,8 +2,6 @@
 
 import json
 import re
-import subprocess
-import sys
 import threading
 import urllib.request
 from contextlib import ExitStack
@@ -199,21 +197,3 @@ def test_a_bad_cluster_file(tmp_path, old, new, message):
     (tmp_path / "cluster.yaml").write_text((SLURM / "cluster.yaml").read_text().replace(old, new))
     with pytest.raises(InputError, match=message):
         read_cluster_file(tmp_path / "cluster.yaml")
-
-
-def test_the_images_warm_up_reaches_every_kernel():
-    check = """
-import runpy, sys
-from numba.core.dispatcher import Dispatcher
-runpy.run_path(sys.argv[1])
-modules = [module for name, module in sys.modules.items() if name.startswith("skatter")]
-kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
-loaded = {kernel for kernel in kernels if kernel.signatures}
-for _ in kernels:
-    loaded |= {k for k in kernels for caller in loaded if k.__name__ in caller.py_func.__code__.co_names}
-print(len(kernels) > 20, sorted(kernel.__name__ for kernel in kernels - loaded))
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", check, ROOT / "deploy" / "warm_cache.py"], capture_output=True, text=True
-    )
-    assert done.stdout == "True []\n", done.stderr

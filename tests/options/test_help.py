@@ -19,7 +19,8 @@ def test_help_has_an_example_that_parses_and_no_python_types(name):
     text = CliRunner().invoke(app, [name, "--help"], env={"COLUMNS": "200"}).output
     assert examples.EXAMPLES[name] in text
     assert not [own for own in ("<bool>", "<str>", "<list", "<int", "<float") if own in text]
-    assert ROOT.commands[name].make_context(name, shlex.split(examples.EXAMPLES[name])[2:]).params
+    parsed = ROOT.commands[name].make_context(name, shlex.split(examples.EXAMPLES[name])[2:])
+    assert set(parsed.params) == {parameter.name for parameter in ROOT.commands[name].params}
 
 
 def test_help_lists_every_test():
