@@ -45,7 +45,7 @@ if __name__ == "__main__":
     parser.add_argument("files", type=Path, nargs="*", help="default: random calls in each format")
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2], help="default: %(default)s")
     arguments = parser.parse_args()
-    folder = None if arguments.files else cached(write_random_calls, samples=10_001, variants=30_000)
+    folder = None if arguments.files else cached(write_random_calls, samples=10_001, variants=16_000)
     with served_bucket() as served:
         for file in arguments.files or [folder / name for name in NAMES]:
             for count in arguments.workers:
