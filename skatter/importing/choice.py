@@ -38,7 +38,7 @@ from skatter.options.declaration import flag_of, values_of
 from skatter.options.importing import ChoiceOptions
 from skatter.options.scan import TraitOptions
 from skatter.options.values import is_file
-from skatter.runs.request import Request
+from skatter.runs.request import Request, digest
 
 SECONDS_A_SEGMENT = 0.1
 
@@ -198,3 +198,8 @@ def chosen_of(samples: Samples, is_chosen: Array) -> Samples:
     male, female = (None if sex is None else sex[rows] for sex in (samples.male, samples.female))
     traits = {name: values.take(rows) for name, values in samples.traits.items()}
     return replace(samples.take(rows), male=male, female=female, traits=traits)
+
+
+def with_choice(mark: str, choice: Choice | None) -> str:
+    """Join a file's fingerprint with that of any choice, so that two choices are never taken for one."""
+    return digest([mark, choice.stored["fingerprint"]]) if choice else mark

@@ -13,7 +13,8 @@ from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
 from skatter.importing.choice import choice_of
-from skatter.importing.run import import_store, warn_of_misreads
+from skatter.importing.earlier import warn_of_misreads
+from skatter.importing.run import import_store
 from skatter.importing.survey import source_fingerprint
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.shelves import Shelf, SitesInMemory
