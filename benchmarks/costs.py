@@ -50,24 +50,29 @@ def workers(cohort, scratch):
 
 
 def imports(cohort, scratch):
-    """The first 10,000 variants in each format. Needs plink2 and bcftools."""
+    """The first 10,000 variants in each format, and 1,000 as DS. Needs plink2 and bcftools."""
     ids = [line.split()[2] for line in (cohort / "cohort.pvar").read_text().splitlines()[1:10_001]]
     (scratch / "ids.txt").write_text("\n".join(ids))
+    (scratch / "few.txt").write_text("\n".join(ids[:1000]))
     plink = f"plink2 --silent --pfile {cohort.resolve()}/cohort --extract ids.txt --out part"
+    few = "plink2 --silent --pfile part --extract few.txt --out part.ds --export vcf-dosage=DS-force"
     for step in (
         f"{plink} --make-pgen",
         f"{plink} --make-bed",
         f"{plink} --export bgen-1.2 bits=8",
         f"{plink} --export bcf",
         "bcftools index part.bcf",
+        f"{few} vcf bgz",
+        f"{few} bcf",
         f"{sys.executable} -m bio2zarr vcf2zarr convert -Q -p 2 part.bcf part.vcz",
     ):
         subprocess.run(step.split(), cwd=scratch, check=True, capture_output=True)
-    for suffix in ("pgen", "bed", "bgen", "bcf", "vcz"):
+    for suffix in ("pgen", "bed", "bgen", "bcf", "vcz", "ds.vcf.gz", "ds.bcf"):
         command = [*SKATTER, "import", scratch / f"part.{suffix}", "--out"]
         timed([*command, scratch / f"warm-{suffix}"])  # fills Numba's cache
         timing = timed([*command, scratch / suffix])
-        print(f"{suffix}: {timing}; {len(ids) / timing.seconds:,.0f} variants a second", flush=True)
+        count = len(ids[:1000] if "ds" in suffix else ids)
+        print(f"{suffix}: {timing}; {count / timing.seconds:,.0f} variants a second", flush=True)
 
 
 def meta(cohort, scratch):
