@@ -2,13 +2,15 @@
 
 import argparse
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 from benchmarks.cohorts.biobank import write_biobank
 from benchmarks.cohorts.cache import cached
 from benchmarks.regenie import regenie_timing
-from benchmarks.timing import scan_command, timed
+from benchmarks.shares import describe
+from benchmarks.timing import SKATTER, scan_command, timed
 
 PEER_GENES = 8
 PEER_OPTIONS = {"N": [], "B": ["--bt", "--spa"]}
@@ -45,14 +47,21 @@ def against_regenie(cohort, scratch, binary, kinds):
             print(f"  REGENIE: {theirs}; ratio {theirs.ratio(ours.seconds)}", flush=True)
 
 
-def growth(cohort, scratch, *more):
-    """With a worker in a process of its own, so that its memory and the command's can be told apart."""
+def growth(cohort, scratch, counts, n_workers, *more):
+    """With workers in processes of their own, so that their costs and the command's can be told apart."""
     warm_up(cohort, scratch / "run", "N", *more)
-    for count in (100, 1000):
-        timing = timed(
-            scan_command(cohort, scratch / "run", names("N", count), 0.01, "--workers", 1, *more), 2
+    for count in counts:
+        out, record = scratch / f"run-{count}", scratch / "tasks.json"
+        scan = scan_command(cohort, out, names("N", count), 0.01, "--workers", n_workers, *more)
+        timing = timed([sys.executable, "-m", "benchmarks.shares", record, *scan[len(SKATTER) :]], 2)
+        every = timing.command_cpu + timing.worker_cpu
+        print(
+            f"{count:,} traits: {timing}. The command used {timing.command_cpu:.1f} of {every:.0f} s "
+            f"of processor time, or {timing.command_cpu / every:.1%}",
+            describe(record, timing.command_cpu),
+            sep="\n",
+            flush=True,
         )
-        print(f"{count:,} traits: {timing}", flush=True)
 
 
 def main():
@@ -61,6 +70,10 @@ def main():
     parser.add_argument("cohort", type=Path, nargs="?", help="a folder that benchmarks.cohorts.biobank wrote")
     parser.add_argument("--regenie", help="the path of a REGENIE binary, for `hundred`")
     parser.add_argument("--kinds", nargs="+", choices=PEER_OPTIONS, default=list(PEER_OPTIONS))
+    parser.add_argument(
+        "--counts", nargs="+", type=int, default=[100, 1000], help="of traits, for `thousand`"
+    )
+    parser.add_argument("--workers", type=int, default=2, help="for `thousand`; default: %(default)s")
     arguments = parser.parse_args()
     sizes = {"traits": 100} if arguments.cost == "hundred" else {"traits": 1000, "kinds": "N"}
     cohort = arguments.cohort or cached(write_biobank, genes=500, **sizes)
@@ -69,7 +82,11 @@ def main():
             against_regenie(cohort, Path(scratch), arguments.regenie, arguments.kinds)
         else:
             growth(
-                cohort, Path(scratch), *["--kinship", cohort / "kinship.kin0"] * ("kinship" in arguments.cost)
+                cohort,
+                Path(scratch),
+                arguments.counts,
+                arguments.workers,
+                *["--kinship", cohort / "kinship.kin0"] * ("kinship" in arguments.cost),
             )
 
 

@@ -1,6 +1,7 @@
 """Timing whole commands on the benchmark cohort."""
 
 import os
+import select
 import subprocess
 import sys
 import tempfile
@@ -22,6 +23,8 @@ class Timing(NamedTuple):
     seconds: float
     gigabytes: float  # the peak of the command's own process
     worker_gigabytes: float
+    command_cpu: float = 0  # the processor seconds of the command's own process
+    worker_cpu: float = 0  # and of all that it started
 
     def __str__(self):
         workers = f", largest worker {self.worker_gigabytes:.2f} GB" if self.worker_gigabytes else ""
@@ -37,8 +40,7 @@ def _peak(process):
 def timed(arguments, cores=1):
     """Pinned to the first `cores` usable cores."""
     chosen = sorted(os.sched_getaffinity(0))[:cores]
-    own = 0
-    workers = 0
+    own, workers, cpu = 0, 0, {}
     with tempfile.TemporaryFile("w+") as log:
         began = time.perf_counter()
         process = subprocess.Popen(
@@ -47,16 +49,23 @@ def timed(arguments, cores=1):
             stderr=log,
             preexec_fn=lambda: os.sched_setaffinity(0, chosen),
         )
-        while process.poll() is None:
-            with suppress(psutil.Error, subprocess.TimeoutExpired):
-                own = max(own, _peak(process))
-                workers = max([workers, *map(_peak, psutil.Process(process.pid).children())])
-                process.wait(0.25)
-        seconds = time.perf_counter() - began
+        ended, is_running = os.pidfd_open(process.pid), True
+        while is_running:
+            is_running = not select.select([ended], [], [], 0.25)[0]
+            seconds = time.perf_counter() - began
+            # A process that has ended keeps its times until it is waited for.
+            command = psutil.Process(process.pid)
+            for member in (command, *command.children(recursive=True)):
+                with suppress(psutil.Error):
+                    cpu[member.pid] = sum(member.cpu_times()[:2])
+                    workers = max(workers, _peak(member) * (member != command))
+            own = max(own, _peak(process))
+        os.close(ended)
+        process.wait()
         log.seek(0)
         if process.returncode:
             sys.exit(log.read())
-    return Timing(seconds, own, workers)
+    return Timing(seconds, own, workers, cpu.pop(process.pid), sum(cpu.values()))
 
 
 def add_cohort_arguments(parser):
