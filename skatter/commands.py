@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
     from skatter.runs.run_folder import RunFolder
 
+# What workers would otherwise each import at their first table, and first task.
+FOR_TABLES = "pandas", "scipy.linalg"
+
 
 def _report(run: "RunFolder", pool: Pool) -> None:
     from skatter.report.run import write_report
@@ -78,11 +81,11 @@ def dry_run(genotypes: object, options: ScanOptions) -> None:
 
 def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client | None" = None) -> None:
     """Run or resume a scan in the folder `out`, and write its report."""
-    from skatter.runs.run_folder import RunFolder
-    from skatter.scan.run import scan
+    with Pool(options.where, client, ["skatter.scan.run", *FOR_TABLES]) as pool:
+        from skatter.runs.run_folder import RunFolder
+        from skatter.scan.run import scan
 
-    run = RunFolder(out)
-    with Pool(options.where, client) as pool:
+        run = RunFolder(out)
         scan(each(genotypes), options, run, pool)
         if options.output.report:
             _report(run, pool)
@@ -90,11 +93,11 @@ def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client
 
 def meta(studies: object, out: Location, options: MetaOptions, client: "Client | None" = None) -> None:
     """Run or resume a meta-analysis in the folder `out`, and write its report."""
-    from skatter.meta.run import meta_analyse
-    from skatter.runs.run_folder import RunFolder
+    with Pool(options.where, client, ["skatter.meta.run", *FOR_TABLES]) as pool:
+        from skatter.meta.run import meta_analyse
+        from skatter.runs.run_folder import RunFolder
 
-    run = RunFolder(out)
-    with Pool(options.where, client) as pool:
+        run = RunFolder(out)
         meta_analyse([str(study) for study in each(studies)], options, run, pool)
         if options.output.report:
             _report(run, pool)

@@ -62,7 +62,7 @@ def kill(process, victim, rng):
         elif victim == "client":
             process.kill()
         elif workers := [
-            child for child in psutil.Process(process.pid).children() if "spawn_main" in child.cmdline()[-2]
+            worker for server in psutil.Process(process.pid).children() for worker in server.children()
         ]:
             rng.choice(workers).kill()
         else:

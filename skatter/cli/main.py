@@ -13,6 +13,7 @@ import typer
 from skatter.cli import analyse, planning
 from skatter.cli.examples import epilog
 from skatter.cli.parameters import PlainGroup, StrictCommand
+from skatter.engine.cluster.forking import allow_forking
 from skatter.errors import InputError, RunError
 from skatter.printable import printable
 from skatter.version import __version__
@@ -81,6 +82,7 @@ def _keep_freed_memory() -> None:
 
 def main() -> None:
     _keep_freed_memory()
+    allow_forking()
     os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
     gc.set_threshold(100_000)  # the imports make many objects and no garbage
     logger = logging.getLogger("skatter")

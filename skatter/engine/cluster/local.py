@@ -11,9 +11,12 @@ from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distributed import LocalCluster
+    from distributed import LocalCluster, Scheduler
 
 LOOPBACK = "127.0.0.1"
+# Dask's own is half a second, which costs the command more than the tasks do.
+HEARTBEAT_SECONDS = 5.0
+IDLE_CHECKS = "idle-timeout", "no-workers-timeout"  # of limits that this cluster does not set
 
 
 def usable_cores() -> int:
@@ -56,6 +59,16 @@ def dask_logs_kept_apart() -> Iterator[None]:
         logger.removeHandler(sink)
 
 
+async def _quieten(scheduler: "Scheduler") -> None:
+    """Spare the command the work that a scheduler does while it waits."""
+    for name in set(IDLE_CHECKS) & set(scheduler.periodic_callbacks):
+        scheduler.periodic_callbacks.pop(name).stop()
+    if answer := scheduler.handlers.get("heartbeat_worker"):
+        scheduler.handlers["heartbeat_worker"] = lambda **news: (
+            answer(**news) | {"heartbeat-interval": HEARTBEAT_SECONDS}
+        )
+
+
 @contextmanager
 def local_cluster(processes: int) -> Iterator["LocalCluster"]:
     """Start this many worker processes. With 0, the one worker is a thread, which starts sooner."""
@@ -79,8 +92,10 @@ def local_cluster(processes: int) -> Iterator["LocalCluster"]:
             local_directory=scratch,
             preload=[__name__] if processes else [],
             silence_logs=logging.CRITICAL,
+            scheduler_sync_interval=60,
         ) as cluster,
     ):
+        cluster.sync(_quieten, cluster.scheduler)
         if processes:
             cluster.scale(processes)  # returns at once, so workers start while the inputs are read
         yield cluster

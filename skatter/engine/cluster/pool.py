@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, ExitStack
 from typing import TYPE_CHECKING, Protocol
 
 from skatter.engine.cluster.file import Connection, read_yaml
+from skatter.engine.cluster.forking import WORKER_ENVIRONMENT, prepare_workers
 from skatter.engine.cluster.kubernetes import Kubernetes
 from skatter.engine.cluster.local import local_cluster, usable_cores
 from skatter.engine.cluster.progress import progress
@@ -30,16 +31,19 @@ QUIET_DASK = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.interval": "5s",
+    "distributed.admin.tick.cycle": "5s",
     "distributed.admin.tick.limit": "1h",
     "distributed.worker.memory.monitor-interval": "500ms",
     # Nearly all of a worker's memory is its task's, so pausing would free nothing and stall the run.
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.target": False,
-    # Dask's default has the C library hand each gene's arrays back to the system, and fault them in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.client.scheduler-info-interval": "60s",
 }
 
 
@@ -63,8 +67,12 @@ def read_cluster_file(location: Location) -> RemoteCluster:
 class Pool(ExitStack):
     """Runs tasks on a Dask cluster, which starts only when there is work for it and stops with the pool."""
 
-    def __init__(self, where: ClusterOptions, client: "Client | None" = None) -> None:
+    def __init__(
+        self, where: ClusterOptions, client: "Client | None" = None, modules: Sequence[str] = ()
+    ) -> None:
+        """`modules` are those that workers will need. They may import them while the command does."""
         super().__init__()
+        self._modules = modules
         given = values_of(where) | {"client": client}
         if len(chosen := [name for name, value in given.items() if value is not None]) > 1:
             raise InputError(f"--{chosen[0]} and --{chosen[1]} both say where to run; give one of them")
@@ -79,6 +87,8 @@ class Pool(ExitStack):
     def __enter__(self) -> "Pool":
         from threadpoolctl import threadpool_limits
 
+        if (self._workers or 0) > 1:
+            prepare_workers(self._modules)
         if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
             import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
         self.enter_context(threadpool_limits(1))
@@ -111,10 +121,11 @@ class Pool(ExitStack):
         elif self._workers or seconds > WORTH_PROCESSES_SECONDS:
             cores = usable_cores()
             if (workers := self._workers or cores) > 1 or cores > 1:
+                method = {"distributed.worker.multiprocessing-method": prepare_workers(self._modules)}
                 import dask
                 import distributed  # noqa: F401  (it adds its defaults to the configuration)
 
-                self.enter_context(dask.config.set(QUIET_DASK))
+                self.enter_context(dask.config.set(QUIET_DASK | method))
                 self._client = self._connect(self.enter_context(local_cluster(workers)))
                 self._n_workers = workers
                 logger.info(f"Workers: {workers} on this machine", extra={"progress": True})
