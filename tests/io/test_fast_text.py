@@ -1,5 +1,7 @@
 """The compiled ways to read and write text give what Python's give."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -7,9 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skatter import InputError
+from skatter.io.spool import Spool, SpooledColumns
 from skatter.io.tables.formats import open_table
+from skatter.io.tables.plain_blocks import plain_block
+from skatter.io.tables.text_pieces import take_columns
 from skatter.io.text import decoding
-from skatter.io.text.header import picked_fields
+from skatter.io.text.header import Layout, picked_fields
 from skatter.io.text.lines import TEXT, Lines
 from skatter.io.text.numbers import parse_numbers
 from skatter.runs.tsv import tsv_rows
@@ -69,3 +74,25 @@ def test_a_wide_table_may_pass_the_size_limit(tmp_path, monkeypatch):
     assert read().values.to_pylist() == [str(row) for row in range(50)]
     with pytest.raises(InputError, match="past the size limit"):
         open_table(tmp_path / "long", "trait")
+
+
+@given(st.data(), st.sampled_from("\t,; "), st.integers(1, 70))
+def test_a_plain_block_has_the_fields_that_its_lines_have(data, separator, n_rows):
+    words = st.sampled_from(
+        ["1", "NA", "-0.25", "é", "x" * 255] * 30 + ["", " ", "#", '"', ";", "a,b", "y" * 256]
+    )
+    rows = [[f"s{k}", "1.5", "NA"] for k in range(n_rows)]
+    for row in data.draw(st.lists(st.integers(0, n_rows - 1), max_size=4)):
+        rows[row] = data.draw(st.lists(words, min_size=3, max_size=3) | st.lists(words, max_size=4))
+    text = "".join(separator.join(row) + "\n" for row in rows).encode()
+    layout, positions = Layout(0, separator, ["IID", "x", "y"]), np.array([2, 0])
+    block = plain_block(text, layout, positions, Spool())
+    is_plain = all(
+        len(row) == 3 and all(re.fullmatch(r"[-.\w]{1,255}", word) for word in row) for row in rows
+    )
+    assert block or not is_plain
+    if block:
+        (slow,) = take_columns([Lines.of_bytes(text, "table")], layout, positions, Spool())
+        ours, theirs = (SpooledColumns([each], 2) for each in (block, slow.block))
+        assert [ours.column(k) for k in (0, 1)] == [theirs.column(k) for k in (0, 1)]
+        assert list(slow.numbers) == list(range(1, n_rows + 1))

@@ -4,7 +4,6 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +15,7 @@ from skatter.io.folder import Location, opened
 from skatter.io.tables.table import Fetched, Table, plain, sample_columns
 from skatter.io.tables.text import Hints, text_table
 from skatter.io.tables.workbook import workbook_lines
-from skatter.io.text.lines import TEXT, Lines
+from skatter.io.text.lines import TEXT
 
 if TYPE_CHECKING:
     import pandas
@@ -34,9 +33,8 @@ def open_table(source: "Location | pandas.DataFrame", what: str, hints: Hints = 
     if magic == b"PAR1":
         return _of_parquet(source, hints.id_column)
     if magic == b"PK\x03\x04":
-        lines = workbook_lines(source, hints.id_column)
-        return text_table(str(source), lambda: [lines], replace(hints, readers=None))
-    return text_table(str(source), lambda: Lines.in_blocks(source), hints)
+        return text_table(workbook_lines(source, hints.id_column), hints)
+    return text_table(str(source), hints)
 
 
 def _numbers_or_text(column: pa.Array | pa.ChunkedArray, name: str) -> pa.Array:

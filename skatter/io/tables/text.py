@@ -1,7 +1,6 @@
 """Tables in text: finding the header and the separator, and reading only the wanted columns."""
 
 import logging
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,8 @@ from skatter.io.samples import Samples
 from skatter.io.scratch import Readers
 from skatter.io.spool import Spool, SpooledColumns
 from skatter.io.tables.table import Fetched, Table, is_row_count, no_id_column, plain, sample_columns
-from skatter.io.tables.text_pieces import take_columns, take_on_workers
+from skatter.io.tables.text_pieces import take_columns, take_from_text, take_on_workers
+from skatter.io.text.decoding import text_blocks
 from skatter.io.text.header import (
     ROWS_LOOKED_AT,
     SEPARATORS,
@@ -104,9 +104,10 @@ def _is_number(word: str) -> bool:
     return word.lstrip("+-").replace(".", "", 1).isdecimal()
 
 
-def text_table(name: str, blocks: Callable[[], Iterable[Lines]], hints: Hints) -> Table:
-    """Open a table of delimited text. `blocks` reads the text afresh at each call."""
-    head = head_of(blocks(), name)
+def text_table(source: str | Lines, hints: Hints) -> Table:
+    """Open a table of delimited text, from a file's location or from its lines."""
+    name = source if isinstance(source, str) else source.name
+    head = head_of(Lines.in_blocks(source) if isinstance(source, str) else [source], name)
     layout = _named_layout(head, hints.id_column) or _unnamed_layout(head[:5000], hints)
     if layout is None:
         raise no_id_column(name, head.text[0].as_py())
@@ -115,8 +116,15 @@ def text_table(name: str, blocks: Callable[[], Iterable[Lines]], hints: Hints) -
     log_layout(layout, head)
 
     def fetch(positions: list[int]) -> Fetched:
-        taken = take_on_workers(name, layout, np.array(positions), hints.readers) if hints.readers else None
-        spooled, numbers = taken or take_columns(blocks(), layout, np.array(positions), Spool())
-        return Fetched(SpooledColumns(spooled, len(positions)).column, numbers, is_shared=bool(taken))
+        wanted, shared = (layout, np.array(positions)), None
+        if not isinstance(source, str):
+            found = take_columns([source], *wanted, Spool())
+        elif hints.readers and (shared := take_on_workers(source, *wanted, hints.readers)):
+            found = shared
+        else:
+            found, _ = take_from_text(text_blocks(source), name, *wanted, Spool())
+        columns = SpooledColumns([taken.block for taken in found], len(positions))
+        numbers = np.concatenate([np.empty(0, int), *(taken.numbers for taken in found)])
+        return Fetched(columns.column, numbers, is_shared=bool(shared))
 
     return Table(name, layout.header, fetch, hints.id_column, layout.separator)
