@@ -210,5 +210,5 @@ def fit_model(task: FitTask) -> Fit:
                 data = encode_model(replace(model, calibrations=tuple(fit.calibrations.values())), analysed)
                 name = f"{task.stem}-{number}.npy"
                 fit.files |= dict.fromkeys(chroms, SharedFile(name, run.write_shared(name, data)))
-    run.folder.write(f"shared/{task.stem}.json", msgspec.json.encode(fit))
+    run.folder.write(f"shared/{task.stem}.json", msgspec.json.encode(fit), durable=False)
     return fit

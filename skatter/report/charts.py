@@ -68,9 +68,12 @@ def _padded(values: Array) -> tuple[float, float]:
 
 def inflation(strengths: Array) -> float:
     """Genomic control's lambda, from each test's -log10 p: (tests,)."""
-    return float(
-        (special.ndtri_exp(-np.median(strengths) * np.log(10) - np.log(2)) / special.ndtri(0.25)) ** 2
-    )
+    return inflation_at(float(np.median(strengths)))
+
+
+def inflation_at(median: float) -> float:
+    """Genomic control's lambda, from the median -log10 p."""
+    return float((special.ndtri_exp(-median * np.log(10) - np.log(2)) / special.ndtri(0.25)) ** 2)
 
 
 def along_the_genome(

@@ -5,7 +5,6 @@ from typing import Any
 
 from skatter.runs.manifest import Manifest, MetaManifest, Totals, TraitEntry
 from skatter.stats.association.registry import JOINT_TESTS, TESTS, AssociationTest
-from skatter.stats.meta.association import META_TESTS
 from skatter.stats.settings import OMNIBUS
 
 SOURCES = {
@@ -127,7 +126,11 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int) -> Iterator[str]
     else:
         yield from _null_models(manifest, traits)
     yield from _variants(manifest, traits)
-    records: dict[str, AssociationTest[Any]] = {**JOINT_TESTS, **TESTS, **META_TESTS}
+    records: dict[str, AssociationTest[Any]] = {**JOINT_TESTS, **TESTS}
+    if isinstance(manifest, MetaManifest):
+        from skatter.stats.meta.association import META_TESTS  # slow to import
+
+        records |= META_TESTS
     names = (test.partition(":")[0] for test in manifest.settings.mask_tests)
     described = (records[name].description if name in records else name for name in names)
     yield f"Each mask was tested with {_listed(described)}."

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from skatter.arrays import Array
 from skatter.io.samples import positions_in
-from skatter.report.charts import inflation
+from skatter.report.charts import inflation, inflation_at
 from skatter.runs.hits import read_finding
 from skatter.runs.manifest import Manifest
 from skatter.runs.run_folder import RunFolder
@@ -72,9 +72,12 @@ def _curve(strengths: Array, n_points: int) -> Curve:
     count = int(np.count_nonzero(~np.isnan(strengths)))
     order, steps = np.argsort(-strengths, kind="stable")[:count], np.arange(1, min(n_points, count) + 1)
     ranks = np.maximum(steps, np.rint(count ** ((steps - 1) / max(len(steps) - 1, 1))).astype(int))
-    points = np.rec.fromarrays([order[ranks - 1], strengths[order[ranks - 1]], ranks], dtype=QQ_POINT)
+    points: Array = np.empty(len(ranks), QQ_POINT)
+    points["set"], points["strength"], points["rank"] = order[ranks - 1], strengths[order[ranks - 1]], ranks
+    if not count:
+        return Curve(0, None, points)
     return Curve(
-        count, inflation(strengths[order[[(count - 1) // 2, count // 2]]]) if count else None, points
+        count, inflation_at((strengths[order[(count - 1) // 2]] + strengths[order[count // 2]]) / 2), points
     )
 
 

@@ -1,6 +1,7 @@
 """A run's manifest.json: all that a worker needs to do any part of it."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -158,7 +159,10 @@ class Manifest:
         )
 
     def to_json(self) -> bytes:
-        return json.dumps(msgspec.to_builtins(self), indent=1).encode()
+        text = json.dumps(msgspec.to_builtins(self)).encode()
+        with suppress(msgspec.DecodeError):  # it cannot indent a NaN, but is many times as fast as `json`
+            return msgspec.json.format(text, indent=1)
+        return text
 
 
 @dataclass(kw_only=True)

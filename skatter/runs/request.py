@@ -27,6 +27,12 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
+def digest_of_cohort(genotypes: list[str], analysed: Array) -> str:
+    """Hash who is analysed, as `digest` would with their bits in hexadecimal, but several times as fast."""
+    text = f'[{json.dumps(genotypes)}, "{analysed.tobytes().hex()}"]'
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
 def digest_of_arrays(*arrays: Array) -> str:
     found = hashlib.sha256()
     for array in arrays:

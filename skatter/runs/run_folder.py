@@ -3,11 +3,11 @@
 import json
 import re
 import time
-import zlib
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
+import deflate
 import msgspec
 import pyarrow as pa
 
@@ -115,11 +115,11 @@ class RunFolder:
     def write_shared(self, name: str, data: memoryview) -> int:
         """A file that every worker reads: the plan, or a null model. Returns its checksum."""
         self.folder.write(f"shared/{name}", data)
-        return zlib.crc32(data)
+        return int(deflate.crc32(data))
 
     def read_shared(self, name: str, checksum: int) -> bytes:
         with suppress(FileNotFoundError):
-            if zlib.crc32(data := self.folder.read(f"shared/{name}")) == checksum:
+            if deflate.crc32(data := self.folder.read(f"shared/{name}")) == checksum:
                 return data
         raise InputError(f"{self}/shared/{name} is missing or damaged; run the same command again to redo it")
 

@@ -190,10 +190,12 @@ def _from_gathered(
     try:
         with tiles.run.folder.open("results.parquet") as file:
             stored = open_parquet(file)
-            needed = [name for name in stored.schema_arrow.names if name in (*columns, "set", "trait", "p")]
+            is_whole = max_p is None and sets is None and traits is None
+            read = columns if is_whole else (*columns, "set", "trait", "p")
+            needed = [name for name in stored.schema_arrow.names if name in read] or ["p"]
             batches = stored.iter_batches(columns=needed, use_threads=False)
-            tables = [tiles.with_columns(pa.table(batch).filter(wanted), columns) for batch in batches]
-            return pa.concat_tables(tables)
+            tables = (pa.table(batch) if is_whole else pa.table(batch).filter(wanted) for batch in batches)
+            return pa.concat_tables([tiles.with_columns(table, columns) for table in tables])
     except (OSError, pa.ArrowException):
         raise InputError(
             f"{tiles.run}/results.parquet is missing or damaged. Run its command again to restore it"

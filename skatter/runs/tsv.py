@@ -13,6 +13,7 @@ from skatter.io.text.lines import TEXT
 
 FORMULA = re.compile(r"[=+\-@\t\r]")
 DIGITS, LONGEST_NUMBER = 10, 17
+SAMPLED = 2000  # the rows that show whether a column's values repeat
 ZERO, POINT, MINUS, PLUS, LETTER_E = b"0.-+e"
 
 
@@ -72,19 +73,37 @@ def tsv_header(schema: pa.Schema) -> bytes:
     return ("\t".join(_cell(name, "") for name in schema.names) + "\n").encode()
 
 
+def _cells(name: str, column: pa.Array) -> tuple[pa.Array, Array]:
+    """Write a column's different values as text, and say which each row has. A missing one has the last."""
+    if pa.types.is_floating(column.type) and 2 * len(column[:SAMPLED].unique()) > SAMPLED:
+        is_known = column.is_valid().to_numpy(zero_copy_only=False)  # so few repeat that all are written
+        values, which = (
+            column.drop_null(),
+            np.where(is_known, np.cumsum(is_known) - 1, len(column) - column.null_count),
+        )
+    else:
+        encoded = column.dictionary_encode()
+        values, which = encoded.dictionary, encoded.indices.fill_null(len(encoded.dictionary)).to_numpy()
+    if pa.types.is_floating(column.type):
+        cells = _numbers_as_text(values.to_numpy())
+    elif pa.types.is_integer(column.type):
+        cells = values.cast(TEXT)
+    else:
+        cells = pa.array(
+            [_cell(value, name) if isinstance(value, str) else str(value) for value in values.to_pylist()],
+            TEXT,
+        )
+    return pa.concat_arrays([cells, pa.array(["NA"], TEXT)]), which
+
+
 def tsv_rows(table: pa.Table) -> bytes:
-    columns = []
-    for name, column in zip(table.column_names, table.columns):
-        encoded = column.combine_chunks().dictionary_encode()
-        if pa.types.is_floating(column.type):
-            cells = _numbers_as_text(encoded.dictionary.to_numpy())
-        else:
-            values = encoded.dictionary.to_pylist()
-            cells = pa.array(
-                [_cell(value, name) if isinstance(value, str) else str(value) for value in values], TEXT
-            )
-        columns.append(cells.take(encoded.indices).fill_null("NA"))
-    nothing, tab, newline = (pa.scalar(mark, TEXT) for mark in ("", "\t", "\n"))
-    columns[-1] = pc.binary_join_element_wise(columns[-1], nothing, newline)
-    offsets, data = buffers_of(pc.binary_join_element_wise(*columns, tab))
+    """Write the rows. Each different cell is written once, and then all are picked in the rows' order."""
+    cells: list[pa.Array] = []
+    picks = np.empty((table.num_columns, len(table)), np.int32)
+    for number, (name, column) in enumerate(zip(table.column_names, table.columns)):
+        texts, which = _cells(name, column.combine_chunks())
+        picks[number] = which + sum(map(len, cells))
+        ending = "\n" if number == table.num_columns - 1 else "\t"
+        cells.append(pc.binary_join_element_wise(texts, pa.scalar("", TEXT), pa.scalar(ending, TEXT)))
+    offsets, data = buffers_of(pa.concat_arrays(cells).take(picks.T.ravel()))
     return data[: offsets[-1]].tobytes()

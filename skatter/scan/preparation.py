@@ -24,7 +24,7 @@ from skatter.nulls.scheduling import ModelFitter
 from skatter.options.scan import ScanOptions
 from skatter.runs.manifest import Block, Manifest, ScanManifest, Stage, TraitEntry
 from skatter.runs.plan import encode_plan
-from skatter.runs.request import Request, digest
+from skatter.runs.request import Request, digest_of_cohort
 from skatter.runs.run_folder import RunFolder
 from skatter.scan.costs import single_variant_seconds
 from skatter.scan.planning.filters import Filters, named_variants
@@ -120,7 +120,7 @@ def _trait_entries(fitter: ModelFitter, earlier: Manifest | None, request: Reque
             n_cases=trait.n_cases,
             calibration=fit.calibrations.get(name, ASYMPTOTIC) if fit else ASYMPTOTIC,
             refused=refused[name].status if name in refused else None,
-            cohort=digest([request.inputs["genotypes"], trait.analysed.tobytes().hex()]),
+            cohort=digest_of_cohort(request.inputs["genotypes"], trait.analysed),
             variance_components=fit.variance_components if fit else {},
             digest=trait.digest,
             model=trait.model.kind,

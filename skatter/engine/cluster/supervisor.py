@@ -29,7 +29,7 @@ MAX_SPARES = 2
 SUBMITTED_AT_ONCE = 5000
 # Dask takes some milliseconds over each thing that it schedules, so short tasks go in batches. A batch may
 # always be as long as the first, and as long as the second if that leaves each worker a few.
-SHORT_BATCH_SECONDS, LONG_BATCH_SECONDS, BATCHES_A_WORKER = 0.2, 5.0, 4
+SHORT_BATCH_SECONDS, LONG_BATCH_SECONDS, BATCHES_A_WORKER = 0.2, 5.0, 8
 LOST = "the connection to the Dask scheduler was lost"
 
 

@@ -20,7 +20,7 @@ from skatter.io.tables.missing import (
     without_codes,
 )
 from skatter.io.tables.table import Column, as_text
-from skatter.io.text.lines import clip
+from skatter.io.text.lines import clip, holds
 from skatter.io.text.numbers import MISSING_WORDS, distinct_words
 
 logger = logging.getLogger(__name__)
@@ -88,7 +88,7 @@ def read_covariate(
 
 def listed_numbers(column: Column) -> list[Column]:
     """Split a column of lists such as [0.1, -0.2] into a column for each place. Any other gives none."""
-    if not pa.types.is_large_string(column.values.type):
+    if not pa.types.is_large_string(column.values.type) or not holds(column.values, "["):
         return []
     cells = as_text(column.values)
     is_list = pc.match_substring_regex(cells, r"^\[.*,.*\]$").to_numpy(zero_copy_only=False)
