@@ -9,7 +9,15 @@ from scipy import integrate, linalg, optimize, stats
 
 from skatter.stats.association.rare_common import _least_of_shares
 from skatter.stats.distributions import tails
-from skatter.stats.distributions.contour import FINE, log_tail, quantile
+from skatter.stats.distributions.contour import (
+    COARSE,
+    FINE,
+    NO_FLOOR,
+    RANDOM,
+    contour_for,
+    log_tail_on,
+    quantile,
+)
 from skatter.stats.distributions.skato import mixture_log_ps, skat_log_p, skato_log_p
 from skatter.stats.distributions.spectrum import Spectrum, spectrum_of_blocks
 from tests import dense
@@ -51,7 +59,7 @@ def hypoexponential(values, q):
 def point_and_log10_tails(values, log10_p):
     """Both ways that skatter reaches a tail: from eigenvalues, and from the decomposition that SKAT uses."""
     q = quantile(values, 0 * values, 0.0, 0.0, log10_p * math.log(10), values.sum())
-    found = [log_tail(values, 0 * values, 0.0, 0.0, q, FINE)[0]]
+    found = [log_tail_on(contour_for(values, 0 * values, FINE), 0.0, 0.0, q, NO_FLOOR)[0]]
     if len(values) <= 400:
         found.append(skat_log_p(Spectrum.of_matrix(np.diag(values)), q))
     return q, np.array(found) / math.log(10)
@@ -205,7 +213,8 @@ def test_skato_lies_between_its_least_p_and_bonferroni(seed, size, spread, magni
 
 
 def test_a_noncentral_tail_and_its_density():
-    log_sf, log_density = log_tail(np.full(3, 2.0), np.array([1.0, 3, 0]), 0.5, 4.0, 40.0, FINE)
+    contour = contour_for(np.full(3, 2.0), np.array([1.0, 3, 0]), FINE)
+    log_sf, log_density = log_tail_on(contour, 0.5, 4.0, 40.0, NO_FLOOR)
     assert log_sf == pytest.approx(stats.ncx2.logsf(19, 3, 8), abs=1e-9)
     assert math.exp(log_density) == pytest.approx(
         integrate.quad(stats.ncx2(3, 8).pdf, 18.999, 19.001)[0] / 0.004, rel=1e-6
@@ -220,3 +229,19 @@ def test_blocks_decompose_as_their_whole():
     assert mixture_log_ps(parts, 300.0, 12.0, RHOS) == pytest.approx(
         mixture_log_ps(whole, 300.0, 12.0, RHOS), abs=1e-9
     )
+
+
+@given(st.integers(0, 2**32), st.integers(1, 120), st.sampled_from([0.1, 1, 9]))
+def test_a_shared_contour_gives_each_tail_as_its_own_does(seed, size, spread):
+    rng = np.random.default_rng(seed)
+    values, loads = 10 ** (-spread * rng.random((2, size))) * [[1], [rng.random()]]
+    shared = contour_for(values, loads, COARSE)
+    for _ in range(40):
+        shift, x2 = 10 ** rng.uniform(-2, 2), rng.choice([RANDOM, 10 ** rng.uniform(-2, 3)])
+        mean = values.sum() + (loads.sum() + shift) * abs(x2)
+        q = mean * 10 ** (rng.choice([0.1, 0.5, 3]) * rng.uniform(-0.5, 1))
+        found, wanted = (
+            log_tail_on(contour, shift, x2, q, NO_FLOOR)[0]
+            for contour in (shared, contour_for(values, loads, FINE))
+        )
+        assert found == pytest.approx(wanted, abs=3e-5)

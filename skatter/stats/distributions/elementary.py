@@ -3,7 +3,7 @@
 import math
 
 from skatter.compiled.kernel import tiny_kernel
-from skatter.compiled.lanes import Lanes, log, power_of_two, rounded, spread, sqrt, where
+from skatter.compiled.lanes import LANES, Lanes, lane, power_of_two, rounded, spread, sqrt, where
 
 # Each constant in two parts. The first has few digits, so that its multiples are exact.
 LOG_TWO = (0.693147180369123816490, 1.90821492927058770002e-10)
@@ -47,9 +47,12 @@ def cos_and_sin(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @tiny_kernel
-def log1p(x: Lanes) -> Lanes:
-    kept = (1.0 + x) - 1.0  # what rounding leaves of x
-    return where(abs(kept) > 0.0, log(1.0 + x) * (x / kept), x)
+def total_of(numbers: Lanes) -> float:
+    """Add up the lanes, always in one order."""
+    total = 0.0
+    for number in range(LANES):
+        total += lane(numbers, number)
+    return total
 
 
 @tiny_kernel

@@ -6,19 +6,18 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
-from skatter.compiled.lanes import LANES, load, spread, store
 from skatter.stats.distributions.contour import (
     COARSE,
     FINE,
+    NO_FLOOR,
     RANDOM,
-    log_tail,
-    log_tails,
-    moments,
-    padded,
+    Contour,
+    contour_for,
+    cumulants,
+    log_tail_on,
     quantile,
-    quantiles,
+    quantile_on,
 )
-from skatter.stats.distributions.elementary import exp
 from skatter.stats.distributions.quadrature import envelope, nodes_of, pieces_under, refine
 from skatter.stats.distributions.spectrum import Spectrum
 from skatter.stats.distributions.tails import log_two_sided, two_sided_z
@@ -30,7 +29,8 @@ LOG_HALF_NORMAL = 0.5 * math.log(2 / math.pi)
 def skat_log_p(spectrum: Spectrum, squares: float) -> float:
     if not len(spectrum.values):
         return log_two_sided(math.sqrt(squares / spectrum.shift))
-    return log_tail(spectrum.values, spectrum.loads, spectrum.shift, RANDOM, squares, FINE)[0]
+    contour = contour_for(spectrum.values, spectrum.loads, FINE)
+    return log_tail_on(contour, spectrum.shift, RANDOM, squares, NO_FLOOR)[0]
 
 
 @kernel
@@ -48,19 +48,17 @@ def skat_quantile(spectrum: Spectrum, log_p: float, near: float) -> float:
 def mixture_log_ps(spectrum: Spectrum, squares: float, burden: float, rhos: Array) -> Array:
     """log p of (1 - rho) * squares + rho * burden^2, for each rho."""
     values, loads, shift, variance = spectrum
-    if not len(values) or variance == 0:
-        return np.full(len(rhos), skat_log_p(spectrum, squares))
-    log_ps = padded(rhos)
-    for j in range(len(log_ps)):
-        log_ps[j] = log_ps[j] / (1.0 - log_ps[j]) if log_ps[j] < 1.0 else 0.0
-    for at in range(0, len(log_ps), LANES):
-        odds = load(log_ps, at)
-        shifts, statistics = shift + odds * variance, squares + odds * burden * burden
-        store(log_ps, at, log_tails(values, loads, shifts, spread(RANDOM), statistics, FINE)[0])
-    for j in range(len(rhos)):
-        if rhos[j] == 1.0:
+    contour, log_ps = contour_for(values, loads, COARSE), np.empty(len(rhos))
+    for j in range(len(rhos) - 1, -1, -1):  # the widest law first, whose contour suits the others
+        if rhos[j] == 0.0 or not len(values) or variance == 0:
+            log_ps[j] = skat_log_p(spectrum, squares)
+        elif rhos[j] == 1.0:
             log_ps[j] = log_two_sided(burden / math.sqrt(variance))
-    return log_ps[: len(rhos)]
+        else:
+            odds = rhos[j] / (1.0 - rhos[j])
+            statistic = squares + odds * burden * burden
+            log_ps[j] = log_tail_on(contour, shift + odds * variance, RANDOM, statistic, NO_FLOOR)[0]
+    return log_ps
 
 
 @kernel
@@ -82,13 +80,22 @@ def skato_log_p(spectrum: Spectrum, squares: float, burden: float, rhos: Array, 
     least, _ = least_of(log_ps)
     if not len(values) or variance == 0 or len(rhos) == 1 or not least < -1e-12:
         return least
-    n_mixed = len(rhos) - (rhos[-1] == 1.0)
-    slopes, observed = np.empty(n_mixed), np.empty(n_mixed)
-    for j in range(n_mixed):
+    contour, n_mixed = contour_for(values, loads, COARSE), len(rhos) - (rhos[-1] == 1.0)
+    slopes, bounds = np.empty(n_mixed), np.empty(n_mixed)
+    deviations = math.nan  # how far the last quantile lay above its mean, which says where to seek the next
+    for j in range(n_mixed - 1, -1, -1):
         slopes[j] = variance * rhos[j] / (1.0 - rhos[j])
-        observed[j] = squares + slopes[j] * (burden * burden / variance)
+        bounds[j] = observed = squares + slopes[j] * (burden * burden / variance)
+        mean, spread, _ = cumulants(contour, shift + slopes[j], RANDOM, 0.0)
+        if log_ps[j] > least:
+            start = max(observed, mean if least < -1.0 else 0.0)
+            start = max(start, mean + deviations * math.sqrt(spread)) if j + 1 < n_mixed else start
+            bounds[j] = quantile_on(contour, shift + slopes[j], RANDOM, least, start)
+        if not bounds[j] > 0.0:
+            return math.nan
+        deviations = (bounds[j] - mean) / math.sqrt(spread)
     limit = math.inf if n_mixed == len(rhos) else two_sided_z(least)
-    return bounded(least, _ratio_to_least(values, loads, shift, slopes, observed, least, limit), len(rhos))
+    return bounded(least, _ratio_to_least(contour, shift, slopes, bounds, least, limit), len(rhos))
 
 
 @kernel
@@ -101,40 +108,28 @@ def bounded(least: float, ratio: float, grid_size: int) -> float:
 
 @kernel
 def _ratio_to_least(
-    values: Array, loads: Array, shift: float, slopes: Array, observed: Array, least: float, end: float
+    contour: Contour, shift: float, slopes: Array, bounds: Array, least: float, end: float
 ) -> float:
-    """Integrate, over the standardised burden x, the chance that the squares pass any quantile."""
-    base, _ = moments(values, loads, shift, 0.0)
-    growth = moments(values, loads, shift, 1.0)[0] - base
-    bounds, all_slopes = padded(observed), padded(slopes)
-    for j in range(len(bounds) if least < -1.0 else 0):
-        bounds[j] = max(bounds[j], base + growth + all_slopes[j])
-    for at in range(0, len(bounds), LANES):
-        shifts = shift + load(all_slopes, at)
-        store(bounds, at, quantiles(values, loads, shifts, spread(RANDOM), least, load(bounds, at)))
-    centre = math.inf
+    """Integrate, over the standardised burden x, the chance that the squares pass any of their `bounds`."""
+    base = cumulants(contour, shift, 0.0, 0.0)[0]
+    growth, centre = cumulants(contour, shift, 1.0, 0.0)[0] - base, math.inf
     for j in range(len(slopes)):
-        if not bounds[j] > 0.0:
-            return math.nan
         end = min(end, math.sqrt(bounds[j] / (shift + slopes[j])))  # beyond it the chance is 1
         centre = min(centre, math.sqrt(max(bounds[j] - base, 0.0) / (growth + slopes[j])))
 
     # The chance rises through a half where the envelope meets the conditional mean.
-    deviation = math.sqrt(moments(values, loads, shift, centre * centre)[1])
+    deviation = math.sqrt(cumulants(contour, shift, centre * centre, 0.0)[1])
     rise = math.inf
     for j in range(len(slopes)):
         rise = min(rise, math.sqrt(max(bounds[j] - base + deviation, 0.0) / (growth + slopes[j])) - centre)
     pieces = pieces_under(bounds, slopes, end, centre, rise)
     ratio = math.exp(log_two_sided(end) - least)
     while len(pieces):
-        nodes = padded(nodes_of(pieces))
-        heights = np.empty(len(nodes))
-        for i in range(len(nodes)):
-            heights[i] = envelope(bounds, slopes, nodes[i] ** 2)
-        for at in range(0, len(nodes), LANES):
-            x2 = load(nodes, at) * load(nodes, at)
-            log_chance, _ = log_tails(values, loads, spread(shift), x2, load(heights, at), COARSE)
-            store(heights, at, exp(log_chance + LOG_HALF_NORMAL - 0.5 * x2 - least))
+        heights = nodes_of(pieces)
+        for i, x in enumerate(heights):
+            log_unit = least - LOG_HALF_NORMAL + 0.5 * x * x  # the chance that would give a height of 1
+            log_chance, _ = log_tail_on(contour, shift, x * x, envelope(bounds, slopes, x * x), log_unit)
+            heights[i] = math.exp(log_chance - log_unit)
         part, pieces = refine(pieces, heights)
         ratio += part
     return ratio

@@ -11,7 +11,8 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
-from skatter.compiled.lanes import LANES, aligned_zeros, lane, load, spread
+from skatter.compiled.lanes import LANES, aligned_zeros, load, spread
+from skatter.stats.distributions.elementary import total_of
 from skatter.stats.distributions.tridiagonal import diagonalise, in_first_lane, tridiagonalise
 
 ROUNDING = 1e-13
@@ -81,14 +82,7 @@ def _pulls(values: Array, shares: Array, pole: float, offset: float) -> tuple[fl
         first = first + pull
         second = second + pull * inverse
         weighted = weighted + pull * inverse * load(values, at)
-    totals = 0.0, 0.0, 0.0
-    for lane_number in range(LANES):
-        totals = (
-            totals[0] + lane(first, lane_number),
-            totals[1] + lane(second, lane_number),
-            totals[2] + lane(weighted, lane_number),
-        )
-    return totals
+    return total_of(first), total_of(second), total_of(weighted)
 
 
 @inner_kernel

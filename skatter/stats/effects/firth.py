@@ -13,8 +13,8 @@ import numpy as np
 
 from skatter.arrays import Array
 from skatter.compiled.kernel import inner_kernel
-from skatter.compiled.lanes import LANES, lane, load, spread, where
-from skatter.stats.distributions.elementary import exp
+from skatter.compiled.lanes import LANES, load, spread, where
+from skatter.stats.distributions.elementary import exp, total_of
 from skatter.stats.effects.logistic_refit import EXACT_UP_TO, refit_of
 from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, fit_logistic
 from skatter.stats.models.survival import RiskSets, evaluated, fit_cox
@@ -108,10 +108,7 @@ def _cumulants(burdens: Array, odds: Array, effect: float) -> tuple[float, float
         variance = burden * burden * spared * (1.0 - spared)
         first, second = first + burden * (1.0 - spared), second + variance
         third = third + variance * burden * (2.0 * spared - 1.0)
-    mean = information = skew = 0.0
-    for k in range(LANES):
-        mean, information, skew = mean + lane(first, k), information + lane(second, k), skew + lane(third, k)
-    return mean, information, skew
+    return total_of(first), total_of(second), total_of(third)
 
 
 class HazardRatio(NamedTuple):
