@@ -26,6 +26,8 @@ Flags: TypeAlias = Any
 
 _VECTOR, _MASK = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
 _INTEGERS, _INDEX = ir.VectorType(ir.IntType(64), LANES), ir.IntType(32)
+# Adding this to x leaves, in a double's low half, what the high half of 2^x holds.
+_IN_LOW_BITS = 2.0**32 + 1023
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -64,7 +66,7 @@ def _define(name: Any, takes: list[tuple[type, ...]], gives: Any, emit: Callable
 
     def argument(context: Any, builder: Any, allowed: tuple[type, ...], kind: Any, value: Any) -> Any:
         if allowed is _ARRAY:
-            return context.make_array(kind)(context, builder, value).data
+            return context.data_model_manager[kind].get(builder, value, "data")
         return _as_vector(context, builder, kind, value) if allowed is _NUMBERS else value
 
     def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -92,8 +94,14 @@ def _address(builder: Any, data: Any, at: Any) -> Any:
 
 
 def _power_of_two(builder: Any, exponents: Any) -> Any:
-    biased = builder.add(builder.fptosi(exponents, _INTEGERS), _INTEGERS([1023] * LANES))
-    return builder.bitcast(builder.shl(biased, _INTEGERS([52] * LANES)), _VECTOR)
+    bits = builder.bitcast(builder.fadd(exponents, _VECTOR([_IN_LOW_BITS] * LANES)), _INTEGERS)
+    return builder.bitcast(builder.shl(bits, _INTEGERS([32] * LANES)), _VECTOR)
+
+
+def _exponent_of_two(builder: Any, values: Any) -> Any:
+    bits = builder.lshr(builder.bitcast(values, _INTEGERS), _INTEGERS([32] * LANES))
+    bits = builder.or_(bits, builder.bitcast(_VECTOR([2.0**32] * LANES), _INTEGERS))
+    return builder.fsub(builder.bitcast(bits, _VECTOR), _VECTOR([_IN_LOW_BITS] * LANES))
 
 
 def spread(number: float) -> Lanes:
@@ -128,16 +136,16 @@ def sqrt(values: Lanes) -> Lanes:
     """Each lane's square root."""
 
 
-def log(values: Lanes) -> Lanes:
-    """Each lane's logarithm. It alone costs eight times one number's."""
-
-
 def rounded(values: Lanes) -> Lanes:
     """Round each lane to the nearest whole number."""
 
 
 def power_of_two(exponents: Lanes) -> Lanes:
-    """Raise 2 to each lane's whole exponent, from -1022 to 1023."""
+    """Raise 2 to exponents from -1022 to 1023: exactly for whole ones, and by straight lines between."""
+
+
+def exponent_of_two(values: Lanes) -> Lanes:
+    """The reverse of `power_of_two`."""
 
 
 for _plain, _in_place, _instruction in (
@@ -157,9 +165,9 @@ _define(operator.invert, [_FLAGS], _flags, lambda b, x: b.xor(x, _MASK([1] * LAN
 _define(operator.neg, [_ONE], _lanes, ir.IRBuilder.fneg)
 _define(abs, [_ONE], _lanes, _llvm("fabs"))
 _define(sqrt, [_ONE], _lanes, _llvm("sqrt"))
-_define(log, [_ONE], _lanes, _llvm("log"))
 _define(rounded, [_ONE], _lanes, _llvm("rint"))
 _define(power_of_two, [_ONE], _lanes, _power_of_two)
+_define(exponent_of_two, [_ONE], _lanes, _exponent_of_two)
 _define(spread, [_NUMBERS], _lanes, lambda b, x: x)
 _define(where, [_FLAGS, _NUMBERS, _NUMBERS], _lanes, ir.IRBuilder.select)
 _define(lane, [_ONE, _INTEGER], types.float64, ir.IRBuilder.extract_element)

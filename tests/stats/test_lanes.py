@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, special
 
 from skatter.compiled.lanes import LANES, load, store
-from skatter.stats.distributions.elementary import cos_and_sin, exp
+from skatter.stats.distributions.elementary import cos_and_sin, exp, log
 from skatter.stats.distributions.skato import mixture_log_ps
 from skatter.stats.distributions.spectrum import Spectrum, spectrum_of_blocks
 from skatter.stats.distributions.tails import two_sided_z
@@ -16,10 +16,10 @@ from skatter.stats.distributions.tridiagonal import tridiagonalise
 
 @numba.njit
 def elementary(x):
-    found = np.empty((3, len(x)))
+    found = np.empty((4, len(x)))
     for at in range(0, len(x), LANES):
         cosine, sine = cos_and_sin(load(x, at))
-        for row, values in enumerate((exp(load(x, at)), cosine, sine)):
+        for row, values in enumerate((exp(load(x, at)), cosine, sine, log(exp(load(x, at))))):
             store(found, row * len(x) + at, values)
     return found
 
@@ -28,6 +28,7 @@ def test_elementary_functions():
     x = np.concatenate([np.linspace(-700, 700, 4000), np.geomspace(1e-30, 1, 80)])
     found = elementary(x)
     np.testing.assert_allclose(found[0], np.exp(x), 1e-15)
+    np.testing.assert_allclose(found[3], np.log(found[0]), 1e-15)
     np.testing.assert_allclose(found[1:3], [np.cos(x), np.sin(x)], 0, 5e-15)
     assert elementary(np.array([-np.inf, 1e4] * 4))[0, :2].tolist() == [0, np.inf]
 

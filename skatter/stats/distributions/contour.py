@@ -22,12 +22,11 @@ from skatter.compiled.lanes import (
     flags_of,
     lane,
     load,
-    log,
     spread,
     store,
     where,
 )
-from skatter.stats.distributions.elementary import cos_and_sin, exp, inverse_root, times, total_of
+from skatter.stats.distributions.elementary import cos_and_sin, exp, inverse_root, log, times, total_of
 
 RANDOM = -1.0
 # Steps of the trapezoid rule. Through a tail's own saddle, relative errors stay below about 1e-10 and 1e-7.

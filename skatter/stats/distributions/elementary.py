@@ -3,7 +3,17 @@
 import math
 
 from skatter.compiled.kernel import tiny_kernel
-from skatter.compiled.lanes import LANES, Lanes, lane, power_of_two, rounded, spread, sqrt, where
+from skatter.compiled.lanes import (
+    LANES,
+    Lanes,
+    exponent_of_two,
+    lane,
+    power_of_two,
+    rounded,
+    spread,
+    sqrt,
+    where,
+)
 
 # Each constant in two parts. The first has few digits, so that its multiples are exact.
 LOG_TWO = (0.693147180369123816490, 1.90821492927058770002e-10)
@@ -12,6 +22,7 @@ PI = (3.14159265346825122833, 1.21542010130123844986e-10)
 EXP_TERMS = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 COS_TERMS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9, -1, -1))
 SIN_TERMS = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9, -1, -1))
+ATANH_TERMS = tuple(1 / k for k in range(23, 0, -2))
 LARGEST_EXPONENT = 708.0
 
 
@@ -35,6 +46,15 @@ def exp(x: Lanes) -> Lanes:
     twos = rounded(where(abs(x) <= LARGEST_EXPONENT, x, 0.0) * (1.0 / math.log(2.0)))
     total = _polynomial(EXP_TERMS, x - twos * LOG_TWO[0] - twos * LOG_TWO[1])
     return where(is_tiny, 0.0, where(is_huge, math.inf, total * power_of_two(twos)))
+
+
+@tiny_kernel
+def log(x: Lanes) -> Lanes:
+    """Take the logarithms of numbers from 1e-307 to 1e307."""
+    twos = rounded(exponent_of_two(x))
+    near_one = x * power_of_two(-twos)
+    ratio = (near_one - 1.0) / (near_one + 1.0)
+    return twos * math.log(2.0) + 2.0 * ratio * _polynomial(ATANH_TERMS, ratio * ratio)
 
 
 @tiny_kernel
