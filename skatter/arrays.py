@@ -12,19 +12,19 @@ def offsets_of(lengths: ArrayLike) -> Array:
     """Where each run starts, then where the last one ends."""
     lengths = np.asarray(lengths)
     offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:], dtype=np.int64)
+    lengths.cumsum(out=offsets[1:], dtype=np.int64)
     return offsets
 
 
 def expand_ranges(starts: Array, lengths: Array) -> Array:
     """Every index of the ranges, one range after another."""
     offsets = offsets_of(lengths)
-    return np.asarray(np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths))
+    return np.asarray(np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(lengths))
 
 
 def owners(offsets: Array) -> Array:
     """The run that each element belongs to."""
-    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    return np.arange(len(offsets) - 1).repeat(offsets[1:] - offsets[:-1])
 
 
 def look_up(keys: Array, wanted: Array) -> Array:

@@ -97,12 +97,13 @@ class DealtLaw(ResidualLaw):
     def populations(self, grouping: Grouping, is_far: bool) -> list[Population]:
         if len(self._laws) == 1 or not len(grouping.samples):
             return super().populations(grouping, is_far)
-        strata = self._strata[grouping.samples]
+        shape = len(self._laws), len(grouping.offsets) - 1
+        cells = self._strata[grouping.samples].astype(int) * shape[1] + grouping.class_of
+        by_stratum = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
         return [
-            Population(
-                *grouping.among(strata == k).with_everyone_else(self._sizes[k]), self._laws[k], is_whole=True
-            )
-            for k in np.flatnonzero(np.bincount(strata)).tolist()
+            Population(*grouping.with_everyone_else(n_samples, sizes), law, is_whole=True)
+            for law, n_samples, sizes in zip(self._laws, self._sizes, by_stratum)
+            if sizes.any()
         ]
 
     def on_drawn_scale(self, columns: Columns) -> Columns:

@@ -53,6 +53,11 @@ class CarrierSource(Protocol):
         """Say by how much the variance of S'S falls short of a normal law's; 0 if it does not."""
 
 
+def _squares(scores: Array) -> Array:
+    """Find S'S for each of draws x scores."""
+    return np.asarray(np.einsum("ij,ij->i", scores, scores))
+
+
 def _at_least(tails: Tails, log_p: float, normal_log_p: float) -> float:
     """A rough estimate is more often too small than too large, so it may not undercut the normal law's."""
     return max(log_p, normal_log_p) if tails.is_rough else log_p
@@ -180,7 +185,7 @@ class SampledScores(Scores):
 
     def _sampled_skat(self) -> Outcome:
         outcome = self.like_squares(
-            lambda scores: np.sum(scores**2, axis=1)[None], self._drawn_squares, self._normal_log_p
+            lambda scores: _squares(scores)[None], self._drawn_squares, self._normal_log_p
         )
         return outcome._replace(statistic=self.squares)
 
@@ -223,7 +228,7 @@ class SampledScores(Scores):
 
         def problem(grid: Array) -> Problem:
             def mixtures(scores: Array) -> Array:
-                squares = to_true[0] * np.sum(scores**2, axis=1)
+                squares = to_true[0] * _squares(scores)
                 burdens = to_true[1] * scores.sum(axis=1) ** 2
                 return np.asarray(np.outer(1 - grid, squares) + np.outer(grid, burdens))
 

@@ -20,7 +20,9 @@ class Classes(NamedTuple):
     """
 
     size: Array  # classes: people, or a normal class's variance
-    risk: Array  # classes: under the Bernoulli law
+    risk: Array  # classes: under the Bernoulli law, as are the next two
+    log_odds: Array
+    log_spared: Array  # the log of 1 - risk
     offsets: Array  # the rows, which are classes x scores and sparse
     columns: Array
     values: Array
@@ -37,33 +39,31 @@ class Grouping(NamedTuple):
     offsets: Array  # the rows, as in `Classes`
     columns: Array
     values: Array
+    is_split: bool = False  # whether anyone stands in several classes
 
-    @property
-    def is_split(self) -> bool:
-        """Whether anyone stands in several classes."""
-        return len(self.samples) > len(np.unique(self.samples))
+    def with_everyone_else(
+        self, n_samples: int, sizes: Array | None = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """Give the classes' sizes and sparse rows, after a first class of those who carry nothing.
 
-    def among(self, marked: Array) -> "Grouping":
-        """Keep the carriers who are marked, and the classes that still have any."""
-        has_any = np.bincount(self.class_of[marked], minlength=len(self.offsets) - 1) > 0
-        lengths = np.diff(self.offsets)
-        at, class_of = has_any.repeat(lengths), (np.cumsum(has_any) - 1)[self.class_of[marked]]
-        return Grouping(
-            self.samples[marked], class_of, offsets_of(lengths[has_any]), self.columns[at], self.values[at]
-        )
-
-    def with_everyone_else(self, n_samples: int) -> tuple[Array, Array, Array, Array]:
-        """Give the classes' sizes and sparse rows, after a first class of those who carry nothing."""
+        For a stratum, `sizes` are its own. The classes in which it has nobody are left out.
+        """
+        sizes = np.bincount(self.class_of) if sizes is None else sizes
+        lengths, has_any = self.offsets[1:] - self.offsets[:-1], sizes > 0
         # Those who stand in several classes may be too many for a population of the true size.
-        others = max(n_samples - len(self.samples), n_samples // 2 * self.is_split)
-        sizes = np.append(float(others), np.bincount(self.class_of))
-        return sizes, np.append(0, self.offsets), self.columns, self.values
+        others = max(n_samples - sizes.sum(), n_samples // 2 * self.is_split)
+        offsets, at = np.concatenate([(0, 0), lengths[has_any].cumsum()]), has_any.repeat(lengths)
+        return np.concatenate([(float(others),), sizes[has_any]]), offsets, self.columns[at], self.values[at]
 
 
 def group_carriers(columns: Columns, resolution: float = RESOLUTION) -> Grouping:
     """The classes' order depends on their rows alone, so the order of samples never changes a result."""
     slots = free_slots(columns.n_samples)
-    return Grouping(*_group(columns.offsets, columns.samples, columns.values, resolution, slots))
+    carriers, codes, rounded, owners = _coded(
+        columns.offsets, columns.samples, columns.values, resolution, slots
+    )
+    order = np.argsort(codes)
+    return Grouping(carriers, *_classes(columns.offsets, rounded, owners, codes, order))
 
 
 def unlinked(columns: Columns, clusters: Array) -> Grouping:
@@ -76,17 +76,23 @@ def unlinked(columns: Columns, clusters: Array) -> Grouping:
     grouping = group_carriers(
         Columns(len(distinct), columns.offsets, stand_ins.astype(np.int32), columns.values)
     )
-    return grouping._replace(samples=distinct[grouping.samples] % columns.n_samples)
+    samples = distinct[grouping.samples] % columns.n_samples
+    return grouping._replace(samples=samples, is_split=bool(np.bincount(samples).max(initial=0) > 1))
 
 
 def split_by(grouping: Grouping, strata: Array) -> Grouping:
     """Split each class by stratum. `strata` has a whole number for each of the grouping's samples."""
     count = int(np.ptp(strata)) + 1
-    keys, class_of = np.unique(grouping.class_of * count + strata - strata.min(), return_inverse=True)
+    cells = grouping.class_of * count + strata - strata.min()
+    is_used = np.bincount(cells) > 0
+    keys, class_of = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[cells]
     lengths = np.diff(grouping.offsets)[keys // count]
     at = expand_ranges(grouping.offsets[keys // count], lengths)
-    return Grouping(
-        grouping.samples, class_of, offsets_of(lengths), grouping.columns[at], grouping.values[at]
+    return grouping._replace(
+        class_of=class_of,
+        offsets=offsets_of(lengths),
+        columns=grouping.columns[at],
+        values=grouping.values[at],
     )
 
 
@@ -99,10 +105,11 @@ def _scrambled(code: np.uint64) -> np.uint64:
 
 
 @kernel
-def _group(
+def _coded(
     offsets: Array, samples: Array, values: Array, resolution: float, slots: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    rounded = np.zeros(len(values))
+) -> tuple[Array, Array, Array, Array]:
+    """List the carriers, each with a hash of their row; and each entry's rounded value and carrier, or -1."""
+    rounded, owners = np.zeros(len(values)), np.full(len(values), -1)
     carriers, codes = np.empty(len(samples), np.int32), np.zeros(len(samples), np.uint64)
     count = 0
     for j in range(len(offsets) - 1):
@@ -112,34 +119,40 @@ def _group(
         for e in range(offsets[j], offsets[j + 1]):
             steps = int(np.floor(values[e] / unit + 0.499)) if unit > 0.0 else 0
             if steps:
-                rounded[e] = steps * unit
                 if slots[samples[e]] < 0:
                     slots[samples[e]], carriers[count] = count, samples[e]
                     count += 1
-                codes[slots[samples[e]]] += _scrambled(np.uint64(1024 * j + 512 + steps))
+                rounded[e], owners[e] = steps * unit, slots[samples[e]]
+                codes[owners[e]] += _scrambled(np.uint64(1024 * j + 512 + steps))
+    for carrier in range(count):
+        slots[carriers[carrier]] = -1
+    return carriers[:count], codes[:count], rounded, owners
 
-    class_of, stands_for = np.empty(count, np.int64), np.full(count, -1)
+
+@kernel
+def _classes(
+    offsets: Array, rounded: Array, owners: Array, codes: Array, order: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Number the distinct `codes`, which `order` sorts. Give each carrier's class, and the classes' rows."""
+    class_of, stands_for = np.empty(len(codes), np.int64), np.full(len(codes), -1)
     n_classes, last = 0, -1
-    for carrier in np.argsort(codes[:count]):
+    for carrier in order:
         if last < 0 or codes[carrier] != codes[last]:
             stands_for[carrier] = n_classes
             n_classes += 1
         class_of[carrier], last = n_classes - 1, carrier
 
-    row_offsets = np.zeros(n_classes + 1, np.int64)
-    for e in range(len(values)):
-        if rounded[e] != 0.0 and stands_for[slots[samples[e]]] >= 0:
-            row_offsets[stands_for[slots[samples[e]]] + 1] += 1
-    for k in range(n_classes):
-        row_offsets[k + 1] += row_offsets[k]
-    row_columns, row_values = np.empty(row_offsets[-1], np.int64), np.empty(row_offsets[-1])
-    filled = row_offsets.copy()
+    ends = np.zeros(n_classes + 2, np.int64)  # a row's start is kept one place on, until it is filled
+    for owner in owners:
+        if owner >= 0 and stands_for[owner] >= 0:
+            ends[stands_for[owner] + 2] += 1
+    for k in range(2, len(ends)):
+        ends[k] += ends[k - 1]
+    row_columns, row_values = np.empty(ends[-1], np.int64), np.empty(ends[-1])
     for j in range(len(offsets) - 1):
         for e in range(offsets[j], offsets[j + 1]):
-            if rounded[e] != 0.0 and stands_for[slots[samples[e]]] >= 0:
-                row = stands_for[slots[samples[e]]]
-                row_columns[filled[row]], row_values[filled[row]] = j, rounded[e]
-                filled[row] += 1
-    for carrier in range(count):
-        slots[carriers[carrier]] = -1
-    return carriers[:count], class_of, row_offsets, row_columns, row_values
+            row = stands_for[owners[e]] if owners[e] >= 0 else -1
+            if row >= 0:
+                row_columns[ends[row + 1]], row_values[ends[row + 1]] = j, rounded[e]
+                ends[row + 1] += 1
+    return class_of, ends[:-1], row_columns, row_values

@@ -1,4 +1,4 @@
-"""Drawing the classes' residuals from a proposal, each draw with its exact importance weight."""
+"""Drawing the classes' residuals from a proposal, eight draws at a time, with their importance weights."""
 
 import math
 from typing import NamedTuple
@@ -6,95 +6,35 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.compiled.kernel import inner_kernel, tiny_kernel
+from skatter.compiled.kernel import inner_kernel
+from skatter.compiled.lanes import LANES, Lanes, aligned, any_of, lane, load, spread, store, where
 from skatter.stats.tails.sampling.classes import BERNOULLI, NORMAL, Classes
-from skatter.stats.tails.sampling.empirical import N_OUTLIERS, TILTS, TiltedLaws, level_of
-from skatter.stats.tails.sampling.proposal import Directions, Proposal
-from skatter.stats.tails.sampling.tilting import tilted_risk
+from skatter.stats.tails.sampling.credit import log_credit
+from skatter.stats.tails.sampling.empirical import N_OUTLIERS, TILTS, TiltedLaws, levels_of
+from skatter.stats.tails.sampling.proposal import BATCHES_A_ROUND, CHANCE, STEP, Directions, Proposal
+from skatter.stats.tails.sampling.variates import binomials, first_chances, sums_of_bins
 
-# A rung this far below the others, in log density, is left out of their sum.
-NEGLIGIBLE = 10.0
-# Counts of cases repeat, so each direction remembers so many weighings of its rungs.
-REMEMBERED = 32
-NORMAL_FROM_VARIANCE = 25.0
-# A sum of more residuals than the first has only about so many of its largest drawn one by one.
-ONE_BY_ONE_UP_TO, LARGEST_DRAWN = 12, 3.0
-
-
-@inner_kernel
-def _skewed_normal(rng: np.random.Generator, mean: float, variance: float, third_cumulant: float) -> float:
-    """Draw a normal variate, skewed by the first term of the Cornish-Fisher expansion."""
-    if variance <= 1e-12:
-        return mean
-    z = rng.standard_normal()
-    return mean + math.sqrt(variance) * z + third_cumulant / variance * (z * z - 1.0) / 6.0
-
-
-@inner_kernel
-def binomial(rng: np.random.Generator, size: float, chance: float) -> float:
-    if chance <= 0.0 or chance >= 1.0:
-        return size if chance >= 1.0 else 0.0
-    variance = size * chance * (1.0 - chance)
-    if variance > NORMAL_FROM_VARIANCE:
-        count = _skewed_normal(rng, size * chance, variance - 1 / 12, variance * (1.0 - 2.0 * chance))
-        return min(max(np.floor(count + 0.5), 0.0), size)
-    rarer, left, count = min(chance, 1.0 - chance), rng.random(), 0.0
-    if left > 1.0 - size * rarer:  # else the count is surely 0
-        odds, mass = rarer / (1.0 - rarer), math.exp(size * math.log1p(-rarer))
-        left -= mass
-        while left > 0.0 and count < size:
-            mass *= odds * (size - count) / (count + 1.0)
-            left, count = left - mass, count + 1.0
-    return count if chance <= 0.5 else size - count
-
-
-@inner_kernel
-def sum_of_bins(rng: np.random.Generator, values: Array, cumulative: Array, size: float) -> float:
-    """The sum of `size` draws from the `values`, which are in order of size.
-
-    Many small ones are nearly normal.
-    """
-    total, n_small, small_share = 0.0, 0, 0.0
-    if size > ONE_BY_ONE_UP_TO:
-        first = second = third = 0.0
-        while size * (1.0 - small_share) > LARGEST_DRAWN:
-            value, share = values[n_small], cumulative[n_small] - small_share
-            first, second, third = first + share * value, second + share * value**2, third + share * value**3
-            n_small, small_share = n_small + 1, cumulative[n_small]
-        count = size - binomial(rng, size, 1.0 - small_share)
-        mean, second, third = first / small_share, second / small_share, third / small_share
-        third_cumulant = third - 3.0 * mean * second + 2.0 * mean**3
-        total = _skewed_normal(rng, count * mean, count * (second - mean**2), count * third_cumulant)
-        size -= count
-    for _ in range(int(size)):
-        uniform, chosen = small_share + (1.0 - small_share) * rng.random(), 0
-        for k in range(len(cumulative) - 1):
-            chosen += cumulative[k] <= uniform
-        total += values[chosen]
-    return total
+# Each component has exactly its share of so many draws.
+ROUND = BATCHES_A_ROUND * LANES
+_EIGHTHS = np.arange(LANES) / LANES
 
 
 class Draws(NamedTuple):
-    scores: Array  # draws x scores
-    totals: Array  # draws x populations: each one's sum of residuals
+    scores: Array  # scores x draws
+    totals: Array  # populations x draws: each one's sum of residuals
     log_weights: Array
 
 
 class _Work(NamedTuple):
-    """Room for one draw. Arrays have a value for each class, unless marked otherwise."""
+    """Room for a batch of draws. Arrays are classes x lanes, unless marked otherwise."""
 
     tilts: Array
     sums: Array  # of the residuals
-    is_free: Array  # 1 until a direction has tilted it
-    left: Array  # people who have no outlier
-    prepared: Array  # the tilt that the next three are for
-    levels: Array
-    risks: Array
-    log_mgfs: Array
+    left: Array  # for each stage's own use
+    scores: Array  # scores x lanes
+    rungs: Array  # directions x (STEP, CHANCE, INTERCEPT) x lanes
     pulls: Array  # 2 x outliers
-    rungs: Array  # directions
-    logs: Array  # components
-    weighed: Array  # components x directions x REMEMBERED x (a direction's sum, then `_weigh_rungs`)
+    room: Array  # 3 x lanes
 
 
 def draw(
@@ -105,182 +45,185 @@ def draw(
     proposal: Proposal,
     count: int,
 ) -> Draws:
-    draws = Draws(
-        np.zeros((count, classes.centring.shape[1])), np.zeros((count, len(classes.law))), np.empty(count)
+    """Make a whole number of batches of draws. Their weights hold only for a whole number of rounds."""
+    (n_populations, n_scores), n_classes, n_batches = (
+        classes.centring.shape,
+        len(classes.size),
+        count // LANES,
     )
-    tilts, sums, is_free, left, prepared, risks, log_mgfs = np.full((7, len(classes.size)), np.nan)
-    levels, pulls = np.empty(len(tilts), np.int64), np.empty((2, N_OUTLIERS))
-    rungs, logs = np.empty(proposal.chances.shape[1], np.int64), np.empty(len(proposal.shares))
-    weighed = np.full((len(logs), len(rungs), REMEMBERED, 4), np.nan)
-    work = _Work(tilts, sums, is_free, left, prepared, levels, risks, log_mgfs, pulls, rungs, logs, weighed)
-    _draw(rng, classes, laws, directions, proposal, work, draws)
+    draws = Draws(np.empty((n_scores, count)), np.empty((n_populations, count)), np.empty(count))
+    tilts, sums, left, scores = (aligned(rows, LANES) for rows in (n_classes, n_classes, n_classes, n_scores))
+    rungs = np.empty((proposal.n_rungs.shape[1], 3, LANES))
+    work = _Work(tilts, sums, left, scores, rungs, np.empty((2, N_OUTLIERS)), np.empty((3, LANES)))
+    components = np.searchsorted(np.cumsum(proposal.shares), (np.arange(n_batches) + 0.5) / n_batches)
+    _draw(rng, classes, laws, directions, proposal, components, work, draws)
     return draws
-
-
-@inner_kernel
-def _deal(
-    rng: np.random.Generator, laws: TiltedLaws, law: int, sizes: Array, span: range, work: _Work
-) -> float:
-    """Deal each outlier to one person of the classes in `span`, and the bulk to the rest.
-
-    Returns the log weight.
-    """
-    attraction, levels, free, sums = laws.attraction[law], work.levels, work.left, work.sums
-    pulls, at_first = work.pulls[0], work.pulls[1]
-    people = log_weight = 0.0
-    for i in range(N_OUTLIERS):
-        pulls[i] = 0.0
-    for k in span:
-        if work.prepared[k] != work.tilts[k]:
-            work.prepared[k], levels[k] = work.tilts[k], level_of(work.tilts[k])
-        size, level_pulls = sizes[k], attraction[levels[k]]
-        free[k], sums[k], people = size, 0.0, people + size
-        for i in range(len(level_pulls)):
-            pulls[i] += size * level_pulls[i]
-    for i in range(N_OUTLIERS):
-        at_first[i] = pulls[i]
-    for i in range(laws.n_outliers[law]):
-        if pulls[i] < 1e-6 * at_first[i]:  # subtraction has lost its digits
-            pulls[i] = 0.0
-            for k in span:
-                pulls[i] += free[k] * attraction[levels[k], i]
-        left, chosen = rng.random() * pulls[i], 0
-        for k in span:
-            if free[k] > 0.0:
-                left, chosen = left - free[k] * attraction[levels[k], i], k
-                if left < 0.0:
-                    break
-        log_weight += math.log(pulls[i] / ((people - i) * attraction[levels[chosen], i]))
-        sums[chosen] += laws.outliers[law, i]
-        free[chosen] -= 1.0
-        for later in range(i + 1, N_OUTLIERS):
-            pulls[later] -= attraction[levels[chosen], later]
-    for k in span:
-        tilt, noise = TILTS[levels[k]], free[k] * laws.spread[law]
-        bulk = sum_of_bins(rng, laws.values[law], laws.cumulative[law, levels[k]], free[k])
-        bulk += noise * tilt + math.sqrt(noise) * rng.standard_normal()
-        log_weight += free[k] * laws.log_mgf[law, levels[k]] - tilt * bulk
-        sums[k] += bulk
-    return log_weight
-
-
-@inner_kernel
-def _draw_sums(rng: np.random.Generator, classes: Classes, laws: TiltedLaws, work: _Work) -> float:
-    """Fills each class's sum of residuals.
-
-    Returns the log of the null law's density over the tilted one's.
-    """
-    log_weight, sums = 0.0, work.sums
-    for population, law in enumerate(classes.law):
-        span = range(classes.bounds[population], classes.bounds[population + 1])
-        if law >= 0:
-            log_weight += _deal(rng, laws, law, classes.size, span, work)
-        for k in span:
-            size, tilt = classes.size[k], work.tilts[k]
-            if law == NORMAL:
-                sums[k] = size * tilt + math.sqrt(size) * rng.standard_normal()
-                log_weight += tilt * (0.5 * size * tilt - sums[k])
-            elif law == BERNOULLI:
-                if work.prepared[k] != tilt:
-                    work.prepared[k] = tilt
-                    work.risks[k], work.log_mgfs[k] = tilted_risk(classes.risk[k], tilt)
-                sums[k] = binomial(rng, size, work.risks[k]) - size * classes.risk[k]
-                log_weight += size * work.log_mgfs[k] - tilt * sums[k]
-    return log_weight
 
 
 @inner_kernel
 def _choose_tilts(
     rng: np.random.Generator, proposal: Proposal, directions: Directions, component: int, work: _Work
 ) -> None:
-    """Fills each direction's rung and each class's tilt. A class follows only its first tilted direction."""
+    """Fill in each direction's rung and each class's tilt.
+
+    A class follows only its first tilted direction.
+    """
     for k in range(len(work.tilts)):
-        work.tilts[k], work.is_free[k] = proposal.base[component, k], 1.0
+        store(work.tilts, k * LANES, proposal.base[component, k])
+        store(work.left, k * LANES, 1.0)
     for j in range(len(work.rungs)):
-        chances = proposal.chances[component, j]
-        left, rung = (rng.random() if chances[0] < 1.0 else 0.0) - chances[0], 0
-        while left > 0.0 and rung + 1 < len(chances) and proposal.steps[component, j, rung + 1] != 0.0:
-            rung += 1
-            left -= chances[rung]
-        work.rungs[j] = rung
-        for e in range(directions.offsets[j], directions.offsets[j + 1] if rung else 0):
-            member = directions.members[e]
-            work.tilts[member] += (
-                work.is_free[member] * proposal.steps[component, j, rung] * directions.loadings[e]
-            )
-            work.is_free[member] = 0.0
-
-
-@tiny_kernel
-def _weigh_rungs(steps: Array, intercepts: Array, along: float) -> tuple[float, float, float]:
-    """A sum of exponentials, as a total and the largest exponent, which it is relative to; and that rung."""
-    total, largest, likeliest = 1.0, intercepts[0], 0.0
-    for rung in range(1, len(steps)):
-        if steps[rung] == 0.0:
-            break
-        exponent = intercepts[rung] + steps[rung] * along - largest
-        if exponent > 0.0:
-            total, largest, likeliest = total * math.exp(-exponent) + 1.0, largest + exponent, rung
-        elif exponent > -NEGLIGIBLE:
-            total += math.exp(exponent)
-    return total, largest, likeliest
-
-
-@inner_kernel
-def _explain(
-    proposal: Proposal, directions: Directions, component: int, work: _Work, as_drawn: bool
-) -> float:
-    """Weighs each direction's rungs in turn, as causes of the draw, and follows one of them.
-
-    Following the likeliest, it gives about the log of the component's density over the null law's.
-    Following those that were drawn, it gives their log chance given the draw, less that before it.
-    """
-    result, product = 0.0, 1.0
-    for k in range(len(work.sums)):
-        work.is_free[k] = 1.0
-    for j in range(len(work.rungs)):
-        steps, intercepts = proposal.steps[component, j], proposal.intercepts[component, j]
-        if steps[1] == 0.0:
+        n_rungs, rungs, chosen = proposal.n_rungs[component, j], proposal.rungs[component, j], work.rungs[j]
+        if n_rungs == 1:
             continue
-        span, along = range(directions.offsets[j], directions.offsets[j + 1]), 0.0
-        for e in span:
-            member = directions.members[e]
-            along += directions.loadings[e] * work.sums[member] * work.is_free[member]
-        known = work.weighed[component, j, np.uint64(np.int64(along * 1234567.0)) % np.uint64(REMEMBERED)]
-        if known[0] != along:
-            known[0] = along
-            known[1], known[2], known[3] = _weigh_rungs(steps, intercepts, along)
-        total, largest, followed = known[1], known[2], int(known[3])
-        if as_drawn:
-            followed = work.rungs[j]
-            largest -= steps[followed] * along - proposal.log_steps[component, j, followed]
-        result, product = result + largest, product * total
-        if product > 1e100:
-            result, product = result + math.log(product), 1.0
-        if followed:
-            for e in span:
-                work.is_free[directions.members[e]] = 0.0
-    result += math.log(product)
-    return -result if as_drawn else result
+        for field in range(3):
+            store(chosen, field * LANES, rungs[0, field])
+        # Each lane's number is uniform, and together they are evenly spread.
+        left = load(_EIGHTHS, 0) + rng.random()
+        left = where(left >= 1.0, left - 1.0, left) - rungs[0, CHANCE]
+        if not any_of(left > 0.0):
+            continue
+        for rung in range(1, n_rungs):
+            for field in range(3):
+                store(
+                    chosen, field * LANES, where(left > 0.0, rungs[rung, field], load(chosen, field * LANES))
+                )
+            left -= rungs[rung, CHANCE]
+        steps = load(chosen, STEP * LANES)
+        for e in range(directions.offsets[j], directions.offsets[j + 1]):
+            at = directions.members[e] * LANES
+            store(work.tilts, at, load(work.tilts, at) + load(work.left, at) * steps * directions.loadings[e])
+            store(work.left, at, where(abs(steps) > 0.0, 0.0, load(work.left, at)))
 
 
 @inner_kernel
-def _log_credit(proposal: Proposal, directions: Directions, drawn: int, work: _Work) -> float:
-    """The log of the chosen tilts' share of the credit for a draw, over their chance of being chosen.
+def _deal_outliers(
+    rng: np.random.Generator, laws: TiltedLaws, law: int, span: range, lane_number: int, work: _Work
+) -> float:
+    """Deal each outlier to one person of the classes in `span`, and return the log weight.
 
-    Any shares that add up to 1 leave the estimate unbiased. Those near the true posterior make it precise.
+    `work.tilts` holds levels by now, and `work.left` the people who have no outlier.
     """
-    logs, highest, total = work.logs, -math.inf, 0.0
-    for component in range(len(logs)):
-        logs[component] = (
-            _explain(proposal, directions, component, work, False) - proposal.log_base[component]
-        )
-        for k in range(len(work.sums)):
-            logs[component] += proposal.base[component, k] * work.sums[k]
-        highest = max(highest, logs[component])
-    for component in range(len(logs)):
-        total += proposal.shares[component] * math.exp(logs[component] - highest)
-    return float(logs[drawn] - highest) - math.log(total) + _explain(proposal, directions, drawn, work, True)
+    attraction, pulls, at_first = laws.attraction[law], work.pulls[0], work.pulls[1]
+    levels, free = work.tilts[:, lane_number], work.left[:, lane_number]
+    people, log_weight, weight = 0.0, 0.0, 1.0
+    for at in range(0, N_OUTLIERS, LANES):
+        total, people = spread(0.0), 0.0
+        for k in span:
+            total, people = (
+                total + free[k] * load(attraction, int(levels[k]) * N_OUTLIERS + at),
+                people + free[k],
+            )
+        store(pulls, at, total)
+        store(at_first, at, total)
+    for i in range(laws.n_outliers[law]):
+        if pulls[i] < 1e-6 * at_first[i]:  # subtraction has lost its digits
+            pulls[i] = 0.0
+            for k in span:
+                pulls[i] += free[k] * attraction[int(levels[k]), i]
+        left, chosen = rng.random() * pulls[i], 0
+        for k in span:
+            if free[k] > 0.0:
+                left, chosen = left - free[k] * attraction[int(levels[k]), i], k
+                if left < 0.0:
+                    break
+        level = int(levels[chosen])
+        weight *= pulls[i] / ((people - i) * attraction[level, i])
+        if not 1e-100 < weight < 1e100:
+            log_weight, weight = log_weight + math.log(weight), 1.0
+        work.sums[chosen, lane_number] += laws.outliers[law, i]
+        free[chosen] -= 1.0
+        for at in range(0, N_OUTLIERS, LANES):
+            store(pulls, at, load(pulls, at) - load(attraction, level * N_OUTLIERS + at))
+    return log_weight + math.log(weight)
+
+
+@inner_kernel
+def _deal(
+    rng: np.random.Generator, laws: TiltedLaws, law: int, sizes: Array, span: range, work: _Work
+) -> Lanes:
+    """Deal a trait's own residuals to the classes in `span`: the outliers, then the bulk.
+
+    Return the log weights.
+    """
+    for k in span:
+        store(work.tilts, k * LANES, levels_of(load(work.tilts, k * LANES)))
+        store(work.left, k * LANES, sizes[k])
+        store(work.sums, k * LANES, 0.0)
+    for number in range(LANES):
+        work.room[0, number] = _deal_outliers(rng, laws, law, span, number, work)
+    log_weights = load(work.room, 0)
+    for k in span:
+        levels, free = load(work.tilts, k * LANES), load(work.left, k * LANES)
+        bulk = sums_of_bins(rng, laws, law, levels, free, work.room)
+        for number in range(LANES):
+            level = int(lane(levels, number))
+            work.room[0, number], work.room[1, number] = TILTS[level], laws.log_mgf[law, level]
+        tilts = load(work.room, 0)
+        bulk += free * laws.spread[law] * tilts  # a tilt moves the bins' noise too
+        log_weights += free * load(work.room, LANES) - tilts * bulk
+        store(work.sums, k * LANES, load(work.sums, k * LANES) + bulk)
+    return log_weights
+
+
+@inner_kernel
+def _draw_cases(rng: np.random.Generator, classes: Classes, span: range, work: _Work) -> Lanes:
+    """Draw the cases of the classes in `span`, and return the log weights.
+
+    The chances are found first, since the processor can work ahead only where no branch is left to chance.
+    """
+    log_weights = spread(0.0)
+    for k in span:
+        size, log_odds = classes.size[k], classes.log_odds[k] + load(work.tilts, k * LANES)
+        odds, of_none, log_spared = first_chances(spread(size), log_odds)
+        store(work.left, k * LANES, odds)
+        store(work.sums, k * LANES, of_none)
+        log_weights += size * (classes.log_spared[k] - log_spared)
+    for k in span:
+        size, tilts, at = classes.size[k], load(work.tilts, k * LANES), k * LANES
+        counts = binomials(rng, spread(size), load(work.left, at), load(work.sums, at), work.room[0])
+        cases = where(classes.log_odds[k] + tilts > 0.0, size - counts, counts)
+        store(work.sums, at, cases - size * classes.risk[k])
+        log_weights -= tilts * cases
+    return log_weights
+
+
+@inner_kernel
+def _draw_sums(rng: np.random.Generator, classes: Classes, laws: TiltedLaws, work: _Work) -> Lanes:
+    """Fill in each class's sum of residuals. Return the log of the null law's density over the tilted one."""
+    log_weights = spread(0.0)
+    for population, law in enumerate(classes.law):
+        span = range(classes.bounds[population], classes.bounds[population + 1])
+        if law >= 0:
+            log_weights += _deal(rng, laws, law, classes.size, span, work)
+        elif law == BERNOULLI:
+            log_weights += _draw_cases(rng, classes, span, work)
+        for k in span if law == NORMAL else range(0):
+            size, tilts = classes.size[k], load(work.tilts, k * LANES)
+            for number in range(LANES):
+                work.sums[k, number] = size * lane(tilts, number) + math.sqrt(size) * rng.standard_normal()
+            log_weights += tilts * (0.5 * size * tilts - load(work.sums, k * LANES))
+    return log_weights
+
+
+@inner_kernel
+def _add_up_scores(classes: Classes, work: _Work, draws: Draws, first: int) -> None:
+    """Turn the classes' sums into the scores and totals of the eight draws from `first`."""
+    scores, count = work.scores, len(draws.log_weights)
+    for j in range(len(scores)):
+        store(scores, j * LANES, 0.0)
+    for population in range(len(classes.law)):
+        total = spread(0.0)
+        for k in range(classes.bounds[population], classes.bounds[population + 1]):
+            sums = load(work.sums, k * LANES)
+            total += sums
+            for e in range(classes.offsets[k], classes.offsets[k + 1]):
+                at = classes.columns[e] * LANES
+                store(scores, at, load(scores, at) + classes.values[e] * sums)
+        for j in range(len(scores)):
+            store(scores, j * LANES, load(scores, j * LANES) - classes.centring[population, j] * total)
+        store(draws.totals, population * count + first, total)
+    for j in range(len(scores)):
+        store(draws.scores, j * count + first, load(scores, j * LANES))
 
 
 @inner_kernel
@@ -290,26 +233,14 @@ def _draw(
     laws: TiltedLaws,
     directions: Directions,
     proposal: Proposal,
+    components: Array,
     work: _Work,
     draws: Draws,
 ) -> None:
-    """Each component gets its share of the draws."""
-    count, sums = len(draws.log_weights), work.sums
-    component, covered, start = 0, proposal.shares[0], rng.random()
-    for number in range(count):
-        while (number + start) / count > covered and component + 1 < len(proposal.shares):
-            component += 1
-            covered += proposal.shares[component]
+    """`components` has each batch's."""
+    for batch, component in enumerate(components):
         _choose_tilts(rng, proposal, directions, component, work)
-        log_weight = _draw_sums(rng, classes, laws, work)
-        scores = draws.scores[number]
-        for population in range(len(classes.law)):
-            total = 0.0
-            for k in range(classes.bounds[population], classes.bounds[population + 1]):
-                total += sums[k]
-                for e in range(classes.offsets[k], classes.offsets[k + 1]):
-                    scores[classes.columns[e]] += classes.values[e] * sums[k]
-            for j in range(len(scores)):
-                scores[j] -= classes.centring[population, j] * total
-            draws.totals[number, population] = total
-        draws.log_weights[number] = log_weight + _log_credit(proposal, directions, component, work)
+        log_weights = _draw_sums(rng, classes, laws, work)
+        _add_up_scores(classes, work, draws, batch * LANES)
+        credit = log_credit(proposal, directions, component, work.sums, work.rungs, work.left)
+        store(draws.log_weights, batch * LANES, log_weights + credit)

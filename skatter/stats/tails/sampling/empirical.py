@@ -9,9 +9,13 @@ import numpy as np
 from scipy import special
 
 from skatter.arrays import Array
-from skatter.compiled.kernel import inner_kernel
+from skatter.compiled.kernel import inner_kernel, tiny_kernel
+from skatter.compiled.lanes import Lanes, rounded, sqrt, where
+from skatter.stats.distributions.elementary import log
 
 N_OUTLIERS, N_BINS = 24, 32
+# A search for a bin starts from the nearest of so many guides.
+N_GUIDES = 256
 # Tilts are rounded to a grid whose steps are 5% of the tilt, and 2e-4 near 0. It reaches 64.
 TILT_UNIT, TILT_STEP, TILTS_A_SIDE = 0.004, 0.05, 208
 TILTS = TILT_UNIT * np.sinh(TILT_STEP * np.arange(-TILTS_A_SIDE, TILTS_A_SIDE + 1))
@@ -26,13 +30,23 @@ def level_of(tilt: float) -> int:
     return TILTS_A_SIDE + (steps if tilt > 0.0 else -steps)
 
 
+@tiny_kernel
+def levels_of(tilts: Lanes) -> Lanes:
+    """Find `level_of` in each lane."""
+    sizes = abs(tilts) * (1.0 / TILT_UNIT)
+    steps = rounded(log(sizes + sqrt(sizes * sizes + 1.0)) * (1.0 / TILT_STEP))
+    steps = where(steps < TILTS_A_SIDE, steps, TILTS_A_SIDE)
+    return TILTS_A_SIDE + where(tilts > 0.0, steps, -steps)
+
+
 class TiltedLaws(NamedTuple):
     """Some `EmpiricalLaw`s under every tilt. Arrays are laws x tilts, unless marked otherwise."""
 
     log_mgf: Array  # of the bulk, as are the next three
     mean: Array
     variance: Array
-    cumulative: Array  # laws x tilts x bins
+    cumulative: Array  # laws x tilts x bins x 4: the chance of the bins up to each, and their three cumulants
+    guides: Array  # laws x tilts x N_GUIDES: the bin at each of some evenly spaced chances
     attraction: Array  # laws x tilts x outliers: the odds of an outlier over the bulk, relative to no tilt
     values: Array  # laws x bins
     spread: Array  # laws
@@ -47,7 +61,22 @@ class TiltedLaws(NamedTuple):
         if laws:
             return cls(*map(np.concatenate, zip(*(law.tilted for law in laws))))
         table, cube = np.empty((0, 0)), np.empty((0, 0, 0))
-        return cls(table, table, table, cube, cube, table, np.empty(0), table, np.empty(0, np.int64))
+        by_bin = np.empty((0, 0, 0, 0)), np.empty((0, 0, 0), np.uint8)
+        return cls(table, table, table, *by_bin, cube, table, np.empty(0), table, np.empty(0, np.int64))
+
+
+def _cumulative(values: Array, shares: Array) -> tuple[Array, Array]:
+    """Make one law's `cumulative` and `guides`, from its bins' values and their tilts x bins shares."""
+    chances = np.cumsum(shares, axis=1)
+    mean, second, third = (
+        np.cumsum(shares * values**k, axis=1) / np.maximum(chances, 1e-300) for k in (1, 2, 3)
+    )
+    chances /= chances[:, -1:]
+    cumulants = mean, np.maximum(second - mean**2, 0.0), third - 3 * mean * second + 2 * mean**3
+    guides = np.array(
+        [np.searchsorted(row, np.arange(N_GUIDES) / N_GUIDES, "right") for row in chances], np.uint8
+    )
+    return np.stack([chances, *cumulants], axis=2), guides
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +135,8 @@ class EmpiricalLaw:
         log_mgf = log_sums + self.spread * TILTS**2 / 2
         variances = np.sum(shares * (values - means[:, None]) ** 2, axis=1) + self.spread
         exponents = np.clip(TILTS[:, None] * outliers - log_mgf[:, None], -LARGEST_EXPONENT, LARGEST_EXPONENT)
-        cumulative = np.cumsum(shares, axis=1)
         means = means + self.spread * TILTS
-        tables = log_mgf, means, variances, cumulative / cumulative[:, -1:], np.exp(exponents)
+        tables = log_mgf, means, variances, *_cumulative(values, shares), np.exp(exponents)
         return TiltedLaws(
             *(np.array([part]) for part in (*tables, values, self.spread, outliers, len(self.outliers)))
         )

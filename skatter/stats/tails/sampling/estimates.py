@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.stats.tails.choose import SMALL, TOLERATED
+from skatter.stats.tails.sampling.draws import ROUND
 from skatter.stats.tails.sampling.proposal import Proposal
 from skatter.stats.tails.sampling.sampler import Sampler
 
-FIRST_DRAWS, MOST_DRAWS = 160, 20_000
-# This is about a fifth of a second. A p-value that is still rough gets five times as long.
+FIRST_DRAWS, MOST_DRAWS = ROUND, 20_000
+# This is about a tenth of a second. A p-value that is still rough gets five times as long.
 MOST_CLASS_DRAWS = 3_000_000
 # The relative standard error to reach is FINE between these two p-values, where decisions are made.
 DECISIVE, TINY = math.log(2e-4), math.log(1e-12)
@@ -40,23 +42,23 @@ class Tails:
         self.reach = np.partition(self.logs, -FEWEST_BEYOND, axis=1)[:, -FEWEST_BEYOND]
         self.observed = np.minimum(np.log(np.maximum(observed, 1e-300)), self.reach)
         # A draw may equal the observation but for rounding.
-        rough = [
-            _log_sum(self.log_weights[log_ps >= at - 1e-9]) for log_ps, at in zip(self.logs, self.observed)
-        ]
-        self.unit = min(rough)
+        beyond = np.where(self.logs >= self.observed[:, None] - 1e-9, self.log_weights, -np.inf)
+        highest = beyond.max(axis=1)
+        self.unit = float(np.min(highest + np.log(np.exp(beyond - highest[:, None]).sum(axis=1))))
         # Ties must be narrow where the tail is steep, or they would enlarge it.
         self.width = min(TIES, 0.6 / max(math.log(self.count) - self.unit, 1.0))
         self.weights = np.exp(np.minimum(self.log_weights - self.unit, 300.0))
         self._shares = np.clip(0.5 + (self.logs - self.observed[:, None]) / (2 * self.width), 0.0, 1.0)
+        self._totals = self._shares @ self.weights
 
     def _log_p(self, total: Array) -> Array:
         return np.asarray(np.clip(np.log(total) + self.unit - math.log(self.count), self._least_log_p, 0.0))
 
-    @property
+    @cached_property
     def log_ps(self) -> Array:
-        return self._log_p(self._shares @ self.weights)
+        return self._log_p(self._totals)
 
-    @property
+    @cached_property
     def error(self) -> float:
         """The relative standard error of the least p."""
         terms = self._shares[np.argmin(self.log_ps)] * self.weights
@@ -73,31 +75,30 @@ class Tails:
     def _of_draws(self, statistic: int) -> Array:
         """Each draw's own tail, with ties counted as they are for the observed statistic."""
         order = np.argsort(-self.logs[statistic])
+        # Only tails up to a few times the least p are ever compared, so the lesser draws' are left infinite.
+        far_enough = np.searchsorted(np.cumsum(self.weights[order]), 3 * self._totals.min()) + 1
+        least = self.logs[statistic, order[:far_enough][-1]] - 2 * self.width
+        order = order[: np.count_nonzero(self.logs[statistic] >= least)]
         falling, weights = self.logs[statistic, order] - self.observed[statistic], self.weights[order]
         mass, moment = (np.append(0.0, np.cumsum(terms)) for terms in (weights, weights * falling))
-        at = self.logs[statistic] - self.observed[statistic]
-        above, near = (np.searchsorted(-falling, -at - offset) for offset in (self.width, -self.width))
-        tied = mass[near] - mass[above]
-        return np.asarray(
-            mass[above] + tied / 2 + (moment[near] - moment[above] - at * tied) / (2 * self.width)
+        above, near = (np.searchsorted(-falling, -falling - offset) for offset in (self.width, -self.width))
+        tied, tails = mass[near] - mass[above], np.full(len(self.weights), np.inf)
+        tails[order] = (
+            mass[above] + tied / 2 + (moment[near] - moment[above] - falling * tied) / (2 * self.width)
         )
+        return tails
 
     def log_p_of_least(self) -> float:
         """The log chance that any of the statistics is as extreme as the most extreme observed one."""
-        totals = self._shares @ self.weights
+        totals = self._totals
         least = np.min([self._of_draws(k) for k in range(len(totals))], axis=0)
-        shares = np.clip(0.5 + np.log(totals.min() / np.maximum(least, 1e-300)) / 0.2, 0.0, 1.0)
+        shares = np.clip(0.5 + np.log(totals.min() / least.clip(1e-300, 1e300)) / 0.2, 0.0, 1.0)
         return float(self._log_p(np.clip(shares @ self.weights, totals.min(), len(totals) * totals.min())))
 
     def quantile(self, statistic: int) -> float | None:
         """The statistic's value whose tail is the least p; None if the draws do not reach it."""
-        beyond = self._of_draws(statistic) <= np.min(self._shares @ self.weights)
+        beyond = self._of_draws(statistic) <= self._totals.min()
         return math.exp(self.logs[statistic, beyond].min()) if beyond.sum() >= FEWEST_BEYOND else None
-
-
-def _log_sum(logs: Array) -> float:
-    highest = logs.max()
-    return float(highest + math.log(np.exp(logs - highest).sum()))
 
 
 def surest(estimate: Callable[[Sampler], Tails], sampler: Sampler) -> Tails:
@@ -130,7 +131,7 @@ class Problem(NamedTuple):
         )
         while True:
             scores, _, more = self.sampler.draw(proposal, wanted - len(log_weights), rng)
-            statistics = np.hstack([statistics, self.statistics(scores)])
+            statistics = np.hstack([statistics, self.statistics(scores.T)])
             log_weights = np.append(log_weights, more)
             if np.sum(log_weights > -np.inf) < FEWEST_BEYOND:
                 raise ArithmeticError("the sampler drew nothing possible")
@@ -144,4 +145,5 @@ class Problem(NamedTuple):
             limit = 4 * FIRST_DRAWS if self.is_quick else most * (5 if is_fine and tails.error > ROUGH else 1)
             if excess <= 1 or wanted >= limit or (pilot and is_small):
                 return tails
-            wanted = min(wanted * (4 if excess > 3 else 2), limit)
+            # The error is itself uncertain, so the draws grow by a margin, and by no more than four times.
+            wanted = ROUND * math.ceil(min(wanted * min(1.2 * excess, 4), limit) / ROUND)

@@ -15,6 +15,7 @@ from skatter.stats.tails.sampling.tilting import tilted_risk
 SMALLEST_RISK = 1e-12
 # With so few cases, or controls, it matters that their number is fixed.
 FEW_CASES, FEW_CASES_A_SCORE, VERY_FEW_CASES = 200, 2, 30
+LEANING_TILTS = np.geomspace(0.01, 12, 100)
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Population:
         """
         if self.risks is None or not self.is_whole or not self.may_fix_cases:
             return False
-        n_cases, n_scores = self.variances.sum(), len(np.unique(self.columns))
+        n_cases, n_scores = self.variances.sum(), np.count_nonzero(np.bincount(self.columns))
         is_sparse = self.variances[1:].sum() < FEW_CASES_A_SCORE * n_scores
         # Where most people are carriers, too few are left to make up the number, and the tail would be
         # missed. Letting the number vary errs on the safe side.
@@ -77,20 +78,22 @@ class Population:
             return 0.0
         return -math.copysign(math.log1p(abs(surplus) / variance), surplus)
 
-    def leaning(self, lengths: Array, gain: float) -> Array:
-        """Tilts that move the cases to people who carry many variants, until that adds `gain` to S'S.
+    def leanings(self, lengths: Array, wanted: Array) -> Array:
+        """Find tilts that move the cases to people who carry many variants, and so add `wanted` to S'S.
 
         `lengths` has each class's sum of squared weights. The expected number of cases stays as it is.
         """
         if not self.has_few_cases:
-            return np.zeros(len(lengths))
+            return np.zeros((len(wanted), len(lengths)))
         assert self.risks is not None
         side = 1.0 if self.sizes @ self.risks < self.sizes.sum() / 2 else -1.0
         total = self.variances.sum()
-        tilts = np.geomspace(0.01, 12, 100)[:, None] * lengths / max(lengths.max(), 1e-300)
-        tilts -= np.log(np.exp(tilts) @ self.variances / total)[:, None]
-        gains = np.expm1(tilts) @ (self.variances * lengths)
-        return np.asarray(side * tilts[min(int(np.searchsorted(gains, gain)), len(gains) - 1)])
+        tilts = LEANING_TILTS[:, None] * lengths / max(lengths.max(), 1e-300)
+        odds = np.exp(tilts)
+        means = odds @ self.variances / total
+        gains = odds @ (self.variances * lengths) / means - self.variances @ lengths
+        chosen = np.minimum(np.searchsorted(gains, wanted), len(gains) - 1)
+        return np.asarray(side * (tilts[chosen] - np.log(means[chosen, None])))
 
     def log_chance_of_the_rest(self, excess: Array) -> Array:
         """Find the log chance that everyone else has `excess` fewer cases, over that of the cases' total."""

@@ -16,7 +16,12 @@ from skatter.stats.tails.sampling.empirical import N_OUTLIERS, TiltedLaws
 from skatter.stats.tails.sampling.tilting import RUNGS_A_SIDE, attractions, ladder, log_normalisers
 
 N_RUNGS = 1 + 2 * RUNGS_A_SIDE
-UNTILTED_SHARE = 0.05
+# A rung's tilt, its chance, and the log of that chance less that of the tilt's normaliser.
+STEP, CHANCE, INTERCEPT = range(3)
+# A less likely rung would hardly ever be drawn.
+LEAST_CHANCE = 1e-6
+# Draws are made eight at a time, each batch from one component. One batch of a round has no aim.
+BATCHES_A_ROUND = 20
 # Between the burden and SKAT, SKAT-O's mixtures are extreme at about these shares of each one's own goal.
 MIXED_TILT, MIXED_SQUARES = 0.6, 0.85
 
@@ -31,13 +36,13 @@ class Directions(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    shares: Array  # components
+    """Each component has a ladder for each direction. A ladder's first rung is no tilt."""
+
+    shares: Array  # components: whole numbers of a round's batches, over their number
     base: Array  # components x classes: the fixed tilts
     log_base: Array  # components: their log normalisers
-    steps: Array  # components x directions x rungs: each rung's tilt. Unused rungs come last
-    log_steps: Array  # their log normalisers
-    chances: Array  # their chances
-    intercepts: Array  # log(chances) - log_steps
+    n_rungs: Array  # components x directions
+    rungs: Array  # components x directions x rungs x (STEP, CHANCE, INTERCEPT)
 
 
 @inner_kernel
@@ -66,11 +71,30 @@ def _rung_chances(gains: Array, divergences: Array, strength: float, chances: Ar
     return added
 
 
+@inner_kernel
+def _keep_likely(chances: Array, rungs: Array, n_rungs: Array) -> None:
+    """Give a ladder's rungs their chances. Those of the unlikely ones go to the first."""
+    count, untilted = 1, chances[0]
+    for k in range(1, len(chances)):
+        if chances[k] < LEAST_CHANCE:
+            untilted += chances[k]
+            continue
+        rungs[count, STEP], rungs[count, CHANCE] = rungs[k, STEP], chances[k]
+        rungs[count, INTERCEPT], count = rungs[k, INTERCEPT] + math.log(chances[k]), count + 1
+    rungs[0, CHANCE], rungs[0, INTERCEPT], n_rungs[0] = untilted, math.log(max(untilted, 1e-300)), count
+
+
 @kernel
 def _aim_at_squares(
-    classes: Classes, laws: TiltedLaws, directions: Directions, base: Array, goal: float, rungs: Array
+    classes: Classes,
+    laws: TiltedLaws,
+    directions: Directions,
+    base: Array,
+    goal: float,
+    rungs: Array,
+    n_rungs: Array,
 ) -> None:
-    """Fill `rungs`, which holds one component's steps, log normalisers and chances."""
+    """Fill in one component's ladders."""
     offsets, members, loadings, expected = directions
     size = len(offsets) - 1
     everyone = attractions(classes, laws, np.arange(len(base)), base)
@@ -88,7 +112,11 @@ def _aim_at_squares(
         expected += expected_squares[j]
     if expected >= goal:
         expected = 0.7 * goal  # with outliers, most draws fall well short of the mean
-    gains, divergences = np.zeros((size, N_RUNGS)), np.zeros((size, N_RUNGS))
+    gains, divergences, chances = (
+        np.zeros((size, N_RUNGS)),
+        np.zeros((size, N_RUNGS)),
+        np.zeros((size, N_RUNGS)),
+    )
     for j in range(size):
         span, count = slice(offsets[j], offsets[j + 1]), 1
         alone = math.sqrt(min(goal, max(goal - expected + expected_squares[j], 0.5 * goal)))
@@ -97,15 +125,17 @@ def _aim_at_squares(
             for k in range(1, len(climbed)):
                 step, log_total, divergence, mean, variance = climbed[k]
                 if mean * mean + variance > expected_squares[j]:
-                    rungs[0, j, count], rungs[1, j, count] = step, log_total
+                    rungs[j, count, STEP], rungs[j, count, INTERCEPT] = step, -log_total
                     gains[j, count] = mean * mean + variance - expected_squares[j]
                     divergences[j, count] = divergence
                     count += 1
     low, high = math.log(1e-2 / goal), math.log(1e5 / goal)
     for _ in range(11):
         middle = 0.5 * (low + high)
-        is_short = expected + _rung_chances(gains, divergences, math.exp(middle), rungs[2]) < goal
+        is_short = expected + _rung_chances(gains, divergences, math.exp(middle), chances) < goal
         low, high = (middle, high) if is_short else (low, middle)
+    for j in range(size):
+        _keep_likely(chances[j], rungs[j], n_rungs[j:])
 
 
 def _burden_tilts(
@@ -146,15 +176,17 @@ def aimed(
             for tilt, share in sides
             if share > 0.25
         ]
-    wanted.append((UNTILTED_SHARE * sum(aim[0] for aim in wanted), 0 * burdens, None))
-    shares = np.array([share for share, _, _ in wanted])
+    wanted = wanted or [(1.0, 0 * burdens, None)]
+    ends = np.cumsum([share for share, _, _ in wanted])
+    batches = 1 + np.diff(np.rint(ends / ends[-1] * (BATCHES_A_ROUND - 1 - len(wanted))), prepend=0)
+    wanted.append((0.0, 0 * burdens, None))
     base = floor + np.array([tilts for _, tilts, _ in wanted])
-    rungs = np.zeros((len(wanted), 3, len(directions.offsets) - 1 if squares else 0, N_RUNGS))
-    rungs[:, 2, :, 0] = 1.0
+    n_rungs = np.ones((len(wanted), len(directions.offsets) - 1 if squares else 0), np.int64)
+    rungs = np.zeros((*n_rungs.shape, N_RUNGS, 3))
     for component, (_, _, goal) in enumerate(wanted):
         if goal:
-            _aim_at_squares(classes, laws, directions, base[component], goal, rungs[component])
-    steps, log_steps, chances = (np.ascontiguousarray(rungs[:, k]) for k in range(3))
-    intercepts = np.log(np.maximum(chances, 1e-300)) - log_steps
-    log_base = log_normalisers(classes, laws, base)
-    return Proposal(shares / shares.sum(), base, log_base, steps, log_steps, chances, intercepts)
+            _aim_at_squares(
+                classes, laws, directions, base[component], goal, rungs[component], n_rungs[component]
+            )
+    shares = np.append(batches, 1) / BATCHES_A_ROUND
+    return Proposal(shares, base, log_normalisers(classes, laws, base), n_rungs, rungs)

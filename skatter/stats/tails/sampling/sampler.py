@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from skatter.arrays import Array, offsets_of, owners
 from skatter.compiled.kernel import kernel
@@ -16,9 +17,10 @@ from skatter.stats.tails.sampling.proposal import Directions, Proposal, aimed
 
 # The shares of an extreme S'S that come from who the cases are, rather than from what they share.
 LEANINGS = (0.25, 0.6)
-MOST_SHIFTS, TRIAL_DRAWS = 5, 40
+MOST_SHIFTS, TRIAL_DRAWS = 5, 80
 MOST_DIRECTIONS = 500
 SAMPLED_TOGETHER_FROM_R2 = 0.5  # squared correlation
+NO_DIRECTIONS = Directions(np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0), 0.0)
 
 
 class Sampler:
@@ -29,7 +31,9 @@ class Sampler:
         empirical = [population.law for population in populations if population.law]
         self.laws = TiltedLaws.of(tuple(empirical))
         bounds = offsets_of([len(population.sizes) for population in populations])
-        offsets = offsets_of(np.concatenate([np.diff(population.offsets) for population in populations]))
+        offsets = offsets_of(
+            np.concatenate([group.offsets[1:] - group.offsets[:-1] for group in populations])
+        )
         columns, values = (
             np.concatenate([getattr(population, name) for population in populations])
             for name in ("columns", "values")
@@ -60,11 +64,12 @@ class Sampler:
         centring = self._means * ~is_conditioned[:, None]
         self._burdens = (plain_burdens - centring.sum(axis=1)[population]) * (sizes > 0)
         risks = np.concatenate(
-            [group.sizes * 0 if group.risks is None else group.risks for group in populations]
+            [np.full(len(group.sizes), 0.5) if group.risks is None else group.risks for group in populations]
         )
         kinds = [NORMAL if group.risks is None else BERNOULLI for group in populations]
         kinds = [empirical.index(group.law) if group.law else kind for group, kind in zip(populations, kinds)]
-        self.classes = Classes(sizes, risks, offsets, columns, values, bounds, np.array(kinds), centring)
+        by_risk = risks, special.logit(risks), np.log1p(-risks)
+        self.classes = Classes(sizes, *by_risk, offsets, columns, values, bounds, np.array(kinds), centring)
         self._true_variances = variances
 
     @property
@@ -118,10 +123,8 @@ class Sampler:
         lengths = np.split(
             np.bincount(self._rows, classes.values**2, len(classes.size)), classes.bounds[1:-1]
         )
-        groups = list(zip(self.populations, lengths))
-        return [
-            np.concatenate([group.leaning(at, share * gain) for group, at in groups]) for share in LEANINGS
-        ]
+        wanted = gain * np.array(LEANINGS)
+        return list(np.hstack([group.leanings(at, wanted) for group, at in zip(self.populations, lengths)]))
 
     def aimed(self, burden: float | None, squares: float | None) -> Proposal:
         """A proposal for draws whose burden, or sum of squares, is about this large.
@@ -130,18 +133,17 @@ class Sampler:
         until the draws have about as many cases as there are.
         """
         classes, shifts = self.classes, np.zeros(len(self.populations))
-        leanings = self._leanings(squares) if squares else []
+        leanings, directions = (self._leanings(squares), self._directions) if squares else ([], NO_DIRECTIONS)
         for _ in range(MOST_SHIFTS):
             floor = shifts.repeat(np.diff(classes.bounds))
-            proposal = aimed(
-                classes, self.laws, self._burdens, floor, leanings, self._directions, burden, squares
-            )
+            proposal = aimed(classes, self.laws, self._burdens, floor, leanings, directions, burden, squares)
             if not self.fixes_cases:
                 break
-            totals = self.draw(proposal, TRIAL_DRAWS, np.random.default_rng(0)).totals
-            typical = np.sign(totals.mean(axis=0)) * np.quantile(
-                np.abs(totals), 0.3, axis=0
-            )  # many overshoot
+            totals = draw(
+                np.random.default_rng(0), classes, self.laws, directions, proposal, TRIAL_DRAWS
+            ).totals
+            # Many overshoot, so this is below their median.
+            typical = np.sign(totals.sum(axis=1)) * np.sort(np.abs(totals))[:, int(0.3 * TRIAL_DRAWS)]
             changes = [
                 population.further_shift(*now) for population, *now in zip(self.populations, shifts, typical)
             ]
@@ -151,8 +153,9 @@ class Sampler:
         return proposal
 
     def draw(self, proposal: Proposal, count: int, rng: np.random.Generator) -> Draws:
-        draws = draw(rng, self.classes, self.laws, self._directions, proposal, count)
-        for population, excess in zip(self.populations, draws.totals.T):
+        directions = self._directions if proposal.n_rungs.size else NO_DIRECTIONS
+        draws = draw(rng, self.classes, self.laws, directions, proposal, count)
+        for population, excess in zip(self.populations, draws.totals):
             if population.has_few_cases:
                 draws.log_weights[:] += population.log_chance_of_the_rest(excess)
         return draws

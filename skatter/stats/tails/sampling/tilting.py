@@ -56,7 +56,7 @@ def _moments(
 
     `outside` is the other classes' `attractions`. Outliers take their places in turn, each as its average.
     """
-    log_total = mean = variance = 0.0
+    log_total, mean, variance, product = 0.0, 0.0, 0.0, 1.0
     levels, free = room[0], room[1]
     first = 0
     for population, law in enumerate(classes.law):
@@ -91,23 +91,23 @@ def _moments(
                 total, shift, square = total + pull, shift + pull * gain, square + pull * gain * gain
             for k in range(first, last if most > 0.01 * total else first):
                 free[k] -= free[k] * min(laws.attraction[law, int(levels[k]), i] / total, 1.0)
-            log_total += math.log(total)
-            mean += shift / total
-            variance += square / total - (shift / total) ** 2
+            inverse, product = 1.0 / total, product * total
+            mean += shift * inverse
+            variance += square * inverse - (shift * inverse) ** 2
+            if not 1e-100 < product < 1e100:
+                log_total, product = log_total + math.log(product), 1.0
         first = last
-    return log_total, mean, variance
+    return log_total + math.log(product), mean, variance
 
 
-@kernel
 def log_normalisers(classes: Classes, laws: TiltedLaws, tilts: Array) -> Array:
     """Find the log normaliser of each row of `tilts`, which has one for every class."""
     members, nowhere = np.arange(tilts.shape[1]), np.zeros((len(classes.law), laws.outliers.shape[1]))
-    none, room, found = np.zeros(len(members)), np.empty((2, len(members))), np.zeros(len(tilts))
-    plain = _moments(classes, laws, members, none, none, 0.0, nowhere, room)[0]
-    for k, tilt in enumerate(tilts):
-        if np.any(tilt):
-            found[k] = _moments(classes, laws, members, tilt, none, 1.0, nowhere, room)[0] - plain
-    return found
+    none, room = np.zeros(len(members)), np.empty((2, len(members)))
+    logs = np.array(
+        [_moments(classes, laws, members, row, none, 1.0, nowhere, room)[0] for row in (none, *tilts)]
+    )
+    return np.asarray(logs[1:] - logs[0])
 
 
 @kernel
@@ -129,9 +129,12 @@ def ladder(
     log_start, start, variance = _moments(classes, laws, members, loadings, base, 0.0, outside, room)
     rungs[0, 3], rungs[0, 4] = start, variance
     side, largest, extreme = math.copysign(1.0, goal), 1e-300, 1e-3
-    for member, loading in zip(members, loadings):
-        if classes.law[np.searchsorted(classes.bounds, member, side="right") - 1] != NORMAL:
-            largest = max(largest, abs(loading))
+    population = 0
+    for k in range(len(members)):
+        while members[k] >= classes.bounds[population + 1]:
+            population += 1
+        if classes.law[population] != NORMAL:
+            largest = max(largest, abs(loadings[k]))
     for law in classes.law:
         extreme = max(extreme, abs(laws.outliers[law, 0]) if law >= 0 else 1.0 if law == BERNOULLI else 0.0)
     if not side * (goal - start) > 0.0 or not variance > 0.0:
