@@ -15,7 +15,7 @@ from skatter.arrays import Array
 from skatter.compiled.kernel import inner_kernel
 from skatter.compiled.lanes import LANES, load, spread, where
 from skatter.stats.distributions.elementary import exp, total_of
-from skatter.stats.effects.logistic_refit import EXACT_UP_TO, refit_of
+from skatter.stats.effects.logistic_refit import EXACT_UP_TO, Refit
 from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, fit_logistic
 from skatter.stats.models.survival import RiskSets, evaluated, fit_cox
 from skatter.stats.scores.mask import Mask
@@ -80,20 +80,30 @@ def root_of_score(
 
 def log_odds_ratio(mask: Mask, risks: Array, cases: Array, log_p: float) -> tuple[float, float]:
     """Estimate the weighted burden's log odds ratio and standard error. Its score test has `log_p`."""
-    model = mask.model
-    if log_p == WHOLE_FIT:
-        offset = np.log(risks / (1 - risks))
-        return fit_logistic(with_burden(mask).T, cases.astype(float), offset, firth=True).last_effect
-    if log_p > REFITTED_BELOW and model.n_samples > EXACT_UP_TO:
+    model, weights, start = mask.model, mask.features.weights, None
+    if model.n_samples > EXACT_UP_TO:
         burden = CarrierBurden.of(mask)
         chances = risks.take(burden.samples)
-        if chances @ (1 - chances) <= FEW_OF_THE_CASES * model.n_samples * model.mean_variance:
-            adjusted, odds = np.zeros((2, -(-len(chances) // LANES) * LANES))
-            adjusted[: len(chances)], odds[: len(chances)] = burden.adjusted, chances / (1 - chances)
-            cumulants = partial(_cumulants, adjusted, odds)
-            others = max(burden.variance - cumulants(0.0)[1], 0.0)
-            return root_of_score(burden.score, others, cumulants, 2 / np.abs(adjusted).max())
-    return refit_of(mask, risks, cases, mask.features.weights[:, None], firth=True).fit.last_effect
+        beta, se = _in_one_unknown(burden, chances)
+        are_few = chances @ (1 - chances) <= FEW_OF_THE_CASES * model.n_samples * model.mean_variance
+        if log_p > REFITTED_BELOW and are_few:
+            return beta, se
+        start = beta * np.append(-weights @ mask.summary.low_rank, 1.0)  # it saves half the steps
+    if log_p == WHOLE_FIT:
+        offset = np.log(risks / (1 - risks))
+        return fit_logistic(
+            with_burden(mask).T, cases.astype(float), offset, firth=True, start=start
+        ).last_effect
+    return Refit.of(mask, risks, cases, weights[:, None], firth=True, start=start).fit.last_effect
+
+
+def _in_one_unknown(burden: CarrierBurden, risks: Array) -> tuple[float, float]:
+    """Estimate a log odds ratio and its standard error, from the carriers' `risks`."""
+    adjusted, odds = np.zeros((2, -(-len(risks) // LANES) * LANES))
+    adjusted[: len(risks)], odds[: len(risks)] = burden.adjusted, risks / (1 - risks)
+    cumulants = partial(_cumulants, adjusted, odds)
+    others = max(burden.variance - cumulants(0.0)[1], 0.0)
+    return root_of_score(burden.score, others, cumulants, 2 / np.abs(adjusted).max())
 
 
 @inner_kernel

@@ -43,7 +43,16 @@ class Refit:
     cases: Array
 
     @classmethod
-    def of(cls, mask: Mask, risks: Array, all_cases: Array, mixing: Array, firth: bool) -> "Refit":
+    def of(
+        cls,
+        mask: Mask,
+        risks: Array,
+        all_cases: Array,
+        mixing: Array,
+        *,
+        firth: bool = False,
+        start: Array | None = None,
+    ) -> "Refit":
         """Refit the model with some sums of a mask's columns as covariates.
 
         `risks` and `all_cases` are the null model's. `mixing` is the mask's columns x the sums to add.
@@ -67,7 +76,7 @@ class Refit:
             information[rank:, rank:] += mixing.T @ summary.covariance.times(mixing)
             gradient = np.append(np.zeros(rank), summary.scores[:, 0] @ mixing) - (cases - mean) @ design
             rest = gradient, information
-        fit = fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth)
+        fit = fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth, start=start)
         return cls(mask, fit, design, low_rank, mean, cases)
 
     @property
@@ -103,8 +112,6 @@ class Refit:
         return columns, Summary(scores[:, None], low_rank, covariance, informative), covariates
 
 
-def refit_of(mask: Mask, risks: Array, cases: Array, mixing: Array, *, firth: bool = False) -> Refit:
+def refit_of(mask: Mask, risks: Array, cases: Array, mixing: Array) -> Refit:
     """Give `Refit.of` these, which several tests of one mask may ask for."""
-    return mask.once(
-        ("logistic refit", mixing.tobytes(), firth), lambda: Refit.of(mask, risks, cases, mixing, firth)
-    )
+    return mask.once(("logistic refit", mixing.tobytes()), lambda: Refit.of(mask, risks, cases, mixing))

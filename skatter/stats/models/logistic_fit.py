@@ -79,10 +79,12 @@ def fit_logistic(
     *,
     rest: tuple[Array, Array] | None = None,
     firth: bool = False,
+    start: Array | None = None,
 ) -> LogisticFit:
     """Fit a logistic regression, with or without Firth's penalty.
 
-    `rest` is the gradient and information of samples that enter through a quadratic expansion.
+    `rest` is the gradient and information of samples that enter through a quadratic expansion. The gain is
+    counted from the coefficients at the `start`, which are 0 unless they are given.
 
     Under separation the coefficients grow until the likelihood stops changing, which is the limit fit.
     """
@@ -101,7 +103,7 @@ def fit_logistic(
         whitener = whitener_of(information)
         return value - (np.linalg.slogdet(whitener)[1] if firth else 0), mean, whitener
 
-    coefficients, step = np.zeros(width), np.zeros(width)
+    coefficients, step = np.zeros(width) if start is None else start, np.zeros(width)
     moves = change = design @ coefficients
     value, mean, whitener = evaluate(coefficients, moves)
     at_start = value
