@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.compiled.kernel import inner_kernel, kernel
+from skatter.compiled.kernel import inner_kernel, kernel, prefetch
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.tails.sampling.estimates import TIES
 
@@ -130,6 +130,7 @@ def _sums(offsets: Array, samples: Array, values: Array, risks: Array) -> Array:
     for j in range(len(offsets) - 1):
         first = second = third = cases = 0.0
         for e in range(offsets[j], offsets[j + 1]):
+            prefetch(risks, samples[min(e + 24, len(samples) - 1)])
             size = abs(values[e])
             first, second, third = first + values[e], second + size * size, third + size * size * size
             cases += values[e] * risks[samples[e]]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.compiled.kernel import inner_kernel, kernel, tiny_kernel
+from skatter.compiled.kernel import inner_kernel, kernel, prefetch, tiny_kernel
 from skatter.compiled.lanes import LANES, Lanes, aligned, flags_of, load, spread, store, where
 from skatter.stats.genotypes.calls import mean_dosage
 from skatter.stats.genotypes.columns import free_slots
@@ -134,6 +134,21 @@ def pseudo_sums(entries: Entries) -> Array:
     return sums
 
 
+@inner_kernel
+def _without_repeats(samples: Array, values: Array, first: int, stop: int, slots: Array) -> int:
+    """Add up the entries of anyone who stands twice in a pseudo-variant, and return where it then ends."""
+    new = first
+    for e in range(first, stop):
+        if slots[samples[e]] >= 0:
+            values[slots[samples[e]]] += values[e]
+        else:
+            slots[samples[e]], samples[new], values[new] = new, samples[e], values[e]
+            new += 1
+    for e in range(first, new):
+        slots[samples[e]] = -1
+    return new
+
+
 @kernel
 def lane_columns(
     entries: Entries, chosen: Array, lane: int, is_imputed: bool, places: Array, slots: Array
@@ -145,20 +160,14 @@ def lane_columns(
     offsets, samples, values = np.zeros(len(chosen) + 1, np.int64), np.empty(size, np.int32), np.empty(size)
     new = 0
     for column, j in enumerate(chosen):
-        is_pseudo = j >= entries.n_single  # only there can a person stand twice
-        for e in range(entries.offsets[j], entries.offsets[j + 1]):
-            if not entries.words[e] >> lane & 1 or (entries.factor[e] and not is_imputed and not is_pseudo):
-                continue
-            sample = places[entries.people[e]]
-            value = entries.values[e] * entries.factors[entries.factor[e], lane]
-            if is_pseudo and slots[sample] >= 0:
-                values[slots[sample]] += value
-                continue
-            if is_pseudo:
-                slots[sample] = new
-            samples[new], values[new] = sample, value
-            new += 1
-        for k in range(offsets[column], new if is_pseudo else 0):
-            slots[samples[k]] = -1
+        first, stop = entries.offsets[j], entries.offsets[j + 1]
+        takes_all = is_imputed or j >= entries.n_single
+        for e in range(first, stop):  # with no branch, since who has the trait cannot be foreseen
+            prefetch(places, entries.people[min(e + 24, len(entries.people) - 1)])
+            samples[new] = places[entries.people[e]]
+            values[new] = entries.values[e] * entries.factors[entries.factor[e], lane]
+            new += entries.words[e] >> lane & (takes_all | (entries.factor[e] == 0))
+        if j >= entries.n_single:
+            new = _without_repeats(samples, values, offsets[column], new, slots)
         offsets[column + 1] = new
     return offsets, samples[:new], values[:new]
