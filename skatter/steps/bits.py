@@ -79,7 +79,7 @@ def pack(folder: Folder, name: str, location: Folder, variants: Array, rows_name
             _enter_carriers(*chunk, last, planes)
         gaps = store.missing(in_word)
         _as_words(planes, gaps.offsets, gaps.samples, words)
-    store.forget_chunks()
+    del store  # and with it the cached chunks
     people = np.empty((PEOPLE_AT_ONCE, 2, len(packed)), np.uint64)
     with folder.writing(name) as file:
         for start in range(0, len(rows), PEOPLE_AT_ONCE):

@@ -1,4 +1,5 @@
 import json
+import weakref
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import skatter
 from skatter import InputError
 from skatter.io.folder import Folder
 from skatter.io.store import chunks, segments
+from skatter.io.store.store import Store
 from tests.cohorts import assert_same
 
 
@@ -142,3 +144,11 @@ def test_a_variant_that_stands_again_with_other_calls_is_named(cohort, scan, war
     assert "1 variants stand twice in one file with other calls" in warned()
     assert_same(scan([cohort.write_vcf("first.vcf"), cohort.write_vcf("second.vcf", [other])]), scan())
     assert "1 variants have other calls in a later file" in warned()
+
+
+def test_a_store_frees_its_chunks_as_soon_as_it_is_dropped(store):
+    opened = Store(Folder(store))
+    opened.calls(np.arange(3))
+    is_alive = weakref.ref(opened)
+    del opened
+    assert is_alive() is None

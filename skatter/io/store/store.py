@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import weakref
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -78,7 +79,8 @@ class Store:
             raise InputError(
                 f"{folder} has store format {self.attributes['format_version']}; upgrade skatter to read it"
             )
-        self._cached_chunk = lru_cache(CACHED_CHUNKS)(self.stored_chunk)
+        # A strong reference would keep the chunks until the cycle collector came by.
+        self._cached_chunk = lru_cache(CACHED_CHUNKS)(partial(Store.stored_chunk, weakref.proxy(self)))
         self.n_samples, self.n_variants = (
             self.array(name)["shape"][0] for name in ("sample_id", "variant_id")
         )
@@ -228,13 +230,6 @@ class Store:
     def calls(self, variants: Array) -> Calls:
         """Every sample's calls at `variants`, (variants,), which must be ascending."""
         return Calls(self._columns("carrier", variants), self.missing(variants))
-
-    def forget_chunks(self) -> None:
-        """Free the cached chunks now.
-
-        The cache refers to the store, so they would wait for the cycle collector.
-        """
-        self._cached_chunk.cache_clear()
 
     def missing(self, variants: Array) -> Columns:
         return self._columns("missing", variants)
