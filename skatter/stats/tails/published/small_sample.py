@@ -113,18 +113,19 @@ class Resampled:
 def _bootstrap_scores(offsets: Array, samples: Array, values: Array, bits: Array, expected: Array) -> Array:
     """G'(y* - mu). The bootstraps come out in bit-major order, which lets the inner loop vectorise."""
     width = bits.shape[1]
-    scores = np.empty((len(expected), 8, width), np.float32)
+    scores = np.empty((len(expected), 8 * width), np.float32)
     for j in range(len(expected)):
-        scores[j] = -expected[j]
+        for k in range(8 * width):
+            scores[j, k] = -expected[j]
         for e in range(offsets[j], offsets[j + 1]):
             row = bits[samples[e]]
             value = np.float32(values[e])
             for bit in range(8):
-                target = scores[j, bit]
+                target = scores[j, bit * width :]
                 mask = np.uint8(1 << bit)
                 for k in range(width):
                     target[k] += value if row[k] & mask else np.float32(0.0)
-    return scores.reshape(len(expected), 8 * width)
+    return scores
 
 
 @dataclass(frozen=True)
