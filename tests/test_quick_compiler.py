@@ -73,6 +73,7 @@ def new_arrays(rows, columns):
         np.zeros((rows, columns), np.int16),
         np.ones(rows),
         np.full(rows, -1),
+        np.arange(rows - 1),
         np.full(2, 2.5, np.int8),
     )
 

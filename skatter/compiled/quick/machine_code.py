@@ -9,6 +9,9 @@ from typing import Any
 from llvmlite import binding
 from numba.core import cgutils, codegen
 
+# LLVM would copy even a large callee into its only caller, and then optimise it again.
+MOST_INLINED_LINES = 500
+
 
 class Instructions:
     """One kernel's instructions, as text, and the code that they call. It stands in for Numba's library."""
@@ -17,11 +20,13 @@ class Instructions:
 
     def __init__(self, symbol: str, context: Any) -> None:
         self.symbol, self.create_ir_module = symbol, context.create_module
-        self._text = ""
+        self._text, self._is_kept_apart = "", False
         self._callees: dict[Any, None] = {}
 
     def add_ir_module(self, module: Any) -> None:
         self._text = cgutils.normalize_ir_text(str(module))
+        is_tiny = "alwaysinline" in module.get_global(self.symbol).attributes
+        self._is_kept_apart = not is_tiny and self._text.count("\n") > MOST_INLINED_LINES
 
     def add_linking_library(self, library: Any) -> None:
         self._callees[library] = None
@@ -45,7 +50,10 @@ class Instructions:
             if library not in kernels:
                 module.link_in(library._get_module_for_linking(), preserve=True)
         for kernel in kernels:
-            module.get_function(kernel.symbol).linkage = "linkonce_odr" if kernel is self else "internal"
+            function = module.get_function(kernel.symbol)
+            function.linkage = "linkonce_odr" if kernel is self else "internal"
+            if kernel._is_kept_apart:
+                function.add_function_attribute("noinline")
         return module
 
 
@@ -56,6 +64,10 @@ class Program(codegen.JITCodeLibrary):  # type: ignore[misc]
         """Add the kernel that the wrapper calls."""
         self.add_llvm_module(kernel._get_module_for_linking())
         self._final_module.get_function(kernel.symbol).linkage = "internal"
+
+    def _get_module_for_linking(self) -> Any:
+        """Give the cache the module as it is. No other code links to it, so it needs no copy."""
+        return self._final_module
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout

@@ -105,6 +105,22 @@ def _whole(*kinds: Any) -> Shortcut:
     return types.intp, lambda context, builder, values: context.cast(builder, *values, *kinds, types.intp)
 
 
+def _counted_up(*kinds: Any) -> Shortcut:
+    """A new array of `np.arange`, from 0."""
+    if kinds != (types.int64,):
+        return None
+    array = types.Array(types.int64, 1, "C")
+
+    def emit(context: Any, builder: Any, values: Any) -> Any:
+        length = do_minmax(context, builder, kinds * 2, [*values, cgutils.intp_t(0)], operator.gt)
+        made = _allocate(context, builder, array, [length])
+        with cgutils.for_range(builder, length) as loop:
+            builder.store(loop.index, builder.gep(fields_of(builder, made).data, [loop.index]))
+        return made
+
+    return array, emit
+
+
 def _range(*kinds: Any) -> Shortcut:
     if kinds not in ((types.int64,), (types.int64, types.int64)):
         return None
@@ -189,4 +205,5 @@ SHORTCUTS: dict[Any, Callable[..., Shortcut]] = {
     np.zeros: partial(_new_array, 0),
     np.ones: partial(_new_array, 1),
     np.full: _full,
+    np.arange: _counted_up,
 }
