@@ -54,6 +54,7 @@ HEADINGS = {
     "alt": "alt alternate altallele a1",
 }
 SITE = ("chrom", "position", "ref", "alt")
+TWO_DIGITS = re.compile(r"\d\d")
 SET = ("set", "gene", "symbol")
 ERROR_CELL = r"^#(N/A|[A-Z/0]+[!?])"  # a spreadsheet's, which begins no comment
 NOT_A_VALUE = re.compile(
@@ -191,7 +192,8 @@ def _spelled(heading: str) -> str:
 
 
 def _roles(headings: Sequence[str]) -> dict[str, int]:
-    spelled = list(map(_spelled, headings))
+    # A set's line may have thousands of variants, and no role's heading has two digits together.
+    spelled = ["" if TWO_DIGITS.search(heading) else _spelled(heading) for heading in headings]
     found = {
         role: [spelled.index(name) for name in names.split() if name in spelled]
         for role, names in HEADINGS.items()
