@@ -20,7 +20,10 @@ from skatter.compiled.cache import writable_folder
 from skatter.errors import InputError
 from skatter.in_memory import associate, fit_null
 from skatter.io.folder import Folder
+from skatter.io.spool import Spool
 from skatter.io.store.store import Store
+from skatter.io.tables.plain_blocks import plain_block
+from skatter.io.text.header import Layout
 from skatter.io.text.index import hashes_of
 from skatter.io.text.lines import Lines
 from skatter.options.declaration import parse
@@ -159,3 +162,4 @@ def _read(folder: Path) -> None:
     Store(Folder(folder / "dosages.zarr")).calls(np.arange(3))
     # Quoted fields have a kernel of their own, as does a large catalog's index of names.
     hashes_of(Lines.of_bytes(b'"a","b"', "quoted").split(",").values)
+    plain_block(b"A,1\n", Layout(0, ",", ["IID", "y"]), np.arange(2), Spool())  # a large table's later blocks
