@@ -166,7 +166,7 @@ class Choice:
         if not (self.options.keep_variants or self.options.remove_variants) or not any(sizes):
             return by_file
         name = surveys[0].reader.path + " and the other files" * (len(surveys) > 1)
-        name = "the chosen regions of " * bool(self.options.regions or self.options.remove_regions) + name
+        name = "the chosen part of " * surveys[0].reader.sieve.limits_variants + name
         knows_reference = [survey.source["knows_reference"] for survey in surveys]
         kept = self._named(StagedCatalog(work, by_file, knows_reference, name), is_adding)
         marks = zip(segments, np.split(kept, offsets_of(sizes)[1:-1]))
