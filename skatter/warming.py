@@ -30,6 +30,7 @@ from skatter.options.declaration import parse
 from skatter.options.steps import KinshipOptions, PcaOptions, PolygenicOptions, QcOptions
 from skatter.simulate.cohort import simulate_cohort
 from skatter.simulate.traits import Architecture, Sampling
+from skatter.stats.distributions.skato import stretched
 
 logger = logging.getLogger(__name__)
 
@@ -93,6 +94,7 @@ def _associate(_: Path) -> None:
     associate(genotypes, fit_null(cases), tests="burden")
     times = np.random.default_rng(0).random(len(cases))
     associate(genotypes, fit_null(cases, time=times, calibration="asymptotic"), hwe=1e-15)
+    stretched(2.0, 1.0, 1.0, 0.5)  # only a binary trait with many carriers calls it from Python
 
 
 def _write_pgen(path: Path, calls: Array) -> None:

@@ -119,7 +119,7 @@ def test_kernels_still_run_if_numba_loses_a_private_name(copy, name, capfd):
 
 def test_the_compile_command_reaches_every_kernel():
     check = """
-import importlib, pkgutil, sys, skatter
+import ast, importlib, inspect, pkgutil, skatter
 from numba.core.dispatcher import Dispatcher
 from skatter.cli.main import main
 try:
@@ -129,8 +129,17 @@ except SystemExit as ending:
 modules = [importlib.import_module(own.name) for own in pkgutil.walk_packages(skatter.__path__, "skatter.")]
 kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
 loaded = {kernel for kernel in kernels if kernel.signatures}
+# A caller's machine code serves a kernel only if Python never calls it.
+callees = kernels - {
+    vars(module).get(node.id)
+    for module in modules
+    for part in ast.parse(inspect.getsource(module)).body
+    if not isinstance(vars(module).get(getattr(part, "name", "")), Dispatcher)
+    for node in ast.walk(part)
+    if isinstance(node, ast.Name) and isinstance(vars(module).get(node.id), Dispatcher)
+}
 for _ in kernels:
-    loaded |= {k for k in kernels for caller in loaded if k.__name__ in caller.py_func.__code__.co_names}
+    loaded |= {k for k in callees for caller in loaded if k.__name__ in caller.py_func.__code__.co_names}
 print(len(kernels) > 20, sorted(kernel.__name__ for kernel in kernels - loaded))
 """
     done = subprocess.run([sys.executable, "-c", check, "compile"], capture_output=True, text=True)
