@@ -28,6 +28,7 @@ from skatter.io.store.dataset import unchanged_source
 from skatter.io.store.store import Store, has_lost_metadata, is_store
 from skatter.options.common import GenotypeOptions
 from skatter.options.declaration import flag_of
+from skatter.options.values import is_url
 from skatter.runs.request import digest
 
 logger = logging.getLogger(__name__)
@@ -42,6 +43,16 @@ class Source:
     fingerprints: list[str]
     store: Store | None = None
     readers: tuple[Reader, ...] = ()
+
+    def recognise(self, recorded: list[str]) -> None:
+        """Know files in an object store by their content, if a run's `recorded` fingerprints do.
+
+        It is so if they were then on a disk, or if skatter 0.2.0 or earlier began the run.
+        """
+        for number, reader in enumerate(self.readers):
+            is_in_doubt = is_url(reader.path) and self.fingerprints[number] not in recorded
+            if is_in_doubt and (mark := source_fingerprint(reader, by_content=True)) in recorded:
+                self.fingerprints[number] = mark
 
     def stored(self, run: Folder, pool: Pool) -> Store:
         """The source's store. Files are first imported into the run's folder."""

@@ -19,7 +19,7 @@ from skatter.io.tables.table import some
 from skatter.options.scan import AUTO, ScanOptions
 from skatter.runs.manifest import ScanManifest
 from skatter.runs.request import PREDICTIONS, Request, digest
-from skatter.runs.run_folder import RunFolder
+from skatter.runs.run_folder import MANIFEST, RunFolder
 from skatter.runs.summaries import write_index
 from skatter.runs.tiles import Tiles
 from skatter.scan.checks import check_options
@@ -74,6 +74,14 @@ def _request(options: ScanOptions, sources: list[Source], readers: WorkerReaders
 def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool: Pool) -> None:
     check_options(options)
     sources = open_sources(genotypes, options.genotypes)
+    if (
+        not options.output.overwrite
+        and any(source.readers for source in sources)
+        and run.folder.exists(MANIFEST)
+    ):
+        recorded = run.manifest().inputs.get("genotypes", [])
+        for source in sources:
+            source.recognise(recorded)
     request = _request(options, sources, WorkerReaders(pool, run.folder))
     with locked(run.folder), keeping_log(run) as log, clearing_scratch(run.folder):
         manifest = run.resumable(

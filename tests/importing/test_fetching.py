@@ -112,6 +112,19 @@ def test_a_file_is_known_again_without_being_fetched(bucket, tmp_path):
             skatter.import_genotypes("s3://data/cohort.vcf.gz", tmp_path / store)
 
 
+def test_a_run_that_knows_its_genotypes_by_their_content_resumes_from_a_bucket(bucket, cohort):
+    cohort.write_vcf("cohort.vcf")
+    bucket.upload([cohort / "cohort.vcf"])
+    options = {
+        "pheno": cohort / "pheno.tsv",
+        "traits": "qt",
+        "anno": cohort / "anno.txt",
+        "out": cohort / "run",
+    }
+    wanted = skatter.run_scan(cohort / "cohort.vcf", report=False, **options)
+    assert skatter.run_scan("s3://data/cohort.vcf", report=False, **options).equals(wanted)
+
+
 def test_a_missing_companion_is_named(bucket, tmp_path):
     bucket.upload([FILES / "cohort.bed", FILES / "cohort.fam"])
     with pytest.raises(InputError, match=r"s3://data/cohort\.bim: there is no such file"):
