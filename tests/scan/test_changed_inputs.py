@@ -249,6 +249,24 @@ def test_an_import_sees_a_changed_list_of_samples(cohort):
         skatter.import_genotypes(out=cohort / "store", **bgen_samples(cohort, 1, "sample"))
 
 
+CHOICES = ["keep", "remove", "keep_variants", "remove_variants", "regions", "remove_regions"]
+
+
+@pytest.mark.parametrize("option", CHOICES)
+def test_an_import_sees_a_changed_choice(cohort, option):
+    def import_part(count):
+        if "regions" in option:
+            lines = [f"{row.chrom}\t{row.position - 1}\t{row.position}" for row in cohort.variants.itertuples()]
+        else:
+            lines = cohort.variants.id if "variants" in option else cohort.people.IID
+        listed = cohort.text("choice.txt", "".join(f"{line}\n" for line in lines[:count]))
+        skatter.import_genotypes(cohort / "cohort.bed", cohort / "store", **{option: listed})
+
+    import_part(10)
+    with pytest.raises(skatter.InputError, match="--overwrite"):
+        import_part(11)
+
+
 def test_finding_relatives_sees_a_changed_list_of_samples(cohort):
     cohort = Cohort.make(cohort / "array", genes=100)
     cohort.genotypes = np.random.default_rng(0).binomial(2, 0.4, cohort.genotypes.shape)
@@ -263,7 +281,7 @@ def test_finding_relatives_sees_a_changed_list_of_samples(cohort):
         find(1)
 
 
-CHECKED = {"scan": SCANS, "meta": METAS, "import": ["sample"], "kinship": ["sample"]}
+CHECKED = {"scan": SCANS, "meta": METAS, "import": ["sample", *CHOICES], "kinship": ["sample"]}
 
 
 @pytest.mark.parametrize("command", COMMANDS)
