@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
 # The input that ties each --loco file to its trait. A run that 0.2.0 or 0.1.0 began lacks it.
 PREDICTIONS = "predictions"
+# These options' files are read a block at a time.
+OF_ANY_SIZE = ("sets", "anno", "scores", "weights", "frequencies")
 
 
 def digest(value: object) -> str:
@@ -54,10 +56,11 @@ def _dataframe_fingerprint(table: "pandas.DataFrame") -> str:
     return digest([values, list(map(str, frame)), *categories])
 
 
-def _file_fingerprint(name: str, hash_files: Callable[[list[str]], Iterable[str]]) -> str:
+def _file_fingerprint(option: str, name: str, hash_files: Callable[[list[str]], Iterable[str]]) -> str:
     if name.endswith(VCF_SUFFIXES):
         return fingerprint(name, sample_large=True)
-    check_size(name, in_blocks=True)
+    if option not in OF_ANY_SIZE:
+        check_size(name, in_blocks=True)
     return next(iter(hash_files([name])))
 
 
@@ -86,7 +89,7 @@ class Request:
                     if not isinstance(item, str):
                         request.add_input(name, "a dataframe", _dataframe_fingerprint(item))
                     elif option.kind.names_files == "always" or is_file(item):
-                        request.add_input(name, item, _file_fingerprint(item, hash_files))
+                        request.add_input(name, item, _file_fingerprint(name, item, hash_files))
                     else:
                         words.append(item)
                 value = tuple(words)
