@@ -20,13 +20,13 @@ COPIES_OF_CODE, NO_ALTS = (2.0, -1.0, 1.0, 0.0), 0xFF
 
 
 @kernel
-def _entries(data: Array, n_samples: int) -> tuple[Array, Array, Array]:
+def _entries(data: Array, n_samples: int, room: int) -> tuple[Array, Array, Array]:
     """Decode the entries of whole .bed variants, which a window's worth of bytes must follow.
 
     Most bytes are passed over.
     """
     width = (n_samples + 3) // 4
-    size, room = (len(data) - WINDOW) // width, 4 * np.count_nonzero(data != NO_ALTS)
+    size = (len(data) - WINDOW) // width
     offsets, samples, values = np.zeros(size + 1, np.int64), np.empty(room, np.int32), np.empty(room)
     count = 0
     for j in range(size):
@@ -63,7 +63,8 @@ class BedReader(PlinkReader):
                 for start in range(0, len(sites), step):
                     batch_sites, starts = sites.slice(start, step), 3 + numbers[start : start + step] * width
                     data = read_ranges(file, starts, starts + width, self.path)
-                    entries = _entries(np.frombuffer(data + bytes(WINDOW), np.uint8), n_samples)
+                    padded = np.frombuffer(data + bytes(WINDOW), np.uint8)
+                    entries = _entries(padded, n_samples, 4 * int(np.count_nonzero(padded != NO_ALTS)))
                     columns = Columns(n_samples, *entries)
                     count = len(batch_sites)
                     yield Batch(batch_sites, columns, np.zeros(count, bool), np.arange(count), count)

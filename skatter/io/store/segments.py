@@ -61,7 +61,7 @@ def stored_calls(batch: Batch) -> StoredCalls:
 
 @kernel
 def _stored(offsets: Array, samples: Array, values: Array, n_samples: int, turn_ties: Array) -> StoredCalls:
-    size, room = len(offsets) - 1, len(samples) + 1
+    size, room, n_gaps = len(offsets) - 1, len(samples) + 1, 0
     kept, copies = np.ones(size, np.int8), np.empty(size)
     n_carriers, n_missing = np.empty(size, np.int64), np.empty(size, np.int64)
     for j in range(size):
@@ -70,10 +70,10 @@ def _stored(offsets: Array, samples: Array, values: Array, n_samples: int, turn_
             total, gaps = total + max(values[e], 0.0), gaps + (values[e] < 0.0)
         if total > n_samples - gaps or (total == n_samples - gaps > 0 and turn_ties[j]):
             kept[j], total, room = 0, 2 * (n_samples - gaps) - total, room + n_samples
-        copies[j], n_missing[j] = total, gaps
+        copies[j], n_missing[j], n_gaps = total, gaps, n_gaps + gaps
     carriers = np.empty(room, np.uint32)
     dosages = np.empty(room, np.float32)
-    missing = np.empty(n_missing.sum(), np.uint32)
+    missing = np.empty(n_gaps, np.uint32)
     count = gaps = 0
     for j in range(size):
         before, last_carrier, last_gap = count, 0, 0
