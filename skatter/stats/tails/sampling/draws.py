@@ -40,7 +40,7 @@ class _Work(NamedTuple):
 def draw(
     rng: np.random.Generator,
     classes: Classes,
-    laws: TiltedLaws,
+    laws: TiltedLaws | None,
     directions: Directions,
     proposal: Proposal,
     count: int,
@@ -188,12 +188,12 @@ def _draw_cases(rng: np.random.Generator, classes: Classes, span: range, work: _
 
 
 @inner_kernel
-def _draw_sums(rng: np.random.Generator, classes: Classes, laws: TiltedLaws, work: _Work) -> Lanes:
+def _draw_sums(rng: np.random.Generator, classes: Classes, laws: TiltedLaws | None, work: _Work) -> Lanes:
     """Fill in each class's sum of residuals. Return the log of the null law's density over the tilted one."""
     log_weights = spread(0.0)
     for population, law in enumerate(classes.law):
         span = range(classes.bounds[population], classes.bounds[population + 1])
-        if law >= 0:
+        if laws is not None and law >= 0:
             log_weights += _deal(rng, laws, law, classes.size, span, work)
         elif law == BERNOULLI:
             log_weights += _draw_cases(rng, classes, span, work)
@@ -230,7 +230,7 @@ def _add_up_scores(classes: Classes, work: _Work, draws: Draws, first: int) -> N
 def _draw(
     rng: np.random.Generator,
     classes: Classes,
-    laws: TiltedLaws,
+    laws: TiltedLaws | None,
     directions: Directions,
     proposal: Proposal,
     components: Array,

@@ -55,14 +55,11 @@ class TiltedLaws(NamedTuple):
 
     @classmethod
     @lru_cache(16)  # one trait's strata come up again and again
-    def of(cls, laws: tuple["EmpiricalLaw", ...]) -> "TiltedLaws":
-        if len(laws) == 1:
-            return laws[0].tilted
-        if laws:
-            return cls(*map(np.concatenate, zip(*(law.tilted for law in laws))))
-        table, cube = np.empty((0, 0)), np.empty((0, 0, 0))
-        by_bin = np.empty((0, 0, 0, 0)), np.empty((0, 0, 0), np.uint8)
-        return cls(table, table, table, *by_bin, cube, table, np.empty(0), table, np.empty(0, np.int64))
+    def of(cls, laws: tuple["EmpiricalLaw", ...]) -> "TiltedLaws | None":
+        """Join some laws' tables. With None for no law, kernels are compiled without the code for them."""
+        if len(laws) < 2:
+            return laws[0].tilted if laws else None
+        return cls(*map(np.concatenate, zip(*(law.tilted for law in laws))))
 
 
 def _cumulative(values: Array, shares: Array) -> tuple[Array, Array]:

@@ -87,7 +87,7 @@ def _keep_likely(chances: Array, rungs: Array, n_rungs: Array) -> None:
 @kernel
 def _aim_at_squares(
     classes: Classes,
-    laws: TiltedLaws,
+    laws: TiltedLaws | None,
     directions: Directions,
     base: Array,
     goal: float,
@@ -139,7 +139,7 @@ def _aim_at_squares(
 
 
 def _burden_tilts(
-    classes: Classes, laws: TiltedLaws, burdens: Array, floor: Array, goal: float
+    classes: Classes, laws: TiltedLaws | None, burdens: Array, floor: Array, goal: float
 ) -> list[tuple[float, float]]:
     """Find the tilt and the share of each side on which the burden reaches `goal`."""
     members, nowhere = np.arange(len(burdens)), np.zeros((len(classes.law), N_OUTLIERS))
@@ -153,7 +153,7 @@ def _burden_tilts(
 
 def aimed(
     classes: Classes,
-    laws: TiltedLaws,
+    laws: TiltedLaws | None,
     burdens: Array,
     floor: Array,
     leanings: list[Array],

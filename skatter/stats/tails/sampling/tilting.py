@@ -7,7 +7,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.compiled.kernel import inner_kernel, kernel
 from skatter.stats.tails.sampling.classes import BERNOULLI, NORMAL, Classes
-from skatter.stats.tails.sampling.empirical import TILTS, TiltedLaws, level_of
+from skatter.stats.tails.sampling.empirical import N_OUTLIERS, TILTS, TiltedLaws, level_of
 
 # Tilts grow by this factor until a residual is tilted this far.
 GROWTH, LARGEST_TILT = 1.4, 40.0
@@ -27,9 +27,11 @@ def tilted_risk(risk: float, tilt: float) -> tuple[float, float]:
 
 
 @kernel
-def attractions(classes: Classes, laws: TiltedLaws, members: Array, tilts: Array) -> Array:
+def attractions(classes: Classes, laws: TiltedLaws | None, members: Array, tilts: Array) -> Array:
     """Populations x outliers: how strongly these classes, under their `tilts`, together draw each outlier."""
-    found = np.zeros((len(classes.law), laws.outliers.shape[1]))
+    found = np.zeros((len(classes.law), N_OUTLIERS))
+    if laws is None:
+        return found
     population = 0
     for member in members:
         while member >= classes.bounds[population + 1]:
@@ -44,7 +46,7 @@ def attractions(classes: Classes, laws: TiltedLaws, members: Array, tilts: Array
 @inner_kernel
 def _moments(
     classes: Classes,
-    laws: TiltedLaws,
+    laws: TiltedLaws | None,
     members: Array,
     loadings: Array,
     base: Array,
@@ -64,12 +66,11 @@ def _moments(
         while last < len(members) and members[last] < classes.bounds[population + 1]:
             member, loading = members[last], loadings[last]
             size, tilt = classes.size[member], base[member] + step * loading
-            if law == NORMAL:
-                log_mgf, class_mean, class_variance = 0.5 * tilt * tilt, tilt, 1.0
-            elif law == BERNOULLI:
+            log_mgf, class_mean, class_variance = 0.5 * tilt * tilt, tilt, 1.0  # if it is normal
+            if law == BERNOULLI:
                 risk, log_mgf = tilted_risk(classes.risk[member], tilt)
                 class_mean, class_variance = risk - classes.risk[member], risk * (1.0 - risk)
-            else:
+            elif laws is not None and law >= 0:
                 level = levels[last] = level_of(tilt)
                 class_mean, class_variance, free[last] = (
                     laws.mean[law, level],
@@ -81,28 +82,29 @@ def _moments(
             mean += size * loading * class_mean
             variance += size * loading * loading * class_variance
             last += 1
-        for i in range(laws.n_outliers[law] if law >= 0 and last > first else 0):
-            total, shift, square = outside[population, i], 0.0, 0.0
-            most = 0.0
-            for k in range(first, last):
-                attraction = laws.attraction[law, int(levels[k]), i]
-                pull, most = free[k] * attraction, max(most, attraction)
-                gain = loadings[k] * (laws.outliers[law, i] - laws.mean[law, int(levels[k])])
-                total, shift, square = total + pull, shift + pull * gain, square + pull * gain * gain
-            for k in range(first, last if most > 0.01 * total else first):
-                free[k] -= free[k] * min(laws.attraction[law, int(levels[k]), i] / total, 1.0)
-            inverse, product = 1.0 / total, product * total
-            mean += shift * inverse
-            variance += square * inverse - (shift * inverse) ** 2
-            if not 1e-100 < product < 1e100:
-                log_total, product = log_total + math.log(product), 1.0
+        if laws is not None and law >= 0 and last > first:
+            for i in range(laws.n_outliers[law]):
+                total, shift, square = outside[population, i], 0.0, 0.0
+                most = 0.0
+                for k in range(first, last):
+                    attraction = laws.attraction[law, int(levels[k]), i]
+                    pull, most = free[k] * attraction, max(most, attraction)
+                    gain = loadings[k] * (laws.outliers[law, i] - laws.mean[law, int(levels[k])])
+                    total, shift, square = total + pull, shift + pull * gain, square + pull * gain * gain
+                for k in range(first, last if most > 0.01 * total else first):
+                    free[k] -= free[k] * min(laws.attraction[law, int(levels[k]), i] / total, 1.0)
+                inverse, product = 1.0 / total, product * total
+                mean += shift * inverse
+                variance += square * inverse - (shift * inverse) ** 2
+                if not 1e-100 < product < 1e100:
+                    log_total, product = log_total + math.log(product), 1.0
         first = last
     return log_total + math.log(product), mean, variance
 
 
-def log_normalisers(classes: Classes, laws: TiltedLaws, tilts: Array) -> Array:
+def log_normalisers(classes: Classes, laws: TiltedLaws | None, tilts: Array) -> Array:
     """Find the log normaliser of each row of `tilts`, which has one for every class."""
-    members, nowhere = np.arange(tilts.shape[1]), np.zeros((len(classes.law), laws.outliers.shape[1]))
+    members, nowhere = np.arange(tilts.shape[1]), np.zeros((len(classes.law), N_OUTLIERS))
     none, room = np.zeros(len(members)), np.empty((2, len(members)))
     logs = np.array(
         [_moments(classes, laws, members, row, none, 1.0, nowhere, room)[0] for row in (none, *tilts)]
@@ -113,7 +115,7 @@ def log_normalisers(classes: Classes, laws: TiltedLaws, tilts: Array) -> Array:
 @kernel
 def ladder(
     classes: Classes,
-    laws: TiltedLaws,
+    laws: TiltedLaws | None,
     members: Array,
     loadings: Array,
     base: Array,
@@ -136,7 +138,10 @@ def ladder(
         if classes.law[population] != NORMAL:
             largest = max(largest, abs(loadings[k]))
     for law in classes.law:
-        extreme = max(extreme, abs(laws.outliers[law, 0]) if law >= 0 else 1.0 if law == BERNOULLI else 0.0)
+        if law == BERNOULLI:
+            extreme = max(extreme, 1.0)
+        elif laws is not None and law >= 0:
+            extreme = max(extreme, abs(laws.outliers[law, 0]))
     if not side * (goal - start) > 0.0 or not variance > 0.0:
         return rungs[:1]
     step = side * min(0.8 / math.sqrt(variance), 2.0 / (largest * extreme))
