@@ -256,7 +256,9 @@ CHOICES = ["keep", "remove", "keep_variants", "remove_variants", "regions", "rem
 def test_an_import_sees_a_changed_choice(cohort, option):
     def import_part(count):
         if "regions" in option:
-            lines = [f"{row.chrom}\t{row.position - 1}\t{row.position}" for row in cohort.variants.itertuples()]
+            lines = [
+                f"{row.chrom}\t{row.position - 1}\t{row.position}" for row in cohort.variants.itertuples()
+            ]
         else:
             lines = cohort.variants.id if "variants" in option else cohort.people.IID
         listed = cohort.text("choice.txt", "".join(f"{line}\n" for line in lines[:count]))

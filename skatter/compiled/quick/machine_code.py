@@ -7,7 +7,7 @@ Here that is done once, for a kernel that Python calls together with all that it
 from typing import Any
 
 from llvmlite import binding
-from numba.core import cgutils, codegen
+from numba.core import cgutils, codegen, config
 
 # LLVM would copy even a large callee into its only caller, and then optimise it again.
 MOST_INLINED_LINES = 500
@@ -74,5 +74,5 @@ class Program(codegen.JITCodeLibrary):  # type: ignore[misc]
 
     def _optimize_final_module(self) -> None:
         self._final_module.verify()
-        passes, builder = self._codegen._module_pass_manager()
+        passes, builder = self._codegen._module_pass_manager(opt=min(config.OPT, 2))
         passes.run(self._final_module, builder)

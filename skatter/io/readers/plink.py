@@ -39,6 +39,7 @@ BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 # The variant file is read this much at a time.
 SITE_BYTES = 1 << 20
 COPY_CODEC = pa.Codec("zstd", 1)
+NEWLINE, SLASH, SEMICOLON = b"\n/;"
 
 
 def read_plink_samples(path: str) -> Samples:
@@ -96,10 +97,8 @@ def _plain_lines(block: bytes) -> tuple[bool, int]:
 def _count_lines(text: Array) -> tuple[int, int]:
     n_odd = n_lines = 0
     for at in range(0, len(text) - WINDOW, WINDOW):
-        ends = bytes_within(text, at, ord("\n"), ord("\n"))
-        begins_oddly = bytes_within(text, at + 1, 0, ord("/")) | bytes_within(
-            text, at + 1, ord(";"), ord(";")
-        )
+        ends = bytes_within(text, at, NEWLINE, NEWLINE)
+        begins_oddly = bytes_within(text, at + 1, 0, SLASH) | bytes_within(text, at + 1, SEMICOLON, SEMICOLON)
         is_odd = (
             bytes_within(text, at, 0, 8) | bytes_within(text, at, 11, 31) | bytes_within(text, at, 127, 255)
         )

@@ -25,6 +25,7 @@ POWERS = np.array([float(10**k) for k in range(17)])
 
 # Makes the error for (row, cause).
 Blame = Callable[[int, str], InputError]
+MINUS, ZERO, NINE, POINT, LETTER_N, LETTER_A = b"-09.NA"
 
 
 def distinct_words(column: pa.Array) -> tuple[list[str], Array]:
@@ -59,17 +60,17 @@ def _parse_short_decimals(offsets: Array, data: Array, values: Array, is_left: A
     """Up to 15 digits, which one division rounds rightly; and NaN for NA, a point or nothing."""
     for row in range(len(values)):
         text = data[offsets[row] : offsets[row + 1]]
-        is_negative = len(text) > 0 and text[0] == ord("-")
+        is_negative = len(text) > 0 and text[0] == MINUS
         whole, digits, point, others = 0, 0, len(text) - 1, 0
         for at in range(int(is_negative), min(len(text), 17)):
-            if ord("0") <= text[at] <= ord("9"):
-                whole, digits = 10 * whole + text[at] - ord("0"), digits + 1
+            if ZERO <= text[at] <= NINE:
+                whole, digits = 10 * whole + text[at] - ZERO, digits + 1
             else:
-                point, others = at, others + (1 if text[at] == ord(".") else 2)
+                point, others = at, others + (1 if text[at] == POINT else 2)
         is_left[row] = others > 1 or not 0 < digits < 16 or len(text) > 17
         values[row] = whole / POWERS[min(len(text) - 1 - point, 16)] * (-1.0 if is_negative else 1.0)
-        is_na = len(text) == 2 and text[0] == ord("N") and text[1] == ord("A")
-        if is_na or not len(text) or (len(text) == 1 and text[0] == ord(".")):
+        is_na = len(text) == 2 and text[0] == LETTER_N and text[1] == LETTER_A
+        if is_na or not len(text) or (len(text) == 1 and text[0] == POINT):
             values[row], is_left[row] = np.nan, False
 
 

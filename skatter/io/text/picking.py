@@ -9,6 +9,8 @@ from skatter.compiled.kernel import inner_kernel
 from skatter.io.text.buffers import buffers_of, text_of
 from skatter.io.text.lines import WHITE_SPACE, Lines, holds
 
+SPACE = ord(" ")
+
 
 def picked_fields(lines: Lines, separator: str, width: int, positions: Array) -> pa.Array | None:
     """One column's fields after another. None if any line is not plainly `width` fields."""
@@ -41,7 +43,7 @@ def _find_spans(
         ends[count] = len(line)
         if count != width:
             return False
-        for k in range(width if separator == ord(" ") else 0):
+        for k in range(width if separator == SPACE else 0):
             if ends[k + 1] == ends[k] + 1:  # a run of spaces is one separator
                 return False
         for k, position in enumerate(positions):

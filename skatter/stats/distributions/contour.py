@@ -262,6 +262,7 @@ def quantile_on(contour: Contour, shift: float, x2: float, log_p: float, start: 
     return math.nan
 
 
+@kernel
 def quantile(values: Array, loads: Array, shift: float, x2: float, log_p: float, start: float) -> float:
     """Find one quantile, on a contour of its own."""
     return quantile_on(contour_for(values, loads, COARSE), shift, x2, log_p, start)

@@ -23,10 +23,17 @@ from skatter.stats.distributions.spectrum import Spectrum
 from skatter.stats.distributions.tails import log_two_sided, two_sided_z
 
 LOG_HALF_NORMAL = 0.5 * math.log(2 / math.pi)
+NO_MIXTURE = np.zeros(1)
+
+
+def skat_log_p(spectrum: Spectrum, squares: float) -> float:
+    """Find SKAT's log p as the mixture with no burden, which leaves one kernel fewer to compile."""
+    return float(mixture_log_ps(spectrum, squares, 0.0, NO_MIXTURE)[0])
 
 
 @kernel
-def skat_log_p(spectrum: Spectrum, squares: float) -> float:
+def squares_log_p(spectrum: Spectrum, squares: float) -> float:
+    """Find SKAT's log p, for other kernels."""
     if not len(spectrum.values):
         return log_two_sided(math.sqrt(squares / spectrum.shift))
     contour = contour_for(spectrum.values, spectrum.loads, FINE)
@@ -51,7 +58,7 @@ def mixture_log_ps(spectrum: Spectrum, squares: float, burden: float, rhos: Arra
     contour, log_ps = contour_for(values, loads, COARSE), np.empty(len(rhos))
     for j in range(len(rhos) - 1, -1, -1):  # the widest law first, whose contour suits the others
         if rhos[j] == 0.0 or not len(values) or variance == 0:
-            log_ps[j] = skat_log_p(spectrum, squares)
+            log_ps[j] = squares_log_p(spectrum, squares)
         elif rhos[j] == 1.0:
             log_ps[j] = log_two_sided(burden / math.sqrt(variance))
         else:

@@ -7,7 +7,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.compiled.kernel import kernel
 from skatter.compiled.lanes import LANES, aligned_zeros
-from skatter.stats.distributions.skato import least_of, mixture_log_ps, skat_log_p, skato_log_p, stretched
+from skatter.stats.distributions.skato import least_of, mixture_log_ps, skato_log_p, squares_log_p, stretched
 from skatter.stats.distributions.spectrum import NO_BURDEN, Spectrum, condition_on_first, spectrum_in_lane
 from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.distributions.tridiagonal import reduce_in_place, room_for
@@ -60,12 +60,12 @@ def _weighted_matrix(
 def _quadratic_tests(spectrum: Spectrum, total: float, screened: float, rhos: Array, found: Array) -> None:
     squares = found[SKAT, STATISTIC]
     if not len(rhos):
-        found[SKAT, LOG_P] = skat_log_p(spectrum, screened)
+        found[SKAT, LOG_P] = squares_log_p(spectrum, screened)
         return
     log_ps = mixture_log_ps(spectrum, squares, total, rhos)
     least, best = least_of(log_ps)
     found[SKAT, LOG_P] = (
-        log_ps[0] if rhos[0] == 0.0 and screened == squares else skat_log_p(spectrum, screened)
+        log_ps[0] if rhos[0] == 0.0 and screened == squares else squares_log_p(spectrum, screened)
     )
     found[SKATO, LOG_P] = skato_log_p(spectrum, squares, total, rhos, log_ps)
     found[SKATO, STATISTIC], found[SKATO, RHO] = -least / math.log(10.0), rhos[best]
