@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 import pyarrow as pa
@@ -27,9 +26,8 @@ from skatter.io.sets.files import read_regions
 from skatter.io.sets.headers import names_variants, read_headed
 from skatter.io.sets.listing import Regions
 from skatter.io.sets.regions import parse_regions
-from skatter.io.store.metadata import StoreAttributes
+from skatter.io.store.metadata import StoredChoice
 from skatter.io.store.segments import Segment, trimmed
-from skatter.io.store.store import Store
 from skatter.io.tables.table import some
 from skatter.io.text.decoding import whole_text
 from skatter.io.text.lines import TEXT, Lines, clip
@@ -41,19 +39,6 @@ from skatter.options.values import is_file
 from skatter.runs.request import Request, digest
 
 SECONDS_A_SEGMENT = 0.1
-
-
-class StoredChoice(TypedDict):
-    fingerprint: str  # of the options, and of the content of their files
-    options: str  # as they were given
-
-
-class ChosenAttributes(StoreAttributes):
-    choice: NotRequired[StoredChoice]
-
-
-def choice_of(store: Store) -> StoredChoice | None:
-    return cast(ChosenAttributes, store.attributes).get("choice")
 
 
 def _regions(items: tuple[str, ...], option: str) -> Regions | None:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from skatter.importing.choice import choice_of
 from skatter.io.genome import chromosome, genome_rank
 from skatter.io.readers.batch import CALL_FILTERS
 from skatter.io.store.spans import PAGE_VARIANTS
@@ -25,7 +24,7 @@ def shown_filters(filters: Mapping[str, float]) -> str:
 
 def losses_of(store: Store) -> Iterator[str]:
     """What the import left out."""
-    if choice := choice_of(store):
+    if choice := store.attributes.get("choice"):
         yield f"it has only what was chosen by {choice['options']}"
     if skipped := store.attributes.get("skipped_alleles"):
         yield f"{skipped:,} alleles are not variants (*, <NON_REF>, <*>, or a negative position)"

@@ -11,7 +11,7 @@ import numpy as np
 from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
-from skatter.importing.choice import Choice, ChosenAttributes, choice_of, chosen_of, with_choice
+from skatter.importing.choice import Choice, chosen_of, with_choice
 from skatter.importing.earlier import (
     PLAN,
     SOURCES,
@@ -38,6 +38,7 @@ from skatter.io.readers.base import Partition, Reader
 from skatter.io.readers.batch import CALL_FILTERS
 from skatter.io.samples import Samples
 from skatter.io.store import chunks
+from skatter.io.store.metadata import StoreAttributes
 from skatter.io.store.packing import pack
 from skatter.io.store.segments import Segment, convert_partition
 from skatter.io.store.store import Store, has_lost_metadata, is_store
@@ -158,7 +159,7 @@ def _convert(
     writer = StoreWriter(folder, earlier, [segment for of_file in by_file for segment in of_file], files)
     seconds = sum(survey.seconds for survey in surveys) / 2
     checksums = pool.run("Packing", pack, [(folder, packing) for packing in writer.packings], seconds)
-    attributes: ChosenAttributes = {
+    attributes: StoreAttributes = {
         "format": chunks.FORMAT,
         "format_version": chunks.VERSION,
         "skatter_version": __version__,
@@ -199,7 +200,7 @@ def _add_to(store: Store, surveys: list[Survey], people: _People, choice: Choice
         raise InputError(
             f"{store.folder} has the call filters {shown_filters(filters)}; add files with the same"
         )
-    stored = choice_of(store)
+    stored = store.attributes.get("choice")
     if (stored and stored["fingerprint"]) != (choice and choice.stored["fingerprint"]):
         raise InputError(
             f"{store.folder} was imported with {stored['options'] if stored else 'nothing left out'}; add "

@@ -12,7 +12,6 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
-from skatter.importing.choice import choice_of
 from skatter.importing.earlier import warn_of_misreads
 from skatter.importing.run import import_store
 from skatter.importing.survey import source_fingerprint
@@ -109,7 +108,7 @@ def open_sources(genotypes: Sequence[object], options: GenotypeOptions) -> list[
                     f"{store.folder} is already imported; give {flag_of(unused[0])} to `skatter import`"
                 )
             warn_of_misreads(store)
-            if choice := choice_of(store):
+            if choice := store.attributes.get("choice"):
                 logger.info(f"Genotypes: {store.folder} has only what was chosen by {choice['options']}")
             sources.append(Source(str(store.folder), store.samples(), [store.fingerprint], store))
             continue

@@ -22,6 +22,13 @@ class SourceFile(TypedDict):
     removed_calls: NotRequired[dict[str, int]]  # by filter
 
 
+class StoredChoice(TypedDict):
+    """The part of its sources that a store holds."""
+
+    fingerprint: str  # of the options, and of the content of their files
+    options: str  # as they were given
+
+
 class StoreAttributes(TypedDict):
     """The store's .zattrs. The first stores lack the keys that are not required."""
 
@@ -32,6 +39,7 @@ class StoreAttributes(TypedDict):
     sources: list[SourceFile]
     skipped_alleles: NotRequired[int]
     call_filters: NotRequired[dict[str, float]]  # by option
+    choice: NotRequired[StoredChoice]
 
 
 class ArrayAttributes(TypedDict):
