@@ -51,11 +51,13 @@ def assert_matches(found, wanted):
     """Later releases may add columns. The last digits depend on the machine."""
     assert wanted.mlog10p.notna().any()
     assert len(found) == len(wanted)
-    # Version 0.1.0 found REML's peak to seven digits only.
-    is_reml = wanted.reindex(columns=["test"]).test.eq("burden-re").to_numpy()
+    # Version 0.1.0 found REML's peak to seven digits only. SKAT-O, which the last three
+    # combine, is promised to five.
+    tests = wanted.reindex(columns=["test"]).test.astype(str)
+    is_rough = tests.str.contains("burden-re|skato|cauchy|fisher|stouffer").to_numpy()
     for name, column in wanted.items():
         if pd.api.types.is_numeric_dtype(column):
-            for rows, tolerance in ((~is_reml, 1e-7), (is_reml, 1e-6)):
+            for rows, tolerance in ((~is_rough, 1e-7), (is_rough, 1e-6)):
                 own = found[name].astype(float)[rows]
                 np.testing.assert_allclose(own, column[rows], tolerance, 1e-10, err_msg=name)
         else:
