@@ -59,8 +59,11 @@ def test_a_read_that_fails_now_and_then_changes_nothing(scan, inputs, monkeypatc
     assert_same(scan(**inputs), scan())
 
 
-@pytest.mark.parametrize("option", ["genotypes", "pheno", "sets"])
-@pytest.mark.parametrize("n_sound", [0, 2, 3])
+@pytest.mark.parametrize(
+    ("option", "n_sound"),
+    # The sets are read only twice: for their hash, and for their content.
+    [*itertools.product(["genotypes", "pheno"], [0, 2, 3]), ("sets", 0), ("sets", 1)],
+)
 def test_a_lasting_fault_is_named(scan, inputs, monkeypatch, option, n_sound):
     monkeypatch.setattr(FlakyStore, "fails", itertools.chain([False] * n_sound, itertools.repeat(True)))
     with pytest.raises(skatter.RunError, match=f"cannot read {inputs[option]}: connection reset"):
