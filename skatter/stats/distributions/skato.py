@@ -132,8 +132,9 @@ def _ratio_to_least(
     pieces = pieces_under(bounds, slopes, end, centre, rise)
     ratio = math.exp(log_two_sided(end) - least)
     while len(pieces):
-        heights = nodes_of(pieces)
-        for i, x in enumerate(heights):
+        nodes = nodes_of(pieces)
+        heights = np.empty(len(nodes))
+        for i, x in enumerate(nodes):
             log_unit = least - LOG_HALF_NORMAL + 0.5 * x * x  # the chance that would give a height of 1
             log_chance, _ = log_tail_on(contour, shift, x * x, envelope(bounds, slopes, x * x), log_unit)
             heights[i] = math.exp(log_chance - log_unit)

@@ -139,9 +139,7 @@ class Sampler:
             proposal = aimed(classes, self.laws, self._burdens, floor, leanings, directions, burden, squares)
             if not self.fixes_cases:
                 break
-            totals = draw(
-                np.random.default_rng(0), classes, self.laws, directions, proposal, TRIAL_DRAWS
-            ).totals
+            totals = self.draw(proposal, TRIAL_DRAWS, np.random.default_rng(0)).totals
             # Many overshoot, so this is below their median.
             typical = np.sign(totals.sum(axis=1)) * np.sort(np.abs(totals))[:, int(0.3 * TRIAL_DRAWS)]
             changes = [
