@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from skatter.errors import InputError, RunError
 from skatter.io.folder import Folder
+from skatter.io.scratch import unseen
 from skatter.io.sets.masks import crossed
 from skatter.runs.hits import Explanation, Lead
 from skatter.runs.manifest import Manifest, Tile
@@ -143,10 +144,7 @@ def job_for(ticket: Ticket) -> AnyJob:
         if attempt not in _jobs:
             run = RunFolder(folder)
             if not folder.exists(MANIFEST):
-                raise InputError(
-                    f"a worker cannot see {folder}; "
-                    "--out and the genotypes must be on storage that all workers share"
-                )
+                raise unseen(folder)
             if (manifest := run.manifest()).attempt != attempt:
                 raise RunError(f"{folder} has been taken over by another run")
             for stale in list(_jobs)[:-1]:  # two runs may share a cluster

@@ -43,6 +43,12 @@ def lost(folder: Folder, name: str) -> RunError:
     return RunError(f"{folder}/{name} is missing or damaged")
 
 
+def unseen(folder: Folder) -> InputError:
+    return InputError(
+        f"a worker cannot see {folder}; --out and the genotypes must be on storage that all workers share"
+    )
+
+
 @contextmanager
 def open_scratch(folder: Folder, name: str) -> Iterator[IO[bytes]]:
     try:
@@ -50,9 +56,7 @@ def open_scratch(folder: Folder, name: str) -> Iterator[IO[bytes]]:
     except FileNotFoundError:
         if folder.names(SCRATCH):
             raise lost(folder, name) from None
-        raise InputError(
-            f"a worker cannot see {folder}; --out and the genotypes must be on storage that all workers share"
-        ) from None
+        raise unseen(folder) from None
     with file:
         yield file
 
