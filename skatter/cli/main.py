@@ -80,6 +80,12 @@ def _keep_freed_memory() -> None:
         mallopt(M_MMAP_THRESHOLD, 32 << 20)
 
 
+def hide_dask_tracebacks() -> None:
+    """Leave a lost scheduler to our one message. Dask logs it when a read fails, and when a write does."""
+    for name in ("distributed.client", "distributed.batched"):
+        logging.getLogger(name).addFilter(lambda record: not record.exc_info)
+
+
 def main() -> None:
     _keep_freed_memory()
     allow_forking()
@@ -89,8 +95,8 @@ def main() -> None:
     logger.handlers = [_Messages()]
     logger.propagate = False
     logger.setLevel(logging.DEBUG if os.environ.get("SKATTER_DEBUG") else logging.INFO)
-    if not os.environ.get("SKATTER_DEBUG"):  # a lost scheduler gets our one message, not Dask's traceback
-        logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
+    if not os.environ.get("SKATTER_DEBUG"):
+        hide_dask_tracebacks()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     try:

@@ -1,6 +1,8 @@
 """Nothing is lost, and nothing changes, whatever goes wrong with the machines."""
 
+import asyncio
 import errno
+import logging
 import os
 import signal
 from collections import Counter
@@ -9,10 +11,12 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from distributed.batched import BatchedSend
+from distributed.comm import CommClosedError
 from typer.testing import CliRunner
 
 from skatter import InputError, RunError
-from skatter.cli.main import app
+from skatter.cli.main import app, hide_dask_tracebacks
 from skatter.engine.cluster import supervisor, task
 from skatter.engine.stages import MOST_TILES, balanced_parts
 from skatter.io import lock
@@ -105,6 +109,35 @@ def test_a_gene_that_exhausts_memory_every_time_gets_a_status(cohort, faults, sc
     assert "exceeded 95% memory budget" in cluster.log.read_text()
     assert list(found.status) == ["ok"] * 3 + ["killed_worker"] * 3 + ["ok"] * 6
     pd.testing.assert_frame_equal(found[found.set != "G1"], scan().query("set != 'G1'"))
+
+
+def test_a_write_to_a_lost_scheduler_shows_no_traceback(monkeypatch):
+    class Lost:
+        def closed(self):
+            return False
+
+        def abort(self):
+            pass
+
+        async def write(self, *_, **__):
+            raise CommClosedError
+
+    async def send():
+        stream = BatchedSend(interval="1ms")
+        stream.start(Lost())
+        stream.send({"op": "heartbeat"})
+        await stream.stopped.wait()
+
+    shown = []
+    logger = logging.getLogger("distributed.batched")
+    monkeypatch.setattr(logger, "filters", [])
+    monkeypatch.setattr(logger, "isEnabledFor", lambda level: True)
+    monkeypatch.setattr(logger, "callHandlers", shown.append)
+    asyncio.run(send())
+    assert [bool(record.exc_info) for record in shown] == [True]
+    hide_dask_tracebacks()
+    asyncio.run(send())
+    assert len(shown) == 1
 
 
 def test_a_late_worker_then_a_lost_client_then_a_lost_scheduler(cohort, faults, unbroken):
