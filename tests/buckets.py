@@ -13,14 +13,22 @@ SECRET = "dummy-secret-key"
 
 
 class Bucket:
-    """s3://data. `sent` counts the bytes of each key, and `settings` is the environment that reaches it."""
+    """s3://data. `sent` counts the bytes of each key, and `settings` is the environment that reaches it.
+
+    If `requester_pays`, it refuses a request that does not agree to pay, as S3 does.
+    """
 
     def __init__(self):
         self.sent, self.n_requests = Counter(), 0
+        self.requester_pays = False
         self._moto = DomainDispatcherApplication(create_backend_app)
 
     def __call__(self, request, respond):
         self.n_requests += 1
+        if self.requester_pays and request.get("HTTP_X_AMZ_REQUEST_PAYER") != "requester":
+            respond("403 Forbidden", [("Content-Type", "application/xml")])
+            yield b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
+            return
         for piece in self._moto(request, respond):
             self.sent[request["PATH_INFO"].removeprefix("/data/")] += len(piece)
             yield piece
@@ -54,6 +62,7 @@ def served_bucket():
             "s3", "us-east-1", endpoint_url=url, aws_access_key_id="dummy", aws_secret_access_key=SECRET
         ).create_bucket(Bucket="data")
         yield bucket
+        bucket.requester_pays = False
         bucket.resource.objects.all().delete()  # the mock's contents outlive its server
     finally:
         server.shutdown()

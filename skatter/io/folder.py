@@ -28,6 +28,9 @@ EXTRAS = {"s3": "s3", "gs": "gcs", "gcs": "gcs"}
 # Where S3 and Google's storage state a checksum of a file's content.
 CHECKSUM_KEYS = ("ETag", "md5Hash", "crc32c")
 HASH_WHOLE_UP_TO = 1 << 28
+# S3 refuses an unpaid request as it does any other, whereas Google's storage says why.
+PAY_ON_S3 = "If the bucket's requester pays, set FSSPEC_S3_REQUESTER_PAYS=true"
+PAY_ON_GOOGLE = "the bucket's requester pays. Set FSSPEC_GS_REQUESTER_PAYS to the ID of the project to bill"
 
 
 def _open_on_disk(path: str) -> IO[bytes]:
@@ -73,8 +76,11 @@ class Folder:
         except (FileNotFoundError, InputError):
             raise
         except (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError) as error:
-            raise InputError(f"cannot {action} {self}/{name}: {error.strerror or error}") from None
+            advice = f". {PAY_ON_S3}" if self.location.startswith("s3://") else ""
+            raise InputError(f"cannot {action} {self}/{name}: {error.strerror or error}{advice}") from None
         except Exception as error:
+            if self.remote and "requester pays" in str(error):
+                raise InputError(f"cannot {action} {self}/{name}: {PAY_ON_GOOGLE}") from None
             if not (self.remote or isinstance(error, OSError)):
                 raise
             if isinstance(error, OSError) and error.errno == errno.EROFS:
