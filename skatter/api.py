@@ -15,6 +15,7 @@ from skatter.io.folder import Folder, Location
 from skatter.options.collections import as_tables
 from skatter.options.declaration import Group, parse
 from skatter.options.importing import ImportOptions
+from skatter.options.merging import MergeOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
 from skatter.options.values import as_number
@@ -451,6 +452,53 @@ def run_scan(
     5   ldl  GENE2   skato           6  False
     """
     return _results_of(commands.scan, genotypes, out, ScanOptions, dict(locals()))
+
+
+def merge(
+    runs: Sequence[Location],
+    *,
+    out: Location | None = None,
+    hit_p: float | None = None,
+    report: bool = True,
+    tables: bool = True,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: Location | None = None,
+    client: "Client | None" = None,
+) -> "pandas.DataFrame":
+    """Join scans of other chromosomes or traits into the run that one scan would have made.
+
+    Parameters
+    ----------
+    runs : list of paths
+        The folders of finished scans. The traits keep the order in which they first appear.
+    out : path, optional
+        The merged run's folder. With it, the same call again resumes. Without it, nothing is kept.
+    hit_p : float, optional
+        The threshold for hits.tsv. By default that of the scans, or else 0.05 over a trait's p-values.
+    report, tables, overwrite, workers, scheduler, cluster, client : optional
+        As in `run_scan`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table that `run_scan` would have returned.
+
+    Raises
+    ------
+    InputError
+        If the runs overlap, are unfinished, or differ in an option or an input.
+
+    Examples
+    --------
+    >>> inputs = {"pheno": "pheno.tsv", "traits": "ldl", "sets": "sets.txt"}
+    >>> _ = skatter.run_scan("cohort.bed", keep_sets="GENE1", out="first", **inputs)
+    >>> _ = skatter.run_scan("cohort.bed", keep_sets="GENE2", out="second", **inputs)
+    >>> skatter.merge(["first", "second"])["set"].unique().tolist()
+    ['GENE1', 'GENE2']
+    """
+    return _results_of(commands.merge, runs, out, MergeOptions, dict(locals()))
 
 
 def run_meta(

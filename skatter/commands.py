@@ -9,6 +9,7 @@ from skatter.engine.cluster.pool import Pool
 from skatter.io.folder import Folder, Location
 from skatter.options.declaration import values_of
 from skatter.options.importing import ImportOptions
+from skatter.options.merging import MergeOptions
 from skatter.options.meta import MetaOptions
 from skatter.options.scan import ScanOptions
 from skatter.options.steps import KinshipOptions, PcaOptions, PolygenicOptions, QcOptions, StepOptions
@@ -87,6 +88,18 @@ def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client
 
         run = RunFolder(out)
         scan(each(genotypes), options, run, pool)
+        if options.output.report:
+            _report(run, pool)
+
+
+def merge(runs: object, out: Location, options: MergeOptions, client: "Client | None" = None) -> None:
+    """Run or resume a merge of finished scans in the folder `out`, and write its report."""
+    with Pool(options.where, client, ["skatter.scan.merging.run", *FOR_TABLES]) as pool:
+        from skatter.runs.run_folder import RunFolder
+        from skatter.scan.merging.run import merge
+
+        run = RunFolder(out)
+        merge([str(piece) for piece in each(runs)], options.output, run, pool)
         if options.output.report:
             _report(run, pool)
 

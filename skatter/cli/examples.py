@@ -24,6 +24,7 @@ EXAMPLES = {
     "polygenic": "skatter polygenic array.zarr --pheno pheno.tsv --covar covar.tsv --out scores",
     "scan": f"skatter scan {_COHORT} --max-maf 0.01 --out run",
     "status": "skatter status run",
+    "merge": "skatter merge runs/chr* --out run",
     "carriers": "skatter carriers run --set LDLR --out carriers.tsv",
     "meta": "skatter meta north/summaries south/summaries --max-maf 0.01 --out pooled",
     "report": "skatter report run --plots pdf",

@@ -12,6 +12,7 @@ from skatter.engine.gathering import TOP_SETS, Gathering
 from skatter.engine.job import AnyJob, Ticket, job_for
 from skatter.engine.verdict import INFLATED
 from skatter.errors import InputError, RunError
+from skatter.runs.explanations import write_explanations
 from skatter.runs.hits import ALPHA, HITS, MASK_EFFECTS, Explanation, Lead, MaskEffect, bonferroni
 from skatter.runs.results import details_table, with_weighting, write_table, write_tables
 from skatter.runs.rows import p_columns
@@ -143,7 +144,7 @@ class Hits:
         }
 
     def write(self, job: AnyJob, explained: list[Explained]) -> None:
-        """hits.tsv and hits.parquet, and what the report's views need."""
+        """hits.tsv and hits.parquet, and what the report's views and a merge need."""
         folder = job.run.folder
         rows = [self._row(*explanation) for explanation in explained if explanation.lead.is_hit]
         schema = with_weighting(HITS, job.settings.tests)
@@ -153,5 +154,6 @@ class Hits:
         write_table(folder, "top_sets.parquet", details_table(details, job.details_schema))
         effects = [_effect_columns(lead, mask) for lead, found in shown for mask in found.masks]
         write_table(folder, "top_masks.parquet", _table(effects, MASK_EFFECTS))
+        write_explanations(job.run, [(lead, found) for lead, _, found in explained])
         if failed := sum(UNEXPLAINED in str(row["flags"]) for row in rows):
             logger.warning(f"Hits: {failed:,} lack an estimate of their effect. Their p-values stand")

@@ -57,7 +57,13 @@ class Engine:
             logger.info(f"Resuming: {len(tiles) - len(pending):,} of {len(tiles):,} parts are already done")
         return pending
 
-    def finish(self, output: OutputOptions) -> Totals:
+    def finish(
+        self,
+        output: OutputOptions,
+        label: str = "Testing",
+        write_tile: Callable[[Ticket, int], None] = run_tile,
+    ) -> Totals:
+        """Write the tiles that are not yet there, and then the tables, hits and verdicts."""
         folder, started = self.run.folder, time.monotonic()
         pending = self._pending_tiles()
         folder.remove(FINISHED)
@@ -66,7 +72,7 @@ class Engine:
             seconds = sum(
                 tile.stage.seconds / (tile.stage.n_parts * len(tile.stage.blocks)) for tile in pending
             )
-            self.map("Testing", run_tile, [(tile.number,) for tile in pending], seconds)
+            self.map(label, write_tile, [(tile.number,) for tile in pending], seconds)
             blocks = [(block.traits, output.hit_p) for block in self.job.manifest.blocks]
             gathered = Gathering.joined(
                 self.map(None, gather_traits, blocks, self.tiles.n_rows * GATHERING_A_ROW)

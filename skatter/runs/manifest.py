@@ -2,7 +2,7 @@
 
 import json
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -116,11 +116,15 @@ class Manifest:
 
     @property
     def blocks(self) -> list[Block]:
-        """Each trait once. A stage that adds sets has the earlier stages' blocks again."""
+        """Each trait once. A stage that adds sets has the earlier stages' blocks again.
+
+        Merged runs may have dealt the same traits differently, and a block then lists only some of its own.
+        """
         blocks: list[Block] = []
         seen: set[str] = set()
         for stage in reversed(self.stages):
-            blocks = [block for block in stage.blocks if seen.isdisjoint(block.traits)] + blocks
+            unseen = ((block, [name for name in block.traits if name not in seen]) for block in stage.blocks)
+            blocks = [replace(block, traits=names) for block, names in unseen if names] + blocks
             seen.update(name for block in stage.blocks for name in block.traits)
         return blocks
 
@@ -165,6 +169,17 @@ class Manifest:
         return text
 
 
+@dataclass(frozen=True)
+class MergedPiece:
+    """One of the scans that a merged run was made from. Its stages keep their order, and their variants."""
+
+    folder: str  # where the last command found it
+    id: str
+    first_tile: int  # the merged run's number for its tile 0
+    stores: list[str]
+    store_fingerprints: list[str]
+
+
 @dataclass(kw_only=True)
 class ScanManifest(Manifest):
     labels: list[str]
@@ -175,6 +190,18 @@ class ScanManifest(Manifest):
     knows_reference: bool = False
     single_variants: Stage | None = None  # its plan has a run of variants in each part
     hit_conditions: dict[str, dict[str, list[int]]] | None = None  # --condition-hits, by trait and set
+    chromosomes: list[str] = field(default_factory=list)  # those on which the genotypes have variants
+    pieces: list[MergedPiece] = field(default_factory=list)  # only in a merged run, which has no `stores`
+
+    def piece_of(self, tile: Tile) -> MergedPiece:
+        return next(piece for piece in reversed(self.pieces) if piece.first_tile <= tile.number)
+
+    def with_stores_of(self, tile: Tile) -> "ScanManifest":
+        """Give the manifest with the stores that number a tile's variants, which differ in a merged run."""
+        if not self.pieces:
+            return self
+        piece = self.piece_of(tile)
+        return replace(self, stores=piece.stores, store_fingerprints=piece.store_fingerprints)
 
     @property
     def saves_summaries(self) -> bool:

@@ -91,8 +91,15 @@ def encode_plan(sets: pa.Table, parts: Array) -> memoryview:
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with pa.ipc.new_file(sink, sets.schema, options=options) as writer:
         for start, stop in zip(parts, parts[1:]):
-            writer.write_table(sets.slice(start, stop - start).combine_chunks())
+            columns = [column.combine_chunks() for column in sets.slice(start, stop - start).columns]
+            writer.write_batch(pa.record_batch(columns, sets.schema))  # even an empty one
     return memoryview(sink.getvalue())
+
+
+def read_plan(plan: bytes) -> list[pa.RecordBatch]:
+    """Read a whole plan, as a batch for each part."""
+    reader = pa.ipc.open_file(plan, options=pa.ipc.IpcReadOptions(use_threads=False))
+    return [reader.get_batch(part) for part in range(reader.num_record_batches)]
 
 
 def read_plan_column(plan: bytes, name: str) -> list[pa.Array]:

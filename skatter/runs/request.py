@@ -111,8 +111,9 @@ class Request:
             return {"": f"it holds a {earlier.kind}"}
         changes = {}
         for name in sorted({*self.options, *earlier.options}):
-            if (now := _shown(self.options.get(name))) != (then := _shown(earlier.options.get(name))):
-                changes[name] = f"{flag_of(name)} was {_clipped(then)} and is now {_clipped(now)}"
+            now, then = self.options.get(name), earlier.options.get(name)
+            if _as_text(now) != _as_text(then):
+                changes[name] = f"{flag_of(name)} was {shown_value(then)} and is now {shown_value(now)}"
         for name in sorted({*self.inputs, *earlier.inputs}):
             is_recorded = name != PREDICTIONS or name in earlier.inputs
             if is_recorded and self.inputs.get(name) != earlier.inputs.get(name):
@@ -125,7 +126,12 @@ def _clipped(text: str) -> str:
     return text if len(text) <= 500 else f"{text[:250]} ... {text[-250:]}"
 
 
-def _shown(value: object) -> str:
+def shown_value(value: object) -> str:
+    """Word a value of a request's `options`, or None, for a message."""
+    return _clipped(_as_text(value))
+
+
+def _as_text(value: object) -> str:
     if value is None:
         return "the default"
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)

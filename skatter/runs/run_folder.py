@@ -21,7 +21,7 @@ from skatter.runs.results import read_table, write_table
 MANIFEST, LOG, FINISHED = "manifest.json", "run.log", "finished.json"
 VARIANT_PARTS = "variant_parts"
 OUTPUTS = r"(results|hits|verdicts|single_variants|variants|leave_one_out)\.(tsv|parquet)"
-OUTPUTS += r"|report\.html|top_(sets|masks)\.parquet|finished\.json"
+OUTPUTS += r"|report\.html|top_(sets|masks)\.parquet|(leads|finished)\.json"
 # What a run writes, by subfolder. Nothing else is ever deleted.
 OWNED = {
     "": OUTPUTS + r"|unmatched\.tsv",

@@ -80,6 +80,7 @@ class Prepared:
     plan: Plan
     conditioned: dict[str, int]
     knows_reference: bool
+    chromosomes: list[str]
     relatives: Relatives | None  # from files
 
     @classmethod
@@ -108,7 +109,9 @@ class Prepared:
         values = MemberValues(options.variants, sets.like, catalog, scores, any_male)
         plan = make_plan(sets, Planner(options, catalog, phenotypes, filters, values, conditioned, share))
         by_name = {catalog.shown(k): k for k in conditioned.tolist()}
-        return cls(rows, phenotypes, plan, by_name, bool(catalog.knows_reference.all()), relatives)
+        # A VCF's header may name contigs that have no variant.
+        chroms = [catalog.chroms[code] for code in np.unique(catalog.chrom_of_contig[catalog.spans[:, 2]])]
+        return cls(rows, phenotypes, plan, by_name, bool(catalog.knows_reference.all()), chroms, relatives)
 
 
 def _trait_entries(fitter: ModelFitter, earlier: Manifest | None, request: Request) -> dict[str, TraitEntry]:
@@ -207,6 +210,7 @@ def begin(
         store_fingerprints=[store.fingerprint for store in stores()],
         left_out=plan.left_out,
         knows_reference=prepared.knows_reference,
+        chromosomes=prepared.chromosomes,
         single_variants=_variant_stage(plan, [*earlier_blocks, *new_blocks], share),
     )
     run.begin(manifest, keep_imports=[store.folder.location for store in stores()], grows=earlier is not None)

@@ -17,7 +17,7 @@ from skatter.io.scratch import clearing_scratch
 from skatter.io.tables.loco import as_file, prediction_files
 from skatter.io.tables.table import some
 from skatter.options.scan import AUTO, ScanOptions
-from skatter.runs.manifest import ScanManifest
+from skatter.runs.manifest import ScanManifest, Totals
 from skatter.runs.request import PREDICTIONS, Request, digest
 from skatter.runs.run_folder import MANIFEST, RunFolder
 from skatter.runs.summaries import write_index
@@ -71,6 +71,15 @@ def _request(options: ScanOptions, sources: list[Source], readers: WorkerReaders
     return request
 
 
+def log_variants(manifest: ScanManifest, totals: Totals) -> None:
+    """Log what became of a finished run's variants."""
+    tally = Counter(totals.tally)
+    tally.update(manifest.left_out)
+    first = manifest.tallied_trait
+    block = next(tile.block.traits for tile in manifest.tiles if first in tile.block.traits)
+    log_losses(tally, f", counted for {some(block, 1)}" if len(block) < len(manifest.traits) else "")
+
+
 def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool: Pool) -> None:
     check_options(options)
     sources = open_sources(genotypes, options.genotypes)
@@ -106,11 +115,7 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
         detailed = find_sets(engine.tiles, options.output.detail) if options.output.detail else []
         if manifest.single_variants:
             scan_single_variants(engine, manifest, tables=options.output.tables)
-        tally = Counter(engine.finish(options.output).tally)
-        tally.update(manifest.left_out)
-        first = manifest.tallied_trait
-        block = next(tile.block.traits for tile in manifest.tiles if first in tile.block.traits)
-        log_losses(tally, f", counted for {some(block, 1)}" if len(block) < len(manifest.traits) else "")
+        log_variants(manifest, engine.finish(options.output))
         if options.output.save_summaries:
             write_index(run.folder / "summaries", index_of(manifest, job.sets, job.models))
             logger.info(

@@ -176,7 +176,9 @@ def write_carriers(
         raise InputError(f"{run} holds a meta-analysis, which knows no people. Give one study's scan")
     if burden and os.path.abspath(out) == os.path.abspath(burden):
         raise InputError("--out and --burden must be two files")
-    job, for_carriers = ScanJob(run, manifest), _destination(out, CARRIER_COLUMNS, run)
+    tiles = Tiles(run, manifest)
+    tile = next(tiles.holding(tiles.ranks_of_sets([name]), tiles.ranks_of_traits(traits)))
+    job, for_carriers = ScanJob(run, manifest.with_stores_of(tile)), _destination(out, CARRIER_COLUMNS, run)
     for_burdens = _destination(burden, BURDEN_COLUMNS, run) if burden else None
     table = carrier_table(job, name, traits)
     _write(*for_carriers, iter([table]))

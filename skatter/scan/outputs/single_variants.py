@@ -22,7 +22,7 @@ from skatter.runs.manifest import ScanManifest, Tile
 from skatter.runs.request import digest
 from skatter.runs.results import SINGLE_VARIANTS
 from skatter.runs.rows import p_columns
-from skatter.runs.run_folder import FINISHED, OWNED, VARIANT_PARTS, part_name
+from skatter.runs.run_folder import FINISHED, OWNED, VARIANT_PARTS, RunFolder, part_name
 from skatter.scan.worker.job import ScanJob
 from skatter.scan.worker.one_set import SetCalls
 from skatter.scan.worker.sites import Sites
@@ -36,6 +36,7 @@ logger = logging.getLogger(__name__)
 # A block has eight lanes at the least, which costs as much as this many traits alone.
 FEWEST_FOR_A_BLOCK = 3
 ORDER = "order"  # a further column of a tile: the variant's place in its part
+Share = tuple[str, dict[str, int]]  # its name in the scratch folder, and its rows by status
 
 
 def _tests_by_trait(given: SetCalls, settings: Settings, least_mac: float) -> dict[str, VariantTests]:
@@ -111,31 +112,49 @@ def scan_tile(ticket: Ticket, number: int) -> None:
     )
 
 
-def _stored_rows(ticket: Ticket, number: int) -> pa.Table | None:
-    job = job_for(ticket)
-    label = _label(job.manifest, job.manifest.single_variants.tile(number))
-    found = job.run.read_part(number, label, VARIANT_PARTS)
+def _stored_rows(run: RunFolder, manifest: ScanManifest, number: int) -> pa.Table | None:
+    assert manifest.single_variants
+    found = run.read_part(number, _label(manifest, manifest.single_variants.tile(number)), VARIANT_PARTS)
     return found[0].replace_schema_metadata(None) if found else None
 
 
 def is_tile_sound(ticket: Ticket, number: int) -> bool:
-    return _stored_rows(ticket, number) is not None
+    job = job_for(ticket)
+    return _stored_rows(job.run, job.manifest, number) is not None
 
 
-def write_part_share(ticket: Ticket, part: int) -> tuple[str, dict[str, int]]:
-    """Write a part's share of the table, and count its statuses. Each variant's traits come together."""
-    manifest, tables = job_for(ticket).manifest, []
-    stage = manifest.single_variants
+def rows_of_part(run: RunFolder, manifest: ScanManifest, part: int) -> pa.Table:
+    """Read a part's rows for all the traits, a block after another."""
+    stage, tables = manifest.single_variants, []
+    assert stage
     for number in range(part, stage.n_parts * len(stage.blocks), stage.n_parts):
-        if (rows := _stored_rows(ticket, number)) is None:
-            raise InputError(
-                f"{ticket.folder}/{VARIANT_PARTS}/{part_name(number)} is damaged. Run the same command again"
-            )
+        if (rows := _stored_rows(run, manifest, number)) is None:
+            raise InputError(f"{run}/{VARIANT_PARTS}/{part_name(number)} is damaged. Run its command again")
         tables.append(rows)
-    table, traits = pa.concat_tables(tables), pa.array(list(manifest.traits))
-    order = np.lexsort([pc.index_in(table["trait"], traits).to_numpy(), table[ORDER].to_numpy()])
-    share = write_share(ticket.folder, SINGLE_VARIANTS, [table.drop_columns(ORDER).take(order)])
-    return share, {count["values"]: count["counts"] for count in table["status"].value_counts().to_pylist()}
+    return pa.concat_tables(tables)
+
+
+def write_rows_share(ticket: Ticket, rows: pa.Table) -> Share:
+    """Write a part's share of the table. Each variant's traits come together."""
+    traits = pa.array(list(job_for(ticket).manifest.traits))
+    order = np.lexsort([pc.index_in(rows["trait"], traits).to_numpy(), rows[ORDER].to_numpy()])
+    stem = write_share(ticket.folder, SINGLE_VARIANTS, [rows.drop_columns(ORDER).take(order)])
+    return stem, {count["values"]: count["counts"] for count in rows["status"].value_counts().to_pylist()}
+
+
+def write_part_share(ticket: Ticket, part: int) -> Share:
+    job = job_for(ticket)
+    return write_rows_share(ticket, rows_of_part(job.run, job.manifest, part))
+
+
+def join_single_variants(engine: Engine, shares: Sequence[Share]) -> None:
+    """Make single_variants.tsv and its Parquet twin, and log their statuses."""
+    run, counts = engine.run, sum((Counter(statuses) for _, statuses in shares), Counter[str]())
+    stems = [stem for stem, _ in shares] or [write_share(run.folder, SINGLE_VARIANTS, [])]
+    join_shares(engine.pool, run.folder, "single_variants", stems, counts.total())
+    listed = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
+    level = logging.WARNING if not counts or TROUBLE & set(counts) else logging.INFO
+    logger.log(level, f"Single variants: {listed or 'none is common enough'}, in {run}/single_variants.tsv")
 
 
 def scan_single_variants(engine: Engine, manifest: ScanManifest, *, tables: bool) -> None:
@@ -153,13 +172,5 @@ def scan_single_variants(engine: Engine, manifest: ScanManifest, *, tables: bool
         if re.fullmatch(OWNED[VARIANT_PARTS], name):
             run.folder.remove(f"{VARIANT_PARTS}/{name}")
     if tables:
-        shares = engine.map(None, write_part_share, [(part,) for part in range(stage.n_parts)])
-        counts = sum((Counter(statuses) for _, statuses in shares), Counter[str]())
-        stems = [stem for stem, _ in shares] or [write_share(run.folder, SINGLE_VARIANTS, [])]
-        join_shares(engine.pool, run.folder, "single_variants", stems, counts.total())
-        listed = (
-            ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
-            or "none is common enough"
-        )
-        level = logging.WARNING if not counts or TROUBLE & set(counts) else logging.INFO
-        logger.log(level, f"Single variants: {listed}, in {run}/single_variants.tsv")
+        parts = [(part,) for part in range(stage.n_parts)]
+        join_single_variants(engine, engine.map(None, write_part_share, parts))

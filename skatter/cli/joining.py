@@ -1,0 +1,27 @@
+"""The commands that bring finished runs together."""
+
+from typing import Annotated
+
+import typer
+
+from skatter.cli.examples import epilog
+from skatter.cli.parameters import StrictCommand, merged, option, taking
+from skatter.cli.printing import print_hits
+from skatter.options.declaration import parse
+from skatter.options.merging import MergeOptions
+
+app = typer.Typer(add_completion=False)
+
+
+@app.command(cls=StrictCommand, epilog=epilog("merge"))
+@taking(MergeOptions)
+def merge(
+    runs: Annotated[list[str], typer.Argument(help="The folders of finished scans.", show_default=False)],
+    out: Annotated[str, option("The merged run's folder: a path, or an s3:// or gs:// address.", "DIR")],
+    **given: object,
+) -> None:
+    """Join scans of other chromosomes or traits into one run. The same command again resumes."""
+    from skatter import commands
+
+    commands.merge(runs, out, parse(MergeOptions, merged(MergeOptions, given)))
+    print_hits(out)
