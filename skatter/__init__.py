@@ -9,13 +9,23 @@ from skatter.errors import InputError, RunError
 from skatter.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from skatter.api import import_genotypes, merge, open_genotypes, plot, read_results, run_meta, run_scan
+    from skatter.api import (
+        export,
+        import_genotypes,
+        merge,
+        open_genotypes,
+        plot,
+        read_results,
+        run_meta,
+        run_scan,
+    )
     from skatter.in_memory import associate, fit_null
 
 __all__ = [
     "InputError",
     "RunError",
     "associate",
+    "export",
     "fit_null",
     "import_genotypes",
     "merge",

@@ -585,6 +585,40 @@ def run_meta(
     return _results_of(commands.meta, studies, out, MetaOptions, dict(locals()))
 
 
+def export(
+    directory: Location, out: Location, *, format: str = "tsv", hide_counts_below: int | None = None
+) -> "pandas.DataFrame":
+    """Write a finished run's results and report for a consortium, a catalogue or a paper.
+
+    Whatever the format cannot hold is named in a warning. docs/sharing.md describes the files.
+
+    Parameters
+    ----------
+    directory : path
+        The run folder of a scan or a meta-analysis.
+    out : path
+        The folder to write.
+    format : str
+        "tsv", "saige", "regenie" or "gwas-catalog".
+    hide_counts_below : int, optional
+        Hide the counts of people that are below this, but for 0, and what would give one away.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `file` that was written, with its `trait` if it has only one, and its number of `rows`.
+
+    Examples
+    --------
+    >>> _ = skatter.run_scan("cohort.bed", pheno="pheno.tsv", traits="ldl", sets="sets.txt", out="run")
+    >>> skatter.export("run", "shared", format="saige", hide_counts_below=21).file.tolist()
+    ['ldl.gene.txt.gz', 'report.html']
+    """
+    from skatter.exporting.formats import export_run
+
+    return as_dataframe(export_run(RunFolder(directory), Folder(out), format, hide_counts_below))
+
+
 def plot(
     results: "Location | pandas.DataFrame",
     kind: str = "manhattan",

@@ -116,23 +116,6 @@ def status(directory: RunDirectory) -> None:
         print("Run the same command again to resume.")
 
 
-def report(
-    directory: RunDirectory,
-    plots: Annotated[
-        str | None, option("Also write each plot to DIR/plots, as png, svg or pdf.", metavar="FORMAT")
-    ] = None,
-) -> None:
-    """Write report.html for a finished run."""
-    from skatter.report.figures import check_format, write_plots
-    from skatter.report.run import write_report
-    from skatter.runs.run_folder import RunFolder
-
-    image_format = plots and check_format(plots, "--plots")
-    write_report(RunFolder(directory))
-    if image_format:
-        write_plots(RunFolder(directory), image_format)
-
-
 def _step(group: type[StepOptions], genotypes: object, out: str, given: dict[str, object]) -> None:
     options = parse(group, merged(group, given))
     from skatter import commands

@@ -28,6 +28,7 @@ EXAMPLES = {
     "carriers": "skatter carriers run --set LDLR --out carriers.tsv",
     "meta": "skatter meta north/summaries south/summaries --max-maf 0.01 --out pooled",
     "report": "skatter report run --plots pdf",
+    "export": "skatter export run --format saige --hide-counts-below 21 --out shared",
     "simulate": "skatter simulate --samples 5000 --genes 200 --out cohort",
     "power": "skatter power --case-share 0.5 --effect 0.4",
     "compile": "skatter compile",

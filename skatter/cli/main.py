@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from skatter.cli import analyse, planning
+from skatter.cli import analyse, planning, sharing
 from skatter.cli.examples import epilog
 from skatter.cli.parameters import PlainGroup, StrictCommand
 from skatter.engine.cluster.forking import allow_forking
@@ -35,7 +35,8 @@ for command in (
     analyse.status,
     analyse.carriers,
     analyse.meta,
-    analyse.report,
+    sharing.report,
+    sharing.export,
     planning.simulate,
     planning.power,
     planning.compile_,

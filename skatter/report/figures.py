@@ -10,6 +10,7 @@ from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.report.charts import BLUE, Chart
 from skatter.report.findings import COLUMNS, panels, top_set_charts
+from skatter.runs.hiding import Hiding
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
 
@@ -86,7 +87,7 @@ def as_image(chart: Chart, kind: str) -> bytes:
     return image.getvalue()
 
 
-def write_plots(run: RunFolder, image_format: str) -> None:
+def write_plots(run: RunFolder, image_format: str, hiding: Hiding | None = None) -> None:
     """Write plot files for every trait, or else for those with the smallest p-values."""
     manifest, best = run.manifest(), run.finished_totals().best
     ranked = sorted(manifest.traits, key=lambda trait: -best.get(trait, 0))
@@ -94,7 +95,7 @@ def write_plots(run: RunFolder, image_format: str) -> None:
     results = read_rows(run, traits=traits, columns=COLUMNS)
     by_trait = panels(results, run.finished_totals().hit_p)
     charts = [chart for panel in by_trait for chart in (panel.manhattan(), panel.qq())]
-    charts += top_set_charts(run, results).values()
+    charts += top_set_charts(run, results, hiding).values()
     for number, chart in enumerate(charts, 1):
         name = re.sub(r"[^A-Za-z0-9]+", "-", chart.title.partition(" (\u03bb")[0]).strip("-")[:80]
         run.folder.write(

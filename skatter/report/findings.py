@@ -14,6 +14,7 @@ from skatter.errors import InputError
 from skatter.io.genome import genome_rank
 from skatter.report import charts
 from skatter.report.charts import Chart
+from skatter.runs.hiding import Hiding
 from skatter.runs.hits import bonferroni, read_finding
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
@@ -88,10 +89,13 @@ def rows_by_set(table: pa.Table | None) -> dict[tuple[str, str], list[dict[str, 
     return found
 
 
-def top_set_charts(run: RunFolder, results: pa.Table) -> dict[tuple[str, str], Chart]:
+def top_set_charts(
+    run: RunFolder, results: pa.Table, hiding: Hiding | None = None
+) -> dict[tuple[str, str], Chart]:
     """A scan's variant plots or a meta-analysis's forest plots, by (trait, set), strongest first."""
     details = read_finding(run, "top_sets.parquet")
     assert details is not None
+    details = hiding.of_variants(details) if hiding else details
     ranked = results.filter(pc.is_in(results["set"], details["set"].unique())).sort_by(
         [("mlog10p", "descending")]
     )

@@ -1,8 +1,9 @@
 """A paragraph for a paper's methods, from what the run did."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
+from skatter.runs.hiding import Sizes
 from skatter.runs.manifest import Manifest, MetaManifest, Totals, TraitEntry
 from skatter.stats.association.registry import JOINT_TESTS, TESTS, AssociationTest
 from skatter.stats.settings import OMNIBUS
@@ -113,13 +114,14 @@ def _variants(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[str
         yield f"Variants with {' or '.join(filters)} were left out."
 
 
-def _sentences(manifest: Manifest, totals: Totals, n_sets: int) -> Iterator[str]:
+def _sentences(manifest: Manifest, totals: Totals, n_sets: int, sizes: Mapping[str, Sizes]) -> Iterator[str]:
     traits = {name: entry for name, entry in manifest.traits.items() if not entry.refused}
     versions = ", ".join(f"{name} {version}" for name, version in totals.versions.items())
+    shown = [n for name in traits if (n := sizes[name].n) is not None]
+    people = f" in {_span(shown)} people" if len(shown) == len(traits) else ""
     yield (
-        f"We tested {n_sets:,} sets of variants for association with {_some(traits)} in "
-        f"{_span([entry.n for entry in traits.values()])} people, using skatter {manifest.skatter_version}"
-        + (f" ({versions})." if versions else ".")
+        f"We tested {n_sets:,} sets of variants for association with {_some(traits)}{people}, "
+        f"using skatter {manifest.skatter_version}" + (f" ({versions})." if versions else ".")
     )
     if isinstance(manifest, MetaManifest):
         yield f"The scores and covariances of {len(manifest.groups)} studies were combined (Lee et al. 2013)."
@@ -153,7 +155,9 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int) -> Iterator[str]
         yield f"Effects compare carriers with the rest in the same model{ratios}, with 95% Wald intervals."
 
 
-def methods(manifest: Manifest, totals: Totals, n_sets: int) -> tuple[str, list[str]]:
+def methods(
+    manifest: Manifest, totals: Totals, n_sets: int, sizes: Mapping[str, Sizes]
+) -> tuple[str, list[str]]:
     """The paragraph, and what it cites."""
-    paragraph = " ".join(_sentences(manifest, totals, n_sets))
+    paragraph = " ".join(_sentences(manifest, totals, n_sets, sizes))
     return paragraph, [source for name, source in SOURCES.items() if name in paragraph]

@@ -3,16 +3,20 @@
 import math
 import re
 from collections import Counter
+from functools import cache
 from importlib import resources
+from typing import NamedTuple
 
 import jinja2
+import pyarrow as pa
 
 from skatter.io.sets.masks import SYNONYMOUS
 from skatter.report.methods import methods
 from skatter.report.overview import Overview
 from skatter.report.plot_data import PlotData
+from skatter.runs.hiding import NOT_TESTED, Hiding, Sizes
 from skatter.runs.hits import bonferroni, effect_in_words, read_finding, scientific, study_wide_in_words
-from skatter.runs.manifest import ScanManifest
+from skatter.runs.manifest import Manifest, ScanManifest
 from skatter.runs.run_folder import RunFolder
 
 MOST_HITS = 1000
@@ -37,6 +41,7 @@ STATUSES = {
     "out_of_memory": "the set ran out of memory",
     "killed_worker": "workers died on the set",
     "failed": "an error, which the result table names",
+    NOT_TESTED: "the cause is hidden, since it could give a count away",
 }
 
 
@@ -45,6 +50,7 @@ def without_quotations(message: str) -> str:
     return QUOTATION.sub("[see run.log]", message)
 
 
+@cache
 def _template() -> jinja2.Template:
     def source(name: str) -> str:
         return resources.files(__package__).joinpath(name).read_text("utf-8")
@@ -59,12 +65,50 @@ def _template() -> jinja2.Template:
     return environment.from_string(source("page.html"), {"source": source, "meanings": STATUSES})
 
 
-def write_page(run: RunFolder, overview: Overview) -> None:
+class Counted(NamedTuple):
+    """All on the page that counts people, or could. Any such thing must reach the page through this."""
+
+    hits: pa.Table | None
+    effects: pa.Table | None  # under each mask of the top sets
+    details: pa.Table  # their variants or studies
+    sizes: dict[str, Sizes]  # by trait
+    refusals: dict[str, str | None]
+    statuses: dict[str, int]
+    variants: Counter[str]  # by what became of them
+    notes: list[tuple[int, str]]
+
+    @classmethod
+    def of(cls, run: RunFolder, manifest: Manifest) -> "Counted":
+        totals = run.finished_totals()
+        return cls(
+            hits=read_finding(run, "hits.parquet"),
+            effects=read_finding(run, "top_masks.parquet"),
+            details=read_finding(run, "top_sets.parquet"),
+            sizes={name: Sizes(entry.n, entry.n_cases) for name, entry in manifest.traits.items()},
+            refusals={name: entry.refused for name, entry in manifest.traits.items()},
+            statuses=totals.statuses,
+            variants=Counter(totals.tally) + Counter(getattr(manifest, "left_out", {})),
+            notes=[(level, without_quotations(message)) for level, message in manifest.notes],
+        )
+
+    def hidden_by(self, hiding: Hiding) -> "Counted":
+        return Counted(
+            hits=self.hits and hiding.of_sets(self.hits),
+            effects=self.effects and hiding.of_sets(self.effects),
+            details=hiding.of_variants(self.details),
+            sizes=hiding.sizes,
+            refusals={name: status and NOT_TESTED for name, status in self.refusals.items()},
+            statuses=hiding.of_statuses(self.statuses),
+            variants=Counter(),
+            notes=[],
+        )
+
+
+def page_of(run: RunFolder, overview: Overview, hiding: Hiding | None) -> bytes:
     manifest, totals = overview.manifest, run.finished_totals()
-    hits, effects, details = (
-        read_finding(run, f"{name}.parquet") for name in ("hits", "top_masks", "top_sets")
-    )
-    assert details is not None
+    counted = Counted.of(run, manifest)
+    counted = counted.hidden_by(hiding) if hiding else counted
+    hits = counted.hits
     thresholds = [
         -math.log10(totals.hit_p) if totals.hit_p else bonferroni(trait.n_tests)
         for trait in overview.traits.values()
@@ -74,7 +118,8 @@ def write_page(run: RunFolder, overview: Overview) -> None:
     page = _template().render(
         manifest=manifest,
         totals=totals,
-        notes=[(level, without_quotations(message)) for level, message in manifest.notes],
+        counted=counted,
+        hidden_below=hiding and hiding.least,
         overview=overview,
         hits=None
         if hits is None
@@ -87,8 +132,7 @@ def write_page(run: RunFolder, overview: Overview) -> None:
         has_synonymous=is_scan and any(map(SYNONYMOUS.fullmatch, getattr(manifest, "labels", ()))),
         trait_numbers={name: number for number, name in enumerate(manifest.traits)},
         places=plots.places,
-        variants=Counter(totals.tally) + Counter(getattr(manifest, "left_out", {})),
-        methods=methods(manifest, totals, len(overview.sets)),
-        plots=plots.as_dict(thresholds, details, effects),
+        methods=methods(manifest, totals, len(overview.sets), counted.sizes),
+        plots=plots.as_dict(thresholds, counted.details, counted.effects),
     )
-    run.folder.write("report.html", page.encode())
+    return page.encode()

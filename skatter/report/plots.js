@@ -97,10 +97,14 @@ function phenome(set) {
   plot.points(points.filter(own => own.isHit), ORANGE, 7);
 }
 
+// `carriers` is null where counts are hidden.
+const variantWords = (label, carriers) =>
+  [label !== "NULL" && label, carriers !== null && `${carriers.toLocaleString("en")} carrier${carriers === 1 ? "" : "s"}`].filter(Boolean).join(", ");
+
 function variantPlot(view) {
   const points = view.variants.map(([name, x, label, carriers, beta, strength]) => ({
     x, y: beta < 0 ? -strength : strength, label: label === "NULL" ? "no label" : label,
-    words: () => `${name}\n${label === "NULL" ? "" : label + ", "}${carriers.toLocaleString("en")} carrier${carriers === 1 ? "" : "s"}\np = ${pValue(strength)}`,
+    words: () => `${name}\n${variantWords(label, carriers)}\np = ${pValue(strength)}`,
   }));
   const plot = new Plot(byId("variants"), {
     title: "Each variant's own test",

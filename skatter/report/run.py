@@ -13,9 +13,11 @@ from skatter.runs.run_folder import RunFolder
 
 if TYPE_CHECKING:
     from skatter.report.overview import Share
+    from skatter.runs.hiding import Hiding
 
 logger = logging.getLogger(__name__)
 
+REPORT = "report.html"
 A_TRAIT_SECONDS, A_ROW_SECONDS = 1e-3, 3e-7
 
 
@@ -28,15 +30,25 @@ def share_of_traits(folder: Folder, names: list[str]) -> "Parcel[Share]":
 
 def page_of_shares(folder: Folder, shares: "list[Parcel[Share]]") -> None:
     from skatter.report.overview import Overview
-    from skatter.report.page import write_page
+    from skatter.report.page import page_of
 
     run = RunFolder(folder)
-    write_page(run, Overview.joined(run, run.manifest(), [share.open() for share in shares]))
+    overview = Overview.joined(run, run.manifest(), [share.open() for share in shares])
+    folder.write(REPORT, page_of(run, overview, None))
 
 
-def write_report(run: RunFolder, pool: Pool | None = None) -> None:
+def report_page(run: RunFolder, hiding: "Hiding | None") -> bytes:
+    """Make the page in this process."""
+    from skatter.report.overview import Overview
+    from skatter.report.page import page_of
+
+    manifest = run.manifest()
+    return page_of(run, Overview.of(run, manifest, manifest.traits), hiding)
+
+
+def write_report(run: RunFolder, pool: Pool | None = None, hiding: "Hiding | None" = None) -> None:
     manifest, n_rows = run.manifest(), sum(run.finished_totals().statuses.values())
-    if pool and pool.has_workers:
+    if pool and pool.has_workers and not hiding:
         seconds = len(manifest.traits) * A_TRAIT_SECONDS + n_rows * A_ROW_SECONDS
         tasks = [(run.folder, block.traits) for block in manifest.blocks]
         shares = pool.run(None, share_of_traits, tasks, seconds)
@@ -47,8 +59,5 @@ def write_report(run: RunFolder, pool: Pool | None = None) -> None:
         if not run.folder.names(SCRATCH):
             remove_scratch(run.folder)
     else:
-        from skatter.report.overview import Overview
-        from skatter.report.page import write_page
-
-        write_page(run, Overview.of(run, manifest, manifest.traits))
-    logger.info(f"Report: {run}/report.html")
+        run.folder.write(REPORT, report_page(run, hiding))
+    logger.info(f"Report: {run}/{REPORT}")
