@@ -13,6 +13,7 @@ import typer
 from skatter.cli import analyse, planning, sharing
 from skatter.cli.examples import epilog
 from skatter.cli.parameters import PlainGroup, StrictCommand
+from skatter.cli.switching import refuse_habits
 from skatter.engine.cluster.forking import allow_forking
 from skatter.errors import InputError, RunError
 from skatter.printable import printable
@@ -22,7 +23,29 @@ RESUME = "Finished work is kept; run the same command again to resume."
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
-app = typer.Typer(cls=PlainGroup, no_args_is_help=True, pretty_exceptions_enable=False)
+
+def _flags_of(command: Any) -> dict[str, bool]:
+    """Whether each of a command's flags takes a value."""
+    options = (each for each in command.params if each.param_type_name == "option")
+    return {flag: not option.is_flag for option in options for flag in option.opts}
+
+
+class _Command(StrictCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if not ctx.resilient_parsing and "--help" not in args:
+            refuse_habits(args, _flags_of(self))
+        return super().parse_args(ctx, args)
+
+
+class _Commands(PlainGroup):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """REGENIE and SAIGE have no subcommands, so their users may leave out `scan`."""
+        if not ctx.resilient_parsing and args and args[0].startswith("--"):
+            refuse_habits(args, _flags_of(self.commands["scan"]))
+        return super().parse_args(ctx, args)
+
+
+app = typer.Typer(cls=_Commands, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (
     planning.demo,
     analyse.import_,
@@ -42,7 +65,7 @@ for command in (
     planning.compile_,
 ):
     name = command.__name__.rstrip("_")
-    app.command(name, cls=StrictCommand, epilog=epilog(name))(command)
+    app.command(name, cls=_Command, epilog=epilog(name))(command)
 
 
 def _show_version(wanted: bool) -> None:
