@@ -285,6 +285,7 @@ def run_scan(
     single_variant: bool = False,
     single_variant_mac: float = 5,
     save_summaries: bool = False,
+    null_models: Location | None = None,
     hit_p: float | None = None,
     report: bool = True,
     tables: bool = True,
@@ -411,6 +412,8 @@ def run_scan(
         Also test each variant that has at least so many minor alleles, in single_variants.parquet in `out`.
     save_summaries : bool
         Keep scores and covariances in `out`, for `run_meta`.
+    null_models : path, optional
+        A folder that keeps the null models, so that scans of other chromosomes need not fit them again.
     hit_p : float, optional
         The threshold for hits.tsv in `out`. By default, 0.05 over the number of each trait's p-values.
     report, overwrite : bool

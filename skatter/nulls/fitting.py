@@ -51,7 +51,8 @@ class PredictionRows(NamedTuple):
 
 @dataclass(frozen=True)
 class FitTask:
-    folder: str
+    folder: str  # the run's
+    kept_in: str  # the folder to write to: the run's, or that of --null-models
     stem: str  # of the files to write. It is a hash of all that decides them
     kind: str
     module: str  # which defines the model
@@ -180,7 +181,7 @@ def _prediction_rows(task: FitTask, values: Array, observed: Observations, fit: 
 
 def fit_model(task: FitTask) -> Fit:
     """One model, or under --loco one for each chromosome."""
-    run, fit = RunFolder(task.folder), Fit()
+    run, fit = RunFolder(task.kept_in), Fit()
     import_module(task.module)
     analysed, values = task.analysed.read(), [each.read() for each in task.values]
     if observed := _observations(task, marked_rows(analysed), values, fit):

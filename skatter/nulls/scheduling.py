@@ -19,12 +19,12 @@ from skatter.io.samples import Samples
 from skatter.io.scratch import Parcel, ReadingTask
 from skatter.io.spool import AnySpool, Spool, shared_spool
 from skatter.io.tables.covariates import Covariate
-from skatter.io.tables.loco import read_predictions
+from skatter.io.tables.loco import label_among, read_predictions
 from skatter.nulls.fitting import Fit, FitTask, PredictionRows, SharedFile, fit_model, kept_fit
 from skatter.nulls.loading import EVERYWHERE
 from skatter.runs.manifest import Block, ModelEntry
 from skatter.runs.request import digest
-from skatter.runs.run_folder import CHECKING_A_SAMPLE
+from skatter.runs.run_folder import CHECKING_A_SAMPLE, COPYING_A_FILE, RunFolder
 from skatter.runs.stored_models import StoredPeople, encode_covariate
 from skatter.stats.models.linear import LinearModel
 from skatter.stats.scores.block.block import traits_a_block
@@ -36,6 +36,8 @@ logger = logging.getLogger(__name__)
 
 FITTING_A_SAMPLE, STEPS_OF_A_BINARY_FIT, STEPS_OF_A_MIXED_FIT = 1.2e-7, 4, 15  # the first in seconds
 READING_A_PREDICTION = 5e-8  # seconds
+# In place of a list of chromosomes: all those that a trait's predictions have, which is usually so many.
+EVERY_CHROMOSOME, N_CHROMOSOMES = "*", 23
 
 
 def dealt(phenotypes: Phenotypes, names: Sequence[str]) -> list[list[list[str]]]:
@@ -65,12 +67,30 @@ def prediction_rows(
     predictions = read_predictions(file, samples.open())
     if not predictions.labels:
         return PredictionRows([], dict.fromkeys(chroms, 0))
+    if chroms == [EVERY_CHROMOSOME]:
+        chroms = predictions.labels
     labels = list(dict.fromkeys([predictions.labels[0], *map(predictions.label_for, chroms)]))
     is_analysed = np.unpackbits(analysed, count=len(predictions.places)).view(bool)
     with shared_spool(samples.folder) as spool:
         rows = [spool.add(predictions.row(label, is_analysed)) for label in labels]
     by_chrom = {chrom: labels.index(predictions.label_for(chrom)) for chrom in chroms}
     return PredictionRows(rows, by_chrom, predictions.is_in_trait_units)
+
+
+def _for_only(fit: Fit, chroms: list[str], predictions: str) -> Fit:
+    """Narrow a fit of EVERY_CHROMOSOME to some. Without rows of predictions, one model serves them all."""
+    labels = {
+        chrom: EVERY_CHROMOSOME
+        if EVERY_CHROMOSOME in fit.files
+        else label_among(list(fit.files), chrom, predictions)
+        for chrom in chroms
+        if fit.files
+    }
+    return replace(fit, files={chrom: fit.files[label] for chrom, label in labels.items()})
+
+
+def _count(chroms: list[str]) -> int:
+    return N_CHROMOSOMES if chroms == [EVERY_CHROMOSOME] else len(chroms)
 
 
 @dataclass
@@ -84,6 +104,7 @@ class ModelFitter:
     share: SharedFiles
     pool: Pool
     afresh: bool  # no fit of an interrupted command is kept
+    null_models: RunFolder | None  # a folder of fits that several scans share
     fits: dict[str, Fit] = field(default_factory=dict)  # by trait
     _covariates: dict[str, SharedFile] = field(default_factory=dict)
 
@@ -151,7 +172,7 @@ class ModelFitter:
             ReadingTask((samples, file, chroms, traits[name].analysed), [file])
             for name, file in files.items()
         ]
-        seconds = READING_A_PREDICTION * len(self.samples) * len(chroms) * len(tasks)
+        seconds = READING_A_PREDICTION * len(self.samples) * _count(chroms) * len(tasks)
         if readers.are_worth(seconds):
             return dict(zip(files, readers.read(prediction_rows, tasks, seconds)))
         return {
@@ -168,6 +189,7 @@ class ModelFitter:
         variance_groups, kinship = self._mixed_model_files
         return FitTask(
             self.share.run.folder.location,
+            (self.null_models or self.share.run).folder.location,
             stem,
             first.model.kind,
             first.model.__module__,
@@ -184,13 +206,18 @@ class ModelFitter:
         )
 
     def _kept_fits(self, stems: list[str]) -> dict[str, Fit]:
-        """Find the fits that an interrupted command finished."""
-        run = self.share.run
-        present = set() if self.afresh else set(run.folder.names("shared"))
+        """Find the fits that an interrupted command finished, or that --null-models has."""
+        run = self.null_models or self.share.run
+        present = set() if self.afresh and not self.null_models else set(run.folder.names("shared"))
         written = [stem for stem in stems if f"{stem}.json" in present]
         seconds = len(written) * len(self.samples) * CHECKING_A_SAMPLE
         found = self.pool.run_chore(kept_fit, [(run, stem) for stem in written], seconds)
-        if kept := {stem: fit for stem, fit in zip(written, found) if fit}:
+        kept = {stem: fit for stem, fit in zip(written, found) if fit}
+        if self.null_models:
+            logger.info(
+                f"Null models: {len(kept):,} of {len(stems):,} are taken from {run}", extra={"progress": True}
+            )
+        elif kept:
             logger.info(
                 f"Resuming: {len(kept):,} of {len(stems):,} models are fitted", extra={"progress": True}
             )
@@ -199,7 +226,9 @@ class ModelFitter:
     def _new_fits(self, models: dict[str, list[str]], chroms: list[str]) -> dict[str, Fit]:
         """Fit some models, which are given by their stems."""
         traits = self.phenotypes.traits
-        seconds = len(chroms) * sum(fit_seconds(traits[name]) for names in models.values() for name in names)
+        seconds = _count(chroms) * sum(
+            fit_seconds(traits[name]) for names in models.values() for name in names
+        )
         predictions, none = (
             self._predictions(list(models.values()), chroms),
             PredictionRows([], dict.fromkeys(chroms, 0)),
@@ -213,13 +242,33 @@ class ModelFitter:
             ]
         return dict(zip(models, self.pool.run("Fitting", fit_model, tasks, seconds)))
 
-    def _fit(self, models: list[list[str]], chroms: list[str]) -> None:
+    def _fits(self, models: list[list[str]], chroms: list[str]) -> list[Fit]:
         by_stem = {self._stem(names, chroms): names for names in models}
         fits = self._kept_fits(list(by_stem))
         if unfitted := {stem: names for stem, names in by_stem.items() if stem not in fits}:
             fits |= self._new_fits(unfitted, chroms)
-        unshown = 0
-        for names, fit in zip(models, map(fits.__getitem__, by_stem)):
+        return [fits[stem] for stem in by_stem]
+
+    def _shared_fits(self, source: RunFolder, models: list[list[str]], chroms: list[str]) -> list[Fit]:
+        """Take fits from --null-models, and copy their files to the run.
+
+        One that is not there yet is made for every chromosome, so that no later scan need fit it.
+        """
+        if chroms == [EVERYWHERE]:
+            fits = self._fits(models, chroms)
+        else:
+            fits = [
+                _for_only(fit, chroms, self.phenotypes.traits[names[0]].predictions or "")
+                for names, fit in zip(models, self._fits(models, [EVERY_CHROMOSOME]))
+            ]
+        tasks = [(source, *file, file.name) for fit in fits for file in set(fit.shared)]
+        self.pool.run_chore(self.share.run.copy_shared, tasks, COPYING_A_FILE * len(tasks))
+        return fits
+
+    def _fit(self, models: list[list[str]], chroms: list[str]) -> None:
+        source, unshown = self.null_models, 0
+        fits = self._shared_fits(source, models, chroms) if source else self._fits(models, chroms)
+        for names, fit in zip(models, fits):
             for level, message in fit.messages:
                 logger.log(level, message, extra=LOG_ONLY if len(self.fits) >= TRAITS_DESCRIBED else None)
                 unshown += level >= logging.WARNING and len(self.fits) >= TRAITS_DESCRIBED

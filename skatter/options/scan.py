@@ -251,6 +251,12 @@ class ScanOutputOptions(OutputOptions):
     single_variant: bool = option(FLAG, False, "Also test every variant alone, in single_variants.tsv.")
     single_variant_mac: float = option(number("K"), 5.0, "The fewest minor alleles for that.")
     save_summaries: bool = option(FLAG, False, "Keep scores and covariances for `meta`.")
+    null_models: str | None = option(
+        text("DIR"),
+        None,
+        "Keep the null models here, or take them from here if they are the same.",
+        affects_results=False,
+    )
     detail: tuple[str, ...] = option(
         FILES_OR_NAMES, (), "Sets to get per-variant and leave-one-out rows.", affects_results=False
     )
@@ -281,6 +287,10 @@ class ScanOptions:
         if self.traits.joint and self.output.save_summaries:
             raise InputError(
                 "give --joint or --save-summaries, not both: `meta` combines one trait at a time"
+            )
+        if self.output.null_models and AUTO in self.traits.loco:
+            raise InputError(
+                "--null-models cannot keep the scores of --loco auto; run `skatter polygenic` first"
             )
         if self.traits.joint and self.model.calibration not in ("auto", "asymptotic"):
             raise InputError(f"--joint has no {self.model.calibration} calibration; leave that to auto")

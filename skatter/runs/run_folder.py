@@ -33,6 +33,7 @@ OWNED = {
 }
 SHARED_FILES = r"[0-9a-f]{16}-[\w.-]+"
 CHECKING_A_SAMPLE = 2e-8  # seconds, for one trait's shared files
+COPYING_A_FILE = 0.005  # seconds, for a shared file
 IMPORTS = r"genotypes-[0-9a-f]{16}\.zarr"
 
 
@@ -122,6 +123,9 @@ class RunFolder:
             if deflate.crc32(data := self.folder.read(f"shared/{name}")) == checksum:
                 return data
         raise InputError(f"{self}/shared/{name} is missing or damaged; run the same command again to redo it")
+
+    def copy_shared(self, source: "RunFolder", name: str, checksum: int, new_name: str) -> None:
+        self.write_shared(new_name, memoryview(source.read_shared(name, checksum)))
 
     def begin(self, manifest: Manifest, *, keep_imports: list[str], grows: bool = False) -> None:
         """Replace any earlier run, now that the new one's inputs are known to be good; or add to it."""

@@ -190,7 +190,8 @@ def begin(
     pool.start(float(work.costs(growth.new_traits).sum()))  # they start while the models' inputs are written
     relatives = steps.run(phenotypes, prepared.relatives, pool)
     given = sources[0].samples, Cohort(stores()), prepared.rows, prepared.conditioned, relatives
-    fitter = ModelFitter(phenotypes, *given, share, pool, options.output.overwrite)
+    null_models = RunFolder(options.output.null_models) if options.output.null_models else None
+    fitter = ModelFitter(phenotypes, *given, share, pool, options.output.overwrite, null_models)
     earlier_blocks = _for_chromosomes(growth.earlier_blocks, plan.chroms(growth.is_new_set), fitter)
     new_blocks = fitter.blocks(growth.new_traits, plan.chroms())
     whole_plan, stages = growth.stages(earlier_blocks, new_blocks, share)

@@ -167,3 +167,21 @@ def test_a_merge_resumes_and_is_not_taken_for_another(study, tmp_path):
     assert_same_files(study.scan("whole"), tmp_path)
     with pytest.raises(InputError, match="holds a different run"):
         skatter.merge(pieces[:1], out=tmp_path)
+
+
+def test_pieces_share_their_null_models(study, tmp_path, monkeypatch):
+    people, rng = study.cohort.people, np.random.default_rng(0)
+    rows = [["FID_IID", *(people.FID + "_" + people.IID)], *([k, *rng.normal(0, 0.1, N)] for k in (3, 1, 2))]
+    (tmp_path / "bt.loco").write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
+    (tmp_path / "pred.list").write_text("bt bt.loco\n")
+    options = {"traits": "bt", "loco": tmp_path / "pred.list"}
+    whole, plain = study.quick("loco", **options), study.quick("first", regions="1")
+    shared = {"null_models": tmp_path / "models"}
+    pieces = [study.quick("loco2", "chr2.bed", **options, **shared)]
+    study.quick("fitted", "chr2.bed", **shared)
+    monkeypatch.setattr("skatter.nulls.scheduling.fit_model", None)
+    pieces.append(study.quick("loco1", "chr1.bed", **options, **shared))
+    assert_same_files(plain, study.quick("taken", regions="1", **shared), ["results.parquet"])
+    shutil.rmtree(tmp_path / "models")
+    skatter.merge(pieces, out=tmp_path / "merged", report=False)
+    assert_same_files(whole, tmp_path / "merged", TABLES[:-1])

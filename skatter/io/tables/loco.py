@@ -71,6 +71,14 @@ def prediction_files(listings: Sequence[str]) -> dict[str, str]:
     return files
 
 
+def label_among(labels: Sequence[str], chrom: str, source: str) -> str:
+    """Choose a file's row for a chromosome. One for chromosome 0 is a whole-genome score."""
+    for label in (chrom, WHOLE_GENOME, *["X"] * (chrom in ("Y", "MT"))):
+        if label in labels:
+            return label
+    raise InputError(f"{source} has no predictions for chromosome {chrom}; is it truncated?")
+
+
 @dataclass(frozen=True)
 class Predictions:
     """One trait's, read a chromosome at a time."""
@@ -90,11 +98,7 @@ class Predictions:
         return ~np.isnan(self._over_genotyped(0)) if self.labels else np.ones(len(self.places), bool)
 
     def label_for(self, chrom: str) -> str:
-        """Choose the row for a chromosome. One for chromosome 0 is a whole-genome score."""
-        for label in (chrom, WHOLE_GENOME, *["X"] * (chrom in ("Y", "MT"))):
-            if label in self.labels:
-                return label
-        raise InputError(f"{self.source} has no predictions for chromosome {chrom}; is it truncated?")
+        return label_among(self.labels, chrom, self.source)
 
     def row(self, label: str, chosen: Array) -> Array:
         """Give one row's predictions for the samples that `chosen` marks."""

@@ -56,7 +56,3 @@ def copy_tile(ticket: Ticket, number: int) -> None:
             summaries.close()
     rows = table.filter(pc.is_in(table["set"], pa.array(names, pa.string())))
     job.run.write_part(number, job.manifest.id, rows, tally)
-
-
-def copy_shared(source: RunFolder, name: str, checksum: int, merged: RunFolder, new_name: str) -> None:
-    merged.write_shared(new_name, memoryview(source.read_shared(name, checksum)))

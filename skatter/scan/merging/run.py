@@ -14,18 +14,16 @@ from skatter.io.scratch import clearing_scratch
 from skatter.options.common import OutputOptions
 from skatter.runs.manifest import ScanManifest
 from skatter.runs.request import Request
-from skatter.runs.run_folder import RunFolder
+from skatter.runs.run_folder import COPYING_A_FILE, RunFolder
 from skatter.runs.summaries import write_index
 from skatter.scan.merging.grid import Grid
-from skatter.scan.merging.job import MergeJob, copy_shared, copy_tile
+from skatter.scan.merging.job import MergeJob, copy_tile
 from skatter.scan.merging.joining import copy_name, located, merged_index, merged_manifest, merged_request
 from skatter.scan.merging.pieces import Piece, check_alike, warn_of_other_files
 from skatter.scan.merging.variant_tables import merge_details, merge_single_variants, single_variant_parts
 from skatter.scan.run import log_variants
 
 logger = logging.getLogger(__name__)
-
-COPYING_A_FILE = 0.005  # seconds
 
 
 def _begin(
@@ -39,8 +37,8 @@ def _begin(
         for piece in pieces
         for name, checksum in piece.manifest.shared.items()
     }
-    tasks = [(*source, run, new_name) for new_name, source in copies.items()]
-    pool.run_chore(copy_shared, tasks, COPYING_A_FILE * len(tasks))
+    tasks = [(*source, new_name) for new_name, source in copies.items()]
+    pool.run_chore(run.copy_shared, tasks, COPYING_A_FILE * len(tasks))
     manifest.shared = share.checksums | {name: checksum for name, (_, _, checksum) in copies.items()}
     manifest.notes = log.lasting([]) + manifest.notes
     run.begin(manifest, keep_imports=[])
