@@ -238,6 +238,7 @@ def run_scan(
     variance_groups: str | None = None,
     joint: bool = False,
     interaction: str | None = None,
+    strata: str | None = None,
     condition: Location | Names = None,
     sets: "Tables | Groups" = None,
     anno: Tables = None,
@@ -350,6 +351,9 @@ def run_scan(
         Test all the traits together, in the samples that have every one. They must be quantitative.
     interaction : str, optional
         The column of an exposure, for the tests burden-gxe and skat-gxe. It becomes a covariate too.
+    strata : str, optional
+        A column of groups, each of which is scanned apart. The result is then their meta-analysis, as
+        `run_meta` gives it. "ancestry=EUR" scans only one group.
     condition : path or names, optional
         Variants to condition on.
     sets, anno : path or DataFrame, optional

@@ -87,7 +87,12 @@ def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client
         from skatter.scan.run import scan
 
         run = RunFolder(out)
-        scan(each(genotypes), options, run, pool)
+        if options.traits.strata and not options.traits.stratum:
+            from skatter.strata import scan_strata
+
+            scan_strata(each(genotypes), options, run, pool)
+        else:
+            scan(each(genotypes), options, run, pool)
         if options.output.report:
             _report(run, pool)
 

@@ -107,11 +107,21 @@ class TraitOptions(PhenotypeOptions):
     )
     joint: bool = option(FLAG, False, "Test the quantitative traits together, in those who have them all.")
     interaction: str | None = option(text("NAME"), None, "A column of exposures, for gene by environment.")
+    strata: str | None = option(
+        text("NAME"), None, "A column of groups to scan apart and then combine; or NAME=GROUP to scan one."
+    )
+
+    @property
+    def stratum(self) -> str | None:
+        """The one group that is scanned, if --strata names it."""
+        return (self.strata or "").partition("=")[2] or None
 
     def __post_init__(self) -> None:
-        for other in ("time", "interaction", "kinship", "loco", "variance_groups"):
+        for other in ("time", "interaction", "kinship", "loco", "variance_groups", "strata"):
             refuse_both(self, "joint", other)
         super().__post_init__()
+        if self.strata is not None and not all(self.strata.split("=", 1)):
+            raise InputError(f"--strata takes a column's name or NAME=GROUP, not '{self.strata}'")
         if not all(isinstance(source, str) for source in self.loco):
             raise InputError("loco takes a folder, a list of files or 'auto', and not a dataframe")
         if AUTO in self.loco and len(self.loco) > 1:

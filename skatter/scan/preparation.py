@@ -18,6 +18,7 @@ from skatter.importing.cohort import Cohort
 from skatter.importing.sources import Source, catalog_of, shared_samples
 from skatter.io.catalog.by_variant import ByVariant
 from skatter.io.catalog.catalog import Catalog
+from skatter.io.folder import Folder
 from skatter.io.store.store import Store
 from skatter.nulls.loading import EVERYWHERE
 from skatter.nulls.scheduling import ModelFitter
@@ -166,17 +167,21 @@ def begin(
     options: ScanOptions,
     sources: list[Source],
     run: RunFolder,
+    common: Folder,
     pool: Pool,
     request: Request,
     log: RunLog,
     earlier: Manifest | None,
 ) -> ScanManifest:
-    """Write everything that the workers will read, and return the manifest. An `earlier` run is added to."""
+    """Write everything that the workers will read, and return the manifest. An `earlier` run is added to.
+
+    Imports, and the steps that need only the genotypes, go to `common`.
+    """
 
     def stores() -> list[Store]:
-        return [source.stored(run.folder, pool) for source in sources]
+        return [source.stored(common, pool) for source in sources]
 
-    steps = AutomaticSteps(options.traits, sources, run.folder, options.output.overwrite)
+    steps = AutomaticSteps(options.traits, sources, run.folder, options.output.overwrite, common)
     share = SharedFiles(run, earlier)
     prepared = Prepared.of(options, sources, stores, share, WorkerReaders(pool, run.folder))
     plan, phenotypes = prepared.plan, prepared.phenotypes

@@ -10,7 +10,7 @@ from skatter.engine.reading import WorkerReaders
 from skatter.engine.run import Engine
 from skatter.engine.run_log import keeping_log
 from skatter.importing.sources import Source, open_sources
-from skatter.io.folder import fingerprint, is_present
+from skatter.io.folder import Folder, fingerprint, is_present
 from skatter.io.kinship.files import kinship_files
 from skatter.io.lock import locked
 from skatter.io.scratch import clearing_scratch
@@ -82,7 +82,13 @@ def log_variants(manifest: ScanManifest, totals: Totals) -> None:
 
 def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool: Pool) -> None:
     check_options(options)
-    sources = open_sources(genotypes, options.genotypes)
+    scan_sources(open_sources(genotypes, options.genotypes), options, run, run.folder, pool)
+
+
+def scan_sources(
+    sources: list[Source], options: ScanOptions, run: RunFolder, common: Folder, pool: Pool
+) -> None:
+    """Run or resume a scan. What depends only on the genotypes goes to `common`, which strata share."""
     if (
         not options.output.overwrite
         and any(source.readers for source in sources)
@@ -103,9 +109,9 @@ def scan(genotypes: Sequence[object], options: ScanOptions, run: RunFolder, pool
             entries = sum(source.store.n_entries for source in sources if source.store)
             if entries * READING_AN_ENTRY > EARLY_START_SECONDS:
                 pool.start(float("inf"))  # the workers start while the inputs are read
-            manifest = begin(options, sources, run, pool, request, log, manifest)
+            manifest = begin(options, sources, run, common, pool, request, log, manifest)
         assert isinstance(manifest, ScanManifest)
-        manifest.stores = [source.stored(run.folder, pool).folder.location for source in sources]
+        manifest.stores = [source.stored(common, pool).folder.location for source in sources]
         manifest.folder = run.folder.location
         job, manifest.hit_conditions = ScanJob(run, manifest), None
         if tables := options.output.condition_hits:

@@ -37,23 +37,33 @@ def steps_of(options: TraitOptions, sources: Sequence[Source]) -> list[Step]:
 
 
 class AutomaticSteps:
-    """The steps that the options ask for with `auto`. Making this checks that they would lose no table."""
+    """The steps that the options ask for with `auto`. Making this checks that they would lose no table.
+
+    Those that need only the genotypes write to `common`, if several scans share them.
+    """
 
     def __init__(
-        self, options: TraitOptions, sources: Sequence[Source], folder: Folder, overwrite: bool
+        self,
+        options: TraitOptions,
+        sources: Sequence[Source],
+        folder: Folder,
+        overwrite: bool,
+        common: Folder | None = None,
     ) -> None:
         self.options, self.sources, self.folder, self.overwrite = options, sources, folder, overwrite
-        self.steps = steps_of(options, sources)
+        self.steps, self.common = steps_of(options, sources), common or folder
         for step in self.steps:
-            step.check_replaceable(folder, overwrite=overwrite)
+            step.check_replaceable(self.common, overwrite=overwrite)
 
     def run(self, phenotypes: Phenotypes, relatives: Relatives | None, pool: Pool) -> Relatives | None:
         """Give `phenotypes` their components and predictions, and return the relatives."""
         folder, samples = self.folder, self.sources[0].samples
         for step in self.steps:
-            table = step.run(folder, step.file_name, pool)
+            table = step.run(self.common, step.file_name, pool)
             if isinstance(step, Kinship):
-                relatives = Relatives.read([table + MATRIX * folder.exists(step.file_name + MATRIX)], samples)
+                relatives = Relatives.read(
+                    [table + MATRIX * self.common.exists(step.file_name + MATRIX)], samples
+                )
             else:
                 phenotypes.adjust_for(step_covariates(table, step.flag, samples))
         if AUTO in self.options.loco:

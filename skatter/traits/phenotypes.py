@@ -17,6 +17,12 @@ from skatter.stats.models.ordinal import OrdinalModel
 logger = logging.getLogger(__name__)
 
 
+class NoTraitLeftError(InputError):
+    """Every trait was refused."""
+
+    refusals: dict[str, Refusal]
+
+
 @dataclass(frozen=True)
 class AnalysedTrait:
     kind: str  # as in --trait-type
@@ -86,9 +92,11 @@ class Phenotypes:
         self.refused |= refusals
         for number, (status, cause) in enumerate(refusals.values(), 1):
             if len(self.refused) == len(self.traits) and number == len(refusals):
-                raise InputError(
-                    cause + (", and no other trait can be tested" if len(self.traits) > 1 else "")
+                error = NoTraitLeftError(
+                    cause + ", and no other trait can be tested" * (len(self.traits) > 1)
                 )
+                error.refusals = self.refused
+                raise error
             logger.warning(
                 f"{cause}. Its rows have the status {status}, and the other traits go on",
                 extra=LOG_ONLY if number > TRAITS_DESCRIBED else None,

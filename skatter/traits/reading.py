@@ -25,6 +25,7 @@ from skatter.stats.models.registry import options_without_effect
 from skatter.traits.one_trait import FreeText, TraitReader
 from skatter.traits.phenotypes import AnalysedTrait, Phenotypes
 from skatter.traits.sample_choice import Sexes, selected_samples
+from skatter.traits.strata import Strata
 from skatter.traits.tables import ChosenColumns, choose_columns
 
 logger = logging.getLogger(__name__)
@@ -97,6 +98,10 @@ def _before_traits(
     if options.only_sex:
         left = selected & sexes.only(options.only_sex, "--only-sex")
         logger.info(f"Samples: --only-sex removes {selected.sum() - left.sum():,}, and leaves {left.sum():,}")
+        selected = left
+    if options.strata:
+        left = selected & Strata.read(chosen.strata, options, samples).only(options.stratum)
+        logger.info(f"Samples: --strata removes {selected.sum() - left.sum():,}, and leaves {left.sum():,}")
         selected = left
     groups = None
     if chosen.variance_groups:

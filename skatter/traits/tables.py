@@ -39,6 +39,7 @@ class ChosenColumns:
     categorical: set[str]  # in lower case
     sex: Column | None
     variance_groups: Column | None
+    strata: Column | None  # None also for the sexes that the genotypes give
 
 
 def _open_tables(sources: Sequence[TableSource], what: str, hints: Hints) -> list[Table]:
@@ -69,6 +70,11 @@ def _time_columns(sheet: Mapping[str, TraitChoices]) -> list[str]:
     return [name for choices in sheet.values() for name in (choices.time, choices.entry_time) if name]
 
 
+def _strata_column(options: TraitOptions, tables: Sequence[Table]) -> str | None:
+    name = options.strata and options.strata.partition("=")[0]
+    return None if name and name.lower() == "sex" and not any(table.has(name) for table in tables) else name
+
+
 def _column_names(
     options: TraitOptions,
     samples: Samples,
@@ -82,7 +88,8 @@ def _column_names(
     named += [options.interaction] if options.interaction else []
     extras = [name for choices in sheet.values() for name in choices.covariates]
     times = [*options.time, *options.entry_time, *_time_columns(sheet)]
-    columns = [name for name in (*named, *times, options.sex, options.variance_groups) if name]
+    groupings = options.sex, options.variance_groups, _strata_column(options, [*phenos, *covars])
+    columns = [name for name in (*named, *times, *groupings) if name]
     if (columns or extras) and not (covars or phenos):
         raise InputError(f"column {(columns or extras)[0]} needs a table: give --covar or --pheno")
     others = {name.lower() for name in columns}
@@ -243,9 +250,8 @@ def choose_columns(options: TraitOptions, samples: Samples, readers: Readers | N
     sheet = _with_times(_choices(traits, covariates, sheet), options)
     terms = dict.fromkeys([*covariates, *(name for choices in sheet.values() for name in choices.covariates)])
     factors = {term: _factors(term, tables) for term in terms}
-    others = dict.fromkeys(
-        [*(name for names in factors.values() for name in names), options.sex, options.variance_groups]
-    )
+    groupings = options.sex, options.variance_groups, _strata_column(options, tables)
+    others = dict.fromkeys([*(name for names in factors.values() for name in names), *groupings])
     wanted = {name: _holders(name, covars, phenos) for name in others if name}
     wanted |= {name: _holders(name, phenos, covars) for name in _time_columns(sheet)}
     wanted |= {name: _holders(name, phenos) for name in (traits if phenos else ())}
@@ -274,8 +280,7 @@ def choose_columns(options: TraitOptions, samples: Samples, readers: Readers | N
         covariates,
         {term: [loaded[name] for name in names] for term, names in factors.items()},
         {name.lower() for name in rejoined(options.categorical, covariates)},
-        loaded[options.sex] if options.sex else None,
-        loaded[options.variance_groups] if options.variance_groups else None,
+        *(loaded[name] if name else None for name in groupings),
     )
 
 
