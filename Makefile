@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Installing compiles nothing, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-minimum test-slurm test-gcs lint docs reference clean
+.PHONY: demo test test-minimum test-slurm test-gcs workflow-tools lint docs reference clean
 
 demo: .venv/installed
 	$(BIN)/skatter demo
@@ -24,6 +24,9 @@ test-slurm: .venv/installed-dev
 test-gcs: .venv/installed-dev
 	$(INSTALL) gcsfs gcp-storage-emulator
 	$(BIN)/pytest -m gcs tests/io/test_google_storage.py
+
+# Snakemake and miniwdl, without which the tests of the workflows skip.
+workflow-tools: .venv-workflows/installed
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -60,5 +63,10 @@ $(BIN)/python:
 	.venv-minimum/bin/python -m pip install --quiet --disable-pip-version-check --no-compile -c .venv-minimum/lowest.txt -e '.[dev]' 'aiobotocore[boto3]'
 	touch $@
 
+.venv-workflows/installed: requirements-workflows.txt
+	$(PYTHON) -m venv --clear .venv-workflows
+	.venv-workflows/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --no-deps -r $<
+	touch $@
+
 clean:
-	rm -rf .venv .venv-minimum skatter/__pycache__ build skatter.egg-info skatter-demo
+	rm -rf .venv .venv-minimum .venv-workflows skatter/__pycache__ build skatter.egg-info skatter-demo
