@@ -88,6 +88,11 @@ def test_chromosome_files_from_other_machines_give_the_one_run(study, tmp_path, 
     assert "scan finished" in run("status", merged)
     run("report", merged)
     assert "G2" in (merged / "report.html").read_text()
+    for each, folder in ((whole, tmp_path / "theirs"), (merged, tmp_path / "ours")):
+        run("export", each, "--format", "tsv", "--out", folder)
+    assert_same_files(
+        tmp_path / "theirs", tmp_path / "ours", ["results.tsv", "hits.tsv", "single_variants.tsv"]
+    )
     options = {"tests": "burden", "max_maf": 0.01}
     pd.testing.assert_frame_equal(
         *(skatter.run_meta([each], **options) for each in (merged, whole)), check_exact=True

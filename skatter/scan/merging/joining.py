@@ -141,6 +141,7 @@ def merged_manifest(
         labels=_union(manifest.labels for manifest in manifests),
         store_fingerprints=[],
         knows_reference=all(manifest.knows_reference for manifest in manifests),
+        single_variants=first.single_variants,  # it says that there are some. Only their table is merged
         chromosomes=sorted(_union(manifest.chromosomes for manifest in manifests), key=genome_rank),
     )
     tallied = (Counter(each.left_out) for each in manifests if merged.tallied_trait in each.traits)
