@@ -51,7 +51,8 @@ function showSet() {
   byId("set-summary").textContent = set === undefined ? "" : "This page has no room for that set's plots.";
   if (data.sets[set] === undefined) return;
   const view = data.views.find(own => own.set === set && own.trait === trait.number), [point] = pointsOf(trait, set);
-  const strength = view ? largest(view.strengths) : point?.y, kind = view ? view.strengths.indexOf(strength) : point?.kind;
+  // A view has the masks' own p-values, and not the omnibus test's.
+  const strength = view && !data.hasOmnibus ? largest(view.strengths) : point?.y, kind = view ? view.strengths.indexOf(strength) : point?.kind;
   byId("set-summary").textContent = `${data.sets[set]} and ${trait.name}`
     + (strength === undefined ? "." : `: p = ${pValue(strength)}, by ${kindName(kind)}.`)
     + (view ? "" : " Only the strongest results have their variants here; --detail writes any set's.");
