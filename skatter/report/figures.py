@@ -11,7 +11,7 @@ from skatter.errors import InputError
 from skatter.report.charts import BLUE, Chart
 from skatter.report.findings import COLUMNS, panels, top_set_charts
 from skatter.runs.hiding import Hiding
-from skatter.runs.run_folder import RunFolder
+from skatter.runs.run_folder import OWNED, RunFolder
 from skatter.runs.tiles import read_rows
 
 if TYPE_CHECKING:
@@ -96,6 +96,8 @@ def write_plots(run: RunFolder, image_format: str, hiding: Hiding | None = None)
     by_trait = panels(results, run.finished_totals().hit_p)
     charts = [chart for panel in by_trait for chart in (panel.manhattan(), panel.qq())]
     charts += top_set_charts(run, results, hiding).values()
+    if hiding:  # an earlier plot may show what is now hidden
+        run.folder.remove_matching("plots", OWNED["plots"])
     for number, chart in enumerate(charts, 1):
         name = re.sub(r"[^A-Za-z0-9]+", "-", chart.title.partition(" (\u03bb")[0]).strip("-")[:80]
         run.folder.write(

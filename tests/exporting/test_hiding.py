@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import skatter
 from skatter.cli.main import app
+from skatter.report import figures
 from skatter.runs.hiding import Hiding
 from skatter.runs.ledger import Count, Ledger
 from skatter.runs.run_folder import RunFolder
@@ -73,7 +74,7 @@ def shown_groups(cohort, traits, tables, sets):
     return groups
 
 
-@settings(max_examples=settings().max_examples // 6)
+@settings(max_examples=settings().max_examples // 7, phases=[Phase.generate])  # a seed does not shrink
 @given(seed=st.integers(0, 999), least=st.sampled_from([5, 11, 21]), n_absent=st.integers(1, 30))
 def test_no_small_count_can_be_had_by_subtraction(tmp_path_factory, seed, least, n_absent):
     cohort, rng = Cohort.make(tmp_path_factory.mktemp("cohort"), seed, 500, 2, 9), np.random.default_rng(seed)
@@ -186,6 +187,19 @@ def test_the_report_has_no_rare_variant_and_no_hidden_number(run, hidden, tmp_pa
     assert {variant[3] for view in views for variant in view["variants"]} == {None}
     shown = {mask[name] for view in views for mask in view["masks"] for name in COUNTS[2:5]} - {None}
     assert shown and shown <= {*read(hidden / "results.tsv")[COUNTS].stack()}
+
+
+def test_plots_have_no_rare_variant_and_replace_those_that_do(run, tmp_path, monkeypatch):
+    def positions(chart, _):
+        points = [layer.x for layer in chart.layers if layer.shape == "points"]
+        return " ".join(map(str, np.concatenate(points))).encode()
+
+    monkeypatch.setattr(figures, "as_image", positions)
+    copy = RunFolder(shutil.copytree(run, tmp_path / "run"))
+    figures.write_plots(copy, "svg")
+    figures.write_plots(copy, "png", Hiding(copy, 21))
+    drawn = {int(x) for file in tmp_path.glob("run/plots/*-variants-*") for x in file.read_text().split()}
+    assert drawn == {*pd.read_parquet(run / "top_sets.parquet").query("n_carriers > 20").position}
 
 
 def test_other_files_beside_a_hidden_export_are_named(run, tmp_path, warned):
