@@ -87,7 +87,7 @@ def _variants(export: Export, rows: pa.Table) -> Columns:
 
 
 def _masks_line(masks: Masks) -> str:
-    described = (f'{name}="{",".join(single_labels(labels or ()))}"' for name, labels in masks.items())
+    described = (f'{name}="{",".join(single_labels(labels))}"' for name, labels in masks.items() if labels)
     return "_".join(f"##MASKS=<{';'.join(described)}>".split()) + "\n"
 
 

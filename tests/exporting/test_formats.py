@@ -1,16 +1,21 @@
 import os
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy import stats
 
 import skatter
 from skatter.cli.main import app
+from skatter.exporting.saige import _p_values as saige_p_values
 from tests.cohorts import DATA, ROOT
 from tests.test_promises import RELEASE, unpack
+
+VALIDATOR = os.environ.get("GWAS_CATALOG_PYTHON")
 
 
 def read(path, **options):
@@ -60,6 +65,13 @@ def test_saige_has_each_masks_tests_side_by_side(run, tmp_path, warned):
         "no p-value",
     ):
         assert named in warned()
+
+
+def test_saige_keeps_a_p_value_below_the_smallest_double():
+    rows = pa.table(
+        {"p": [0.25, None, sys.float_info.min], "mlog10p": [np.log10(4), None, 400 - np.log10(2.5)]}
+    )
+    assert saige_p_values(rows).to_pylist() == ["0.25", None, "2.5e-400"]
 
 
 def test_the_variants_frequencies_and_effects_are_of_the_stated_allele(scanned, run, tmp_path):
@@ -146,15 +158,14 @@ def test_awkward_names_are_mended_and_named(awkward, tmp_path, warned):
         assert named in warned()
 
 
+@pytest.mark.skipif(not VALIDATOR, reason="needs GWAS_CATALOG_PYTHON, a Python with gwascatalog-sumstatlib")
 @pytest.mark.parametrize("hidden", [None, 21])
 def test_the_catalogs_validator_accepts_the_export(run, awkward, tmp_path, hidden):
-    if not (python := os.environ.get("GWAS_CATALOG_PYTHON")):
-        pytest.skip("needs GWAS_CATALOG_PYTHON, a Python that has gwascatalog-sumstatlib[pydantic]")
     for each in (run, awkward):
         skatter.export(each, tmp_path / "out", format="gwas-catalog", hide_counts_below=hidden)
     files = list((tmp_path / "out").glob("*.tsv"))
     done = subprocess.run(
-        [python, "-I", ROOT / "validation" / "gwas_catalog.py", *files], capture_output=True, text=True
+        [VALIDATOR, "-I", ROOT / "validation" / "gwas_catalog.py", *files], capture_output=True, text=True
     )
     assert (done.returncode, done.stdout.count("accepted")) == (0, 5), done.stdout
 
@@ -187,8 +198,10 @@ def test_released_scans_and_meta_analyses_export(released, tmp_path, format):
             assert_close(found["LOG10P" if is_regenie else "mlog10p"], rows.mlog10p)
 
 
-def test_a_run_without_its_gathered_tables_or_its_parts_exports_the_same(run, tmp_path):
+def test_a_run_without_its_gathered_tables_or_its_parts_exports_the_same(run, tmp_path, monkeypatch):
     skatter.export(run, tmp_path / "whole", format="saige")
+    monkeypatch.setattr("skatter.exporting.export.OPEN_FILES", 2)
+    monkeypatch.setattr("skatter.runs.tiles.WINDOW_SETS", 2)
     for name, absent in {"tiles": ("results.*", "single_variants.*"), "tables": ("*parts", "shared")}.items():
         copy = shutil.copytree(run, tmp_path / name, ignore=shutil.ignore_patterns(*absent))
         for file in skatter.export(copy, tmp_path / f"{name}-out", format="saige").file:
