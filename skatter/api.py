@@ -88,7 +88,7 @@ def import_genotypes(
         Keep each VCF's INFO in the store, so that a scan needs the VCF no more.
     workers, scheduler, cluster, client : optional
         Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
-        a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.
+        a cluster file, or a `distributed.Client`. By default, all usable cores.
 
     Returns
     -------
@@ -426,7 +426,7 @@ def run_scan(
         Gather results.tsv and results.parquet in `out`. If not, the result is a Dask dataframe.
     workers, scheduler, cluster, client : optional
         Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
-        a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.
+        a cluster file, or a `distributed.Client`. By default, all usable cores.
 
     Returns
     -------
@@ -559,7 +559,7 @@ def run_meta(
         Gather results.tsv and results.parquet in `out`. If not, the result is a Dask dataframe.
     workers, scheduler, cluster, client : optional
         Where to run; give at most one. A number of processes on this machine, a Dask scheduler's address,
-        a SLURM or Kubernetes cluster file, or a `distributed.Client`. By default, all usable cores.
+        a cluster file, or a `distributed.Client`. By default, all usable cores.
 
     Returns
     -------

@@ -123,5 +123,5 @@ class ClusterOptions:
     )
     scheduler: str | None = option(text("ADDRESS"), None, "A running Dask scheduler.", affects_results=False)
     cluster: str | None = option(
-        text("FILE"), None, "A SLURM or Kubernetes cluster file.", affects_results=False
+        text("FILE"), None, "A cluster file, for a batch system or Kubernetes.", affects_results=False
     )
