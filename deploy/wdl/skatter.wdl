@@ -33,7 +33,7 @@ workflow skatter {
     image: "Built from deploy/Dockerfile."
     chromosomes: "The last is scanned first, and fits the null models for the others, so let it be a small one."
     genotypes: "For each chromosome, its files and those that go beside them, such as a .pvar and a .psam."
-    array: "The files of common variants for the steps. By default, those among the genotypes are used."
+    array: "Common variants on the same build, for the steps and hits. By default, the genotypes' own."
     tables: "Every file that an option names. The option gives its name with no folder."
     trait_options: "The options that `skatter polygenic` and `skatter scan` share."
     export_options: "If there are any, the merged run is exported with them."
