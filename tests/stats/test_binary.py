@@ -146,6 +146,13 @@ def test_too_few_cases():
         fit_null(np.arange(100) < 3)
 
 
+def gaps_from_firth(row, genotypes, covariates, cases):
+    """The estimate's error in standard errors, and the standard error's relative one."""
+    design = np.column_stack([np.ones(len(cases)), covariates, genotypes.sum(1)])
+    beta, _, inverse = dense.logistic(design, cases, True)
+    return (row.beta - beta[-1]) / row.se, row.se / inverse[-1, -1] ** 0.5 - 1
+
+
 def test_a_modest_effect_in_a_large_cohort_is_near_firths():
     rng, gaps = np.random.default_rng(0), []
     covariates, _, cases = random_traits(rng, 20_000, risk=0.03)
@@ -154,11 +161,16 @@ def test_a_modest_effect_in_a_large_cohort_is_near_firths():
         genotypes = 1.0 * (rng.random((20_000, 4)) < 0.003 * (1 + 0.9 * cases[:, None]))
         row = associate(genotypes, null, tests="burden", weights="flat").iloc[0]
         if 1e-3 < row.p < 0.05:
-            beta, _, inverse = dense.logistic(
-                np.column_stack([np.ones(20_000), covariates, genotypes.sum(1)]), cases, True
-            )
-            gaps.append([(row.beta - beta[-1]) / row.se, row.se / inverse[-1, -1] ** 0.5 - 1])
+            gaps.append(gaps_from_firth(row, genotypes, covariates, cases))
     assert np.abs(gaps).max() < 0.03
+
+
+def test_a_gene_behind_half_of_the_cases_has_firths_own_estimate():
+    rng = np.random.default_rng(0)
+    covariates, _, cases = random_traits(rng, 12_000, risk=0.01)
+    genotypes = 1.0 * (rng.random((12_000, 4)) < np.where(cases, 0.15, 0.003)[:, None])
+    row = associate(genotypes, fit_null(cases, covariates), tests="burden", weights="flat").iloc[0]
+    assert np.abs(gaps_from_firth(row, genotypes, covariates, cases)).max() < 1e-3
 
 
 @pytest.mark.parametrize(("n", "survival"), [(400, False), (400, True), (20_000, False)])

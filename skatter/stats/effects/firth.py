@@ -1,7 +1,7 @@
-"""Firth's estimate of a burden's odds or hazard ratio. The smaller its p-value, the more exact the route.
+"""Firth's estimate of a burden's odds or hazard ratio.
 
-In one unknown, the covariates move as in Newton's first step. In a refit, the carriers are exact and everyone
-else is expanded about the null fit. A whole fit is over everyone, and is kept for hits.
+In a large cohort it is a problem in one unknown over the carriers, with the covariates moving as in Newton's
+first step. A whole fit is over everyone. It is kept for hits, and for effects that move the covariates far.
 """
 
 import math
@@ -15,21 +15,21 @@ from skatter.arrays import Array
 from skatter.compiled.kernel import inner_kernel
 from skatter.compiled.lanes import LANES, load, spread, where
 from skatter.stats.distributions.elementary import exp, total_of
-from skatter.stats.effects.logistic_refit import EXACT_UP_TO, Refit
+from skatter.stats.effects.logistic_refit import EXACT_UP_TO
 from skatter.stats.models.logistic_fit import MAX_LOG_ODDS, fit_logistic
 from skatter.stats.models.survival import RiskSets, evaluated, fit_cox
 from skatter.stats.scores.mask import Mask
 
-# Log p-values. Above the first, the score's own estimate is kept.
-FIRTH_BELOW, REFITTED_BELOW, WHOLE_FIT = math.log(0.05), math.log(1e-3), -math.inf
-# If the carriers are more than this share of the cases, the covariates move too far for one unknown.
-FEW_OF_THE_CASES = 0.1
+# Above this log p-value, the score's own estimate is kept.
+FIRTH_BELOW = math.log(0.05)
+# One unknown errs by up to about z times the covariates' move in log odds, in standard errors.
+LARGEST_ERROR = 0.2
 CONVERGED, MOST_STEPS = 1e-5, 100  # in standard errors
 
 # From an effect to the first three cumulants of the cases' total burden, among the carriers.
 Cumulants = Callable[[float], tuple[float, float, float]]
-# In a large cohort, only a p-value below this is worth a fit over everyone.
-WHOLE_FIT_BELOW = math.log(1e-5)
+# In a large cohort, only a hazard ratio with a log p-value below the first is worth a whole fit.
+WHOLE_FIT_BELOW, WHOLE_FIT = math.log(1e-5), -math.inf
 
 
 class CarrierBurden(NamedTuple):
@@ -78,23 +78,19 @@ def root_of_score(
     return effect, (information + others) ** -0.5
 
 
-def log_odds_ratio(mask: Mask, risks: Array, cases: Array, log_p: float) -> tuple[float, float]:
-    """Estimate the weighted burden's log odds ratio and standard error. Its score test has `log_p`."""
-    model, weights, start = mask.model, mask.features.weights, None
+def log_odds_ratio(mask: Mask, risks: Array, cases: Array, *, roughly: bool) -> tuple[float, float]:
+    """Estimate the weighted burden's log odds ratio and standard error."""
+    model, start = mask.model, None
     if model.n_samples > EXACT_UP_TO:
         burden = CarrierBurden.of(mask)
-        chances = risks.take(burden.samples)
-        beta, se = _in_one_unknown(burden, chances)
-        are_few = chances @ (1 - chances) <= FEW_OF_THE_CASES * model.n_samples * model.mean_variance
-        if log_p > REFITTED_BELOW and are_few:
+        beta, se = _in_one_unknown(burden, risks.take(burden.samples))
+        covariates = -beta * mask.features.weights @ mask.summary.low_rank
+        move = math.sqrt(covariates @ covariates / (model.n_samples * model.mean_variance))
+        if roughly and move * abs(beta) / se <= LARGEST_ERROR:
             return beta, se
-        start = beta * np.append(-weights @ mask.summary.low_rank, 1.0)  # it saves half the steps
-    if log_p == WHOLE_FIT:
-        offset = np.log(risks / (1 - risks))
-        return fit_logistic(
-            with_burden(mask).T, cases.astype(float), offset, firth=True, start=start
-        ).last_effect
-    return Refit.of(mask, risks, cases, weights[:, None], firth=True, start=start).fit.last_effect
+        start = np.append(covariates, beta)  # it saves half the steps
+    offset = np.log(risks / (1 - risks))
+    return fit_logistic(with_burden(mask).T, cases.astype(float), offset, firth=True, start=start).last_effect
 
 
 def _in_one_unknown(burden: CarrierBurden, risks: Array) -> tuple[float, float]:

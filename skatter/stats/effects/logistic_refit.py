@@ -43,16 +43,7 @@ class Refit:
     cases: Array
 
     @classmethod
-    def of(
-        cls,
-        mask: Mask,
-        risks: Array,
-        all_cases: Array,
-        mixing: Array,
-        *,
-        firth: bool = False,
-        start: Array | None = None,
-    ) -> "Refit":
+    def of(cls, mask: Mask, risks: Array, all_cases: Array, mixing: Array) -> "Refit":
         """Refit the model with some sums of a mask's columns as covariates.
 
         `risks` and `all_cases` are the null model's. `mixing` is the mask's columns x the sums to add.
@@ -76,7 +67,7 @@ class Refit:
             information[rank:, rank:] += mixing.T @ summary.covariance.times(mixing)
             gradient = np.append(np.zeros(rank), summary.scores[:, 0] @ mixing) - (cases - mean) @ design
             rest = gradient, information
-        fit = fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest, firth=firth, start=start)
+        fit = fit_logistic(design, cases, np.log(mean / (1 - mean)), rest=rest)
         return cls(mask, fit, design, low_rank, mean, cases)
 
     @property

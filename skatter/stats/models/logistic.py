@@ -12,7 +12,7 @@ from skatter.arrays import Array
 from skatter.options.scan import ModelOptions
 from skatter.stats.distributions.covariance import whitening
 from skatter.stats.distributions.tails import log_two_sided
-from skatter.stats.effects.firth import FIRTH_BELOW, REFITTED_BELOW, WHOLE_FIT, log_odds_ratio
+from skatter.stats.effects.firth import FIRTH_BELOW, log_odds_ratio
 from skatter.stats.effects.logistic_refit import refit_of
 from skatter.stats.genotypes.columns import Columns
 from skatter.stats.models.covariates import Covariates
@@ -168,12 +168,12 @@ class LogisticModel(Model):
         """The score's estimate is far too large where cases are few, so a likely hit gets Firth's."""
         if not burden.log_p < self.effect_refined_below:
             return burden
-        beta, se = log_odds_ratio(mask, self.mean, self.cases, burden.log_p)
+        beta, se = log_odds_ratio(mask, self.mean, self.cases, roughly=True)
         return burden._replace(beta=beta, se=se, method=f"{burden.method}+firth")
 
     def regression(self, mask: Mask, trait: int, *, roughly: bool) -> tuple[float, float]:
         """Firth's, which is finite even if every carrier is a case."""
-        return log_odds_ratio(mask, self.mean, self.cases, REFITTED_BELOW if roughly else WHOLE_FIT)
+        return log_odds_ratio(mask, self.mean, self.cases, roughly=roughly)
 
     def likelihood_ratio(self, mask: Mask, trait: int, score_test: Outcome) -> Outcome:
         refit = refit_of(mask, self.mean, self.cases, mask.features.weights[:, None])
