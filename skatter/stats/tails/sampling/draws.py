@@ -12,11 +12,17 @@ from skatter.stats.tails.sampling.classes import BERNOULLI, NORMAL, Classes
 from skatter.stats.tails.sampling.credit import log_credit
 from skatter.stats.tails.sampling.empirical import N_OUTLIERS, TILTS, TiltedLaws, levels_of
 from skatter.stats.tails.sampling.proposal import BATCHES_A_ROUND, CHANCE, STEP, Directions, Proposal
-from skatter.stats.tails.sampling.variates import binomials, first_chances, sums_of_bins
+from skatter.stats.tails.sampling.variates import (
+    LANE_NUMBERS,
+    binomials,
+    first_chances,
+    normals,
+    sums_of_bins,
+    uniforms,
+)
 
 # Each component has exactly its share of so many draws.
 ROUND = BATCHES_A_ROUND * LANES
-_EIGHTHS = np.arange(LANES) / LANES
 
 
 class Draws(NamedTuple):
@@ -32,9 +38,11 @@ class _Work(NamedTuple):
     sums: Array  # of the residuals
     left: Array  # for each stage's own use
     scores: Array  # scores x lanes
+    chances: Array  # classes x (tilt, odds, chance of none, log weight) x lanes
     rungs: Array  # directions x (STEP, CHANCE, INTERCEPT) x lanes
     pulls: Array  # 2 x outliers
-    room: Array  # 3 x lanes
+    places: Array  # outliers x lanes: uniform numbers, which say who gets each
+    room: Array  # 6 x lanes
 
 
 def draw(
@@ -54,7 +62,18 @@ def draw(
     draws = Draws(np.empty((n_scores, count)), np.empty((n_populations, count)), np.empty(count))
     tilts, sums, left, scores = (aligned(rows, LANES) for rows in (n_classes, n_classes, n_classes, n_scores))
     rungs = np.empty((proposal.n_rungs.shape[1], 3, LANES))
-    work = _Work(tilts, sums, left, scores, rungs, np.empty((2, N_OUTLIERS)), np.empty((3, LANES)))
+    chances = np.full((n_classes, 4, LANES), np.inf)
+    work = _Work(
+        tilts,
+        sums,
+        left,
+        scores,
+        chances,
+        rungs,
+        np.empty((2, N_OUTLIERS)),
+        np.empty((N_OUTLIERS, LANES)),
+        np.empty((6, LANES)),
+    )
     components = np.searchsorted(np.cumsum(proposal.shares), (np.arange(n_batches) + 0.5) / n_batches)
     _draw(rng, classes, laws, directions, proposal, components, work, draws)
     return draws
@@ -78,7 +97,7 @@ def _choose_tilts(
         for field in range(3):
             store(chosen, field * LANES, rungs[0, field])
         # Each lane's number is uniform, and together they are evenly spread.
-        left = load(_EIGHTHS, 0) + rng.random()
+        left = load(LANE_NUMBERS, 0) * (1.0 / LANES) + rng.random()
         left = where(left >= 1.0, left - 1.0, left) - rungs[0, CHANCE]
         if not any_of(left > 0.0):
             continue
@@ -96,34 +115,33 @@ def _choose_tilts(
 
 
 @inner_kernel
-def _deal_outliers(
-    rng: np.random.Generator, laws: TiltedLaws, law: int, span: range, lane_number: int, work: _Work
-) -> float:
+def _deal_outliers(laws: TiltedLaws, law: int, span: range, lane_number: int, work: _Work) -> float:
     """Deal each outlier to one person of the classes in `span`, and return the log weight.
 
     `work.tilts` holds levels by now, and `work.left` the people who have no outlier.
     """
     attraction, pulls, at_first = laws.attraction[law], work.pulls[0], work.pulls[1]
     levels, free = work.tilts[:, lane_number], work.left[:, lane_number]
+    first, second, third = spread(0.0), spread(0.0), spread(0.0)
     people, log_weight, weight = 0.0, 0.0, 1.0
-    for at in range(0, N_OUTLIERS, LANES):
-        total, people = spread(0.0), 0.0
-        for k in span:
-            total, people = (
-                total + free[k] * load(attraction, int(levels[k]) * N_OUTLIERS + at),
-                people + free[k],
-            )
-        store(pulls, at, total)
-        store(at_first, at, total)
+    for k in span:
+        at, people = int(levels[k]) * N_OUTLIERS, people + free[k]
+        first += free[k] * load(attraction, at)
+        second += free[k] * load(attraction, at + LANES)
+        third += free[k] * load(attraction, at + 2 * LANES)
+    for kept in (pulls, at_first):
+        store(kept, 0, first)
+        store(kept, LANES, second)
+        store(kept, 2 * LANES, third)
     for i in range(laws.n_outliers[law]):
         if pulls[i] < 1e-6 * at_first[i]:  # subtraction has lost its digits
             pulls[i] = 0.0
             for k in span:
-                pulls[i] += free[k] * attraction[int(levels[k]), i]
-        left, chosen = rng.random() * pulls[i], 0
+                pulls[i] += free[k] * attraction[np.uint32(levels[k]), i]
+        left, chosen = work.places[i, lane_number] * pulls[i], 0
         for k in span:
             if free[k] > 0.0:
-                left, chosen = left - free[k] * attraction[int(levels[k]), i], k
+                left, chosen = left - free[k] * attraction[np.uint32(levels[k]), i], k
                 if left < 0.0:
                     break
         level = int(levels[chosen])
@@ -149,8 +167,10 @@ def _deal(
         store(work.tilts, k * LANES, levels_of(load(work.tilts, k * LANES)))
         store(work.left, k * LANES, sizes[k])
         store(work.sums, k * LANES, 0.0)
+    for i in range(laws.n_outliers[law]):
+        store(work.places, i * LANES, uniforms(rng))
     for number in range(LANES):
-        work.room[0, number] = _deal_outliers(rng, laws, law, span, number, work)
+        work.room[0, number] = _deal_outliers(laws, law, span, number, work)
     log_weights = load(work.room, 0)
     for k in span:
         levels, free = load(work.tilts, k * LANES), load(work.left, k * LANES)
@@ -170,20 +190,23 @@ def _draw_cases(rng: np.random.Generator, classes: Classes, span: range, work: _
     """Draw the cases of the classes in `span`, and return the log weights.
 
     The chances are found first, since the processor can work ahead only where no branch is left to chance.
+    Most classes have the tilts that they had in the last batch, and keep their chances.
     """
+    for k in span:
+        tilts, chances = load(work.tilts, k * LANES), work.chances[k]
+        if any_of(abs(tilts - load(chances, 0)) > 0.0):
+            odds, of_none, log_spared = first_chances(spread(classes.size[k]), classes.log_odds[k] + tilts)
+            store(chances, 0, tilts)
+            store(chances, LANES, odds)
+            store(chances, 2 * LANES, of_none)
+            store(chances, 3 * LANES, classes.size[k] * (classes.log_spared[k] - log_spared))
     log_weights = spread(0.0)
     for k in span:
-        size, log_odds = classes.size[k], classes.log_odds[k] + load(work.tilts, k * LANES)
-        odds, of_none, log_spared = first_chances(spread(size), log_odds)
-        store(work.left, k * LANES, odds)
-        store(work.sums, k * LANES, of_none)
-        log_weights += size * (classes.log_spared[k] - log_spared)
-    for k in span:
-        size, tilts, at = classes.size[k], load(work.tilts, k * LANES), k * LANES
-        counts = binomials(rng, spread(size), load(work.left, at), load(work.sums, at), work.room[0])
+        size, tilts, chances = classes.size[k], load(work.tilts, k * LANES), work.chances[k]
+        counts = binomials(rng, spread(size), load(chances, LANES), load(chances, 2 * LANES))
         cases = where(classes.log_odds[k] + tilts > 0.0, size - counts, counts)
-        store(work.sums, at, cases - size * classes.risk[k])
-        log_weights -= tilts * cases
+        store(work.sums, k * LANES, cases - size * classes.risk[k])
+        log_weights += load(chances, 3 * LANES) - tilts * cases
     return log_weights
 
 
@@ -199,8 +222,7 @@ def _draw_sums(rng: np.random.Generator, classes: Classes, laws: TiltedLaws | No
             log_weights += _draw_cases(rng, classes, span, work)
         for k in span if law == NORMAL else range(0):
             size, tilts = classes.size[k], load(work.tilts, k * LANES)
-            for number in range(LANES):
-                work.sums[k, number] = size * lane(tilts, number) + math.sqrt(size) * rng.standard_normal()
+            store(work.sums, k * LANES, size * tilts + math.sqrt(size) * normals(rng))
             log_weights += tilts * (0.5 * size * tilts - load(work.sums, k * LANES))
     return log_weights
 
