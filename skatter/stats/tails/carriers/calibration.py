@@ -83,7 +83,7 @@ class _MaskPeople:
             if not len(exact):
                 return [normal_population(self.covariance, np.arange(len(columns)))]
             grouping = unlinked(columns.take(exact), self._clusters[exact])
-        others = np.setdiff1d(np.arange(len(columns)), exact)
+        others = np.delete(np.arange(len(columns)), exact)
         normal = [normal_population(self.covariance, others)] if len(others) else []
         return self.law.populations(grouping._replace(columns=exact[grouping.columns]), is_far) + normal
 

@@ -243,10 +243,7 @@ class SampledScores(Scores):
             squares, burden = max(goals[0], self.squares), max(goals[1], self.total**2)
             return sampler.aimed(math.sqrt(burden / to_true[1]), squares / to_true[0])
 
-        goals: tuple[float, ...] = normal_goals(min(max(normal_least, SMALL), NORMAL_ABOVE))
-        tails = problem(rhos).tails(proposal := aimed(goals), rng, pilot=True)
-        if tails.log_ps.min() >= SMALL:
-            return tails
+        proposal = aimed(normal_goals(min(max(normal_least, SMALL), NORMAL_ABOVE)))
         for _ in range(3):
             pilot = problem(np.array([0.0, 1.0, *rhos])).tails(proposal, rng, pilot=True)
             reached = pilot.quantile(0), pilot.quantile(1)

@@ -70,9 +70,10 @@ def _cumulative(values: Array, shares: Array) -> tuple[Array, Array]:
     )
     chances /= chances[:, -1:]
     cumulants = mean, np.maximum(second - mean**2, 0.0), third - 3 * mean * second + 2 * mean**3
-    guides = np.array(
-        [np.searchsorted(row, np.arange(N_GUIDES) / N_GUIDES, "right") for row in chances], np.uint8
-    )
+    # A guide is the number of bins whose cumulative chances are no more than its own.
+    passed_at = np.ceil(chances * N_GUIDES).astype(int) + (N_GUIDES + 1) * np.arange(len(chances))[:, None]
+    passed = np.bincount(passed_at.ravel()).reshape(len(chances), N_GUIDES + 1)
+    guides = passed[:, :N_GUIDES].cumsum(axis=1).astype(np.uint8)
     return np.stack([chances, *cumulants], axis=2), guides
 
 

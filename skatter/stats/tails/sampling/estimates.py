@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array
-from skatter.stats.tails.choose import SMALL, TOLERATED
+from skatter.stats.tails.choose import TOLERATED
 from skatter.stats.tails.sampling.draws import ROUND
 from skatter.stats.tails.sampling.proposal import Proposal
 from skatter.stats.tails.sampling.sampler import Sampler
@@ -35,19 +35,21 @@ class Tails:
     def __init__(self, statistics: Array, log_weights: Array, observed: Array, least_log_p: float) -> None:
         self._least_log_p = least_log_p
         self.fallbacks = ""  # for `method`: how the law that was drawn from falls short of the true one
-        possible = log_weights > -np.inf
-        self.count, self.log_weights = len(log_weights), log_weights[possible]
-        self.logs = np.log(np.maximum(statistics[:, possible], 1e-300))
+        self.count = len(log_weights)
+        if not (is_possible := log_weights > -np.inf).all():
+            statistics, log_weights = statistics[:, is_possible], log_weights[is_possible]
+        self.logs = np.log(np.maximum(statistics, 1e-300))
         # An observation beyond what the draws reach gets the tail that they do show, which is too large.
         self.reach = np.partition(self.logs, -FEWEST_BEYOND, axis=1)[:, -FEWEST_BEYOND]
         self.observed = np.minimum(np.log(np.maximum(observed, 1e-300)), self.reach)
         # A draw may equal the observation but for rounding.
-        beyond = np.where(self.logs >= self.observed[:, None] - 1e-9, self.log_weights, -np.inf)
-        highest = beyond.max(axis=1)
-        self.unit = float(np.min(highest + np.log(np.exp(beyond - highest[:, None]).sum(axis=1))))
+        is_beyond = self.logs >= self.observed[:, None] - 1e-9
+        scale = np.where(is_beyond, log_weights, -np.inf).max(axis=1).min()
+        self.weights = np.exp(np.minimum(log_weights - scale, 300.0))
+        least = float((is_beyond @ self.weights).min())
+        self.unit, self.weights = float(scale) + math.log(least), self.weights / least
         # Ties must be narrow where the tail is steep, or they would enlarge it.
         self.width = min(TIES, 0.6 / max(math.log(self.count) - self.unit, 1.0))
-        self.weights = np.exp(np.minimum(self.log_weights - self.unit, 300.0))
         self._shares = np.clip(0.5 + (self.logs - self.observed[:, None]) / (2 * self.width), 0.0, 1.0)
         self._totals = self._shares @ self.weights
 
@@ -139,11 +141,10 @@ class Problem(NamedTuple):
             tails.fallbacks = "+part-normal" * any(
                 population.is_normal for population in self.sampler.populations
             )
-            is_small = tails.log_ps.min() < SMALL
             is_fine = TINY < tails.log_ps.min() < DECISIVE and not self.is_quick
             excess = (tails.error / (FINE if is_fine else ROUGH)) ** 2
             limit = 4 * FIRST_DRAWS if self.is_quick else most * (5 if is_fine and tails.error > ROUGH else 1)
-            if excess <= 1 or wanted >= limit or (pilot and is_small):
+            if excess <= 1 or wanted >= limit or pilot:
                 return tails
             # The error is itself uncertain, so the draws grow by a margin, and by no more than four times.
-            wanted = ROUND * math.ceil(min(wanted * min(1.2 * excess, 4), limit) / ROUND)
+            wanted = ROUND * math.ceil(min(wanted * min(1.1 * excess, 4), limit) / ROUND)
