@@ -1,6 +1,6 @@
 """Compare an export with the files that REGENIE itself writes for its example data.
 
-`python -m validation.regenie_export FOLDER`, where REGENIE was built, prints each column's largest difference.
+`python -m validation.regenie_export FOLDER`, where REGENIE was built, prints the largest differences.
 """
 
 import subprocess
