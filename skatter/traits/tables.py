@@ -121,6 +121,8 @@ def _column_names(
                 f"--covar's column {some(also_traits)} is analysed as a trait, so it is not a covariate"
             )
         named = [*(name for name in every if name.lower() not in analysed), *named]
+    if options.stratum and (column := groupings[-1]):  # it is constant there
+        named = [name for name in named if name.lower() != column.lower()]
     return traits, list({name.lower(): name for name in named}.values())
 
 

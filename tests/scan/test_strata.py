@@ -55,6 +55,13 @@ def test_strata_with_a_trait_each_stay_apart_and_the_genotypes_give_the_sexes(sc
     assert found.groupby("trait").n.max().to_dict() == {"his": pheno.his.count(), "hers": pheno.hers.count()}
 
 
+def test_one_stratum_can_be_scanned_and_its_column_is_no_covariate(scan, cohort, warned):
+    found = scan(strata="sex=2", tests="burden")
+    expected = scan(keep=cohort.people.IID[cohort.people.sex == 2], covariates="age", tests="burden")
+    pd.testing.assert_frame_equal(found, expected)
+    assert "collinear" not in warned()
+
+
 def test_mistakes_are_refused(scan, cohort, pheno):
     with pytest.raises(InputError, match="has no stratum west, only isle, north, south"):
         scan(pheno=pheno, strata="group=west")
