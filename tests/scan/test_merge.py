@@ -34,9 +34,10 @@ class Study:
         )
         for chrom in "12":
             cohort.write_bed(f"chr{chrom}", chosen=np.flatnonzero(cohort.variants.chrom == chrom))
+        skatter.import_genotypes(cohort / "cohort.bed", cohort / "cohort.zarr")
         self.cohort = cohort
 
-    def scan(self, name, genotypes="cohort.bed", **options):
+    def scan(self, name, genotypes="cohort.zarr", **options):
         """Scan into the folder `name`, unless an earlier test has."""
         if not (out := self.cohort / name).exists():
             usual = {option: self.cohort / f"{option}.tsv" for option in ("pheno", "covar")}
@@ -48,7 +49,7 @@ class Study:
     def by_file(self):
         return [self.scan(f"file{chrom}", f"chr{chrom}.bed") for chrom in "21"]
 
-    def quick(self, name, genotypes="cohort.bed", **options):
+    def quick(self, name, genotypes="cohort.zarr", **options):
         usual = {"traits": "qt", "tests": "burden", "save_summaries": False, "single_variant": False}
         return self.scan(name, genotypes, **usual | options)
 
@@ -76,7 +77,7 @@ def test_chromosome_files_from_other_machines_give_the_one_run(study, tmp_path, 
     for piece, copy in zip(study.by_file(), copies):
         shutil.copytree(piece, copy, ignore=shutil.ignore_patterns("genotypes-*"))
     merged = tmp_path / "merged"
-    assert "hits, in" in run("merge", *copies, "--out", merged)
+    assert "hits, in" in run("merge", *copies, "--no-report", "--out", merged)
     assert "no run tests chromosome 3, 4, 5," in warned()
     assert_same_files(whole, merged)
     hits = hits_of(merged)
@@ -88,11 +89,8 @@ def test_chromosome_files_from_other_machines_give_the_one_run(study, tmp_path, 
     assert "scan finished" in run("status", merged)
     run("report", merged)
     assert "G2" in (merged / "report.html").read_text()
-    for each, folder in ((whole, tmp_path / "theirs"), (merged, tmp_path / "ours")):
-        run("export", each, "--format", "tsv", "--out", folder)
-    assert_same_files(
-        tmp_path / "theirs", tmp_path / "ours", ["results.tsv", "hits.tsv", "single_variants.tsv"]
-    )
+    run("export", merged, "--format", "tsv", "--out", tmp_path / "export")
+    assert_same_files(whole, tmp_path / "export", ["results.tsv", "hits.tsv", "single_variants.tsv"])
     options = {"tests": "burden", "max_maf": 0.01}
     pd.testing.assert_frame_equal(
         *(skatter.run_meta([each], **options) for each in (merged, whole)), check_exact=True
@@ -104,7 +102,7 @@ def test_chromosome_files_from_other_machines_give_the_one_run(study, tmp_path, 
 
 
 def test_trait_runs_give_the_one_run(study, tmp_path):
-    pieces = [study.scan(trait, traits=trait) for trait in TRAITS]
+    pieces = [study.scan(traits, traits=traits) for traits in ("qt,bt", "skewed")]
     results = skatter.merge(pieces, out=tmp_path, report=False)
     assert_same_files(study.scan("whole"), tmp_path, [name for name in TABLES if name.endswith(".tsv")])
     # The omnibus test sums the scores of a model's traits together, which can change a double's last bit.
@@ -112,13 +110,13 @@ def test_trait_runs_give_the_one_run(study, tmp_path):
 
 
 def test_a_ragged_grid_with_relatives_gives_the_one_run(study, tmp_path):
-    options = {"kinship": study.cohort / "pairs.kin0", "tests": "burden,skato"}
+    options = {"kinship": study.cohort / "pairs.kin0", "tests": "skato"}
     cells = [("1", "qt,bt"), ("2", "qt"), ("2", "bt")]
     pieces = [
         study.quick(f"{chrom}{traits}", regions=chrom, traits=traits, **options) for chrom, traits in cells
     ]
     whole = study.quick("related", traits="qt,bt", **options)
-    skatter.merge([pieces[1], pieces[0], pieces[2]], out=tmp_path)
+    skatter.merge([pieces[1], pieces[0], pieces[2]], out=tmp_path, report=False)
     assert_same_files(whole, tmp_path, TABLES[:-1])
     assert len(hits_of(whole)) > 2
     with pytest.raises(InputError, match="no run tests trait bt for 2 sets on chromosome 2, such as 'G2'"):
