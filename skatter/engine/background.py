@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
-from skatter.engine.cluster.local import usable_cores
+from skatter.threads import usable_cores
 
 Result = TypeVar("Result")
 _this_thread = threading.local()

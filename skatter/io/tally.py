@@ -20,6 +20,11 @@ class Tally:
             self._counts[level, message] += count
             self._examples.setdefault(message, example)
 
+    def include(self, other: "Tally") -> None:
+        """Add the counts of a later batch."""
+        for (level, message), count in other._counts.items():
+            self.add(level, message, count, other._examples[message])
+
     def log(self) -> None:
         for (level, message), count in self._counts.items():
             logger.log(level, message.format(count=f"{count:,}", example=self._examples[message]))

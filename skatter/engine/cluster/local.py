@@ -1,7 +1,6 @@
 """A cluster on this machine, listening on loopback only."""
 
 import logging
-import os
 import signal
 import sys
 import tempfile
@@ -17,15 +16,6 @@ LOOPBACK = "127.0.0.1"
 # Dask's own is half a second, which costs the command more than the tasks do.
 HEARTBEAT_SECONDS = 5.0
 IDLE_CHECKS = "idle-timeout", "no-workers-timeout"  # of limits that this cluster does not set
-
-
-def usable_cores() -> int:
-    """Dask allows for a container's quota too, but is slow to import."""
-    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
-        return 1
-    from dask.system import CPU_COUNT
-
-    return int(CPU_COUNT)
 
 
 def dask_setup(_: object) -> None:

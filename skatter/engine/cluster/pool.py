@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Protocol
 from skatter.engine.cluster.file import Connection, read_yaml
 from skatter.engine.cluster.forking import WORKER_ENVIRONMENT, prepare_workers
 from skatter.engine.cluster.kubernetes import Kubernetes
-from skatter.engine.cluster.local import local_cluster, usable_cores
+from skatter.engine.cluster.local import local_cluster
 from skatter.engine.cluster.progress import progress
 from skatter.engine.cluster.slurm import Slurm
 from skatter.engine.cluster.task import Result
@@ -18,6 +18,7 @@ from skatter.io.folder import Folder, Location
 from skatter.io.scratch import remove_scratch, scratch_files
 from skatter.options.common import ClusterOptions
 from skatter.options.declaration import values_of
+from skatter.threads import usable_cores
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -80,8 +81,6 @@ class Pool(ExitStack):
         self._remote = None
         self._n_workers: int | None = None  # known only of this machine's
         if where.cluster is not None:
-            from skatter.engine.cluster.pool import read_cluster_file
-
             self._remote = read_cluster_file(where.cluster)
 
     def __enter__(self) -> "Pool":

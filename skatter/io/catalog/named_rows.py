@@ -6,7 +6,7 @@ sorted again by variant. A small file is simply matched whole.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +15,14 @@ import pyarrow.compute as pc
 from skatter.arrays import Array, owners
 from skatter.errors import InputError
 from skatter.io.catalog.catalog import Catalog
+from skatter.io.catalog.excerpt import Excerpt
 from skatter.io.catalog.id_index import id_hashes
 from skatter.io.catalog.matching import Matcher, parsed_sites
 from skatter.io.sorted_rows import KEY, SortedRows, column_of, numbers_of, only_run, with_columns
 from skatter.io.tally import Tally
 from skatter.io.text.lines import clip, holds
 from skatter.io.text.numbers import Blame
+from skatter.threads import in_threads
 
 # The columns that every table has: a variant's name, its place in messages, and its place among all the rows.
 NAME, LINE, ROW = "name", "line", "row"
@@ -32,6 +34,7 @@ BETWEEN_NAMES = ",; "
 # Keys below 0 are no place. Those of names that may be in several places are also below this.
 SCATTERED = -(2**62)
 
+Result = TypeVar("Result")
 Step = Callable[[pa.Table], pa.Table]
 
 
@@ -118,6 +121,23 @@ class _Search:
     def __init__(self, catalog: Catalog, origin: Origin, any_case: bool) -> None:
         self._catalog, self._origin, self._any_case = catalog, origin, any_case
         self.shared_ids, self.repeats, self.has_matched = Tally(), Tally(), False
+        self._searched: list[Excerpt] = []
+
+    def over(
+        self, batches: Iterable[pa.Table], work: Callable[["_Search", pa.Table], Result]
+    ) -> Iterator[Result]:
+        """Work on several batches at once, each with its own search, and count their findings in order."""
+
+        def searched(table: pa.Table) -> tuple[_Search, Result]:
+            part = _Search(self._catalog, self._origin, self._any_case)
+            return part, work(part, table)
+
+        for part, result in in_threads(searched, batches):
+            for excerpt in part._searched:
+                self._catalog.originals(excerpt, self.repeats)
+            self.shared_ids.include(part.shared_ids)
+            self.has_matched |= part.has_matched
+            yield result
 
     def match(self, table: pa.Table, *, warn: bool) -> tuple[Array, Array]:
         """Find pairs of a row and a variant. Only a large file's batches have keys."""
@@ -133,7 +153,8 @@ class _Search:
         tally = self.shared_ids if warn else Tally()
         rows, found = Matcher(near, catalog.name).match(names, blame, tally, any_case=self._any_case)
         self.has_matched |= len(rows) > 0
-        return rows, catalog.originals(near, self.repeats)[found]
+        self._searched.append(near)
+        return rows, near.numbers[near.original[found]]
 
     def match_lists(self, table: pa.Table, *, warn: bool) -> tuple[pa.Table, Array, Array]:
         """Match as `match` does, but give a name that matches nothing whole a row for each that it lists."""
@@ -175,7 +196,9 @@ class NamedRows:
         self.origin, self.catalog = origin, catalog
         (self._whole, runs), self._placed = only_run(_numbered(tables)), None
         if runs:
-            self._placed = SortedRows(with_columns(run, key=place(run, catalog)) for run in runs)
+            self._placed = SortedRows(
+                in_threads(lambda run: with_columns(run, key=place(run, catalog)), runs)
+            )
 
     def _batches(self) -> Iterable[pa.Table]:
         return [self._whole] if self._placed is None else self._placed.batches()
@@ -201,18 +224,17 @@ class NamedRows:
         if SITE not in self._whole.column_names:
             return self
 
-        def settled(search: _Search | None) -> Iterator[pa.Table]:
-            for table in self._batches():
-                names = column_of(table, SITE)
-                if search:
-                    names = ids_that_fit(table, *search.match(table, warn=False), self.catalog)
-                yield with_columns(table, name=names).drop_columns([SITE, REF, ALT])
+        def named(table: pa.Table, names: pa.Array) -> pa.Table:
+            return with_columns(table, name=names).drop_columns([SITE, REF, ALT])
+
+        def settled(search: _Search, table: pa.Table) -> pa.Table:
+            return named(table, ids_that_fit(table, *search.match(table, warn=False), self.catalog))
 
         try:
             for search in self._searches():
-                found = NamedRows(settled(search), self.origin, self.catalog)
+                found = NamedRows(search.over(self._batches(), settled), self.origin, self.catalog)
         except InputError:
-            return NamedRows(settled(None), self.origin, self.catalog)
+            return self.renamed(lambda table: named(table, column_of(table, SITE)))
         return found
 
     def matched(
@@ -223,17 +245,20 @@ class NamedRows:
         Where they `are_members` of sets, a name may list several, and those that match nothing are kept.
         """
 
+        def match(search: _Search, table: pa.Table) -> tuple[pa.Table, Array, pa.Table]:
+            if are_members:
+                table, rows, variants = search.match_lists(table, warn=warn)
+            else:
+                rows, variants = search.match(table, warn=warn)
+            return table, rows, _by_variant(table, rows, variants, are_members)
+
         def tables(search: _Search) -> Iterator[pa.Table]:
-            for table in map(prepare, self._batches()):
-                if are_members:
-                    table, rows, variants = search.match_lists(table, warn=warn)
-                else:
-                    rows, variants = search.match(table, warn=warn)
+            for table, rows, by_variant in search.over(map(prepare, self._batches()), match):
                 counts.append((len(table), int(np.count_nonzero(np.bincount(rows)))))
                 if len(table):
                     first = int(numbers_of(table, ROW).argmin())
                     firsts.append((table[ROW][first].as_py(), table[NAME][first].as_py()))
-                yield _by_variant(table, rows, variants, are_members)
+                yield by_variant
 
         counts: list[tuple[int, int]]
         firsts: list[tuple[int, str]]
