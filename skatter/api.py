@@ -286,6 +286,7 @@ def run_scan(
     single_variant: bool = False,
     single_variant_mac: float = 5,
     save_summaries: bool = False,
+    summary_variants: Location | Names = None,
     null_models: Location | None = None,
     hit_p: float | None = None,
     report: bool = True,
@@ -416,6 +417,8 @@ def run_scan(
         Also test each variant that has at least so many minor alleles, in single_variants.parquet in `out`.
     save_summaries : bool
         Keep scores and covariances in `out`, for `run_meta`.
+    summary_variants : path or names, optional
+        Variants to keep in the summaries of the sets near them, for `run_meta` to condition on.
     null_models : path, optional
         A folder that keeps the null models, so that scans of other chromosomes need not fit them again.
     hit_p : float, optional
@@ -514,6 +517,10 @@ def run_meta(
     out: Location | None = None,
     traits: Names = None,
     groups: Names = None,
+    condition: Location | Names = None,
+    sample_sizes: Names = None,
+    sets: Files = None,
+    anno: Files = None,
     masks: Files | Groups = None,
     mask_labels: Names = None,
     max_maf: Numbers = 0.5,
@@ -535,14 +542,20 @@ def run_meta(
     Parameters
     ----------
     studies : list of paths
-        Folders of scans that were run with `save_summaries`, their summaries folders, or MetaSKAT's
-        .MInfo files.
+        Folders of scans that were run with `save_summaries`, their summaries folders, MetaSKAT's
+        .MInfo files, folders of other tools' scores and LD, or gene tables.
     out : path, optional
         The run folder. With it, the same call again resumes. Without it, nothing is kept.
     traits : names, optional
         The traits to combine; by default, all.
     groups : names, optional
         Each study's group. The het- tests let effects differ between groups; by default, between studies.
+    condition : path or names, optional
+        Variants to condition on, in the sets whose summaries hold them.
+    sample_sizes : names, optional
+        For gene tables, each study's size, as "5000", or its cases and controls, as "800/7200".
+    sets, anno : paths, optional
+        Sets and annotations for other tools' studies, as in `run_scan`.
     masks, mask_labels, max_maf, rho : optional
         As in `run_scan`. The masks and limits need not be those of the studies' own scans.
     tests : names, optional
@@ -606,7 +619,7 @@ def export(
     out : path
         The folder to write.
     format : str
-        "tsv", "saige", "regenie" or "gwas-catalog".
+        "tsv", "saige", "regenie", "remeta" or "gwas-catalog".
     hide_counts_below : int, optional
         Hide the counts of people that are below this, but for 0, and what would give one away.
 

@@ -3,6 +3,7 @@
 Each imports its own job, so that no command pays for loading the others.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from skatter.engine.cluster.pool import Pool
@@ -83,10 +84,16 @@ def dry_run(genotypes: object, options: ScanOptions) -> None:
 def scan(genotypes: object, out: Location, options: ScanOptions, client: "Client | None" = None) -> None:
     """Run or resume a scan in the folder `out`, and write its report."""
     with Pool(options.where, client, ["skatter.scan.run", *FOR_TABLES]) as pool:
+        from skatter.runs.conditions import condition_names
         from skatter.runs.run_folder import RunFolder
         from skatter.scan.run import scan
 
-        run = RunFolder(out)
+        # Workers find these by name, in the manifest.
+        names = condition_names(options.output.summary_variants, "--summary-variants")
+        run, options = (
+            RunFolder(out),
+            replace(options, output=replace(options.output, summary_variants=names)),
+        )
         if options.traits.strata and not options.traits.stratum:
             from skatter.strata import scan_strata
 

@@ -58,7 +58,8 @@ def meta(
     studies: Annotated[
         list[str],
         typer.Argument(
-            help="Run folders, their summaries folders, or MetaSKAT .MInfo files.", show_default=False
+            help="Run folders, summaries, MetaSKAT .MInfo files, other tools' folders, or gene tables.",
+            show_default=False,
         ),
     ],
     out: Annotated[str, option(OUT_HELP, "DIR")],

@@ -11,9 +11,10 @@ import numpy as np
 from skatter.arrays import Array, owners
 from skatter.io.alleles import trimmed
 from skatter.io.genome import chromosome
-from skatter.runs.summaries import SetSummary, StudyTrait
+from skatter.meta.chosen import CONDITIONED, FOUND, LACKING, ChosenVariants
+from skatter.runs.summaries import NEIGHBOUR, SetSummary, StudyTrait
 from skatter.stats.genotypes.variants import LIMIT_SLACK, ranks_of
-from skatter.stats.meta.pooling import Contribution, pooled_frequency
+from skatter.stats.meta.pooling import Contribution, pooled_frequency, pooled_variances
 
 UNKNOWN_ALLELES = ("0", ".")
 MIXER = 0x2545F4914F6CDD1D
@@ -26,6 +27,8 @@ class Aligned:
     weights: Array
     ids: Array
     ranks: Array  # variants x scores, from 0 to 1
+    is_member: Array  # false for a variant that is there only to be conditioned on
+    conditioned_on: list[str]
 
     @cached_property
     def mac(self) -> Array:
@@ -33,8 +36,8 @@ class Aligned:
 
     @cached_property
     def _frequency(self) -> Array:
-        """NaN for a variant that varies in no study."""
-        varying = np.logical_or.reduce([study.variances > 0 for study in self.contributions])
+        """NaN for a variant that is not to be tested, or varies in no study."""
+        varying = self.is_member & (pooled_variances(self.contributions) > 0)
         return np.where(varying, pooled_frequency(self.contributions), np.nan)
 
     def labelled(self, wanted: Sequence[str] | None) -> Array | bool:
@@ -131,6 +134,7 @@ def align(
     knows_reference: bool,
     tally: Counter[str] | None = None,
     n_scores: int = 0,
+    chosen: ChosenVariants | None = None,
 ) -> Aligned:
     """Each study is its summary of the set with the trait's column, if any; and its entry for the trait."""
     summaries = {k: given[0] for k, (given, _) in enumerate(studies) if given and len(given[0].position)}
@@ -143,9 +147,13 @@ def align(
     size = len(number)
     labels, weights = np.full(size, "NULL", object), np.full(size, np.nan)
     ids, copies, called = np.empty(size, object), np.zeros(size), np.zeros(size)
-    phred = np.zeros((size, n_scores))
+    phred, is_member, names = np.zeros((size, n_scores)), np.zeros(size, bool), np.full(size, "", object)
     for k, summary in reversed(summaries.items()):  # so that the first study's label and weight stay
-        at, is_labelled, has_weight = places[k], summary.label != "NULL", ~np.isnan(summary.weight)
+        at, is_in_set = places[k], summary.label != NEIGHBOUR
+        is_labelled, has_weight = is_in_set & (summary.label != "NULL"), is_in_set & ~np.isnan(summary.weight)
+        is_member[at] |= is_in_set
+        if chosen:
+            names[at] = np.maximum(names[at], chosen.names_in(summary))
         copies[at] += np.where(keys[k].counts_later, summary.copies, 2 * summary.n_called - summary.copies)
         called[at] += summary.n_called
         ids[at] = summary.id
@@ -164,7 +172,12 @@ def align(
             contributions.append(_contribution(*given, entry, size, places[k], signs))
         else:
             contributions.append(Contribution.empty(entry.n, size))
-    return Aligned(contributions, labels, weights, ids, ranks_of(phred))
+    if len(given_at := np.flatnonzero(names != "")):
+        contributions = [study.given(given_at) for study in contributions]
+        if tally is not None:
+            lacking = any((contributions[k].variances[given_at] == 0).any() for k in places)
+            tally.update([CONDITIONED, *(FOUND + name for name in names[given_at]), *[LACKING] * lacking])
+    return Aligned(contributions, labels, weights, ids, ranks_of(phred), is_member, list(names[given_at]))
 
 
 def _contribution(

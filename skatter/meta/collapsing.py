@@ -60,6 +60,7 @@ def _collapsed(
         pairs=(rows, columns, lower),
         counts=counts,
         genotypes=genotypes,
+        conditions=study.conditions and study.conditions._replace(cross=added(study.conditions.cross)),
     )
 
 

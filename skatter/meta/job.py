@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from skatter.engine.job import Job
 from skatter.errors import InputError
 from skatter.io.sets.masks import is_loss_of_function
 from skatter.meta.alignment import Aligned, align
+from skatter.meta.chosen import ChosenVariants
 from skatter.meta.collapsing import collapsed
 from skatter.meta.studies import OpenParts, Study, opening_parts
 from skatter.runs.hits import Explanation, Lead, LeadVariant, MaskEffect
@@ -29,6 +30,7 @@ from skatter.stats.genotypes.weights import Weights
 from skatter.stats.meta.association import META_TESTS, OMNIBUS_ROWS, heterogeneity, study_effects
 from skatter.stats.meta.mask import MetaMask
 from skatter.stats.meta.pooled_effect import per_allele
+from skatter.stats.meta.pooling import pooled_scores, pooled_variances
 from skatter.stats.outcome import Counts, Effect, Outcome
 from skatter.stats.settings import OMNIBUS, Selection
 from skatter.stats.tails.choose import ASYMPTOTIC
@@ -56,6 +58,25 @@ def _uncollapsed(pooled: TraitMask, members: Array) -> MetaMask:
     )
 
 
+def across_studies(burdens: dict[int, Outcome], n_studies: int, n_given: int) -> AcrossStudies:
+    """Describe how the studies' burden effects differ. Of the `n_given`, `n_studies` have the mask."""
+    signs = ["?"] * n_given
+    for study, outcome in burdens.items():
+        signs[study] = "+" if outcome.beta > 0 else "-" if outcome.beta < 0 else "0"
+    return AcrossStudies(n_studies, "".join(signs), *heterogeneity(list(burdens.values())))
+
+
+def study_rows(
+    lead: Lead, mask: tuple[str, float | None], burdens: dict[str, Outcome], pooled: Outcome
+) -> list[DetailRow]:
+    """List each study's burden effect, then the pooled one."""
+    betas, variances = study_effects([*burdens.values(), pooled])
+    return [
+        StudyEffectRow(lead.trait, lead.set, *mask, study, beta, se)
+        for study, beta, se in zip([*burdens, None], betas, np.sqrt(variances))
+    ]
+
+
 class MetaJob(Job[MetaManifest, OpenParts]):
     details_schema = STUDY_EFFECTS
 
@@ -70,6 +91,11 @@ class MetaJob(Job[MetaManifest, OpenParts]):
                     f"{location} has changed since the meta-analysis began; pass --overwrite to begin again"
                 )
         return studies
+
+    @cached_property
+    def chosen(self) -> ChosenVariants | None:
+        names = cast(list[str], self.manifest.options.get("condition"))
+        return ChosenVariants(names) if names else None
 
     def open_files(self, tile: Tile) -> AbstractContextManager[OpenParts]:
         return opening_parts()
@@ -86,7 +112,9 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         ]
         by_id = any(study.metaskat for study in studies)
         knows_reference = all(study.index.knows_reference for study in studies)
-        return list(names), align(given, by_id, knows_reference, tally, len(self.settings.score_names))
+        return list(names), align(
+            given, by_id, knows_reference, tally, len(self.settings.score_names), self.chosen
+        )
 
     def _masks(
         self, tile: Tile, trait: str, names: list[int], aligned: Aligned, without: int = -1
@@ -115,12 +143,9 @@ class MetaJob(Job[MetaManifest, OpenParts]):
             yield TraitMask(names, selection, mask, counts, n_studies, aligned, members, is_ordinal)
 
     def _across_studies(self, given: TraitMask) -> AcrossStudies:
-        signs = ["?"] * len(self.studies)
-        if not given.counts.n_variants:
-            return AcrossStudies(given.n_studies, "".join(signs))
-        for k, outcome in given.mask.burdens.items():
-            signs[given.studies[k]] = "+" if outcome.beta > 0 else "-" if outcome.beta < 0 else "0"
-        return AcrossStudies(given.n_studies, "".join(signs), *heterogeneity(given.mask))
+        burdens = given.mask.burdens if given.counts.n_variants else {}
+        by_study = {given.studies[k]: outcome for k, outcome in burdens.items()}
+        return across_studies(by_study, given.n_studies, len(self.studies))
 
     def _omnibus(self, masks: list[TraitMask], kernels: list[Kernel] | None = None) -> OmnibusRow:
         """Run the omnibus test. `kernels` are the masks' own rows, if those are known."""
@@ -177,6 +202,9 @@ class MetaJob(Job[MetaManifest, OpenParts]):
                     )
                     across = self._across_studies(self._under(winner, masks))
                     results.put(row, -1, winner, counts, across)
+            if aligned.conditioned_on:
+                methods = results.columns["method"][row]
+                methods[results.columns["status"][row] == "ok"] += "+conditioned"
         return results
 
     def rows_without_results(
@@ -187,22 +215,18 @@ class MetaJob(Job[MetaManifest, OpenParts]):
         return results
 
     def _study_rows(self, lead: Lead, given: TraitMask) -> list[DetailRow]:
-        """Each study's burden effect, then the pooled one."""
-        mask, selection = given.mask, given.selection
-        if (pooled := attempt(partial(META_TESTS["burden"].run, mask), "burden")).status != "ok":
+        if (pooled := attempt(partial(META_TESTS["burden"].run, given.mask), "burden")).status != "ok":
             return []
-        names = [*(self.manifest.files["studies"][given.studies[k]] for k in mask.burdens), None]
-        betas, variances = study_effects([*mask.burdens.values(), pooled])
-        return [
-            StudyEffectRow(lead.trait, lead.set, selection.name, selection.max_maf, study, beta, se)
-            for study, beta, se in zip(names, betas, np.sqrt(variances))
-        ]
+        names = self.manifest.files["studies"]
+        burdens = {names[given.studies[k]]: outcome for k, outcome in given.mask.burdens.items()}
+        return study_rows(lead, given.selection[:2], burdens, pooled)
 
     def _lead_variant(self, tile: Tile, lead: Lead, best: TraitMask) -> LeadVariant:
         """The variants' own p-values are under the normal law."""
         aligned, chosen, test = best.aligned, np.flatnonzero(best.members), lead.kind.test
-        scores = np.sum([contribution.scores[chosen] for contribution in aligned.contributions], axis=0)
-        variances = np.sum([contribution.variances[chosen] for contribution in aligned.contributions], axis=0)
+        scores, variances = (
+            pooled(aligned.contributions)[chosen] for pooled in (pooled_scores, pooled_variances)
+        )
 
         def without(variant: int) -> float:
             masks = self._masks(tile, lead.trait, best.studies, aligned, variant)

@@ -1,40 +1,32 @@
 """A meta-analysis from start to finish."""
 
 import logging
-import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-import pyarrow as pa
-
-from skatter.arrays import Array
 from skatter.engine.cluster.pool import Pool
 from skatter.engine.run import Engine
 from skatter.engine.run_log import RunLog, keeping_log
 from skatter.engine.stages import Growth, SharedFiles, Work
 from skatter.errors import InputError
-from skatter.io.folder import Folder
-from skatter.io.genome import chromosome, genome_rank
+from skatter.io.folder import Folder, fingerprint
 from skatter.io.lock import locked
 from skatter.io.scratch import clearing_scratch
-from skatter.io.sets.masks import choose_masks
-from skatter.io.text.lines import clip
-from skatter.meta.comparison import compare_studies
+from skatter.meta.chosen import log_conditioning
+from skatter.meta.foreign.converting import CONVERTED, ForeignStudy, remove_converted
+from skatter.meta.foreign.files import GENE_TABLES, StudyFiles
 from skatter.meta.job import MetaJob
-from skatter.meta.studies import Study, matched_traits, shared_masks
+from skatter.meta.planning import Planned, plan_for_summaries
+from skatter.meta.studies import Study
+from skatter.meta.table_job import TableJob
 from skatter.options.meta import MetaOptions
-from skatter.runs.manifest import Block, Manifest, MetaManifest, TraitEntry
-from skatter.runs.plan import Span, plan_table
+from skatter.runs.conditions import condition_names
+from skatter.runs.manifest import Block, Manifest, MetaManifest
 from skatter.runs.request import Request, digest
 from skatter.runs.run_folder import RunFolder
-from skatter.runs.summaries import StudySet
-from skatter.stats.association.choosing import chosen_tests, needing
-from skatter.stats.association.registry import SCORES
-from skatter.stats.genotypes.weights import FORMS, Weights
+from skatter.stats.association.choosing import chosen_tests
 from skatter.stats.meta.association import META_TESTS, OMNIBUS_ROWS
-from skatter.stats.settings import OMNIBUS, Settings
-from skatter.stats.tails.choose import pooled_calibration
+from skatter.stats.settings import OMNIBUS
 
 logger = logging.getLogger(__name__)
 
@@ -43,181 +35,139 @@ TRAITS_A_BLOCK = 64
 MAY_ADD_TRAITS_OR_SETS = ("traits", "studies")
 
 
-def _span(listed: Sequence[StudySet]) -> Span:
-    """Find a set's span over the studies that have variants in it, on the first one's chromosome."""
-    placed = [(chromosome(study_set.chrom), study_set) for study_set in listed if study_set.chrom is not None]
-    placed = [pair for pair in placed if pair[1].n_variants] or placed[:1]
-    same = [study_set for chrom, study_set in placed if chrom == placed[0][0]]
-    if not same:
-        return None, None, None
-    starts, ends = [each.start or 0 for each in same], [each.end or 0 for each in same]
-    return placed[0][0], min(starts), max(ends)
-
-
-def _seconds(n_variants: int, collapses: bool) -> float:
-    """The rough cost of one study's part in one mask."""
-    columns = n_variants / 5 if collapses else n_variants
-    return 4e-4 + 2e-8 * columns**2 + 3e-11 * min(columns, 4000) ** 3
-
-
-def make_plan(studies: Sequence[Study], collapses: bool) -> tuple[pa.Table, Array]:
-    """The sets in genome order, and the cost of one mask of each."""
-    sets: dict[str, dict[int, StudySet]] = {}
-    for k, study in enumerate(studies):
-        for study_set in study.index.sets:
-            sets.setdefault(study_set.name, {})[k] = study_set
-    shared = sum(len(by_study) > 1 for by_study in sets.values())
-    if len(studies) > 1 and not shared:
-        examples = [f"{study.name} (such as {clip(study.index.sets[0].name)})" for study in studies[:2]]
-        raise InputError(f"no set of {examples[0]} is in {examples[1]}")
-    logger.info(f"Sets: {len(sets):,}, of which {shared:,} are in more than one study")
-    spans = {name: _span(list(by_study.values())) for name, by_study in sets.items()}
-
-    def genome_order(name: str) -> tuple[object, ...]:
-        chrom, start, end = spans[name]
-        return genome_rank(chrom), start or 0, end or 0, name if chrom else ""
-
-    names = sorted(sets, key=genome_order)
-    sizes = ([study_set.n_variants for study_set in sets[name].values()] for name in names)
-    costs = np.array([sum(_seconds(size, collapses) for size in by_study) for by_study in sizes])
-    marks = (
-        repr(sets[name]) + "".join(study.index.added_sets.get(name, "") for study in studies)
-        for name in names
-    )
-    digests = np.array([zlib.crc32(mark.encode()) for mark in marks], np.uint64)
-    return plan_table(names, [spans[name] for name in names], digests), costs
-
-
-def _rule(weights: str, studies: list[Study]) -> Weights:
-    if weights == "given":
-        if without := [study.name for study in studies if not study.index.has_weights]:
-            raise InputError(f"--weights given: {without[0]} was scanned without per-variant weights")
-        return Weights("given")
-    if rule := Weights.parse(weights):
-        return rule
-    raise InputError(f"--weights {weights}: a meta-analysis takes {FORMS}, or given")
-
-
-def _score_names(studies: list[Study], tests: Sequence[str]) -> tuple[str, ...]:
-    """Name the studies' scores, if a test uses them. A variant has the largest that any study gives it."""
-    if not (users := [test for test in tests if test in (OMNIBUS, *needing(SCORES))]):
-        return ()
-    names = tuple(dict.fromkeys(name for study in studies for name in study.index.score_names))
-    logger.log(
-        logging.INFO if names else logging.WARNING,
-        f"Scores for {users[0]}: {', '.join(names) or 'no study has any'}",
-    )
-    for study in studies:
-        if lacking := [name for name in names if name not in study.index.score_names]:
-            logger.warning(
-                f"{study.name} was scanned without the score {lacking[0]}, so its own variants lack it"
-            )
-    return names
-
-
-def _trait_entries(studies: list[Study], wanted: tuple[str, ...]) -> dict[str, TraitEntry]:
-    traits = {}
-    for trait, names in matched_traits(studies, wanted).items():
-        entries = [study.traits[name] for study, name in zip(studies, names) if name]
-        cases = [entry.n_cases for entry in entries if entry.n_cases is not None]
-        traits[trait] = TraitEntry(
-            n=sum(entry.n for entry in entries),
-            n_cases=sum(cases) if len(cases) == len(entries) else None,
-            calibration=pooled_calibration([entry.calibration for entry in entries]),
-            names=names,
-            digest=digest([study.trait_mark(name) for study, name in zip(studies, names)]),
-        )
-    return traits
-
-
 def _begin(
-    studies: list[Study],
-    options: MetaOptions,
+    planned: Planned,
+    groups: list[str | int],
     run: RunFolder,
     request: Request,
     log: RunLog,
     earlier: Manifest | None,
 ) -> MetaManifest:
     """Write the plan and the manifest. An `earlier` run is added to."""
-    traits = _trait_entries(studies, options.studies.traits)
-    if options.masks.masks or options.masks.mask_labels:
-        labels = dict.fromkeys(label for study in studies for label in study.index.labels)
-        masks = choose_masks(options.masks, list(labels))
-    else:
-        masks = shared_masks(studies)
-    tests, limits = options.tests, options.masks.max_maf
-    settings = Settings(
-        tests.tests,
-        _rule(tests.weights, studies),
-        tests.rho,
-        tests.collapse_mac,
-        score_names=_score_names(studies, tests.tests),
-    )
-    logger.info(
-        f"Masks: {', '.join(masks)}. Pooled MAF limits: "
-        f"{', '.join(f'{limit:g}' for limit in limits)}. Weights: {settings.weights}"
-        + (f". Collapsing: pooled MAC <= {tests.collapse_mac:g}" if tests.collapse_mac else "")
-    )
-    logger.info(f"Tests: {', '.join(settings.tests)}")
-    sets, costs = make_plan(studies, bool(tests.collapse_mac))
-    compare_studies(studies, traits)
-    digests, n_masks = {name: entry.digest for name, entry in traits.items()}, len(masks) * len(limits)
-    work = Work(sets, digests, lambda names: costs * n_masks * len(names), settings, masks)
+    digests = {name: entry.digest for name, entry in planned.traits.items()}
+    costs = planned.costs * len(planned.masks) * len(planned.limits)
+    work = Work(planned.sets, digests, lambda names: costs * len(names), planned.settings, planned.masks)
     growth = Growth.of(work, earlier, request, run)
     new, share = growth.new_traits, SharedFiles(run, earlier)
     blocks = [Block(new[first : first + TRAITS_A_BLOCK]) for first in range(0, len(new), TRAITS_A_BLOCK)]
     plan, stages = growth.stages(growth.earlier_blocks, blocks, share)
+    for name, data in planned.files.items():
+        share(name, data)
     manifest = MetaManifest(
         id=earlier.id if earlier else request.id,
         **vars(request),
-        traits=traits,
-        settings=settings,
-        masks=masks,
-        limits=list(limits),
+        traits=planned.traits,
+        settings=planned.settings,
+        masks=planned.masks,
+        limits=planned.limits,
         plan=plan,
         stages=stages,
         shared=share.checksums,
         notes=log.lasting(earlier.notes if earlier else []),
-        groups=[*options.studies.groups] or [*range(len(studies))],
+        groups=groups,
     )
     run.begin(manifest, keep_imports=[], grows=earlier is not None)
     return manifest
 
 
-def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, pool: Pool) -> None:
+def _with_tests_and_conditions(options: MetaOptions) -> MetaOptions:
+    """Spell out the tests, and the variants in --condition's files."""
     not_in_all = [OMNIBUS, *(name for name, test in META_TESTS.items() if not test.in_all)]
     tests = tuple(chosen_tests(options.tests.tests, [*META_TESTS, OMNIBUS], not_in_all))
     tests = tuple(dict.fromkeys(OMNIBUS_ROWS * (OMNIBUS in tests) + tests))
-    options, groups = replace(options, tests=replace(options.tests, tests=tests)), options.studies.groups
-    if not locations:
-        raise InputError("no studies were given")
-    if groups and len(groups) != len(locations):
+    studies = replace(options.studies, condition=condition_names(options.studies.condition, "--condition"))
+    return replace(options, tests=replace(options.tests, tests=tests), studies=studies)
+
+
+def _log_matches(tally: Mapping[str, int], n_studies: int) -> None:
+    matched, flipped, conflicted, single = (
+        tally.get(key, 0) for key in ("matched", "flipped", "conflicted", "single")
+    )
+    logger.log(
+        logging.WARNING if conflicted or (n_studies > 1 and not matched) else logging.INFO,
+        f"Variants: {matched:,} matched across studies, of which {flipped:,} were flipped; "
+        f"{conflicted:,} conflicted "
+        f"(other alleles at the same site) and count separately; {single:,} are in one study only",
+    )
+
+
+def _check_options(found: list[Study | StudyFiles], options: MetaOptions) -> None:
+    groups = options.studies.groups
+    if groups and len(groups) != len(found):
         raise InputError(
-            f"--groups names {len(groups)} groups for {len(locations)} studies; give one for each, in order"
+            f"--groups names {len(groups)} groups for {len(found)} studies; give one for each, in order"
         )
-    if groups and not any(test.startswith("het-") for test in tests):
+    if groups and not any(test.startswith("het-") for test in options.tests.tests):
         logger.warning("--groups has no effect, since no test in --tests uses it")
-    studies = [Study.open(location) for location in locations]
-    if any(study.location in (run.folder.location, run.folder.path("summaries")) for study in studies):
-        raise InputError(f"--out {run} is one of the studies; choose another folder")
-    request = Request.of("meta", options)
-    for study in studies:
-        request.add_input("studies", study.name, study.index.contents)
+    if options.studies.sample_sizes:
+        raise InputError("--sample-sizes is only for gene tables")
+    if (options.sets.sets or options.sets.anno) and all(isinstance(study, Study) for study in found):
+        raise InputError(
+            "--sets and --anno are only for the files of REGENIE, SAIGE, RAREMETALWORKER and rvtests"
+        )
+
+
+def _combine_summaries(
+    found: list[Study | StudyFiles], options: MetaOptions, run: RunFolder, pool: Pool
+) -> None:
+    options = _with_tests_and_conditions(options)
+    _check_options(found, options)
+    request, converted = Request.of("meta", options), run.folder / CONVERTED
+    sets_mark = [request.inputs.get(name) for name in ("sets", "anno")]
+    given = [each if isinstance(each, Study) else ForeignStudy(each, options, sets_mark) for each in found]
+    for study in given:
+        request.add_input(
+            "studies", study.name, study.index.contents if isinstance(study, Study) else study.mark
+        )
     with locked(run.folder), keeping_log(run) as log, clearing_scratch(run.folder):
         manifest = run.resumable(
             request, MAY_ADD_TRAITS_OR_SETS, pool.run_chore, overwrite=options.output.overwrite
         )
-        if not manifest or request.changes_from(manifest.request):
-            manifest = _begin(studies, options, run, request, log, manifest)
+        begins = not manifest or bool(request.changes_from(manifest.request))
+        studies = [each if isinstance(each, Study) else each.open(converted, anew=begins) for each in given]
+        if begins:
+            groups: list[str | int] = [*options.studies.groups] or [*range(len(studies))]
+            manifest = _begin(plan_for_summaries(studies, options), groups, run, request, log, manifest)
+            remove_converted(converted, kept=request.inputs["studies"])
         assert isinstance(manifest, MetaManifest)
-        manifest.studies = [Folder(location).location for location in locations]
+        manifest.studies = [study.location for study in studies]
         tally = Engine(MetaJob(run, manifest), pool).finish(options.output).tally
-        matched, flipped, conflicted, single = (
-            tally.get(key, 0) for key in ("matched", "flipped", "conflicted", "single")
-        )
-        logger.log(
-            logging.WARNING if conflicted or (len(studies) > 1 and not matched) else logging.INFO,
-            f"Variants: {matched:,} matched across studies, of which {flipped:,} were flipped; "
-            f"{conflicted:,} conflicted "
-            f"(other alleles at the same site) and count separately; {single:,} are in one study only",
+        _log_matches(tally, len(studies))
+        if options.studies.condition:
+            log_conditioning(options.studies.condition, tally)
+
+
+def _combine_tables(found: list[StudyFiles], options: MetaOptions, run: RunFolder, pool: Pool) -> None:
+    from skatter.meta.table_plan import plan_for_tables  # it imports pandas, which is slow
+
+    request = Request.of("meta", options)
+    for files in found:
+        request.add_input("studies", files.name, digest(sorted(map(fingerprint, files.tables))))
+    with locked(run.folder), keeping_log(run) as log, clearing_scratch(run.folder):
+        if not (manifest := run.resumable(request, (), pool.run_chore, overwrite=options.output.overwrite)):
+            planned = plan_for_tables(found, request.inputs["studies"], options)
+            manifest = _begin(planned, [*range(len(found))], run, request, log, None)
+            remove_converted(run.folder / CONVERTED, kept=())
+        assert isinstance(manifest, MetaManifest)
+        Engine(TableJob(run, manifest), pool).finish(options.output)
+
+
+def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, pool: Pool) -> None:
+    if not locations:
+        raise InputError("no studies were given")
+    found = [(not Study.is_at(name) and StudyFiles.find(name)) or Study.open(name) for name in locations]
+    if any(
+        Folder(name).location in (run.folder.location, run.folder.path("summaries")) for name in locations
+    ):
+        raise InputError(f"--out {run} is one of the studies; choose another folder")
+    tables = [study for study in found if isinstance(study, StudyFiles) and study.kind in GENE_TABLES]
+    if not tables:
+        _combine_summaries(found, options, run, pool)
+    elif len(tables) == len(found):
+        _combine_tables(tables, options, run, pool)
+    else:
+        other = next(study for study in found if study not in tables)
+        raise InputError(
+            f"{tables[0].name} is a gene table, which can be combined only with others; give the gene-level "
+            f"results of {other.name}, such as its results.tsv"
         )

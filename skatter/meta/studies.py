@@ -19,6 +19,7 @@ from skatter.runs.request import digest
 from skatter.runs.run_folder import MANIFEST, RunFolder
 from skatter.runs.summaries import (
     INDEX,
+    UNNAMED,
     SetSummary,
     StudySet,
     StudyStage,
@@ -70,13 +71,24 @@ class Study:
             masks={EVERYTHING: None},
             labels=[UNLABELLED],
             has_weights=False,
-            traits={"trait": StudyTrait(files.n, None, "asymptotic", mark)},
+            names_traits=False,
+            traits={UNNAMED: StudyTrait(files.n, None, "asymptotic", mark)},
             sets=[StudySet(name, None, None, None, int(files.sizes[k])) for k, name in enumerate(files.sets)],
             stages=[
-                StudyStage({"trait": TraitPlace(0, 0, 0)}, {name: k for k, name in enumerate(files.sets)})
+                StudyStage({UNNAMED: TraitPlace(0, 0, 0)}, {name: k for k, name in enumerate(files.sets)})
             ],
         )
         return cls(name, Folder(name).location, index, files)
+
+    @staticmethod
+    def is_at(location: str) -> bool:
+        """Whether `open` is for this location, which another tool's files may otherwise be at."""
+        if SUFFIX.search(location):
+            return True
+        folder = Folder(location)
+        return (folder.remote or os.path.isdir(folder.location)) and any(
+            map(folder.exists, (MANIFEST, INDEX))
+        )
 
     @classmethod
     def open(cls, location: Location) -> "Study":
@@ -84,7 +96,10 @@ class Study:
         if SUFFIX.search(name):
             return cls._of_metaskat(name)
         if not folder.remote and not os.path.isdir(folder.location):
-            raise InputError(f"{name}: there is no such folder, and it is not a MetaSKAT .MInfo file")
+            raise InputError(
+                f"{name}: there is no such folder, and it is not a MetaSKAT .MInfo file, a gene table, "
+                "or the start of the names of another tool's files"
+            )
         if folder.exists(MANIFEST):
             run = RunFolder(folder)
             folder = folder / "summaries"
@@ -132,11 +147,12 @@ def scores_in(summary: SetSummary, has: list[str], wanted: Sequence[str]) -> Arr
 
 def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> dict[str, list[str | None]]:
     """Find each trait's name in each study. Studies of one trait each need not agree on its name."""
-    named = [name for study in studies if not study.metaskat for name in study.traits]
+    named = [name for study in studies if study.index.names_traits for name in study.traits]
     traits: dict[str, list[str | None]] = {}
-    for trait in rejoined(wanted or (), named) or dict.fromkeys(named) or ["trait"]:
+    for trait in rejoined(wanted or (), named) or dict.fromkeys(named) or [UNNAMED]:
         traits[trait] = [
-            trait if trait in study.traits else "trait" if study.metaskat else None for study in studies
+            UNNAMED if not study.index.names_traits else trait if trait in study.traits else None
+            for study in studies
         ]
         if named and trait not in named:
             raise InputError(
@@ -150,8 +166,8 @@ def matched_traits(studies: Sequence[Study], wanted: Sequence[str] | None) -> di
     ):
         logger.warning(f"Traits: each study has one, so {', '.join(named)} are taken to be the same")
         traits = {named[0]: [next(iter(study.traits)) for study in studies]}
-    if len(traits) > 1 and any(study.metaskat for study in studies):
-        raise InputError("a MetaSKAT file holds one unnamed trait; say which it is with --traits")
+    if len(traits) > 1 and (unnamed := [study.name for study in studies if not study.index.names_traits]):
+        raise InputError(f"{unnamed[0]} holds one unnamed trait; say which it is with --traits")
     for number, (trait, names) in enumerate(traits.items()):
         entries = [(study, study.traits[name]) for study, name in zip(studies, names) if name]
         _check_trait(trait, entries, number < TRAITS_DESCRIBED)
@@ -204,4 +220,4 @@ def shared_masks(studies: Sequence[Study]) -> Masks:
                     f"mask {name} holds {min(extra)} in other studies but not in {study.name}; "
                     "define the masks with --masks"
                 )
-    return masks
+    return masks or {EVERYTHING: None}

@@ -261,6 +261,9 @@ class ScanOutputOptions(OutputOptions):
     single_variant: bool = option(FLAG, False, "Also test every variant alone, in single_variants.tsv.")
     single_variant_mac: float = option(number("K"), 5.0, "The fewest minor alleles for that.")
     save_summaries: bool = option(FLAG, False, "Keep scores and covariances for `meta`.")
+    summary_variants: tuple[str, ...] = option(
+        FILES_OR_NAMES, (), "Variants to keep in the summaries of sets within 1 Mb, for `meta --condition`."
+    )
     null_models: str | None = option(
         text("DIR"),
         None,
@@ -294,6 +297,7 @@ class ScanOptions:
     where: ClusterOptions
 
     def __post_init__(self) -> None:
+        require_with(self.output, "summary_variants", "save_summaries")
         if self.traits.joint and self.output.save_summaries:
             raise InputError(
                 "give --joint or --save-summaries, not both: `meta` combines one trait at a time"

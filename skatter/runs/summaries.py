@@ -24,6 +24,9 @@ from skatter.stats.tails.sampling.empirical import EmpiricalLaw
 FORMAT, VERSION = "skatter-summaries", 3
 INDEX = "index.json"
 ROW_GROUP_NUMBERS = 250_000
+# The label of a variant that is not in the set, but is kept with it to be conditioned on.
+NEIGHBOUR = "(neighbour)"
+UNNAMED = "trait"  # the one trait of a tool's files that name none
 REPEATED_TEXT = ("chrom", "allele", "other_allele", "label")
 
 
@@ -225,6 +228,7 @@ class SummaryIndex:
     added_traits: dict[str, str] = field(default_factory=dict)
     added_sets: dict[str, str] = field(default_factory=dict)
     score_names: list[str] = field(default_factory=list)  # those of the scan's --scores
+    names_traits: bool = True  # if not, its one trait is UNNAMED
 
     @cached_property
     def contents(self) -> str:

@@ -11,6 +11,7 @@ from skatter.cli.main import app
 from skatter.options.declaration import declared
 from skatter.options.reference import COMMANDS
 from tests.cohorts import Cohort
+from tests.meta.other_tools import Scored
 
 # Each function writes an option's files, as version 0 or 1, and gives the options of the command.
 SCANS = {}
@@ -105,6 +106,11 @@ def kinship_samples(cohort, version, option):
 @changing("condition", "keep_variants", "remove_variants")
 def variants(cohort, version, option):
     return {option: lines(cohort, "x.txt", cohort.variants.id[version::5])}
+
+
+@changing("summary_variants")
+def neighbours(cohort, version, option):
+    return variants(cohort, version, option) | {"save_summaries": True}
 
 
 @changing("keep_sets", "remove_sets", "detail")
@@ -208,8 +214,12 @@ def test_a_scan_sees_a_changed_file(scan, cohort, option):
         options.update({} if version is None else SCANS[option](cohort, version, option))
         scan(out=out, **options)
 
-    output = {"detail": "variants.tsv", "condition_hits": "hits.tsv"}.get(option, "results.tsv")
-    assert_refused_or_fresh(run, cohort.folder, [output])
+    outputs = {
+        "detail": "variants.tsv",
+        "condition_hits": "hits.tsv",
+        "summary_variants": "summaries/00000.parquet",
+    }
+    assert_refused_or_fresh(run, cohort.folder, [outputs.get(option, "results.tsv")])
 
 
 METAS = ["masks", "studies", "studies: an added trait", "studies: an added set"]
@@ -239,6 +249,21 @@ def test_a_meta_analysis_sees_a_changed_file(scan, cohort, option):
         skatter.run_meta(
             [cohort / "study"], out=out, report=False, masks=None if ":" in option else cohort / "x.txt"
         )
+
+    assert_refused_or_fresh(run, cohort.folder)
+
+
+FOREIGN = {"sets": sets, "anno": annotations, "condition": variants}
+
+
+@pytest.mark.parametrize("option", FOREIGN)
+def test_a_meta_analysis_of_another_tools_study_sees_a_changed_file(cohort, option):
+    cohort.genotypes, options = np.nan_to_num(cohort.genotypes), {"tests": "burden", "report": False}
+    Scored.of(cohort, slice(None), "qt").write_saige(cohort / "study")
+
+    def run(version, out):
+        options.update({} if version is None else FOREIGN[option](cohort, version, option))
+        skatter.run_meta([cohort / "study"], out=out, **options)
 
     assert_refused_or_fresh(run, cohort.folder)
 
@@ -283,7 +308,7 @@ def test_finding_relatives_sees_a_changed_list_of_samples(cohort):
         find(1)
 
 
-CHECKED = {"scan": SCANS, "meta": METAS, "import": ["sample", *CHOICES], "kinship": ["sample"]}
+CHECKED = {"scan": SCANS, "meta": [*METAS, *FOREIGN], "import": ["sample", *CHOICES], "kinship": ["sample"]}
 
 
 @pytest.mark.parametrize("command", COMMANDS)

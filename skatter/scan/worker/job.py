@@ -20,7 +20,7 @@ from skatter.runs.plan import PlannedSet
 from skatter.runs.results import VARIANTS
 from skatter.runs.rows import DetailRow, ResultRow, Subject
 from skatter.runs.set_results import SetResults
-from skatter.runs.summaries import SetSummary, SummaryPart, SummaryWriter, writing_summaries
+from skatter.runs.summaries import NEIGHBOUR, SetSummary, SummaryPart, SummaryWriter, writing_summaries
 from skatter.scan.losses import TOO_COMMON, count_causes, count_male_calls
 from skatter.scan.worker.doubts import doubts
 from skatter.scan.worker.explaining import Evidence, OmnibusEvidence, variant_rows
@@ -29,7 +29,7 @@ from skatter.scan.worker.overlaps import as_masks, overlapping_runs, union
 from skatter.scan.worker.searching import add_omnibus_rows
 from skatter.scan.worker.shadows import Neighbours, common_variants_near
 from skatter.scan.worker.sites import Sites
-from skatter.scan.worker.summaries import summary_of
+from skatter.scan.worker.summaries import chosen_variants, summary_of, with_neighbours
 from skatter.scan.worker.testing import scan_set
 from skatter.stats.association.registry import across_masks, run_tests
 from skatter.stats.genotypes.calls import Calls
@@ -102,6 +102,21 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
                 variants = given.for_model(model := given.models.model(number))
                 yield model, variants, sites.turned(variants.flipped)
 
+    @cached_property
+    def _summary_variants(self) -> Array:
+        return chosen_variants(self.manifest, self.catalog)
+
+    def _summaries(self, given: SetCalls, tile: Tile) -> Iterator[SetSummary]:
+        members = given.planned.variants
+        if "summary_variants" in self.manifest.options:
+            wider = with_neighbours(given.planned, self._summary_variants, self.catalog)
+            given = (len(wider.variants) > len(members) and self.read(wider, tile)) or given
+        is_member = np.isin(given.planned.variants, members)
+        for model, variants, sites in self.by_model(given):
+            yield summary_of(
+                variants, sites._replace(label=np.where(is_member, sites.label, NEIGHBOUR)), model
+            )
+
     def _filled(self, tile: Tile, counts: Counts, outcome: Outcome) -> SetResults:
         """Every row has these, but those of a refused trait."""
         results = self.blank_results(tile)
@@ -133,9 +148,7 @@ class ScanJob(Job[ScanManifest, SummaryWriter | None]):
                 kernels = partial(self.kernels_in, results, KERNEL_TESTS)
                 add_omnibus_rows(given, self.searched, self.settings, tile.block.traits, kernels, results)
             if files:
-                summaries = [
-                    summary_of(variants, sites, model) for model, variants, sites in self.by_model(given)
-                ]
+                summaries = list(self._summaries(given, tile))
         tally[TOO_COMMON] += planned.n_too_common
         if files:
             files.add(planned.name, summaries)

@@ -1,15 +1,23 @@
 """What a study shares for meta-analysis: a set's uncollapsed, unweighted summary."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from skatter.arrays import Array, offsets_of
+from skatter.errors import InputError
+from skatter.io.catalog.catalog import Catalog
+from skatter.io.catalog.places import Intervals
+from skatter.io.text.lines import TEXT
 from skatter.nulls.loading import ModelCache
 from skatter.runs.manifest import ScanManifest, Tile, TraitEntry
 from skatter.runs.plan import PHRED, PlannedSet, named
 from skatter.runs.summaries import SetSummary, StudySet, StudyStage, StudyTrait, SummaryIndex, TraitPlace
+from skatter.scan.worker.shadows import REACH
 from skatter.scan.worker.sites import Sites
 from skatter.stats.distributions.covariance import DENSE_LIMIT
 from skatter.stats.genotypes.columns import Columns
@@ -63,6 +71,27 @@ def summary_of(variants: Variants, sites: Sites, model: Model) -> SetSummary:
         pair_values=pairs[2],
         phred=variants.scores.phred[kept].ravel(),
     )
+
+
+def chosen_variants(manifest: ScanManifest, catalog: Catalog) -> Array:
+    """Find those of --summary-variants. One list serves many studies, so any may be absent."""
+    names = pa.array(cast(list[str], manifest.options["summary_variants"]), TEXT)
+    found = catalog.match(names, lambda _, cause: InputError(f"--summary-variants: {cause}"), warn=False)
+    return np.unique(found[1])
+
+
+def with_neighbours(planned: PlannedSet, chosen: Array, catalog: Catalog) -> PlannedSet:
+    """Add to a set the `chosen` variants that are within reach of it. Their labels and values are 0."""
+    keys = catalog.excerpt(planned.variants).keys
+    is_near = Intervals.of(np.maximum(keys - REACH, 0), keys + REACH).hold(catalog.excerpt(chosen).keys)
+    variants = np.union1d(planned.variants, chosen[is_near])
+    places, table = (
+        np.searchsorted(variants, planned.variants),
+        planned.values.reshape(len(planned.variants), -1),
+    )
+    labels, values = np.zeros(len(variants), planned.labels.dtype), np.zeros((len(variants), table.shape[1]))
+    labels[places], values[places] = planned.labels, table
+    return replace(planned, variants=variants, labels=labels, values=values.ravel())
 
 
 def study_trait(model: Model, column: int, entry: TraitEntry) -> StudyTrait:

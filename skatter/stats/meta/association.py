@@ -28,13 +28,16 @@ def fisher_of_studies(mask: MetaMask) -> Outcome:
     return Outcome(log_p, statistic, method)
 
 
+def stouffer_of(log_ps: Sequence[float], sizes: Sequence[float]) -> tuple[float, float]:
+    """Combine p-values, with weights that are the square roots of the sizes. Returns log p and z."""
+    z = np.sqrt(np.divide(sizes, sum(sizes))) @ -special.ndtri_exp(log_ps)
+    return float(special.log_ndtr(-z)), float(z)
+
+
 def stouffer(mask: MetaMask) -> Outcome:
     outcomes, method = _some(mask.skatos)
-    sizes = np.array([mask.studies[k].n for k in mask.skatos], float)
-    z = np.sqrt(sizes / sizes.sum()) @ -special.ndtri_exp(
-        [min(outcome.log_p, -1e-16) for outcome in outcomes]
-    )
-    return Outcome(float(special.log_ndtr(-z)), float(z), method)
+    log_ps = [min(outcome.log_p, -1e-16) for outcome in outcomes]
+    return Outcome(*stouffer_of(log_ps, [mask.studies[k].n for k in mask.skatos]), method)
 
 
 def study_effects(outcomes: Sequence[Outcome]) -> tuple[Array, Array]:
@@ -47,11 +50,11 @@ def study_effects(outcomes: Sequence[Outcome]) -> tuple[Array, Array]:
     return betas, np.array(errors) ** 2
 
 
-def heterogeneity(mask: MetaMask) -> tuple[float, float]:
+def heterogeneity(burdens: Sequence[Outcome]) -> tuple[float, float]:
     """Cochran's Q and I^2."""
-    if len(mask.burdens) < 2:
+    if len(burdens) < 2:
         return math.nan, math.nan
-    betas, variances = study_effects(list(mask.burdens.values()))
+    betas, variances = study_effects(burdens)
     weights = 1 / variances
     q = float((betas - weights @ betas / weights.sum()) ** 2 @ weights)
     return q, max(0.0, 1 - (len(betas) - 1) / q) if q else 0.0
@@ -82,13 +85,18 @@ def reml_variance(betas: Array, variances: Array) -> float:
     return float(grid[best])
 
 
+def by_inverse_variance(betas: Array, variances: Array, method: str) -> Outcome:
+    weights = 1 / variances
+    beta = float(weights @ betas / weights.sum())
+    se = float(weights.sum() ** -0.5)
+    return Outcome(log_two_sided(beta / se), (beta / se) ** 2, method, beta, se)
+
+
 def random_effects_burden(mask: MetaMask) -> Outcome:
     outcomes, method = _some(mask.burdens)
     betas, variances = study_effects(outcomes)
-    weights = 1 / (variances + (reml_variance(betas, variances) if len(betas) > 1 else 0))
-    beta = float(weights @ betas / weights.sum())
-    se = float(weights.sum() ** -0.5)
-    return Outcome(log_two_sided(beta / se), (beta / se) ** 2, method + "+reml", beta, se)
+    between = reml_variance(betas, variances) if len(betas) > 1 else 0
+    return by_inverse_variance(betas, variances + between, method + "+reml")
 
 
 SHARED = "SKAT-type tests for effects that the studies share"

@@ -21,6 +21,8 @@ from skatter.stats.meta.pooling import (
     pooled_carriers,
     pooled_covariance,
     pooled_frequency,
+    pooled_scores,
+    pooled_variances,
 )
 from skatter.stats.outcome import Outcome
 from skatter.stats.settings import Settings
@@ -59,14 +61,12 @@ class MetaMask:
         parts = []
         for group, weights in blocks:
             studies = [self.studies[k] for k in group]
-            varying = np.logical_or.reduce([study.variances > 0 for study in studies])
+            varying = pooled_variances(studies) > 0
             if len(chosen := np.flatnonzero(varying & have_weight(np.abs(weights)))):
                 parts.append(Block(studies, chosen, weights[chosen]))
         if not parts:
             raise Untestable("no_variants")
-        values = np.concatenate(
-            [w * sum(study.scores[chosen] for study in studies) for studies, chosen, w in parts]
-        )
+        values = np.concatenate([w * pooled_scores(studies)[chosen] for studies, chosen, w in parts])
         matrices = tuple(pooled_covariance(studies, chosen).scaled(w) for studies, chosen, w in parts)
         stacked = Scores(values, matrices[0] if len(parts) == 1 else BlockCovariance(matrices))
         if self.calibration == CARRIERS:
@@ -139,7 +139,7 @@ class PooledScores(Weighable):
 
     @cached_property
     def columns(self) -> Array:
-        varies = np.logical_or.reduce([study.variances > 0 for study in self.mask.studies])
+        varies = pooled_variances(self.mask.studies) > 0
         if not len(columns := np.flatnonzero(self.mask.members & varies)):
             raise Untestable("no_variants")
         return columns
@@ -159,7 +159,7 @@ class PooledScores(Weighable):
 
     @cached_property
     def plain(self) -> Scores:
-        values = np.sum([study.scores[self.columns] for study in self.mask.studies], axis=0)
+        values = pooled_scores(self.mask.studies)[self.columns]
         return Scores(values, pooled_covariance(self.mask.studies, self.columns))
 
     @property

@@ -8,7 +8,7 @@ from scipy import special
 from skatter.arrays import Array
 from skatter.stats.effects.firth import root_of_score
 from skatter.stats.effects.per_carrier import with_interval
-from skatter.stats.meta.pooling import Contribution, pooled_covariance
+from skatter.stats.meta.pooling import Contribution, pooled_covariance, pooled_scores
 from skatter.stats.outcome import Effect
 
 
@@ -48,7 +48,7 @@ def per_allele(studies: Sequence[Contribution], members: Array, *, is_ordinal: b
     studies, variances = [study for study, v in zip(studies, variances) if v > 0], variances[variances > 0]
     if not studies:
         return Effect()
-    score = float(sum(study.scores[chosen].sum() for study in studies))
+    score = float(sum(pooled_scores([study])[chosen].sum() for study in studies))
     if not (is_ordinal or all(study.n_cases for study in studies)):
         return with_interval(score / variances.sum(), variances.sum() ** -0.5, "difference per allele")
     if is_ordinal:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skatter.arrays import Array, offsets_of, owners
-from skatter.stats.meta.pooling import Contribution, pooled_covariance
+from skatter.stats.meta.pooling import Contribution, pooled_covariance, pooled_variances
 from skatter.stats.tails.choose import NormalRange
 from skatter.stats.tails.sampling.population import SMALLEST_RISK, Population, normal_population
 
@@ -97,7 +97,7 @@ def _carriers(study: Contribution, variants: Array, weights: Array) -> Populatio
 
 def _populations(study: Contribution, chosen: Array, weights: Array) -> Iterator[Population]:
     """Their scores are numbered as `chosen` is."""
-    carriers, varies = study.genotypes[chosen].sum(axis=1), study.variances[chosen] > 0
+    carriers, varies = study.genotypes[chosen].sum(axis=1), pooled_variances([study])[chosen] > 0
     is_rare = varies & (carriers > 0) & (carriers <= max(COMMON_SHARE * study.n, COMMON_CARRIERS))
     is_rare &= bool(study.law or study.counts.shape[1])
     if len(rare := np.flatnonzero(is_rare)):

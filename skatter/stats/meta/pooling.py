@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from skatter.stats.distributions.covariance import (
     DenseCovariance,
     SparseCovariance,
 )
+from skatter.stats.meta.conditioning import LEAST_LEFT, Conditions, whitened
 from skatter.stats.models.model import EXPLAINED
 from skatter.stats.tails.choose import departure_of
 from skatter.stats.tails.laws import BernoulliLaw
@@ -44,6 +45,7 @@ class Contribution:
     genotypes: Array  # heterozygotes and homozygotes
     law: EmpiricalLaw | None = None  # of a quantitative trait's residuals, unless they are normal
     n_cases: int | None = None
+    conditions: Conditions | None = None
 
     @classmethod
     def empty(cls, n: int, size: int) -> "Contribution":
@@ -51,6 +53,16 @@ class Contribution:
         nowhere = np.empty(0, int)
         no_columns, no_pairs = np.empty((size, 0)), (nowhere, nowhere, np.empty(0))
         return cls(n, zeros, zeros, zeros, zeros, no_columns, no_pairs, no_columns, np.zeros((size, 2)))
+
+    def given(self, variants: Array) -> "Contribution":
+        """Condition on some of its variants."""
+        (rows, columns, values), size = self.pairs, len(self.scores)
+        half = sparse.csc_array(
+            (np.where(rows == columns, values / 2, values), (rows, columns)), (size, size)
+        )
+        cross = (half + half.T)[:, variants].toarray() - self.low_rank @ self.low_rank[variants].T
+        cross *= np.outer(self.variances > 0, self.variances[variants] > 0)
+        return replace(self, conditions=Conditions(self.scores[variants], cross[variants], cross))
 
     @cached_property
     def squares(self) -> Array:
@@ -92,9 +104,28 @@ def pooled_frequency(studies: Sequence[Contribution]) -> Array:
     )
 
 
+def _explained(studies: Sequence[Contribution]) -> tuple[Array, Array] | None:
+    conditions = [study.conditions for study in studies if study.conditions]
+    return whitened(conditions) if conditions else None
+
+
+def pooled_scores(studies: Sequence[Contribution]) -> Array:
+    scores = sum((study.scores for study in studies[1:]), studies[0].scores)
+    return scores - explained[0] @ explained[1] if (explained := _explained(studies)) else scores
+
+
+def pooled_variances(studies: Sequence[Contribution]) -> Array:
+    """0 where a variant varies in no study, or those that are conditioned on explain it."""
+    variances = sum((study.variances for study in studies[1:]), studies[0].variances)
+    if not (explained := _explained(studies)):
+        return variances
+    left = variances - np.sum(explained[0] ** 2, axis=1)
+    return np.where(left > LEAST_LEFT * variances, left, 0)
+
+
 def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covariance:
-    size = len(chosen)
-    if len(studies[0].scores) <= WHOLE_UP_TO:
+    size, explained = len(chosen), _explained(studies)
+    if len(studies[0].scores) <= WHOLE_UP_TO and not explained:
         return DenseCovariance(sum((study.covariance for study in studies[1:]), studies[0].covariance)).take(
             chosen
         )
@@ -104,7 +135,8 @@ def pooled_covariance(studies: Sequence[Contribution], chosen: Array) -> Covaria
     rows, columns = place[rows], place[columns]
     kept = (rows >= 0) & (columns >= 0)
     rows, columns, values = rows[kept], columns[kept], values[kept]
-    low_rank = np.concatenate([study.low_rank[chosen] for study in studies], axis=1)
+    factors = [study.low_rank for study in studies] + ([explained[0]] if explained else [])
+    low_rank = np.concatenate([factor[chosen] for factor in factors], axis=1)
     if size > covariances.DENSE_LIMIT:
         half = sparse.csr_array(
             (np.where(rows == columns, values / 2, values), (rows, columns)), shape=(size, size)
