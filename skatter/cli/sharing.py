@@ -36,7 +36,7 @@ def export(
     directory: RunDirectory,
     out: Annotated[str, option("The folder to write: a path, or an s3:// or gs:// address.", "DIR")],
     format_name: Annotated[
-        str, typer.Option("--format", help="tsv, saige, regenie or gwas-catalog.", metavar="NAME")
+        str, typer.Option("--format", help="tsv, saige, regenie, remeta or gwas-catalog.", metavar="NAME")
     ] = "tsv",
     hide_counts_below: HideCountsBelow = None,
 ) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from skatter.errors import InputError
-from skatter.exporting import gwas_catalog, regenie, saige
+from skatter.exporting import gwas_catalog, regenie, remeta, saige
 from skatter.exporting.export import Export
 from skatter.io.folder import Folder
 from skatter.options.values import choice
@@ -36,6 +36,7 @@ FORMATS = {
     "saige": Format(saige.write, can_hide=True),
     "regenie": Format(regenie.write, can_hide=True),
     "gwas-catalog": Format(gwas_catalog.write, can_hide=True),
+    "remeta": Format(remeta.write),
 }
 
 

@@ -181,6 +181,29 @@ def test_a_study_that_lacks_a_condition_is_named_in_a_warning(cohort, meta, tmp_
     assert "in 1 sets, a study lacks a variant that others have" in caplog.text
 
 
+@pytest.mark.parametrize("trait", ["qt", "bt"])
+def test_what_is_exported_for_remeta_is_read_back(cohort, meta, tmp_path, trait):
+    number = int(trait == "bt")  # REMETA's files do not hold the law of skewed residuals
+    skatter.export(cohort / f"own{number}", tmp_path, format="remeta")
+    for condition in (None, COMMON):
+        options = {"traits": trait, "condition": condition, "masks": cohort / "masks.txt"}
+        found, own = meta(tmp_path / trait, **options), meta(cohort / f"own{number}", **options)
+        assert_same(found, own, COLUMNS, 2e-3 if trait == "qt" else 0.05)  # the latter are sampled
+    written, scored = (
+        pd.read_csv(tmp_path / f"{trait}.regenie.gz", sep="\t"),
+        Scored.of(cohort, HALVES[number], trait),
+    )
+    assert written.Name.tolist() == scored.variants.id.tolist()
+    _, single, double = scored.counts(scored.cases)
+    assert (written.Cases_Het + 2 * written.Cases_Alt).tolist() == (single + 2 * double).tolist()
+
+
+def test_remetas_files_cannot_hide_counts(cohort, tmp_path):
+    with pytest.raises(InputError, match="cannot take --hide-counts-below"):
+        skatter.export(cohort / "own1", tmp_path, format="remeta", hide_counts_below=21)
+    assert not list(tmp_path.iterdir())
+
+
 def edited(pattern, new):
     return lambda path: path.write_text(re.sub(pattern, new, path.read_text(), count=1, flags=re.MULTILINE))
 
