@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         open_genotypes,
         plot,
         read_results,
+        replicate,
         run_meta,
         run_scan,
     )
@@ -32,6 +33,7 @@ __all__ = [
     "open_genotypes",
     "plot",
     "read_results",
+    "replicate",
     "run_meta",
     "run_scan",
 ]

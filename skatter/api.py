@@ -639,6 +639,34 @@ def export(
     return as_dataframe(export_run(RunFolder(directory), Folder(out), format, hide_counts_below))
 
 
+def replicate(run: Location, other: Location) -> "pandas.DataFrame":
+    """Look up one run's hits in a run of other people, with their direction and a joint effect.
+
+    Parameters
+    ----------
+    run, other : path
+        The folders of two finished scans or meta-analyses.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each hit of `run`. Where `other` lacks it, `status` says why. docs/splitting.md describes
+        the columns.
+
+    Examples
+    --------
+    >>> inputs = {"pheno": "pheno.tsv", "traits": "ldl", "sets": "sets.txt"}
+    >>> _ = skatter.run_scan("cohort.bed", keep="north.txt", out="discovery", **inputs)
+    >>> _ = skatter.run_scan("cohort.bed", remove="north.txt", out="other", **inputs)
+    >>> skatter.replicate("discovery", "other")[["set", "direction", "status"]]
+         set direction status
+    0  GENE1      same     ok
+    """
+    from skatter import replication
+
+    return as_dataframe(replication.replicate(RunFolder(run), RunFolder(other)))
+
+
 def plot(
     results: "Location | pandas.DataFrame",
     kind: str = "manhattan",

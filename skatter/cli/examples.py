@@ -27,6 +27,7 @@ EXAMPLES = {
     "merge": "skatter merge runs/chr* --out run",
     "carriers": "skatter carriers run --set LDLR --out carriers.tsv",
     "meta": "skatter meta north/summaries south/summaries --max-maf 0.01 --out pooled",
+    "replicate": "skatter replicate discovery other --out replication.tsv",
     "report": "skatter report run --plots pdf",
     "export": "skatter export run --format saige --hide-counts-below 21 --out shared",
     "simulate": "skatter simulate --samples 5000 --genes 200 --out cohort",

@@ -25,3 +25,18 @@ def merge(
 
     commands.merge(runs, out, parse(MergeOptions, merged(MergeOptions, given)))
     print_hits(out)
+
+
+@app.command(cls=StrictCommand, epilog=epilog("replicate"))
+def replicate(
+    run: Annotated[str, typer.Argument(help="The run whose hits are looked up.", show_default=False)],
+    other: Annotated[str, typer.Argument(help="A run of other people.", show_default=False)],
+    out: Annotated[str, option("The table: a row for each hit.", "FILE.tsv")],
+) -> None:
+    """Look up one run's hits in another, with their direction and a joint effect."""
+    from skatter import replication
+    from skatter.runs.named_tables import Destination
+    from skatter.runs.run_folder import RunFolder
+
+    destination = Destination.of(out, replication.REPLICATION.names)
+    destination.write([replication.replicate(RunFolder(run), RunFolder(other))])

@@ -10,12 +10,11 @@ import pyarrow as pa
 
 from skatter.arrays import Array, owners
 from skatter.errors import InputError
-from skatter.io.folder import Folder
 from skatter.runs.manifest import ScanManifest
+from skatter.runs.named_tables import Destination
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.stored_models import decode_arrays
 from skatter.runs.tiles import Tiles
-from skatter.runs.tsv import tsv_header, tsv_rows
 from skatter.scan.worker.job import ScanJob
 from skatter.scan.worker.sites import Sites
 from skatter.stats.genotypes.calls import CARRIER_DOSAGE
@@ -144,29 +143,11 @@ def burden_tables(job: ScanJob, name: str, traits: Sequence[str] | None) -> Iter
                 )
 
 
-def _destination(location: str, first_columns: list[str], run: RunFolder) -> tuple[Folder, str]:
-    """Check where a table is to be written. It may replace only a table of its own kind."""
-    directory, name = os.path.split(location)
-    folder = Folder(directory or ".")
-    if not name or os.path.isdir(location):
-        raise InputError(f"{location} is a folder; name a file")
-    if f"{folder.location}/".startswith(run.folder.path("summaries") + "/"):
+def _destination(location: str, first_columns: list[str], run: RunFolder) -> Destination:
+    destination = Destination.of(location, first_columns)
+    if f"{destination.folder.location}/".startswith(run.folder.path("summaries") + "/"):
         raise InputError(f"{location}: summaries are meant to be shared, so carriers cannot go among them")
-    if folder.exists(name):
-        with folder.open(name) as file:
-            if (start := file.read(200)) and not start.startswith("\t".join(first_columns).encode()):
-                raise InputError(f"{location} exists, and is another kind of file; choose another name")
-    return folder, name
-
-
-def _write(folder: Folder, name: str, tables: Iterator[pa.Table]) -> int:
-    n_rows = 0
-    with folder.writing(name) as file:
-        for number, table in enumerate(tables):
-            file.write(b"" if number else tsv_header(table.schema))
-            file.write(tsv_rows(table) if len(table) else b"")
-            n_rows += len(table)
-    return n_rows
+    return destination
 
 
 def write_carriers(
@@ -181,7 +162,7 @@ def write_carriers(
     job, for_carriers = ScanJob(run, manifest.with_stores_of(tile)), _destination(out, CARRIER_COLUMNS, run)
     for_burdens = _destination(burden, BURDEN_COLUMNS, run) if burden else None
     table = carrier_table(job, name, traits)
-    _write(*for_carriers, iter([table]))
+    for_carriers.write([table])
     logger.info(f"Carriers: {len(table):,} rows of individual data in {out}")
     if for_burdens:
-        logger.info(f"Burdens: {_write(*for_burdens, burden_tables(job, name, traits)):,} rows in {burden}")
+        logger.info(f"Burdens: {for_burdens.write(burden_tables(job, name, traits)):,} rows in {burden}")
