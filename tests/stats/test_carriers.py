@@ -136,6 +136,25 @@ def test_a_gene_that_many_carry_keeps_its_tail_when_cases_are_few():
     assert 3e-4 < skatter.associate(genotypes, null, tests="skat", weights="flat").p[0] < 1.5e-3
 
 
+@pytest.mark.parametrize("most_classes", [3000, 400])
+def test_the_draws_of_a_gene_that_many_carry_have_the_true_moments(most_classes, monkeypatch):
+    """With too many classes, a carrier of several variants stands in several."""
+    rng, samplers = np.random.default_rng(3), []
+    genotypes, y = rare_genotypes(rng, rng.integers(20, 50, 90)), TRAITS["log-normal"](rng)
+    y += 0.45 * genotypes.sum(axis=1)
+    monkeypatch.setattr("skatter.stats.tails.carriers.calibration.MOST_CLASSES", most_classes)
+    monkeypatch.setattr(
+        Sampler, "aimed", lambda *given, aimed=Sampler.aimed: samplers.append(given[0]) or aimed(*given)
+    )
+    skatter.associate(genotypes, skatter.fit_null(y), tests="skat", weights="flat")
+    sampler = samplers[0]
+    assert sampler.populations[0].is_whole == (most_classes == 3000)
+    burdens = sampler.draw(sampler.aimed(None, None), 8000, rng).scores.sum(axis=0)
+    assert abs(burdens.mean()) < 0.04 * burdens.std()
+    assert burdens.var() == pytest.approx(sampler.burden_variance, rel=0.05)
+    assert burdens.var() == pytest.approx(N * genotypes.sum(axis=1).var(), rel=0.35)
+
+
 def test_chens_test_has_its_size_when_half_are_cases():
     """A singleton's squared score is then a constant, and far from a chi-square."""
     rng = np.random.default_rng(5)

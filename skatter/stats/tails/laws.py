@@ -57,7 +57,13 @@ class ResidualLaw:
 
         `is_far` asks for what matters only far in the tail.
         """
-        return [Population(*grouping.with_everyone_else(self.n_samples), law=self.histogram, is_whole=True)]
+        return [
+            Population(
+                *grouping.with_everyone_else(self.n_samples),
+                law=self.histogram,
+                is_whole=not grouping.is_split,
+            )
+        ]
 
     def as_binomials(self, columns: Columns, weights: Array, covariance: Array) -> Binomials | None:
         """Describe weighted scores as counts of cases, if they are nearly independent ones."""
@@ -101,7 +107,7 @@ class DealtLaw(ResidualLaw):
         cells = self._strata[grouping.samples].astype(int) * shape[1] + grouping.class_of
         by_stratum = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
         return [
-            Population(*grouping.with_everyone_else(n_samples, sizes), law, is_whole=True)
+            Population(*grouping.with_everyone_else(n_samples, sizes), law, is_whole=not grouping.is_split)
             for law, n_samples, sizes in zip(self._laws, self._sizes, by_stratum)
             if sizes.any()
         ]

@@ -24,8 +24,9 @@ from skatter.stats.tails.sampling.classes import RESOLUTION, group_carriers, unl
 from skatter.stats.tails.sampling.population import Population, normal_population
 
 SECONDS_A_MASK = 2.5e-4
-# Past this many classes, only linked columns share their carriers. Past the second, the commonest columns are
-# taken as normal; but none with fewer than so many carriers.
+# Past this many classes, only linked columns share their carriers. A far tail keeps them joint up to the
+# second number, since one outlier who carries several variants counts there. If even unlinked classes are
+# more than that, the commonest columns are taken as normal; but none with fewer than so many carriers.
 MOST_JOINT_CLASSES, MOST_CLASSES, FEWEST_FOR_NORMAL = 600, 3000, 100
 CLUSTERED_FROM_R2 = 0.02  # squared correlation
 
@@ -76,7 +77,7 @@ class _MaskPeople:
         columns = self.law.on_drawn_scale(self._columns)
         lengths, exact = np.diff(columns.offsets), np.arange(len(columns))
         grouping = group_carriers(columns)
-        if len(grouping.offsets) > MOST_JOINT_CLASSES:
+        if len(grouping.offsets) > (MOST_CLASSES if is_far else MOST_JOINT_CLASSES):
             grouping = unlinked(columns, self._clusters)
         while len(grouping.offsets) > MOST_CLASSES and (longest := lengths[exact].max()) > FEWEST_FOR_NORMAL:
             exact = exact[lengths[exact] <= max(longest / 4, FEWEST_FOR_NORMAL)]

@@ -36,10 +36,30 @@ class Population:
         return self.law is None and self.risks is None
 
     @cached_property
+    def mean_and_variance(self) -> tuple[float, float]:
+        """Those of one residual, if there are no `risks`.
+
+        Where people stand in several classes, the outliers are dealt among more of them, which moves both.
+        """
+        if self.law is None or self.is_whole:
+            return 0.0, self.law.variance if self.law else 1.0
+        n_people = int(self.sizes.sum())
+        values, counts = self.law.atoms(n_people)
+        mean = float(values @ counts) / n_people
+        return mean, float((values - mean) ** 2 @ counts) / n_people + self.law.spread
+
+    @property
+    def fixed_share(self) -> float:
+        """The share of the variance whose residuals have a fixed total: all, or the outliers, or none."""
+        if self.is_whole or self.law is None:
+            return float(self.is_whole)
+        return min(float(np.sum(np.square(self.law.outliers)) / self.variances.sum()), 1.0)
+
+    @cached_property
     def variances(self) -> Array:
         if self.risks is not None:
             return np.asarray(self.sizes * self.risks * (1 - self.risks))
-        return self.sizes * (self.law.variance if self.law else 1.0)
+        return self.sizes * self.mean_and_variance[1]
 
     @cached_property
     def has_few_cases(self) -> bool:

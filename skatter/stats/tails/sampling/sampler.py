@@ -46,8 +46,8 @@ class Sampler:
         sums = np.bincount(
             population[self._rows] * size + columns, values * entry_variances, len(populations) * size
         )
-        is_whole = np.array([population.is_whole for population in populations])
-        self._means = sums.reshape(-1, size) * (is_whole / self._totals)[:, None]
+        fixed = np.sqrt([population.fixed_share for population in populations])
+        self._means = sums.reshape(-1, size) * (fixed / self._totals)[:, None]
         drawn_variances = (
             np.bincount(columns, values**2 * entry_variances, size) - self._totals @ self._means**2
         )
@@ -55,13 +55,16 @@ class Sampler:
         values, self._means = values * scales[columns], self._means * scales
         plain_burdens = np.bincount(self._rows, values, bounds[-1])
         self.burden_variance = float(
-            (plain_burdens - self._means.sum(axis=1)[population]) ** 2 @ self._variances
+            plain_burdens**2 @ self._variances - self._means.sum(axis=1) ** 2 @ self._totals
         )
 
         sizes = np.concatenate([population.sizes for population in populations])
+        drifts = sizes * np.array([population.mean_and_variance[0] for population in populations])[population]
+        self._drifts = np.bincount(columns, values * drifts[self._rows], size)[:, None]
         is_conditioned = np.array([population.has_few_cases for population in populations])
         sizes[bounds[:-1][is_conditioned]] = 0
-        centring = self._means * ~is_conditioned[:, None]
+        is_centred = np.array([population.is_whole for population in populations]) & ~is_conditioned
+        centring = self._means * is_centred[:, None]
         self._burdens = (plain_burdens - centring.sum(axis=1)[population]) * (sizes > 0)
         risks = np.concatenate(
             [np.full(len(group.sizes), 0.5) if group.risks is None else group.risks for group in populations]
@@ -153,6 +156,8 @@ class Sampler:
     def draw(self, proposal: Proposal, count: int, rng: np.random.Generator) -> Draws:
         directions = self._directions if proposal.n_rungs.size else NO_DIRECTIONS
         draws = draw(rng, self.classes, self.laws, directions, proposal, count)
+        if self._drifts.any():
+            draws.scores[:] -= self._drifts
         for population, excess in zip(self.populations, draws.totals):
             if population.has_few_cases:
                 draws.log_weights[:] += population.log_chance_of_the_rest(excess)
