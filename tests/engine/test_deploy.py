@@ -1,4 +1,4 @@
-"""The files in deploy/, without a real Kubernetes."""
+"""The files in deploy/kubernetes, without a real Kubernetes."""
 
 import json
 import re
@@ -14,12 +14,10 @@ import pytest
 import yaml
 
 import skatter
-from skatter import InputError
-from skatter.engine.cluster.pool import read_cluster_file
 from tests.cohorts import ROOT, command
 from tests.processes import ENVIRONMENT, free_port, is_listening, running, wait_for, write_certificate
 
-KUBERNETES, SLURM = ROOT / "deploy" / "kubernetes", ROOT / "deploy" / "slurm"
+KUBERNETES = ROOT / "deploy" / "kubernetes"
 CRDS = (
     Path(find_spec("dask_kubernetes").origin).parent
     / "operator/deployment/helm/dask-kubernetes-operator/crds"
@@ -169,31 +167,3 @@ def test_a_cluster_file_creates_uses_and_deletes_a_cluster(cohort, unbroken):
         f"DELETE {base}/daskautoscalers/skatter",
         f"DELETE {base}/daskclusters/skatter",
     ]
-
-
-def test_slurm_jobs_retire_inside_their_walltime_with_one_blas_thread():
-    slurm = read_cluster_file(SLURM / "cluster.yaml")
-    script = slurm.jobqueue.slurm.SLURMJob(
-        "tls://127.0.0.1:1", **slurm.job_options() | {"log_directory": None}
-    ).job_script()
-    lifetime, stagger = (
-        int(re.search(rf"--{flag} (\d+)s", script)[1]) for flag in ("lifetime", "lifetime-stagger")
-    )
-    assert 3600 < lifetime + stagger < 7200
-    assert all(text in script for text in ("-t 02:00:00", "OPENBLAS_NUM_THREADS=1", "--nthreads 1"))
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("memory:", "memroy:", "there is no setting 'memroy'"),
-        ('"02:00:00"', "2:00:00", "write walltime in quotes"),
-        ("kind: slurm", "kind: pbs", "begins with 'kind: slurm'"),
-        ("maximum: 50", "maximum: 1", "minimum <= maximum"),
-        ("cores: 1", "cores: [", r"line \d+: this is not valid YAML"),
-    ],
-)
-def test_a_bad_cluster_file(tmp_path, old, new, message):
-    (tmp_path / "cluster.yaml").write_text((SLURM / "cluster.yaml").read_text().replace(old, new))
-    with pytest.raises(InputError, match=message):
-        read_cluster_file(tmp_path / "cluster.yaml")

@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import TYPE_CHECKING, Protocol
 
+from skatter.engine.cluster.batch_systems import BATCH_SYSTEMS
 from skatter.engine.cluster.file import Connection, read_yaml
 from skatter.engine.cluster.forking import WORKER_ENVIRONMENT, prepare_workers
+from skatter.engine.cluster.jobs import Jobs
 from skatter.engine.cluster.kubernetes import Kubernetes
 from skatter.engine.cluster.local import local_cluster
 from skatter.engine.cluster.progress import progress
-from skatter.engine.cluster.slurm import Slurm
 from skatter.engine.cluster.task import Result
 from skatter.errors import InputError, RunError
 from skatter.io.folder import Folder, Location
@@ -60,9 +61,9 @@ def read_cluster_file(location: Location) -> RemoteCluster:
     """The cluster that a --cluster file describes, checked but not started."""
     documents = read_yaml(location)
     kind = documents[0].get("kind") if len(documents) == 1 and isinstance(documents[0], dict) else None
-    if kind not in ("slurm", "kubernetes"):
-        raise InputError(f"{location}: a cluster file begins with 'kind: slurm' or 'kind: kubernetes'")
-    return (Slurm if kind == "slurm" else Kubernetes)(str(location), documents[0])
+    if kind not in (kinds := [*BATCH_SYSTEMS, "kubernetes"]):
+        raise InputError(f"{location}: a cluster file begins with 'kind:' and one of {', '.join(kinds)}")
+    return (Kubernetes if kind == "kubernetes" else Jobs)(str(location), documents[0])
 
 
 class Pool(ExitStack):
