@@ -15,6 +15,7 @@ from typing import IO, TYPE_CHECKING, cast
 
 from skatter.errors import InputError, RunError
 from skatter.io.fetching import FetchingFile
+from skatter.io.payers import paying_options
 from skatter.io.retrying import RetryingFile, retried, retrying_file
 from skatter.options.values import is_url
 
@@ -63,7 +64,7 @@ class Folder:
 
         scheme = self.location.partition("://")[0]
         try:
-            return fsspec.filesystem(scheme, use_listings_cache=False)
+            return fsspec.filesystem(scheme, use_listings_cache=False, **paying_options(scheme))
         except (ImportError, ValueError) as error:
             remedy = f"install skatter's '{EXTRAS[scheme]}' extra" if scheme in EXTRAS else str(error)
             raise InputError(f"{self}: cannot open {scheme}:// addresses; {remedy}") from None

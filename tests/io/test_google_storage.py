@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from tests.cohorts import command
-from tests.processes import ENVIRONMENT, free_port, is_listening, running, skatter_process, wait_for
+from tests.processes import ENVIRONMENT, Cluster, free_port, is_listening, running, skatter_process, wait_for
 
 pytestmark = pytest.mark.gcs
 
@@ -97,7 +97,9 @@ def test_a_bucket_whose_requester_pays(cohort, charging, unbroken):
     refused = command(*importing, env=ENVIRONMENT | charging)
     assert refused.returncode == 2 and "Set FSSPEC_GS_REQUESTER_PAYS" in refused.stderr, refused.stderr
     paying = ENVIRONMENT | charging | {"FSSPEC_GS_REQUESTER_PAYS": "my-project"}
-    for arguments in (importing, ["scan", "gs://data/store", *cohort.arguments()[2:]]):
-        done = command(*arguments, env=paying)
-        assert done.returncode == 0, done.stderr
+    with Cluster(cohort.folder, charging) as cluster:  # its worker is not told whom to bill
+        cluster.add_worker()
+        for arguments in (importing, ["scan", "gs://data/store", *cohort.arguments()[2:]]):
+            done = command(*arguments, "--scheduler", cluster.address, env=paying)
+            assert done.returncode == 0, done.stderr
     assert (cohort / "run" / "results.tsv").read_bytes() == unbroken

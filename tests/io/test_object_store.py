@@ -17,7 +17,7 @@ from tests.processes import (
 @pytest.fixture
 def bucket():
     with served_bucket() as served:
-        yield served.resource, served.settings
+        yield served
 
 
 def tls_settings(folder):
@@ -31,16 +31,19 @@ def tls_settings(folder):
 
 
 def test_import_scan_kill_and_resume(cohort, bucket, faults, unbroken):
-    bucket, settings = bucket
-    settings |= tls_settings(write_certificate(cohort / "tls"))
+    """The bucket's requester pays, and only the command is told so."""
+    bucket.requester_pays = True
+    on_cluster = bucket.settings | tls_settings(write_certificate(cohort / "tls"))
+    settings = on_cluster | {"FSSPEC_S3_REQUESTER_PAYS": "true"}
 
     def run(*arguments):
         return command(*arguments, env=ENVIRONMENT | settings)
 
     def objects(prefix):
-        return {entry.key: entry.get()["Body"].read() for entry in bucket.objects.filter(Prefix=prefix)}
+        entries = bucket.resource.objects.filter(Prefix=prefix, RequestPayer="requester")
+        return {entry.key: entry.get(RequestPayer="requester")["Body"].read() for entry in entries}
 
-    with Cluster(cohort.folder, settings | faults("pause:G2"), "tls") as cluster:
+    with Cluster(cohort.folder, on_cluster | faults("pause:G2"), "tls") as cluster:
         where = ["--scheduler", cluster.address]
         importing = ["import", cohort / "cohort.bed", "--out", "s3://data/store", *where]
         with skatter_process(importing, cohort / "log", env=settings):  # with no worker yet, it waits
@@ -65,7 +68,7 @@ def test_import_scan_kill_and_resume(cohort, bucket, faults, unbroken):
 
 
 def test_inputs_on_s3_and_a_folder_that_a_console_made(cohort, bucket, scan):
-    bucket, settings = bucket
+    bucket, settings = bucket.resource, bucket.settings
     records = cohort.records()
     for record, gene in zip(records, cohort.variants.set):
         record[6] = f"ANN=G|stop_gained|HIGH|{gene}|{gene}"

@@ -1,10 +1,13 @@
 """An S3 bucket whose requester pays. test_google_storage.py has Google's."""
 
+import pickle
+
 import fsspec
 import pytest
 
 from skatter import InputError
-from skatter.io.folder import Folder, fingerprint
+from skatter.engine.cluster.task import run_batch, versions
+from skatter.io.folder import Folder, fingerprint, size_of
 from tests.buckets import served_bucket
 
 
@@ -34,3 +37,10 @@ def test_a_refusal_says_how_to_agree_and_then_reading_and_writing_work(bucket, c
     assert (folder.names("parts"), folder.read("parts/first")) == (["first"], b"some rows")
     folder.remove_tree("parts")
     assert not folder.exists("parts/first")
+
+
+def test_a_worker_does_not_pay_for_a_later_command(bucket):
+    batch = pickle.dumps((size_of, [("s3://data/cohort.bed",)]))
+    assert run_batch(versions(), {"s3": True}, batch)
+    with pytest.raises(InputError, match="requester pays"):
+        run_batch(versions(), {}, batch)

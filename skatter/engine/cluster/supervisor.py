@@ -21,6 +21,7 @@ from distributed import Client, Future, KilledWorker
 from skatter.engine.cluster.progress import progress
 from skatter.engine.cluster.task import Result, run_batch, versions
 from skatter.errors import RunError
+from skatter.io.payers import agreed_payers
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +69,10 @@ class Supervisor(Generic[Result]):
         keys = [(f"{self.function.__name__}-{id(self):x}", index, uuid.uuid4().hex[:8]) for index in indices]
         batches = [cloudpickle.dumps((self.function, self.batches[index])) for index in indices]
         futures = self.client.map(
-            partial(run_batch, versions()), batches, key=keys, **{"priority": -indices[0], **options}
+            partial(run_batch, versions(), agreed_payers()),
+            batches,
+            key=keys,
+            **{"priority": -indices[0], **options},
         )
         for index, future in zip(indices, futures):
             self.futures.setdefault(index, []).append(future)

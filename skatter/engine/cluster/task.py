@@ -9,6 +9,7 @@ from typing import TypeVar
 import cloudpickle
 
 from skatter.errors import RunError
+from skatter.io.payers import adopt_payers
 
 Result = TypeVar("Result")
 
@@ -29,7 +30,7 @@ def _use_one_blas_thread() -> None:
     threadpool_limits(1)
 
 
-def run_batch(expected: dict[str, str], batch: bytes) -> bytes | None:
+def run_batch(expected: dict[str, str], payers: dict[str, object], batch: bytes) -> bytes | None:
     """Run some tasks, if this worker has the `expected` versions. Each batch checks, as workers join late.
 
     The function with its tasks, and the results, are pickled, which spares the scheduler from looking into
@@ -43,6 +44,7 @@ def run_batch(expected: dict[str, str], batch: bytes) -> bytes | None:
             f"version mismatch: a worker on {socket.gethostname()} has {listed}. Use one environment for both"
         )
     _use_one_blas_thread()
+    adopt_payers(payers)
     function, tasks = pickle.loads(batch)
     results = [function(*task) for task in tasks]
     return None if all(result is None for result in results) else cloudpickle.dumps(results)
