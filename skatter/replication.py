@@ -14,7 +14,7 @@ from skatter.runs.rows import p_columns
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
 from skatter.stats.distributions.tails import log_two_sided
-from skatter.stats.meta.association import study_effects
+from skatter.stats.meta.association import by_inverse_variance, study_effects
 from skatter.stats.outcome import Outcome
 from skatter.stats.settings import OMNIBUS
 
@@ -95,14 +95,8 @@ def _effects(burden: Row, again: Row, *, may_pool: bool) -> Row:
             Outcome(-row["mlog10p"] * math.log(10), row["statistic"], "", row["beta"], row["se"])
             for row in (burden, again)
         ]
-        betas, variances = study_effects(outcomes)
-        se = float(sum(1 / variances)) ** -0.5
-        beta = float(sum(betas / variances)) * se**2
-        found |= {
-            "joint_beta": beta,
-            "joint_se": se,
-            "joint_p": float(p_columns(log_two_sided(beta / se))[0]),
-        }
+        joint = by_inverse_variance(*study_effects(outcomes), "")
+        found |= {"joint_beta": joint.beta, "joint_se": joint.se, "joint_p": float(p_columns(joint.log_p)[0])}
     return found
 
 
