@@ -13,7 +13,6 @@ from skatter.runs.manifest import Manifest, MetaManifest
 from skatter.runs.rows import p_columns
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
-from skatter.stats.distributions.tails import log_two_sided
 from skatter.stats.meta.association import by_inverse_variance, study_effects
 from skatter.stats.outcome import Outcome
 from skatter.stats.settings import OMNIBUS
