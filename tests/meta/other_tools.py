@@ -142,7 +142,8 @@ class Scored:
         self.write(folder / "ld.marker_info.txt", markers | {"Index": variants.groupby("set").cumcount()})
         minor, joined, index = np.where(is_turned, 2 - self.calls, self.calls).astype(int), [], ""
         for name, members in variants.groupby("set"):
-            products = np.tril(minor[:, members.index].T @ minor[:, members.index])
+            products = minor[:, members.index].T @ minor[:, members.index]
+            products = np.tril(products) if is_joined else products
             lines = [f"{i} {j} {products[i, j]}\n" for j, i in zip(*np.nonzero(products.T))]
             index += f"{len(joined)} {len(joined) + len(lines) - 1} {name}\n"
             joined += lines

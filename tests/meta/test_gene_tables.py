@@ -46,6 +46,7 @@ def test_burdens_combine_by_inverse_variance_and_the_rest_by_stouffer(meta, tmp_
     assert (rows.direction["B", "burden"], rows.p["B", "skat"]) == ("-?", pytest.approx(0.2))
     assert found.query("mask == 'lof.singleton' and status == 'ok'").set.tolist() == ["A"]
     assert "lof at 0.0001 in" in caplog.text
+    assert caplog.text.count("1 lines are left out") == 2
     assert pd.read_csv(tmp_path / "out" / "hits.tsv", sep="\t").set.tolist() == ["A"]
 
 

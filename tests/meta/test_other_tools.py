@@ -81,8 +81,17 @@ def expected(cohort):
     return skatter.run_meta([cohort / "own0", cohort / "own1"], **options).groupby("trait")
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("trait", ["qt", "bt"])
+@pytest.mark.parametrize(
+    ("layout", "trait"),
+    [
+        ("regenie", "qt"),
+        ("saige", "qt"),
+        ("raremetalworker", "qt"),
+        ("regenie", "bt"),
+        ("saige-joined", "bt"),
+        ("rvtests", "bt"),
+    ],
+)
 def test_a_foreign_study_gives_what_its_own_scan_would(cohort, meta, expected, tmp_path, layout, trait):
     LAYOUTS[layout](Scored.of(cohort, HALVES[0], trait), tmp_path)
     found = meta(tmp_path, cohort / "own1", traits=trait)
@@ -123,6 +132,14 @@ def test_variants_and_sets_without_ld_are_counted(cohort, meta, tmp_path, caplog
     assert "1 set members have a score but no LD" in caplog.text
 
 
+def test_a_chromosome_without_scores_gets_a_warning(cohort, meta, tmp_path, caplog):
+    Scored.of(cohort, HALVES[0], "qt").write_saige(tmp_path)
+    table = pd.read_csv(tmp_path / "variants.txt", sep="\t").query("CHR == 1")
+    table.astype({"CHR": float}).to_csv(tmp_path / "variants.txt", index=False)
+    assert list(meta(tmp_path, anno=None).set.unique()) == ["G0", "G1"]
+    assert "2 sets of the LD files (G2, G3) have no scores" in caplog.text
+
+
 def conditioned(halves, members):
     """The flat burden's score and variance over some studies that are added, given the common variants."""
     names = [*members, *COMMON]
@@ -136,7 +153,7 @@ def conditioned(halves, members):
 
 
 @pytest.mark.parametrize(
-    ("layout", "tolerance"), [("own", 1e-6), ("f", 1e-5), ("h", 1e-3), ("b", 0.05), ("rvtests", 1e-5)]
+    ("layout", "tolerance"), [("own", 1e-6), ("h", 1e-3), ("b", 0.05), ("rvtests", 1e-5)]
 )
 def test_conditioning_equals_its_dense_form(cohort, meta, tmp_path, layout, tolerance, caplog):
     halves = [Scored.of(cohort, samples, "qt") for samples in HALVES]

@@ -122,7 +122,8 @@ class _TraitConversion:
 
     def summary(self, name: str, members: Members) -> SetSummary | None:
         if (linked := self.linkage.of_set(name, members.rows)) is None:
-            self.sets_without_ld.append(name)
+            if self.scores.variance[members.rows].any():
+                self.sets_without_ld.append(name)
             return None
         neighbours = np.setdiff1d(np.intersect1d(self.chosen, linked.rows), members.rows)
         rows, labels = (
@@ -163,6 +164,10 @@ class _TraitConversion:
         ):
             if count:
                 logger.warning(f"{subject}: {count:,} {what}, and are left out of this study")
+        if unscored := [name for name, rows in self.linkage.sets.items() if (rows < 0).all()]:
+            logger.warning(
+                f"{subject}: {len(unscored):,} sets of the LD files ({some(unscored, 3)}) have no scores"
+            )
         if (least := self.scores.minor_copies.min()) >= USUAL_LEAST_MAC:
             logger.warning(
                 f"{subject}: no variant has under {least:.0f} minor alleles. If the tool left rarer ones "

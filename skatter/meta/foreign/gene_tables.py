@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.io.text.lines import clip
+from skatter.io.text.lines import Lines, clip
 from skatter.meta.foreign.files import Kind, StudyFiles
 from skatter.meta.foreign.text_table import Rows, TextTable
 from skatter.options.values import SINGLETON
@@ -145,6 +145,16 @@ def _skatter(path: str) -> Iterator[pandas.DataFrame]:
 READERS = {Kind.SAIGE_GENES: _saige, Kind.REGENIE_GENES: _regenie, Kind.SKATTER_GENES: _skatter}
 
 
+def _log_unused(files: StudyFiles, rows: pandas.DataFrame) -> None:
+    n_lines = sum(
+        len(lines.without("#")) for path in files.tables for lines in Lines.in_blocks(path, any_size=True)
+    )
+    if n_unused := n_lines - len(files.tables) - len(rows.drop_duplicates(["file", "line"])):
+        logger.info(
+            f"{files.name}: {n_unused:,} lines are left out, as they have no p-value of one mask and limit"
+        )
+
+
 @dataclass(frozen=True)
 class GeneTable:
     """One study's rows: those of KEY, where each set is, log p, and a burden's effect."""
@@ -160,6 +170,7 @@ class GeneTable:
         if not len(rows):
             remedy = ". For single variants, run REGENIE with --htp" * (files.kind == Kind.REGENIE_GENES)
             raise InputError(f"{files.name} has no p-value of a set and mask{remedy}")
+        _log_unused(files, rows)
         if len(again := rows[rows.duplicated(KEY)]):
             row = again.iloc[0]
             raise InputError(

@@ -154,16 +154,11 @@ class SaigeLinkage(Linkage):
         if (markers := self._sets.get(name)) is None:
             return None
         path, triples = self._products(name, markers.prefix)
+        triples = triples[triples[:, 0] >= triples[:, 1]]  # some versions write both triangles
         (first, second), products, size = triples[:, :2].T.astype(int), triples[:, 2], len(markers.rows)
         squares = np.bincount(first[first == second], products[first == second], size)
-        is_triangle = (second <= first).all() and len(np.unique(first * size + second)) == len(first)
-        # SAIGE rounds dosages down here, so only a variant with no whole call may lack its diagonal.
-        is_whole = markers.copies % 1 == 0
-        if (
-            not is_triangle
-            or first.max(initial=0) >= size
-            or _differ(squares[is_whole], markers.copies[is_whole])
-        ):
+        are_distinct = len(np.unique(first * size + second)) == len(first)
+        if not are_distinct or first.max(initial=0) >= size or _differ(squares, markers.copies):
             raise InputError(
                 f"{path}: set {clip(name)} does not fit {markers.prefix}.marker_info.txt; the file is "
                 "truncated, or another's"
@@ -181,8 +176,8 @@ class SaigeLinkage(Linkage):
 
 
 def _differ(squares: Array, copies: Array) -> bool:
-    """Whether sums of squared calls are impossible for these counts, with room for missing calls."""
-    return bool(((squares < 0.5 * copies) | (squares > 2.5 * copies)).any())
+    """Whether sums of squared calls are impossible for these counts. SAIGE rounds dosages down for them."""
+    return bool((((squares < 0.5 * copies) & (copies % 1 == 0)) | (squares > 2.5 * copies)).any())
 
 
 def _matched(markers: Rows, scores: VariantScores) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """What every tool's files are read as: one trait's scores by variant, and the linkage within sets."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -24,9 +25,10 @@ SMALLEST_RISK = 1e-6
 
 
 def chromosomes(labels: pa.Array) -> pa.Array:
-    """Give each chromosome its one spelling."""
+    """Give each chromosome its one spelling. A dataframe may have saved 7 as 7.0."""
     encoded = labels.dictionary_encode()
-    return pa.array(map(chromosome, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices)
+    names = (re.sub(r"^(\d+)\.0$", r"\1", label) for label in encoded.dictionary.to_pylist())
+    return pa.array(map(chromosome, names), TEXT).take(encoded.indices)
 
 
 @dataclass(frozen=True)
