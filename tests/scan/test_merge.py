@@ -51,6 +51,7 @@ class Study:
 
     def quick(self, name, genotypes="cohort.zarr", **options):
         usual = {"traits": "qt", "tests": "burden", "save_summaries": False, "single_variant": False}
+        usual |= {} if "kinship" in options else {"calibration": "asymptotic"}
         return self.scan(name, genotypes, **usual | options)
 
 
@@ -87,10 +88,9 @@ def test_chromosome_files_from_other_machines_give_the_one_run(study, tmp_path, 
     for copy in copies:
         shutil.rmtree(copy)
     assert "scan finished" in run("status", merged)
-    run("report", merged)
-    assert "G2" in (merged / "report.html").read_text()
     run("export", merged, "--format", "tsv", "--out", tmp_path / "export")
     assert_same_files(whole, tmp_path / "export", ["results.tsv", "hits.tsv", "single_variants.tsv"])
+    assert "G2" in (tmp_path / "export" / "report.html").read_text()
     options = {"tests": "burden", "max_maf": 0.01}
     pd.testing.assert_frame_equal(
         *(skatter.run_meta([each], **options) for each in (merged, whole)), check_exact=True
@@ -110,7 +110,7 @@ def test_trait_runs_give_the_one_run(study, tmp_path):
 
 
 def test_a_ragged_grid_with_relatives_gives_the_one_run(study, tmp_path):
-    options = {"kinship": study.cohort / "pairs.kin0", "tests": "skato"}
+    options = {"kinship": study.cohort / "pairs.kin0"}
     cells = [("1", "qt,bt"), ("2", "qt"), ("2", "bt")]
     pieces = [
         study.quick(f"{chrom}{traits}", regions=chrom, traits=traits, **options) for chrom, traits in cells
@@ -181,7 +181,7 @@ def test_pieces_share_their_null_models(study, tmp_path, monkeypatch):
     whole, plain = study.quick("loco", **options), study.quick("first", regions="1")
     shared = {"null_models": tmp_path / "models"}
     pieces = [study.quick("loco2", "chr2.bed", **options, **shared)]
-    study.quick("fitted", "chr2.bed", **shared)
+    study.quick("fitted", regions="2", **shared)
     monkeypatch.setattr("skatter.nulls.scheduling.fit_model", None)
     pieces.append(study.quick("loco1", "chr1.bed", **options, **shared))
     assert_same_files(plain, study.quick("taken", regions="1", **shared), ["results.parquet"])

@@ -19,9 +19,10 @@ def pheno(cohort):
 def test_it_is_the_meta_analysis_of_each_groups_scan(scan, cohort, pheno, warned, monkeypatch):
     options = {"pheno": pheno, "traits": None, "tests": "skat", "calibration": "asymptotic", "max_maf": 0.1}
     found = scan(strata="group", out=cohort / "run", **options)
+    (store,) = (cohort / "run").rglob("genotypes-*.zarr")  # the strata share one import
     for name in ("North", "South"):
         own = options | {"traits": "qt,bt", "keep": pheno.IID[pheno.group == name], "save_summaries": True}
-        alone = scan(out=cohort / name, **own)
+        alone = scan(store, out=cohort / name, **own)
         pd.testing.assert_frame_equal(
             alone, skatter.read_results(cohort / f"run/strata/group-{name.lower()}")
         )
@@ -39,7 +40,6 @@ def test_it_is_the_meta_analysis_of_each_groups_scan(scan, cohort, pheno, warned
     }
     for caution in ("south is not in the meta-analysis of bt", "3 samples are in none"):
         assert caution in warned() and caution in (cohort / "run/manifest.json").read_text()
-    assert len(list((cohort / "run").rglob("genotypes-*.zarr"))) == 1
 
     monkeypatch.setattr("skatter.scan.worker.job.ScanJob.rows", None)
     pd.testing.assert_frame_equal(scan(strata="group", out=cohort / "run", **options), found)
