@@ -1,4 +1,4 @@
-"""What each plot file, and each of `skatter.plot`, shows. The page draws its own, in plots.js."""
+"""What each plot file, and each of `skatter.plot`, shows. The page's scripts draw their own."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -8,18 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from skatter.arrays import Array
+from skatter.report.colours import GREY, HIT, PALE_GREY, PALE_RESULT, POOLED, RESULT, SPARE
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-BLUE, PALE_BLUE, ORANGE, GREEN, GREY, PALE_GREY = (
-    "#1f5fa8",
-    "#7fabd8",
-    "#d1560f",
-    "#1b8a6b",
-    "#555555",
-    "#dddddd",
-)
 STRENGTH = "\u2212log10 p"
 NAMED_HITS = 5
 
@@ -113,10 +106,10 @@ def manhattan(
         if len(names) < NAMED_HITS:
             names.setdefault(str(sets[row]), (x[row], strengths[row]))
     layers = [
-        Layer("points", x[~shade & ~hit], strengths[~shade & ~hit], BLUE),
-        Layer("points", x[shade & ~hit], strengths[shade & ~hit], PALE_BLUE),
+        Layer("points", x[~shade & ~hit], strengths[~shade & ~hit], RESULT),
+        Layer("points", x[shade & ~hit], strengths[shade & ~hit], PALE_RESULT),
         _line(limits, [threshold] * 2, GREY, "dashes", "threshold"),
-        Layer("points", x[hit], strengths[hit], ORANGE, size=6),
+        Layer("points", x[hit], strengths[hit], HIT, size=6),
     ]
     top = 1.12 * max(strengths.max(), threshold)
     placed = [(*at, name) for name, at in names.items()]
@@ -141,7 +134,7 @@ def qq(title: str, strengths: Array, threshold: float) -> Chart:
         Layer("area", np.append(along, along[::-1]), np.append(low, high[::-1]), PALE_GREY, "95% band"),
         _line([0, end], [0, end], GREY),
         _line([0, end], [threshold] * 2, GREY, "dashes"),
-        Layer("points", expected, observed, BLUE),
+        Layer("points", expected, observed, RESULT),
     ]
     top = 1.06 * max(observed[0], high[0], threshold)
     title += f" (\u03bb = {inflation(strengths):.2f})"
@@ -149,21 +142,22 @@ def qq(title: str, strengths: Array, threshold: float) -> Chart:
     return Chart("qq", title, x_label, y_label, (0, end), (0, top), layers, wide=False)
 
 
-def variant_chart(title: str, position: Array, strengths: Array, betas: Array, labels: Array) -> Chart:
+def variant_chart(
+    title: str, colours: dict[str, str], position: Array, strengths: Array, betas: Array, labels: Array
+) -> Chart:
     """Plot each variant's -log10 p, upwards where its minor allele raises the trait.
 
-    Each array is (variants,).
+    `colours` are by label. Each array is (variants,).
     """
     signed = np.where(betas.astype(float) < 0, -strengths, strengths)  # a joint test has no sign
     limits = _padded(position)
     layers = [_line(limits, [0, 0], GREY)]
-    kinds, counts = np.unique(labels, return_counts=True)
-    shown = sorted(kinds[np.argsort(-counts, kind="stable")][:3])
-    for label, colour in zip(shown, (BLUE, ORANGE, GREEN)):
-        has_it, name = labels == label, "" if label == "NULL" else label
-        layers.append(Layer("points", position[has_it], signed[has_it], colour, name, 6))
-    if (other := ~np.isin(labels, shown)).any():
-        layers.append(Layer("points", position[other], signed[other], GREY, "other", 6))
+    for label, colour in colours.items():
+        if (has_it := labels == label).any():
+            layers.append(Layer("points", position[has_it], signed[has_it], colour, label, 6))
+    if (other := ~np.isin(labels, list(colours))).any():
+        name = "other" if layers[1:] else ""
+        layers.append(Layer("points", position[other], signed[other], GREY, name, 6))
     y_limits = _padded(np.append(signed, [-1, 1]))
     return Chart("variants", title, "position", f"signed {STRENGTH}", limits, y_limits, layers)
 
@@ -175,8 +169,8 @@ def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart
     layers = [
         _line([0, 0], [0, len(y) + 1], GREY, "dashes"),
         _line(ends.ravel(), y.repeat(3), GREY),
-        Layer("points", betas[:-1], y[:-1], BLUE, size=8),
-        Layer("points", betas[-1:], y[-1:], ORANGE, size=11),
+        Layer("points", betas[:-1], y[:-1], RESULT, size=8),
+        Layer("points", betas[-1:], y[-1:], POOLED, size=11),
     ]
     limits = _padded(np.append(ends[:, :2], 0))
     x_label, y_limits = "burden effect, with 95% interval", (0.3, len(y) + 0.7)
@@ -186,7 +180,7 @@ def forest(title: str, studies: list[str], betas: Array, errors: Array) -> Chart
 def power_chart(title: str, sizes: Array, powers: dict[str, Array]) -> Chart:
     """Plot each test's power against the sample size. Each array is (sizes,)."""
     x, layers = np.log10(sizes), []
-    for (test, power), colour in zip(powers.items(), (GREEN, BLUE, ORANGE)):
+    for (test, power), colour in zip(powers.items(), SPARE):
         layers += [_line(x, power, colour), Layer("points", x, power, colour, test, 6)]
     ticks = {at: f"{size:,}" for at, size in zip(x, sizes)}
     return Chart("power", title, "samples", "power", _padded(x), (0, 1.03), layers, ticks)

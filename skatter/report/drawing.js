@@ -1,7 +1,6 @@
 // Axes, points and hovering, for any plot. Users' text only ever goes in through textContent.
 
-const BLUE = "#1f5fa8", PALE_BLUE = "#7fabd8", ORANGE = "#d1560f", GREEN = "#1b8a6b", PURPLE = "#8a4fa8";
-const GREY = "#555", PALE_GREY = "#e4e4e4";
+const { RESULT, PALE_RESULT, HIT, CONTROL, POOLED, GREY, PALE_GREY } = data.colours;
 const STRENGTH = "\u2212log10 p";
 const CHARACTER = 6.8;  // about the width of one, in pixels
 const REACH = 14;  // how near the pointer must be to a point

@@ -2,13 +2,15 @@
 
 import io
 import logging
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from skatter.arrays import Array
 from skatter.errors import InputError
-from skatter.report.charts import BLUE, Chart
+from skatter.report.charts import Chart
+from skatter.report.colours import RESULT
 from skatter.report.findings import COLUMNS, panels, top_set_charts
 from skatter.runs.hiding import Hiding
 from skatter.runs.run_folder import OWNED, RunFolder
@@ -23,10 +25,22 @@ FORMATS = ("png", "svg", "pdf")
 RASTER_FROM = 5000
 PLAIN: dict[str, Any] = {"parse_math": False}  # a name with a $ in it is not a formula
 MOST_PANELS = 250
+TICKS, SMALL_TICKS = 10, 7  # font sizes
+DIGIT = 0.64  # its width, as a share of the font's size
 
 
 def _size(chart: Chart) -> tuple[float, float]:
     return 8 if chart.wide else 4.5, max(4, 0.25 * len(chart.y_ticks or ()))
+
+
+def _apart(ticks: dict[float, str], character: float) -> dict[float, str]:
+    """Leave out each label that would touch the one before it. `character` is one's width along the axis."""
+    kept, taken = {}, -math.inf
+    for at, text in ticks.items():
+        half = character * len(text) / 2
+        if at - half >= taken:
+            kept[at], taken = text, at + half + character / 2
+    return kept
 
 
 def draw(chart: Chart, ax: "Axes | None" = None) -> "Axes":
@@ -50,9 +64,11 @@ def draw(chart: Chart, ax: "Axes | None" = None) -> "Axes":
         ax.annotate(name, (x, y), (0, 5), textcoords="offset points", ha="center", fontsize=8, **PLAIN)
     for axis, ticks in ((ax.xaxis, chart.x_ticks), (ax.yaxis, chart.y_ticks)):
         if ticks:
-            axis.set_ticks(
-                list(ticks), list(ticks.values()), fontsize=7 if len(ticks) > 15 else None, **PLAIN
-            )
+            size = SMALL_TICKS if len(ticks) > 15 else TICKS
+            if chart.kind == "manhattan":
+                width = ax.bbox.width * 72 / ax.figure.dpi  # in points, as `size` is
+                ticks = _apart(ticks, DIGIT * size * (chart.x_range[1] - chart.x_range[0]) / width)
+            axis.set_ticks(list(ticks), list(ticks.values()), fontsize=size, **PLAIN)
     ax.set(xlim=chart.x_range, ylim=chart.y_range, xlabel=chart.x_label, ylabel=chart.y_label)
     ax.set_title(chart.title, **PLAIN)
     ax.spines[["top", "right"]].set_visible(False)
@@ -121,13 +137,13 @@ def scatter_panels(kinds: Sequence[Mapping[str, Array]]) -> bytes:
                     kind[names[0]],
                     kind[names[1]],
                     "o",
-                    color=BLUE,
+                    color=RESULT,
                     markersize=1.5,
                     markeredgewidth=0,
                     alpha=0.4,
                 )
             else:
-                ax.hist(kind[names[0]], 100, color=BLUE)
+                ax.hist(kind[names[0]], 100, color=RESULT)
             ax.set(xlabel=names[0], ylabel=(*names, "samples")[1])
     figure.suptitle("Principal components" if kinds else "No component stands above the noise")
     figure.savefig(image, format="png", dpi=110)

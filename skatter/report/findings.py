@@ -14,6 +14,7 @@ from skatter.errors import InputError
 from skatter.io.genome import genome_rank
 from skatter.report import charts
 from skatter.report.charts import Chart
+from skatter.report.colours import label_colours
 from skatter.runs.hiding import Hiding
 from skatter.runs.hits import bonferroni, read_finding
 from skatter.runs.run_folder import RunFolder
@@ -89,6 +90,11 @@ def rows_by_set(table: pa.Table | None) -> dict[tuple[str, str], list[dict[str, 
     return found
 
 
+def colours_of_variants(details: pa.Table) -> dict[str, str]:
+    """Give each label of the top sets' variants its colour. A meta-analysis has studies in their place."""
+    return label_colours(details["label"].to_pylist() if "label" in details.column_names else ())
+
+
 def top_set_charts(
     run: RunFolder, results: pa.Table, hiding: Hiding | None = None
 ) -> dict[tuple[str, str], Chart]:
@@ -100,7 +106,7 @@ def top_set_charts(
         [("mlog10p", "descending")]
     )
     found: dict[tuple[str, str], Chart] = {}
-    by_set = rows_by_set(details)
+    by_set, colours = rows_by_set(details), colours_of_variants(details)
     for row in ranked.to_pylist():
         if (variants := by_set.get(key := (row["trait"], row["set"]))) and key not in found:
             title = f"{row['trait']}: {row['set']}"
@@ -108,7 +114,7 @@ def top_set_charts(
                 columns = (
                     np.array([e[name] for e in variants]) for name in ("position", "mlog10p", "beta", "label")
                 )
-                found[key] = charts.variant_chart(title, *columns)
+                found[key] = charts.variant_chart(title, colours, *columns)
             elif variants := [
                 e for e in variants if (e["mask"], e["max_maf"]) == (row["mask"], row["max_maf"])
             ]:

@@ -15,6 +15,7 @@ from skatter.runs.hits import read_finding
 from skatter.runs.manifest import Manifest
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
+from skatter.stats.settings import OMNIBUS
 
 ROWS_AT_ONCE = 2_000_000
 # Limits on the points of all traits together, and of one. They keep the page under 15 MB.
@@ -59,7 +60,7 @@ class TraitOverview:
     best: float | None
     inflations: dict[str, float]  # by test, over all masks but the controls
     control_inflation: float | None
-    curves: list[Curve]
+    curves: list[Curve]  # for each test and mask, and last the omnibus test's if there is one
 
 
 def _inflation(strengths: Array) -> float | None:
@@ -165,6 +166,10 @@ class Overview:
         """Marks the masks and limits that are negative controls."""
         return np.array(list(self.manifest.controls.values()))
 
+    @property
+    def has_omnibus(self) -> bool:
+        return OMNIBUS in self.manifest.settings.tests
+
     @cached_property
     def qq_tests(self) -> list[str]:
         """The first tests: as many as there is room for."""
@@ -202,10 +207,14 @@ class Overview:
         points, floor = self._points(strengths, always)
         self._note_top_rows(trait, strengths, points)
         by_test = of_masks.reshape(len(strengths), len(controls), len(tests)).transpose(2, 1, 0)
-        n_curves = len(self.manifest.traits) * len(controls) * len(self.qq_tests)
+        n_curves = len(self.manifest.traits) * (len(controls) * len(self.qq_tests) + self.has_omnibus)
         n_points = min(QQ_POINTS_A_CURVE, max(3, MOST_QQ_POINTS // n_curves))
         of_interest = controls if controls.all() else ~controls
         inflations = {test: _inflation(values[of_interest]) for test, values in zip(self.qq_tests, by_test)}
+        curves = [_curve(mask, n_points) for masks in by_test[: len(self.qq_tests)] for mask in masks]
+        if self.has_omnibus:
+            curves.append(_curve(strengths[:, 0], n_points))
+            inflations[OMNIBUS] = curves[-1].inflation
         return TraitOverview(
             points,
             floor,
@@ -213,5 +222,5 @@ class Overview:
             float(np.nanmax(strengths)) if len(points) else None,
             {test: inflation for test, inflation in inflations.items() if inflation is not None},
             _inflation(by_test[:, controls]),
-            [_curve(mask, n_points) for masks in by_test[: len(self.qq_tests)] for mask in masks],
+            curves,
         )

@@ -1,31 +1,7 @@
-// The tables' sorting and searching, and which set and trait are on show.
+// Which set and trait are on show.
 
-const collator = new Intl.Collator("en", { numeric: true });
 const SUGGESTIONS = 20;
 const current = { set: undefined, setsTrait: 0 };
-
-function makeSearchable(search) {
-  const table = byId(search.dataset.table), body = table.tBodies[0], rows = [...body.rows];
-  const texts = new Map(rows.map(row => [row, [...row.cells].map(cell => cell.textContent).join(" ").toLowerCase()]));
-  function filter() {
-    const words = search.value.toLowerCase().split(/\s+/);
-    for (const row of rows) row.hidden = !words.every(word => texts.get(row).includes(word));
-    search.nextElementSibling.textContent = `${rows.filter(row => !row.hidden).length} of ${rows.length} rows`;
-  }
-  search.addEventListener("input", filter);
-  filter();
-  const headers = [...table.tHead.rows[0].cells];
-  headers.forEach((header, column) => header.addEventListener("click", () => {
-    const sign = header.getAttribute("aria-sort") === "ascending" ? -1 : 1;
-    headers.forEach(other => other.removeAttribute("aria-sort"));
-    header.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
-    body.append(...rows.sort((first, second) => {
-      const a = first.cells[column], b = second.cells[column];
-      if (!a.textContent.trim() || !b.textContent.trim()) return !a.textContent.trim() - !b.textContent.trim();
-      return sign * ("sort" in a.dataset ? a.dataset.sort - b.dataset.sort : collator.compare(a.textContent, b.textContent));
-    }));
-  }));
-}
 
 function maskTable(masks) {
   const counts = { variants: "n_variants", carriers: "n_carriers", "in cases": "n_case_carriers", "in controls": "n_control_carriers" };
@@ -100,7 +76,7 @@ function searchSets() {
   byId("set-summary").textContent = "This page has no such set. It names only those that it draws; the result table has all.";
 }
 
-document.querySelectorAll("input[data-table]").forEach(makeSearchable);
+document.querySelectorAll("table").forEach(equip);
 document.addEventListener("click", ({ target: { dataset } }) => {
   if (dataset?.set) return openSet(Number(dataset.set), Number(dataset.trait));
   if (!dataset?.trait) return;
@@ -111,6 +87,7 @@ document.addEventListener("click", ({ target: { dataset } }) => {
 data.traits.forEach(trait => add(byId("trait"), "option", {}, clipped(trait.name, 60)));
 data.qqTests.forEach(test => add(byId("test"), "option", {}, test));
 byId("test").selectedIndex = Math.max(data.qqTests.findIndex(test => test.endsWith("skato")), 0);
+if (data.hasOmnibus) add(byId("test"), "option", {}, "omnibus").selected = true;
 ["trait", "test"].forEach(id => byId(id).addEventListener("change", showTrait));
 byId("set-name").addEventListener("input", searchSets);
 byId("copy").addEventListener("click", () => {

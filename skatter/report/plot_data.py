@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.report import colours
 from skatter.report.charts import along_the_genome, qq_band
-from skatter.report.findings import chromosomes_and_positions, rows_by_set
+from skatter.report.findings import chromosomes_and_positions, colours_of_variants, rows_by_set
 from skatter.report.overview import POINT, QQ_POINT, Overview
-from skatter.stats.settings import OMNIBUS
 
 MOST_VIEWED_VARIANTS = 16_000  # over all views
+PAGE_COLOURS = "RESULT", "PALE_RESULT", "HIT", "CONTROL", "POOLED", "GREY", "PALE_GREY"
 Row = dict[str, Any]
 
 
@@ -98,7 +99,9 @@ class PlotData:
                 for selection, is_control in zip(selections, overview.controls)
             ],
             "tests": manifest.settings.mask_tests,
-            "hasOmnibus": OMNIBUS in manifest.settings.tests,
+            "hasOmnibus": overview.has_omnibus,
+            "colours": {name: getattr(colours, name) for name in PAGE_COLOURS},
+            "labelColours": list(colours_of_variants(details).items()),
             "qqTests": overview.qq_tests,
             "sets": overview.sets["set"].take(self._named).to_pylist(),
             "setChroms": _packed(chrom[self._named].astype("<u4")),

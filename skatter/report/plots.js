@@ -1,39 +1,6 @@
-// The report's plots. plot_data.py writes their numbers, and overview.py has the packed records' layouts.
+// The report's plots.
 
-const data = JSON.parse(document.getElementById("plots").textContent);
-const byId = id => document.getElementById(id);
-const NAMED_POINTS = 6, POINT_BYTES = 10, QQ_POINT_BYTES = 12;
-
-function unpacked(text) {
-  const letters = atob(text), bytes = new Uint8Array(letters.length);
-  for (let k = 0; k < bytes.length; k++) bytes[k] = letters.charCodeAt(k);
-  return new DataView(bytes.buffer);
-}
-
-const [pointBytes, qqBytes, setChroms, setPlaces] = [data.points, data.qq, data.setChroms, data.setPlaces].map(unpacked);
-let nPoints = 0, nQqPoints = 0;
-data.traits.forEach((trait, number) => {
-  Object.assign(trait, { number, first: nPoints });
-  nPoints += trait.nPoints;
-  trait.curves = trait.curves.map(([nTests, band, lambda, size]) => {
-    nQqPoints += size;
-    return { nTests, band, lambda, size, first: nQqPoints - size };
-  });
-});
-
-// The strongest come first. With `set`, only its point.
-function pointsOf(trait, set) {
-  const points = [];
-  for (let at = POINT_BYTES * trait.first; at < POINT_BYTES * (trait.first + trait.nPoints); at += POINT_BYTES) {
-    const own = pointBytes.getUint32(at, true);
-    if (set !== undefined && set !== own) continue;
-    points.push({ trait, set: own, y: pointBytes.getFloat32(at + 4, true), kind: pointBytes.getUint16(at + 8, true) });
-  }
-  return points;
-}
-
-const maskName = ({ name, limit }) => limit ? `${name}, MAF \u2264 ${limit}` : name;
-const kindName = kind => data.hasOmnibus ? "omnibus" : `${data.tests[kind % data.tests.length]} of ${maskName(data.masks[Math.floor(kind / data.tests.length)])}`;
+const NAMED_POINTS = 6;
 
 function resultPoint({ trait, set, y, kind }, x, name) {
   const words = () => `${data.sets[set]}, ${trait.name}\np = ${pValue(y)}\n${kindName(kind)}`;
@@ -50,9 +17,9 @@ function manhattan(trait) {
   });
   plot.area([0, 1, 1, 0], [0, 0, trait.floor, trait.floor]);
   plot.level(trait.threshold);
-  [BLUE, PALE_BLUE].forEach((colour, shade) =>
+  [RESULT, PALE_RESULT].forEach((colour, shade) =>
     plot.points(points.filter(own => !own.isHit && setChroms.getUint32(4 * own.set, true) % 2 === shade), colour, 4.5));
-  plot.points(points.filter(own => own.isHit), ORANGE, 7);
+  plot.points(points.filter(own => own.isHit), HIT, 7);
 }
 
 function qqPlot(figure, trait, mask, curve) {
@@ -71,12 +38,16 @@ function qqPlot(figure, trait, mask, curve) {
   plot.area([...along, ...[...along].reverse()], [...low, ...[...high].reverse()]);
   plot.line([0, end], [0, end]);
   plot.level(trait.threshold);
-  plot.points(points, mask.isControl ? GREEN : BLUE, 5);
+  const isHit = point => makesHit(trait, point.y, !mask.isWholeSet);
+  plot.points(points.filter(point => !isHit(point)), mask.isControl ? CONTROL : RESULT, 5);
+  plot.points(points.filter(isHit), HIT, 5);
 }
 
+// `test` counts along data.qqTests, after which comes the omnibus test.
 function qqPlots(trait, test) {
   byId("qq").replaceChildren();
-  const curves = data.masks.map((mask, k) => [mask, trait.curves[test * data.masks.length + k]]).filter(([, own]) => own.size);
+  const masks = test < data.qqTests.length ? data.masks : [{ name: "omnibus", isWholeSet: true }];
+  const curves = masks.map((mask, k) => [mask, trait.curves[test * data.masks.length + k]]).filter(([, curve]) => curve.size);
   const figures = curves.map(() => add(byId("qq"), "figure"));
   curves.forEach(([mask, curve], k) => qqPlot(figures[k], trait, mask, curve));
 }
@@ -93,8 +64,8 @@ function phenome(set) {
     y: strengthScale(found[0]?.y ?? 0, threshold), xLabel: "trait", yLabel: STRENGTH, height: 230,
   });
   plot.level(threshold);
-  plot.points(points.filter(own => !own.isHit), BLUE, count > 100 ? 4.5 : 7);
-  plot.points(points.filter(own => own.isHit), ORANGE, 7);
+  plot.points(points.filter(own => !own.isHit), RESULT, count > 100 ? 4.5 : 7);
+  plot.points(points.filter(own => own.isHit), HIT, 7);
 }
 
 // `carriers` is null where counts are hidden.
@@ -103,7 +74,7 @@ const variantWords = (label, carriers) =>
 
 function variantPlot(view) {
   const points = view.variants.map(([name, x, label, carriers, beta, strength]) => ({
-    x, y: beta < 0 ? -strength : strength, label: label === "NULL" ? "no label" : label,
+    x, y: beta < 0 ? -strength : strength, label,
     words: () => `${name}\n${variantWords(label, carriers)}\np = ${pValue(strength)}`,
   }));
   const plot = new Plot(byId("variants"), {
@@ -112,11 +83,11 @@ function variantPlot(view) {
     x: padded(points.map(own => own.x)), y: padded([-1, 1, ...points.map(own => own.y)]), xLabel: "position", yLabel: `signed ${STRENGTH}`,
   });
   plot.level(0, "none");
-  const labels = [...new Set(points.map(own => own.label))].slice(0, 4).sort();
-  const colours = labels.map((label, k) => [label, [BLUE, ORANGE, GREEN, PURPLE][k]]), others = points.filter(own => !labels.includes(own.label));
+  const colours = data.labelColours.filter(([label]) => points.some(point => point.label === label));
+  const others = points.filter(point => !colours.some(([label]) => label === point.label));
   plot.points(others, GREY, 6);
   for (const [label, colour] of colours) plot.points(points.filter(own => own.label === label), colour, 6);
-  plot.legend(others.length ? [...colours, ["other", GREY]] : colours);
+  plot.legend(others.length && colours.length ? [...colours, ["other", GREY]] : colours);
 }
 
 const interval = ({ effect, low, high }) => `${shown(effect)} (${shown(low)} to ${shown(high)})`;
@@ -138,7 +109,7 @@ function forest(figure, title, rows, unit) {
 function studyPlot(view) {
   const rows = view.studies.map(({ study, beta, se }) => ({
     label: study === null ? "pooled" : study.length > 24 ? "\u2026" + study.slice(-23) : study,
-    effect: beta, low: beta - 1.96 * se, high: beta + 1.96 * se, colour: study === null ? ORANGE : BLUE,
+    effect: beta, low: beta - 1.96 * se, high: beta + 1.96 * se, colour: study === null ? POOLED : RESULT,
   }));
   forest(byId("variants"), "Each study, under the best mask", rows, "effect of the weighted burden");
 }
@@ -148,7 +119,7 @@ function masksOf(view) {
   return data.masks.map((mask, k) => {
     const own = view.masks.find(row => row.mask === mask.name && row.max_maf === mask.limit) ?? {};
     const strengths = view.strengths.slice(k * data.tests.length, (k + 1) * data.tests.length);
-    const colour = mask.isControl ? GREEN : strengths.includes(largest(view.strengths)) ? ORANGE : BLUE;
+    const colour = makesHit(data.traits[view.trait], largest(strengths), true) ? HIT : mask.isControl ? CONTROL : RESULT;
     return { ...own, label: maskName(mask), low: own.ci_low, high: own.ci_high, colour, strengths, isControl: mask.isControl };
   }).filter(row => row.n_variants || row.strengths.some(own => own !== null));
 }

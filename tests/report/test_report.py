@@ -1,68 +1,21 @@
-import os
+import itertools
 import shutil
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from matplotlib import pyplot
 from scipy import stats
 
 import skatter
-from skatter.report import charts, overview
-from skatter.report.figures import write_plots
+from skatter.report import charts, colours, overview
+from skatter.report.figures import draw, write_plots
 from skatter.report.overview import q_strengths
+from skatter.report.page import thresholds_in_words
 from skatter.report.run import write_report
 from skatter.runs.run_folder import RunFolder
-
-HOSTILE = "</script><img src=x onerror=window.ran=1>"
-TRAIT = "<b>qt</b>"
-
-
-@pytest.fixture
-def run(scan, cohort):
-    """The set with the hostile name raises the first trait."""
-    names = {"set": {"G1": "<script>", "G2": HOSTILE, "G3": "$x^$"}, "label": {"LoF": "<i>LoF"}}
-    anno, calls = cohort.variants.replace(names).rename(columns={"id": "variant"}), cohort.gene("G2")
-    alleles = np.nansum(np.where(np.nanmean(calls, axis=0) > 1, 2 - calls, calls), axis=1)
-    pheno = cohort.people.assign(**{TRAIT: cohort.people.qt + 0.8 * alleles})
-    masks = {"<u>coding": ["<i>LoF", "missense"], "silent": "synonymous"}
-    outputs = {"out": cohort / "run", "report": True, "save_summaries": True}
-    scan(pheno=pheno, sets=None, anno=anno, masks=masks, weights="flat", traits=[TRAIT, "bt"], **outputs)
-    return cohort / "run"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    from playwright.sync_api import sync_playwright
-
-    chromium = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        pytest.skip("needs Chromium on the PATH, or in CHROMIUM")
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=chromium) as launched:
-        yield launched
-
-
-@pytest.fixture
-def opened(browser):
-    """Opens a run's report. At the end, no page has had an error or asked for anything else."""
-    with browser.new_context(offline=True) as context:
-        page, requests, errors = context.new_page(), [], []
-        page.set_default_timeout(10_000)
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error))
-        yield lambda folder: page.goto((folder / "report.html").as_uri()) and page
-        assert (errors, [url for url in requests if not url.endswith("/report.html")]) == ([], [])
-
-
-def move_to_highest_point(page, figure):
-    page.locator(figure).scroll_into_view_if_needed()
-    paths = page.locator(f"{figure} path.points").evaluate_all("all => all.map(own => own.getAttribute('d'))")
-    x, y = min(
-        (tuple(map(int, dot[:-2].split())) for dot in "".join(paths).split("M")[1:]), key=lambda own: own[1]
-    )
-    box = page.locator(f"{figure} svg").bounding_box()
-    page.mouse.move(box["x"] + x, box["y"] + y)
-    return box["x"] + x, box["y"] + y
+from tests.report.browsing import HOSTILE, TRAIT, move_to_highest_point, strokes
 
 
 def test_hovering_and_clicking_on_a_hostile_name(run, opened):
@@ -126,7 +79,63 @@ def test_the_control_lambda_and_methods_fit_a_phone(run, opened):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
-def test_a_thinned_page_keeps_the_strongest_sets(run, opened, monkeypatch):
+def test_the_hits_fit_any_screen_and_state_their_threshold(run, opened):
+    page, hit = opened(run), pd.read_parquet(run / "hits.parquet").iloc[0]
+    assert f"p < {hit.threshold:.3g}, which is 0.05 divided by" in page.text_content("#threshold")
+    for width in (1280, 920, 360):
+        page.set_viewport_size({"width": width, "height": 700})
+        assert page.evaluate("byId('hits').parentNode.scrollWidth") < width
+        assert f"{hit.threshold:.3g}" in page.inner_text("#hits")
+    assert hit.lead_variant not in page.inner_text("#hits")
+    page.check("#hits-columns")
+    assert hit.lead_variant in page.inner_text("#hits")
+    assert thresholds_in_words([20_000, 0, 5000]) == (
+        "2.5e-6 to 1.0e-5, which is 0.05 divided by the number of a trait's p-values (5,000 to 20,000). "
+        "The study-wide threshold, for all the traits, is 2.0e-6"
+    )
+
+
+def test_a_label_has_one_colour_in_every_plot_and_no_result_has_it(run, opened):
+    page, seen = opened(run), set()
+    for name in (HOSTILE, "G0", "<script>"):
+        page.fill("#set-name", name)
+        seen |= set(strokes(page, "#variants"))
+    wanted = colours.label_colours(["<i>missense", "synonymous", "LoF"])
+    assert seen == {*wanted.values()} and wanted["synonymous"] == colours.CONTROL
+    assert colours.label_colours(["utr", "pLoF"]) == {"pLoF": wanted["LoF"], "utr": colours.SPARE[0]}
+    assert {*strokes(page, "#manhattan")} & seen == set()
+    lines = skatter.plot(run, "variants").lines[1:]
+    assert {line.get_label(): line.get_color() for line in lines} == wanted
+    pyplot.close("all")
+
+
+def test_an_omnibus_run_shows_that_tests_p_value_and_qq_plot(scan_of_hostile_names, opened):
+    run = scan_of_hostile_names("omnibus", tests="burden,omnibus", traits=[TRAIT], calibration="asymptotic")
+    page, rows = opened(run), skatter.read_results(run)
+    omnibus = rows.query("test == 'omnibus'")
+    assert f"{omnibus.p.min():.1e}" != f"{rows.drop(omnibus.index).p.min():.1e}"
+    assert (
+        page.text_content("#set-summary") == f"{HOSTILE} and {TRAIT}: p = {omnibus.p.min():.1e}, by omnibus."
+    )
+    inflation = charts.inflation(omnibus.mlog10p.to_numpy())
+    assert page.text_content("#qq figcaption").startswith(f"omnibus \u03bb = {inflation:.2f}")
+    assert colours.HIT in strokes(page, "#qq")
+    page.select_option("#test", "burden")
+    assert page.locator("#qq svg").count() == 2 and colours.HIT not in strokes(page, "#qq")
+
+
+def test_chromosomes_labels_do_not_overprint():
+    chroms, lengths = [*map(str, range(1, 23)), "X"], np.geomspace(250, 10, 23)
+    places = np.arange(23).repeat(2), np.outer(lengths, [0, 1]).ravel()
+    axes = draw(charts.manhattan("", chroms, *places, np.ones(46), pa.chunked_array([["G"] * 46]), 5))
+    axes.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+    assert len(boxes) > 12 and all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+    pyplot.close("all")
+
+
+def test_a_thinned_page_keeps_the_strongest_sets(run, opened, monkeypatch, tmp_path):
+    run = shutil.copytree(run, tmp_path / "run")
     monkeypatch.setattr(overview, "MOST_POINTS", 2)
     monkeypatch.setattr(overview, "ROWS_AT_ONCE", 1)
     write_report(RunFolder(run))

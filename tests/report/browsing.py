@@ -1,0 +1,21 @@
+"""What the tests of the page share."""
+
+HOSTILE = "</script><img src=x onerror=window.ran=1>"
+TRAIT = "<b>qt</b>"
+
+
+def move_to_highest_point(page, figure):
+    page.locator(figure).scroll_into_view_if_needed()
+    paths = page.locator(f"{figure} path.points").evaluate_all("all => all.map(own => own.getAttribute('d'))")
+    x, y = min(
+        (tuple(map(int, dot[:-2].split())) for dot in "".join(paths).split("M")[1:]), key=lambda own: own[1]
+    )
+    box = page.locator(f"{figure} svg").bounding_box()
+    page.mouse.move(box["x"] + x, box["y"] + y)
+    return box["x"] + x, box["y"] + y
+
+
+def strokes(page, figure):
+    """The colours of a plot's points."""
+    paths = page.locator(f"{figure} path.points:not([d=''])")
+    return paths.evaluate_all("all => all.map(path => path.getAttribute('stroke'))")
