@@ -56,8 +56,9 @@ def simulate(rng):
     variants["label"] = rng.choice(["LoF", "missense"], len(variants), p=[0.3, 0.7])
     # REMETA's limit is on ALT's frequency, in the studies that have the variant. Keep clear of that.
     members = variants[variants.in_gene & (variants.af < 0.5) & ~variants.af.between(0.015, 0.03)]
-    # REMETA 0.9.1 skips the first row of an HTP file that has no index.
-    members = members[members.position > variants.position[variants.af.between(0.1, 0.9)].min()]
+    # REMETA 0.9.1 skips the first row of an HTP file that has no index, so that row is kept out of the masks.
+    is_early = members.position <= members.position[members.af > 0.002].min()
+    members = members.assign(label=members.label.mask(is_early, "other"))
     members[["id", "gene", "label"]].to_csv("anno.txt", sep="\t", header=False, index=False)
     genes = members.groupby("gene", sort=False)
     Path("sets.txt").write_text("".join(f"{g}\t1\t{v.position.min()}\t{','.join(v.id)}\n" for g, v in genes))
@@ -191,17 +192,24 @@ def compare(title, ours, theirs):
 
 
 def against_remeta(program, is_conditional):
-    """Yield whether each comparison that should agree does."""
+    """Yield whether each comparison agrees. Some only show the size of a known difference.
+
+    Those are the trait whose spread differs between the cohorts, and the export under weights, for which
+    REMETA takes frequencies from only the studies that have a variant.
+    """
     for trait, weights in (("level", "uniform"), ("level", "beta"), ("raw", "beta")):
         files = [f"{name}/step2_{trait}.regenie" for name in SIZES], [f"{name}/chr1" for name in SIZES]
         choices = trait, is_conditional, weights
         title = f"REGENIE's files, {trait}, {weights} weights"
         yield compare(title, by_skatter("", *choices), by_remeta(program, *files, *choices)) or trait == "raw"
-    files = ([f"{name}-exported/level.{end}" for name in SIZES] for end in ("regenie.gz", "chr1"))
-    theirs = by_remeta(program, *files, "level", is_conditional)
-    yield compare(
-        "skatter's summaries, and their export", by_skatter("-run", "level", is_conditional), theirs
-    )
+    for weights in ("uniform", "beta"):
+        files = ([f"{name}-exported/level.{end}" for name in SIZES] for end in ("regenie.gz", "chr1"))
+        choices, title = (
+            ("level", is_conditional, weights),
+            f"skatter's summaries and their export, {weights} weights",
+        )
+        agrees = compare(title, by_skatter("-run", *choices), by_remeta(program, *files, *choices))
+        yield agrees or weights == "beta"
 
 
 def against_own_scans(is_conditional):

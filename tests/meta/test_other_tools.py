@@ -112,7 +112,7 @@ def test_a_study_by_its_prefix_has_the_sets_of_its_ld_and_resumes(cohort, meta, 
     for file in list(tmp_path.iterdir()):
         file.rename(tmp_path / f"north.{file.name}")
     (tmp_path / "northern.regenie").write_text((tmp_path / "north.step2_qt.regenie").read_text())
-    first = meta(tmp_path / "north", anno=None, out=tmp_path / "out", report=True)
+    first = meta(tmp_path / "north", anno=None, out=tmp_path / "out")
     assert list(first.set.unique()) == ["G0", "G1", "G2", "G3"]
     (kept,) = (tmp_path / "out" / "studies").iterdir()
     shutil.rmtree(kept)
