@@ -152,10 +152,16 @@ def _combine_tables(found: list[StudyFiles], options: MetaOptions, run: RunFolde
         Engine(TableJob(run, manifest), pool).finish(options.output)
 
 
+def _study_at(location: str) -> Study | StudyFiles:
+    if not Study.is_at(location) and (files := StudyFiles.find(location)):
+        return files
+    return Study.open(location)  # which has the error for a place with no study
+
+
 def meta_analyse(locations: list[str], options: MetaOptions, run: RunFolder, pool: Pool) -> None:
     if not locations:
         raise InputError("no studies were given")
-    found = [(not Study.is_at(name) and StudyFiles.find(name)) or Study.open(name) for name in locations]
+    found = list(map(_study_at, locations))
     if any(
         Folder(name).location in (run.folder.location, run.folder.path("summaries")) for name in locations
     ):

@@ -61,6 +61,7 @@ def _as_study(files: StudyFiles, mark: str, table: GeneTable) -> Study:
         masks={},
         labels=[],
         has_weights=False,
+        # A table's p-values have had their study's own calibration.
         traits={trait: StudyTrait(*size, CARRIERS, mark) for trait, size in table.sizes.items()},
         sets=[
             StudySet(name, None, None, None, 1)

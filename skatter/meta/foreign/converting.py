@@ -130,12 +130,12 @@ class _TraitConversion:
             np.append(members.rows, neighbours),
             np.append(members.labels, [NEIGHBOUR] * len(neighbours)),
         )
-        linked, varies = linked.of_rows(rows), self.scores.minor_copies[rows] > 0
-        is_scored = self.scores.variance[rows] > 0
+        linked = linked.of_rows(rows)
+        is_scored, has_ld = self.scores.variance[members.rows] > 0, linked.rows[: len(members.rows)] >= 0
         self.counts.update(
-            used=int(np.sum(is_scored & (linked.rows >= 0))),
-            no_ld=int(np.sum(is_scored & (linked.rows < 0))),
-            no_score=int(np.sum(varies & ~is_scored)),
+            used=int(np.sum(is_scored & has_ld)),
+            no_ld=int(np.sum(is_scored & ~has_ld)),
+            no_score=int(np.sum(~is_scored & (self.scores.minor_copies[members.rows] > 0))),
         )
         if linked.genotype_variance is not None:
             shown = (linked.rows >= 0) & (self.scores.minor_copies[rows] >= COMPARED_FROM_MAC)

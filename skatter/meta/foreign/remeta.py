@@ -130,7 +130,10 @@ class RemetaLinkage(Linkage):
             if not offset.isdecimal() or int(offset) >> 63:
                 raise fields.error(row, f"the offset must be a whole number, not {clip(offset)}")
             if earlier := self._genes.get(name):
-                raise fields.error(row, f"gene {clip(name)} is also in {earlier.prefix}{INDEX_SUFFIX}")
+                remedy = "if each trait has its own LD, name one trait's files by how they begin"
+                raise fields.error(
+                    row, f"gene {clip(name)} is also in {earlier.prefix}{INDEX_SUFFIX}; {remedy}"
+                )
             ids, buffer_ids = (pa.array(text.split(",") if text else [], TEXT) for text in (listed, buffer))
             if len(pc.unique(ids)) < len(ids):
                 raise fields.error(row, f"gene {clip(name)} lists a variant twice")
