@@ -14,7 +14,8 @@ from pathlib import Path
 import cyvcf2
 
 from skatter.errors import InputError
-from skatter.io.readers.bcf_records import declared_in, read_records
+from skatter.io.readers.bcf_header import declared_in
+from skatter.io.readers.bcf_records import read_records
 from skatter.io.readers.vcf import VcfReader
 from skatter.io.readers.vcf_file import VcfFile, bcf_bounds
 from skatter.io.store.segments import stored_calls

@@ -33,7 +33,9 @@ from skatter.io.readers.batch import (
     after,
     has_passed,
 )
-from skatter.io.readers.bcf_records import as_version_2_2, declared_in, fit_the_header, read_records
+from skatter.io.readers.bcf_header import declared_in
+from skatter.io.readers.bcf_preparing import as_version_2_2, fit_the_header
+from skatter.io.readers.bcf_records import read_records
 from skatter.io.readers.call_filters import check_declared, failures
 from skatter.io.readers.vcf_file import Place, VcfFile, format_field
 from skatter.io.readers.vcf_lines import Keys, read_lines
