@@ -41,7 +41,7 @@ def import_(genotypes: object, out: Location, options: ImportOptions, client: "C
     readers, choice = readers_for(each(genotypes), options.genotypes), None
     vcfs = vcf_readers(readers) if options.output.keep_annotations else []
     if any(values_of(options.choice).values()):
-        from skatter.scan.planning.filters import named_variants
+        from skatter.io.sets.variant_lists import named_variants
         from skatter.traits.sample_choice import selected_samples
 
         choice = Choice(options.choice, selected_samples, named_variants)

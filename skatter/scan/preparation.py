@@ -19,6 +19,7 @@ from skatter.importing.sources import Source, catalog_of, shared_samples
 from skatter.io.catalog.by_variant import ByVariant
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.folder import Folder
+from skatter.io.sets.variant_lists import named_variants
 from skatter.io.store.store import Store
 from skatter.nulls.loading import EVERYWHERE
 from skatter.nulls.scheduling import ModelFitter
@@ -28,7 +29,7 @@ from skatter.runs.plan import encode_plan
 from skatter.runs.request import Request, digest_of_cohort
 from skatter.runs.run_folder import RunFolder
 from skatter.scan.costs import single_variant_seconds
-from skatter.scan.planning.filters import Filters, named_variants
+from skatter.scan.planning.filters import Filters
 from skatter.scan.planning.member_values import MemberValues
 from skatter.scan.planning.plan import Plan, make_plan
 from skatter.scan.planning.planner import Planner
