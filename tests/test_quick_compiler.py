@@ -1,5 +1,6 @@
 """The quick way through Numba gives what Python gives, and neither leaks an array nor frees one too soon."""
 
+import operator
 import sys
 from collections import namedtuple
 
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numba.core.runtime import _nrt_python, rtsys
+from numba.extending import overload
 
 from skatter.compiled.kernel import IS_QUICK
 from tests.cohorts import ROOT
@@ -176,3 +178,9 @@ def test_the_pinned_numba_is_compiled_quickly():
 
     pins = (ROOT / "constraints.txt").read_text()
     assert any(f"numba=={major}.{minor}." in pins for major, minor in QUICK_VERSIONS)
+
+
+def test_an_operator_may_get_new_types_after_its_first_use():
+    assert quick(lambda x: +x)(2.0) == 2.0
+    overload(operator.pos)(lambda x: (lambda x: 7) if isinstance(x, numba.types.NoneType) else None)
+    assert quick(lambda x: +x)(None) == 7

@@ -86,9 +86,14 @@ class _TypingContext(typing.Context):  # type: ignore[misc]
         return super().resolve_function_type(function, args, kws)
 
 
-@cache
 def typing_context(options: str) -> Any:
     """The context for kernels with these compiler options. It shares the tables of Numba's own."""
+    return _typing_context(options, len(typing.templates.builtin_registry.globals))
+
+
+@cache
+def _typing_context(options: str, n_declared: int) -> Any:
+    """Start afresh when more is declared, as `lanes` does when it gives the operators new types."""
     context = copy.copy(cpu_target.typing_context)
     context.__class__, context.options, context.operations = _TypingContext, options, {}
     return context
