@@ -4,16 +4,12 @@ from typing import Annotated
 
 import typer
 
-from skatter.cli.examples import epilog
-from skatter.cli.parameters import StrictCommand, merged, option, taking
+from skatter.cli.parameters import merged, option, taking
 from skatter.cli.printing import print_hits
 from skatter.options.declaration import parse
 from skatter.options.merging import MergeOptions
 
-app = typer.Typer(add_completion=False)
 
-
-@app.command(cls=StrictCommand, epilog=epilog("merge"))
 @taking(MergeOptions)
 def merge(
     runs: Annotated[list[str], typer.Argument(help="The folders of finished scans.", show_default=False)],
@@ -27,7 +23,6 @@ def merge(
     print_hits(out)
 
 
-@app.command(cls=StrictCommand, epilog=epilog("replicate"))
 def replicate(
     run: Annotated[str, typer.Argument(help="The run whose hits are looked up.", show_default=False)],
     other: Annotated[str, typer.Argument(help="A run of other people.", show_default=False)],

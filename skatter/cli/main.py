@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from skatter.cli import analyse, planning, sharing
+from skatter.cli import analyse, joining, planning, sharing
 from skatter.cli.examples import epilog
 from skatter.cli.parameters import PlainGroup, StrictCommand
 from skatter.cli.switching import refuse_habits
@@ -57,7 +57,9 @@ for command in (
     analyse.scan,
     analyse.status,
     analyse.carriers,
+    joining.merge,
     analyse.meta,
+    joining.replicate,
     sharing.report,
     sharing.export,
     planning.simulate,

@@ -100,12 +100,6 @@ def _without_python_types(parameters: list[Any]) -> list[Any]:
 
 
 class PlainGroup(TyperGroup):
-    def __init__(self, **attributes: Any) -> None:
-        from skatter.cli import joining  # which imports this module
-
-        super().__init__(**attributes)
-        self.commands = {**self.commands, **typer.main.get_group(joining.app).commands}
-
     def get_params(self, ctx: Any) -> list[Any]:
         return _without_python_types(super().get_params(ctx))
 
