@@ -38,13 +38,9 @@ def import_(genotypes: object, out: Location, options: ImportOptions, client: "C
     from skatter.importing.run import import_store
     from skatter.io.readers.registry import readers_for
 
-    readers, choice = readers_for(each(genotypes), options.genotypes), None
+    readers = readers_for(each(genotypes), options.genotypes)
     vcfs = vcf_readers(readers) if options.output.keep_annotations else []
-    if any(values_of(options.choice).values()):
-        from skatter.io.sets.variant_lists import named_variants
-        from skatter.traits.sample_choice import selected_samples
-
-        choice = Choice(options.choice, selected_samples, named_variants)
+    choice = Choice(options.choice) if any(values_of(options.choice).values()) else None
     with Pool(options.where, client) as pool:
         store = import_store(
             readers, Folder(out), pool, choice, overwrite=options.output.overwrite, add=options.output.add

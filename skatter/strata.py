@@ -16,6 +16,7 @@ from skatter.engine.run_log import TRAITS_DESCRIBED
 from skatter.errors import InputError
 from skatter.importing.sources import Source, open_sources, shared_samples
 from skatter.io.lock import locked
+from skatter.io.tables.sample_choice import selected_samples
 from skatter.io.tables.table import some
 from skatter.meta.run import meta_analyse
 from skatter.options.declaration import flag_of, parse, values_of
@@ -29,7 +30,6 @@ from skatter.scan.run import scan_sources
 from skatter.stats.meta.association import META_TESTS
 from skatter.stats.settings import OMNIBUS, Settings
 from skatter.traits.phenotypes import NoTraitLeftError
-from skatter.traits.sample_choice import selected_samples
 from skatter.traits.strata import Strata
 from skatter.traits.tables import choose_columns
 

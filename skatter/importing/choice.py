@@ -1,7 +1,7 @@
 """Importing only some regions, variants or samples, which are chosen as a scan chooses them."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +14,6 @@ from skatter.engine.cluster.pool import Pool
 from skatter.errors import InputError
 from skatter.importing.staged import StagedCatalog
 from skatter.importing.survey import Survey
-from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.matching import parsed_sites
 from skatter.io.catalog.places import Intervals
 from skatter.io.folder import Folder
@@ -26,8 +25,10 @@ from skatter.io.sets.files import read_regions
 from skatter.io.sets.headers import names_variants, read_headed
 from skatter.io.sets.listing import Regions
 from skatter.io.sets.regions import parse_regions
+from skatter.io.sets.variant_lists import named_variants
 from skatter.io.store.metadata import StoredChoice
 from skatter.io.store.segments import Segment, trimmed
+from skatter.io.tables.sample_choice import selected_samples
 from skatter.io.tables.table import some
 from skatter.io.text.decoding import whole_text
 from skatter.io.text.lines import TEXT, Lines, clip
@@ -61,11 +62,9 @@ def _possible_names(items: tuple[str, ...]) -> Iterator[pa.Array]:
 
 @dataclass(frozen=True)
 class Choice:
-    """The options, and the functions by which a scan matches lists of samples and of variants."""
+    """The part of the genotypes that an import's options choose."""
 
     options: ChoiceOptions
-    selected_samples: Callable[[TraitOptions, Samples, Array], Array]
-    named_variants: Callable[[tuple[str, ...], str, Catalog], Array]
 
     @cached_property
     def stored(self) -> StoredChoice:
@@ -80,7 +79,7 @@ class Choice:
         lists = TraitOptions(
             keep=self.options.keep, remove=self.options.remove, id_column=self.options.id_column
         )
-        return self.selected_samples(lists, samples, np.ones(len(samples), bool))
+        return selected_samples(lists, samples, np.ones(len(samples), bool))
 
     def _variant_sieve(self) -> Sieve:
         options = self.options
@@ -121,7 +120,7 @@ class Choice:
         def marked(items: tuple[str, ...], option: str) -> Array:
             marks = np.zeros(len(catalog), bool)
             if items:
-                marks[catalog.with_repeats(self.named_variants(items, option, catalog))] = True
+                marks[catalog.with_repeats(named_variants(items, option, catalog))] = True
             return marks
 
         def is_here(name: str) -> bool:

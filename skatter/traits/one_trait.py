@@ -29,7 +29,7 @@ from skatter.stats.models.ordinal import OrdinalModel
 from skatter.stats.tails.choose import departure_from_normal
 from skatter.traits.analysis import Choice, choose
 from skatter.traits.phenotypes import AnalysedTrait
-from skatter.traits.sample_choice import Sexes
+from skatter.traits.sexes import Sexes
 
 # Losing more than this share of the samples draws a warning. Many traits are measured in only some people.
 LARGE_TRAIT_LOSS = 0.6

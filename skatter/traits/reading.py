@@ -14,6 +14,7 @@ from skatter.io.scratch import Readers
 from skatter.io.spool import Spool
 from skatter.io.tables.covariates import Covariate, as_exposure, listed_numbers, product_of, read_covariate
 from skatter.io.tables.loco import prediction_files
+from skatter.io.tables.sample_choice import selected_samples
 from skatter.io.tables.table import some
 from skatter.options.scan import ModelOptions, TraitOptions
 from skatter.runs.request import digest, digest_of_arrays
@@ -24,7 +25,7 @@ from skatter.stats.models.model import EXPOSURE, Refusal
 from skatter.stats.models.registry import options_without_effect
 from skatter.traits.one_trait import FreeText, TraitReader
 from skatter.traits.phenotypes import AnalysedTrait, Phenotypes
-from skatter.traits.sample_choice import Sexes, selected_samples
+from skatter.traits.sexes import Sexes
 from skatter.traits.strata import Strata
 from skatter.traits.tables import ChosenColumns, choose_columns
 

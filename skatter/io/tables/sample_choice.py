@@ -1,17 +1,15 @@
-"""Who may be analysed: --keep, --remove, and the samples' sexes."""
+"""Which of the genotyped samples are left by --keep and --remove."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from skatter.arrays import Array
 from skatter.errors import InputError
 from skatter.io.samples import Samples
-from skatter.io.tables.codings import read_sexes
 from skatter.io.tables.formats import open_table
 from skatter.io.tables.sample_lists import listed_in, read_sample_list
-from skatter.io.tables.table import Column
 from skatter.io.tables.text import Hints
 from skatter.options.scan import TraitOptions
 from skatter.options.values import TableSource
@@ -52,29 +50,3 @@ def selected_samples(options: TraitOptions, samples: Samples, genotyped: Array) 
     if not genotyped.any():
         raise InputError("no sample is left after --keep and --remove")
     return genotyped
-
-
-@dataclass(frozen=True)
-class Sexes:
-    """Each array follows the genotyped samples, and is None if nothing says."""
-
-    male: Array | None
-    female: Array | None
-    source: str
-
-    @classmethod
-    def read(cls, column: Column | None, samples: Samples) -> "Sexes":
-        return (
-            cls(*read_sexes(column), str(column))
-            if column
-            else cls(samples.male, samples.female, samples.source)
-        )
-
-    def only(self, sex: str, asked_by: str) -> Array:
-        """Mark the samples that are known to have this sex."""
-        known = self.male if sex == "male" else self.female
-        if known is None or not known.any():
-            raise InputError(
-                f"{asked_by}: {self.source} lists nobody as {sex}. Name a column of sexes with --sex"
-            )
-        return known
