@@ -103,10 +103,19 @@ def test_chromosome_files_from_other_machines_give_the_one_run(study, tmp_path, 
 
 def test_trait_runs_give_the_one_run(study, tmp_path):
     pieces = [study.scan(traits, traits=traits) for traits in ("qt,bt", "skewed")]
-    results = skatter.merge(pieces, out=tmp_path, report=False)
-    assert_same_files(study.scan("whole"), tmp_path, [name for name in TABLES if name.endswith(".tsv")])
-    # The omnibus test sums the scores of a model's traits together, which can change a double's last bit.
-    pd.testing.assert_frame_equal(results, skatter.read_results(study.scan("whole")), rtol=1e-13, atol=0)
+    skatter.merge(pieces, out=tmp_path, report=False)
+    assert_same_files(study.scan("whole"), tmp_path)
+
+
+def test_a_set_with_no_variants_goes_with_the_piece_that_holds_its_position(study, tmp_path):
+    genes = study.cohort.variants.groupby("set").agg({"chrom": "first", "position": "min", "id": ",".join})
+    lines = genes.to_csv(sep="\t", header=False) + "EMPTY\t2\t9000\tabsent1,absent2\n"
+    (tmp_path / "sets.txt").write_text(lines)
+    options = {"sets": tmp_path / "sets.txt", "anno": None}
+    pieces = [study.quick(f"listed{chrom}", regions=chrom, **options) for chrom in "12"]
+    merged = skatter.merge(pieces, out=tmp_path / "merged", report=False)
+    assert list(merged.status[merged.set == "EMPTY"]) == ["no_variants"]
+    assert_same_files(study.quick("listed", **options), tmp_path / "merged", ["results.tsv", "hits.tsv"])
 
 
 def test_a_ragged_grid_with_relatives_gives_the_one_run(study, tmp_path):

@@ -112,15 +112,19 @@ class Filters:
             barred["are removed by --remove-regions"] = self._outside.hold(excerpt.keys)
         return barred
 
-    def sets_in_regions(self, members: Members, keys: Array) -> Array:
+    def sets_in_regions(self, members: Members, keys: Array, own_keys: Array) -> Array:
         """Mark the sets that the region options keep, from the members' `keys`.
 
-        A set that lies wholly elsewhere was not asked for.
+        A set that lies wholly elsewhere was not asked for. One with no members lies at its `own_keys`.
         """
         kept = np.ones(len(members.names), bool)
         sizes = np.bincount(members.set, minlength=len(members.names))
         if self.inside is not None:
-            kept &= np.bincount(members.set, self.inside.hold(keys), len(kept)) > 0
+            kept &= (
+                np.bincount(members.set, self.inside.hold(keys), len(kept))
+                + (sizes == 0) * self.inside.hold(own_keys)
+                > 0
+            )
         if self._outside is not None:
             kept &= (np.bincount(members.set, ~self._outside.hold(keys), len(kept)) > 0) | (sizes == 0)
         return kept

@@ -14,6 +14,7 @@ from skatter.arrays import Array, look_up
 from skatter.io.catalog.catalog import Catalog
 from skatter.io.catalog.excerpt import Excerpt
 from skatter.io.sets.masks import Masks
+from skatter.io.text.lines import TEXT
 from skatter.options.scan import ScanOptions
 from skatter.runs.plan import MemberLists, Span, plan_table
 from skatter.scan.losses import NO_MASK
@@ -120,9 +121,10 @@ class Planner:
         """Make a stretch's rows, and count each set's entries and uncollapsed variants, as 2 x sets."""
         (members, places), excerpt = stretch, self.catalog.excerpt(stretch.members.variant)
         if self.options.filters.regions or self.options.filters.remove_regions:
-            sets = np.flatnonzero(
-                self.filters.sets_in_regions(members, excerpt.keys[excerpt.rows_of(members.variant)])
-            )
+            chroms = pa.array([chrom or "" for chrom, _, _ in places], TEXT)
+            (starts,) = self.catalog.keys(chroms, np.array([start or 0 for _, start, _ in places]))
+            keys = excerpt.keys[excerpt.rows_of(members.variant)]
+            sets = np.flatnonzero(self.filters.sets_in_regions(members, keys, starts))
             members, places = members.only(sets), [places[k] for k in sets.tolist()]
         if self.options.output.single_variant and self.options.filters.keep_sets:
             self._in_kept_sets.append(members.variant)

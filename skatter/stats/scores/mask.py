@@ -113,9 +113,9 @@ class Mask(Remembering):
         """Make a mask whose one column is a weighted sum of these."""
         summary, blank, no_scores = self.summary, np.full(1, np.nan), np.empty((1, 0))
         variance = DenseCovariance(np.array([[weights @ summary.covariance.times(weights)]]))
-        summed = Summary(
-            weights[None] @ summary.scores, weights[None] @ summary.low_rank, variance, np.ones(1, bool)
-        )
+        # One product for all traits would make a trait's last digit depend on its neighbours.
+        scores = np.array([[weights @ self.scores(trait) for trait in range(summary.scores.shape[1])]])
+        summed = Summary(scores, weights[None] @ summary.low_rank, variance, np.ones(1, bool))
         features = Features(
             blank, blank, weights[None] @ self.features.copies, np.ones(1), no_scores, no_scores
         )
