@@ -2,7 +2,7 @@
 
 const data = JSON.parse(document.getElementById("plots").textContent);
 const byId = id => document.getElementById(id);
-const POINT_BYTES = 10, QQ_POINT_BYTES = 12;
+const POINT_BYTES = 11, QQ_POINT_BYTES = 12;
 
 function unpacked(text) {
   const letters = atob(text), bytes = new Uint8Array(letters.length);
@@ -27,11 +27,13 @@ function pointsOf(trait, set) {
   for (let at = POINT_BYTES * trait.first; at < POINT_BYTES * (trait.first + trait.nPoints); at += POINT_BYTES) {
     const own = pointBytes.getUint32(at, true);
     if (set !== undefined && set !== own) continue;
-    points.push({ trait, set: own, y: pointBytes.getFloat32(at + 4, true), kind: pointBytes.getUint16(at + 8, true) });
+    const y = pointBytes.getFloat32(at + 4, true), kind = pointBytes.getUint16(at + 8, true);
+    points.push({ trait, set: own, y, kind, direction: pointBytes.getInt8(at + 10) });
   }
   return points;
 }
 
+const traitName = ({ name, description }) => description ? `${name} (${description})` : name;
 const maskName = ({ name, limit }) => limit ? `${name}, MAF \u2264 ${limit}` : name;
 const kindName = kind => data.hasOmnibus ? "omnibus" : `${data.tests[kind % data.tests.length]} of ${maskName(data.masks[Math.floor(kind / data.tests.length)])}`;
 

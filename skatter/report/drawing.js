@@ -3,6 +3,7 @@
 const { RESULT, PALE_RESULT, HIT, CONTROL, POOLED, GREY, PALE_GREY } = data.colours;
 const STRENGTH = "\u2212log10 p";
 const CHARACTER = 6.8;  // about the width of one, in pixels
+const LONGEST_LABEL = 24, SLANT = 0.87;  // the sine of a slanted label's 60 degrees
 const REACH = 14;  // how near the pointer must be to a point
 const tip = document.getElementById("tip");
 
@@ -61,20 +62,30 @@ function strengthScale(top, threshold) {
   return { share, ticks, bend };
 }
 
+// Whether any of an axis's labels would touch the one before it.
+function isCrowded(ticks, across) {
+  const ends = ticks.flatMap(([at, text]) => [-1, 1].map(side => across(at) + side * (CHARACTER * text.length / 2 + 3)));
+  return ends.some((end, k) => end < (ends[k - 1] ?? 0));
+}
+
 class Plot {
-  constructor(figure, { title, note = "", x, y, xLabel, yLabel = "", height = 270 }) {
+  // With `maySlant`, crowded labels of the x axis are slanted, and the plot grows to hold them.
+  constructor(figure, { title, note = "", x, y, xLabel = "", yLabel = "", height = 270, maySlant = false }) {
     figure.replaceChildren();
     figure.hidden = false;
     add(add(figure, "figcaption", {}, title), "span", {}, note && ` ${note}`);
     const width = figure.clientWidth, longest = Math.floor(0.45 * width / CHARACTER);
     const yTicks = y.ticks.map(([at, text]) => [at, clipped(text, longest)]);
+    const xTicks = x.ticks.map(([at, text]) => [at, clipped(text, LONGEST_LABEL)]);
     this.left = 12 + (yLabel ? 18 : 0) + CHARACTER * largest([2, ...yTicks.map(([, text]) => text.length)]);
-    Object.assign(this, { figure, right: width - 10, top: 8, base: height - 42, hoverable: [], names: [] });
+    Object.assign(this, { figure, width, right: width - 10, top: 8, base: height - 42, hoverable: [], names: [] });
     this.across = value => this.left + x.share(value) * (this.right - this.left);
     this.down = value => this.base - y.share(value) * (this.base - this.top);
-    this.svg = add(figure, "svg", { width, height, role: "img", "aria-label": title });
+    this.isSlanted = maySlant && isCrowded(xTicks, this.across);
+    this.height = this.isSlanted ? this.base + 24 + SLANT * CHARACTER * largest(xTicks.map(([, text]) => text.length)) : height;
+    this.svg = add(figure, "svg", { width, height: this.height, role: "img", "aria-label": title });
     this.back = add(this.svg, "g");
-    this.drawAxes(x.ticks, yTicks, xLabel, yLabel);
+    this.drawAxes(xTicks, yTicks, xLabel, yLabel);
     if (y.bend) this.level(y.bend, "1 4");
     this.ring = add(this.svg, "circle", { r: 0, fill: "none", stroke: "#000" });
     this.svg.addEventListener("pointermove", event => this.hover(event));
@@ -94,10 +105,11 @@ class Plot {
     this.stroke(`M${this.left} ${this.top}V${this.base}H${this.right}`);
     let taken = -Infinity;
     for (const [at, text] of xTicks) {
-      const x = this.across(at), half = CHARACTER * text.length / 2;
+      const x = this.across(at), half = this.isSlanted ? 5 : CHARACTER * text.length / 2;
       if (x - half < Math.max(taken + 3, 0) || x + half > this.right + 10) continue;
       this.stroke(`M${x} ${this.base}v4`);
-      this.write(x, this.base + 17, text);
+      if (this.isSlanted) this.write(0, 0, clipped(text, Math.floor(2 * x / CHARACTER)), "end", { transform: `translate(${x + 4} ${this.base + 10}) rotate(-60)` });
+      else this.write(x, this.base + 17, text);
       taken = x + half;
     }
     for (const [at, text] of yTicks) {
@@ -124,13 +136,32 @@ class Plot {
     add(this.back, "path", { d: this.path(xs, ys), fill: PALE_GREY });
   }
 
+  band(from, to) {
+    const x = this.across(from);
+    add(this.back, "rect", { x, y: this.top, width: this.across(to) - x, height: this.base - this.top, fill: PALE_GREY, opacity: 0.5 });
+  }
+
   // A point is {x, y, words, open, name}. `words` gives its tooltip, and `open` answers a click.
-  points(points, colour, size) {
+  place(points) {
     const placed = points.map(point => ({ ...point, px: this.across(point.x), py: this.down(point.y) }));
-    const dots = new Set(placed.map(({ px, py }) => `M${px.toFixed(0)} ${py.toFixed(0)}v0`));
-    this.stroke([...dots].join(""), colour, { class: "points", "stroke-width": size, "stroke-linecap": "round" });
     this.hoverable = this.hoverable.concat(placed);
     placed.filter(point => point.name).forEach(point => this.name(point));
+    return [...new Set(placed.map(({ px, py }) => `M${px.toFixed(0)} ${py.toFixed(0)}`))];
+  }
+
+  points(points, colour, size) {
+    const dots = this.place(points).map(start => `${start}v0`);
+    this.stroke(dots.join(""), colour, { class: "points", "stroke-width": size, "stroke-linecap": "round" });
+  }
+
+  // Draws the points that have a `direction` as triangles that point that way.
+  arrows(points, colour, size) {
+    this.points(points.filter(point => !point.direction), colour, 0.8 * size);
+    for (const [way, name] of [[1, "up"], [-1, "down"]]) {
+      const shape = `m0 ${-way * size / 2}l${size / 2} ${way * size}h${-size}z`;
+      const triangles = this.place(points.filter(point => point.direction === way)).map(start => start + shape);
+      this.stroke(triangles.join(""), colour, { class: `points ${name}`, fill: colour });
+    }
   }
 
   name({ px, py, name }) {
@@ -141,13 +172,17 @@ class Plot {
     this.names.push({ x, y, half });
   }
 
+  // Goes below the plot, on as many lines as it needs.
   legend(colours) {
-    const legend = add(this.figure, "div", { class: "legend" });
+    let x = Infinity;
     for (const [label, colour] of colours) {
-      const entry = add(legend, "span");
-      add(entry, "span", { style: `color: ${colour}` }, "\u25cf ");
-      entry.append(clipped(label, 30));
+      const text = clipped(label, 30), width = 26 + CHARACTER * text.length;
+      if (x + width > this.width) [x, this.height] = [0, this.height + 18];
+      add(this.svg, "circle", { cx: x + 4, cy: this.height - 9, r: 4, fill: colour });
+      this.write(x + 12, this.height - 5, text, "start");
+      x += width;
     }
+    this.svg.setAttribute("height", this.height);
   }
 
   // Shows the nearest point's words, and returns it.

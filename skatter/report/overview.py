@@ -11,8 +11,11 @@ import pyarrow as pa
 from skatter.arrays import Array
 from skatter.io.samples import positions_in
 from skatter.report.charts import inflation, inflation_at
+from skatter.report.directions import Directions, TraitRows, columns_needed
+from skatter.runs.hiding import Hiding
 from skatter.runs.hits import read_finding
 from skatter.runs.manifest import Manifest
+from skatter.runs.results import results_schema
 from skatter.runs.run_folder import RunFolder
 from skatter.runs.tiles import read_rows
 from skatter.stats.settings import OMNIBUS
@@ -23,7 +26,7 @@ MOST_POINTS, POINTS_A_TRAIT, MOST_NAMED_SETS = 280_000, 25_000, 50_000
 MOST_QQ_POINTS, QQ_POINTS_A_CURVE, FEWEST_QQ_POINTS = 230_000, 120, 12
 TOP_ROWS = 50
 # A set's best row for one trait, and a point of a QQ plot. Sets and kinds of row go by their ranks.
-POINT = np.dtype([("set", "<u4"), ("strength", "<f4"), ("kind", "<u2")])
+POINT = np.dtype([("set", "<u4"), ("strength", "<f4"), ("kind", "<u2"), ("direction", "i1")])
 QQ_POINT = np.dtype([("set", "<u4"), ("strength", "<f4"), ("rank", "<u4")])
 
 
@@ -112,7 +115,9 @@ class Overview:
     viewed: dict[tuple[str, int], Array] = field(default_factory=dict)  # a strength for each mask and test
 
     @classmethod
-    def of(cls, run: RunFolder, manifest: Manifest, names: Collection[str]) -> "Overview":
+    def of(
+        cls, run: RunFolder, manifest: Manifest, names: Collection[str], hiding: Hiding | None = None
+    ) -> "Overview":
         """Go through some traits.
 
         The traits and sets that have a view keep all their rows. Those sets keep all their traits.
@@ -121,10 +126,11 @@ class Overview:
         overview, viewed = cls(manifest, _sets(run, manifest, names[0])), _viewed(run)
         ranks = dict(zip(viewed, overview.ranks_of([name for _, name in viewed]).tolist()))
         always = np.array([*dict.fromkeys(ranks.values())][: MOST_POINTS // 3 // len(manifest.traits)], int)
-        for trait, strengths in overview._strengths(run, names):
-            overview.traits[trait] = overview._of_trait(trait, strengths, always)
+        directions = Directions(manifest, hiding)
+        for trait, rows in overview._rows(run, names, columns_needed(hiding)):
+            overview.traits[trait] = overview._of_trait(trait, rows, always, directions)
             overview.viewed |= {
-                (trait, rank): strengths[rank, : len(manifest.mask_kinds)].copy()
+                (trait, rank): rows.strengths[rank, : len(manifest.mask_kinds)].copy()
                 for key, rank in ranks.items()
                 if key[0] == trait
             }
@@ -151,15 +157,18 @@ class Overview:
     def ranks_of(self, names: list[str]) -> Array:
         return positions_in(pa.array(names, pa.string()), self.sets["set"].combine_chunks())
 
-    def _strengths(self, run: RunFolder, names: list[str]) -> Iterator[tuple[str, Array]]:
-        """Each trait's -log10 p: sets x kinds of row."""
-        kinds = self.manifest.row_kinds
+    def _rows(self, run: RunFolder, names: list[str], columns: list[str]) -> Iterator[tuple[str, TraitRows]]:
+        """Read each trait's rows, with those of the columns that the run has."""
+        kinds, schema = self.manifest.row_kinds, results_schema(self.manifest)
+        columns = [name for name in columns if name in schema.names]
         step = max(1, ROWS_AT_ONCE // (len(self.sets) * len(kinds)))
         for chunk in (names[at : at + step] for at in range(0, len(names), step)):
             is_all = len(chunk) == len(self.manifest.traits)
-            column = read_rows(run, traits=None if is_all else chunk, columns=["mlog10p"])["mlog10p"]
-            strengths = column.to_numpy().reshape(len(self.sets), len(chunk), len(kinds))
-            yield from zip(chunk, strengths.swapaxes(0, 1))
+            table = read_rows(run, traits=None if is_all else chunk, columns=columns).combine_chunks()
+            flat = np.arange(len(table)), table["mlog10p"].to_numpy(), table["beta"].to_numpy()
+            arrays = [values.reshape(len(self.sets), len(chunk), len(kinds)) for values in flat]
+            for number, trait in enumerate(chunk):
+                yield trait, TraitRows(table, *(values[:, number] for values in arrays))
 
     @cached_property
     def controls(self) -> Array:
@@ -178,13 +187,17 @@ class Overview:
             : max(1, MOST_QQ_POINTS // FEWEST_QQ_POINTS // curves_a_test)
         ]
 
-    def _points(self, strengths: Array, always: Array) -> tuple[Array, float]:
-        known = np.nan_to_num(strengths, nan=-1.0)
+    def _points(self, rows: TraitRows, always: Array, directions: Directions) -> tuple[Array, float]:
+        known = np.nan_to_num(rows.strengths[:, self.manifest.deciding], nan=-1.0)
         best, room = known.max(axis=1), MOST_POINTS if len(known) <= MOST_NAMED_SETS else MOST_NAMED_SETS
         order = np.argsort(-best, kind="stable")[: np.count_nonzero(best >= 0)]
         room = min(POINTS_A_TRAIT, max(1, room // len(self.manifest.traits)))
         kept = np.append(order[:room], np.intersect1d(always, order[room:]))
-        points = np.rec.fromarrays([kept, best[kept], known[kept].argmax(axis=1)], dtype=POINT)
+        kinds = known[kept].argmax(axis=1)
+        points = np.rec.fromarrays(
+            [kept, best[kept], kinds, directions.of(rows, kept, kinds + self.manifest.deciding.start)],
+            dtype=POINT,
+        )
         return points, float(best[order[room]]) if len(order) > room else 0.0
 
     def _note_top_rows(self, trait: str, strengths: Array, points: Array) -> None:
@@ -194,17 +207,15 @@ class Overview:
             qs[is_tested] = q_strengths(strengths[is_tested])
             rows = [
                 TopRow(strengths[rank, kind], qs[rank, kind], trait, rank, kind)
-                for rank, _, kind in points.tolist()
+                for rank, _, kind, _ in points.tolist()
             ]
             self.top_rows = sorted([*self.top_rows, *rows], key=lambda row: -row.strength)[:TOP_ROWS]
 
-    def _of_trait(self, trait: str, strengths: Array, always: Array) -> TraitOverview:
+    def _of_trait(self, trait: str, rows: TraitRows, always: Array, directions: Directions) -> TraitOverview:
         tests, controls = self.manifest.settings.mask_tests, self.controls
-        of_masks, strengths = (
-            strengths[:, : len(self.manifest.mask_kinds)],
-            strengths[:, self.manifest.deciding],
-        )
-        points, floor = self._points(strengths, always)
+        of_masks = rows.strengths[:, : len(self.manifest.mask_kinds)]
+        strengths = rows.strengths[:, self.manifest.deciding]
+        points, floor = self._points(rows, always, directions)
         self._note_top_rows(trait, strengths, points)
         by_test = of_masks.reshape(len(strengths), len(controls), len(tests)).transpose(2, 1, 0)
         n_curves = len(self.manifest.traits) * (len(controls) * len(self.qq_tests) + self.has_omnibus)

@@ -29,7 +29,7 @@ function showSet() {
   const view = data.views.find(own => own.set === set && own.trait === trait.number), [point] = pointsOf(trait, set);
   // A view has the masks' own p-values, and not the omnibus test's.
   const strength = view && !data.hasOmnibus ? largest(view.strengths) : point?.y, kind = view ? view.strengths.indexOf(strength) : point?.kind;
-  byId("set-summary").textContent = `${data.sets[set]} and ${trait.name}`
+  byId("set-summary").textContent = `${data.sets[set]} and ${traitName(trait)}`
     + (strength === undefined ? "." : `: p = ${pValue(strength)}, by ${kindName(kind)}.`)
     + (view ? "" : " Only the strongest results have their variants here; --detail writes any set's.");
   if (view) {
@@ -84,7 +84,7 @@ document.addEventListener("click", ({ target: { dataset } }) => {
   showTrait();
   byId("genome").scrollIntoView();
 });
-data.traits.forEach(trait => add(byId("trait"), "option", {}, clipped(trait.name, 60)));
+data.traits.forEach(trait => add(byId("trait"), "option", {}, clipped(traitName(trait), 60)));
 data.qqTests.forEach(test => add(byId("test"), "option", {}, test));
 byId("test").selectedIndex = Math.max(data.qqTests.findIndex(test => test.endsWith("skato")), 0);
 if (data.hasOmnibus) add(byId("test"), "option", {}, "omnibus").selected = true;

@@ -73,7 +73,10 @@ def _template() -> jinja2.Template:
 
 
 class Counted(NamedTuple):
-    """All on the page that counts people, or could. Any such thing must reach the page through this."""
+    """All on the page that counts people, or could. Any such thing must reach the page through this.
+
+    The one exception is the points' directions, which `Directions` hides.
+    """
 
     hits: pa.Table | None
     effects: pa.Table | None  # under each mask of the top sets
@@ -152,6 +155,7 @@ def page_of(run: RunFolder, overview: Overview, hiding: Hiding | None) -> bytes:
         has_synonymous=is_scan and any(map(SYNONYMOUS.fullmatch, getattr(manifest, "labels", ()))),
         trait_numbers={name: number for number, name in enumerate(manifest.traits)},
         places=plots.places,
+        about=plots.about,
         methods=methods(manifest, totals, len(overview.sets), counted.sizes),
         plots=plots.as_dict(thresholds, counted.details, counted.effects),
     )

@@ -1,19 +1,22 @@
 """The numbers from which the page's script draws its plots."""
 
 import base64
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from skatter.arrays import Array
+from skatter.io.tables.table import plain
 from skatter.report import colours
 from skatter.report.charts import along_the_genome, qq_band
 from skatter.report.findings import chromosomes_and_positions, colours_of_variants, rows_by_set
 from skatter.report.overview import POINT, QQ_POINT, Overview
+from skatter.runs.manifest import TraitEntry
 
 MOST_VIEWED_VARIANTS = 16_000  # over all views
 PAGE_COLOURS = "RESULT", "PALE_RESULT", "HIT", "CONTROL", "POOLED", "GREY", "PALE_GREY"
+LONGEST_NOTE = 200
 Row = dict[str, Any]
 
 
@@ -70,11 +73,25 @@ def _rounded(count: int) -> int:
     return int(float(f"{count:.2g}"))
 
 
+class About(NamedTuple):
+    """The columns of the trait sheet that the page shows. Another might hold anything, such as a count."""
+
+    description: str
+    category: str
+
+    @classmethod
+    def of(cls, entry: TraitEntry) -> "About":
+        notes = {plain(heading): note for heading, note in entry.notes.items()}
+        texts = (notes.get(name, "") for name in cls._fields)
+        return cls(*(text[:LONGEST_NOTE] + "\u2026" * (len(text) > LONGEST_NOTE) for text in texts))
+
+
 class PlotData:
     """The page names only the sets that have a point, and numbers them in genome order."""
 
     def __init__(self, overview: Overview) -> None:
         self._overview, traits = overview, overview.traits.values()
+        self.about = {name: About.of(entry) for name, entry in overview.manifest.traits.items()}
         self._points = np.concatenate([trait.points for trait in traits]).astype(POINT)
         self._qq = np.concatenate([curve.points for trait in traits for curve in trait.curves]).astype(
             QQ_POINT
@@ -113,6 +130,7 @@ class PlotData:
             "traits": [
                 {
                     "name": name,
+                    **self.about[name]._asdict(),
                     "threshold": _short(threshold),
                     "floor": _short(trait.floor),
                     "nPoints": len(trait.points),

@@ -43,7 +43,7 @@ def report_page(run: RunFolder, hiding: "Hiding | None") -> bytes:
     from skatter.report.page import page_of
 
     manifest = run.manifest()
-    return page_of(run, Overview.of(run, manifest, manifest.traits), hiding)
+    return page_of(run, Overview.of(run, manifest, manifest.traits, hiding), hiding)
 
 
 def write_report(run: RunFolder, pool: Pool | None = None, hiding: "Hiding | None" = None) -> None:

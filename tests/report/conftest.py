@@ -2,11 +2,12 @@ import os
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import skatter
 from tests.cohorts import Cohort
-from tests.report.browsing import HOSTILE, TRAIT
+from tests.report.browsing import CATEGORY, DESCRIPTION, HOSTILE, TRAIT
 
 
 @pytest.fixture(scope="session")
@@ -16,9 +17,9 @@ def scan_of_hostile_names(tmp_path_factory):
     names = {"set": {"G1": "<script>", "G2": HOSTILE, "G3": "$x^$"}, "label": {"missense": "<i>missense"}}
     anno, calls = cohort.variants.replace(names).rename(columns={"id": "variant"}), cohort.gene("G2")
     alleles = np.nansum(np.where(np.nanmean(calls, axis=0) > 1, 2 - calls, calls), axis=1)
+    raised = cohort.people.qt + 0.8 * alleles
     usual = {
-        "pheno": cohort.people.assign(**{TRAIT: cohort.people.qt + 0.8 * alleles}),
-        "traits": [TRAIT, "bt"],
+        "pheno": cohort.people.assign(**{TRAIT: raised}, opposite=-cohort.people.qt - 0.6 * alleles),
         "covar": cohort / "covar.tsv",
         "anno": anno,
         "masks": {"<u>coding": ["LoF", "<i>missense"], "silent": "synonymous"},
@@ -34,7 +35,14 @@ def scan_of_hostile_names(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def run(scan_of_hostile_names):
-    return scan_of_hostile_names("run", save_summaries=True)
+    """The hostile set lowers `opposite`, which shares the first trait's category."""
+    sheet = {
+        "trait": [TRAIT, "bt", "opposite"],
+        "Description": ["", "", DESCRIPTION],
+        "category": [CATEGORY, "", CATEGORY],
+        "remark": ["SECRET"] * 3,
+    }
+    return scan_of_hostile_names("run", trait_sheet=pd.DataFrame(sheet), save_summaries=True)
 
 
 @pytest.fixture(scope="module")

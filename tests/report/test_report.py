@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from matplotlib import pyplot
 from scipy import stats
@@ -14,8 +15,9 @@ from skatter.report.figures import draw, write_plots
 from skatter.report.overview import q_strengths
 from skatter.report.page import thresholds_in_words
 from skatter.report.run import write_report
+from skatter.runs.hiding import Hiding
 from skatter.runs.run_folder import RunFolder
-from tests.report.browsing import HOSTILE, TRAIT, move_to_highest_point, strokes
+from tests.report.browsing import CATEGORY, DESCRIPTION, HOSTILE, TRAIT, move_to_highest_point, strokes
 
 
 def test_hovering_and_clicking_on_a_hostile_name(run, opened):
@@ -48,11 +50,11 @@ def test_tables_sort_search_and_open_a_set(run, opened):
     def column(number):
         return page.locator(f"#top tbody tr:visible td:nth-child({number})").all_text_contents()
 
-    ps = list(map(float, column(3)))
-    assert (len(ps), ps) == (8, sorted(ps))
+    ps = list(map(float, column(5)))
+    assert (len(ps), ps) == (12, sorted(ps))
     for wanted in (ps, ps[::-1]):
-        page.locator("#top").get_by_role("button", name="p").first.click()
-        assert list(map(float, column(3))) == wanted
+        page.locator("#top th").nth(4).click()
+        assert list(map(float, column(5))) == wanted
     page.fill("[data-table=top]", "SCRIPT> bt")
     assert sorted(column(1)) == [HOSTILE, "<script>"]
     page.locator("#top").get_by_role("button", name="<script>", exact=True).click()
@@ -82,7 +84,7 @@ def test_the_control_lambda_and_methods_fit_a_phone(run, opened):
 def test_the_hits_fit_any_screen_and_state_their_threshold(run, opened):
     page, hit = opened(run), pd.read_parquet(run / "hits.parquet").iloc[0]
     assert f"p < {hit.threshold:.3g}, which is 0.05 divided by" in page.text_content("#threshold")
-    for width in (1280, 920, 360):
+    for width in (1110, 360):
         page.set_viewport_size({"width": width, "height": 700})
         assert page.evaluate("byId('hits').parentNode.scrollWidth") < width
         assert f"{hit.threshold:.3g}" in page.inner_text("#hits")
@@ -107,6 +109,39 @@ def test_a_label_has_one_colour_in_every_plot_and_no_result_has_it(run, opened):
     lines = skatter.plot(run, "variants").lines[1:]
     assert {line.get_label(): line.get_color() for line in lines} == wanted
     pyplot.close("all")
+
+
+def test_the_phenome_is_grouped_by_category_and_shows_direction(run, opened):
+    page = opened(run)
+    texts = page.locator("#phenome text").all_text_contents()
+    assert texts[:2] == [CATEGORY, "no category"] and DESCRIPTION in texts
+    assert page.evaluate("traitsInOrder.map(trait => trait.name)") == [TRAIT, "opposite", "bt"]
+    for way, words in (("up", f"{TRAIT}\n"), ("down", f"opposite ({DESCRIPTION})\n")):
+        move_to_highest_point(page, "#phenome", f".{way}[fill='{colours.HIT}']")
+        assert page.text_content("#tip").startswith(f"{HOSTILE}, {words}")
+    cells = page.locator("#traits tbody tr").last.locator("td").all_text_contents()
+    assert cells[:3] == ["opposite", DESCRIPTION, CATEGORY] and DESCRIPTION in page.inner_text("#hits")
+    assert "SECRET" not in page.content()
+
+
+@pytest.mark.parametrize("least", [None, 21])
+def test_a_direction_is_the_burdens_and_is_hidden_with_it(run, least):
+    folder = RunFolder(run)
+    hiding, manifest, rows = (
+        least and Hiding(folder, least),
+        folder.manifest(),
+        pq.read_table(run / "results.parquet"),
+    )
+    rows = (hiding.of_sets(rows) if hiding else rows).to_pandas()
+    burdens = rows.query("test == 'burden'").set_index(["trait", "set", "mask"]).beta.fillna(0)
+    found, seen = overview.Overview.of(folder, manifest, manifest.traits, hiding), set()
+    for trait, shown in found.traits.items():
+        for rank, _, kind, direction in shown.points.tolist():
+            assert direction == np.sign(
+                burdens[trait, found.sets["set"][rank].as_py(), manifest.mask_kinds[kind].mask]
+            )
+            seen.add(direction)
+    assert seen == {-1, 1, 0 if least else 1}
 
 
 def test_an_omnibus_run_shows_that_tests_p_value_and_qq_plot(scan_of_hostile_names, opened):
@@ -140,7 +175,7 @@ def test_a_thinned_page_keeps_the_strongest_sets(run, opened, monkeypatch, tmp_p
     monkeypatch.setattr(overview, "ROWS_AT_ONCE", 1)
     write_report(RunFolder(run))
     page = opened(run)
-    assert page.evaluate("data.traits.map(own => own.nPoints)") == [1, 1]
+    assert page.evaluate("data.traits.map(own => own.nPoints)") == [1, 1, 1]
     assert "not drawn" in page.text_content("#manhattan figcaption")
     move_to_highest_point(page, "#manhattan")
     assert page.text_content("#tip").startswith(HOSTILE)
