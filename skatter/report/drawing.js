@@ -69,12 +69,15 @@ function isCrowded(ticks, across) {
 }
 
 class Plot {
+  // `subject` is what the page says elsewhere, and a download must.
   // With `maySlant`, crowded labels of the x axis are slanted, and the plot grows to hold them.
-  constructor(figure, { title, note = "", x, y, xLabel = "", yLabel = "", height = 270, maySlant = false }) {
+  constructor(figure, { title, subject = "", note = "", x, y, xLabel = "", yLabel = "", height = 270, maySlant = false }) {
     figure.replaceChildren();
     figure.hidden = false;
-    add(add(figure, "figcaption", {}, title), "span", {}, note && ` ${note}`);
-    const width = figure.clientWidth, longest = Math.floor(0.45 * width / CHARACTER);
+    const caption = add(figure, "figcaption", {}, title);
+    add(caption, "span", {}, note && ` ${note}`);
+    addDownload(caption, "svg", subject ? `${subject}: ${title}` : title, name => asSvg(this, name, note));
+    const width = figure.clientWidth, longest = Math.floor(0.5 * width / CHARACTER);
     const yTicks = y.ticks.map(([at, text]) => [at, clipped(text, longest)]);
     const xTicks = x.ticks.map(([at, text]) => [at, clipped(text, LONGEST_LABEL)]);
     this.left = 12 + (yLabel ? 18 : 0) + CHARACTER * largest([2, ...yTicks.map(([, text]) => text.length)]);
@@ -167,7 +170,8 @@ class Plot {
   name({ px, py, name }) {
     const text = clipped(name, 22), half = 1.25 * CHARACTER * text.length / 2;  // genes are in capitals
     const x = Math.min(Math.max(px, this.left + half + 3), this.right - half), y = Math.max(py - 8, 11);
-    if (this.names.some(other => Math.abs(x - other.x) < half + other.half && Math.abs(y - other.y) < 13)) return;
+    // A name must clear each other name, and its point.
+    if (this.names.some(other => Math.abs(x - other.x) < half + other.half && Math.abs(y - other.y) < 24)) return;
     this.write(x, y, text);
     this.names.push({ x, y, half });
   }

@@ -2,21 +2,22 @@
 
 const NAMED_POINTS = 6;
 
-function resultPoint({ trait, set, y, kind, direction }, x, name) {
+function resultPoint({ trait, set, y, kind, direction, isHit }, x, name) {
   const way = { 1: "\nraises the trait", "-1": "\nlowers the trait" }[direction] ?? "";
   const words = () => `${data.sets[set]}, ${traitName(trait)}\np = ${pValue(y)}\n${kindName(kind)}${way}`;
-  return { x, y, name, words, open: () => openSet(set, trait.number), set, direction, isHit: y > trait.threshold };
+  return { x, y, name, words, open: () => openSet(set, trait.number), set, direction, isHit };
 }
 
 function manhattan(trait) {
+  const { floor } = cloudOf(trait);
   const points = pointsOf(trait).map((own, rank) => resultPoint(
-    own, setPlaces.getFloat32(4 * own.set, true), rank < NAMED_POINTS && own.y > trait.threshold && data.sets[own.set]));
+    own, setPlaces.getFloat32(4 * own.set, true), rank < NAMED_POINTS && own.isHit && data.sets[own.set]));
   const plot = new Plot(byId("manhattan"), {
-    title: traitName(trait),
-    note: !points.length ? "has no p-value." : "Each set's smallest p-value." + (trait.floor ? " The grey band stands for the sets that are not drawn." : ""),
+    title: traitName(trait) + underMask(),
+    note: !points.length ? "has no p-value." : "Each set's smallest p-value." + (floor ? " The grey band stands for the sets that are not drawn." : ""),
     x: linear(0, 1, data.chroms), y: strengthScale(points[0]?.y ?? 0, trait.threshold), xLabel: "chromosome", yLabel: STRENGTH, height: 300,
   });
-  plot.area([0, 1, 1, 0], [0, 0, trait.floor, trait.floor]);
+  plot.area([0, 1, 1, 0], [0, 0, floor, floor]);
   plot.level(trait.threshold);
   [RESULT, PALE_RESULT].forEach((colour, shade) =>
     plot.points(points.filter(own => !own.isHit && setChroms.getUint32(4 * own.set, true) % 2 === shade), colour, 4.5));
@@ -32,7 +33,7 @@ function qqPlot(figure, trait, mask, curve) {
   });
   const [along, low, high] = data.bands[curve.band], end = 1.06 * points[0].x;
   const plot = new Plot(figure, {
-    title: maskName(mask), note: `\u03bb = ${curve.lambda.toFixed(2)}${mask.isControl ? ", negative control" : ""}`,
+    title: maskName(mask), subject: `${trait.name}, ${byId("test").value}`, note: `\u03bb = ${curve.lambda.toFixed(2)}${mask.isControl ? ", negative control" : ""}`,
     x: linear(0, end), y: strengthScale(points[0].y, Math.max(trait.threshold, high[0])),
     xLabel: `expected ${STRENGTH}`, yLabel: `observed ${STRENGTH}`, height: 240,
   });
@@ -47,8 +48,9 @@ function qqPlot(figure, trait, mask, curve) {
 // `test` counts along data.qqTests, after which comes the omnibus test.
 function qqPlots(trait, test) {
   byId("qq").replaceChildren();
-  const masks = test < data.qqTests.length ? data.masks : [{ name: "omnibus", isWholeSet: true }];
-  const curves = masks.map((mask, k) => [mask, trait.curves[test * data.masks.length + k]]).filter(([, curve]) => curve.size);
+  const isOfMasks = test < data.qqTests.length, masks = isOfMasks ? data.masks : [{ name: "omnibus", isWholeSet: true }];
+  const curves = masks.map((mask, k) => [mask, trait.curves[test * data.masks.length + k]])
+    .filter(([mask, curve]) => curve.size && (!isOfMasks || [undefined, mask.mask].includes(chosenMask())));
   const figures = curves.map(() => add(byId("qq"), "figure"));
   curves.forEach(([mask, curve], k) => qqPlot(figures[k], trait, mask, curve));
 }

@@ -22,8 +22,9 @@ from skatter.stats.settings import OMNIBUS
 
 ROWS_AT_ONCE = 2_000_000
 # Limits on the points of all traits together, and of one. They keep the page under 15 MB.
-MOST_POINTS, POINTS_A_TRAIT, MOST_NAMED_SETS = 280_000, 25_000, 50_000
-MOST_QQ_POINTS, QQ_POINTS_A_CURVE, FEWEST_QQ_POINTS = 230_000, 120, 12
+# The single masks share half as many again.
+MOST_POINTS, POINTS_A_TRAIT, MOST_NAMED_SETS = 180_000, 25_000, 40_000
+MOST_QQ_POINTS, QQ_POINTS_A_CURVE, FEWEST_QQ_POINTS = 180_000, 120, 10
 TOP_ROWS = 50
 # A set's best row for one trait, and a point of a QQ plot. Sets and kinds of row go by their ranks.
 POINT = np.dtype([("set", "<u4"), ("strength", "<f4"), ("kind", "<u2"), ("direction", "i1")])
@@ -55,10 +56,16 @@ class Curve(NamedTuple):
     points: Array
 
 
-@dataclass
-class TraitOverview:
+class Cloud(NamedTuple):
+    """Each set's best row for one trait, among some kinds of row."""
+
     points: Array  # the strongest sets, and those of hits
     floor: float  # other sets below this strength are left out
+
+
+@dataclass
+class TraitOverview:
+    clouds: list[Cloud]  # of the rows that make hits, and then of each mask that can be chosen
     n_tests: int
     best: float | None
     inflations: dict[str, float]  # by test, over all masks but the controls
@@ -125,7 +132,7 @@ class Overview:
         names = [name for name in manifest.traits if name in names]
         overview, viewed = cls(manifest, _sets(run, manifest, names[0])), _viewed(run)
         ranks = dict(zip(viewed, overview.ranks_of([name for _, name in viewed]).tolist()))
-        always = np.array([*dict.fromkeys(ranks.values())][: MOST_POINTS // 3 // len(manifest.traits)], int)
+        always = np.array([*dict.fromkeys(ranks.values())], int)
         directions = Directions(manifest, hiding)
         for trait, rows in overview._rows(run, names, columns_needed(hiding)):
             overview.traits[trait] = overview._of_trait(trait, rows, always, directions)
@@ -187,35 +194,52 @@ class Overview:
             : max(1, MOST_QQ_POINTS // FEWEST_QQ_POINTS // curves_a_test)
         ]
 
-    def _points(self, rows: TraitRows, always: Array, directions: Directions) -> tuple[Array, float]:
-        known = np.nan_to_num(rows.strengths[:, self.manifest.deciding], nan=-1.0)
-        best, room = known.max(axis=1), MOST_POINTS if len(known) <= MOST_NAMED_SETS else MOST_NAMED_SETS
-        order = np.argsort(-best, kind="stable")[: np.count_nonzero(best >= 0)]
-        room = min(POINTS_A_TRAIT, max(1, room // len(self.manifest.traits)))
-        kept = np.append(order[:room], np.intersect1d(always, order[room:]))
-        kinds = known[kept].argmax(axis=1)
-        points = np.rec.fromarrays(
-            [kept, best[kept], kinds, directions.of(rows, kept, kinds + self.manifest.deciding.start)],
-            dtype=POINT,
+    @cached_property
+    def choosable_masks(self) -> list[str]:
+        """The masks that the page can show alone. An only mask is no choice, but beside the omnibus test."""
+        return list(self.manifest.masks) if len(self.manifest.masks) > 1 or self.has_omnibus else []
+
+    @cached_property
+    def _cloud_kinds(self) -> list[tuple[Array, int]]:
+        """Each cloud's kinds of row, and the number of a trait's sets that it has room for."""
+        manifest, masks = self.manifest, self.choosable_masks
+        room = (MOST_POINTS if len(self.sets) <= MOST_NAMED_SETS else MOST_NAMED_SETS) // len(manifest.traits)
+        of_kinds = np.repeat(
+            [selection.mask for selection in manifest.controls], len(manifest.settings.mask_tests)
         )
-        return points, float(best[order[room]]) if len(order) > room else 0.0
+        return [
+            (np.arange(len(manifest.row_kinds))[manifest.deciding], room),
+            *((np.flatnonzero(of_kinds == mask), room // 2 // len(masks)) for mask in masks),
+        ]
+
+    def _cloud(
+        self, rows: TraitRows, kinds: Array, room: int, always: Array, directions: Directions
+    ) -> Cloud:
+        """Keep the strongest sets. The first of `always` are kept too, up to a third as many."""
+        known, room = np.nan_to_num(rows.strengths[:, kinds], nan=-1.0), min(max(room, 1), POINTS_A_TRAIT)
+        best = known.max(axis=1)
+        order = np.argsort(-best, kind="stable")[: np.count_nonzero(best >= 0)]
+        kept = np.append(order[:room], np.intersect1d(always[: room // 3], order[room:]))
+        best_kinds = kinds[known[kept].argmax(axis=1)]
+        columns = [kept, best[kept], best_kinds, directions.of(rows, kept, best_kinds)]
+        floor = float(best[order[room]]) if len(order) > room else 0.0
+        return Cloud(np.rec.fromarrays(columns, dtype=POINT), floor)
 
     def _note_top_rows(self, trait: str, strengths: Array, points: Array) -> None:
         weakest = self.top_rows[-1].strength if len(self.top_rows) == TOP_ROWS else -1
         if len(points := points[:TOP_ROWS][points["strength"][:TOP_ROWS] > weakest]):
             qs, is_tested = np.zeros(strengths.shape), ~np.isnan(strengths)
             qs[is_tested] = q_strengths(strengths[is_tested])
-            rows = [
-                TopRow(strengths[rank, kind], qs[rank, kind], trait, rank, kind)
-                for rank, _, kind, _ in points.tolist()
-            ]
+            places = zip(points["set"].tolist(), (points["kind"] - self.manifest.deciding.start).tolist())
+            rows = [TopRow(strengths[place], qs[place], trait, *place) for place in places]
             self.top_rows = sorted([*self.top_rows, *rows], key=lambda row: -row.strength)[:TOP_ROWS]
 
     def _of_trait(self, trait: str, rows: TraitRows, always: Array, directions: Directions) -> TraitOverview:
         tests, controls = self.manifest.settings.mask_tests, self.controls
         of_masks = rows.strengths[:, : len(self.manifest.mask_kinds)]
         strengths = rows.strengths[:, self.manifest.deciding]
-        points, floor = self._points(rows, always, directions)
+        clouds = [self._cloud(rows, kinds, room, always, directions) for kinds, room in self._cloud_kinds]
+        points = clouds[0].points
         self._note_top_rows(trait, strengths, points)
         by_test = of_masks.reshape(len(strengths), len(controls), len(tests)).transpose(2, 1, 0)
         n_curves = len(self.manifest.traits) * (len(controls) * len(self.qq_tests) + self.has_omnibus)
@@ -227,8 +251,7 @@ class Overview:
             curves.append(_curve(strengths[:, 0], n_points))
             inflations[OMNIBUS] = curves[-1].inflation
         return TraitOverview(
-            points,
-            floor,
+            clouds,
             int(np.count_nonzero(~np.isnan(strengths))),
             float(np.nanmax(strengths)) if len(points) else None,
             {test: inflation for test, inflation in inflations.items() if inflation is not None},

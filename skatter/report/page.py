@@ -156,6 +156,7 @@ def page_of(run: RunFolder, overview: Overview, hiding: Hiding | None) -> bytes:
         trait_numbers={name: number for number, name in enumerate(manifest.traits)},
         places=plots.places,
         about=plots.about,
+        masks_by_name={selection.name: selection.mask for selection in manifest.controls},
         methods=methods(manifest, totals, len(overview.sets), counted.sizes),
         plots=plots.as_dict(thresholds, counted.details, counted.effects),
     )

@@ -35,9 +35,9 @@ def _shortened(rows: list[Row]) -> list[Row]:
 
 def _variants(rows: list[Row], room: int) -> list[list[object]]:
     """The strongest, if there are too many."""
-    columns = "variant", "position", "label", "n_carriers", "beta", "mlog10p"
+    columns = "variant", "position", "label", "n_carriers", "beta", "mlog10p", "se", "maf", "minor_allele"
     strongest = sorted(rows, key=lambda row: -(row["mlog10p"] or 0))[:room]
-    return [[_short(row[name]) for name in columns] for row in strongest]
+    return [[_short(row.get(name)) for name in columns] for row in strongest]
 
 
 def _views(overview: Overview, details: pa.Table, effects: pa.Table | None, places: Array) -> list[Row]:
@@ -92,7 +92,9 @@ class PlotData:
     def __init__(self, overview: Overview) -> None:
         self._overview, traits = overview, overview.traits.values()
         self.about = {name: About.of(entry) for name, entry in overview.manifest.traits.items()}
-        self._points = np.concatenate([trait.points for trait in traits]).astype(POINT)
+        self._points = np.concatenate([cloud.points for trait in traits for cloud in trait.clouds]).astype(
+            POINT
+        )
         self._qq = np.concatenate([curve.points for trait in traits for curve in trait.curves]).astype(
             QQ_POINT
         )
@@ -109,12 +111,12 @@ class PlotData:
         chroms, chrom, position = chromosomes_and_positions(overview.sets)
         x, _, ticks, limits = along_the_genome(chroms, chrom, position)
         counts = {_rounded(curve.n_tests) for trait in overview.traits.values() for curve in trait.curves}
-        selections = manifest.mask_kinds[:: len(manifest.settings.mask_tests)]
         return {
             "masks": [
-                {"name": selection.mask, "limit": _short(selection.max_maf), "isControl": bool(is_control)}
-                for selection, is_control in zip(selections, overview.controls)
+                {"name": name, "limit": _short(limit), "mask": mask, "isControl": is_control}
+                for (name, limit, mask), is_control in manifest.controls.items()
             ],
+            "choosableMasks": overview.choosable_masks,
             "tests": manifest.settings.mask_tests,
             "hasOmnibus": overview.has_omnibus,
             "colours": {name: getattr(colours, name) for name in PAGE_COLOURS},
@@ -132,8 +134,7 @@ class PlotData:
                     "name": name,
                     **self.about[name]._asdict(),
                     "threshold": _short(threshold),
-                    "floor": _short(trait.floor),
-                    "nPoints": len(trait.points),
+                    "clouds": [[len(cloud.points), round(cloud.floor, 2)] for cloud in trait.clouds],
                     "curves": [
                         [c.n_tests, _rounded(c.n_tests), c.inflation and round(c.inflation, 2), len(c.points)]
                         for c in trait.curves

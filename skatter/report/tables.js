@@ -1,4 +1,4 @@
-// Sorting and searching a table, and showing its other columns.
+// Making, sorting and filtering tables.
 
 const collator = new Intl.Collator("en", { numeric: true });
 const headersOf = table => [...table.tHead.rows[0].cells];
@@ -34,15 +34,31 @@ function filterRows(table) {
   const rows = [...table.tBodies[0].rows], words = searchOf(table).value.toLowerCase().split(/\s+/);
   for (const row of rows) {
     const text = [...row.cells].map(cell => cell.textContent).join(" ").toLowerCase();
-    row.hidden = !words.every(word => text.includes(word));
+    const isOfOtherMask = row.dataset.mask && ![undefined, row.dataset.mask].includes(chosenMask());
+    row.hidden = isOfOtherMask || !words.every(word => text.includes(word));
   }
   byId(`${table.id}-count`).textContent = `${rows.filter(row => !row.hidden).length} of ${rows.length} rows`;
 }
 
+// For the tables that page.html has.
 function equip(table) {
   markCells(table);
   makeSortable(table);
   byId(`${table.id}-columns`)?.addEventListener("change", ({ target }) => table.classList.toggle("all", target.checked));
   searchOf(table).addEventListener("input", () => filterRows(table));
-  filterRows(table);
+  addDownload(searchOf(table).parentNode, "tsv", table.id, () => asTsv(table));
+}
+
+// A row has a {text, sort} under each heading, and only numbers have a `sort`. An empty column is left out.
+function fillTable(parent, title, rows) {
+  const headings = Object.keys(rows[0] ?? {}).filter(heading => rows.some(row => row[heading].text));
+  addDownload(add(parent, "h3", {}, title), "tsv", title, () => asTsv(table));
+  const table = add(add(parent, "div", { class: "scroll" }), "table"), header = table.createTHead().insertRow(), body = table.createTBody();
+  for (const heading of headings) add(add(header, "th", "sort" in rows[0][heading] ? { class: "number" } : {}), "button", {}, heading);
+  for (const row of rows) {
+    const line = body.insertRow();
+    for (const { text, sort } of headings.map(heading => row[heading])) add(line, "td", sort === undefined ? {} : { "data-sort": sort }, text);
+  }
+  markCells(table);
+  makeSortable(table);
 }

@@ -64,5 +64,5 @@ def opened(browser):
         page.set_default_timeout(10_000)
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error))
-        yield lambda folder: page.goto((folder / "report.html").as_uri()) and page
+        yield lambda folder, address="": page.goto(f"{(folder / 'report.html').as_uri()}#{address}") and page
         assert (errors, [url for url in requests if not url.endswith("/report.html")]) == ([], [])

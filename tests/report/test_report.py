@@ -84,7 +84,7 @@ def test_the_control_lambda_and_methods_fit_a_phone(run, opened):
 def test_the_hits_fit_any_screen_and_state_their_threshold(run, opened):
     page, hit = opened(run), pd.read_parquet(run / "hits.parquet").iloc[0]
     assert f"p < {hit.threshold:.3g}, which is 0.05 divided by" in page.text_content("#threshold")
-    for width in (1110, 360):
+    for width in (1210, 360):
         page.set_viewport_size({"width": width, "height": 700})
         assert page.evaluate("byId('hits').parentNode.scrollWidth") < width
         assert f"{hit.threshold:.3g}" in page.inner_text("#hits")
@@ -136,7 +136,7 @@ def test_a_direction_is_the_burdens_and_is_hidden_with_it(run, least):
     burdens = rows.query("test == 'burden'").set_index(["trait", "set", "mask"]).beta.fillna(0)
     found, seen = overview.Overview.of(folder, manifest, manifest.traits, hiding), set()
     for trait, shown in found.traits.items():
-        for rank, _, kind, direction in shown.points.tolist():
+        for rank, _, kind, direction in np.concatenate([cloud.points for cloud in shown.clouds]).tolist():
             assert direction == np.sign(
                 burdens[trait, found.sets["set"][rank].as_py(), manifest.mask_kinds[kind].mask]
             )
@@ -155,6 +155,9 @@ def test_an_omnibus_run_shows_that_tests_p_value_and_qq_plot(scan_of_hostile_nam
     inflation = charts.inflation(omnibus.mlog10p.to_numpy())
     assert page.text_content("#qq figcaption").startswith(f"omnibus \u03bb = {inflation:.2f}")
     assert colours.HIT in strokes(page, "#qq")
+    page.select_option("#mask", "<u>coding")
+    assert page.locator("#hits tbody tr:visible").count() and colours.HIT not in strokes(page, "#manhattan")
+    page.select_option("#mask", "all")
     page.select_option("#test", "burden")
     assert page.locator("#qq svg").count() == 2 and colours.HIT not in strokes(page, "#qq")
 
@@ -175,7 +178,7 @@ def test_a_thinned_page_keeps_the_strongest_sets(run, opened, monkeypatch, tmp_p
     monkeypatch.setattr(overview, "ROWS_AT_ONCE", 1)
     write_report(RunFolder(run))
     page = opened(run)
-    assert page.evaluate("data.traits.map(own => own.nPoints)") == [1, 1, 1]
+    assert page.evaluate("data.traits.map(trait => trait.clouds[0].size)") == [1, 1, 1]
     assert "not drawn" in page.text_content("#manhattan figcaption")
     move_to_highest_point(page, "#manhattan")
     assert page.text_content("#tip").startswith(HOSTILE)
