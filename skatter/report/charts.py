@@ -93,11 +93,12 @@ def manhattan(
     strengths: Array,
     sets: "pa.ChunkedArray",
     threshold: float,
+    above: str = HIT,
 ) -> Chart:
     """A Manhattan plot of `strengths`, which are -log10 p.
 
     `chrom`, `position`, `strengths` and the names in `sets` are (rows,). `chrom` indexes `chroms`, which are
-    in genome order.
+    in genome order. `above` is the colour of the points that pass the threshold.
     """
     x, shade, ticks, limits = along_the_genome(chroms, chrom, position)
     hit = strengths > threshold
@@ -109,7 +110,7 @@ def manhattan(
         Layer("points", x[~shade & ~hit], strengths[~shade & ~hit], RESULT),
         Layer("points", x[shade & ~hit], strengths[shade & ~hit], PALE_RESULT),
         _line(limits, [threshold] * 2, GREY, "dashes", "threshold"),
-        Layer("points", x[hit], strengths[hit], HIT, size=6),
+        Layer("points", x[hit], strengths[hit], above, size=6),
     ]
     top = 1.12 * max(strengths.max(), threshold)
     placed = [(*at, name) for name, at in names.items()]
@@ -123,18 +124,19 @@ def qq_band(count: int) -> Array:
     return np.asarray(-np.log10([ranks / (count + 1), *limits]))
 
 
-def qq(title: str, strengths: Array, threshold: float) -> Chart:
-    """A QQ plot of `strengths`, (rows,), which are -log10 p."""
+def qq(title: str, strengths: Array, threshold: float, above: str) -> Chart:
+    """A QQ plot of `strengths`, (rows,), which are -log10 p. `above` is as in `manhattan`."""
     count = len(strengths)
     observed = np.sort(strengths)[::-1]
     expected = -np.log10((np.arange(count) + 1) / (count + 1))
     along, low, high = qq_band(count)
-    end = 1.05 * expected[0]
+    end, passes = 1.05 * expected[0], observed > threshold
     layers = [
         Layer("area", np.append(along, along[::-1]), np.append(low, high[::-1]), PALE_GREY, "95% band"),
         _line([0, end], [0, end], GREY),
         _line([0, end], [threshold] * 2, GREY, "dashes"),
-        Layer("points", expected, observed, RESULT),
+        Layer("points", expected[~passes], observed[~passes], RESULT),
+        Layer("points", expected[passes], observed[passes], above),
     ]
     top = 1.06 * max(observed[0], high[0], threshold)
     title += f" (\u03bb = {inflation(strengths):.2f})"

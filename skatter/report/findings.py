@@ -14,7 +14,7 @@ from skatter.errors import InputError
 from skatter.io.genome import genome_rank
 from skatter.report import charts
 from skatter.report.charts import Chart
-from skatter.report.colours import label_colours
+from skatter.report.colours import HIT, RESULT, label_colours
 from skatter.runs.hiding import Hiding
 from skatter.runs.hits import bonferroni, read_finding
 from skatter.runs.run_folder import RunFolder
@@ -50,6 +50,7 @@ class Panel:
     test: str
     rows: pa.Table
     threshold: float  # the -log10 p of a hit
+    above: str  # the colour of the rows that pass it, which are hits only if this test decides
 
     @property
     def strengths(self) -> Array:
@@ -59,11 +60,16 @@ class Panel:
     def manhattan(self) -> Chart:
         places = chromosomes_and_positions(self.rows)
         return charts.manhattan(
-            f"{self.trait}: {self.test}", *places, self.strengths, self.rows["set"], self.threshold
+            f"{self.trait}: {self.test}",
+            *places,
+            self.strengths,
+            self.rows["set"],
+            self.threshold,
+            self.above,
         )
 
     def qq(self) -> Chart:
-        return charts.qq(f"{self.trait}: {self.test}", self.strengths, self.threshold)
+        return charts.qq(f"{self.trait}: {self.test}", self.strengths, self.threshold, self.above)
 
 
 def panels(table: pa.Table, hit_p: float | None) -> Iterator[Panel]:
@@ -79,7 +85,8 @@ def panels(table: pa.Table, hit_p: float | None) -> Iterator[Panel]:
     order = np.argsort(key, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
         threshold = -np.log10(hit_p) if hit_p else bonferroni(counts[traits.indices[rows[0]].as_py()])
-        yield Panel(traits[rows[0]].as_py(), tests[rows[0]].as_py(), table.take(rows), threshold)
+        above = HIT if is_deciding[tests.indices[rows[0]].as_py()] else RESULT
+        yield Panel(traits[rows[0]].as_py(), tests[rows[0]].as_py(), table.take(rows), threshold, above)
 
 
 def rows_by_set(table: pa.Table | None) -> dict[tuple[str, str], list[dict[str, Any]]]:

@@ -114,13 +114,14 @@ class Counted(NamedTuple):
         )
 
 
-def thresholds_in_words(n_tests: list[int]) -> str:
+def thresholds_in_words(n_tests: list[int], has_omnibus: bool) -> str:
     """State the usual threshold of a hit, given each trait's number of p-values."""
     fewest, most = min(filter(None, n_tests), default=1), max(1, *n_tests)
     # A range whose ends read the same is one number.
     limits = " to ".join(dict.fromkeys(scientific(bonferroni(count)) for count in (most, fewest)))
     counts = " to ".join(dict.fromkeys(f"{count:,}" for count in (fewest, most)))
-    words = f"{limits}, which is {ALPHA} divided by the number of a trait's p-values ({counts})"
+    counted = "omnibus p-values" if has_omnibus else "p-values"
+    words = f"{limits}, which is {ALPHA} divided by the number of a trait's {counted} ({counts})"
     if n_tests[1:]:
         words += f". The study-wide threshold, for all the traits, is {scientific(bonferroni(sum(n_tests)))}"
     return words
@@ -146,7 +147,9 @@ def page_of(run: RunFolder, overview: Overview, hiding: Hiding | None) -> bytes:
         hits=None
         if hits is None
         else list(zip(rows, plots.places[overview.ranks_of([row["set"] for row in rows])])),
-        usual_threshold=thresholds_in_words([trait.n_tests for trait in overview.traits.values()]),
+        usual_threshold=thresholds_in_words(
+            [trait.n_tests for trait in overview.traits.values()], overview.has_omnibus
+        ),
         caution=study_wide_in_words(hits, len(manifest.traits)) if hits else "",
         hits_by_trait=Counter(hits["trait"].to_pylist() if hits else ()),
         n_control_hits=sum("synonymous" in (flags or "") for flags in hits["flags"].to_pylist())

@@ -91,7 +91,7 @@ def test_the_hits_fit_any_screen_and_state_their_threshold(run, opened):
     assert hit.lead_variant not in page.inner_text("#hits")
     page.check("#hits-columns")
     assert hit.lead_variant in page.inner_text("#hits")
-    assert thresholds_in_words([20_000, 0, 5000]) == (
+    assert thresholds_in_words([20_000, 0, 5000], False) == (
         "2.5e-6 to 1.0e-5, which is 0.05 divided by the number of a trait's p-values (5,000 to 20,000). "
         "The study-wide threshold, for all the traits, is 2.0e-6"
     )
@@ -160,6 +160,10 @@ def test_an_omnibus_run_shows_that_tests_p_value_and_qq_plot(scan_of_hostile_nam
     page.select_option("#mask", "all")
     page.select_option("#test", "burden")
     assert page.locator("#qq svg").count() == 2 and colours.HIT not in strokes(page, "#qq")
+    for kind, test in itertools.product(["qq", "manhattan"], ["omnibus", "burden"]):
+        drawn = {line.get_color() for line in skatter.plot(run, kind, test=test).lines}
+        assert (colours.HIT in drawn) == (test == "omnibus")
+    pyplot.close("all")
 
 
 def test_chromosomes_labels_do_not_overprint():
