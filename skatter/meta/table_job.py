@@ -13,7 +13,7 @@ from skatter.arrays import Array
 from skatter.engine.job import Job
 from skatter.meta.job import across_studies, study_rows
 from skatter.runs.hits import Explanation, Lead, MaskEffect
-from skatter.runs.manifest import MetaManifest, Tile
+from skatter.runs.manifest import STUDY_ROWS, MetaManifest, Tile
 from skatter.runs.plan import PlannedSet
 from skatter.runs.results import STUDY_EFFECTS
 from skatter.runs.set_results import SetResults
@@ -21,7 +21,6 @@ from skatter.stats.effects.per_carrier import with_interval
 from skatter.stats.meta.association import by_inverse_variance, stouffer_of, study_effects
 from skatter.stats.outcome import Outcome
 
-ROWS_FILE = "study-rows.arrow"
 # A p-value of 1 would be z = -infinity, and outweigh any other study. BRaVa has the same limit.
 LARGEST_LOG_P = math.log(0.99)
 
@@ -69,7 +68,7 @@ class TableJob(Job[MetaManifest, None]):
     @cached_property
     def _all_rows(self) -> StudyRows:
         return StudyRows.decode(
-            self.shared(next(name for name in self.manifest.shared if name.endswith(ROWS_FILE)))
+            self.shared(next(name for name in self.manifest.shared if name.endswith(STUDY_ROWS)))
         )
 
     def _by_kind(self, name: str, trait: str) -> dict[int, StudyRows]:

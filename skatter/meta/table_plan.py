@@ -17,10 +17,10 @@ from skatter.meta.foreign.files import Kind, StudyFiles
 from skatter.meta.foreign.gene_tables import BURDEN, KEY, GeneTable, Size
 from skatter.meta.planning import Planned, make_plan, trait_entries
 from skatter.meta.studies import Study
-from skatter.meta.table_job import ROWS_FILE, StudyRows
+from skatter.meta.table_job import StudyRows
 from skatter.options.declaration import declared, flag_of, values_of
 from skatter.options.meta import MetaOptions, MetaTestOptions
-from skatter.runs.manifest import TraitEntry
+from skatter.runs.manifest import STUDY_ROWS, TraitEntry
 from skatter.runs.summaries import StudySet, StudyTrait, SummaryIndex
 from skatter.stats.settings import Settings
 from skatter.stats.tails.choose import CARRIERS
@@ -175,5 +175,5 @@ def plan_for_tables(found: Sequence[StudyFiles], marks: Sequence[str], options: 
         make_plan(studies, False),
     )
     logger.info(f"Masks: {', '.join(matched.masks)}. Tests: {', '.join(matched.tests)}")
-    files = {ROWS_FILE: matched.for_workers().encode()}
+    files = {STUDY_ROWS: matched.for_workers().encode()}
     return Planned(traits, sets, costs, matched.masks, matched.limits, Settings(matched.tests), files)

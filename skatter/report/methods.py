@@ -114,17 +114,12 @@ def _variants(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[str
         yield f"Variants with {' or '.join(filters)} were left out."
 
 
-def _sentences(manifest: Manifest, totals: Totals, n_sets: int, sizes: Mapping[str, Sizes]) -> Iterator[str]:
-    traits = {name: entry for name, entry in manifest.traits.items() if not entry.refused}
-    versions = ", ".join(f"{name} {version}" for name, version in totals.versions.items())
-    shown = [n for name in traits if (n := sizes[name].n) is not None]
-    people = f" in {_span(shown)} people" if len(shown) == len(traits) else ""
-    yield (
-        f"We tested {n_sets:,} sets of variants for association with {_some(traits)}{people}, "
-        f"using skatter {manifest.skatter_version}" + (f" ({versions})." if versions else ".")
-    )
+def _analysis(manifest: Manifest, traits: dict[str, TraitEntry]) -> Iterator[str]:
+    """Describe the models, masks and tests."""
     if isinstance(manifest, MetaManifest):
         yield f"The scores and covariances of {len(manifest.groups)} studies were combined (Lee et al. 2013)."
+        if manifest.options.get("condition"):
+            yield "Each set's scores were conditioned on those of the chosen variants that lay near it."
     else:
         yield from _null_models(manifest, traits)
     yield from _variants(manifest, traits)
@@ -146,6 +141,26 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int, sizes: Mapping[s
         )
     laws = {name: CALIBRATIONS.get(entry.calibration, entry.calibration) for name, entry in traits.items()}
     yield f"P-values came from {_by_trait(laws)}."
+
+
+def _sentences(manifest: Manifest, totals: Totals, n_sets: int, sizes: Mapping[str, Sizes]) -> Iterator[str]:
+    traits = {name: entry for name, entry in manifest.traits.items() if not entry.refused}
+    versions = ", ".join(f"{name} {version}" for name, version in totals.versions.items())
+    shown = [n for name in traits if (n := sizes[name].n) is not None]
+    people = f" in {_span(shown)} people" if len(shown) == len(traits) else ""
+    yield (
+        f"We tested {n_sets:,} sets of variants for association with {_some(traits)}{people}, "
+        f"using skatter {manifest.skatter_version}" + (f" ({versions})." if versions else ".")
+    )
+    if isinstance(manifest, MetaManifest) and manifest.combines_gene_tables:
+        yield (
+            f"The results of {len(manifest.groups)} studies were combined for each set and mask: burdens by "
+            f"inverse "
+            "variance, and other tests by Stouffer's method, weighted by the root of the effective sample "
+            "size."
+        )
+    else:
+        yield from _analysis(manifest, traits)
     if totals.hit_p:
         yield f"We called p < {totals.hit_p:g} significant."
     elif counts := [count for count in totals.n_tests.values() if count]:

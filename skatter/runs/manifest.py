@@ -16,6 +16,8 @@ from skatter.stats.settings import OMNIBUS, Selection, Settings
 from skatter.version import __version__
 
 FORMAT, VERSION = "skatter-run", 3
+# The shared file of a meta-analysis of gene tables.
+STUDY_ROWS = "study-rows.arrow"
 
 
 @dataclass(frozen=True)
@@ -212,6 +214,11 @@ class ScanManifest(Manifest):
 class MetaManifest(Manifest):
     groups: list[str | int]  # each study's
     studies: list[str] = field(default_factory=list)  # where they are now
+
+    @property
+    def combines_gene_tables(self) -> bool:
+        """Whether its studies gave only results for each gene, and no scores."""
+        return any(name.endswith(STUDY_ROWS) for name in self.shared)
 
 
 def _from_format_1(values: dict[str, Any]) -> dict[str, Any]:

@@ -48,6 +48,8 @@ def test_burdens_combine_by_inverse_variance_and_the_rest_by_stouffer(meta, tmp_
     assert "lof at 0.0001 in" in caplog.text
     assert caplog.text.count("1 lines are left out") == 2
     assert pd.read_csv(tmp_path / "out" / "hits.tsv", sep="\t").set.tolist() == ["A"]
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "burdens by inverse variance" in page and "scores and covariances" not in page
 
 
 def test_sizes_of_binary_traits_are_effective_ones(meta):
