@@ -34,12 +34,16 @@ def main():
         "folders", nargs="*", help="cohorts; by default, 1 and 10 million, written on first use"
     )
     parser.add_argument("--inputs", nargs="+", choices=INPUTS, default=list(INPUTS))
+    parser.add_argument("--cores", type=int, default=1, help="default: %(default)s")
     arguments = parser.parse_args()
     for folder in arguments.folders or [cached(write_annotations, variants=n * 10**6) for n in (1, 10)]:
         for name in arguments.inputs:
             with chdir(folder), tempfile.TemporaryDirectory() as out:
                 command = [*SCAN, *INPUTS[name], "--out", out]
-                print(f"{folder} {name}: estimated {estimate(command)}; took {timed(command)}", flush=True)
+                print(
+                    f"{folder} {name}: estimated {estimate(command)}; took {timed(command, arguments.cores)}",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

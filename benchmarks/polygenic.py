@@ -1,7 +1,8 @@
 """`skatter polygenic` against REGENIE's step 1, on one core each, in a cohort of make_population.py.
 
 `speed` times both, and leaves their predictions in the cohort's folder. `genes` then counts the planted genes
-that each tool finds. REGENIE is given only those genes, which saves hours.
+that each tool finds. REGENIE is given only those genes, which saves hours. `scans` times scans with the
+predictions.
 """
 
 import argparse
@@ -127,11 +128,30 @@ def genes(binary, cohort, scratch):
         print(f"REGENIE's step 1 and GENE_P: {found_by_regenie(binary, cohort, scratch, planted)}")
 
 
+def scans(_binary, cohort, scratch):
+    for kind in "PD":
+        loco, kinship = ["--loco", cohort / f"skatter{kind}"], ["--kinship", cohort / "kinship.kin0"]
+        omnibus = ["--tests", "omnibus", "--scores", cohort / "scores.tsv"]
+        choices = [], loco, kinship, [*kinship, *loco], omnibus
+        commands = [scan_command(cohort, scratch / "run", traits_of(kind), 0.01, *more) for more in choices]
+        for command in commands[3:]:  # fills Numba's cache
+            timed([*command, "--keep-sets", "G{1:30}"])
+        default, scored, related, both, searched = (timed(command).seconds for command in commands)
+        print(
+            f"{kind}: {default:.1f} s. Times as long: {scored / default:.2f} with the scores, "
+            f"{both / related:.2f} "
+            f"with them and --kinship, {searched / default:.2f} with omnibus",
+            flush=True,
+        )
+
+
+STUDIES = {study.__name__: study for study in (speed, genes, scans)}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=("speed", "genes"))
+    parser.add_argument("study", choices=STUDIES)
     parser.add_argument("cohort", type=Path)
     parser.add_argument("--regenie", help="the program")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        {"speed": speed, "genes": genes}[arguments.study](arguments.regenie, arguments.cohort, Path(folder))
+        STUDIES[arguments.study](arguments.regenie, arguments.cohort, Path(folder))
