@@ -38,9 +38,10 @@ lint: .venv/installed-dev
 docs: .venv/installed-dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
-# Rewrites the manual's option tables from skatter/options.
+# Rewrites the manual's tables of options, and of other tools' flags.
 reference: .venv/installed
 	$(BIN)/python -m skatter.options.reference docs/commands.md
+	$(BIN)/python -m skatter.cli.switching docs/switching.md
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "skatter needs Python 3.11 or later: make PYTHON=...")'
