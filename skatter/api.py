@@ -422,7 +422,7 @@ def run_scan(
     null_models : path, optional
         A folder that keeps the null models, so that scans of other chromosomes need not fit them again.
     hit_p : float, optional
-        The threshold for hits.tsv in `out`. By default, 0.05 over the number of each trait's p-values.
+        The threshold for hits.tsv in `out`. By default, 0.05 divided by the number of each trait's p-values.
     report, overwrite : bool
         Write report.html in `out`; replace an earlier run there.
     tables : bool
@@ -486,7 +486,7 @@ def merge(
     out : path, optional
         The merged run's folder. With it, the same call again resumes. Without it, nothing is kept.
     hit_p : float, optional
-        The threshold for hits.tsv. By default that of the scans, or else 0.05 over a trait's p-values.
+        The threshold for hits.tsv. By default that of the scans, or else as in `run_scan`.
     report, tables, overwrite, workers, scheduler, cluster, client : optional
         As in `run_scan`.
 
@@ -565,7 +565,7 @@ def run_meta(
     collapse_mac : float, optional
         Add up the variants with at most this many minor alleles over all studies. By default, none.
     hit_p : float, optional
-        The threshold for hits.tsv in `out`. By default, 0.05 over the number of each trait's p-values.
+        The threshold for hits.tsv in `out`. By default, 0.05 divided by the number of each trait's p-values.
     report, overwrite : bool
         Write report.html in `out`; replace an earlier run there.
     tables : bool

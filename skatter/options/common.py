@@ -102,7 +102,7 @@ class OutputOptions(OverwriteOptions):
         number("P", 1e-300, 1),
         None,
         "The threshold for hits.tsv.",
-        "0.05 over the number of a trait's p-values",
+        "0.05 divided by the number of a trait's p-values",
         affects_results=False,
     )
     report: bool = option(FLAG, True, "Write report.html.", affects_results=False)

@@ -164,7 +164,7 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int, sizes: Mapping[s
     if totals.hit_p:
         yield f"We called p < {totals.hit_p:g} significant."
     elif counts := [count for count in totals.n_tests.values() if count]:
-        yield f"The significance threshold was 0.05 over the trait's number of tests ({_span(counts)})."
+        yield f"The significance threshold was 0.05 divided by the trait's number of tests ({_span(counts)})."
     if totals.n_tests and not (isinstance(manifest, MetaManifest) or manifest.settings.is_joint):
         ratios = " (with Firth's penalty for ratios)" * any(entry.n_cases for entry in traits.values())
         yield f"Effects compare carriers with the rest in the same model{ratios}, with 95% Wald intervals."

@@ -64,7 +64,7 @@ class LeadVariant(NamedTuple):
 
     @classmethod
     def among(cls, log_ps: dict[int, float], names: Array, without: Callable[[int], float]) -> "LeadVariant":
-        """Choose, of the variants with the smallest p-values, the one whose loss costs the most."""
+        """Choose the variant whose removal weakens the hit most, among those with the smallest p-values."""
         left = {variant: without(variant) for variant in sorted(log_ps, key=log_ps.__getitem__)[:CANDIDATES]}
         if not left:
             return cls()

@@ -122,7 +122,7 @@ def _deal_outliers(laws: TiltedLaws, law: int, span: range, lane_number: int, wo
     """
     attraction, pulls, at_first = laws.attraction[law], work.pulls[0], work.pulls[1]
     levels, free = work.tilts[:, lane_number], work.left[:, lane_number]
-    first, second, third = spread(0.0), spread(0.0), spread(0.0)
+    first, second, third = spread(0.0), spread(0.0), spread(0.0)  # the outliers fill three rows of lanes
     people, log_weight, weight = 0.0, 0.0, 1.0
     for k in span:
         at, people = int(levels[k]) * N_OUTLIERS, people + free[k]
