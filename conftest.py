@@ -1,5 +1,6 @@
 """The environment of every test, and the folder in which the examples of skatter/api.py run."""
 
+import gc
 import os
 
 # Before NumPy and matplotlib load, whichever tests are chosen.
@@ -11,6 +12,8 @@ import pandas as pd
 import pytest
 
 import skatter
+
+gc.set_threshold(100_000)  # the tests hold many objects, which the collector would visit again and again
 
 
 def write_example_cohort(folder):
