@@ -81,18 +81,16 @@ def _carriers(study: Contribution, variants: Array, weights: Array) -> Populatio
     sizes[0] = max(study.n - sizes.sum(), study.n // 10)
     values = (weights * study.signs[variants] * units)[columns]
     values[len(values) - len(homozygous) :] *= 2
-    # Where many people carry, one may count in several classes, so the classes' total is not fixed.
-    is_whole = bool(sizes[0] > (1 - SELDOM_SHARED) * study.n)
     if study.law:
-        return Population(
-            sizes, offsets, columns, values / study.law.variance**0.5, study.law, is_whole=is_whole
-        )
+        return Population(sizes, offsets, columns, values / study.law.variance**0.5, study.law, is_whole=True)
     risks = np.append(
         0, study.counts[variants[columns[offsets[1:-1]]], 2]
     )  # those of each one's rarest variant
     risks[0] = (study.n_cases or 0) / study.n
     risks = risks.clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
     case_shares = study.counts[variants, 2].clip(SMALLEST_RISK, 1 - SMALLEST_RISK)
+    # Where many people carry, one case may count in several classes, so the classes' total is not fixed.
+    is_whole = bool(sizes[0] > (1 - SELDOM_SHARED) * study.n)
     values /= np.sqrt(case_shares * (1 - case_shares))[columns]
     return Population(sizes, offsets, columns, values, risks=risks, is_whole=is_whole)
 
