@@ -23,6 +23,7 @@ from skatter.io.remeta_layout import BLOCK_END, BLOCK_START, MAGIC, REMETA_SUFFI
 from skatter.runs.summaries import INDEX, SetSummary, StudyTrait, SummaryIndex, SummaryPart, read_index
 from skatter.stats.distributions.bernoulli import two_sided_log_p
 from skatter.stats.distributions.tails import log_two_sided, two_sided_z
+from skatter.stats.effects.per_carrier import LARGEST_LOG
 from skatter.stats.models.model import EXPLAINED
 from skatter.stats.tails.choose import ASYMPTOTIC, NORMAL_WITHIN
 
@@ -33,7 +34,7 @@ HTP_COLUMNS = (
 CHROMOSOMES = (*map(str, range(1, 23)), "X")  # REMETA knows no others
 # REMETA's own limit is 0.01, which drops the many small negative ones that a burden's variance adds up.
 LEAST_CORRELATION = 1e-4
-ROWS_AT_ONCE, BLOCK_BYTES, Z_95, LARGEST_LOG = 512, 0xFF00, 1.959964, 700
+ROWS_AT_ONCE, BLOCK_BYTES, Z_95 = 512, 0xFF00, 1.959964
 
 
 class _Bgzip:

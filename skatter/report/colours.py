@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from skatter.io.sets.masks import LOSS_OF_FUNCTION, SYNONYMOUS
+from skatter.io.sets.masks import LOSS_OF_FUNCTION, SYNONYMOUS, UNLABELLED
 
 RESULT, PALE_RESULT = "#1f5fa8", "#7fabd8"  # the second is for every other chromosome
 HIT = "#d1560f"
@@ -18,7 +18,7 @@ _OF_LABELS = {LOSS_OF_FUNCTION: "#7b2d9e", re.compile("(?i).*missense.*"): "#d9a
 
 def label_colours(labels: Iterable[str]) -> dict[str, str]:
     """Choose a colour for the commonest labels among all the variants that a run's plots show."""
-    counts = Counter(label for label in labels if label != "NULL")
+    counts = Counter(label for label in labels if label != UNLABELLED)
     left, colours = sorted(counts, key=lambda label: (-counts[label], label)), {}
     for kind, colour in _OF_LABELS.items():
         if label := next(filter(kind.fullmatch, left), None):

@@ -155,9 +155,8 @@ def _sentences(manifest: Manifest, totals: Totals, n_sets: int, sizes: Mapping[s
     if isinstance(manifest, MetaManifest) and manifest.combines_gene_tables:
         yield (
             f"The results of {len(manifest.groups)} studies were combined for each set and mask: burdens by "
-            f"inverse "
-            "variance, and other tests by Stouffer's method, weighted by the root of the effective sample "
-            "size."
+            "inverse variance, and other tests by Stouffer's method, weighted by the root of the effective "
+            "sample size."
         )
     else:
         yield from _analysis(manifest, traits)
